@@ -1,0 +1,41 @@
+"""Dynamic factor analysis of very large retail logs, on Dask."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dfa_dask.errors import ClusterError, ConvergenceWarning, DataWarning, InputError
+from dfa_dask.version import __version__
+
+if TYPE_CHECKING:
+    from dfa_dask.estimator import DynamicFactorAnalysis
+    from dfa_dask.ingest import read_events
+    from dfa_dask.model import Model, load_model
+    from dfa_dask.numerics.links import Link
+
+__all__ = [
+    "ClusterError",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DynamicFactorAnalysis",
+    "InputError",
+    "Link",
+    "Model",
+    "__version__",
+    "load_model",
+    "read_events",
+]
+
+# Imported on first use, so that `dfa-dask --help` loads neither Dask nor numba.
+_HOMES = {
+    "DynamicFactorAnalysis": "estimator",
+    "Link": "numerics.links",
+    "Model": "model",
+    "load_model": "model",
+    "read_events": "ingest",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dfa_dask' has no attribute {name!r}")
+    return getattr(import_module(f"dfa_dask.{_HOMES[name]}"), name)

@@ -1,0 +1,1 @@
+"""Fitting on a cluster: blocks, rounds, candidate ranks and checkpoints."""

@@ -1,0 +1,53 @@
+"""The events of a group of whole customers, coded as integers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Purchases:
+    """Events sorted by customer, time, basket and product.
+
+    The events of customer i are `starts[i]:starts[i + 1]`.
+    """
+
+    customers: NDArray[np.object_]  # the users' ids, as text
+    starts: NDArray[np.int64]
+    product: NDArray[np.int32]  # row of the loadings
+    t: NDArray[np.float64]  # in [0, 1]
+    basket: NDArray[np.int32]  # counts up from 0 for each customer; equal for events of one visit
+
+    @property
+    def n_customers(self) -> int:
+        return len(self.customers)
+
+    @property
+    def owner(self) -> NDArray[np.int64]:
+        """For each event, the position of its customer."""
+        return np.repeat(np.arange(self.n_customers), np.diff(self.starts))
+
+    def where(self, keep: NDArray[np.bool_]) -> "Purchases":
+        """The same customers with only the marked events."""
+        starts = np.concatenate([[0], np.cumsum(keep)])[self.starts]
+        return Purchases(self.customers, starts, self.product[keep], self.t[keep], self.basket[keep])
+
+    def take(self, positions: NDArray[np.integer]) -> "Purchases":
+        """The customers at these positions, in that order."""
+        sizes = np.diff(self.starts)[positions]
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        rows = np.repeat(self.starts[positions] - starts[:-1], sizes) + np.arange(starts[-1])
+        return Purchases(self.customers[positions], starts, self.product[rows], self.t[rows], self.basket[rows])
+
+    @staticmethod
+    def join(groups: Sequence["Purchases"]) -> "Purchases":
+        sizes = np.concatenate([np.diff(group.starts) for group in groups])
+        return Purchases(
+            np.concatenate([group.customers for group in groups]),
+            np.concatenate([[0], np.cumsum(sizes)]),
+            np.concatenate([group.product for group in groups]),
+            np.concatenate([group.t for group in groups]),
+            np.concatenate([group.basket for group in groups]),
+        )

@@ -1,0 +1,108 @@
+"""The stretch of time that a model covers, and the way between the log's time and t in [0, 1]."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from dfa_dask.errors import InputError
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a log tells time.
+
+    Inside the package a time is a float: the log's own number, or for dates the seconds since 1970.
+    Dates count in UTC where there is a time zone, and as written where there is none.
+    """
+
+    dated: bool
+    timezone: str | None = None
+
+    def to_numbers(self, times: Any) -> NDArray[np.float64]:
+        """Times as a user gives them, one or many, as a flat array of floats."""
+        values = pd.Index(times if pd.api.types.is_list_like(times) else [times])
+        try:
+            if self.dated:
+                numbers = self._seconds(values)
+            elif values.dtype.kind in "mM":
+                raise ValueError
+            else:
+                numbers = values.to_numpy(dtype=np.float64)
+            if not np.isfinite(numbers).all():
+                raise ValueError
+        except (ValueError, TypeError):
+            wanted = "dates such as 2026-03-31 or 2026-03-31T18:00" if self.dated else "plain numbers"
+            raise InputError(f"Cannot read {times!r:.80} as time: this log needs {wanted}.") from None
+        return numbers
+
+    def _seconds(self, values: pd.Index) -> NDArray[np.float64]:
+        if pd.api.types.is_numeric_dtype(values):
+            raise ValueError
+        stamps = pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601"))
+        if stamps.tz is None:
+            stamps = stamps.tz_localize(self.timezone or "UTC", ambiguous=True, nonexistent="shift_forward")
+        elif self.timezone is None:
+            stamps = stamps.tz_localize(None).tz_localize("UTC")
+        return ((stamps - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(seconds=1)).to_numpy(dtype=np.float64)
+
+    def to_times(self, numbers: ArrayLike) -> pd.Index:
+        """Floats as the user's dates or numbers."""
+        flat = np.asarray(numbers, dtype=np.float64).ravel()
+        if not self.dated:
+            return pd.Index(flat)
+        stamps = pd.DatetimeIndex(np.round(flat * 1e6).astype("datetime64[us]"))
+        return stamps.tz_localize("UTC").tz_convert(self.timezone) if self.timezone else stamps
+
+    def label(self, number: float) -> str:
+        return str(self.to_times(round(number))[0]) if self.dated else f"{number:.10g}"
+
+    def duration(self, value: Any) -> float:
+        """A positive length of time: `28d` or a timedelta for dates, a plain number otherwise."""
+        try:
+            if not self.dated:
+                length = float(value)
+            elif _is_number(value):
+                raise ValueError
+            else:
+                text = value.replace("d", "D").replace("w", "W") if _is_short(value) else value
+                length = pd.Timedelta(text).total_seconds()
+            if not 0 < length < math.inf:
+                raise ValueError
+        except (ValueError, TypeError):
+            wanted = "with a unit, such as 28d, 4w or 12h" if self.dated else "as a number in the log's unit"
+            raise InputError(f"Cannot read {value!r} as a duration. Give a positive one {wanted}.") from None
+        return length
+
+
+def _is_number(value: Any) -> bool:
+    return not isinstance(value, np.timedelta64) and (
+        isinstance(value, int | float | np.number) or str(value).strip().replace(".", "", 1).isdigit()
+    )
+
+
+def _is_short(value: Any) -> bool:
+    return isinstance(value, str) and value[-1:] in ("d", "w") and _is_number(value[:-1])
+
+
+@dataclass(frozen=True)
+class Window:
+    """From `start` (t = 0) to `end` (t = 1), both included, as the clock's floats."""
+
+    clock: Clock
+    start: float
+    end: float
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+    def scale(self, numbers: ArrayLike) -> NDArray[np.float64]:
+        return (np.asarray(numbers, dtype=np.float64) - self.start) / self.length
+
+    def times(self, t: ArrayLike) -> pd.Index:
+        """Values of t as the user's dates or numbers."""
+        return self.clock.to_times(self.start + np.asarray(t, dtype=np.float64) * self.length)

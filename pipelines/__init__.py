@@ -1,0 +1,1 @@
+"""Ready-made studies, written on the public API."""
