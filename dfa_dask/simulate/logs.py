@@ -1,0 +1,85 @@
+"""A design's log, in memory or as files written by the cluster."""
+
+import logging
+import re
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from dfa_dask import files
+from dfa_dask.errors import InputError
+from dfa_dask.runner import DaskRunner, Runner
+from dfa_dask.secrets import redact
+from dfa_dask.simulate.designs import Design, PaperDesign, RetailDesign
+from dfa_dask.simulate.paper import PaperSource
+from dfa_dask.simulate.retail import RetailSource
+from dfa_dask.simulate.truth import MANIFEST, Truth, write_table, write_truth
+
+Source = PaperSource | RetailSource
+
+_STARTED = "truth/started"  # tells an unfinished simulation from somebody's own log/ folder
+_OWN_FILE = re.compile(
+    r"(log|truth/paths)/part-\d+\.parquet|truth/(design\.json|loadings\.parquet|started)|.*/\..*\.partial"
+)
+
+
+def simulate(design: Design) -> tuple[pd.DataFrame, Truth]:
+    """The log (`customer`, `product`, `time`, and `basket` for retail) and its truth, in memory."""
+    source = _source(design)
+    log = pa.concat_tables(source.part(index) for index in range(source.n_parts))
+    return log.to_pandas(), Truth(design, source)
+
+
+def write_simulation(
+    design: Design, out: files.PathLike, *, client: Any = None, overwrite: bool = False
+) -> Truth:
+    """Write the log that `simulate` gives to `out/log`, and the truth to `out/truth`.
+
+    The workers of a Dask `client` draw and write a file each; without one, this thread does.
+    """
+    out, source = files.absolute(out), _source(design)
+    runner = Runner() if client in (None, "serial") else DaskRunner(client)
+    _clear(out, overwrite)
+    files.write_bytes(f"{out}/{_STARTED}", b"Written while a simulation is under way.\n")
+    n_events = 0
+    for done, rows in enumerate(runner.stream(_write_part, range(source.n_parts), (source, out)), start=1):
+        n_events += rows
+        if 10 * done // source.n_parts > 10 * (done - 1) // source.n_parts:
+            logging.getLogger("dfa_dask").info(f"Wrote {done} of {source.n_parts} files, {n_events:,} events")
+    write_truth(design, source, out, runner, n_events)
+    files.remove(f"{out}/{_STARTED}")
+    return Truth(design, source)
+
+
+def _source(design: Design) -> Source:
+    if isinstance(design, PaperDesign):
+        return PaperSource(design)
+    if isinstance(design, RetailDesign):
+        return RetailSource(design)
+    raise InputError(f"Cannot simulate {design!r}. Give a PaperDesign or a RetailDesign.")
+
+
+def _clear(out: str, overwrite: bool) -> None:
+    """Make room for a simulation. Nothing but an earlier simulation is ever deleted."""
+    fs, path = files.locate(out)
+    if files.patiently(lambda: fs.isfile(path), out):
+        raise InputError(f"{redact(out)} is a file. Name a new or empty folder.")
+    found = files.list_files(out)
+    if found and not ({MANIFEST, _STARTED} & set(found) and all(map(_OWN_FILE.fullmatch, found))):
+        raise InputError(f"{redact(out)} holds files that are not a simulation. Name a new or empty folder.")
+    if MANIFEST in found and not overwrite:
+        raise InputError(f"{redact(out)} already holds a simulation. Use --overwrite, or another folder.")
+    if found:
+        files.write_bytes(f"{out}/{_STARTED}", b"")
+        for name in (MANIFEST, "log", "truth/paths"):
+            files.remove(f"{out}/{name}")
+
+
+def _write_part(index: int, job: tuple[Source, str]) -> int:
+    source, out = job
+    if not files.exists(f"{out}/{_STARTED}"):
+        raise InputError(f"A worker cannot see {redact(out)}. Use an s3:// URL or a folder that all share.")
+    table = source.part(index)
+    write_table(f"{out}/log/part-{index:06d}.parquet", table)
+    return table.num_rows
