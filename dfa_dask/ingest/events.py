@@ -1,141 +1,150 @@
-"""Reads plain Parquet, plain CSV and pandas frames."""
+"""A log as the user names it, and the same log opened for reading on workers."""
 
-import glob
-import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
-import pyarrow.parquet as pq
 
-from dfa_dask import files
 from dfa_dask.errors import InputError
-from dfa_dask.ingest.hashing import hash_text
+from dfa_dask.ingest import cells
+from dfa_dask.ingest.batch import Reader
+from dfa_dask.ingest.columns import Wanted
+from dfa_dask.ingest.formats.frames import FrameTable
+from dfa_dask.ingest.formats.scan import split_tables
+from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
+from dfa_dask.ingest.sources import Source, open_source
+from dfa_dask.ingest.table import Table, pack
+from dfa_dask.ingest.time_survey import TimeSurvey
+from dfa_dask.ingest.times import check_time_options
+from dfa_dask.runner import Runner
 from dfa_dask.window import Clock
-
-_NAMES = {
-    "customer": ["customer", "household_id", "household_key", "customer_id"],
-    "product": ["product", "product_id", "sku"],
-    "time": ["time", "transaction_timestamp", "timestamp", "date", "day"],
-    "quantity": ["quantity"],
-    "basket": ["basket", "basket_id"],
-}
-
-
-@dataclass(frozen=True)
-class Batch:
-    customer: pa.DictionaryArray
-    product: pa.DictionaryArray
-    time: np.ndarray
-    basket: np.ndarray | None
-    dropped: dict[str, int]
-    rows_read: int
-
-
-def _table(piece: Any) -> pa.Table:
-    if isinstance(piece, pd.DataFrame):
-        return pa.Table.from_pandas(piece, preserve_index=False)
-    fs, path = files.locate(piece)
-    with fs.open(path) as file:
-        return pyarrow.csv.read_csv(file) if path.endswith(".csv") else pq.read_table(file)
-
-
-def _ids(column: Any) -> pa.DictionaryArray:
-    array = column.combine_chunks()
-    coded = (array.dictionary_decode() if pa.types.is_dictionary(array.type) else array).dictionary_encode()
-    return pa.DictionaryArray.from_arrays(coded.indices, coded.dictionary.cast(pa.string()))
-
-
-@dataclass(frozen=True)
-class _Read:
-    columns: dict[str, str]
-
-    def __call__(self, piece: Any) -> Iterator[Batch]:
-        names, table, dropped = self.columns, _table(piece), {}
-        rows = len(table)
-        for role in ("customer", "product", "time", "quantity"):
-            if role in names:
-                column, before = table[names[role]], len(table)
-                table = table.filter(pc.greater(column, 0) if role == "quantity" else column.is_valid())
-                if before > len(table):
-                    dropped["nonpositive_quantity" if role == "quantity" else f"blank_{role}"] = before - len(
-                        table
-                    )
-        time = table[names["time"]].to_numpy()
-        if time.dtype.kind == "M":
-            time = time.astype("datetime64[us]").astype(np.int64) / 1e6
-        basket = None
-        if "basket" in names:
-            coded = _ids(table[names["basket"]])
-            basket = hash_text(coded.dictionary)[coded.indices.to_numpy()]
-        customer, product = _ids(table[names["customer"]]), _ids(table[names["product"]])
-        yield Batch(customer, product, time.astype(np.float64), basket, dropped, rows)
 
 
 @dataclass(frozen=True)
 class Log:
+    """`read(piece)` yields a piece's batches. A piece may be a future: pass it to a task as an argument."""
+
     clock: Clock
     pieces: Sequence[Any]
-    read: _Read
+    read: Reader
 
 
-@dataclass(frozen=True)
 class Events:
-    columns: dict[str, str]
-    paths: list[str]
-    _log: Log
+    """A log whose files are listed and whose columns are known. Made by `read_events`; holds no events."""
 
-    def open(self, runner: Any) -> Log:
-        return self._log
+    def __init__(self, source: Source, survey: TimeSurvey) -> None:
+        self._source, self._survey = source, survey
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The column of each role: customer, product, time, and quantity and basket where there is one."""
+        return dict(self._source.columns)
+
+    @property
+    def paths(self) -> list[str]:
+        """The files, as absolute paths or URLs. A frame has none."""
+        return list(self._source.paths)
+
+    def __repr__(self) -> str:
+        return f"<Events in {self._source.label}: {_describe(self.columns)}>"
+
+    def open(self, runner: Runner) -> Log:
+        """Settle what takes all the values to settle, and cut the log into pieces."""
+        skip = self._survey.skip_bad_rows
+        tables = [replace(table, skip_bad_rows=skip) for table in self._source.tables]
+        typed = [table for table in tables if cells.is_date(table.type_of("time"))]
+        untyped = _pieces([table for table in tables if not cells.is_date(table.type_of("time"))], runner)
+        zones = {getattr(table.type_of("time"), "tz", None) for table in typed}
+        times = self._survey.settle(runner, untyped, zones)
+        return Log(times.clock, _pieces(typed, runner) + untyped, Reader(self.columns, times, skip))
+
+    def to_pandas(self) -> pd.DataFrame:
+        """All events in memory, to check how a small log is read.
+
+        Baskets are numbered from 1, with 0 for none. `attrs["dropped"]` counts the rows left out by reason,
+        and `attrs["rows_read"]` all rows.
+        """
+        log = self.open(Runner())
+        batches = [batch for piece in log.pieces for batch in log.read(piece)]
+        ids = {
+            role: pa.chunked_array(
+                [getattr(batch, role).dictionary_decode() for batch in batches], pa.string()
+            )
+            for role in ("customer", "product")
+        }
+        frame = pa.table(ids).to_pandas()
+        frame["time"] = log.clock.to_times(np.concatenate([np.empty(0), *(batch.time for batch in batches)]))
+        if "basket" in self.columns:
+            hashes = [batch.basket for batch in batches if batch.basket is not None]
+            frame["basket"] = pd.factorize(np.concatenate([np.zeros(1, np.uint64), *hashes]))[0][1:]
+        frame.attrs["dropped"] = dict(sum((Counter(batch.dropped) for batch in batches), Counter[str]()))
+        frame.attrs["rows_read"] = sum(batch.rows_read for batch in batches)
+        return frame
+
+
+def _pieces(tables: Sequence[Table], runner: Runner) -> list[Any]:
+    streamed = [table for table in tables if not isinstance(table, FrameTable | Sheet)]
+    pieces: list[Any] = pack(split_tables(streamed, runner))
+    for table in tables:
+        if isinstance(table, FrameTable):
+            pieces += table.pieces(runner)
+        elif isinstance(table, Sheet):
+            pieces.append(runner.submit(load_sheet, table))
+    return pieces
+
+
+def _describe(columns: dict[str, str]) -> str:
+    return ", ".join(f"{role}={name!r}" for role, name in columns.items())
 
 
 def read_events(
-    source: Any, *, time_format: Any = None, timezone: Any = None, skip_bad_rows: bool = False, **named: Any
+    source: Any,
+    *,
+    customer: str | None = None,
+    product: str | None = None,
+    time: str | None = None,
+    quantity: str | Literal[False] | None = None,
+    basket: str | Literal[False] | None = None,
+    time_format: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+    skip_bad_rows: bool = False,
 ) -> Events:
-    paths: list[str] = []
-    if not isinstance(source, pd.DataFrame):
-        for path in map(files.absolute, source if isinstance(source, list | tuple) else [source]):
-            below = [
-                f"{path}/{name}" for name in files.list_files(path) if name.endswith((".parquet", ".csv"))
-            ]
-            paths += below or (sorted(glob.glob(path)) if os.path.isabs(path) else [path])
-        if not paths:
-            raise InputError(f"No such file: {source}.")
-    pieces = paths or [source]
-    schema = _table(pieces[0]).schema
-    lower = {name.lower(): name for name in schema.names}
-    columns = {}
-    for role, usual in _NAMES.items():
-        name = named.get(role) or next((lower[name] for name in usual if name in lower), None)
-        if name in schema.names:
-            columns[role] = name
-        elif role in ("customer", "product", "time"):
-            raise InputError(f"No {role} column. Name it with --{role}.")
-    kind = schema.field(columns["time"]).type
-    return Events(
-        columns,
-        paths,
-        Log(Clock(pa.types.is_temporal(kind), getattr(kind, "tz", None)), pieces, _Read(columns)),
-    )
+    """Name a log of purchases, one row an event. Only the heads of its files are read until it is fitted.
 
+    Args:
+        source: A file, folder or glob, local or on `s3://`; a list of them; or a pandas or Dask frame.
+        customer: The column of customer ids. Like the next four, it is guessed from usual names if omitted.
+        product: The column of product ids.
+        time: The column of dates, or of numbers such as days.
+        quantity: Rows where this column is zero or less are left out. False or "none" uses no such column.
+        basket: The column that tells which rows were bought together. False or "none" uses no such column.
+        time_format: "dmy", "mdy", "ymd", "epoch", "epoch-ms", "epoch-us", "epoch-ns", "excel", "number",
+            "decimal-comma", or a `strptime` pattern. By default it is settled from the values.
+        timezone: The zone of times that name none, and the zone in which results are shown.
+        encoding: The encoding of text files that are not UTF-8, UTF-16 or Windows-1252.
+        skip_bad_rows: Count malformed rows and leave them out, instead of stopping at the first.
 
-def as_ids(values: Any) -> np.ndarray:
-    listed = values if pd.api.types.is_list_like(values) else [values]
-    return np.array([str(value).strip().removesuffix(".0") for value in listed], dtype=object)
-
-
-def read_side_table(source: Any, role: str, *, id_column: str | None = None) -> pd.DataFrame:
-    frame = source if isinstance(source, pd.DataFrame) else _table(files.absolute(source)).to_pandas()
-    name = id_column or next((name for name in frame if name.lower() in _NAMES[role]), None)
-    index = pd.Index(as_ids(frame[name] if name else frame.index), name=role)
-    return frame.drop(columns=[name] if name else []).set_axis(index)
-
-
-def read_pairs(source: Any) -> pd.DataFrame:
-    frame = source if isinstance(source, pd.DataFrame) else _table(files.absolute(source)).to_pandas()
-    return pd.DataFrame({role: as_ids(frame[role]) for role in ("customer", "product")})
+    Raises:
+        InputError: If a path, a column or an option cannot be used, or the log is empty.
+    """
+    check_time_options(time_format, timezone)
+    given = {"customer": customer, "product": product, "time": time} | {
+        role: name
+        for role, name in (("quantity", quantity), ("basket", basket))
+        if name is not False and not (isinstance(name, str) and name.lower() == "none")
+    }
+    roles = {role: None if name is None else str(name) for role, name in given.items()}
+    found = open_source(source, Wanted(roles), encoding)
+    if not found.tables:
+        raise InputError(
+            f"The log is empty: there is a header but no rows in {found.label}. Check the export."
+        )
+    if guessed := {role: name for role, name in found.columns.items() if not roles[role]}:
+        logging.getLogger("dfa_dask").info(f"Columns guessed: {_describe(guessed)}")
+    return Events(found, TimeSurvey(found.columns["time"], time_format, timezone, skip_bad_rows))

@@ -1,0 +1,81 @@
+"""Tells a file's format from its first bytes, whatever its name, and looks at its head."""
+
+import codecs
+import re
+import zipfile
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+from dfa_dask import files
+from dfa_dask.errors import InputError
+from dfa_dask.ingest.blob import CODECS, Blob
+from dfa_dask.ingest.columns import Wanted
+from dfa_dask.ingest.formats.delimited import delimited_table
+from dfa_dask.ingest.formats.json_lines import json_table
+from dfa_dask.ingest.formats.parquet import parquet_table
+from dfa_dask.ingest.formats.text import read_head
+from dfa_dask.ingest.formats.workbook import sheet_tables
+from dfa_dask.ingest.listing import data_names, list_blobs, partition_of
+from dfa_dask.ingest.table import Table
+
+_REMOTE_THREADS = 32
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+def find_tables(
+    paths: Sequence[files.PathLike], wanted: Wanted, encoding: str | None
+) -> tuple[list[str], list[Table]]:
+    """The URLs of the files behind some paths, and the tables with a header in them."""
+    if encoding is not None:
+        try:
+            "".encode(encoding)
+            encoding = codecs.lookup(encoding).name
+        except LookupError:
+            raise InputError(
+                f"Unknown --encoding {encoding!r}. Use a name like cp1250 or shift_jis."
+            ) from None
+    blobs = list_blobs(paths)
+
+    def look(blob: Blob) -> list[Table]:
+        return [replace(table, partition=partition_of(blob.url)) for table in _tables(blob, wanted, encoding)]
+
+    with ThreadPoolExecutor(_REMOTE_THREADS) as pool:
+        found = (pool.map if any("://" in blob.url for blob in blobs) else map)(look, blobs)
+        return [blob.url for blob in blobs], [table for tables in found for table in tables if table.names]
+
+
+def _tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]:
+    magic = blob.start(8)
+    codec = next((name for mark, name in CODECS.items() if re.match(mark, magic)), None)
+    if codec and not blob.codec:
+        return _tables(replace(blob, codec=codec), wanted, encoding)
+    if magic.startswith(b"PAR1"):
+        return [parquet_table(blob)]
+    if magic.startswith(b"\xd0\xcf\x11\xe0"):
+        return sheet_tables(blob, wanted)
+    if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _zipped_tables(blob, wanted, encoding)
+    head = read_head(blob, encoding)
+    return [
+        json_table(head)
+        if head.text.lstrip().startswith(("{", "[{", "[\n", "[\r"))
+        else delimited_table(head, wanted)
+    ]
+
+
+def _zipped_tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]:
+    with blob.open_seekable() as file:
+        members = zipfile.ZipFile(file).infolist()
+    names = sorted({member.filename for member in members})
+    blob.check_expansion(sum(member.file_size for member in members))
+    if _WORKBOOK_PARTS.intersection(names):
+        blob.check_fits_memory(sum(member.file_size for member in members))
+        return sheet_tables(blob, wanted)
+    if blob.packed:
+        raise InputError(f"{blob.label} is an archive inside an archive. Unpack the outer one first.")
+    return [
+        replace(table, optional=True)
+        for name in data_names(names, blob.label)
+        for table in _tables(replace(blob, member=name), wanted, encoding)
+    ]

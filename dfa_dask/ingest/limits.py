@@ -1,0 +1,15 @@
+"""The sizes that the reader works in, and those past which it refuses a file."""
+
+MIB = 2**20
+
+PIECE_BYTES = 64 * MIB  # of text in one task
+PIECE_ROWS = 2_000_000
+BLOCK_BYTES = 16 * MIB  # of text parsed at once
+HEAD_BYTES = MIB // 4  # of text searched for the header
+HEAD_ROWS = 200
+
+LINE_BYTES = MIB
+EXPANSION_RATIO = 200  # real logs expand 3 to 30 times
+EXPANSION_FREE_BYTES = 512 * MIB  # below this, any ratio is accepted
+IN_MEMORY_BYTES = 2048 * MIB  # a workbook, or Parquet inside an archive, cannot be streamed
+SHEET_CELLS = 60_000_000

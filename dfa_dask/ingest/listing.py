@@ -1,0 +1,102 @@
+"""The files that paths, folders and globs stand for."""
+
+import logging
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import unquote
+
+from dfa_dask import files
+from dfa_dask.errors import DataWarning, InputError
+from dfa_dask.ingest.blob import Blob
+from dfa_dask.secrets import redact
+
+_FIRST_ANSWER_SECONDS = 15.0  # storage that is silent from the start is more likely mistyped than down
+_HIDDEN = re.compile(r"(^|/)(\.|~\$|_(?![^/]*=))|_\$folder\$$")
+_NOT_DATA = re.compile(
+    r"(^|/)((readme|licen[cs]e|manifest)(\.\w+)?|thumbs\.db)$"
+    r"|\.(md|pdf|docx?|html?|png|jpe?g|crc|md5|sha\d+|ya?ml|ini|py|ipynb|sql|sh|tmp|bak)$",
+    re.IGNORECASE,
+)
+
+
+def data_names(names: Sequence[str], place: str) -> list[str]:
+    """The names inside a folder or an archive, without markers, hidden files and documents."""
+    visible = [name for name in names if name and not name.endswith("/") and not _HIDDEN.search(name)]
+    if documents := [name for name in visible if _NOT_DATA.search(name)]:
+        shown = ", ".join(documents[:5]) + (", ..." if len(documents) > 5 else "")
+        logging.getLogger("dfa_dask").info(f"Left out of {place}, as not data: {shown}")
+    return [name for name in visible if not _NOT_DATA.search(name)]
+
+
+def list_blobs(paths: Sequence[files.PathLike]) -> list[Blob]:
+    """Each file once, in the order of the paths and then of the names."""
+    found: dict[str, Blob] = {}
+    for path in paths:
+        if not str(path):
+            raise InputError("The path is empty. Name a file, a folder or a glob.")
+        found |= {blob.url: blob for blob in _list(files.absolute(path))}
+    return list(found.values())
+
+
+def _list(url: str) -> list[Blob]:
+    fs, path = files.locate(url)
+    where = redact(url)
+
+    def look() -> tuple[str | None, dict[str, Any]]:
+        """The folder that names are relative to, if any, and the details of each file."""
+        try:
+            details = fs.info(path)
+        except (FileNotFoundError, NotADirectoryError):
+            if not (wildcard := re.search(r"[*?\[]", path)):
+                return path, {}
+            below = {}
+            for name, details in fs.glob(path, detail=True).items():
+                below |= fs.find(name, detail=True) if details["type"] == "directory" else {name: details}
+            return path[: wildcard.start()].rpartition("/")[0], below
+        if details["type"] == "directory":
+            return path, fs.find(path, detail=True)
+        if details["type"] != "file" and not details.get("islink"):
+            raise InputError(
+                f"{where} is a pipe or a device, but a log is read more than once. Save it first."
+            )
+        return None, {path: details}
+
+    folder, found = files.patiently(look, url, _FIRST_ANSWER_SECONDS)
+    if folder is None:
+        return [Blob(url, found[path]["size"])]
+    names = {name.removeprefix(folder).lstrip("/"): name for name in sorted(found)}
+    if any(name.startswith(("_delta_log/", ".hoodie/")) for name in names):
+        warnings.warn(
+            f"{where} is a versioned table, and all its files are read, also those of rows that were since "
+            "changed or deleted. Unless it was only ever appended to, export it as plain Parquet.",
+            DataWarning,
+            stacklevel=2,
+        )
+    scheme = url[: url.index("://") + 3] if "://" in url else ""
+    blobs = []
+    for name in (names[short] for short in data_names(list(names), where)):
+        if found[name].get("islink") and not fs.isfile(name):
+            blobs += _list(name)
+        else:
+            blobs.append(
+                Blob(scheme + name, fs.size(name) if found[name].get("islink") else found[name]["size"])
+            )
+    if blobs:
+        return blobs
+    bucket = path.partition("/")[0]
+    if url.startswith("s3") and not files.patiently(lambda: fs.exists(bucket), url, _FIRST_ANSWER_SECONDS):
+        raise InputError(f"The bucket of {where} does not exist. Create it or correct the name.")
+    if found or files.exists(url):
+        raise InputError(f"{where} holds no data files. Name a file or a folder with Parquet or CSV in it.")
+    raise InputError(f"No such file or folder: {where}. Check the path.")
+
+
+def partition_of(url: str) -> tuple[tuple[str, str], ...]:
+    """The keys and values of the hive folders above a file."""
+    pairs = (folder.partition("=") for folder in url.split("/")[:-1])
+    found = {unquote(key): unquote(value) for key, equals, value in pairs if key and equals}
+    return tuple(
+        (key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value) for key, value in found.items()
+    )

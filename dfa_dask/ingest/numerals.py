@@ -1,0 +1,27 @@
+"""Numbers written as text, with a decimal point or a decimal comma."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dfa_dask.ingest import cells
+
+_SPACES = " '’\xa0\u202f"
+
+
+def parse_numbers(text: pa.Array, decimal: str) -> NDArray[np.float64]:
+    """Trimmed text as floats, NaN where it is no finite number with that decimal mark."""
+    if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
+        return cells.as_floats(text)
+    group = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
+    size = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    valid = cells.matches(text, rf"[-+−]?{size}|{size}-|\({size}\)")  # ledgers write 2- and (2) for -2
+    some = text.filter(valid)
+    negative = cells.matches(some, r"[-−(].*|.*-")
+    bare = pc.replace_substring_regex(pc.utf8_trim(some, "+-−()"), group, "")
+    numbers = np.full(len(text), np.nan)
+    numbers[valid] = cells.as_floats(pc.replace_substring(bare, ",", ".")) * np.where(negative, -1, 1)
+    numbers[np.isinf(numbers)] = np.nan
+    return numbers

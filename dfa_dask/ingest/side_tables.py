@@ -1,0 +1,175 @@
+"""Small tables that go with a log: facts about customers or products, and lists of pairs."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dfa_dask.errors import DataWarning, InputError
+from dfa_dask.ingest import cells
+from dfa_dask.ingest.columns import Wanted, names_an_id, simplify
+from dfa_dask.ingest.formats.frames import is_frame
+from dfa_dask.ingest.formats.scan import split_tables
+from dfa_dask.ingest.ids import ROUNDED, read_ids
+from dfa_dask.ingest.numerals import parse_numbers
+from dfa_dask.ingest.sources import Source, open_source
+from dfa_dask.ingest.table import Chunk, Table
+from dfa_dask.runner import Runner
+
+
+def read_side_table(
+    source: Any, role: str, *, id_column: str | None = None, encoding: str | None = None
+) -> pd.DataFrame:
+    """One row for each customer or product, indexed by its id as text. Rows without an id are left out."""
+    if role not in ("customer", "product"):
+        raise InputError(f"A side table describes a customer or a product, not a {role!r}.")
+    if is_frame(source):
+        source = _with_ids_in_a_column(
+            source if isinstance(source, pd.DataFrame) else source.compute(), role, id_column
+        )
+    found = _open(source, role, id_column, encoding)
+    if not found.tables:
+        raise InputError(f"There is a header but no rows in {found.label}. Check the export.")
+    first = found.tables[0]
+    if isinstance(source, pd.DataFrame):
+        ids = pd.concat([_ids(chunk, role, first) for chunk in first.chunks([role])])
+        frame = source.iloc[:, [at for at in range(source.shape[1]) if at != first.fields[role]]]
+    else:
+        alike = [table for table in found.tables if not table.optional or _same_columns(table, first)]
+        ids, frame = _read_files(alike, role)
+    frame = frame.set_axis(pd.Index(ids, name=role, dtype="str"))[ids.notna().to_numpy()]
+    if not isinstance(source, pd.DataFrame):
+        frame = frame.assign(
+            **{name: _typed(frame[name], first) for name in frame if frame[name].dtype == "str"}
+        )
+    return _without_repeats(frame, role, found.label)
+
+
+def read_pairs(source: Any, *, encoding: str | None = None) -> pd.DataFrame:
+    """The distinct pairs in a table with a customer and a product column."""
+    wanted = Wanted({"customer": None, "product": None}, cure="Name that column {role}")
+    parts = [
+        pd.DataFrame({role: _ids(chunk, role, table) for role in wanted.roles})
+        for table, chunk in _chunks(open_source(source, wanted, encoding).tables)
+    ]
+    pairs = pd.concat(parts) if parts else pd.DataFrame(columns=list(wanted.roles), dtype="str")
+    return pairs.dropna().drop_duplicates().reset_index(drop=True)
+
+
+def _open(source: Any, role: str, id_column: str | None, encoding: str | None) -> Source:
+    """In a table about one kind of thing, a column named just "id" beats one like "description"."""
+    cure = "Name the column of ids {role}_id"
+    if id_column is None:
+        with contextlib.suppress(InputError):
+            plain = open_source(source, Wanted({role: "id"}), encoding)
+            if plain.tables and not any(
+                simplify(name) != role and names_an_id(role, [name]) for name in plain.tables[0].names
+            ):
+                return plain
+    return open_source(source, Wanted({role: id_column}, cure), encoding)
+
+
+def _with_ids_in_a_column(frame: pd.DataFrame, role: str, id_column: str | None) -> pd.DataFrame:
+    """The index holds the ids if no column is named like them, and it is more than row numbers."""
+    if id_column or names_an_id(role, [*frame.columns, *frame.index.names]) or frame.index.nlevels > 1:
+        levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+        return frame.reset_index(levels) if levels else frame
+    numbered = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+    if numbered or any(simplify(str(name)) == "id" for name in frame.columns):
+        return frame
+    return frame.rename_axis(f"{role}_id").reset_index()
+
+
+def _same_columns(table: Table, other: Table) -> bool:
+    return set(map(simplify, table.names)) == set(map(simplify, other.names))
+
+
+def _chunks(tables: list[Table]) -> Iterator[tuple[Table, Chunk]]:
+    for table in split_tables(tables, Runner()):
+        for chunk in table.chunks(table.fields):
+            yield table, chunk
+
+
+def _ids(chunk: Chunk, role: str, table: Table) -> pd.Series:
+    ids = read_ids(chunk.columns[role], role)
+    if (rounded := ids.rounded[ids.codes]).any():
+        row = int(rounded.argmax())
+        name, value = table.all_names[table.fields[role]], str(chunk.columns[role][row])
+        raise InputError(f"{chunk.where(role, row)}: column {name!r} holds {value!r}, {ROUNDED}.")
+    return ids.text.take(pa.array(ids.codes, mask=ids.blank[ids.codes])).to_pandas()
+
+
+def _read_files(tables: list[Table], role: str) -> tuple[pd.Series, pd.DataFrame]:
+    spellings: dict[str, str] = {}
+    widened = []
+    for table in tables:
+        fields = dict(table.fields)
+        for at, name in enumerate(table.all_names[: len(table.names)]):
+            if name and at != table.fields[role] and not name.startswith("__index_level_"):
+                if f"={name}" in fields:
+                    raise InputError(f"{table.label} has two columns named {name!r}. Rename one.")
+                known = spellings.setdefault(simplify(name), name)
+                fields[f"={name if known in table.names else known}"] = at  # no role starts with =
+        widened.append(replace(table, fields=fields))
+    ids, parts = [], []
+    for table, chunk in _chunks(widened):
+        ids.append(_ids(chunk, role, table))
+        columns = {key[1:]: _series(column, table) for key, column in chunk.columns.items() if key != role}
+        parts.append(pd.DataFrame(columns, index=range(chunk.rows)))
+    return pd.concat(ids), pd.concat(parts, ignore_index=True)
+
+
+def _series(column: pa.Array, table: Table) -> pd.Series:
+    if pa.types.is_dictionary(column.type) and not table.types:
+        column = column.dictionary_decode()
+    if pa.types.is_decimal(column.type):
+        return pd.Series(cells.as_floats(column))
+    if column.type in (pa.string(), pa.large_string()):
+        text = cells.as_text(column).to_pandas()
+        return text.mask(text == "")
+    return column.to_pandas()
+
+
+def _typed(column: pd.Series, table: Table) -> pd.Series:
+    """Numbers if every value is one or says it is missing. Codes with leading zeros stay text."""
+    values, codes = cells.distinct(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
+    text = cells.as_text(values)
+    missing = cells.among(text, cells.NULL_WORDS)
+    if table.types or missing.all() or cells.matches(text, r"0\d.*|\d{16,}").any():
+        return column
+    point, comma = parse_numbers(text, "."), parse_numbers(text, ",")
+    fits = [numbers for numbers in (point, comma) if not np.isnan(numbers[~missing]).any()]
+    if not fits:
+        return column
+    numbers = fits[0]
+    if len(fits) == 2 and (differs := ~missing & (point != comma)).any():
+        semicolons = getattr(table, "delimiter", None) == b";"
+        numbers, at = comma if semicolons else point, int(differs.argmax())
+        if semicolons or "," in text[at].as_py():
+            warnings.warn(
+                f"In column {column.name!r} of {table.label}, {text[at]} is read as {numbers[at]:g}. "
+                "If that is wrong, save the numbers with a decimal point and no thousands separators.",
+                DataWarning,
+                stacklevel=2,
+            )
+    whole = not missing.any() and (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53
+    return pd.Series(numbers[codes].astype(np.int64 if whole else np.float64), index=column.index)
+
+
+def _without_repeats(frame: pd.DataFrame, role: str, label: str) -> pd.DataFrame:
+    repeated = frame[frame.index.duplicated(keep=False)]
+    if len(repeated) and frame.shape[1]:
+        variants = (
+            repeated.astype(str).set_axis(range(frame.shape[1]), axis=1).reset_index().drop_duplicates()
+        )
+        if len(clashes := variants[role][variants[role].duplicated()].unique()):
+            more = f", and so do {len(clashes) - 1:,} more" if len(clashes) > 1 else ""
+            raise InputError(
+                f"In {label}, {role} {clashes[0]!r} has several rows that differ{more}. Keep one row for each {role}."
+            )
+    return frame[~frame.index.duplicated()]

@@ -1,0 +1,234 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from dfa_dask import InputError
+from dfa_dask.ingest.dates import parse_dates
+
+
+def log(*times):
+    return "customer;product;time\n" + "".join(f"c;p;{time}\n" for time in times)
+
+
+def frame_of(times):
+    return pd.DataFrame({"customer": 1, "product": 2, "time": times})
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("2015-07-21", "2015-07-21"),
+        ("2015-07-21T08:26:01.250", "2015-07-21 08:26:01.25"),
+        ("2015-07-21 08:26:01.250000000", "2015-07-21 08:26:01.25"),
+        ("2015/7/21 8:26", "2015-07-21 08:26"),
+        ("2015年7月21日", "2015-07-21"),
+        ("2015-07", "2015-07-01"),
+        ("21-07-2015", "2015-07-21"),
+        ("28.11.2019", "2019-11-28"),
+        ("12/13/2010 8:26", "2010-12-13 08:26"),
+        ("12/13/10 12:05 AM", "2010-12-13 00:05"),
+        ("12/13/2010 12:05:09\u202fp.m.", "2010-12-13 12:05:09"),
+        ("12/13/2010 3pm", "2010-12-13 15:00"),
+        ("5-Jan-20", "2020-01-05"),
+        ("05JAN2020:08:26:00", "2020-01-05 08:26"),
+        ("Sunday, January 5th, 2020", "2020-01-05"),
+        ("Sun Jan  5 08:26:00 2020", "2020-01-05 08:26"),
+        ("5. März 2020", "2020-03-05"),
+        ("5 de enero de 2020", "2020-01-05"),
+        ("20060413", "2006-04-13"),
+        ("20060413.0", "2006-04-13"),
+        ("13042006", "2006-04-13"),
+        ("20060413T082600", "2006-04-13 08:26"),
+        ("1600000000", "2020-09-13 12:26:40"),
+        ("1600000000.5", "2020-09-13 12:26:40.5"),
+        ("1600000000250", "2020-09-13 12:26:40.25"),
+        ("1600000000000000000", "2020-09-13 12:26:40"),
+        ("40513", "2010-12-01"),
+        ("40513,35139", "2010-12-01 08:26"),
+        ("2015-07-21T08:26:00Z", "2015-07-21 08:26Z"),
+        ("2015-07-21 08:26:00 UTC", "2015-07-21 08:26Z"),
+        ("2015-07-21 08:26:00-03", "2015-07-21 11:26Z"),
+        ("Tue, 21 Jul 2015 08:26:00 +0530", "2015-07-21 02:56Z"),
+    ],
+)
+def test_spellings(written, meant, write, read):
+    assert list(read(write(log(written)))["time"]) == [pd.Timestamp(meant)]
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ((1, 2, 711), [1, 2, 711]),
+        (("0,25", "1,5", "3"), [0.25, 1.5, 3]),
+        (("1.250", "2.500"), [1.25, 2.5]),
+        (("999", "1,000", "1,001.5"), [999, 1000, 1001.5]),
+        ((-3, 0, 40513), [-3, 0, 40513]),
+    ],
+)
+def test_plain_numbers_keep_their_unit(written, meant, write, read):
+    assert list(read(write(log(*written)))["time"]) == meant
+
+
+@pytest.mark.parametrize(
+    ("times", "meant"),
+    [
+        (np.array([20060413], np.int32), pd.Timestamp("2006-04-13")),
+        ([20060413.0], pd.Timestamp("2006-04-13")),
+        ([1600000000], pd.Timestamp("2020-09-13 12:26:40")),
+        (np.array([0.25], np.float32), 0.25),
+        (pd.array([7, None], "Int8"), 7),
+        ([datetime.date(2020, 2, 29), None], pd.Timestamp("2020-02-29")),
+        (np.array(["2020-02-29T10:00", "NaT"], "datetime64[ns]"), pd.Timestamp("2020-02-29 10:00")),
+        (pd.to_datetime(["2020-07-01 10:00"]).tz_localize("Asia/Tokyo"), pd.Timestamp("2020-07-01 01:00Z")),
+    ],
+)
+def test_typed_columns_in_frames_and_parquet(times, meant, write, read):
+    for source in (frame_of(times), write(frame_of(times).to_parquet())):
+        assert list(read(source)["time"]) == [meant]
+
+
+def test_float32_cannot_hold_a_packed_date(read):
+    with pytest.raises(InputError, match="float32"):
+        read(frame_of(np.array([20060413], np.float32)))
+
+
+def test_spark_timestamps_do_not_wrap_around(tmp_path, read):
+    table = pa.table({"customer": [1], "product": [2], "time": [datetime.datetime(9999, 12, 31)]})
+    pq.write_table(table, tmp_path / "log", use_deprecated_int96_timestamps=True)
+    assert read(tmp_path / "log")["time"][0].year == 9999
+
+
+def test_dates_agree_with_pandas_over_two_centuries():
+    seconds = np.random.default_rng(0).integers(-2e9, 4e9, 3000)
+    stamps = pd.to_datetime(seconds, unit="s")
+    for order, pattern in [
+        ("dmy", "%d/%m/%Y %H:%M:%S"),
+        ("mdy", "%b %d %Y %I:%M:%S %p"),
+        ("ymd", "%Y%m%d%H%M%S"),
+    ]:
+        np.testing.assert_array_equal(
+            parse_dates(pa.array(list(stamps.strftime(pattern))), order)[0], seconds
+        )
+
+
+@pytest.mark.parametrize(
+    "bad",
+    ["2021-02-29", "2021-13-01", "2021-01-01 25:00", "2021-01-01 13:00 PM", "soon", "44000", "13/01/2021"],
+)
+def test_a_value_outside_the_format_stops_the_run(bad, write, read):
+    path = write(log("2021-01-01", "2021-01-02", bad, "2021-01-03"))
+    with pytest.raises(InputError, match=f"log.csv, line 4: column 'time' holds '{bad}'"):
+        read(path)
+    assert read(path, skip_bad_rows=True).attrs["dropped"] == {"malformed": 1}
+
+
+def test_one_bad_packed_date_does_not_turn_the_rest_into_counts(write, read):
+    with pytest.raises(InputError, match="line 4.*20060231"):
+        read(write(log(20060413, 20060414, 20060231)))
+
+
+def test_placeholders_at_the_top_do_not_decide(read):
+    frame = read(frame_of([0] * 5000 + [1600000000 + n for n in range(50_000)]))
+    assert frame["time"].iloc[-1].year == 2020
+
+
+@pytest.mark.parametrize(("last", "month"), [("25.11.2019", 11), ("11.25.2019", 8)])
+def test_the_last_value_of_the_last_file_settles_the_order(last, month, write, read, tmp_path):
+    write(log("08.11.2019"), "a.csv")
+    write(log(*["08.11.2019"] * 6000, last), "b.csv")
+    assert read(tmp_path)["time"][0].month == month
+
+
+@pytest.mark.parametrize(
+    ("form", "meant"),
+    [
+        ("dmy", "2010-01-12"),
+        ("mdy", "2010-12-01"),
+        ("%d/%m/%Y", "2010-01-12"),
+        ("%m/%d/%Y %H:%M", "2010-12-01"),
+    ],
+)
+def test_ambiguous_dates_ask_for_the_format(form, meant, write, read):
+    path = write(log("12/1/2010 8:26", "12/2/2010 9:00"))
+    with pytest.raises(InputError, match="12/1/2010 8:26.*--time-format dmy.*--time-format mdy"):
+        read(path)
+    assert read(path, time_format=form)["time"][0] == pd.Timestamp(meant + " 08:26")
+
+
+@pytest.mark.parametrize("pattern", ["%d-%m-%y", "%y-%m-%d", "%m/%d/%y"])
+def test_years_of_two_digits(pattern, write, read):
+    days = pd.date_range("2014-01-01", "2015-12-31")
+    assert list(read(write(log(*days.strftime(pattern))))["time"]) == list(days)
+
+
+def test_files_in_opposite_orders_are_never_mixed(write, read, tmp_path):
+    write(log("13/01/2020", "14/01/2020", "15/01/2020", "02/01/2020"), "a.csv")
+    write(log("01/13/2020", "01/14/2020", "01/02/2020"), "b.csv")
+    with pytest.raises(InputError, match="b.csv, line 2.*day/month/year"):
+        read(tmp_path)
+    with pytest.raises(InputError, match="mixes day-first and month-first"):
+        read(tmp_path, skip_bad_rows=True)
+
+
+@pytest.mark.parametrize(
+    ("written", "form", "meant"),
+    [
+        ((200612, 200701), "%Y%m", pd.Timestamp("2007-01-01")),
+        ((200652, 200701), "number", 200701),
+        (("999", "1,250"), "number", 1250),
+        (("999", "1,250"), "decimal-comma", 1.25),
+    ],
+)
+def test_numbers_with_two_meanings_ask_for_the_format(written, form, meant, write, read):
+    with pytest.raises(InputError, match="--time-format"):
+        read(write(log(*written)))
+    assert read(write(log(*written)), time_format=form)["time"][1] == meant
+
+
+def test_offsets_that_change_with_daylight_saving(write, read):
+    path = write(log("2021-10-31T02:30:00+02:00", "2021-10-31T02:30:00+01:00"))
+    meant = [pd.Timestamp("2021-10-31 00:30Z"), pd.Timestamp("2021-10-31 01:30Z")]
+    assert list(read(path)["time"]) == meant
+    local = read(path, timezone="Europe/Berlin")["time"]
+    assert list(local) == meant
+    assert list(local.dt.hour) == [2, 2]
+
+
+def test_wall_clock_times_take_the_given_zone(write, read):
+    path = write(log("2021-07-01 12:00", "2021-03-28 02:30", "2021-10-31 02:30", "2021-12-01 12:00Z"))
+    with pytest.raises(InputError, match="line 2.*--timezone"):
+        read(path)
+    meant = pd.to_datetime(
+        ["2021-07-01 10:00", "2021-03-28 01:00", "2021-10-31 00:30", "2021-12-01 12:00"], utc=True
+    )
+    assert list(read(path, timezone="Europe/Berlin")["time"]) == list(meant)
+
+
+def test_an_epoch_is_an_instant_in_any_zone(write, read):
+    assert read(write(log(1600000000)), timezone="Asia/Tokyo")["time"][0].timestamp() == 1600000000
+
+
+def test_dates_and_counts_do_not_mix(write, read, tmp_path):
+    write(log(1, 2), "a.csv")
+    write(frame_of(pd.to_datetime(["2020-01-01"])).to_parquet(), "b.parquet")
+    with pytest.raises(InputError, match="beside plain numbers"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"timezone": "Mars/Olympus"}, "Unknown --timezone"),
+        ({"timezone": "UTC"}, "needs dates"),
+        ({"time_format": "DD/MM/YYYY"}, "Cannot use --time-format"),
+        ({"time_format": "%Y %Q"}, "Cannot use --time-format"),
+        ({"time_format": "%Y-%m"}, "line 2.*dates like %Y-%m"),
+    ],
+)
+def test_bad_time_options(options, message, write, read):
+    with pytest.raises(InputError, match=message):
+        read(write(log(1, 2)), **options)
