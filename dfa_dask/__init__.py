@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dfa_dask import progress  # noqa: F401  (sets up the package's logger)
 from dfa_dask.errors import ClusterError, ConvergenceWarning, DataWarning, InputError
 from dfa_dask.version import __version__
 

@@ -116,12 +116,16 @@ def exists(url: str) -> bool:
     return patiently(look, url)
 
 
-def list_files(url: str) -> list[str]:
-    """Every file below a folder, relative to it. A folder that is absent has none."""
+def file_sizes(url: str) -> dict[str, int]:
+    """Every file below a folder, by its name relative to it. A folder that is absent has none."""
     fs, path = locate(url)
     prefix = path.rstrip("/") + "/"
-    found = patiently(lambda: fs.find(path), url)
-    return sorted(name.removeprefix(prefix) for name in found if name.startswith(prefix))
+    found = patiently(lambda: fs.find(path, detail=True), url)
+    return {name.removeprefix(prefix): facts["size"] for name, facts in found.items() if name.startswith(prefix)}
+
+
+def list_files(url: str) -> list[str]:
+    return sorted(file_sizes(url))
 
 
 def remove(url: str) -> None:
@@ -129,3 +133,26 @@ def remove(url: str) -> None:
     fs, path = locate(url)
     with contextlib.suppress(FileNotFoundError):
         patiently(lambda: fs.rm(path, recursive=True), url)
+
+
+def check_bucket(url: str) -> None:
+    """Fail now on a missing bucket or bad credentials. Some S3 servers would make the bucket unasked."""
+    if url.startswith(("s3://", "s3a://")):
+        fs, path = locate(url)
+        bucket, _, prefix = path.partition("/")
+        patiently(lambda: fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1), url, 30.0)
+
+
+def read_ranges(urls: list[str], spans: list[tuple[int, int]]) -> list[bytes]:
+    """One run of bytes from each file; on S3 the requests overlap."""
+    fs, paths = locate(urls[0])[0], [url.split("://")[-1] for url in urls]
+    starts, ends = ([span[side] for span in spans] for side in (0, 1))
+
+    def read() -> list[bytes]:
+        found = fs.cat_ranges(paths, starts, ends)
+        for item in found:
+            if isinstance(item, Exception):
+                raise item
+        return found
+
+    return patiently(read, urls[0])

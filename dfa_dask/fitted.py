@@ -1,18 +1,31 @@
 """A fitted model as plain data: what is shared by all customers, and their paths in lazy parts."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dfa_dask.errors import ClusterError
 from dfa_dask.numerics.links import Link
 from dfa_dask.numerics.purchases import Purchases
-from dfa_dask.runner import Runner
+from dfa_dask.runner import Runner, ThreadRunner
 from dfa_dask.window import Window
 
 T = TypeVar("T")
+BUCKETS = 2**16  # customers are dealt to buckets by a hash of their id; a part is a run of buckets
+
+
+def bucket_of(hashes: NDArray[np.uint64]) -> NDArray[np.int64]:
+    return (hashes >> np.uint64(48)).astype(np.int64)
+
+
+def time_average(paths: NDArray[np.floating]) -> NDArray[np.float64]:
+    """The mean over the grid (axis 1) by the trapezoid rule."""
+    weights = np.ones(paths.shape[1])
+    weights[[0, -1]] = 0.5
+    return np.einsum("nq...,q->n...", paths, weights / weights.sum())
 
 
 @dataclass(frozen=True)
@@ -62,6 +75,17 @@ class Fitted:
     sources: Sequence[Any]
     runner: Runner
 
+    def usable(self) -> "Fitted":
+        """Itself, on this machine's threads if its cluster has closed."""
+        if self.runner.running:
+            return self
+        if any(hasattr(source, "key") for source in self.sources):
+            raise ClusterError(
+                "The model's factors were on a Dask cluster that has closed. Save it while the client is open, "
+                "or pass out= to fit."
+            )
+        return replace(self, runner=ThreadRunner())
+
     def map(
         self, function: Callable[..., T], *args: Any, history: bool = False, only: Sequence[int] | None = None
     ) -> Iterator[T]:
@@ -74,10 +98,10 @@ class Fitted:
         return self.runner.stream(_on_part, chosen, (function, history, self.shared, args))
 
 
-def open_part(source: Any, history: bool) -> Part:
-    return source if isinstance(source, Part) else source.read(history)
+def open_part(source: Any, shared: Shared, history: bool) -> Part:
+    return source if isinstance(source, Part) else source.read(history, shared)
 
 
 def _on_part(source: Any, job: tuple[Callable[..., T], bool, Shared, tuple[Any, ...]]) -> T:
     function, history, shared, args = job
-    return function(open_part(source, history), shared, *args)
+    return function(open_part(source, shared, history), shared, *args)

@@ -1,1 +1,16 @@
+"""Which release this is."""
+
+import functools
+import hashlib
+from pathlib import Path
+
 __version__ = "0.1.0"
+
+
+@functools.cache
+def identity() -> str:
+    """The version and a digest of the fitting code, as two checkouts can share a version number."""
+    package = Path(__file__).parent
+    sources = sorted([*package.glob("numerics/*.py"), *package.glob("engine/*.py")])
+    digest = hashlib.sha256(b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in sources))
+    return f"{__version__}+{digest.hexdigest()[:8]}"

@@ -1,7 +1,7 @@
 """The stretch of time that a model covers, and the way between the log's time and t in [0, 1]."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -99,6 +99,10 @@ class Window:
     @property
     def length(self) -> float:
         return self.end - self.start
+
+    def as_json(self) -> dict[str, Any]:
+        labels = {"start_label": self.clock.label(self.start), "end_label": self.clock.label(self.end)}
+        return {"start": float(self.start), "end": float(self.end), **labels, **asdict(self.clock)}
 
     def scale(self, numbers: ArrayLike) -> NDArray[np.float64]:
         return (np.asarray(numbers, dtype=np.float64) - self.start) / self.length

@@ -1,0 +1,4 @@
+from dfa_dask.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,28 @@
+"""The `dfa-dask` command. Heavy libraries are imported inside the commands, so that help is instant."""
+
+from importlib import import_module
+
+import click
+
+from dfa_dask.cli.exits import run
+from dfa_dask.version import __version__
+
+_COMMANDS = ("fit", "report", "forecast", "evaluate", "transform", "changes", "simulate")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"dfa_dask.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(__version__, prog_name="dfa-dask")
+def cli() -> None:
+    """Dynamic factor analysis of retail logs. Any path may be an s3:// URL."""
+
+
+def main(args: list[str] | None = None) -> None:
+    run(cli, args, "dfa-dask")

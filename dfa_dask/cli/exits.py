@@ -1,0 +1,80 @@
+"""How a command ends: one message on stderr, and an exit code that a scheduler can act on."""
+
+import os
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from typing import Any, NoReturn
+
+import click
+
+from dfa_dask.errors import ClusterError, InputError
+from dfa_dask.secrets import redact
+
+_SECONDS_TO_STOP = 15.0  # within Kubernetes' default grace period
+
+
+class _Stopped(BaseException):
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def run(command: click.Command, args: list[str] | None = None, name: str | None = None) -> NoReturn:
+    """Exit 0 on success, 2 on bad input, 1 on other failures, 130 on Ctrl-C and 143 on SIGTERM."""
+    # Set before NumPy loads: Dask's threads fill the cores, and idle BLAS threads would spin against them.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    earlier = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            code = _outcome(command, args, name)
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+    sys.exit(code)
+
+
+def _outcome(command: click.Command, args: list[str] | None, name: str | None) -> int:
+    try:
+        command.main(args, prog_name=name, standalone_mode=False)
+    except click.ClickException as error:
+        click.echo(redact(error.format_message()) if _is_help(error) else _usage(error), err=True)
+        return error.exit_code
+    except InputError as error:
+        return _say(f"Error: {error}", 2)
+    except (ClusterError, OSError) as error:
+        return _say(f"Error: {error}", 1)
+    except _Stopped as stop:
+        return _say("Stopped. An unfinished fit resumes when you run the same command again.", 128 + stop.number)
+    except Exception:
+        return _say(traceback.format_exc(), 1)
+    return 0
+
+
+def _is_help(error: click.ClickException) -> bool:
+    return isinstance(error, click.exceptions.NoArgsIsHelpError)
+
+
+def _usage(error: click.ClickException) -> str:
+    context = getattr(error, "ctx", None)
+    return redact(f"Error: {error.format_message()}" + (f" See `{context.command_path} --help`." if context else ""))
+
+
+def _say(message: str, code: int) -> int:
+    click.echo(redact(message), err=True)
+    return code
+
+
+def _stop(number: int, frame: Any) -> None:
+    # A task in compiled code cannot be interrupted, so do not wait for one for ever.
+    watchdog = threading.Timer(_SECONDS_TO_STOP, os._exit, [128 + number])
+    watchdog.daemon = True
+    watchdog.start()
+    raise _Stopped(number)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(redact(f"Warning: {message}"), file=sys.stderr, flush=True)

@@ -1,0 +1,30 @@
+"""`dfa-dask fit`."""
+
+from typing import Any
+
+import click
+
+from dfa_dask.cli import options as flags
+
+
+@click.command("fit")
+@click.argument("logs", metavar="LOG...", nargs=-1, required=True)
+@flags.destination_options
+@click.option("--reuse", is_flag=True, help="Succeed at once if MODEL was fitted to the same data and settings.")
+@flags.reading_options
+@flags.model_options
+@flags.cluster_options
+def command(logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, **options: Any) -> None:
+    """Fit a model to logs: files, folders or globs. Run it again to resume after an interruption."""
+    settings = flags.settings_from(options)
+    events = flags.events_from(logs, options)
+
+    from dfa_dask import DynamicFactorAnalysis, files
+    from dfa_dask.cli.tables import describe, rank_table
+    from dfa_dask.store.folder import check_destination
+
+    check_destination(files.absolute(out), overwrite or reuse)  # before a cluster is started for nothing
+    with flags.cluster_from(options) as client:
+        model = DynamicFactorAnalysis(**settings).fit(events, client=client, out=out, overwrite=overwrite, reuse=reuse)
+    click.echo(rank_table(model))
+    click.echo(describe(model, out))

@@ -1,0 +1,125 @@
+"""Groups of flags that several commands share, and their way into the Python API."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from dfa_dask.settings import KERNELS, METHODS, Settings
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+Options = dict[str, Any]
+_READING = (
+    "customer",
+    "product",
+    "time",
+    "quantity",
+    "basket",
+    "time_format",
+    "timezone",
+    "encoding",
+    "skip_bad_rows",
+)
+_CLUSTER = ("scheduler", "workers", "memory_limit", "wait_for_workers", "timeout")
+
+
+def _group(*options: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+def _setting(flag: str, text: str, **details: Any) -> Decorator:
+    default = getattr(Settings, flag.removeprefix("--").replace("-", "_"))
+    return click.option(flag, help=text, **{"default": default, **details})
+
+
+reading_options = _group(
+    click.option("--customer", metavar="COL", help="Column of customer ids; guessed if omitted, like the next four."),
+    click.option("--product", metavar="COL", help="Column of product ids."),
+    click.option("--time", metavar="COL", help="Column of dates, or of numbers such as days."),
+    click.option("--quantity", metavar="COL", help="Rows where it is zero or less are left out; `none` for no column."),
+    click.option("--basket", metavar="COL", help="Column of basket ids; `none` for no column."),
+    click.option(
+        "--time-format",
+        metavar="FMT",
+        help="dmy, mdy, ymd, epoch, epoch-ms, excel, number, or strptime codes.",
+    ),
+    click.option("--timezone", metavar="TZ", help="Zone of times that name none, such as Europe/London."),
+    click.option("--encoding", metavar="NAME", help="For text that is not UTF-8, UTF-16 or Windows-1252."),
+    click.option("--skip-bad-rows", is_flag=True, help="Count malformed rows and go on, instead of stopping."),
+)
+missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
+model_options = _group(
+    _setting("--start", "First moment of the window; by default the log's.", metavar="T"),
+    _setting("--end", "Last moment of the window; by default the log's.", metavar="T"),
+    _setting("--burn-in", "Share of the window to leave out at its start."),
+    _setting("--top-products", "Keep the most bought products; 0 keeps all."),
+    _setting("--min-events", "Keep customers with at least this many events."),
+    _setting("--method", "How to fit.", type=click.Choice(METHODS)),
+    _setting("--rank", "Number of factors, or candidates: 3, 1-5 or 2,4,8.", default="1-5", metavar="RANKS"),
+    _setting("--penalty", "calibrated, independent, dependent or a number.", metavar="RULE"),
+    _setting("--bandwidth", "independent, dependent or a share of the window.", metavar="RULE"),
+    _setting("--kernel", "Smoothing kernel.", type=click.Choice(KERNELS)),
+    _setting("--link", "From score to rate.", type=click.Choice(["exp", "softplus"])),
+    _setting("--grid", "Time points on each path."),
+    _setting("--bound", "M: squared length allowed to factors and loadings."),
+    missing_option,
+    _setting("--seed", "Seeds the start."),
+    _setting("--tolerance", "Log-likelihood per event that may be left to gain."),
+    _setting("--max-rounds", "Rounds after which a fit gives up and warns."),
+    _setting("--blocks", "Blocks of customers; by default sized from the workers' memory.", type=int),
+)
+cluster_options = _group(
+    click.option(
+        "--scheduler", metavar="ADDR", help="Join this cluster (or DASK_SCHEDULER_ADDRESS): tcp:// or tls://."
+    ),
+    click.option("--workers", type=click.IntRange(1), metavar="N", help="Start N local processes instead of threads."),
+    click.option("--memory-limit", metavar="SIZE", help="For each local worker process, such as 3GB."),
+    click.option(
+        "--wait-for-workers", type=click.IntRange(1), default=1, metavar="N", help="Begin once N have joined."
+    ),
+    click.option(
+        "--timeout",
+        type=click.FloatRange(1),
+        default=60.0,
+        metavar="SECONDS",
+        help="Wait for a scheduler or workers.",
+    ),
+)
+destination_options = _group(
+    click.option("--out", required=True, metavar="MODEL", help="Folder for the model; it holds the checkpoints too."),
+    click.option("--overwrite", is_flag=True, help="Replace a model that is already there."),
+)
+
+
+def events_from(logs: Sequence[str], options: Options) -> Any:
+    from dfa_dask.ingest import read_events
+
+    return read_events(list(logs), **{name: options[name] for name in _READING})
+
+
+def settings_from(options: Options) -> Options:
+    """The estimator's arguments, checked before anything heavy is imported."""
+    chosen = {field.name: options[field.name] for field in fields(Settings)}
+    Settings(**chosen)
+    return chosen
+
+
+def cluster_from(options: Options) -> AbstractContextManager[Any]:
+    from dfa_dask.cluster import connect
+
+    return connect(**{name: options[name] for name in _CLUSTER if name in options})
+
+
+def cluster_if_asked(options: Options) -> AbstractContextManager[Any]:
+    """For commands that read a stored model, which this machine's threads do well enough: a client or None."""
+    import os
+
+    asked = any(options[name] for name in _CLUSTER[:3]) or os.environ.get("DASK_SCHEDULER_ADDRESS")
+    return cluster_from(options) if asked else nullcontext()

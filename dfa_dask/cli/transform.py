@@ -1,0 +1,38 @@
+"""`dfa-dask transform`."""
+
+from typing import Any
+
+import click
+
+from dfa_dask.cli import options as flags
+
+
+@click.command("transform")
+@click.argument("model_path", metavar="MODEL")
+@click.argument("logs", metavar="LOG...", nargs=-1, required=True)
+@flags.destination_options
+@flags.reading_options
+@click.option("--min-events", default=1, help="Keep customers with at least this many events.")
+@flags.missing_option
+@flags.cluster_options
+def command(
+    model_path: str,
+    logs: tuple[str, ...],
+    out: str,
+    overwrite: bool,
+    min_events: int,
+    missing: str | None,
+    **options: Any,
+) -> None:
+    """Find new customers' factors, with a model's loadings and window held fixed."""
+    from dfa_dask import files, load_model
+    from dfa_dask.cli.tables import describe
+    from dfa_dask.store.folder import check_destination
+
+    model, events = load_model(model_path), flags.events_from(logs, options)
+    check_destination(files.absolute(out), overwrite)
+    with flags.cluster_from(options) as client:
+        found = model.transform(
+            events, client=client, out=out, overwrite=overwrite, min_events=min_events, missing=missing
+        )
+    click.echo(describe(found, out))

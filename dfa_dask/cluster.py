@@ -1,0 +1,137 @@
+"""Joining a Dask cluster, or starting one on this machine."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from dfa_dask.errors import ClusterError, InputError
+from dfa_dask.progress import logger
+from dfa_dask.runner import PATIENCE_SECONDS, DaskRunner, Runner
+from dfa_dask.secrets import redact
+
+_LEAST_MEMORY = 500e6  # a worker's imports and compiled kernels take most of this
+
+
+@contextmanager
+def connect(
+    scheduler: str | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    *,
+    wait_for_workers: int = 1,
+    timeout: float = PATIENCE_SECONDS,
+) -> Iterator[Any]:
+    """A client of `scheduler` (or of DASK_SCHEDULER_ADDRESS), or else of a local cluster on loopback.
+
+    The local cluster is threads of this process, which start at once and share their memory. Asking for
+    `workers` or a `memory_limit` gives separate processes of one thread each instead.
+    """
+    import dask
+    from distributed import Client
+
+    local = workers is not None or memory_limit is not None
+    if scheduler and local:
+        raise InputError("--workers and --memory-limit size a local cluster. Drop them, or drop --scheduler.")
+    address = scheduler or (None if local else dask.config.get("scheduler-address", None))
+    with ExitStack() as stack:
+        if address:
+            client = _join(address, timeout)
+        else:
+            cluster = _local_cluster(workers, memory_limit)
+            stack.callback(_close, cluster)
+            client = Client(cluster, set_as_default=False)
+        stack.callback(_close, client)
+        _await_workers(client, wait_for_workers, timeout)
+        client.dfa_patience = timeout
+        logger.info("Dask dashboard: %s", client.dashboard_link)
+        yield client
+
+
+@contextmanager
+def runner_for(client: Any) -> Iterator[Runner]:
+    """The runner behind a `client=` argument: a Client, "serial", or None for a cluster of its own."""
+    if isinstance(client, str) and client == "serial":
+        yield Runner()
+    elif client is None and (client := _current_client()) is None:
+        with connect() as own:
+            runner = checked_runner(own)
+            runner.temporary = True
+            yield runner
+    else:
+        yield checked_runner(client)
+
+
+def checked_runner(client: Any) -> DaskRunner:
+    if not hasattr(client, "scheduler_info"):
+        raise InputError(f'client must be a distributed.Client, "serial" or None, not {redact(repr(client))}.')
+    if client.status != "running":
+        raise ClusterError("The Dask client is closed. Pass a running one.")
+    patience = getattr(client, "dfa_patience", PATIENCE_SECONDS)
+    _await_workers(client, 1, patience)
+    runner = DaskRunner(client, patience)
+    runner.check_workers()
+    return runner
+
+
+def _current_client() -> Any:
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def _join(address: str, timeout: float) -> Any:
+    from distributed import Client
+
+    logger.info("Connecting to %s ...", redact(address))
+    try:
+        return Client(address, timeout=timeout, set_as_default=False)
+    except Exception as error:
+        cause = error.__cause__ or error
+        cure = "Check the address, and that the scheduler runs"
+        if address.startswith("tls://"):
+            cure += ", and set the CA file and the client's certificate and key under distributed.comm.tls"
+        raise InputError(redact(f"No scheduler let us in at {address} ({cause!s:.200}). {cure}.")) from None
+
+
+def _await_workers(client: Any, count: int, timeout: float) -> None:
+    if len(client.nthreads()) >= count:
+        return
+    logger.info("Waiting for %d worker(s) ...", count)
+    try:
+        client.wait_for_workers(count, timeout=timeout)
+    except TimeoutError:
+        raise ClusterError(
+            f"Only {len(client.nthreads())} of {count} worker(s) joined within {timeout:.0f} s. "
+            "Start workers with `dask worker ADDRESS`, or wait longer with --timeout."
+        ) from None
+
+
+def _local_cluster(workers: int | None, memory_limit: str | int | None) -> Any:
+    from dask.system import CPU_COUNT
+    from dask.utils import parse_bytes
+    from distributed import LocalCluster
+
+    common = {"silence_logs": logging.ERROR, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    if workers is None and memory_limit is None:
+        # TCP, since Dask's in-process transport would name the machine's outward address.
+        return LocalCluster(n_workers=1, threads_per_worker=CPU_COUNT, processes=False, protocol="tcp://", **common)
+    try:
+        limit = "auto" if memory_limit is None else parse_bytes(memory_limit)
+    except ValueError:
+        raise InputError(f"--memory-limit cannot be {memory_limit!r}. Give a size such as 3GB.") from None
+    if isinstance(limit, int) and limit < _LEAST_MEMORY:
+        raise InputError(f"--memory-limit {memory_limit} cannot hold even an idle worker. Give 1GB or more.")
+    os.environ.setdefault("MALLOC_ARENA_MAX", "2")  # or freed blocks linger in per-thread arenas
+    count = workers or CPU_COUNT
+    return LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=limit, **common)
+
+
+def _close(thing: Any) -> None:
+    # A cluster that is gone, or slow to stop, must not hide the job's own outcome.
+    with suppress(OSError):
+        thing.close(timeout=10)

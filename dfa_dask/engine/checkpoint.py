@@ -1,0 +1,98 @@
+"""What a job keeps in its scratch folder, so that the same command can take up where it stopped."""
+
+import hashlib
+import json
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dfa_dask import files
+from dfa_dask.engine.blocks import Blocks
+from dfa_dask.engine.census import Census
+from dfa_dask.numerics.method import Arrays
+from dfa_dask.progress import logger
+from dfa_dask.store.arrow_bytes import pack_arrays, unpack_arrays
+from dfa_dask.window import Window
+
+
+def fingerprint(*facts: Any) -> str:
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """`folder` is named for the job's fingerprint. Without one, nothing is kept."""
+
+    folder: str | None
+
+    @staticmethod
+    def claim(scratch: str | None, name: str) -> "Checkpoints":
+        """Take this job's folder, and clear out those of other jobs."""
+        if scratch is None:
+            return Checkpoints(None)
+        runs = f"{scratch}/runs"
+        for other in {path.split("/")[0] for path in files.list_files(runs)} - {name}:
+            logger.info("Discarding a checkpoint that was made from other data or settings.")
+            files.remove(f"{runs}/{other}")
+        return Checkpoints(f"{runs}/{name}")
+
+    @staticmethod
+    def any_progress(scratch: str) -> bool:
+        return any("/rank-" in name for name in files.list_files(f"{scratch}/runs"))
+
+    def save(self, name: str, facts: dict[str, Any], arrays: Arrays) -> None:
+        if self.folder is not None:
+            files.write_bytes(f"{self.folder}/{name}.parquet", pack_arrays(arrays, facts))
+
+    def load(self, name: str) -> tuple[dict[str, Any], Arrays] | None:
+        if self.folder is None:
+            return None
+        try:
+            return unpack_arrays(files.read_bytes(f"{self.folder}/{name}.parquet"))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError):
+            logger.info("The checkpoint of %s is damaged: doing that step again.", name)
+            return None
+
+    def save_blocks(self, blocks: Blocks) -> None:
+        if self.folder is None:
+            return
+        census = blocks.census
+        facts = {
+            "files": [url.removeprefix(f"{self.folder}/") for url in blocks.handles],
+            "first_buckets": blocks.first_buckets,
+            "sizes": blocks.sizes,
+            "catalogue": blocks.catalogue.tolist(),
+            "n_customers": census.n_customers,
+            "heaviest": census.heaviest,
+            "dropped": census.dropped,
+        }
+        self.save("blocks", facts, {name: getattr(census, name) for name in ("by_product", "by_time", "instants")})
+
+    def load_blocks(self, window: Window) -> Blocks | None:
+        if self.folder is None or (saved := self.load("blocks")) is None:
+            return None
+        facts, arrays = saved
+        if not set(facts["files"]) <= set(files.list_files(self.folder)):
+            return None
+        census = Census(
+            facts["n_customers"],
+            arrays["by_product"].astype(np.int64),
+            arrays["by_time"].astype(np.int64),
+            arrays["instants"],
+            tuple(facts["heaviest"]),
+            Counter(facts["dropped"]),
+        )
+        urls = [f"{self.folder}/{name}" for name in facts["files"]]
+        logger.info("Resuming: the log is already partitioned.")
+        return Blocks(
+            urls,
+            facts["first_buckets"],
+            facts["sizes"],
+            np.array(facts["catalogue"], dtype=object),
+            census,
+            window,
+        )

@@ -1,0 +1,136 @@
+"""What a fit and a transform have in common: checks, scratch space, the shuffle, and storing the result."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from dfa_dask import files
+from dfa_dask.engine import sizing
+from dfa_dask.engine.blocks import Blocks, make_blocks
+from dfa_dask.engine.checkpoint import Checkpoints
+from dfa_dask.engine.shuffle import Plan
+from dfa_dask.engine.survey import Survey
+from dfa_dask.errors import InputError
+from dfa_dask.fitted import Fitted, Shared
+from dfa_dask.ingest import Events, Log
+from dfa_dask.numerics.missing import MissingPairs
+from dfa_dask.progress import logger, stage
+from dfa_dask.runner import Runner
+from dfa_dask.settings import Settings
+from dfa_dask.store import folder
+from dfa_dask.store.reading import read_model
+from dfa_dask.store.writing import write_model
+from dfa_dask.window import Window
+
+
+@dataclass
+class Job:
+    """`out` is the model's folder. Without one, everything stays in the cluster's memory."""
+
+    runner: Runner
+    out: str | None
+    scratch: str | None
+    seconds: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    checkpoints: Checkpoints = field(default_factory=lambda: Checkpoints(None))
+
+    def warn(self, message: str, category: type[Warning]) -> None:
+        self.warnings.append(message)
+        warnings.warn(message, category, stacklevel=2)
+
+    def open_log(self, events: Events) -> Log:
+        self.runner.check_visible(events.paths[:1] + events.paths[1:][-1:])
+        return events.open(self.runner)
+
+    def partition(
+        self,
+        log: Log,
+        survey: Survey,
+        window: Window,
+        products: NDArray[np.object_],
+        settings: Settings,
+        shape: sizing.Shape,
+        missing: pd.DataFrame | None,
+        fixed_products: bool = False,
+    ) -> Blocks:
+        edges = sizing.block_edges(survey, shape, self.runner, settings.blocks)
+        if (blocks := self.checkpoints.load_blocks(window)) is None:
+            attempt = None
+            if self.checkpoints.folder is not None:
+                files.remove(f"{self.checkpoints.folder}/shuffle")
+                # A new name each time, as tasks of a killed run may still be writing.
+                attempt = f"{self.checkpoints.folder}/shuffle/{os.urandom(4).hex()}"
+            pairs = None if missing is None else MissingPairs.among(missing, products)
+            plan = Plan(log.read, window, pa.array(products, pa.string()), edges, settings.min_events, pairs, attempt)
+            with stage("Partitioning by customer", self.seconds) as progress:
+                blocks = make_blocks(
+                    self.runner,
+                    log,
+                    survey,
+                    plan,
+                    progress,
+                    left_out="unknown_product" if fixed_products else "rare_product",
+                )
+            self.checkpoints.save_blocks(blocks)
+        blocks = replace(blocks, keep_unsold=fixed_products)
+        census = blocks.census
+        dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in census.dropped.items())
+        logger.info(
+            f"{survey.rows_read:,} rows read: {census.n_events:,} events of {census.n_customers:,} customers and "
+            f"{len(blocks.products):,} products, in {len(blocks.handles)} block(s). Dropped: {dropped or 'none'}."
+        )
+        return blocks
+
+    def conclude(self, manifest: dict[str, Any], blocks: Blocks, shared: Shared, parts: Iterable[Any]) -> Fitted:
+        census = blocks.census
+        manifest = {
+            **manifest,
+            "format_version": folder.FORMAT_VERSION,
+            "n_customers": census.n_customers,
+            "n_products": len(shared.products),
+            "n_events": census.n_events,
+            "rows_read": census.n_events + census.dropped.total(),
+            "dropped": dict(census.dropped),
+            "window": shared.window.as_json(),
+            "warnings": self.warnings,
+            "seconds": self.seconds,
+            "parts": [
+                {"first_bucket": first, "customers": size}
+                for first, size in zip(blocks.first_buckets, blocks.sizes, strict=True)
+            ],
+        }
+        if self.out is None:
+            return Fitted(manifest, shared, list(parts), self.runner)
+        with stage("Storing the model"):
+            write_model(self.out, manifest, shared, parts, self.runner)
+        return read_model(self.out, self.runner, shared.link)
+
+
+@contextmanager
+def job_at(out: str | None, runner: Runner) -> Iterator[Job]:
+    """Scratch data outlives a crash, so that the job can resume, but not a success or a refusal."""
+    # Dask's threads already fill the cores; only a nanny would pin BLAS for us.
+    with threadpool_limits(1):
+        if out is None:
+            yield Job(runner, None, None)
+            return
+        was_there = files.exists(out)
+        try:
+            yield Job(runner, out, folder.open_scratch(out, runner))
+        except InputError:
+            with suppress(OSError, InputError):
+                if not Checkpoints.any_progress(f"{out}/{folder.SCRATCH}"):
+                    folder.close_scratch(out)
+                    if not was_there:
+                        folder.remove_if_empty(out)
+            raise
+        folder.close_scratch(out)

@@ -1,0 +1,62 @@
+"""Factors for other customers, with all that a model shares held fixed."""
+
+from dataclasses import replace
+from typing import Any
+
+from dfa_dask.engine import samples, sizing
+from dfa_dask.engine.checkpoint import Checkpoints, fingerprint
+from dfa_dask.engine.job import Job
+from dfa_dask.engine.methods import make_method
+from dfa_dask.engine.paths import rotated_parts
+from dfa_dask.engine.survey import survey_between
+from dfa_dask.errors import DataWarning, InputError
+from dfa_dask.fitted import Fitted
+from dfa_dask.ingest import Events, read_pairs
+from dfa_dask.numerics.missing import MissingPairs
+from dfa_dask.progress import stage
+from dfa_dask.settings import Settings
+
+
+def transform(job: Job, model: Fitted, events: Events, min_events: int, missing: Any) -> Fitted:
+    shared, window, products = model.shared, model.shared.window, model.shared.products
+    pairs = None if missing is None else read_pairs(missing)
+    stored = model.manifest["settings"]
+    bandwidth = model.manifest["bandwidth"] or stored["bandwidth"]
+    fixed = {"rank": model.manifest["rank"], "bandwidth": bandwidth, "link": shared.link, "blocks": None}
+    settings = Settings(**{**stored, **fixed, "min_events": min_events, "missing": missing})
+    with stage("Reading the log", job.seconds) as progress:
+        log = job.open_log(events)
+        _check_clock(log.clock, window.clock)
+        survey = survey_between(job.runner, log, window.start, window.end, progress)
+    listed = None if pairs is None else pairs.to_numpy().tolist()
+    name = fingerprint("transform", model.manifest["fingerprint"], survey.digest, survey.rows_read, min_events, listed)
+    job.checkpoints = Checkpoints.claim(job.scratch, name)
+    hidden = None if pairs is None else MissingPairs.among(pairs, products)
+    method = make_method(settings, survey.n_customers, len(products), hidden)
+    shape = sizing.Shape.of(method, settings.rank, len(products))
+    blocks = job.partition(log, survey, window, products, settings, shape, pairs, fixed_products=True)
+    dropped = blocks.census.dropped
+    if dropped["outside_window"]:
+        span = " to ".join(window.clock.label(end) for end in (window.start, window.end))
+        job.warn(
+            f"{dropped['outside_window']:,} row(s) fall outside the model's window, {span}, and are left out. "
+            "To cover them, fit a model on that period.",
+            DataWarning,
+        )
+    population = samples.population(job.runner, blocks, job.runner.share(method), 1.0, 0)
+    parameters = {key.removeprefix("fit/"): value for key, value in shared.arrays.items() if key.startswith("fit/")}
+    parts = rotated_parts(population, blocks, parameters, shared.arrays["rotation"])
+    manifest = {**model.manifest, "fingerprint": name, "columns": events.columns, "transformed": True}
+    manifest["settings"] = {**stored, "min_events": min_events, "missing": missing is not None}
+    return job.conclude(manifest, blocks, replace(shared, counts=blocks.counts), parts)
+
+
+def _check_clock(log: Any, model: Any) -> None:
+    if log.dated != model.dated:
+        kinds = ("dates", "plain numbers") if model.dated else ("plain numbers", "dates")
+        raise InputError(
+            f"The model's times are {kinds[0]}, but this log's are {kinds[1]}. Check --time and --time-format."
+        )
+    if (log.timezone is None) != (model.timezone is None):
+        cure = f"Pass --timezone {model.timezone}" if model.timezone else "Give its times without a zone too"
+        raise InputError(f"Only one of the model and this log has a time zone, so their times do not line up. {cure}.")

@@ -1,0 +1,70 @@
+"""The front door for fitting."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from dfa_dask.engine.fit import fit
+from dfa_dask.files import PathLike
+from dfa_dask.model import Model, build
+from dfa_dask.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicFactorAnalysis(Settings):
+    """Learns taste factors that move over time for each customer, and a fixed loading for each product.
+
+    Args:
+        method: "kernel" (the paper's), "static" (total counts) or "pooled" (a learned prior over paths).
+        rank: The number of factors, or several candidates to choose from.
+        penalty: For choosing the rank: "calibrated", the paper's "independent" or "dependent", or a number.
+        bandwidth: The paper's "independent" or "dependent" rule, or a share of the window.
+        kernel: "epanechnikov", "biweight", "triweight" or "gaussian".
+        link: "exp", "softplus", or a `Link` of your own.
+        grid: The number of time points on each path.
+        bound: M: factors and loadings have squared length at most M, before rotation.
+        missing: A file or frame of customer and product pairs that were not observed.
+        start: The window's first moment; by default the log's.
+        end: The window's last moment; by default the log's.
+        burn_in: The share of the window to leave out at its start.
+        top_products: Keep this many of the most bought products; 0 keeps all.
+        min_events: Keep customers with at least this many events among those products.
+        seed: Seeds the start.
+        tolerance: Stop when about this much log-likelihood per event is left to gain.
+        max_rounds: Give up, with a `ConvergenceWarning`, after this many rounds.
+        blocks: How many blocks of customers to make; by default it follows the workers' memory.
+    """
+
+    def fit(
+        self,
+        events: Any,
+        *,
+        client: Any = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        reuse: bool = False,
+        report: bool = True,
+        start_loadings: pd.DataFrame | None = None,
+    ) -> Model:
+        """Fit a log.
+
+        Args:
+            events: What `read_events` returns, or anything that it takes.
+            client: A Dask client, or "serial" to work in this thread. By default the current client
+                is used, or else a local cluster is started for the fit.
+            out: A folder to store the model in. It also holds checkpoints, so the same call resumes
+                an interrupted fit. Without it, the model stays in memory until `Model.save`.
+            overwrite: Replace a model that is already at `out`.
+            reuse: If `out` holds a model of the same data and settings, return it instead of fitting.
+            report: Write `report.html` beside a stored model.
+            start_loadings: Start from these loadings, indexed by product, instead of from the data.
+        """
+        return build(
+            lambda job, log: fit(job, log, self, overwrite=overwrite, reuse=reuse, start_loadings=start_loadings),
+            events,
+            client=client,
+            out=out,
+            overwrite=overwrite or reuse,
+            report=report,
+        )

@@ -1,0 +1,209 @@
+"""A fitted model, as users see it: their own ids and dates, in pandas and Dask objects."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask import files
+from dfa_dask.analysis import views
+from dfa_dask.cluster import checked_runner, runner_for
+from dfa_dask.engine.job import Job, job_at
+from dfa_dask.engine.transform import transform
+from dfa_dask.files import PathLike
+from dfa_dask.fitted import Fitted
+from dfa_dask.ingest import Events, read_events
+from dfa_dask.numerics.links import Link
+from dfa_dask.progress import stage
+from dfa_dask.runner import ThreadRunner
+from dfa_dask.secrets import redact
+from dfa_dask.store import folder, tables
+from dfa_dask.store.reading import read_model
+from dfa_dask.store.writing import write_model
+
+if TYPE_CHECKING:
+    from dfa_dask.report import Report
+
+
+class Model:
+    """Made by `DynamicFactorAnalysis.fit`, `load_model` or `Model.transform`."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._held = fitted
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self._held.usable()
+
+    def __repr__(self) -> str:
+        facts = self._held.manifest
+        sizes = f"{facts['n_customers']:,} customers x {facts['n_products']:,} products"
+        return f"<Model: {facts['method']}, rank {facts['rank']}, {sizes}>"
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """What `model.json` holds: sizes, settings, dropped rows, convergence and warnings."""
+        return copy.deepcopy(self._held.manifest)
+
+    @property
+    def rank(self) -> int:
+        return self._held.manifest["rank"]
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """One row for each product: `factor_1` ..., and `intercept` for the pooled method."""
+        return tables.loadings_table(self._held.shared).to_pandas().set_index("product")
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """One row for each candidate rank."""
+        return pd.DataFrame(self._held.manifest["selection"]).astype({"gain": float, "noise": float})
+
+    @property
+    def grid(self) -> NDArray[np.float64]:
+        """The paths' time points, as t in [0, 1]."""
+        return self._held.shared.grid.copy()
+
+    @property
+    def times(self) -> pd.Index:
+        """The same points in the log's own time."""
+        return self._held.shared.window.times(self.grid).rename("time")
+
+    @cached_property
+    def customers(self) -> pd.Index:
+        """All customers' ids, in the order of `factor_array`."""
+        return views.customers(self._fitted)
+
+    @property
+    def factors(self) -> Any:
+        """A lazy Dask frame with one row for each customer and time point."""
+        return views.factor_frame(self._fitted)
+
+    @property
+    def factor_array(self) -> Any:
+        """A lazy Dask array, customers x grid x rank."""
+        return views.path_array(self._fitted, "factors")
+
+    @property
+    def activity_array(self) -> Any:
+        """The pooled method's activity, customers x grid; None for the other methods."""
+        return None if self._held.shared.intercept is None else views.path_array(self._fitted, "activity")
+
+    def rate(self, customers: Any, products: Any, times: Any) -> pd.DataFrame:
+        """Expected purchases per day (per unit of time for a numeric log), for every combination.
+
+        Returns the columns `customer`, `product`, `time` and `rate`. Times must lie in the window.
+        """
+        return views.rates(self._fitted, customers, products, times)
+
+    def report(self, *, products: Any = None, customers: Any = None, formula: str | None = None) -> "Report":
+        """The tables, figures and page that explain the factors.
+
+        Args:
+            products: A file or frame with each product's name or category.
+            customers: A file or frame of covariates to regress the factors on.
+            formula: The regression's right-hand side, such as "age + income * children".
+        """
+        from dfa_dask.report import build_report
+
+        return build_report(self._fitted, products=products, customers=customers, formula=formula)
+
+    def changes(self) -> Any:
+        """A lazy Dask frame with each customer's most likely shift of taste.
+
+        Columns: `customer`, `time`, `score`, `p_value`, and `shift_1` ... in standard deviations of the factor.
+        """
+        from dfa_dask.analysis.changes import change_frame
+
+        return change_frame(self._fitted)
+
+    def transform(
+        self,
+        events: Any,
+        *,
+        client: Any = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        report: bool = True,
+        min_events: int = 1,
+        missing: Any = None,
+    ) -> "Model":
+        """A model of another log's customers over the same window, with these loadings held fixed.
+
+        Rows of unknown products are left out and counted in `info["dropped"]`.
+        """
+        return build(
+            lambda job, log: transform(job, self._held, log, min_events, missing),
+            events,
+            client=client,
+            out=out,
+            overwrite=overwrite,
+            report=report,
+        )
+
+    def save(self, path: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
+        """Store the model as a folder of Parquet and JSON, locally or on S3."""
+        out, fitted = files.absolute(path), self._fitted
+        folder.check_destination(out, overwrite)
+        with job_at(out, fitted.runner):
+            write_model(out, fitted.manifest, fitted.shared, fitted.sources, fitted.runner)
+        if report:
+            self._write_report(out)
+
+    def _write_report(self, out: str) -> None:
+        try:
+            with stage("Writing the report"):
+                self.report().save(f"{out}/{folder.REPORT}")
+        except Exception as error:  # the model is whole, and a page is no reason to fail the job
+            warnings.warn(
+                redact(f"The model is stored, but its report failed ({error!r}). Try `dfa-dask report {out}`."),
+                stacklevel=3,
+            )
+
+
+def load_model(path: PathLike, *, client: Any = None, link: Link | None = None) -> Model:
+    """Open a stored model. Only its loadings are read now.
+
+    Args:
+        path: The model's folder, local or on S3.
+        client: A Dask client for the work that is done with it; by default, this machine's threads.
+        link: The `Link` of your own that it was fitted with, if any.
+    """
+    source = files.absolute(path)
+    runner = ThreadRunner() if client is None else checked_runner(client)
+    runner.check_visible([f"{source}/{folder.MANIFEST}"] if files.exists(f"{source}/{folder.MANIFEST}") else [])
+    return Model(read_model(source, runner, link))
+
+
+def as_events(source: Any) -> Events:
+    return source if isinstance(source, Events) else read_events(source)
+
+
+def build(
+    work: Callable[[Job, Events], Fitted],
+    source: Any,
+    *,
+    client: Any,
+    out: PathLike | None,
+    overwrite: bool,
+    report: bool,
+) -> Model:
+    """Run a job that makes a model, checking all that can be checked before a cluster starts."""
+    events, target = as_events(source), None if out is None else files.absolute(out)
+    if target is not None:
+        folder.check_destination(target, overwrite)
+    with runner_for(client) as runner:
+        with job_at(target, runner) as job:
+            fitted = work(job, events)
+        if target is None and runner.temporary:  # the parts would vanish with the cluster
+            fitted = replace(fitted, sources=[runner.result(part) for part in fitted.sources], runner=ThreadRunner())
+        model = Model(fitted)
+        if target is not None and report and not files.exists(f"{target}/{folder.REPORT}"):
+            model._write_report(target)
+    return model

@@ -1,0 +1,89 @@
+"""The minimum of a small quadratic inside a ball."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.numerics.jit import kernel
+
+RIDGE = 1e-7  # of the trace: float32 sums say nothing about smaller curvature
+
+
+@kernel
+def _step_in_ball(moments: NDArray, points: NDArray, radius: float, steps: NDArray, multipliers: NDArray) -> None:
+    """For each row, the d that minimises g·d + d·H·d / 2 with |point + d| ≤ radius, and its multiplier.
+
+    The multiplier λ solves |point - (H + λ)⁻¹ (g + λ point)| = radius, by Newton's method on the
+    reciprocal of that length, which is nearly linear in λ (Moré and Sorensen, 1983).
+    """
+    rank = points.shape[1]
+    lower = np.empty((rank, rank))  # Cholesky factor, with reciprocals on its diagonal
+    work = np.empty(rank)
+    for row in range(len(points)):
+        trace = outward = slope = square = 0.0
+        for k in range(rank):
+            trace += abs(moments[row, rank + (k + 1) * (k + 2) // 2])
+            outward -= moments[row, 1 + k] * points[row, k]
+            slope += abs(moments[row, 1 + k])
+            square += points[row, k] ** 2
+        ridge = RIDGE * trace + 1e-12 * slope + 1e-200
+        multiplier = max(outward, 0.0) / square if square > 0.9999 * radius**2 else 0.0
+        length = 0.0
+        for _ in range(60):
+            definite, at = True, 1 + rank
+            for k in range(rank):
+                for m in range(k + 1):
+                    total = moments[row, at]
+                    at += 1
+                    for n in range(m):
+                        total -= lower[k, n] * lower[m, n]
+                    if m < k:
+                        lower[k, m] = total * lower[m, m]
+                    else:
+                        total += ridge + multiplier
+                        definite = definite and total > 0
+                        lower[k, k] = 1 / math.sqrt(abs(total))
+            if not definite:
+                ridge *= 10
+                continue
+            for k in range(rank):
+                total = -moments[row, 1 + k] - multiplier * points[row, k]
+                for m in range(k):
+                    total -= lower[k, m] * work[m]
+                work[k] = total * lower[k, k]
+            length = 0.0
+            for k in range(rank - 1, -1, -1):
+                total = work[k]
+                for m in range(k + 1, rank):
+                    total -= lower[m, k] * steps[row, m]
+                steps[row, k] = total * lower[k, k]
+                length += (points[row, k] + steps[row, k]) ** 2
+            length = math.sqrt(length)
+            if (multiplier == 0 and length <= radius) or abs(length - radius) < 1e-9 * radius:
+                break
+            bend = 0.0
+            for k in range(rank):
+                total = points[row, k] + steps[row, k]
+                for m in range(k):
+                    total -= lower[k, m] * work[m]
+                work[k] = total * lower[k, k]
+                bend += work[k] ** 2
+            multiplier = max(multiplier + length**2 / bend * (length - radius) / radius, 0.0)
+        if length > radius:
+            for k in range(rank):
+                steps[row, k] = (points[row, k] + steps[row, k]) * radius / length - points[row, k]
+        multipliers[row] = multiplier
+
+
+def newton_steps(
+    moments: NDArray[np.float64], points: NDArray[np.float64], radius: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    steps, multipliers = np.zeros(points.shape), np.empty(len(points))
+    _step_in_ball(np.require(moments, None, "CW"), np.require(points, None, "CW"), radius, steps, multipliers)
+    return steps, multipliers
+
+
+def into_ball(points: NDArray, radius: float) -> NDArray:
+    lengths = np.sqrt(np.einsum("ij,ij->i", points, points))
+    return points * (radius / np.maximum(lengths, radius))[:, None]

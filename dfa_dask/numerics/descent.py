@@ -1,0 +1,177 @@
+"""Quasi-Newton descent on the loadings, with the factors profiled out.
+
+Each product's own Hessian overstates the curvature, since it ignores that the factors follow the
+loadings; that is why plain alternation crawls. Two low-rank corrections take the excess away: a known
+one for rescalings of all loadings, and limited-memory BFGS for the rest. The step minimises the
+corrected model with every loading inside its ball.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.numerics.ball import RIDGE, newton_steps
+from dfa_dask.numerics.moments import hessians
+
+Array = NDArray[np.float64]
+MEMORY = 6  # older rounds mislead more than they teach, as the loadings rescale
+WINDOW = 4  # accepted rounds that the stopping rule looks back over
+_SOFTEST = 0.003
+_LEAST_BEND = 0.1
+_RESCALING_NUMBERS = 2**22  # above this size the known correction costs more than it saves
+
+
+class Descent:
+    """Ask-and-tell minimiser: evaluate at `trial`, call `observe`, and repeat until `settled`."""
+
+    def __init__(self, start: Array, radius: float) -> None:
+        self.trial = self.best = start
+        self.radius = radius
+        self.values: list[float] = []  # at the accepted points; never rising
+        self.promised = np.inf  # the gain that the model expects of a full step
+        self._moments = np.empty((0, 0))
+        self._pairs: list[tuple[Array, Array]] = []  # a move, and the gradient's change over it
+        self._stiffness = 1.0  # share of the curvature that the model keeps along rescalings
+        self._failures = 0
+
+    def observe(self, moments: Array, totals: Array) -> None:
+        """Take each product's moments and fitted total at `trial`, and choose the next trial."""
+        value, slopes = float(moments[:, 0].sum()), slice(1, 1 + self.trial.shape[1])
+        if self.values:
+            gain, move = self.values[-1] - value, self.trial - self.best
+            trusted = gain > 0.8 * self.promised
+            self._stiffness = max(self._stiffness / 2, _SOFTEST) if trusted else min(2 * self._stiffness, 1.0)
+            if not gain >= 0:
+                self._retreat(move, -gain, float(np.vdot(self._moments[:, slopes], move)))
+                return
+            self._pairs = [*self._pairs[1 - MEMORY :], (move, moments[:, slopes] - self._moments[:, slopes])]
+        elif not np.isfinite(moments).all():
+            raise FloatingPointError("The likelihood is not finite at the starting point.")
+        self.best, self._failures = self.trial, 0
+        self.values.append(value)
+        self._moments = _damped(moments, totals, self.best)
+        self.trial = self.best + self._step()
+
+    def settled(self, slack: float) -> bool:
+        """Whether less than about `slack` is left to gain.
+
+        One quiet round proves nothing, as a crawl is quiet too. The model must promise little, and either
+        a run of rounds gave little in all, or even short plain steps drown in rounding.
+        """
+        if self.promised > slack:
+            return False
+        if self._failures >= 2:
+            return True
+        if len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= slack:
+            return True
+        # Where convergence is fast there is no call to sit out the whole window.
+        recent = self.values[-3] - self.values[-1] if len(self.values) > 2 else np.inf
+        return recent <= slack and self.promised <= slack / 100
+
+    def _retreat(self, move: Array, rise: float, slope: float) -> None:
+        self._failures += 1
+        if self._failures == 2 and self._pairs:
+            self._pairs, self._stiffness, self._failures = [], 1.0, 1
+            self.trial = self.best + self._step()
+            return
+        share = -slope / (2 * (rise - slope))  # the minimum of the parabola through what is known
+        self.trial = self.best + (min(share, 0.5) if share > 0.1 else 0.1) * move
+
+    def _step(self) -> Array:
+        """Minimise g·d + d·(H + W S Wᵀ)·d / 2 in the balls, by Newton's method on u = S Wᵀ d."""
+        point, rank = self.best, self.best.shape[1]
+        gradient, blocks = self._moments[:, 1 : 1 + rank], hessians(self._moments, rank)
+        step, multipliers = newton_steps(self._moments, point, self.radius)
+        vectors, signs = self._corrections(blocks, multipliers)
+
+        def gain(step: Array) -> float:
+            curved = np.vdot(step, _apply(blocks, step)) + signs @ (vectors @ step.ravel()) ** 2
+            return -float(np.vdot(gradient, step) + curved / 2)
+
+        best, self.promised = step, gain(step)
+        weights, shifted = np.zeros(len(signs)), self._moments.copy()
+        for _ in range(6 if len(signs) else 0):
+            through = _apply_to_all(_response(blocks, multipliers, point + step), vectors)
+            residual = signs * weights - vectors @ step.ravel()
+            weights -= np.linalg.lstsq(np.diag(signs) + through @ vectors.T, residual, rcond=1e-12)[0]
+            shifted[:, 1 : 1 + rank] = gradient + (weights @ vectors).reshape(-1, rank)
+            were_free = not multipliers.any()
+            step, multipliers = newton_steps(shifted, point, self.radius)
+            promised = gain(step)
+            solved = abs(promised - self.promised) < 0.02 * promised or (were_free and not multipliers.any())
+            if promised > self.promised and np.vdot(gradient, step) < 0:
+                best, self.promised = step, promised
+            if solved:
+                break
+        return best
+
+    def _corrections(self, blocks: Array, multipliers: Array) -> tuple[Array, Array]:
+        """The corrections to the Lagrangian's Hessian, as the rows of Wᵀ and the signs S."""
+        relief = _rescaling_relief(self.best, blocks, self._stiffness)
+        used = len(relief)
+        vectors = np.vstack([relief, np.zeros((2 * len(self._pairs), self.best.size))])
+        signs = np.concatenate([-np.ones(used), np.tile([1.0, -1.0], len(self._pairs))])
+        for move, bend in self._pairs:
+            held = multipliers[:, None] * move
+            s, y = move.ravel(), (bend + held).ravel()
+            expected = (_apply(blocks, move) + held).ravel() + (signs * (vectors @ s)) @ vectors
+            before, after = s @ expected, s @ y
+            if not before > 0:
+                continue
+            if after < _LEAST_BEND * before:  # Powell's damping keeps the model convex
+                mix = (1 - _LEAST_BEND) * before / (before - after)
+                y, after = mix * y + (1 - mix) * expected, _LEAST_BEND * before
+            vectors[used], vectors[used + 1] = y / np.sqrt(after), expected / np.sqrt(before)
+            used += 2
+        return vectors[:used], signs[:used]
+
+
+def _rescaling_relief(point: Array, blocks: Array, stiffness: float) -> Array:
+    """Rows w such that H - Σ w wᵀ is soft along A → A(I + E), for symmetric E.
+
+    The factors undo such a move, but for those held by the bound, so it costs next to nothing.
+    """
+    rank = point.shape[1]
+    count = rank * (rank + 1) // 2
+    if stiffness == 1 or count * point.size > _RESCALING_NUMBERS:
+        return np.empty((0, point.size))
+    moves = np.zeros((count, *point.shape))
+    for move, k, m in zip(moves, *np.tril_indices(rank), strict=True):
+        move[:, k], move[:, m] = point[:, m], point[:, k]
+    pushed = _apply_to_all(blocks, moves)
+    sizes, axes = np.linalg.eigh(pushed @ moves.reshape(count, -1).T)
+    kept = sizes > 1e-12 * sizes[-1]
+    return (axes[:, kept] * np.sqrt((1 - stiffness) / sizes[kept])).T @ pushed
+
+
+def _apply(blocks: Array, rows: Array) -> Array:
+    return np.einsum("jkm,jm->jk", blocks, rows)
+
+
+def _apply_to_all(blocks: Array, vectors: Array) -> Array:
+    by_product = vectors.reshape(len(vectors), len(blocks), -1).transpose(1, 0, 2)
+    return (by_product @ blocks).transpose(1, 0, 2).reshape(len(vectors), -1)
+
+
+def _response(blocks: Array, multipliers: Array, points: Array) -> Array:
+    """How each product's step answers a change of its gradient; on the ball it can only slide."""
+    ridge = RIDGE * np.abs(np.einsum("jkk->j", blocks)) + 1e-100
+    inverse = np.linalg.inv(blocks + (multipliers + ridge)[:, None, None] * np.eye(points.shape[1]))
+    held = np.flatnonzero(multipliers > 0)
+    normal = _apply(inverse[held], points[held])
+    scale = np.einsum("jk,jk->j", normal, points[held])
+    inverse[held] -= normal[:, :, None] * (normal / scale[:, None])[:, None, :]
+    return inverse
+
+
+def _damped(moments: Array, totals: Array, point: Array) -> Array:
+    """Stiffen products whose Newton step would overshoot, as it does where a rate is far too low.
+
+    A step that raises scores by s should be about log(1 + s), as it is for a lone exponential.
+    """
+    rank = point.shape[1]
+    step, _ = newton_steps(moments, point, np.inf)
+    size = np.sqrt(np.abs(np.einsum("jk,jk->j", step, moments[:, 1 : 1 + rank])) / (totals + 1e-100))
+    size = np.maximum(size, 1)
+    stiffer = moments.copy()
+    stiffer[:, 1 + rank :] *= (size / np.log2(1 + size))[:, None]
+    return stiffer

@@ -1,0 +1,118 @@
+"""Every choice that a fit takes, checked once."""
+
+import math
+import numbers
+import re
+from dataclasses import dataclass, fields
+from typing import Any
+
+from dfa_dask.errors import InputError
+
+METHODS = ("kernel", "static", "pooled")
+KERNELS = ("epanechnikov", "biweight", "triweight", "gaussian")
+PAPER_RULES = ("independent", "dependent")
+MAX_RANK, MAX_GRID, MAX_BOUND = 128, 1001, 64.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    method: str = "kernel"
+    rank: Any = (1, 2, 3, 4, 5)
+    penalty: str | float = "calibrated"
+    bandwidth: str | float = "independent"
+    kernel: str = "epanechnikov"
+    link: Any = "exp"
+    grid: int = 31
+    bound: float = 36.0
+    missing: Any = None
+    start: Any = None
+    end: Any = None
+    burn_in: float = 0.0
+    top_products: int = 2000
+    min_events: int = 10
+    seed: int = 0
+    tolerance: float = 1e-6
+    max_rounds: int = 300
+    blocks: int | None = None
+
+    def __post_init__(self) -> None:
+        _one_of("method", self.method, METHODS)
+        _one_of("kernel", self.kernel, KERNELS)
+        if not hasattr(self.link, "log_rate"):
+            _one_of("link", self.link, ("exp", "softplus"))
+        elif not isinstance(getattr(self.link, "name", None), str):
+            raise InputError("A link of your own must be an instance of a Link subclass that has a `name`.")
+        checked = {
+            "rank": _ranks(self.rank),
+            "penalty": _rule("penalty", self.penalty, ("calibrated", *PAPER_RULES), 0, math.inf),
+            "bandwidth": _rule("bandwidth", self.bandwidth, PAPER_RULES, 1e-4, 0.45),
+            "grid": _whole("grid", self.grid, 2, MAX_GRID),
+            "bound": _number("bound", self.bound, 0.01, MAX_BOUND),
+            "burn_in": _number("burn-in", self.burn_in, 0, 0.99, "a share of the window: "),
+            "top_products": _whole("top-products", self.top_products, 0, 2**24),
+            "min_events": _whole("min-events", self.min_events, 0, 2**62),
+            "seed": _whole("seed", self.seed, 0, 2**62),
+            "tolerance": _number("tolerance", self.tolerance, 1e-9, 0.1),
+            "max_rounds": _whole("max-rounds", self.max_rounds, 1, 10**6),
+            "blocks": None if self.blocks is None else _whole("blocks", self.blocks, 1, 2**15),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def as_json(self) -> dict[str, Any]:
+        found = {field.name: getattr(self, field.name) for field in fields(Settings)}
+        for name in ("start", "end"):
+            if found[name] is not None:
+                found[name] = float(found[name]) if isinstance(found[name], numbers.Real) else str(found[name])
+        link = getattr(self.link, "name", self.link)
+        return {**found, "rank": list(self.rank), "link": link, "missing": self.missing is not None}
+
+    def bandwidth_for(self, n_customers: int, n_products: int) -> float:
+        """The number given, or the paper's rule for independent or for dependent events."""
+        if self.bandwidth == "dependent":
+            return 0.1 * (n_products ** (2 / 3)) ** -0.19
+        if self.bandwidth == "independent":
+            size = max(min(n_customers, n_products), 2)
+            return 0.1 * (size / math.log(size) ** 2) ** -0.2
+        return float(self.bandwidth)
+
+
+def _one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"--{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def _number(name: str, value: Any, low: float, high: float, what: str = "") -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not (low <= number <= high and math.isfinite(number)):
+        span = f"of {low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"--{name} cannot be {value!r}. Give {what}a number {span}.")
+    return number
+
+
+def _rule(name: str, value: Any, rules: tuple[str, ...], low: float, high: float) -> str | float:
+    return value if value in rules else _number(name, value, low, high, f"{', '.join(rules)} or ")
+
+
+def _whole(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        span = f"of {low} or more" if high > 2**40 else f"from {low} to {high:,}"
+        raise InputError(f"--{name} cannot be {value!r}. Give a whole number {span}.")
+    return int(value)
+
+
+def _ranks(value: Any) -> tuple[int, ...]:
+    """Candidates from 3, range(1, 6), or text such as `1-5` and `2,4,8`."""
+    if isinstance(value, str):
+        spans = [re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part) for part in value.split(",")]
+        ends = [(int(span[1]), int(span[2] or span[1])) for span in spans if span]
+        if len(ends) < len(spans) or any(first > last for first, last in ends):
+            raise InputError(f"--rank cannot be {value!r}. Write one rank (3), a range (1-5) or a list (2,4,8).")
+        value = (rank for first, last in ends for rank in range(first, last + 1))
+    ranks = {_whole("rank", rank, 1, MAX_RANK) for rank in (value if hasattr(value, "__iter__") else [value])}
+    if not ranks:
+        raise InputError("--rank names no candidate. Give at least one rank, such as 3 or 1-5.")
+    return tuple(sorted(ranks))

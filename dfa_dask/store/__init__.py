@@ -1,0 +1,1 @@
+"""The model folder: Parquet and JSON that other tools can read."""

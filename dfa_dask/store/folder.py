@@ -1,0 +1,87 @@
+"""Which files of a folder are a model's, and whether a model may be written there."""
+
+import contextlib
+import json
+import os
+import re
+from typing import Any
+
+from dfa_dask import files
+from dfa_dask.errors import InputError
+from dfa_dask.runner import Runner
+from dfa_dask.secrets import redact
+
+FORMAT_VERSION = 1
+MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
+_MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
+_DATA = re.compile(r"(loadings|arrays)\.parquet|(factors|history)/\.?part-\d+\.parquet(\.\w+\.partial)?")
+_CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
+
+
+def is_model_data(name: str) -> bool:
+    return bool(_DATA.fullmatch(name))
+
+
+def read_manifest(folder: str) -> dict[str, Any] | None:
+    """model.json, if it is there and is one of ours."""
+    try:
+        manifest = json.loads(files.read_bytes(f"{folder}/{MANIFEST}"))
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        return None
+    return manifest if isinstance(manifest, dict) and {"format_version", "method"} <= manifest.keys() else None
+
+
+def check_destination(folder: str, overwrite: bool) -> None:
+    """Refuse, before any work, a place where a model would destroy something."""
+    files.check_bucket(folder)
+    where = redact(folder)
+    fs, path = files.locate(folder)
+    if files.patiently(lambda: fs.isfile(path), folder):
+        raise InputError(f"{where} is a file, and a model is a folder. Choose another --out.")
+    names = [name for name in files.list_files(folder) if not _CLUTTER.fullmatch(name)]
+    damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)
+    if damaged or read_manifest(folder) is not None:
+        if not overwrite:
+            raise InputError(f"{where} already holds a model. Pass --overwrite to replace it, or choose another --out.")
+    elif names and (_MARK not in names or MANIFEST in names):
+        raise InputError(
+            f"{where} holds files that are not a model, such as {names[0]}, and is left as it is. "
+            "Choose a new or empty folder for --out."
+        )
+
+
+def open_scratch(folder: str, runner: Runner) -> str:
+    """Make the scratch folder, and check that every worker sees the same one."""
+    token = os.urandom(8).hex().encode()
+    try:
+        files.write_bytes(f"{folder}/{_MARK}", token)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {redact(folder)} ({error.strerror or error}). Choose another --out."
+        ) from None
+    for worker, seen in runner.on_each_worker(_read_mark, folder).items():
+        if seen != token:
+            raise InputError(
+                f"Worker {worker} cannot see {redact(folder)}. Write to storage that the driver and all workers "
+                "share, such as an s3:// URL, and give them the same AWS_ENDPOINT_URL."
+            )
+    return f"{folder}/{SCRATCH}"
+
+
+def close_scratch(folder: str) -> None:
+    """Remove the scratch folder, unless a crash left the current model's data in it."""
+    manifest = read_manifest(folder)
+    if manifest is None or "data_folder" not in manifest:
+        files.remove(f"{folder}/{SCRATCH}")
+
+
+def remove_if_empty(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        os.rmdir(folder)
+
+
+def _read_mark(folder: str) -> bytes | None:
+    try:
+        return files.read_bytes(f"{folder}/{_MARK}")
+    except FileNotFoundError:
+        return None

@@ -1,0 +1,117 @@
+"""Opening a stored model, and noticing damage."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask import files
+from dfa_dask.errors import InputError
+from dfa_dask.fitted import Fitted, Part, Shared
+from dfa_dask.numerics.links import LINKS, Link
+from dfa_dask.runner import Runner
+from dfa_dask.secrets import redact
+from dfa_dask.store import tables
+from dfa_dask.store.arrow_bytes import from_parquet, unpack_arrays
+from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest
+from dfa_dask.window import Clock, Window
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    url: str
+    crc32: int
+
+    def read(self) -> bytes:
+        try:
+            data = files.read_bytes(self.url)
+        except FileNotFoundError:
+            raise _damaged(self.url, "is missing") from None
+        if zlib.crc32(data) != self.crc32:
+            raise _damaged(self.url, "has changed since model.json was written")
+        return data
+
+
+@dataclass(frozen=True)
+class StoredPart:
+    factors: StoredFile
+    history: StoredFile
+
+    def read(self, history: bool, shared: Shared) -> Part:
+        factors = from_parquet(self.factors.read(), read_dictionary=["customer"])
+        events = from_parquet(self.history.read(), read_dictionary=["customer", "product"]) if history else None
+        return tables.part_from(factors, events, shared.products, len(shared.grid))
+
+
+def read_model(folder: str, runner: Runner, link: Link | None = None) -> Fitted:
+    files.check_bucket(folder)
+    manifest = read_manifest(folder)
+    if manifest is None:
+        if files.exists(f"{folder}/{MANIFEST}"):
+            raise _damaged(f"{folder}/{MANIFEST}", "cannot be read as a dfa-dask model")
+        unfinished = files.exists(f"{folder}/{SCRATCH}")
+        cure = "Its fit has not finished: run the same command again" if unfinished else "Name a folder that fit wrote"
+        raise InputError(f"{redact(folder)} is not a model: it has no {MANIFEST}. {cure}.")
+    version = manifest["format_version"]
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{redact(folder)} has format_version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade dfa-dask."
+        )
+    try:
+        return _open(folder, manifest, runner, link)
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError) as error:
+        raise _damaged(f"{folder}/{MANIFEST}", f"lacks an entry or has a wrong one ({error})") from None
+
+
+def _open(folder: str, manifest: dict[str, Any], runner: Runner, link: Link | None) -> Fitted:
+    data = f"{folder}/{manifest['data_folder']}" if "data_folder" in manifest else folder
+    sizes = files.file_sizes(data)
+    for name, facts in manifest["files"].items():
+        if sizes.get(name) != facts["bytes"]:
+            raise _damaged(f"{data}/{name}", "has the wrong size" if name in sizes else "is missing")
+    stored = {name: StoredFile(f"{data}/{name}", facts["crc32"]) for name, facts in manifest["files"].items()}
+    table = from_parquet(stored["loadings.parquet"].read())
+    _, arrays = unpack_arrays(stored["arrays.parquet"].read())
+    window = manifest["window"]
+
+    def column(name: str) -> NDArray:
+        return table[name].to_numpy()
+
+    shared = Shared(
+        column("product"),
+        np.column_stack([column(name) for name in tables.numbered("factor", manifest["rank"])]),
+        column("intercept") if "intercept" in table.column_names else None,
+        arrays.pop("counts").astype(np.int64),
+        arrays.pop("grid"),
+        Window(Clock(window["dated"], window["timezone"]), window["start"], window["end"]),
+        _link(manifest["settings"]["link"], link),
+        arrays,
+    )
+    names = [f"part-{number:05d}.parquet" for number in range(len(manifest["parts"]))]
+    parts = [StoredPart(stored[f"factors/{name}"], stored[f"history/{name}"]) for name in names]
+    return Fitted(manifest, shared, parts, runner)
+
+
+class _AbsentLink(Link):
+    """Stands for a user's own link, so that all but the rates can be read without it."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def rate(self, x: Any) -> Any:
+        raise InputError(f"This model uses the link {self.name!r}. Open it with load_model(path, link=...).")
+
+
+def _link(name: str, given: Link | None) -> Link:
+    if given is not None and given.name != name:
+        raise InputError(f"This model was fitted with the link {name!r}, not {given.name!r}. Pass that one.")
+    return given or LINKS.get(name) or _AbsentLink(name)
+
+
+def _damaged(url: str, how: str) -> InputError:
+    return InputError(f"The model is damaged: {redact(url)} {how}. Restore it from a copy, or fit it again.")

@@ -1,0 +1,63 @@
+"""Writing a model so that, whenever the writer dies, the folder holds one whole model or none.
+
+S3 has no rename, but one upload is atomic. So model.json is the switch: a model that replaces another is
+written beside it, model.json is pointed at that copy, and only then are the files moved into place.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+from dfa_dask import files
+from dfa_dask.fitted import Shared, open_part
+from dfa_dask.runner import Runner
+from dfa_dask.store import tables
+from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
+from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, is_model_data
+
+
+def write_model(folder: str, manifest: dict[str, Any], shared: Shared, sources: Iterable[Any], runner: Runner) -> None:
+    replacing = files.exists(f"{folder}/{MANIFEST}")
+    staging = f"{SCRATCH}/next-{os.urandom(4).hex()}"
+    target = f"{folder}/{staging}" if replacing else folder
+    arrays = {**shared.arrays, "grid": shared.grid, "counts": shared.counts}
+    written = _write(target, "loadings.parquet", to_parquet(tables.loadings_table(shared)))
+    written |= _write(target, "arrays.parquet", pack_arrays(arrays))
+    for found in runner.stream(_write_part, enumerate(sources), (target, shared)):
+        written |= found
+    manifest = {key: value for key, value in manifest.items() if key != "data_folder"} | {"files": written}
+    if replacing:
+        _write_manifest(folder, {**manifest, "data_folder": staging})
+        files.remove(f"{folder}/{REPORT}")
+        for _ in runner.stream(_copy, written, (target, folder)):
+            pass
+    for name in files.list_files(folder):
+        if is_model_data(name) and name not in written:
+            files.remove(f"{folder}/{name}")
+    _write_manifest(folder, manifest)
+
+
+def _write_manifest(folder: str, manifest: dict[str, Any]) -> None:
+    files.write_bytes(f"{folder}/{MANIFEST}", json.dumps(manifest, indent=1, allow_nan=False).encode())
+
+
+def _write(folder: str, name: str, data: bytes) -> dict[str, dict[str, int]]:
+    files.write_bytes(f"{folder}/{name}", data)
+    return {name: {"bytes": len(data), "crc32": zlib.crc32(data)}}
+
+
+def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> dict[str, dict[str, int]]:
+    (number, source), (folder, shared) = numbered_source, job
+    part, name = open_part(source, shared, history=True), f"part-{number:05d}.parquet"
+    factors = to_parquet(tables.factors_table(part, shared), use_dictionary=["customer", "t", "time"])
+    written = _write(folder, f"factors/{name}", factors)
+    assert part.purchases is not None
+    history = tables.history_table(part.purchases, shared)
+    data = to_parquet(history, store_schema=False, use_dictionary=["customer", "product"], write_statistics=False)
+    return written | _write(folder, f"history/{name}", data)
+
+
+def _copy(name: str, folders: tuple[str, str]) -> None:
+    files.write_bytes(f"{folders[1]}/{name}", files.read_bytes(f"{folders[0]}/{name}"))
