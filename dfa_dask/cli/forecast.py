@@ -1,0 +1,32 @@
+"""`dfa-dask forecast`."""
+
+from typing import Any
+
+import click
+
+from dfa_dask.cli import options as flags
+from dfa_dask.secrets import redact
+
+
+@click.command("forecast")
+@click.argument("model_path", metavar="MODEL")
+@click.option("--horizon", required=True, metavar="SPAN", help="How far past the window: 28d, or a plain number.")
+@click.option("--top", type=click.IntRange(1), default=10, metavar="K", help="Products to list for each customer.")
+@click.option("--new-only", is_flag=True, help="List only products that the customer has not bought in the window.")
+@click.option(
+    "--rule",
+    type=click.Choice(["habit", "paper"]),
+    default="habit",
+    help="habit: learned from the model's history. paper: the last fitted rate, held level.",
+)
+@click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
+@flags.cluster_options
+def command(model_path: str, horizon: str, top: int, new_only: bool, rule: str, out: str, **options: Any) -> None:
+    """List the products that each customer is expected to buy most."""
+    from dfa_dask import load_model
+
+    load_model(model_path).forecast(horizon, rule=rule)  # refuse bad input before a cluster is started
+    with flags.cluster_if_asked(options) as client:
+        forecast = load_model(model_path, client=client).forecast(horizon, rule=rule)
+        rows = forecast.save(out, top=top, new_only=new_only)
+    click.echo(redact(f"Forecast at {out}: {rows:,} rows, {forecast.span}."))
