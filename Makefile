@@ -1,0 +1,67 @@
+# Each target builds the virtual environment it needs, from the pins in requirements/.
+# Pass options with ARGS, as in: make grocery ARGS="--out my-model"
+PYTHON ?= python3
+RUN := .venv
+DEV := .venv-dev
+PIP := -m pip install --quiet --disable-pip-version-check --no-deps
+PIN := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
+    --custom-compile-command "make pins"
+
+.PHONY: help install grocery test lint benchmark pins clean
+.DEFAULT_GOAL := help
+
+help:
+	@echo "make grocery     fit the packaged grocery data and write a report"
+	@echo "make install     install the command as $(RUN)/bin/dfa-dask"
+	@echo "make test        run the tests"
+	@echo "make lint        run ruff and mypy"
+	@echo "make benchmark   run the benchmarks"
+	@echo "make pins        update requirements/ from pyproject.toml (needs uv)"
+	@echo "make clean       remove the virtual environments"
+
+install: $(RUN)/ready
+
+grocery: $(RUN)/ready
+	$(RUN)/bin/python -m pipelines.grocery $(ARGS)
+
+test: $(DEV)/ready
+	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(DEV)/ready
+	$(DEV)/bin/ruff check .
+	$(DEV)/bin/ruff format --check .
+	$(DEV)/bin/mypy
+
+benchmark: $(DEV)/ready-for-benchmarks
+	$(DEV)/bin/python -m benchmarks $(ARGS)
+
+pins:
+	$(PIN) -o requirements/runtime.txt $(ARGS)
+	$(PIN) -o requirements/dev.txt -c requirements/runtime.txt --extra dev $(ARGS)
+	$(PIN) -o requirements/benchmarks.txt -c requirements/dev.txt --extra benchmarks $(ARGS)
+
+clean:
+	rm -rf $(RUN) $(DEV)
+
+define new_environment
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+	    echo "dfa-dask needs Python 3.11 or newer; $(PYTHON) is $$($(PYTHON) --version 2>&1 | grep ^Python || echo missing)." >&2; \
+	    echo "Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
+	@echo "Installing pinned packages into $(@D). This happens once." >&2
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python $(PIP) --requirement $< --editable .
+endef
+
+$(RUN)/ready: requirements/runtime.txt pyproject.toml
+	$(new_environment)
+	@touch $@
+
+$(DEV)/ready: requirements/dev.txt requirements/deploy-checks.txt pyproject.toml
+	$(new_environment)
+	$(DEV)/bin/python $(PIP) --requirement requirements/deploy-checks.txt --target $(DEV)/deploy-checks \
+	    --only-binary :all: --python-version 3.11 --platform manylinux_2_39_x86_64
+	@touch $@
+
+$(DEV)/ready-for-benchmarks: requirements/benchmarks.txt $(DEV)/ready
+	$(DEV)/bin/python $(PIP) --requirement $<
+	@touch $@
