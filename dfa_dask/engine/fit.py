@@ -82,7 +82,7 @@ def fit(
     with stage("Rotating", job.seconds):
         rotation = find_rotation(population, parameters)
     arrays = {f"fit/{key}": value for key, value in parameters.items()} | {"rotation": rotation}
-    loadings = np.linalg.solve(rotation, parameters["loadings"].T).T
+    loadings = np.linalg.solve(rotation, parameters["loadings"].T).T.astype(np.float64)
     intercept, link = parameters.get("intercept"), link_of(settings)
     shared = Shared(products, loadings, intercept, blocks.counts, method.grid, window, link, arrays)
     manifest = {

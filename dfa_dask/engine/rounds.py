@@ -52,8 +52,7 @@ class Population:
     def round(self, parameters: Arrays) -> Arrays:
         runner, prepared = self.runner, self.prepare(parameters)
         shares = runner.map(_update, self.blocks, self.method, prepared, parameters["loadings"].shape[1])
-        shares = runner.narrow(add, shares)
-        total = runner.submit(_finish, self.method, prepared, *shares)
+        total = runner.submit(_finish, self.method, prepared, *runner.narrow(add, shares))
         del shares, prepared  # so that the cluster frees each as soon as it is used
         return runner.result(total)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.numerics.jit import kernel
+from dfa_dask.numerics.jit import kernel, plain
 
 RIDGE = 1e-7  # of the trace: float32 sums say nothing about smaller curvature
 
@@ -80,7 +80,7 @@ def newton_steps(
     moments: NDArray[np.float64], points: NDArray[np.float64], radius: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     steps, multipliers = np.zeros(points.shape), np.empty(len(points))
-    _step_in_ball(np.require(moments, None, "CW"), np.require(points, None, "CW"), radius, steps, multipliers)
+    _step_in_ball(plain(moments), plain(points), radius, steps, multipliers)
     return steps, multipliers
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.numerics import moments
-from dfa_dask.numerics.jit import inlined, kernel
+from dfa_dask.numerics.jit import inlined, kernel, plain
 from dfa_dask.numerics.simd import add_to_doubles, broadcast, exp2, fma, load, splat, store, times
 
 LANES = 32  # points handled at once: enough independent work to hide the exponential's latency
@@ -31,7 +31,7 @@ def exp_moments(
     scratch = np.empty((TILE + 1) * LANES, dtype=np.float32)
     cells = scratch[-scratch.ctypes.data % 64 // 4 :]  # aligned, so no load straddles two cache lines
     features = np.zeros((width, TILE), dtype=np.float32)
-    _sum_tiles(lanes, np.require(others, np.float32, "CW"), shifts, cells, features, sums)
+    _sum_tiles(lanes, plain(others, np.float32), shifts, cells, features, sums)
     return sums[:, : moments.width(rank)].transpose(0, 2, 1).copy().reshape(groups * LANES, moments.width(rank))[:count]
 
 

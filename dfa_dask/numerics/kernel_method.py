@@ -21,6 +21,7 @@ Array = NDArray[np.float64]
 Hint = tuple[NDArray[np.float32], Array]  # factors, and the loadings that they were solved for
 ROUND_TOLERANCE, FINAL_TOLERANCE = 0.03, 0.002
 _START_ROUNDS, _START_TOLERANCE = 30, 2e-4
+_RACE_ROUNDS = (4, 10)  # the fewest and the most
 
 
 class LoadingSearch:
@@ -140,6 +141,8 @@ class KernelMethod:
 
 
 def _may_catch_up(search: LoadingSearch, leader: LoadingSearch) -> bool:
-    """A start is dropped once it trails by more than its last few rounds gained."""
-    values = search.descent.values
-    return len(values) < 5 or leader.loglik - search.loglik <= values[-4] - values[-1]
+    """A start is dropped once it is two rounds behind the leader, or behind at all when the race ends."""
+    values, ahead = search.descent.values, leader.descent.values
+    if search is leader or len(ahead) < _RACE_ROUNDS[0]:
+        return True
+    return len(ahead) < _RACE_ROUNDS[1] and values[-1] < ahead[-3]

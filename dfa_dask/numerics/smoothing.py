@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.numerics.jit import inlined, kernel
+from dfa_dask.numerics.jit import inlined, kernel, plain
 from dfa_dask.numerics.purchases import Purchases
 
 GAUSSIAN = -1
@@ -21,7 +21,7 @@ class Rates:
     """A CSR matrix of y: row `customer * grid + point`, column product."""
 
     starts: NDArray[np.int64]
-    product: NDArray[np.uint16] | NDArray[np.int32]
+    product: NDArray  # uint16 where the catalogue allows, else int32
     value: NDArray[np.float32]
 
     @property
@@ -34,7 +34,7 @@ class Rates:
     def times(self, loadings: NDArray[np.float64]) -> NDArray[np.float64]:
         """[Y·1, Y·A]."""
         found = np.zeros((len(self.starts) - 1, 1 + loadings.shape[1]))
-        _multiply(*self._arrays(), np.require(loadings, np.float64, "CW"), found)
+        _multiply(*self._arrays(), plain(loadings, np.float64), found)
         return found
 
     def add_transposed(self, factors: NDArray[np.float64], into: NDArray[np.float64]) -> None:
@@ -42,8 +42,7 @@ class Rates:
         _multiply_transposed(*self._arrays(), factors, into)
 
     def _arrays(self) -> list[NDArray]:
-        # Arrays that came over the wire may be read-only, which numba would compile for anew.
-        return [np.require(array, requirements="W") for array in (self.starts, self.product, self.value)]
+        return [plain(array) for array in (self.starts, self.product, self.value)]
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ class Smoother:
         starts = np.zeros(purchases.n_customers * len(self.grid) + 1, dtype=np.int64)
         product = np.empty(room, dtype=np.uint16 if n_products <= 2**16 else np.int32)
         value = np.empty(room, dtype=np.float32)
-        events = (np.require(a, requirements="CW") for a in (purchases.starts, purchases.product, purchases.t))
+        events = (plain(a) for a in (purchases.starts, purchases.product, purchases.t))
         shape = (self.power, self.bandwidth, self.reach)
         slots = np.full(n_products, -1, dtype=np.int64)
         _smooth(*events, self.grid.copy(), 1 / self.masses(), shape, slots, starts, product, value)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.numerics import moments
-from dfa_dask.numerics.jit import inlined, kernel
+from dfa_dask.numerics.jit import inlined, kernel, plain
 from dfa_dask.numerics.simd import add_to_doubles, broadcast, dot, fma, load, splat, store, times
 
 MAX_RANK = 3
@@ -35,7 +35,7 @@ def _spline_coefficients() -> NDArray[np.float32]:
         for k in range(piece + 1):
             weight += (-1) ** k * math.comb(TAPS, k) * np.polynomial.Polynomial([piece - k + 0.5, 1]) ** (TAPS - 1)
         for order in range(3):
-            table[order, : TAPS - order, tap] = weight.deriv(order).coef / math.factorial(TAPS - 1)
+            table[order, : TAPS - order, tap] = (weight.deriv(order) / math.factorial(TAPS - 1)).coef
     return table.astype(np.float32)
 
 
@@ -57,7 +57,7 @@ class Lattice:
     @cached_property
     def nodes(self) -> NDArray[np.float64]:
         half = math.ceil(self.radius / self.spacing * 1.001) + TAPS // 2 - 1
-        return np.arange(-half, half + 1) * self.spacing
+        return np.linspace(-half * self.spacing, half * self.spacing, 2 * half + 1)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,14 +87,14 @@ class Lattice:
     def moments(self, table: NDArray[np.float32], points: NDArray[np.floating]) -> NDArray[np.float64]:
         """The tabulated sum, with its gradient and Hessian, at each point."""
         found = np.empty((len(points), moments.width(self.rank)))
-        table = np.require(table, np.float32, "CW")
-        _read(table, _SPLINE, np.require(points, np.float64, "CW"), self.spacing, found)
+        table = plain(table, np.float32)
+        _read(table, _SPLINE, plain(points, np.float64), self.spacing, found)
         return found
 
     def spread(self, points: NDArray[np.floating], weights: NDArray[np.floating]) -> NDArray[np.float64]:
         """Weighted points as masses on the nodes. Masses of different blocks add up."""
         masses = np.zeros(self.shape)
-        points, weights = np.require(points, np.float64, "CW"), np.require(weights, np.float64, "CW")
+        points, weights = plain(points, np.float64), plain(weights, np.float64)
         _spread(masses, _SPLINE, points, self.spacing, weights)
         return masses
 
