@@ -1,0 +1,113 @@
+"""Real servers for tests, as child processes on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import ExitStack
+from pathlib import Path
+
+BIN = Path(sys.executable).parent
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(socket.socket()) for _ in range(count)]
+        for one in sockets:
+            one.bind(("127.0.0.1", 0))
+        return [one.getsockname()[1] for one in sockets]
+
+
+def wait_until(condition, what, seconds=90, pause=0.02):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(pause)
+    return found
+
+
+def answers(url):
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=2):
+            return True
+    except OSError:
+        return False
+
+
+def launch(command, log, environment=None):
+    with open(log, "ab") as output:
+        env = {**os.environ, **(environment or {})}
+        return subprocess.Popen([str(part) for part in command], stdout=output, stderr=output, env=env)
+
+
+def kill(process):
+    process.kill()
+    process.wait()
+
+
+class S3Server:
+    def __init__(self, folder):
+        self.folder = Path(folder)
+        services = ("s3", "master", "volume", "filer", "admin")
+        names = [f"{service}.port{kind}" for service in services for kind in ("", ".grpc")]
+        self.ports = dict(zip(names, free_ports(len(names)), strict=True))
+        self.endpoint = f"http://127.0.0.1:{self.ports['s3.port']}"
+        self.environment = {
+            "AWS_ACCESS_KEY_ID": "test-key-id",
+            "AWS_SECRET_ACCESS_KEY": "test-secret-key",
+            "AWS_ENDPOINT_URL": self.endpoint,
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+        }
+
+    def start(self):
+        (self.folder / "data").mkdir(exist_ok=True)
+        command = [BIN / "weed", "mini", f"-dir={self.folder / 'data'}", "-bucket=logs", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"]
+        command += ["-master.telemetry=false", "-admin.ui=false", "-webdav=false", "-s3.port.iceberg=0", "-s3.port.lance=0"]
+        command += [f"-{name}={port}" for name, port in self.ports.items()]
+        self.process = launch(command, self.folder / "log", self.environment)
+        wait_until(lambda: answers(f"{self.endpoint}/healthz"), "the S3 server", pause=0.1)
+        wait_until(self._has_bucket, "its bucket", pause=0.1)
+
+    def _has_bucket(self):
+        return answers(f"http://127.0.0.1:{self.ports['filer.port']}/buckets/logs/")
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        kill(self.process)
+
+
+class Cluster:
+    """`dask scheduler` and `dask worker` processes. Workers have no nanny, so a killed one stays dead."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+        self.port, self.dashboard = free_ports(2)
+        self.address = f"tcp://127.0.0.1:{self.port}"
+        self.workers = []
+
+    def start_scheduler(self):
+        command = [BIN / "dask", "scheduler", "--host", "127.0.0.1", "--port", self.port, "--no-dashboard"]
+        command += ["--dashboard-address", f"127.0.0.1:{self.dashboard}"]
+        self.scheduler = launch(command, self.folder / "scheduler.log")
+        wait_until(lambda: answers(f"http://127.0.0.1:{self.dashboard}/health"), "the scheduler", pause=0.1)
+
+    def add_worker(self, environment=None):
+        command = [BIN / "dask", "worker", self.address, "--host", "127.0.0.1", "--nthreads", 1, "--no-nanny"]
+        command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--memory-limit", "2GB"]
+        command += ["--local-directory", self.folder]
+        self.workers.append(launch(command, self.folder / "workers.log", environment))
+        return self.workers[-1]
+
+    def __enter__(self):
+        self.start_scheduler()
+        return self
+
+    def __exit__(self, *_):
+        for process in [*self.workers, self.scheduler]:
+            kill(process)
