@@ -3,7 +3,7 @@
 PYTHON ?= python3
 RUN := .venv
 DEV := .venv-dev
-PIP := -m pip install --quiet --disable-pip-version-check --no-deps
+PIP_OPTIONS := --quiet --disable-pip-version-check --no-deps
 PIN := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
     --custom-compile-command "make pins"
 
@@ -49,7 +49,7 @@ define new_environment
 	    echo "Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
 	@echo "Installing pinned packages into $(@D). This happens once." >&2
 	$(PYTHON) -m venv --clear $(@D)
-	$(@D)/bin/python $(PIP) --requirement $< --editable .
+	$(@D)/bin/python -m pip install $(PIP_OPTIONS) -r $< --editable .
 endef
 
 $(RUN)/ready: requirements/runtime.txt pyproject.toml
@@ -58,10 +58,9 @@ $(RUN)/ready: requirements/runtime.txt pyproject.toml
 
 $(DEV)/ready: requirements/dev.txt requirements/deploy-checks.txt pyproject.toml
 	$(new_environment)
-	$(DEV)/bin/python $(PIP) --requirement requirements/deploy-checks.txt --target $(DEV)/deploy-checks \
-	    --only-binary :all: --python-version 3.11 --platform manylinux_2_39_x86_64
+	$(DEV)/bin/python -m pip download $(PIP_OPTIONS) -r requirements/deploy-checks.txt --dest $(DEV)/deploy-checks
 	@touch $@
 
 $(DEV)/ready-for-benchmarks: requirements/benchmarks.txt $(DEV)/ready
-	$(DEV)/bin/python $(PIP) --requirement $<
+	$(DEV)/bin/python -m pip install $(PIP_OPTIONS) -r $<
 	@touch $@
