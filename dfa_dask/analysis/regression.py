@@ -1,0 +1,204 @@
+"""Least squares of customers' time-averaged factor scores on their covariates."""
+
+import keyword
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.errors import InputError
+
+_MOST_LEVELS = 20  # of a text column that is used unasked
+_MOST_TERMS = 100
+_ALIAS = re.compile(r"_column(\d+)_")
+
+
+@dataclass(frozen=True)
+class Regression:
+    """`terms` has a row for each factor and term, `fits` one for each factor. Both are None if nothing can be fitted."""
+
+    terms: pd.DataFrame | None
+    fits: pd.DataFrame | None
+    formula: str
+    notes: list[str]
+
+
+def regress(scores: NDArray[np.float64], covariates: pd.DataFrame, formula: str | None = None) -> Regression:
+    """Row i of the scores belongs to row i of the covariates. Without a formula, every usable column is a term."""
+    names = [str(name) for name in covariates.columns]
+    columns = [_as_variable(covariates.iloc[:, at]) for at in range(len(names))]
+    notes: list[str] = []
+    if formula is None:
+        usable = _usable(names, columns, notes)
+        if not usable:
+            return Regression(None, None, "", [*notes, "No column of the customer table can serve as a covariate."])
+        coded, shown = " + ".join(map(_alias, usable)), " + ".join(names[at] for at in usable)
+    else:
+        coded, shown = _with_aliases(formula, names), formula
+    design = _design(coded, shown, names, columns)
+    if missing := len(scores) - len(design):
+        notes.append(f"Left out: {missing:,} customer(s) with a blank or infinite value.")
+    design = _independent(design, notes)
+    if len(design) <= design.shape[1] or design.shape[1] < 2:
+        problem = f"The {len(design):,} customer(s) with complete values are too few, or too alike, for {shown!r}."
+        if formula is not None:
+            raise InputError(f"{problem} Use fewer terms, or a customer table that covers more of the model.")
+        return Regression(None, None, shown, [*notes, f"{problem} Choose fewer terms with a formula."])
+    return Regression(*_fit(scores[design.index], design), shown, notes)
+
+
+def _alias(at: int) -> str:
+    """Stands for a column inside the formula, so that no header is ever read as code."""
+    return f"_column{at}_"
+
+
+def _as_variable(column: pd.Series) -> pd.Series:
+    """Floats, or categories whose first is the baseline: the user's first, False, or else the most common."""
+    column = column.reset_index(drop=True).infer_objects()
+    if pd.api.types.infer_dtype(column) == "boolean":
+        column = column.astype(object).map({False: "no", True: "yes"}).astype(pd.CategoricalDtype(["no", "yes"]))
+    elif pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return pd.to_numeric(column).astype(float).replace([np.inf, -np.inf], np.nan)
+    elif column.dtype.kind in "mM":
+        return column
+    elif not isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype("str")
+        levels = column.value_counts().sort_index()
+        column = column.astype(
+            pd.CategoricalDtype(sorted(levels.index, key=levels.idxmax().__ne__) if len(levels) else [])
+        )
+    return column.cat.remove_unused_categories()
+
+
+def _usable(names: list[str], columns: list[pd.Series], notes: list[str]) -> list[int]:
+    usable, terms = [], 1
+    left_out: dict[str, list[str]] = {}
+    for at, column in enumerate(columns):
+        distinct = column.nunique()
+        width = distinct - 1 if isinstance(column.dtype, pd.CategoricalDtype) else 1
+        faults = {
+            "mostly blank": column.isna().mean() > 0.5,
+            "the same for all": distinct < 2,
+            "dates": column.dtype.kind in "mM",
+            f"text with over {_MOST_LEVELS} values, or nearly one a customer": width >= _MOST_LEVELS
+            or width > max(len(column) // 2, 1),
+            f"beyond {_MOST_TERMS} terms": terms + width > _MOST_TERMS,
+        }
+        if fault := next((fault for fault, holds in faults.items() if holds), None):
+            left_out.setdefault(fault, []).append(names[at])
+        else:
+            usable.append(at)
+            terms += width
+    notes.extend(f"Columns not used ({fault}): {', '.join(found)}." for fault, found in left_out.items())
+    return usable
+
+
+def _with_aliases(formula: str, names: list[str]) -> str:
+    """Columns are named bare, in backticks, or as patsy's Q("name")."""
+
+    def alias(found: re.Match[str]) -> str:
+        quoted, bare = found["ticked"] or found["q"], found["bare"]
+        name = quoted or bare
+        if name in names:
+            return _alias(names.index(name))
+        if quoted or (bare and not keyword.iskeyword(bare) and bare not in ("np", "Treatment", "Sum", "Poly")):
+            raise InputError(
+                f"The formula names {name!r}, but the customer table has only {', '.join(names)}. "
+                "Put a name with spaces or signs in backticks: `home size`."
+            )
+        return found[0]
+
+    named = r"""`(?P<ticked>[^`]+)`|\bQ\((['"])(?P<q>.+?)\2\)|"[^"]*"|'[^']*'|(?<![\w.])(?P<bare>[^\W\d]\w*+)(?!\s*(?:\(|=[^=]))"""
+    coded = re.sub(named, alias, formula.strip().removeprefix("~"))
+    if "~" in re.sub(r"\"[^\"]*\"|'[^']*'", "", coded):
+        raise InputError("Give only the formula's right-hand side, such as 'age + income': each factor is the left.")
+    return coded
+
+
+def _design(coded: str, shown: str, names: list[str], columns: list[pd.Series]) -> pd.DataFrame:
+    """The model matrix with readable headers, indexed by the rows that have every value."""
+    import patsy
+
+    def readable(text: str) -> str:
+        return _ALIAS.sub(lambda found: names[int(found[1])], text)
+
+    used = {found[0]: columns[int(found[1])] for found in _ALIAS.finditer(coded)}
+    data = pd.DataFrame(used, index=range(len(columns[0]) if columns else 0)).dropna()
+    if data.empty:
+        return pd.DataFrame(index=data.index if used else None)
+    data = data.apply(lambda column: column.cat.remove_unused_categories() if column.dtype == "category" else column)
+    try:
+        with np.errstate(all="ignore"):
+            info = patsy.incr_dbuilder(coded, lambda: iter([data]), patsy.EvalEnvironment([{"np": np}]))
+            if len(info.column_names) > _MOST_TERMS:
+                raise InputError(
+                    f"The formula {shown!r} has {len(info.column_names):,} terms, and a report shows {_MOST_TERMS}. "
+                    "Group the values of its text columns, or use fewer interactions."
+                )
+            design = patsy.build_design_matrices([info], data, return_type="dataframe")[0]
+    except (patsy.PatsyError, SyntaxError) as error:
+        cause = readable(str(getattr(error, "message", error)))
+        raise InputError(f"Cannot use the formula {shown!r}: {cause}. An example is 'age + income * kids'.") from None
+    if "Intercept" not in info.column_names:
+        raise InputError(f"The formula {shown!r} drops the intercept, without which R² means nothing. Keep it.")
+    design = design[np.isfinite(design).all(axis="columns")]
+    return design.set_axis(_labels(info, readable), axis="columns")
+
+
+def _labels(info: Any, readable: Any) -> list[str]:
+    """`income: high × children: yes` for patsy's `income[T.high]:children[T.yes]`."""
+    labels = []
+    for subterm in (subterm for subterms in info.term_codings.values() for subterm in subterms):
+        combined: list[list[str]] = [[]]
+        for factor in subterm.factors:  # patsy lets the leftmost factor vary fastest
+            name = readable(re.sub(r"^C\((\w+)\s*(,.*)?\)$", r"\1", factor.name()))
+            if factor in subterm.contrast_matrices:
+                suffixes = subterm.contrast_matrices[factor].column_suffixes
+                parts = [f"{name}: {re.sub(r'(?s)^.(?:T[.])?(.*).$', _level, suffix)}" for suffix in suffixes]
+            else:
+                width = info.factor_infos[factor].num_columns
+                parts = [name] if width == 1 else [f"{name} [{at + 1}]" for at in range(width)]
+            combined = [[*earlier, part] for part in parts for earlier in combined]
+        labels += [" × ".join(parts) or "Intercept" for parts in combined]
+    return labels
+
+
+def _level(found: re.Match[str]) -> str:
+    return re.sub(r"^(-?\d+)\.0$", r"\1", found[1]) if found[0].startswith("[") else found[0].lstrip(".")
+
+
+def _independent(design: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Without the terms that earlier ones add up to, whose effects least squares would split arbitrarily."""
+    if len(design) <= design.shape[1]:
+        return design
+    columns = np.linalg.qr(design.to_numpy(), mode="r").T  # as long, and at the same angles, as the design's
+    kept: list[int] = []
+    for at, column in enumerate(columns):
+        basis = np.linalg.qr(columns[kept].T)[0]
+        if np.linalg.norm(column - basis @ (basis.T @ column)) > 1e-9 * np.linalg.norm(column):
+            kept.append(at)
+    if repeats := [label for at, label in enumerate(design.columns) if at not in kept]:
+        notes.append(f"Terms not used (empty, or a combination of earlier ones): {', '.join(repeats)}.")
+    return design.iloc[:, kept]
+
+
+def _fit(scores: NDArray[np.float64], design: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    from statsmodels.regression.linear_model import OLS
+
+    matrix = design.to_numpy()
+    lengths = np.linalg.norm(matrix, axis=0)  # scaled to one, so that no unit is lost to rounding
+    spread = [column.std() if len(np.unique(column)) > 2 else np.nan for column in matrix.T]
+    scaled, terms, fits = matrix / lengths, [], []
+    for factor, score in enumerate(scores.T, 1):
+        with np.errstate(all="ignore"):
+            result = OLS(score, scaled, hasconst=True).fit(method="qr")
+            low, high = result.conf_int().T / lengths
+            found = {"estimate": result.params / lengths, "std_error": result.bse / lengths, "low": low, "high": high}
+            found |= {"p_value": result.pvalues, "term_sd": spread}
+            fits.append((factor, result.rsquared, result.rsquared_adj, float(result.f_pvalue), len(score)))
+        terms.append(pd.DataFrame({"factor": factor, "term": design.columns, **found}))
+    columns = ["factor", "r_squared", "adjusted_r_squared", "p_value", "customers"]
+    return pd.concat(terms, ignore_index=True), pd.DataFrame(fits, columns=columns)

@@ -1,0 +1,42 @@
+"""`dfa-dask report`."""
+
+from typing import Any
+
+import click
+
+from dfa_dask.cli import options as flags
+from dfa_dask.secrets import redact
+
+
+@click.command("report")
+@click.argument("model_path", metavar="MODEL")
+@click.option("--products", metavar="FILE", help="Product ids, with a name or a category for each.")
+@click.option("--customers", metavar="FILE", help="Customer ids, with covariates to regress the factors on.")
+@click.option("--formula", metavar="TERMS", help='Such as "age + income * children"; by default every usable column.')
+@click.option("--out", metavar="FILE.html", help="Where the page goes; by default MODEL/report.html.")
+@click.option("--tables", metavar="DIR", help="Also write each table there, as CSV.")
+@flags.cluster_options
+def command(
+    model_path: str,
+    products: str | None,
+    customers: str | None,
+    formula: str | None,
+    out: str | None,
+    tables: str | None,
+    **options: Any,
+) -> None:
+    """Write the page that explains a stored model's factors."""
+    from dfa_dask import files, load_model
+    from dfa_dask.report.report import check_page_name
+    from dfa_dask.spreadsheet import write_table
+    from dfa_dask.store.folder import REPORT
+
+    page = check_page_name(out or f"{files.absolute(model_path)}/{REPORT}")
+    with flags.cluster_if_asked(options) as client:
+        report = load_model(model_path, client=client).report(products=products, customers=customers, formula=formula)
+    report.save(page)
+    click.echo(redact(f"Report at {page}."))
+    if tables is not None:
+        for name, table in report.tables.items():
+            write_table([table], f"{files.absolute(tables)}/{name}.csv")
+        click.echo(redact(f"{len(report.tables)} tables in {files.absolute(tables)}."))

@@ -1,0 +1,218 @@
+"""The report's figures, each drawn from one of its tables."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from dfa_dask.report.canvas import (
+    FAINT,
+    INK,
+    MUTED,
+    PALETTE,
+    Timeline,
+    colour,
+    legend,
+    log_scale,
+    panel,
+    row_panel,
+    styled,
+)
+from dfa_dask.report.findings import Findings, display_names
+
+MOST_POINTS = 1000  # of a scatter plot
+MOST_TERMS = 12
+MOST_PATHS = 3
+_MARKERS = "os^D"
+_SCORE = "Score (standard deviations)"
+Panels = Iterator[tuple[str, Axes]]
+
+
+def draw_all(findings: Findings) -> dict[str, Figure]:
+    timeline = Timeline(findings.shared.window.times([0, 1]), str(findings.manifest["columns"].get("time", "time")))
+    groups = (
+        _factors(findings, timeline),
+        _regression(findings),
+        _variability(findings),
+        _selection(findings),
+        _fit(findings, timeline),
+        _objective(findings),
+        _loadings(findings),
+        _customers(findings, timeline),
+    )
+    with styled():
+        return {name: axes.figure for group in groups for name, axes in group}  # type: ignore[misc]
+
+
+def _factors(findings: Findings, timeline: Timeline) -> Panels:
+    for factor in range(1, findings.rank + 1):
+        if findings.moves:
+            path, axes = findings.of_factor("factor_paths", factor), timeline.panel(_SCORE)
+            x = timeline.positions(path["time"])
+            axes.plot(x, path["mean"].to_numpy(), color=colour(factor), lw=2, label="Mean")
+            _band(axes, x, path["q25"], path["q75"], colour(factor), "Middle half of customers")
+            legend(axes)
+        else:
+            axes = panel(_SCORE, "Share of customers (%)", top=0.12)
+            counts, edges = np.histogram(findings.sample.paths.factors[:, 0, factor - 1].astype(float), 30)
+            axes.stairs(100 * counts / counts.sum(), edges, fill=True, color=colour(factor), alpha=0.75)
+        yield f"factor_{factor}", axes
+
+
+def _band(axes: Axes, x: Any, low: pd.Series, high: pd.Series, shade: str, label: str | None = None) -> None:
+    axes.fill_between(x, low.to_numpy(), high.to_numpy(), color=shade, alpha=0.18, lw=0, label=label)
+
+
+def _regression(findings: Findings) -> Panels:
+    if "regression" not in findings.tables:
+        return
+    # A number's effect is drawn for one standard deviation of it, so that its unit does not set its size.
+    terms = findings.tables["regression"].groupby("factor").tail(-1)
+    terms = terms.assign(
+        **{name: terms[name] * terms["term_sd"].fillna(1) for name in ("estimate", "low", "high")},
+        term=terms["term"].mask(terms["term_sd"].notna(), "1 SD of " + terms["term"]),
+    )
+    shown = terms.sort_values("p_value", kind="stable").groupby("factor").head(MOST_TERMS).sort_index()
+    reach = 1.08 * np.nan_to_num(shown[["low", "high"]].abs().max(axis=None)) or 1.0
+    for factor, rows in shown.groupby("factor"):
+        axes, at = row_panel("Effect on the score (standard deviations)", rows["term"].tolist()), np.arange(len(rows))
+        axes.axvline(0, color=MUTED, lw=0.8)
+        axes.hlines(at, rows["low"], rows["high"], color=colour(factor), lw=1.6)
+        clear = (rows["p_value"] < 0.05).to_numpy()
+        for some, face in ((clear, colour(factor)), (~clear, "white")):
+            axes.plot(rows["estimate"].to_numpy()[some], at[some], "o", ms=5.5, color=colour(factor), mfc=face)
+        axes.set_xlim(-reach, reach)
+        yield f"regression_{factor}", axes
+
+
+def _variability(findings: Findings) -> Panels:
+    if (table := findings.tables.get("variability")) is None:
+        return
+    labels = display_names(table) if "product" in table else table["category"]
+    axes, at = row_panel("Total variation of the score X over the window", labels.tolist()), np.arange(len(table))
+    axes.hlines(at, table["q25"], table["q75"], color=PALETTE[0], alpha=0.3, lw=7)
+    axes.plot(table["median"].to_numpy(), at, "o", ms=5.5, color=PALETTE[0])
+    axes.set_xlim(left=0)
+    yield "variability", axes
+
+
+def _selection(findings: Findings) -> Panels:
+    table = findings.tables["selection"]
+    if len(table) < 2:
+        return
+    ranks, chosen = table["rank"].to_numpy(), (table["rank"] == findings.rank).to_numpy()
+    for name, label in (("ic", "Criterion above its lowest"), ("held_out", "Held-out score")):
+        if name in table:
+            values = (table[name] - (table[name].min() if name == "ic" else 0)).to_numpy(float)
+            axes = _rank_panel("Rank", label, ranks)
+            axes.plot(ranks, values, "o-", color=MUTED, ms=4.5, label="Candidates")
+            axes.plot(ranks[chosen], values[chosen], "D", color=PALETTE[1], ms=7, label="Chosen")
+            legend(axes)
+            yield "criterion" if name == "ic" else name, axes
+    if "gain" in table:
+        axes = _rank_panel("Rank reached", "Gain per factor (2ΔL / NJ)", ranks[1:])
+        width = 0.6 * np.diff(ranks).min()
+        axes.bar(ranks[1:], table["gain"].to_numpy(float)[1:], width, color=PALETTE[0], alpha=0.75, label="Gain")
+        if (penalty := _penalty_per_factor(table)) > 0:
+            axes.axhline(penalty, color=PALETTE[1], ls="--", label="Penalty")
+        if "noise" in table:
+            axes.plot(ranks[1:], table["noise"].to_numpy(float)[1:], "x", color=INK, label="Noise alone")
+        axes.set_xlim(ranks[1] - width, ranks[-1] + width)
+        legend(axes)
+        yield "gain", axes
+
+
+def _penalty_per_factor(table: pd.DataFrame) -> float:
+    """On the gains' scale. N and J are read off the gains, since a transformed model has other customers."""
+    steps = table[["loglik", "penalty"]].diff().assign(gain=table["gain"]).loc[table["gain"].abs().idxmax()]
+    return steps["gain"] * steps["penalty"] / (2 * steps["loglik"]) if steps["loglik"] else 0.0
+
+
+def _rank_panel(x_label: str, y_label: str, ranks: np.ndarray) -> Axes:
+    axes = panel(x_label, y_label, left=0.7)
+    axes.set_xticks(ranks[:: (len(ranks) - 1) // 10 + 1])
+    return axes
+
+
+def _fit(findings: Findings, timeline: Timeline) -> Panels:
+    if (table := findings.tables.get("fit_by_time")) is None:
+        return
+    edges = timeline.positions([*table["start"], table["end"].iloc[-1]])
+    unit, size = "unit of time", 1.0
+    if findings.shared.window.clock.dated:
+        unit, size = ("day", 1.0) if edges[-1] - edges[0] > 7 else ("hour", 1 / 24)
+    axes, lengths = timeline.panel(f"Purchases per {unit}"), np.diff(edges) / size
+    axes.stairs(table["observed"].to_numpy() / lengths, edges, fill=True, color="#d3d9df", label="Observed")
+    axes.plot(
+        (edges[1:] + edges[:-1]) / 2, table["fitted"].to_numpy() / lengths, color=PALETTE[0], lw=2, label="Fitted"
+    )
+    legend(axes)
+    yield "fit_by_time", axes
+
+    table = findings.tables["fit_by_product"].query("observed > 0").sort_values("observed", kind="stable")
+    counts = table[["observed", "fitted"]].to_numpy()[:: -((len(table) - 1) // MOST_POINTS + 1)].clip(0.01)
+    axes, span = panel("Observed purchases", "Fitted purchases"), (counts.min() / 1.4, counts.max() * 1.4)
+    axes.plot(*counts.T, "o", ms=3, mew=0, alpha=0.45, color=PALETTE[0], label="A product")
+    axes.plot(span, span, color=INK, lw=0.8, label="Perfect fit")
+    for name in "xy":
+        log_scale(axes, name, *span)
+    legend(axes)
+    yield "fit_by_product", axes
+
+
+def _objective(findings: Findings) -> Panels:
+    rounds, values = findings.tables["objective"].to_numpy(float).T
+    if len(values) < 2:
+        return
+    gaps = np.abs(values[-1] - values)
+    axes = panel("Round", "Distance from the last value", left=0.7)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    # The first rounds gain so much that on a plain scale all the others would look alike.
+    shown = gaps > 0 if gaps.any() else gaps == 0
+    axes.plot(rounds[shown], gaps[shown], "o-", ms=3.5, color=PALETTE[0], label="Objective")
+    axes.set_xlim(0.5, rounds[-1] + 0.5)
+    if gaps.any():
+        log_scale(axes, "y", gaps[shown].min() / 4, gaps.max() * 4)
+    legend(axes)
+    yield "objective", axes
+
+
+def _loadings(findings: Findings) -> Panels:
+    table = findings.tables["loadings"].set_index("product")
+    common = table.nlargest(MOST_POINTS, "purchases")
+    if findings.rank == 1:
+        axes, purchases = panel("Purchases", "Loading on factor 1", top=0.12), common["purchases"].to_numpy().clip(1)
+        axes.plot(purchases, common["factor_1"].to_numpy(), "o", ms=3, mew=0, alpha=0.5, color=colour(1))
+        log_scale(axes, "x", purchases.min() / 1.4, purchases.max() * 1.4)
+        yield "loadings_1", axes
+    for pair in combinations(range(1, min(findings.rank, 3) + 1), 2):
+        axes = panel(*(f"Loading on factor {factor}" for factor in pair), height=3.5)
+        columns = [f"factor_{factor}" for factor in pair]
+        axes.grid(False)
+        axes.axhline(0, color=FAINT, lw=0.8)
+        axes.axvline(0, color=FAINT, lw=0.8)
+        axes.plot(*common[columns].to_numpy().T, "o", ms=2.5, mew=0, color=FAINT, label="Others")
+        for factor in pair:
+            points = table.loc[findings.of_factor("dominant_products", factor)["product"], columns].to_numpy()
+            axes.plot(*points.T, _MARKERS[factor - 1], ms=4, mew=0, color=colour(factor), label=f"Factor {factor}")
+        legend(axes)
+        yield f"loadings_{pair[0]}_{pair[1]}", axes
+
+
+def _customers(findings: Findings, timeline: Timeline) -> Panels:
+    if (table := findings.tables.get("customer_paths")) is None:
+        return
+    for number, (_, paths) in enumerate(table[table["factor"] <= MOST_PATHS].groupby("customer", sort=False), 1):
+        axes = timeline.panel(_SCORE)
+        for (factor, path), dashes in zip(paths.groupby("factor"), ("-", "--", ":"), strict=False):
+            x = timeline.positions(path["time"])
+            axes.plot(x, path["score"].to_numpy(), dashes, color=colour(factor), lw=1.7, label=f"Factor {factor}")
+            if "low" in path:
+                _band(axes, x, path["low"], path["high"], colour(factor))
+        legend(axes)
+        yield f"customer_{number}", axes

@@ -1,0 +1,164 @@
+"""Every number that a report shows. Nothing here draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dfa_dask.analysis.diagnostics import Sample, draw_sample
+from dfa_dask.analysis.dominance import dominant_categories, dominant_products
+from dfa_dask.analysis.regression import Regression, regress
+from dfa_dask.analysis.variability import variability
+from dfa_dask.errors import InputError
+from dfa_dask.fitted import Fitted, Shared
+from dfa_dask.progress import logger
+from dfa_dask.report import sides
+from dfa_dask.report.sides import Match
+from dfa_dask.store.tables import numbered
+
+_EXAMPLES = (0.5, 0.9, 0.99)  # quantiles of the number of purchases
+_Z95 = 1.959964
+
+
+@dataclass(frozen=True)
+class Findings:
+    manifest: dict[str, Any]
+    shared: Shared
+    tables: dict[str, pd.DataFrame]
+    sample: Sample
+    matches: list[Match]
+    regression: Regression | None
+
+    @property
+    def rank(self) -> int:
+        return self.shared.loadings.shape[1]
+
+    @property
+    def moves(self) -> bool:
+        return len(self.shared.grid) > 1
+
+    def of_factor(self, name: str, factor: int) -> pd.DataFrame:
+        """A factor's rows of a table; none if there is no such table."""
+        table = self.tables.get(name)
+        return pd.DataFrame() if table is None else table[table["factor"] == factor]
+
+
+def find(fitted: Fitted, products: Any, customers: Any, formula: str | None) -> Findings:
+    if formula is not None and customers is None:
+        raise InputError("A formula needs a table of customers to take its columns from. Pass --customers too.")
+    shared, manifest = fitted.shared, fitted.manifest
+    labels, matches, regression = pd.DataFrame(index=range(len(shared.products))), [], None
+    if products is not None:
+        labels, match = sides.product_labels(products, shared.products)
+        matches.append(match)
+    if customers is not None:
+        scores, covariates, match = sides.customer_scores(customers, fitted)
+        matches.append(match)
+        regression = regress(scores, covariates, formula) if match.matched else None
+    for match in matches:
+        logger.info(f"The {match.role} table covers {match.matched:,} of {match.among:,} ({match.share:.0%}).")
+
+    sample = draw_sample(fitted)
+    catalogue = pd.DataFrame({"product": shared.products}).join(labels)
+    dominant = _labelled(dominant_products(shared.loadings, shared.products), catalogue)
+    categories = dominant_categories(dominant) if "category" in labels else None
+    tables = {
+        "summary": _summary(manifest),
+        "dropped": pd.DataFrame(list(manifest["dropped"].items()), columns=["reason", "rows"]),
+        "matches": _matches(matches) if matches else None,
+        "factors": _factors(dominant, categories, shared),
+        "dominant_products": dominant,
+        "dominant_categories": categories,
+        "factor_paths": _factor_paths(sample, shared),
+        "regression": regression and regression.terms,
+        "regression_fit": regression and regression.fits,
+        "variability": _variability(sample, shared, catalogue) if len(shared.grid) > 1 else None,
+        "selection": pd.DataFrame(manifest["selection"]).dropna(axis="columns", how="all"),
+        "fit_by_time": sample.by_time,
+        "fit_by_product": None if sample.by_product is None else _labelled(sample.by_product, catalogue),
+        "objective": pd.DataFrame(list(enumerate(manifest["logliks"], 1)), columns=["round", "objective"]),
+        "loadings": _loadings(catalogue, shared),
+        "customer_paths": _customer_paths(sample, shared) if len(shared.grid) > 1 else None,
+    }
+    present = {name: table for name, table in tables.items() if isinstance(table, pd.DataFrame)}
+    return Findings(manifest, shared, present, sample, matches, regression)
+
+
+def display_names(table: pd.DataFrame) -> pd.Series:
+    """What to call each product of a table: its name where it has one."""
+    by_id = "Product " + table["product"].astype("str")
+    return table["name"].fillna(by_id) if "name" in table else by_id
+
+
+def _labelled(table: pd.DataFrame, catalogue: pd.DataFrame) -> pd.DataFrame:
+    at = table.columns.tolist().index("product")
+    order = [*table.columns[:at], *catalogue.columns, *table.columns[at + 1 :]]
+    return table.merge(catalogue, on="product", how="left")[order]
+
+
+def _summary(manifest: dict[str, Any]) -> pd.DataFrame:
+    facts = {key.removeprefix("n_"): manifest[key] for key in ("n_customers", "n_products", "n_events", "rows_read")}
+    facts |= {end: manifest["window"][f"{end}_label"] for end in ("start", "end")}
+    facts |= {key: manifest[key] for key in ("method", "rank", "bandwidth", "grid", "converged")}
+    return pd.DataFrame([facts | {key: " ".join(manifest[key]) for key in ("warnings", "notices")}])
+
+
+def _matches(matches: list[Match]) -> pd.DataFrame:
+    rows = [(f"{match.role}s", match.rows, match.matched, match.among, match.share) for match in matches]
+    return pd.DataFrame(rows, columns=["table", "rows", "matched", "among", "share"])
+
+
+def _factors(dominant: pd.DataFrame, categories: pd.DataFrame | None, shared: Shared) -> pd.DataFrame:
+    """A title from each factor's leading categories or products, and its share of the squared loadings."""
+    titles = []
+    for factor, products in dominant.groupby("factor"):
+        leading = [] if categories is None else categories["category"][categories["factor"] == factor].tolist()
+        if not leading and "name" not in products:
+            titles.append(f"Products {', '.join(products['product'][:3])}")
+        else:
+            titles.append(" · ".join((leading or display_names(products).unique().tolist())[:3]))
+    sizes = (shared.loadings**2).sum(axis=0)
+    share = sizes / max(sizes.sum(), np.finfo(float).tiny)
+    return pd.DataFrame({"factor": range(1, len(titles) + 1), "title": titles, "share": share})
+
+
+def _factor_paths(sample: Sample, shared: Shared) -> pd.DataFrame:
+    paths = sample.paths.factors.T  # rank x grid x customers
+    low, median, high = np.quantile(paths, [0.25, 0.5, 0.75], axis=2).reshape(3, -1)
+    mean = paths.mean(axis=2, dtype=np.float64).ravel()
+    return _factor_by_time(shared).assign(mean=mean, q25=low, median=median, q75=high)
+
+
+def _factor_by_time(shared: Shared) -> pd.DataFrame:
+    factor, point = np.indices((shared.loadings.shape[1], len(shared.grid))).reshape(2, -1)
+    return pd.DataFrame({"factor": factor + 1, "time": shared.window.times(shared.grid[point])})
+
+
+def _variability(sample: Sample, shared: Shared, catalogue: pd.DataFrame) -> pd.DataFrame:
+    """By category, or without categories for single products."""
+    if "category" in catalogue:
+        return variability(sample.paths, shared, catalogue["category"]).rename(columns={"group": "category"})
+    table = variability(sample.paths, shared, catalogue["product"])
+    return _labelled(table.rename(columns={"group": "product"}).drop(columns="products"), catalogue)
+
+
+def _loadings(catalogue: pd.DataFrame, shared: Shared) -> pd.DataFrame:
+    loadings = pd.DataFrame(shared.loadings, columns=numbered("factor", shared.loadings.shape[1]))
+    table = catalogue.assign(purchases=shared.counts).join(loadings)
+    return table if shared.intercept is None else table.assign(intercept=shared.intercept)
+
+
+def _customer_paths(sample: Sample, shared: Shared) -> pd.DataFrame:
+    """A typical, a frequent and a very frequent shopper."""
+    paths, by_events = sample.paths, np.argsort(sample.events, kind="stable")
+    tables = []
+    for row in dict.fromkeys(by_events[[int(quantile * len(by_events)) for quantile in _EXAMPLES]]):
+        table = _factor_by_time(shared).assign(score=paths.factors[row].T.ravel())
+        table.insert(0, "customer", paths.customers[row])
+        table.insert(1, "purchases", sample.events[row])
+        if paths.errors is not None:
+            reach = _Z95 * paths.errors[row].T.ravel()
+            table = table.assign(low=table["score"] - reach, high=table["score"] + reach)
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)

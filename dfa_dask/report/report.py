@@ -1,0 +1,71 @@
+"""A report as Python users hold it. matplotlib and Jinja load only when a figure or the page is asked for."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from dfa_dask import files
+from dfa_dask.errors import InputError
+from dfa_dask.files import PathLike
+from dfa_dask.fitted import Fitted
+from dfa_dask.report.findings import Findings, find
+from dfa_dask.secrets import redact
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Report:
+    """What explains a model. Made by `Model.report`; it needs neither the model's folder nor a cluster afterwards."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+
+    def __repr__(self) -> str:
+        return f"<Report with the tables {', '.join(self._findings.tables)}>"
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table by name. One that the model or the side tables cannot supply is absent."""
+        return {name: table.copy() for name, table in self._findings.tables.items()}
+
+    @cached_property
+    def figures(self) -> dict[str, "Figure"]:
+        """Every figure by name. They belong to no pyplot state."""
+        from dfa_dask.report.figures import draw_all
+
+        return draw_all(self._findings)
+
+    @cached_property
+    def html(self) -> str:
+        """The page: one file, with no script and nothing to fetch."""
+        from dfa_dask.report.page import render
+
+        return render(self._findings, self.figures)
+
+    def save(self, path: PathLike) -> None:
+        """Write the page, locally or on S3."""
+        files.write_bytes(check_page_name(path), self.html.encode(errors="replace"))
+
+
+def check_page_name(path: PathLike) -> str:
+    """A slip here could write over a model's file or a side table."""
+    url = files.absolute(path)
+    if not url.lower().endswith((".html", ".htm")) or os.path.isdir(url):
+        raise InputError(f"The report is one web page. Name a file that ends in .html, not {redact(url)}.")
+    files.check_bucket(url)
+    return url
+
+
+def build_report(fitted: Fitted, *, products: Any = None, customers: Any = None, formula: str | None = None) -> Report:
+    return Report(find(fitted, products, customers, formula))
+
+
+def warm_up() -> None:
+    """Load the libraries, fonts and templates that a page needs. Safe in a background thread while a fit runs."""
+    from dfa_dask.report import canvas, figures, page  # noqa: F401
+
+    canvas.prime()
+    page.prime()
