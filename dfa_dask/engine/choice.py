@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dfa_dask.engine.candidates import Candidate
 from dfa_dask.numerics import selection
 from dfa_dask.settings import Settings
@@ -25,6 +27,8 @@ class Choice:
 def choose_rank(
     settings: Settings, candidates: Sequence[Candidate], evidence: Evidence, n_customers: int, n_products: int
 ) -> Choice:
+    if settings.method == "pooled" and evidence:
+        return _by_held_out_baskets(candidates, evidence, float(n_customers) * n_products)
     ranks, logliks = settings.rank, [candidate.logliks[-1] for candidate in candidates]
     pairs = float(n_customers) * n_products
     gains = selection.gains(ranks, logliks, pairs)
@@ -50,3 +54,37 @@ def choose_rank(
     ]
     rank = selection.choose(ranks, logliks, constant, pairs)
     return Choice(rank, table, selection.notices(ranks, logliks, constant, pairs))
+
+
+def _by_held_out_baskets(candidates: Sequence[Candidate], evidence: Evidence, pairs: float) -> Choice:
+    """IC = penalty - 2 held_out, where each step up in rank is charged a few standard errors of its gain."""
+    from dfa_dask.numerics.pooled import holdout
+
+    ranks = [candidate.rank for candidate in candidates]
+    scores, errors = holdout.compare(evidence)
+    margins = np.cumsum([0.0, *(holdout.STANDARD_ERRORS * errors)])
+    gains, noise = ([None, *map(float, selection.gains(ranks, list(rise), pairs))] for rise in (scores, margins))
+    table = [
+        {
+            "rank": candidate.rank,
+            "loglik": candidate.logliks[-1],
+            "held_out": score,
+            "penalty": 2 * margin,
+            "ic": 2 * (margin - score),
+            "gain": gain,
+            "noise": level,
+            "rounds": len(candidate.logliks),
+            "converged": candidate.converged,
+        }
+        for candidate, score, margin, gain, level in zip(
+            candidates, scores.tolist(), margins.tolist(), gains, noise, strict=True
+        )
+    ]
+    rank = ranks[int(np.argmin(margins - scores))]
+    if not evidence[0]["events"]:
+        return Choice(rank, table, [f"Rank {rank} is taken: the log has too few baskets to hold any out."])
+    if rank == ranks[-1] or rank == ranks[0] > 1:
+        end, way = ("largest", "higher") if rank == ranks[-1] else ("smallest", "lower")
+        notice = f"Rank {rank} is the {end} candidate, so a {way} one may fit better. Widen --rank to see."
+        return Choice(rank, table, [notice])
+    return Choice(rank, table, [])

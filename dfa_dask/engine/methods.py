@@ -2,11 +2,11 @@
 
 from dfa_dask.errors import InputError
 from dfa_dask.numerics.kernel_method import KernelMethod
-from dfa_dask.numerics.links import LINKS, Link
+from dfa_dask.numerics.links import LINKS, Exp, Link
 from dfa_dask.numerics.method import Method
 from dfa_dask.numerics.missing import MissingPairs
 from dfa_dask.numerics.smoothing import Smoother
-from dfa_dask.settings import Settings
+from dfa_dask.settings import PAPER_RULES, Settings
 
 
 def link_of(settings: Settings) -> Link:
@@ -17,9 +17,28 @@ def bandwidth_of(settings: Settings, n_customers: int, n_products: int) -> float
     return settings.bandwidth_for(n_customers, n_products) if settings.method == "kernel" else None
 
 
+def check_supported(settings: Settings) -> None:
+    """Refuse what the chosen method cannot do. It needs no data, so it can come before any work."""
+    if settings.method != "pooled":
+        return
+    if settings.missing is not None:
+        raise InputError("The pooled method cannot leave pairs out. Drop --missing, or use --method kernel or static.")
+    if type(link_of(settings)) is not Exp:
+        raise InputError("The pooled method needs the exp link. Drop --link, or use --method kernel or static.")
+    if settings.penalty in PAPER_RULES:
+        raise InputError(
+            f"--penalty {settings.penalty} is set by the kernel's bandwidth, and the pooled method has none. "
+            "Drop --penalty to choose the rank by held-out baskets, or give a number."
+        )
+
+
 def make_method(settings: Settings, n_customers: int, n_products: int, missing: MissingPairs | None = None) -> Method:
     if settings.method == "pooled":
-        raise InputError("The pooled method is not there yet.")
+        from dfa_dask.numerics.pooled.method import PooledMethod
+        from dfa_dask.numerics.pooled.timeline import Timeline
+
+        check_supported(settings)
+        return PooledMethod(Timeline(settings.grid), n_products, n_customers, settings.seed)
     bandwidth = bandwidth_of(settings, n_customers, n_products)
     smoother = Smoother.totals() if bandwidth is None else Smoother.named(settings.kernel, bandwidth, settings.grid)
     return KernelMethod(smoother, link_of(settings), settings.bound, n_products, n_customers, settings.seed, missing)
