@@ -64,12 +64,28 @@ class S3Server:
 
     def start(self):
         (self.folder / "data").mkdir(exist_ok=True)
-        command = [BIN / "weed", "mini", f"-dir={self.folder / 'data'}", "-bucket=logs", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"]
-        command += ["-master.telemetry=false", "-admin.ui=false", "-webdav=false", "-s3.port.iceberg=0", "-s3.port.lance=0"]
+        command = [
+            BIN / "weed",
+            "mini",
+            f"-dir={self.folder / 'data'}",
+            "-bucket=logs",
+            "-ip=127.0.0.1",
+            "-ip.bind=127.0.0.1",
+        ]
+        command += [
+            "-master.telemetry=false",
+            "-admin.ui=false",
+            "-webdav=false",
+            "-s3.port.iceberg=0",
+            "-s3.port.lance=0",
+        ]
         command += [f"-{name}={port}" for name, port in self.ports.items()]
         self.process = launch(command, self.folder / "log", self.environment)
         wait_until(lambda: answers(f"{self.endpoint}/healthz"), "the S3 server", pause=0.1)
         wait_until(self._has_bucket, "its bucket", pause=0.1)
+
+    def stop(self):
+        kill(self.process)
 
     def _has_bucket(self):
         return answers(f"http://127.0.0.1:{self.ports['filer.port']}/buckets/logs/")
@@ -79,7 +95,7 @@ class S3Server:
         return self
 
     def __exit__(self, *_):
-        kill(self.process)
+        self.stop()
 
 
 class Cluster:

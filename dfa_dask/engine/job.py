@@ -123,14 +123,14 @@ def job_at(out: str | None, runner: Runner) -> Iterator[Job]:
         if out is None:
             yield Job(runner, None, None)
             return
-        was_there = files.exists(out)
+        made = folder.absent_folders(out)
         try:
             yield Job(runner, out, folder.open_scratch(out, runner))
         except InputError:
             with suppress(OSError, InputError):
                 if not Checkpoints.any_progress(f"{out}/{folder.SCRATCH}"):
                     folder.close_scratch(out)
-                    if not was_there:
-                        folder.remove_if_empty(out)
+                    for path in made:
+                        os.rmdir(path)
             raise
         folder.close_scratch(out)

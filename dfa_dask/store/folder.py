@@ -1,6 +1,5 @@
 """Which files of a folder are a model's, and whether a model may be written there."""
 
-import contextlib
 import json
 import os
 import re
@@ -23,12 +22,12 @@ def is_model_data(name: str) -> bool:
 
 
 def read_manifest(folder: str) -> dict[str, Any] | None:
-    """model.json, if it is there and is one of ours."""
+    """model.json, if it is there and looks like one of ours."""
     try:
         manifest = json.loads(files.read_bytes(f"{folder}/{MANIFEST}"))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
         return None
-    return manifest if isinstance(manifest, dict) and {"format_version", "method"} <= manifest.keys() else None
+    return manifest if isinstance(manifest, dict) and "format_version" in manifest else None
 
 
 def check_destination(folder: str, overwrite: bool) -> None:
@@ -40,7 +39,7 @@ def check_destination(folder: str, overwrite: bool) -> None:
         raise InputError(f"{where} is a file, and a model is a folder. Choose another --out.")
     names = [name for name in files.list_files(folder) if not _CLUTTER.fullmatch(name)]
     damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)
-    if damaged or read_manifest(folder) is not None:
+    if damaged or {"method", "selection"} <= (read_manifest(folder) or {}).keys():
         if not overwrite:
             raise InputError(f"{where} already holds a model. Pass --overwrite to replace it, or choose another --out.")
     elif names and (_MARK not in names or MANIFEST in names):
@@ -75,9 +74,9 @@ def close_scratch(folder: str) -> None:
         files.remove(f"{folder}/{SCRATCH}")
 
 
-def remove_if_empty(folder: str) -> None:
-    with contextlib.suppress(OSError):
-        os.rmdir(folder)
+def absent_folders(folder: str) -> list[str]:
+    """The local folders that writing there would make, deepest first."""
+    return [] if "://" in folder or os.path.exists(folder) else [folder, *absent_folders(os.path.dirname(folder))]
 
 
 def _read_mark(folder: str) -> bytes | None:

@@ -1,0 +1,96 @@
+"""The shuffle and the sizing of blocks."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dfa_dask import DynamicFactorAnalysis, InputError, read_events
+from dfa_dask.engine import sizing
+from dfa_dask.engine.survey import _merge, survey_log
+from dfa_dask.fitted import BUCKETS
+from dfa_dask.progress import Stage
+from dfa_dask.runner import Runner
+from dfa_dask.settings import Settings
+
+SHAPE = sizing.Shape(31, 3.3, (3,), 2000)
+
+
+class Workers(Runner):
+    def __init__(self, count, memory):
+        self.threads, self.memory = count, memory
+
+    def worker_memory(self):
+        return [(self.memory, 1)] * self.threads
+
+
+def survey_of(log):
+    return survey_log(Runner(), read_events(log).open(Runner()), Settings(), Stage("", None))[0]
+
+
+def scaled(retail, events, customers):
+    least = (np.arange(1, 2049) * (2.0**64 / customers)).astype(np.uint64)
+    return replace(survey_of(retail[0]), buckets=np.full(BUCKETS, events // BUCKETS), least_hashes=least)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("with_baskets", [False, True])
+def test_every_event_and_basket_arrives_in_order(retail, tmp_path, stored, with_baskets):
+    log = retail[0] if with_baskets else retail[0].drop(columns="basket")
+    shuffled = log.sample(frac=1, random_state=1)
+    for number in range(3):
+        shuffled.iloc[number::3].to_parquet(tmp_path / f"{number}.parquet")
+    estimator = DynamicFactorAnalysis(rank=1, method="static", min_events=1, blocks=4)
+    model = estimator.fit(tmp_path, client="serial", out=tmp_path / "m" if stored else None, report=False)
+    found, baskets = Counter(), 0
+    for part, products in model._fitted.map(lambda part, shared: (part.purchases, shared.products), history=True):
+        assert (np.diff(part.owner + part.t / 2) >= 0).all()
+        found.update(zip(part.customers[part.owner], products[part.product], strict=True))
+        baskets += int((part.basket[part.starts[1:] - 1] + 1).sum())
+    assert found == Counter(zip(log["customer"].astype(str), log["product"].astype(str), strict=True))
+    assert baskets == log.groupby(["customer", "basket" if with_baskets else "time"]).ngroups
+
+
+def test_the_digest_sees_one_changed_value(retail):
+    log = retail[0]
+    changed = [log.assign(**{name: log[name].where(log.index != 7, log[name].iloc[-1])}) for name in log]
+    assert len({survey_of(frame).digest for frame in [log, *changed]}) == 1 + len(changed)
+
+
+def test_customers_are_counted_to_a_few_percent():
+    log = pd.DataFrame({"customer": np.arange(50_000), "product": 1, "time": np.arange(50_000) / 7})
+    assert survey_of(log).n_customers == pytest.approx(50_000, rel=0.08)
+
+
+def test_counts_add_up_past_32_bits(retail):
+    survey = survey_of(retail[0])
+    for _ in range(20):
+        survey = _merge(survey, survey)
+    assert survey.n_events == survey.products["events"].to_numpy().sum() == len(retail[0]) * 2**20 > 2**34
+
+
+def test_blocks_follow_the_workers_memory(retail):
+    survey = scaled(retail, 10**8, 10**6)
+    small, large = (len(sizing.block_edges(survey, SHAPE, Workers(2, memory), None)) - 1 for memory in (1.5e9, 3e9))
+    assert small > 2 * large > 40
+    assert len(sizing.block_edges(scaled(retail, 10**10, 10**8), SHAPE, Workers(100, 8e9), None)) > 1000
+
+
+def test_blocks_are_balanced_under_skew(retail):
+    survey = scaled(retail, 10**7, 10**4)
+    survey.buckets[:100] = 100_000  # half of all events, in a sliver of the customers
+    events = np.add.reduceat(survey.buckets, sizing.block_edges(survey, SHAPE, Workers(2, 3e9), 10)[:-1])
+    assert events.max() < 1.1 * events.mean()
+
+
+def test_jobs_that_cannot_fit_are_refused_by_cause(retail):
+    with pytest.raises(InputError, match=r"cannot fit in memory.*Add workers"):
+        sizing.block_edges(scaled(retail, 10**10, 10**8), SHAPE, Workers(2, 3e9), None)
+    survey = scaled(retail, 10**6, 10**4)
+    with pytest.raises(InputError, match="rank 128 with 50,000 products"):
+        sizing.block_edges(survey, sizing.Shape(31, 3.3, (128,), 50_000), Workers(2, 3e9), None)
+    survey.buckets[5] = 10**8
+    with pytest.raises(InputError, match="one customer has about 100,000,000"):
+        sizing.block_edges(survey, SHAPE, Workers(2, 3e9), None)
