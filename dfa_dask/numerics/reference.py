@@ -112,9 +112,7 @@ def projected_gradient(
     elapsed: list[float] = []
     while True:
         factors.step(loadings.values, y, np.ones(products), observed)
-        loglik = loadings.step(
-            factors.values, y_by_product, weights, None if observed is None else observed.T
-        )
+        loglik = loadings.step(factors.values, y_by_product, weights, None if observed is None else observed.T)
         stops = {
             "target": loglik >= target,
             "tolerance": bool(logliks) and loglik - logliks[-1] <= tolerance * abs(loglik),
@@ -124,9 +122,7 @@ def projected_gradient(
         logliks.append(loglik)
         elapsed.append(time.perf_counter() - began)
         if reason := next((name for name, met in stops.items() if met), None):
-            return DenseFit(
-                factors.values.reshape(customers, grid, rank), loadings.values, logliks, elapsed, reason
-            )
+            return DenseFit(factors.values.reshape(customers, grid, rank), loadings.values, logliks, elapsed, reason)
 
 
 class _Rows:
@@ -156,9 +152,7 @@ class _Rows:
         waiting = np.arange(len(points))
         for _ in range(MOST_HALVINGS):
             trial = _project(points[waiting] + sizes[waiting, None] * gradient[waiting], self.radius)
-            reached = np.einsum(
-                "ij,ij->i", weights[waiting], _cell_values(self.link, y[waiting], trial @ others.T)
-            )
+            reached = np.einsum("ij,ij->i", weights[waiting], _cell_values(self.link, y[waiting], trial @ others.T))
             promised = np.sum(gradient[waiting] * (trial - points[waiting]), axis=1)
             good = reached >= value[waiting] + SUFFICIENT * np.maximum(promised, 0)
             points[waiting[good]], value[waiting[good]] = trial[good], reached[good]

@@ -24,9 +24,7 @@ class Catalogue:
         self.low = np.array([loadings[box].min(axis=0) for box in boxes])
         self.high = np.array([loadings[box].max(axis=0) for box in boxes])
 
-    def draw(
-        self, factors: Array, exposure: Array, damping: Array, rng: np.random.Generator
-    ) -> tuple[Ids, Ids]:
+    def draw(self, factors: Array, exposure: Array, damping: Array, rng: np.random.Generator) -> tuple[Ids, Ids]:
         """Rows of `factors` and products, one pair an event, in the order of the rows.
 
         Row i and product j have mean count exposure_i exp(θ_i·a_j − damping_j), for damping ≥ 0.

@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask import files
+from dfa_dask.cluster import checked_runner
 from dfa_dask.errors import InputError
-from dfa_dask.runner import DaskRunner, Runner
+from dfa_dask.runner import Runner
 from dfa_dask.secrets import redact
 from dfa_dask.simulate.designs import Design, PaperDesign, RetailDesign
 from dfa_dask.simulate.paper import PaperSource
@@ -31,15 +32,13 @@ def simulate(design: Design) -> tuple[pd.DataFrame, Truth]:
     return log.to_pandas(), Truth(design, source)
 
 
-def write_simulation(
-    design: Design, out: files.PathLike, *, client: Any = None, overwrite: bool = False
-) -> Truth:
+def write_simulation(design: Design, out: files.PathLike, *, client: Any = None, overwrite: bool = False) -> Truth:
     """Write the log that `simulate` gives to `out/log`, and the truth to `out/truth`.
 
     The workers of a Dask `client` draw and write a file each; without one, this thread does.
     """
     out, source = files.absolute(out), _source(design)
-    runner = Runner() if client in (None, "serial") else DaskRunner(client)
+    runner = Runner() if client in (None, "serial") else checked_runner(client)
     _clear(out, overwrite)
     files.write_bytes(f"{out}/{_STARTED}", b"Written while a simulation is under way.\n")
     n_events = 0

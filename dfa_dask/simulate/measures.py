@@ -1,47 +1,62 @@
 """How far a fit lies from the truth."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from dfa_dask.errors import InputError
+from dfa_dask.fitted import Part, Shared
 from dfa_dask.simulate.paths import Array
 from dfa_dask.simulate.truth import Truth, whole_ids
 
+if TYPE_CHECKING:
+    from dfa_dask.model import Model
+
 POINTS = 901
+SAME_WINDOW = 0.01  # a log's own range falls a little short of the simulated one
 CUSTOMERS_AT_ONCE = 256
 
 
-def estimation_error(truth: Truth, model: Any, *, margin: float | None = None) -> float:
+def estimation_error(truth: Truth, model: "Model", *, margin: float | None = None) -> float:
     """The paper's error: the integral over [margin, 1 − margin] of the mean squared error in log rate.
 
     The mean is over the model's customers and products. `margin` defaults to the kernel method's
-    bandwidth, and to 0 for the other methods. Fit with `start=truth.start, end=truth.end`.
+    bandwidth, and to 0 for the other methods.
     """
-    grid = np.asarray(model.grid, dtype=np.float64)
+    fitted = model._fitted
+    shared = fitted.shared
+    if shared.link.name != "exp":
+        raise InputError(f"The truth has the exp link and the model has {shared.link.name}. Fit with exp.")
+    window = shared.window
+    true_ends = window.scale(window.clock.to_numbers([truth.start, truth.end]))
+    if np.abs(true_ends - [0, 1]).max() > SAME_WINDOW:
+        raise InputError("The model covers another window. Fit with start=truth.start, end=truth.end.")
     if margin is None:
-        margin = float(grid[0]) if len(grid) > 1 else 0.0
+        margin = float(shared.grid[0]) if len(shared.grid) > 1 else 0.0
     if not 0 <= margin < 0.5:
         raise InputError(f"`margin` is {margin!r}. Give a number from 0 to below 0.5.")
     t = np.linspace(margin, 1 - margin, POINTS)
-    weights = np.stack([np.interp(t, grid, unit) for unit in np.eye(len(grid))], axis=1)
-    loadings, true_loadings = _aligned(truth, model.loadings)
-    factors = np.asarray(model.factor_array, dtype=np.float64)
-    if "intercept" in model.loadings:
-        activity = np.asarray(model.activity_array, dtype=np.float64)
-        factors = np.dstack([factors, activity, np.ones_like(activity)])
-        loadings = np.column_stack([loadings, np.ones(len(loadings)), model.loadings["intercept"]])
-    customers, total = np.asarray(model.customers), 0.0
-    for first in range(0, len(customers), CUSTOMERS_AT_ONCE):
+    total, customers = sum(fitted.map(_part_error, truth, t), np.zeros(2))
+    return float((1 - 2 * margin) * total / (POINTS * customers * len(shared.products)))
+
+
+def _part_error(part: Part, shared: Shared, truth: Truth, t: Array) -> Array:
+    """The summed squared error of a block of customers, and their number."""
+    factors, loadings = part.factors.astype(np.float64), shared.loadings
+    if shared.intercept is not None and part.activity is not None:
+        factors = np.dstack([factors, part.activity, np.ones_like(part.activity)])
+        loadings = np.column_stack([loadings, np.ones(len(loadings)), shared.intercept])
+    weights, true_loadings, total = shared.interpolation(t), _true_loadings(truth, shared.products), 0.0
+    for first in range(0, len(factors), CUSTOMERS_AT_ONCE):
         rows = slice(first, first + CUSTOMERS_AT_ONCE)
-        total += squared_distance(
-            weights @ factors[rows], loadings, truth.factors(t, customers[rows]), true_loadings
-        )
-    return (1 - 2 * margin) * total / (POINTS * len(customers) * len(loadings))
+        true_factors = truth.factors(t, part.customers[rows])
+        total += _squared_distance(weights @ factors[rows], loadings, true_factors, true_loadings)
+    return np.array([total, len(factors)])
 
 
-def squared_distance(factors: Array, loadings: Array, other_factors: Array, other_loadings: Array) -> float:
+def _squared_distance(factors: Array, loadings: Array, other_factors: Array, other_loadings: Array) -> float:
     """|Θ Aᵀ − Θ' A'ᵀ|², summed over the leading axes of Θ, from Gram matrices alone."""
     rows = np.concatenate([factors, -other_factors], axis=-1)
     rows = rows.reshape(-1, rows.shape[-1])
@@ -53,9 +68,9 @@ def principal_angles(truth: Truth, loadings: pd.DataFrame) -> Array:
     """The angles in radians, largest first, between the spans of the true and the fitted loadings."""
     from scipy.linalg import subspace_angles
 
-    return subspace_angles(*_aligned(truth, loadings))
+    fitted = loadings.filter(regex=r"^factor_\d+$").to_numpy(np.float64)
+    return subspace_angles(fitted, _true_loadings(truth, loadings.index))
 
 
-def _aligned(truth: Truth, loadings: pd.DataFrame) -> tuple[Array, Array]:
-    rows = whole_ids(loadings.index, truth.design.products, "product") - 1
-    return loadings.filter(regex=r"^factor_\d+$").to_numpy(np.float64), truth.loadings.to_numpy()[rows]
+def _true_loadings(truth: Truth, products: ArrayLike) -> Array:
+    return truth.loadings.to_numpy()[whole_ids(products, truth.design.products, "product") - 1]

@@ -36,9 +36,7 @@ class RetailSource:
 
     def __init__(self, design: RetailDesign) -> None:
         self.design = design
-        self.n_parts = min(
-            YEAR, math.ceil(design.customers * design.events_per_customer / design.events_per_file)
-        )
+        self.n_parts = min(YEAR, math.ceil(design.customers * design.events_per_customer / design.events_per_file))
         # The first loading is a product's rarity and the first factor is negative: nearer 0 is more active.
         rarity = math.log(design.products / design.events_per_customer)
         self.centre = np.zeros(design.rank)
@@ -76,9 +74,7 @@ class RetailSource:
             who = customers[first : first + step]
             factors = self.paths(who).each_at(seconds[first : first + step] / YEAR)
             factors += mood * rng.standard_normal(factors.shape)
-            row, product = self.catalogue.draw(
-                factors, 1 / self._visit_rate(self._activity(who)), damping, rng
-            )
+            row, product = self.catalogue.draw(factors, 1 / self._visit_rate(self._activity(who)), damping, rng)
             visits.append(first + row)
             products.append(product)
         visit = np.concatenate(visits)

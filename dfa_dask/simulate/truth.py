@@ -90,14 +90,10 @@ def whole_ids(ids: ArrayLike, count: int, kind: str) -> Ids:
 
 
 def write_truth(design: Design, parameters: Parameters, out: str, runner: Runner, n_events: int) -> None:
-    for _ in runner.stream(
-        _write_paths, range(0, design.customers, CUSTOMERS_PER_FILE), (design, parameters, out)
-    ):
+    for _ in runner.stream(_write_paths, range(0, design.customers, CUSTOMERS_PER_FILE), (design, parameters, out)):
         pass
     columns = dict(zip(_factor_names(design.rank), parameters.loadings.T, strict=True))
-    write_table(
-        f"{out}/truth/loadings.parquet", pa.table({"product": 1 + np.arange(design.products), **columns})
-    )
+    write_table(f"{out}/truth/loadings.parquet", pa.table({"product": 1 + np.arange(design.products), **columns}))
     manifest = {
         "format_version": FORMAT_VERSION,
         "design": next(name for name, kind in DESIGNS.items() if isinstance(design, kind)),
@@ -112,18 +108,14 @@ def load_truth(folder: files.PathLike) -> Truth:
     """The truth that `write_simulation` stored in this folder."""
     folder = files.absolute(folder)
     if not files.exists(f"{folder}/{MANIFEST}"):
-        raise InputError(
-            f"{redact(folder)} holds no finished simulation: it lacks {MANIFEST}. Check the path."
-        )
+        raise InputError(f"{redact(folder)} holds no finished simulation: it lacks {MANIFEST}. Check the path.")
     try:
         manifest = json.loads(files.read_bytes(f"{folder}/{MANIFEST}"))
         if manifest["format_version"] != FORMAT_VERSION:
             raise ValueError(f"format version {manifest['format_version']} is unknown to this release")
         design = DESIGNS[manifest["design"]](**manifest["settings"])
         window = manifest["window"]
-        return Truth(
-            design, _Stored(folder, Window(Clock(**window["clock"]), window["start"], window["end"]))
-        )
+        return Truth(design, _Stored(folder, Window(Clock(**window["clock"]), window["start"], window["end"])))
     except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
         raise InputError(f"Cannot read the truth in {redact(folder)} ({error}). Simulate it again.") from None
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client
 
 from dfa_dask import InputError
 from dfa_dask.simulate import PaperDesign, RetailDesign, load_truth, simulate, write_simulation
@@ -17,16 +16,8 @@ PAPER = PaperDesign(customers=70, products=2000, rank=1, pattern="C3", rate="low
 
 
 @pytest.mark.parametrize("design", [RETAIL, PAPER], ids=["retail", "paper"])
-def test_workers_write_the_log_that_memory_holds(design, tmp_path):
-    with Client(
-        processes=False,
-        n_workers=2,
-        threads_per_worker=1,
-        dashboard_address="127.0.0.1:0",
-        host="127.0.0.1",
-        protocol="tcp",
-    ) as client:
-        write_simulation(design, tmp_path, client=client)
+def test_workers_write_the_log_that_memory_holds(design, tmp_path, client):
+    write_simulation(design, tmp_path, client=client)
     assert len(list((tmp_path / "log").iterdir())) > 2
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "log"), simulate(design)[0])
 
@@ -46,9 +37,7 @@ def test_the_stored_truth_is_the_truth(remote, tmp_path, monkeypatch):
     assert (stored.design, stored.start, stored.end) == (RETAIL, pd.Timestamp("2025"), pd.Timestamp("2026"))
     pd.testing.assert_frame_equal(stored.loadings, truth.loadings)
     pd.testing.assert_frame_equal(stored.jumps(), truth.jumps())
-    assert np.array_equal(
-        stored.factors([0.1, 0.9], ["120", "7", "51"]), truth.factors([0.1, 0.9])[[119, 6, 50]]
-    )
+    assert np.array_equal(stored.factors([0.1, 0.9], ["120", "7", "51"]), truth.factors([0.1, 0.9])[[119, 6, 50]])
 
 
 def test_overwriting_needs_the_flag_and_leaves_no_old_files(tmp_path):

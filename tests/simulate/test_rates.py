@@ -23,9 +23,7 @@ def counts_and_means(design):
     rates = np.exp(truth.factors(t) @ truth.loadings.to_numpy().T)
     means = rates.reshape(design.customers, BINS, -1, design.products).mean(axis=2) / BINS
     counts = np.zeros_like(means)
-    np.add.at(
-        counts, (log["customer"] - 1, (scaled_time(log, truth) * BINS).astype(int), log["product"] - 1), 1
-    )
+    np.add.at(counts, (log["customer"] - 1, (scaled_time(log, truth) * BINS).astype(int), log["product"] - 1), 1)
     return counts, means
 
 
@@ -104,9 +102,7 @@ def test_retail_counts_have_the_true_rates(options):
 
 @pytest.mark.parametrize("mood", [0, 1])
 def test_full_baskets_leave_the_mean_rate_alone(mood):
-    counts, means = counts_and_means(
-        RetailDesign(customers=1000, products=30, events_per_customer=200, mood=mood)
-    )
+    counts, means = counts_and_means(RetailDesign(customers=1000, products=30, events_per_customer=200, mood=mood))
     score = (counts - means).sum(axis=1)  # customers are independent, whatever their baskets do
     assert np.all(np.abs(score.sum(axis=0)) < 4 * np.sqrt((score**2).sum(axis=0)))
     assert counts.sum() == pytest.approx(means.sum(), rel=0.03)
@@ -118,9 +114,7 @@ def test_the_catalogue_is_exact_when_boxes_hold_many_products(rank):
     loadings, factors = rng.normal(0, 0.6, (800, rank)), rng.normal(0, 0.8, (30, rank))
     exposure, damping = rng.uniform(2, 8, 30), rng.random(800)
     counts = np.zeros((30, 800))
-    np.add.at(
-        counts, Catalogue(loadings, np.zeros(rank), np.ones(rank)).draw(factors, exposure, damping, rng), 1
-    )
+    np.add.at(counts, Catalogue(loadings, np.zeros(rank), np.ones(rank)).draw(factors, exposure, damping, rng), 1)
     assert_poisson(counts, exposure[:, None] * np.exp(factors @ loadings.T - damping))
 
 

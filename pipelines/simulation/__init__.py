@@ -1,0 +1,1 @@
+"""The simulation study of the paper, run again: `python -m pipelines.simulation`."""

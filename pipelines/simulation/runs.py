@@ -1,0 +1,130 @@
+"""Replications: one task for each simulated log, and one small file for each finished fit."""
+
+import json
+import logging
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dfa_dask import ConvergenceWarning, DataWarning, __version__, files
+from dfa_dask.progress import logger
+from dfa_dask.simulate import PaperDesign, estimation_error, principal_angles, simulate
+from pipelines.simulation import study
+from pipelines.simulation.study import Fit, Work
+
+Record = dict[str, Any]
+SECONDS_BETWEEN_LINES = 10
+
+progress = logger.getChild("simulation")
+progress.setLevel(logging.INFO)
+
+
+class Results:
+    """Finished fits. Each release has a folder of its own, so an older solver's results are never reused."""
+
+    def __init__(self, out: str) -> None:
+        self.folder = f"{files.absolute(out)}/fits/{__version__}"
+        self.names = set(files.list_files(self.folder))
+
+    def has(self, design: PaperDesign, fit: Fit) -> bool:
+        return self._name(design, fit) in self.names
+
+    def missing(self, work: Work) -> Work:
+        left = {design: [fit for fit in fits if not self.has(design, fit)] for design, fits in work.items()}
+        return {design: fits for design, fits in left.items() if fits}
+
+    def get(self, design: PaperDesign, fit: Fit) -> Record:
+        return json.loads(files.read_bytes(f"{self.folder}/{self._name(design, fit)}"))
+
+    def put(self, design: PaperDesign, fit: Fit, record: Record) -> None:
+        files.write_bytes(f"{self.folder}/{self._name(design, fit)}", json.dumps(record).encode())
+        self.names.add(self._name(design, fit))
+
+    @staticmethod
+    def _name(design: PaperDesign, fit: Fit) -> str:
+        return f"{study.cell_name(design)}/{design.seed}-{fit.name}.json"
+
+
+def run(work: Work, results: Results, client: Any) -> None:
+    """Fan the logs out over the cluster, in the order given, and store each result as it arrives."""
+    from distributed import as_completed
+
+    from dfa_dask.cluster import checked_runner
+
+    checked_runner(client)
+    with _restoring():
+        futures = {
+            client.submit(_replicate_quietly, design, fits, pure=False, priority=-place): design
+            for place, (design, fits) in enumerate(work.items())
+        }
+        reported = time.monotonic()
+        for done, future in enumerate(as_completed(futures, loop=client.loop), start=1):
+            design = futures[future]
+            for fit, record in zip(work[design], future.result(), strict=True):
+                results.put(design, fit, record)
+            if done == len(work) or time.monotonic() > reported + SECONDS_BETWEEN_LINES:
+                reported = time.monotonic()
+                progress.info("Finished %d of %d simulated logs", done, len(work))
+
+
+@contextmanager
+def _restoring() -> Iterator[None]:
+    """Undo what tasks that run on this process's threads do to it."""
+    level = logger.level
+    try:
+        with warnings.catch_warnings(), threadpool_limits(1):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _replicate_quietly(design: PaperDesign, fits: list[Fit]) -> list[Record]:
+    """Thousands of fits must not each report progress. Their convergence is in the record."""
+    logger.setLevel(logging.WARNING)
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    warnings.simplefilter("ignore", DataWarning)
+    return replicate(design, fits)
+
+
+def replicate(design: PaperDesign, fits: list[Fit]) -> list[Record]:
+    """Simulate one log and fit it in each way, from a cold start, in this thread."""
+    from dfa_dask import DynamicFactorAnalysis
+
+    log, truth = simulate(design)
+    records = []
+    for fit in fits:
+        options: dict[str, Any] = {"rank": study.CANDIDATES if fit.select else design.rank}
+        if fit.method == "kernel":
+            options |= {"grid": fit.grid, "bandwidth": "dependent" if design.dependent else "independent"}
+        estimator = DynamicFactorAnalysis(method=fit.method, top_products=0, min_events=1, start=0, end=1, **options)
+        began = time.thread_time()
+        model = estimator.fit(log, client="serial")
+        record = {
+            "cpu_seconds": time.thread_time() - began,
+            "converged": bool(model.selection["converged"].all()),
+        }
+        if fit.select:
+            record |= _choices(design, model)
+        else:
+            record["error"] = estimation_error(truth, model, margin=study.bandwidth(design))
+            record["angles"] = 1e6 * float(np.prod(np.sin(principal_angles(truth, model.loadings))))
+        records.append(record)
+    return records
+
+
+def _choices(design: PaperDesign, model: Any) -> Record:
+    """One fit of the candidates serves both penalties."""
+    loglik = model.selection.set_index("rank")["loglik"].loc[list(study.CANDIDATES)]
+    per_pair = 2 * loglik.to_numpy() / (design.customers * design.products)
+    criterion = study.penalty_per_factor(design) * np.array(study.CANDIDATES) - per_pair
+    return {
+        "paper": study.CANDIDATES[int(np.argmin(criterion))],
+        "calibrated": int(model.info["rank"]),
+        "gains": np.diff(per_pair).tolist(),
+        "selection": model.info["selection"],
+    }
