@@ -1,14 +1,17 @@
 """The front door for fitting."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from dfa_dask.engine.fit import fit
 from dfa_dask.files import PathLike
-from dfa_dask.model import Model, build
+from dfa_dask.model import Model, as_events, build
 from dfa_dask.settings import Settings
+
+if TYPE_CHECKING:
+    from dfa_dask.forecast.evaluation import Evaluation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,3 +71,16 @@ class DynamicFactorAnalysis(Settings):
             overwrite=overwrite or reuse,
             report=report,
         )
+
+    def evaluate(self, events: Any, *, holdout: Any, client: Any = None, out: PathLike | None = None) -> "Evaluation":
+        """Fit all but the end of a log, and score the forecast of that end beside simple baselines.
+
+        Args:
+            events: As for `fit`. The filters see only the days that are fitted.
+            holdout: How much of the end to hold out: "56d" or a timedelta, or for a numeric log a number.
+            client: As for `fit`.
+            out: A .json file for the scores. Checkpoints are kept beside it, so the same call resumes.
+        """
+        from dfa_dask.forecast.evaluation import evaluate
+
+        return evaluate(self, as_events(events), holdout, client, out)

@@ -28,6 +28,8 @@ from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import write_model
 
 if TYPE_CHECKING:
+    from dfa_dask.forecast import Forecast
+    from dfa_dask.forecast.learning import Learned
     from dfa_dask.report import Report
 
 
@@ -113,6 +115,29 @@ class Model:
         from dfa_dask.report import build_report
 
         return build_report(self._fitted, products=products, customers=customers, formula=formula)
+
+    def forecast(self, horizon: Any, *, rule: str = "habit") -> "Forecast":
+        """Expected purchases after the window, as lists and totals. Nothing is computed until one is asked for.
+
+        Args:
+            horizon: How far ahead: "28d" or a timedelta, or for a numeric log a number in its unit.
+            rule: "habit" (learned from the model's own history) or "paper" (the last fitted rate, held level).
+        """
+        from dfa_dask.forecast import Forecast
+
+        return Forecast(self._fitted, horizon, rule, lambda: self._forecast_rule)
+
+    @cached_property
+    def _forecast_rule(self) -> "Learned":
+        from dfa_dask.forecast.learning import learn
+
+        return learn(self._fitted)
+
+    def similar_products(self, product: Any, top: int = 10) -> pd.DataFrame:
+        """The products that appeal most to the same customers: `product`, and `similarity` from -1 to 1."""
+        from dfa_dask.forecast.similar import similar_products
+
+        return similar_products(self._held.shared, product, top)
 
     def changes(self) -> Any:
         """A lazy Dask frame with each customer's most likely shift of taste.

@@ -1,0 +1,85 @@
+"""Rules that turn a part of a model into rates after its window, one dense tile of customers at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.fitted import Part, Shared
+from dfa_dask.forecast import terms
+from dfa_dask.forecast.affinity import Affinity, Scorer, ever_bought
+from dfa_dask.forecast.history import History, Sales, tiles
+
+
+@dataclass(frozen=True)
+class Tile:
+    rows: slice  # of the part
+    history: History
+    factors: NDArray[np.float32]
+    activity: NDArray[np.float32] | None
+
+
+class Rule(Protocol):
+    def rater(self, shared: Shared) -> Callable[[Tile], NDArray[np.floating]]:
+        """A function from a tile to its customers' rates of every product, per unit of t."""
+
+
+def tiles_of(part: Part, shared: Shared) -> Iterator[Tile]:
+    assert part.purchases is not None
+    size = len(shared.products)
+    for rows in tiles(len(part.customers), max(size, part.factors[0].size)):
+        history = History(part.purchases.take(np.arange(rows.start, rows.stop)), size)
+        yield Tile(rows, history, part.factors[rows], None if part.activity is None else part.activity[rows])
+
+
+class PaperRule:
+    """The rate at the last grid point, held level."""
+
+    def rater(self, shared: Shared) -> Callable[[Tile], NDArray[np.floating]]:
+        return lambda tile: shared.rates(tile.factors[:, -1], None if tile.activity is None else tile.activity[:, -1])
+
+
+@dataclass(frozen=True)
+class HabitRule:
+    """A customer's rate of events, split among products by a softmax of weighted terms."""
+
+    sales: Sales
+    half_life: float
+    strength: float
+    pair_weights: terms.Weights
+    activity_weights: terms.Weights
+    scale: float
+    affinity: Affinity | None
+
+    def rater(self, shared: Shared) -> Callable[[Tile], NDArray[np.floating]]:
+        scorer = None if self.affinity is None else Scorer(self.affinity)
+        return lambda tile: self._rates(tile, shared, scorer)
+
+    def _rates(self, tile: Tile, shared: Shared, scorer: Scorer | None) -> NDArray[np.floating]:
+        history, pairs = tile.history, (tile.history.customer, tile.history.product)
+        rates = shared.rates(recent_factors(history, tile.factors, shared.grid, self.half_life))
+        share = terms.blended(rates / rates.sum(axis=1, keepdims=True), self.sales.share)
+        affinity = np.ones_like(share) if scorer is None else scorer.scores(ever_bought(history))
+        make = terms.PairTerms(history, self.sales, self.half_life, self.strength)
+        everyone: Any = np.arange(history.shape[0])[:, None]
+        score = terms.weighted_sum(make.new(everyone, slice(None), share, affinity), self.pair_weights)
+        score[pairs] = terms.weighted_sum(make.repeat(share[pairs], affinity[pairs]), self.pair_weights)
+        total = self.scale * np.exp(terms.weighted_sum(terms.activity_terms(history), self.activity_weights))
+        return softmax(score) * total[:, None]
+
+
+def softmax(score: NDArray[np.floating]) -> NDArray[np.floating]:
+    value = np.exp(score - score.max(axis=1, keepdims=True))
+    return value / value.sum(axis=1, keepdims=True)
+
+
+def recent_factors(history: History, paths: NDArray, grid: NDArray, half_life: float) -> NDArray[np.float64]:
+    """Each path's mean over the times of its events, since between them it says little about taste."""
+    count, points = paths.shape[:2]
+    place, weight = np.interp(history.t, grid, np.arange(points)), history.weights(half_life)
+    mass = np.full((count, points), 1e-12)
+    for point, part in ((np.floor(place), 1 - place % 1), (np.ceil(place), place % 1)):
+        mass += np.bincount(history.owner * points + point.astype(int), weight * part, mass.size).reshape(mass.shape)
+    return np.einsum("nq,nqr->nr", mass / mass.sum(axis=1, keepdims=True), paths)

@@ -1,0 +1,31 @@
+"""Products that appeal to the same customers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dfa_dask.analysis.views import positions
+from dfa_dask.errors import InputError
+from dfa_dask.fitted import Shared
+from dfa_dask.forecast.ranking import checked_top
+from dfa_dask.ingest import as_ids
+
+
+def one_product(shared: Shared, product: Any) -> int:
+    ids = as_ids(product)
+    if len(ids) != 1:
+        raise InputError(f"Name one product, not {len(ids)}.")
+    return int(positions(shared.products, ids, "product")[0])
+
+
+def similar_products(shared: Shared, product: Any, top: int) -> pd.DataFrame:
+    row, top = one_product(shared, product), checked_top(top)
+    # Stored factors are white over customers, so this cosine is a correlation over customers. Centring takes out
+    # what all products share, which is mostly how much a customer buys.
+    loadings = shared.loadings - shared.loadings.mean(axis=0)
+    directions = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-12)
+    similarity = np.clip(directions @ directions[row], -1, 1)
+    order = np.argsort(-similarity, kind="stable")
+    order = order[order != row][:top]
+    return pd.DataFrame({"product": pd.array(shared.products[order], "str"), "similarity": similarity[order]})
