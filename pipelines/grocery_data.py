@@ -1,6 +1,7 @@
 """dunnhumby's Complete Journey in its three layouts, brought to one: the packaged year and two original releases."""
 
 import io
+import re
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -20,6 +21,18 @@ _INCOMES = (
     *("Under 15K", "15-24K", "25-34K", "35-49K", "50-74K", "75-99K"),
     *("100-124K", "125-149K", "150-174K", "175-199K", "200-249K", "250K+"),
 )
+_SHORT_WORDS = {  # the commonest in dunnhumby's labels, for readers of the report
+    "btl": "bottle",
+    "crystl": "crystal",
+    "drnk": "drink",
+    "drnks": "drinks",
+    "frzn": "frozen",
+    "mx": "mix",
+    "pwdr": "powder",
+    "refrgratd": "refrigerated",
+    "sft": "soft",
+    "sherbts": "sherbets",
+}
 
 
 @dataclass(frozen=True)
@@ -118,9 +131,17 @@ def _read(url: str, wanted: list[str], dtype: str) -> list[pd.Series]:
 
 def _products(ids: pd.Series, kind: pd.Series, size: pd.Series, category: pd.Series) -> pd.DataFrame:
     kind, size, category = (column.fillna("").str.strip().str.lower() for column in (kind, size, category))
-    name = kind.where(size == "", kind + ", " + size)
+    kind, category = _spelled_out(kind), _spelled_out(category)
+    name = kind.where(size == "", kind + ", " + size.str.replace(r"\s+", " ", regex=True))
     table = pd.DataFrame({"name": name.str.capitalize(), "category": category.str.capitalize()})
     return table.mask(table == "").assign(product_id=ids)[["product_id", "name", "category"]]
+
+
+def _spelled_out(labels: pd.Series) -> pd.Series:
+    def in_full(label: str) -> str:
+        return re.sub(r"[a-z]+", lambda word: _SHORT_WORDS.get(word[0], word[0]), label)
+
+    return labels.map({label: in_full(label) for label in labels.unique()}).astype("str")
 
 
 def _customers(ids: pd.Series, age: pd.Series, income: pd.Series, kids: pd.Series) -> pd.DataFrame:

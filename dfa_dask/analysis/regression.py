@@ -2,6 +2,7 @@
 
 import keyword
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,19 @@ from dfa_dask.errors import InputError
 
 _MOST_LEVELS = 20  # of a text column that is used unasked
 _MOST_TERMS = 100
+_NAMED = re.compile(
+    r"""`(?P<ticked>[^`]+)` | \bQ\((['"])(?P<q>.+?)\2\)
+    | "[^"]*" | '[^']*'  # a string, to be left alone
+    | (?<![\w.]) (?P<bare>[^\W\d]\w*+) (?!\s*(?:\(|=[^=]))  # a word that is no function or keyword argument
+    """,
+    re.VERBOSE,
+)
 _ALIAS = re.compile(r"_column(\d+)_")
 
 
 @dataclass(frozen=True)
 class Regression:
-    """`terms` has a row for each factor and term, `fits` one for each factor. Both are None if nothing can be fitted."""
+    """`terms` has a row for each factor and term, `fits` one for each factor. Both are None if there is no fit."""
 
     terms: pd.DataFrame | None
     fits: pd.DataFrame | None
@@ -56,21 +64,18 @@ def _alias(at: int) -> str:
 
 
 def _as_variable(column: pd.Series) -> pd.Series:
-    """Floats, or categories whose first is the baseline: the user's first, False, or else the most common."""
+    """Floats (True is 1), or categories whose first is the baseline: the user's first, or else the most common."""
     column = column.reset_index(drop=True).infer_objects()
-    if pd.api.types.infer_dtype(column) == "boolean":
-        column = column.astype(object).map({False: "no", True: "yes"}).astype(pd.CategoricalDtype(["no", "yes"]))
-    elif pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float", "decimal"):
+    if pd.api.types.infer_dtype(column) in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
         return pd.to_numeric(column).astype(float).replace([np.inf, -np.inf], np.nan)
-    elif column.dtype.kind in "mM":
+    if column.dtype.kind in "mM":
         return column
-    elif not isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype("str")
-        levels = column.value_counts().sort_index()
-        column = column.astype(
-            pd.CategoricalDtype(sorted(levels.index, key=levels.idxmax().__ne__) if len(levels) else [])
-        )
-    return column.cat.remove_unused_categories()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    text = column.astype("str")
+    counts = text.value_counts().sort_index()
+    baseline = counts.nlargest(1).index
+    return text.astype(pd.CategoricalDtype(baseline.append(counts.index.drop(baseline))))
 
 
 def _usable(names: list[str], columns: list[pd.Series], notes: list[str]) -> list[int]:
@@ -111,10 +116,11 @@ def _with_aliases(formula: str, names: list[str]) -> str:
             )
         return found[0]
 
-    named = r"""`(?P<ticked>[^`]+)`|\bQ\((['"])(?P<q>.+?)\2\)|"[^"]*"|'[^']*'|(?<![\w.])(?P<bare>[^\W\d]\w*+)(?!\s*(?:\(|=[^=]))"""
-    coded = re.sub(named, alias, formula.strip().removeprefix("~"))
+    coded = _NAMED.sub(alias, formula.strip().removeprefix("~"))
     if "~" in re.sub(r"\"[^\"]*\"|'[^']*'", "", coded):
         raise InputError("Give only the formula's right-hand side, such as 'age + income': each factor is the left.")
+    if not _ALIAS.search(coded):
+        raise InputError(f"The formula {formula!r} names no column. Choose among {', '.join(names)}.")
     return coded
 
 
@@ -126,9 +132,9 @@ def _design(coded: str, shown: str, names: list[str], columns: list[pd.Series]) 
         return _ALIAS.sub(lambda found: names[int(found[1])], text)
 
     used = {found[0]: columns[int(found[1])] for found in _ALIAS.finditer(coded)}
-    data = pd.DataFrame(used, index=range(len(columns[0]) if columns else 0)).dropna()
+    data = pd.DataFrame(used).dropna()
     if data.empty:
-        return pd.DataFrame(index=data.index if used else None)
+        return data
     data = data.apply(lambda column: column.cat.remove_unused_categories() if column.dtype == "category" else column)
     try:
         with np.errstate(all="ignore"):
@@ -148,8 +154,8 @@ def _design(coded: str, shown: str, names: list[str], columns: list[pd.Series]) 
     return design.set_axis(_labels(info, readable), axis="columns")
 
 
-def _labels(info: Any, readable: Any) -> list[str]:
-    """`income: high × children: yes` for patsy's `income[T.high]:children[T.yes]`."""
+def _labels(info: Any, readable: Callable[[str], str]) -> list[str]:
+    """`income: high × children` for patsy's `income[T.high]:children`."""
     labels = []
     for subterm in (subterm for subterms in info.term_codings.values() for subterm in subterms):
         combined: list[list[str]] = [[]]
@@ -157,7 +163,7 @@ def _labels(info: Any, readable: Any) -> list[str]:
             name = readable(re.sub(r"^C\((\w+)\s*(,.*)?\)$", r"\1", factor.name()))
             if factor in subterm.contrast_matrices:
                 suffixes = subterm.contrast_matrices[factor].column_suffixes
-                parts = [f"{name}: {re.sub(r'(?s)^.(?:T[.])?(.*).$', _level, suffix)}" for suffix in suffixes]
+                parts = [f"{name}: {_level(suffix)}" for suffix in suffixes]
             else:
                 width = info.factor_infos[factor].num_columns
                 parts = [name] if width == 1 else [f"{name} [{at + 1}]" for at in range(width)]
@@ -166,8 +172,9 @@ def _labels(info: Any, readable: Any) -> list[str]:
     return labels
 
 
-def _level(found: re.Match[str]) -> str:
-    return re.sub(r"^(-?\d+)\.0$", r"\1", found[1]) if found[0].startswith("[") else found[0].lstrip(".")
+def _level(suffix: str) -> str:
+    level = suffix[1:-1].removeprefix("T.") if suffix.startswith("[") else suffix.lstrip(".")
+    return re.sub(r"^(-?\d+)\.0$", r"\1", level)
 
 
 def _independent(design: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """`dfa-dask report`."""
 
+import os
 from typing import Any
 
 import click
@@ -26,12 +27,14 @@ def command(
     **options: Any,
 ) -> None:
     """Write the page that explains a stored model's factors."""
-    from dfa_dask import files, load_model
+    from dfa_dask import InputError, files, load_model
     from dfa_dask.report.report import check_page_name
     from dfa_dask.spreadsheet import write_table
     from dfa_dask.store.folder import REPORT
 
     page = check_page_name(out or f"{files.absolute(model_path)}/{REPORT}")
+    if tables is not None and os.path.isfile(tables):
+        raise InputError(f"{tables} is a file. Give --tables a folder.")
     with flags.cluster_if_asked(options) as client:
         report = load_model(model_path, client=client).report(products=products, customers=customers, formula=formula)
     report.save(page)

@@ -26,7 +26,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 # Okabe and Ito's colours for colour-blind readers, without their yellow, which is lost on white.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, MUTED, FAINT = "#1f2933", "#66727f", "#b9c1ca"
-WIDTH = 4.0  # inches
+WIDTH = 3.7  # inches
 
 _STYLE = {
     "font.size": 9.0,
@@ -71,7 +71,7 @@ def colour(factor: int) -> str:
     return PALETTE[(factor - 1) % len(PALETTE)]
 
 
-def panel(x_label: str, y_label: str = "", *, height: float = 2.75, left: float = 0.62, top: float = 0.3) -> Axes:
+def panel(x_label: str, y_label: str = "", *, height: float = 2.7, left: float = 0.62, top: float = 0.3) -> Axes:
     """Sizes are in inches."""
     bottom, right = 0.48, 0.14
     width, tall = WIDTH - left - right, height - bottom - top
@@ -81,16 +81,18 @@ def panel(x_label: str, y_label: str = "", *, height: float = 2.75, left: float 
         axis.set_major_formatter(FuncFormatter(_tick))
     axes.set_xlabel(x_label, va="bottom", **font_for(x_label))
     axes.set_ylabel(y_label, va="top")
-    axes.xaxis.set_label_coords(0.5 if left < 1 else (WIDTH / 2 - left) / width, (0.03 - bottom) / tall)
+    axes.xaxis.set_label_coords(0.5 if left < 0.8 else (WIDTH / 2 - left) / width, (0.03 - bottom) / tall)
     axes.yaxis.set_label_coords((0.02 - left) / width, 0.5)
     return axes
 
 
 def row_panel(x_label: str, labels: list[str]) -> Axes:
-    """One labelled row for each value, from the top down."""
-    labels = [shortened(label, 28) for label in labels]
-    left = 0.2 + 0.064 * max(map(_width, labels))
-    axes = panel(x_label, height=0.6 + 0.235 * max(len(labels), 2), left=max(left, 0.62), top=0.08)
+    """One labelled row for each value, from the top down. An interaction takes two lines."""
+    lines = [[shortened(line, 26) for line in label.replace(" × ", " ×\0", 1).split("\0", 1)] for label in labels]
+    left = 0.16 + 0.064 * max(_width(line) for label in lines for line in label)
+    pitch = 0.21 if max(map(len, lines)) == 1 else 0.31
+    axes = panel(x_label, height=0.6 + pitch * max(len(labels), 2), left=max(left, 0.62), top=0.08)
+    labels = ["\n".join(label) for label in lines]
     axes.set_yticks(range(len(labels)), labels, color=INK, fontsize=8.5, **font_for("".join(labels)))
     axes.set_ylim(len(labels) - 0.4, -0.6)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
@@ -102,18 +104,19 @@ def row_panel(x_label: str, labels: list[str]) -> Axes:
 
 def legend(axes: Axes, columns: int = 4) -> None:
     """Above the plot, where it hides nothing."""
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1.02), ncols=columns, borderpad=0)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1.035), ncols=columns, borderpad=0)
 
 
 def log_scale(axes: Axes, name: str, low: float, high: float) -> None:
-    """With plain numbers at powers of ten."""
+    """With ticks in plain numbers."""
     first, last = int(np.floor(np.log10(low))), int(np.ceil(np.log10(high)))
-    axes.set(**{f"{name}scale": "log"})
+    axes.set(**{f"{name}lim": (low, high), f"{name}scale": "log"})
     axis = getattr(axes, f"{name}axis")
-    axis.set_ticks([10.0**power for power in range(first, last + 1, (last - first) // 7 + 1)])
+    steps = (1, 2, 5) if high < 50 * low else (1,)
+    ticks = [step * 10.0**power for power in range(first, last + 1, (last - first) // 7 + 1) for step in steps]
+    axis.set_ticks([tick for tick in ticks if low <= tick <= high])
     axis.set_major_formatter(FuncFormatter(_tick))
     axis.set_minor_locator(NullLocator())
-    axes.set(**{f"{name}lim": (low, high)})
 
 
 class Timeline:

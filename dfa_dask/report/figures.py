@@ -25,9 +25,9 @@ from dfa_dask.report.canvas import (
 )
 from dfa_dask.report.findings import Findings, display_names
 
-MOST_POINTS = 1000  # of a scatter plot
 MOST_TERMS = 12
 MOST_PATHS = 3
+_CELLS = 48  # across a scatter plot: each is about one dot wide
 _MARKERS = "os^D"
 _SCORE = "Score (standard deviations)"
 Panels = Iterator[tuple[str, Axes]]
@@ -154,15 +154,21 @@ def _fit(findings: Findings, timeline: Timeline) -> Panels:
     legend(axes)
     yield "fit_by_time", axes
 
-    table = findings.tables["fit_by_product"].query("observed > 0").sort_values("observed", kind="stable")
-    counts = table[["observed", "fitted"]].to_numpy()[:: -((len(table) - 1) // MOST_POINTS + 1)].clip(0.01)
+    counts = findings.tables["fit_by_product"][["observed", "fitted"]].to_numpy()
+    counts = np.exp(_thinned(np.log(counts[counts[:, 0] > 0].clip(0.01))))
     axes, span = panel("Observed purchases", "Fitted purchases"), (counts.min() / 1.4, counts.max() * 1.4)
-    axes.plot(*counts.T, "o", ms=3, mew=0, alpha=0.45, color=PALETTE[0], label="A product")
+    axes.plot(*counts.T, "o", ms=3, mew=0, alpha=0.7, color=PALETTE[0], label="A product")
     axes.plot(span, span, color=INK, lw=0.8, label="Perfect fit")
     for name in "xy":
         log_scale(axes, name, *span)
     legend(axes)
     yield "fit_by_product", axes
+
+
+def _thinned(points: np.ndarray) -> np.ndarray:
+    """One of the points that would hide each other, so that a large catalogue costs little and keeps its outliers."""
+    cells = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-12) * _CELLS
+    return points[np.unique(cells.astype(int) @ [_CELLS + 1, 1], return_index=True)[1]]
 
 
 def _objective(findings: Findings) -> Panels:
@@ -184,10 +190,10 @@ def _objective(findings: Findings) -> Panels:
 
 def _loadings(findings: Findings) -> Panels:
     table = findings.tables["loadings"].set_index("product")
-    common = table.nlargest(MOST_POINTS, "purchases")
     if findings.rank == 1:
-        axes, purchases = panel("Purchases", "Loading on factor 1", top=0.12), common["purchases"].to_numpy().clip(1)
-        axes.plot(purchases, common["factor_1"].to_numpy(), "o", ms=3, mew=0, alpha=0.5, color=colour(1))
+        sizes, loadings = _thinned(np.column_stack([np.log(table["purchases"].clip(1)), table["factor_1"]])).T
+        axes, purchases = panel("Purchases", "Loading on factor 1", top=0.12), np.exp(sizes)
+        axes.plot(purchases, loadings, "o", ms=3, mew=0, alpha=0.7, color=colour(1))
         log_scale(axes, "x", purchases.min() / 1.4, purchases.max() * 1.4)
         yield "loadings_1", axes
     for pair in combinations(range(1, min(findings.rank, 3) + 1), 2):
@@ -196,7 +202,7 @@ def _loadings(findings: Findings) -> Panels:
         axes.grid(False)
         axes.axhline(0, color=FAINT, lw=0.8)
         axes.axvline(0, color=FAINT, lw=0.8)
-        axes.plot(*common[columns].to_numpy().T, "o", ms=2.5, mew=0, color=FAINT, label="Others")
+        axes.plot(*_thinned(table[columns].to_numpy()).T, "o", ms=3.2, mew=0, color=FAINT, label="Others")
         for factor in pair:
             points = table.loc[findings.of_factor("dominant_products", factor)["product"], columns].to_numpy()
             axes.plot(*points.T, _MARKERS[factor - 1], ms=4, mew=0, color=colour(factor), label=f"Factor {factor}")

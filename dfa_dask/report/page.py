@@ -16,8 +16,8 @@ from dfa_dask.version import __version__
 
 _LONGEST_LABEL = 120
 _REASONS = {
-    "rare_product": "Not among the most bought products",
-    "light_customer": "Customer has too few purchases",
+    "rare_product": "Product too seldom bought",
+    "light_customer": "Customer with few purchases",
     "nonpositive_quantity": "Quantity of zero or less",
     "outside_window": "Outside the window",
     "unknown_product": "Product is not in the model",
@@ -39,8 +39,8 @@ def render(findings: Findings, drawn: dict[str, Figure]) -> str:
         tables=findings.tables,
         svg=svgs,
         span=" to ".join(_moment(end, window.length) for end in window.times([0, 1])),
+        moment=lambda time: _moment(time, window.length),
         bandwidth=_bandwidth(findings),
-        mapped=min(len(findings.shared.products), figures.MOST_POINTS),
     )
 
 
@@ -90,7 +90,7 @@ def _number(value: Any, form: str | None = None) -> str:
     if form is None:
         size = abs(value)
         form = ",.0f" if isinstance(value, int) or size >= 1000 else ".2f" if size >= 0.1 or not size else ".2g"
-    return format(value, form).replace("-", "−")
+    return format(value, f"z{form}").replace("-", "−")
 
 
 def _percent(share: float) -> str:
@@ -106,7 +106,7 @@ def _percent(share: float) -> str:
 
 def _moment(moment: Any, length: float) -> str:
     if not isinstance(moment, pd.Timestamp):
-        return f"{moment:.10g}" if length < 100 else f"{round(moment, 1):.15g}"
+        return f"{round(moment, 3 - math.floor(math.log10(length))):.15g}"
     return canvas.day(moment) + (f" {moment:%H:%M}" if length < 7 * 86400 else "")
 
 
