@@ -15,7 +15,8 @@ from dfa_dask.numerics.moments import hessians
 Array = NDArray[np.float64]
 MEMORY = 6  # older rounds mislead more than they teach, as the loadings rescale
 WINDOW = 4  # accepted rounds that the stopping rule looks back over
-_SOFTEST = 0.003
+_SOFTEST = 0.001
+_LONGEST_RESCALING = 0.2  # of one step: the cost stays flat, then rises steeply as factors reach the bound
 _LEAST_BEND = 0.1
 _RESCALING_NUMBERS = 2**22  # above this size the known correction costs more than it saves
 
@@ -31,6 +32,8 @@ class Descent:
         self._moments = np.empty((0, 0))
         self._pairs: list[tuple[Array, Array]] = []  # a move, and the gradient's change over it
         self._stiffness = 1.0  # share of the curvature that the model keeps along rescalings
+        self._reach = _LONGEST_RESCALING
+        self._softening = True  # the last step gained what was promised, so a softer model might promise more
         self._failures = 0
 
     def observe(self, moments: Array, totals: Array) -> None:
@@ -38,8 +41,12 @@ class Descent:
         value, slopes = float(moments[:, 0].sum()), slice(1, 1 + self.trial.shape[1])
         if self.values:
             gain, move = self.values[-1] - value, self.trial - self.best
-            trusted = gain > 0.8 * self.promised
-            self._stiffness = max(self._stiffness / 2, _SOFTEST) if trusted else min(2 * self._stiffness, 1.0)
+            self._softening = gain > 0.8 * self.promised and _relief_pays(self.best)
+            if self._softening:
+                self._stiffness = max(self._stiffness / 4, _SOFTEST)
+                self._reach = min(1.5 * self._reach, _LONGEST_RESCALING)
+            else:
+                self._stiffness = min(2 * self._stiffness, 1.0)
             if not gain >= 0:
                 self._retreat(move, -gain, float(np.vdot(self._moments[:, slopes], move)))
                 return
@@ -49,7 +56,7 @@ class Descent:
         self.best, self._failures = self.trial, 0
         self.values.append(value)
         self._moments = _damped(moments, totals, self.best)
-        self.trial = self.best + self._step()
+        self._propose()
 
     def settled(self, slack: float) -> bool:
         """Whether less than about `slack` is left to gain.
@@ -57,7 +64,9 @@ class Descent:
         One quiet round proves nothing, as a crawl is quiet too. The model must promise little, and either
         a run of rounds gave little in all, or even short plain steps drown in rounding.
         """
-        if self.promised > slack:
+        # While the model is still softening, its promise along rescalings is too low by about the stiffness.
+        doubt = max(1.0, 0.3 / self._stiffness) if self._softening and self._stiffness > 4 * _SOFTEST else 1.0
+        if self.promised * doubt > slack:
             return False
         if self._failures >= 2:
             return True
@@ -69,12 +78,29 @@ class Descent:
 
     def _retreat(self, move: Array, rise: float, slope: float) -> None:
         self._failures += 1
+        if self._failures == 1 and self._stiffness < 1 and self._rescaling(move) > _LONGEST_RESCALING / 7:
+            self._reach = self._rescaling(move) / 3
+            self._propose()
+            return
         if self._failures == 2 and self._pairs:
             self._pairs, self._stiffness, self._failures = [], 1.0, 1
-            self.trial = self.best + self._step()
+            self._propose()
             return
         share = -slope / (2 * (rise - slope))  # the minimum of the parabola through what is known
         self.trial = self.best + (min(share, 0.5) if share > 0.1 else 0.1) * move
+
+    def _propose(self) -> None:
+        """Take the model's step, stiffening the model until that step rescales no more than is trusted."""
+        for _ in range(5):
+            step = self._step()
+            if self._stiffness == 1 or (excess := self._rescaling(step) / self._reach) <= 1:
+                break
+            self._stiffness = min(self._stiffness * max(excess, 2), 1.0)
+        self.trial = self.best + step
+
+    def _rescaling(self, move: Array) -> float:
+        """The size of E in the closest move of the form A → A(I + E)."""
+        return float(np.linalg.norm(np.linalg.lstsq(self.best, move, rcond=1e-9)[0], 2))
 
     def _step(self) -> Array:
         """Minimise g·d + d·(H + W S Wᵀ)·d / 2 in the balls, by Newton's method on u = S Wᵀ d."""
@@ -125,6 +151,10 @@ class Descent:
         return vectors[:used], signs[:used]
 
 
+def _relief_pays(point: Array) -> bool:
+    return point.shape[1] * (point.shape[1] + 1) // 2 * point.size <= _RESCALING_NUMBERS
+
+
 def _rescaling_relief(point: Array, blocks: Array, stiffness: float) -> Array:
     """Rows w such that H - Σ w wᵀ is soft along A → A(I + E), for symmetric E.
 
@@ -132,7 +162,7 @@ def _rescaling_relief(point: Array, blocks: Array, stiffness: float) -> Array:
     """
     rank = point.shape[1]
     count = rank * (rank + 1) // 2
-    if stiffness == 1 or count * point.size > _RESCALING_NUMBERS:
+    if stiffness == 1:
         return np.empty((0, point.size))
     moves = np.zeros((count, *point.shape))
     for move, k, m in zip(moves, *np.tril_indices(rank), strict=True):
