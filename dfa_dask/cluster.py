@@ -88,9 +88,15 @@ def _join(address: str, timeout: float) -> Any:
     from distributed import Client
 
     logger.info("Connecting to %s ...", redact(address))
+    # A client logs tracebacks when its scheduler goes away; the error that we raise says it better.
+    for name in ("distributed.client", "distributed.batched"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    client = Client.__new__(Client)  # in hand even if it fails to start: left unclosed, it blocks the exit
     try:
-        return Client(address, timeout=timeout, set_as_default=False)
+        Client.__init__(client, address, timeout=timeout, set_as_default=False)
+        return client
     except Exception as error:
+        _close(client)
         cause = error.__cause__ or error
         cure = "Check the address, and that the scheduler runs"
         if address.startswith("tls://"):

@@ -13,7 +13,7 @@ from dfa_dask.engine.census import doubts
 from dfa_dask.engine.checkpoint import Checkpoints, fingerprint
 from dfa_dask.engine.fitting import Fitting
 from dfa_dask.engine.job import Job
-from dfa_dask.engine.methods import bandwidth_of, link_of, make_method
+from dfa_dask.engine.methods import bandwidth_of, check_supported, link_of, make_method
 from dfa_dask.engine.paths import find_rotation, rotated_parts
 from dfa_dask.engine.survey import Survey, survey_log
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError
@@ -38,6 +38,7 @@ def fit(
     reuse: bool = False,
     start_loadings: pd.DataFrame | None = None,
 ) -> Fitted:
+    check_supported(settings)
     missing = None if settings.missing is None else read_pairs(settings.missing)
     with stage("Reading the log", job.seconds) as progress:
         log = job.open_log(events)

@@ -6,7 +6,7 @@ from typing import Any
 from dfa_dask.engine import samples, sizing
 from dfa_dask.engine.checkpoint import Checkpoints, fingerprint
 from dfa_dask.engine.job import Job
-from dfa_dask.engine.methods import make_method
+from dfa_dask.engine.methods import check_supported, make_method
 from dfa_dask.engine.paths import rotated_parts
 from dfa_dask.engine.survey import survey_between
 from dfa_dask.errors import DataWarning, InputError
@@ -24,6 +24,7 @@ def transform(job: Job, model: Fitted, events: Events, min_events: int, missing:
     bandwidth = model.manifest["bandwidth"] or stored["bandwidth"]
     fixed = {"rank": model.manifest["rank"], "bandwidth": bandwidth, "link": shared.link, "blocks": None}
     settings = Settings(**{**stored, **fixed, "min_events": min_events, "missing": missing})
+    check_supported(settings)
     with stage("Reading the log", job.seconds) as progress:
         log = job.open_log(events)
         _check_clock(log.clock, window.clock)

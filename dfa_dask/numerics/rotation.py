@@ -30,6 +30,6 @@ def readable_axes(loadings: Array, mean: Array, second_moment: Array) -> Array:
     whitened = loadings @ axes * spread
     turn = varimax(whitened)
     turned = whitened @ turn
-    signs = np.where(((turned - turned.mean(axis=0)) ** 3).sum(axis=0) < 0, -1.0, 1.0)
+    signs = np.where((turned**3).sum(axis=0) < 0, -1.0, 1.0)  # skew about zero, which is where dominance counts from
     order = np.argsort(-(turned**2).sum(axis=0), kind="stable")
     return ((axes / spread) @ turn * signs)[:, order]
