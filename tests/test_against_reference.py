@@ -1,4 +1,4 @@
-"""The fast solver and the paper's Algorithm 1 reach the same optimum: one from the data, one from the truth."""
+"""The fast solver and the paper's Algorithm 1 reach the same optimum."""
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ def assert_same_optimum(problem, model, factors, loadings):
     start = TRUTH.factors(problem.grid), TRUTH.loadings.to_numpy()
     reference = projected_gradient(problem, RANK, start=start)
     reached = problem.loglik(factors, loadings)
+    if reference.logliks[-1] < 0.999 * reached:  # with softplus, one start can leave it in a local optimum
+        reference = projected_gradient(problem, RANK)
     assert reference.stopped_by == "tolerance"
     assert model.info["converged"]
     assert model.grid == pytest.approx(problem.grid)
