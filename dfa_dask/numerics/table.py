@@ -1,10 +1,10 @@
 """Σ_j exp(θ·a_j) from a table, at a cost per row that does not depend on the number of products.
 
-Up to a tiny ripple, exp(θa) is a sum of B-splines in θ whose coefficient at node u is exp(ua) / c(a).
-Such coefficients multiply across dimensions, so one matrix product tabulates the sum over all
-products. Spreading the rows on the same nodes gives, in turn, each product's sum over all rows.
-Every term is positive, so the relative error (under 2e-5 per dimension for a loading at the bound,
-far less inside it) holds for the sums too.
+Up to a tiny ripple, exp(θa) is a sum of B-splines in θ whose coefficient at node u is exp(ua) / c(a),
+and the same holds with θ and a swapped. So products are spread on one lattice and rows on another, and
+a small matrix product per axis carries sums from either to the other, much as in a non-uniform FFT.
+Every term is positive, so the relative error (under 2e-5 per dimension at the bound, far less inside
+it) holds for the sums too.
 """
 
 import math
@@ -22,8 +22,6 @@ MAX_RANK = 3
 MAX_EXPONENT = 40.0  # of radius x longest loading: beyond it the nodes overflow float32
 TAPS = 8  # nodes per dimension under one point: the spline's order, and one AVX2 register
 _STRIDE = 1.5  # node spacing times the longest loading; sets the ripple
-_PRODUCTS_AT_ONCE = 1024
-_NEGLIGIBLE = 1e-16
 
 
 def _spline_coefficients() -> NDArray[np.float32]:
@@ -68,21 +66,14 @@ class Lattice:
         """Whether a round over this many rows is cheaper by table than cell by cell."""
         if self.rank > MAX_RANK or self.radius * self.longest > MAX_EXPONENT:
             return False
-        # Costs in cells of the exact kernel: building and gathering per product, then per row.
-        per_product = 2000 + math.prod(self.shape) / 5
-        per_row = 100 + TAPS**self.rank / 2
-        return n_products * per_product + rows * per_row < 2 * rows * n_products
+        # Costs in cells of the exact kernel: for each point placed on a lattice, and for each node.
+        per_point, per_node = 200 + TAPS**self.rank, 120
+        return (rows + 3 * n_products) * per_point + math.prod(self.shape) * per_node < 2 * rows * n_products
 
     def tabulate(self, loadings: NDArray[np.float64], offsets: NDArray | None = None) -> NDArray[np.float32]:
         """The spline coefficients of Σ_j exp(θ·a_j + offset_j)."""
-        table = np.zeros((self.shape[0] * self.shape[1], self.shape[2]))
-        for at in range(0, len(loadings), _PRODUCTS_AT_ONCE):
-            chosen = slice(at, at + _PRODUCTS_AT_ONCE)
-            first, second, third = (axis[0] for axis in self._axes(loadings[chosen], 1))
-            if offsets is not None:
-                third = third * np.exp(offsets[chosen, None], dtype=np.float32)
-            table += (first[:, :, None] * second[:, None, :]).reshape(len(third), -1).T @ third
-        return table.astype(np.float32).reshape(self.shape)
+        log_weights = -self._log_c(loadings).sum(axis=1) + (0 if offsets is None else offsets)
+        return _carry(self._dual.spread(loadings, np.exp(log_weights)), self._bridge)
 
     def moments(self, table: NDArray[np.float32], points: NDArray[np.floating]) -> NDArray[np.float64]:
         """The tabulated sum, with its gradient and Hessian, at each point."""
@@ -100,41 +91,41 @@ class Lattice:
 
     def gather(self, masses: NDArray[np.float64], loadings: NDArray[np.float64]) -> NDArray[np.float64]:
         """Σ weight exp(θ·a_j) over the spread points, with its gradient and Hessian in each a_j."""
-        unit = np.eye(MAX_RANK, dtype=np.intp)[MAX_RANK - self.rank :]
-        first, second = np.tril_indices(self.rank)
-        u, v, w = np.vstack([0 * unit[:1], unit, unit[first] + unit[second]]).T
-        # Points rarely fill the lattice: leave out its empty margins.
-        used = [masses.any(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
-        core = masses[np.ix_(*used)].astype(np.float32)
-        core[core < _NEGLIGIBLE] = 0  # denormal products would be slow
-        found = np.zeros((len(loadings), len(u)))
-        step = _PRODUCTS_AT_ONCE // 4
-        for at in range(0, len(loadings) if core.size else 0, step):
-            axes = self._axes(loadings[at : at + step], 3)
-            x, y, z = (axis[:, :, mask].transpose(1, 0, 2) for axis, mask in zip(axes, used, strict=True))
-            planes = x.reshape(-1, len(core)) @ core.reshape(len(core), -1)
-            lines = planes.reshape(len(x), -1, core.shape[2]) @ z.transpose(0, 2, 1)
-            sums = y[:, None] @ lines.reshape(len(x), 3, -1, 3)
-            found[at : at + step] = sums[:, u, v, w]
-        return found
+        found = self._dual.moments(_carry(masses, self._bridge.T), loadings)
+        # The product rule, for the factor 1 / c(a).
+        slope, (k, m) = self._log_c(loadings, 1), np.tril_indices(self.rank)
+        value, gradient, hessian = np.split(found, [1, 1 + self.rank], axis=1)
+        hessian += value * (slope[:, k] * slope[:, m] - (k == m) * self._log_c(loadings, 2)[:, k])
+        hessian -= gradient[:, k] * slope[:, m] + gradient[:, m] * slope[:, k]
+        gradient -= value * slope
+        return found * np.exp(-self._log_c(loadings).sum(axis=1, keepdims=True))
 
-    def _axes(self, loadings: NDArray[np.float64], orders: int) -> list[NDArray[np.float32]]:
-        """For each axis, [derivative in a, product, node] of exp(node a) / c(a)."""
-        flat = np.zeros((orders, len(loadings), 1), dtype=np.float32)
-        flat[0] = 1
-        axes = [flat] * (MAX_RANK - self.rank)
-        for column in loadings.T:
-            # log c(a) = TAPS log(sinh(z) / z) at z = a spacing / 2, by its series: |z| is at most 3/4.
-            z = column[:, None] * self.spacing / 2
-            log_c, slope, curve = (np.polynomial.polynomial.polyval(z, terms) for terms in _LOG_SINHC)
-            value = np.exp(column[:, None] * self.nodes - log_c)
-            if orders == 1:
-                axes.append(value[None].astype(np.float32))
-                continue
-            centred = self.nodes - slope * self.spacing / 2
-            second = centred**2 - curve * self.spacing**2 / 4
-            axes.append(np.stack([value, centred * value, second * value], dtype=np.float32))
-        return axes
+    @cached_property
+    def _dual(self) -> "Lattice":
+        """The lattice of the loadings."""
+        return Lattice(self.rank, self.longest, float(self.nodes[-1]))
+
+    @cached_property
+    def _bridge(self) -> NDArray[np.float64]:
+        """[own node, dual node]: exp(u·a) as a spline in a."""
+        return np.exp(np.outer(self.nodes, self._dual.nodes) - self._dual._log_c(self.nodes)[:, None])
+
+    def _log_c(self, a: NDArray[np.float64], derivative: int = 0) -> NDArray[np.float64]:
+        """log c(a) = TAPS log(sinh(z) / z) at z = a spacing / 2, by its series: |z| is at most 3/4."""
+        half = self.spacing / 2
+        return np.polynomial.polynomial.polyval(a * half, _LOG_SINHC[derivative]) * half**derivative
+
+
+def _carry(masses: NDArray[np.float64], bridge: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Apply the bridge along each axis in use, leaving out the lattice's empty margins."""
+    in_use = [size > 1 for size in masses.shape]
+    held = [np.flatnonzero(masses.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    spans = [slice(at[0], at[-1] + 1) if len(at) else slice(0, 1) for at in held]
+    found = masses[tuple(spans)]
+    for used, span in zip(in_use, spans, strict=True):  # each turn moves the first axis to the end
+        found = np.tensordot(found, bridge[:, span] if used else np.ones((1, 1)), (0, 1))
+    # Corners far outside the ball can leave float32's range, but no point reads them.
+    return np.clip(found, 1e-36, 1e36, out=found).astype(np.float32)
 
 
 _SERIES = TAPS * np.array([0, 0, 1 / 6, 0, -1 / 180, 0, 1 / 2835, 0, -1 / 37800, 0, 1 / 467775, 0, -691 / 3831077250])

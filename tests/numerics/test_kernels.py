@@ -66,7 +66,7 @@ def test_table_matches_dense_up_to_the_edge_of_both_balls(rank, radius):
 
 def test_table_is_chosen_only_where_it_is_valid_and_cheaper():
     assert Lattice(3, 6, 6).pays(3_000_000, 50_000)
-    assert not Lattice(3, 6, 6).pays(2000, 100)
+    assert not Lattice(3, 6, 6).pays(20_000, 100)
     assert not Lattice(4, 6, 6).pays(10**8, 50_000)
     assert not Lattice(3, 8, 8).pays(10**8, 50_000)
 
