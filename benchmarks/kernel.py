@@ -1,0 +1,37 @@
+"""The exact kernel (value, gradient and Hessian of Σ exp) against NumPy float32 tiles."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import binding
+
+from benchmarks.timing import best_of
+from dfa_dask.numerics import moments
+from dfa_dask.numerics.fused import exp_moments
+
+PRODUCTS = 2000
+
+
+def numpy_tiles(points: np.ndarray, loadings: np.ndarray, rows: int) -> np.ndarray:
+    features = np.column_stack([np.ones(len(loadings), np.float32), loadings, moments.products_of(loadings)])
+    across, tile = loadings.T.copy(), np.empty((rows, len(loadings)), np.float32)
+    found = np.empty((len(points), features.shape[1]), np.float32)
+    for at in range(0, len(points), rows):
+        np.exp(np.matmul(points[at : at + rows], across, out=tile), out=tile)
+        np.matmul(tile, features, out=found[at : at + rows])
+    return found
+
+
+def measure() -> dict[str, Any]:
+    rng, features = np.random.default_rng(0), binding.get_host_cpu_features()
+    found: dict[str, Any] = {"avx2": features.get("avx2", False), "avx512": features.get("avx512f", False)}
+    for rank in (1, 3, 5, 10, 32):
+        count = 16384 if rank < 10 else 4096
+        points, loadings = (rng.normal(size=(n, rank)).astype(np.float32) / rank**0.25 for n in (count, PRODUCTS))
+        np.testing.assert_allclose(exp_moments(points, loadings)[:, 0], numpy_tiles(points, loadings, 64)[:, 0], 1e-4)
+        ours = best_of(7, partial(exp_moments, points, loadings))
+        theirs = min(best_of(3, partial(numpy_tiles, points, loadings, rows)) for rows in (16, 64, 256, 1024))
+        per_cell = 1e9 / (count * PRODUCTS)
+        found[f"rank_{rank}"] = {"ns": ours * per_cell, "numpy_ns": theirs * per_cell, "times_faster": theirs / ours}
+    return found
