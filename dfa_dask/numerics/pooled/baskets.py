@@ -24,9 +24,14 @@ def dispersions(sample: Purchases, timeline: Timeline, loadings: Array) -> Array
     if sizes.max(initial=0) <= 1:
         return np.ones(2)
     own = np.bincount(owner, sizes[basket], len(events)) / np.maximum(events, 1)  # the size of an event's basket
-    typical = float(np.minimum(own, np.quantile(own[events > 0], 0.95))[events > 0].mean())
+    typical = _typical(own[events > 0])
     volume = float(np.clip(_unevenness(sample, timeline), 1, typical))
     return np.array([volume, np.clip(1 + _agreement(sample, loadings, basket, own) * (typical - 1), 1, volume)])
+
+
+def _typical(values: Array) -> float:
+    """The mean over customers, with the extreme ones reined in."""
+    return float(np.minimum(values, np.quantile(values, 0.95, method="lower")).mean())
 
 
 def _unevenness(sample: Purchases, timeline: Timeline) -> float:
@@ -36,7 +41,7 @@ def _unevenness(sample: Purchases, timeline: Timeline) -> float:
     table = table[table.any(axis=1)][:, table.any(axis=0)]
     expected = np.outer(table.sum(axis=1), (table / table.sum(axis=1, keepdims=True)).mean(axis=0))
     each = ((table - expected) ** 2 / expected).sum(axis=1) / max(table.shape[1] - 1, 1)
-    return float(np.minimum(each, np.quantile(each, 0.95)).mean())
+    return _typical(each)
 
 
 def _agreement(sample: Purchases, loadings: Array, basket: NDArray[np.int64], own: Array) -> float:

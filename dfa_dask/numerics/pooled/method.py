@@ -10,8 +10,10 @@ from dfa_dask.numerics import moments
 from dfa_dask.numerics.method import Arrays, Paths
 from dfa_dask.numerics.pooled import counts, holdout
 from dfa_dask.numerics.pooled.catalogue import Catalogue
+from dfa_dask.numerics.pooled.lanes import LANES
 from dfa_dask.numerics.pooled.marginal import gradients, statistics_of
 from dfa_dask.numerics.pooled.modes import Modes, Population, find_modes, first_guess
+from dfa_dask.numerics.pooled.penalty import popularity_variance
 from dfa_dask.numerics.pooled.search import MarginalSearch
 from dfa_dask.numerics.pooled.start import first_parameters
 from dfa_dask.numerics.pooled.systems import Design
@@ -20,10 +22,10 @@ from dfa_dask.numerics.purchases import Purchases
 from dfa_dask.numerics.smoothing import Rates
 
 Array = NDArray[np.float64]
-_NUMBERS_AT_ONCE = 2**18  # in each array over rows
+_NUMBERS_AT_ONCE = 2**19  # in each array over rows
 _FINAL_PRECISION = 0.01
-_START_ROUNDS, _START_TOLERANCE = 40, 1e-3
-_HOLDOUT_ROUNDS, _HOLDOUT_TOLERANCE = 60, 2e-4
+_START_ROUNDS, _START_TOLERANCE = 25, 1e-3
+_HOLDOUT_ROUNDS, _HOLDOUT_TOLERANCE = 40, 5e-5
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,9 @@ class PooledMethod:
         return counts.count(purchases, self.timeline, self.n_products)
 
     def start(self, sample: Purchases, rank: int) -> Arrays:
-        """A rough fit to the sample. The dispersions are measured along its loadings, and then stay fixed."""
-        return first_parameters(sample, self.timeline, self.n_products, rank, self.seed)
+        """A rough fit to the sample. It sets the dispersions and the intercepts' variance, which then stay fixed."""
+        small = replace(self, n_customers=sample.n_customers)
+        return small._rough_fit(sample, small.smooth(sample), rank)[0]
 
     def search(self, start: Arrays, n_events: int) -> MarginalSearch:
         return MarginalSearch(start, self.timeline.basis, n_events)
@@ -102,19 +105,33 @@ class PooledMethod:
         """The score of held-out baskets. The given loadings have seen them, so the rest is fitted from scratch."""
         kept, held = holdout.split(sample, self.seed)
         small = replace(self, n_customers=sample.n_customers)
-        data, hint = small.smooth(kept), None
-        search = small.search(small.start(kept, parameters["loadings"].shape[1]), len(kept.t))
-        for _ in range(_HOLDOUT_ROUNDS):
-            prepared = small.prepare(search.trial)
-            statistics, hint = small.update(data, prepared, hint)
-            search.observe(small.finish(prepared, statistics))
-            if search.settled(_HOLDOUT_TOLERANCE):
-                break
+        data = small.smooth(kept)
+        start, hint = small._rough_fit(kept, data, parameters["loadings"].shape[1])
+        search = small.search(start, len(kept.t))
+        hint = small._climb(search, data, hint, _HOLDOUT_ROUNDS, _HOLDOUT_TOLERANCE)
         prepared = small.prepare(search.best)
         solved = [modes for _, _, modes in small._solved(data, prepared, hint, 1.0)]
         factors = np.concatenate([modes.rows[:, :, 1:] for modes in solved])
         sums = np.concatenate([modes.sums[:, :, 0] for modes in solved])
         return holdout.score(held, self.timeline, search.best, factors, sums)
+
+    def _rough_fit(self, sample: Purchases, data: Rates, rank: int) -> tuple[Arrays, Hint | None]:
+        search = self.search(first_parameters(sample, self.timeline, self.n_products, rank, self.seed), len(sample.t))
+        hint = self._climb(search, data, None, _START_ROUNDS, _START_TOLERANCE)
+        return search.best | {"popularity_variance": popularity_variance(search.best, search.product_curvature)}, hint
+
+    def _climb(
+        self, search: MarginalSearch, data: Rates, hint: Hint | None, rounds: int, tolerance: float
+    ) -> Hint | None:
+        """Rounds within one task, until the last step and the next each gain under `tolerance` for an event."""
+        for _ in range(rounds):
+            prepared = self.prepare(search.trial)
+            statistics, hint = self.update(data, prepared, hint)
+            search.observe(self.finish(prepared, statistics))
+            last = search.values[-2] - search.values[-1] if len(search.values) > 1 else np.inf
+            if max(search.promised, last) <= tolerance * search.n_events:
+                break
+        return hint
 
     def _solved(
         self, data: Rates, prepared: Prepared, hint: Hint | None, precision: float
@@ -122,7 +139,7 @@ class PooledMethod:
         """A few customers at a time: their counts, Y·[1, a, aaᵀ], and their modes."""
         population, bins = prepared.population, self.timeline.bins
         features, count = population.catalogue.features, (len(data.starts) - 1) // bins
-        step = max(_NUMBERS_AT_ONCE // (bins * features.shape[1]) // 64, 1) * 64
+        step = max(_NUMBERS_AT_ONCE // (bins * features.shape[1]) // LANES, 1) * LANES
         follow = None if hint is None else _following(hint.parameters, prepared)
         for first in range(0, count, step):
             rows = data.rows(first * bins, min(first + step, count) * bins)

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.numerics.method import Arrays
-from dfa_dask.numerics.pooled.penalty import INTERCEPT_PRECISION, loading_precision
+from dfa_dask.numerics.pooled.penalty import intercept_trend, loading_precision
 from dfa_dask.numerics.pooled.systems import packed_places
 
 Array = NDArray[np.float64]
+_CAUTION = 0.25  # products' own steps rescale the loadings too, and the two together would overshoot
 _FAINTEST = 0.1  # the share of a clear component's curvature that a vanishing one is given
 
 
@@ -21,8 +22,10 @@ class Metric:
         self.loadings, self.customers = parameters["loadings"], float(found["customers"])
         (n_products, rank), bins = self.loadings.shape, len(basis)
         places, ridge = packed_places(rank), loading_precision(rank)
+        along = np.append(1, -intercept_trend(parameters)[0])
+        prior = np.diag([0, *[ridge] * rank]) + np.outer(along, along) / parameters["popularity_variance"]
         self.by_product = _damped_inverse(
-            found["product_curvature"][:, places] + np.diag([INTERCEPT_PRECISION, *[ridge] * rank]),
+            found["product_curvature"][:, places] + prior,
             np.column_stack([found["intercept"], found["loadings"]]),
         )
         by_bin = found["bin_curvature"][:, places]
@@ -38,20 +41,20 @@ class Metric:
         }
         signal = np.linalg.eigvalsh(taste.T @ taste)[:, None] * information[1:].mean()
         clear = max(float(np.sum((signal / (1 + signal)) ** 2)), 1.0)
-        gram = self.loadings.T @ self.loadings
-        self.rescaling = np.linalg.inv(2 * self.customers * clear * np.eye(rank) + ridge * gram)
+        sizes, self.axes = np.linalg.eigh(self.loadings.T @ self.loadings)
+        self.rescaling = _CAUTION / (2 * self.customers * clear + ridge * (sizes + sizes[:, None]) / 2)
         against_activity = np.vdot(taste, np.linalg.solve(self.priors[0] + np.eye(bins) / information[0], taste))
         self.shifting = 1 / (self.customers * against_activity + ridge * n_products)
-        self.averaging = 1 / (self.customers + INTERCEPT_PRECISION * np.trace(gram) / rank)
 
     def __call__(self, slopes: Arrays) -> Arrays:
         loadings, by_loading, by_intercept = self.loadings, slopes["loadings"], slopes["intercept"]
         own = (self.by_product @ np.column_stack([by_intercept, by_loading])[:, :, None])[:, :, 0]
-        turn = self.rescaling @ (loadings.T @ by_loading)
+        pull = self.axes.T @ (loadings.T @ by_loading) @ self.axes
+        turn = self.axes @ (self.rescaling * (pull + pull.T) / 2) @ self.axes.T  # a rotation would change nothing
         # The mean path averages 0: a move of its level is made by the intercepts.
         by_mean = _centred(slopes["mean"])
         whole = by_mean + np.append(by_intercept.sum(), by_intercept @ loadings) / len(by_mean)
-        mean = self.averaging * np.column_stack([self.priors[0] @ whole[:, 0], self.priors[1] @ whole[:, 1:]])
+        mean = np.column_stack([self.priors[0] @ whole[:, 0], self.priors[1] @ whole[:, 1:]]) / self.customers
         level = mean.mean(axis=0)
         return {
             "loadings": own[:, 1:] + loadings @ turn + self.shifting * by_loading.sum(axis=0),

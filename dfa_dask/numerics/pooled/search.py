@@ -47,6 +47,7 @@ class MarginalSearch:
             if move @ bend > 0:
                 self._pairs = [*self._pairs[1 - MEMORY :], (move, bend, float(move @ bend))]
         self.best, self._slope, self._failures = self.trial, slope, 0
+        self.product_curvature = statistics["product_curvature"]
         self._unsolved = float(statistics["unsolved"])
         self.values.append(value)
         self._metric = Metric(self.best, statistics | slopes, self.basis)

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from dfa_dask.numerics.method import Arrays
 from dfa_dask.numerics.pooled.baskets import dispersions
+from dfa_dask.numerics.pooled.penalty import WIDEST_POPULARITY
 from dfa_dask.numerics.pooled.timeline import Timeline
 from dfa_dask.numerics.purchases import Purchases
 
@@ -31,6 +32,7 @@ def first_parameters(sample: Purchases, timeline: Timeline, n_products: int, ran
         "mean": np.zeros((bins, rank + 1)),
         "activity_curves": curves * max(np.log(totals).std(), 0.3),
         "taste_curves": taste * np.sqrt(bins) / np.linalg.norm(taste),
+        "popularity_variance": np.array([WIDEST_POPULARITY]),
         "dispersion": dispersions(sample, timeline, _correspondence(sample, n_products, _DISPERSION_RANK, seed)),
     }
 
