@@ -87,9 +87,7 @@ class Reader:
             drop("malformed", bad)
         drop("nonpositive_quantity", returned)
         if (times.clash & keep).any():
-            fault = (
-                "but only some of the log's times name their zone. Give that of the others with --timezone"
-            )
+            fault = "but only some of the log's times name their zone. Give that of the others with --timezone"
             raise self._refusal(chunk, "time", times.clash & keep, fault)
 
         rows = slice(None) if keep.all() else keep
@@ -123,9 +121,7 @@ class Reader:
     def _refusal(self, chunk: Chunk, role: str, bad: Mask, fault: str) -> InputError:
         row = int(bad.argmax())
         value = str(chunk.columns[role][row])
-        return InputError(
-            f"{chunk.where(role, row)}: column {self.columns[role]!r} holds {value!r:.80}, {fault}."
-        )
+        return InputError(f"{chunk.where(role, row)}: column {self.columns[role]!r} holds {value!r:.80}, {fault}.")
 
 
 def _totals(chunk: Chunk, customer: Ids, suspects: Mask) -> Mask:
@@ -141,6 +137,9 @@ def _totals(chunk: Chunk, customer: Ids, suspects: Mask) -> Mask:
 
 
 def _read_baskets(column: pa.Array) -> tuple[NDArray[np.uint64], Mask]:
+    if found := cells.runs(column):
+        hashes, rounded = _read_baskets(found[0])
+        return hashes.repeat(found[1]), rounded.repeat(found[1]) if rounded.any() else np.zeros(len(column), bool)
     ids = read_ids(column, "basket")
     hashes = hash_text(ids.text)
     hashes[ids.blank] = 0
@@ -154,9 +153,7 @@ def _read_quantities(column: pa.Array) -> tuple[Mask, Mask]:
     values, codes = cells.distinct(column)
     text = cells.as_text(values)
     numbers = np.fmax(parse_numbers(text, "."), parse_numbers(text, ","))  # the sign is the same either way
-    return spread(numbers <= 0, codes), spread(
-        np.isnan(numbers) & ~cells.among(text, cells.NULL_WORDS), codes
-    )
+    return spread(numbers <= 0, codes), spread(np.isnan(numbers) & ~cells.among(text, cells.NULL_WORDS), codes)
 
 
 def _join(batches: Sequence[Batch]) -> Batch:

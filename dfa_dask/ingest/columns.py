@@ -128,8 +128,7 @@ class Wanted:
             return None
         headless = "" if self.score(table.all_names) else " If these are values, add a header row."
         raise InputError(
-            f"No {role} column was recognised in {table.label}, which has {listed(table.all_names)}. "
-            f"{cure}.{headless}"
+            f"No {role} column was recognised in {table.label}, which has {listed(table.all_names)}. {cure}.{headless}"
         )
 
 

@@ -71,16 +71,14 @@ _LAYOUTS = {
         r"(?P<packed>)(?P<month>99?)(?P<day>99)(?P<year>9999)",
     ),
 }
-_SHAPE_OF_BYTE = np.frombuffer(
-    bytes(range(256)).lower().translate(bytes.maketrans(b"012345678", b"9" * 9)), "u1"
-)
+_SHAPE_OF_BYTE = np.frombuffer(bytes(range(256)).lower().translate(bytes.maketrans(b"012345678", b"9" * 9)), "u1")
 _LONGEST = 80
 _CENTURY_TURN = 69  # as in POSIX: 68 is 2068 and 69 is 1969
 
 
 def parse_dates(text: pa.Array, order: str) -> tuple[NDArray[np.float64], Mask]:
     """Seconds since 1970, NaN where the text is no date in that order, and which values name their zone."""
-    if order == "ymd" and (plain := _plain_iso(text)) is not None:
+    if order == "ymd" and (plain := plain_iso(text)) is not None:
         return plain, np.zeros(len(text), bool)
     seconds, zoned = np.full(len(text), np.nan), np.zeros(len(text), bool)
     if not len(text) or not text.buffers()[2]:
@@ -96,7 +94,8 @@ def parse_dates(text: pa.Array, order: str) -> tuple[NDArray[np.float64], Mask]:
     return seconds, zoned
 
 
-def _plain_iso(text: pa.Array) -> NDArray[np.float64] | None:
+def plain_iso(text: pa.Array) -> NDArray[np.float64] | None:
+    """The seconds, if every value is ISO 8601 without a zone, which Arrow parses fastest."""
     try:
         text[:8].cast(pa.timestamp("us"))  # fails sooner than a cast of all would
         return text.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy() / 1e6

@@ -72,9 +72,7 @@ class Events:
         log = self.open(Runner())
         batches = [batch for piece in log.pieces for batch in log.read(piece)]
         ids = {
-            role: pa.chunked_array(
-                [getattr(batch, role).dictionary_decode() for batch in batches], pa.string()
-            )
+            role: pa.chunked_array([getattr(batch, role).dictionary_decode() for batch in batches], pa.string())
             for role in ("customer", "product")
         }
         frame = pa.table(ids).to_pandas()
@@ -142,9 +140,7 @@ def read_events(
     roles = {role: None if name is None else str(name) for role, name in given.items()}
     found = open_source(source, Wanted(roles), encoding)
     if not found.tables:
-        raise InputError(
-            f"The log is empty: there is a header but no rows in {found.label}. Check the export."
-        )
+        raise InputError(f"The log is empty: there is a header but no rows in {found.label}. Check the export.")
     if guessed := {role: name for role, name in found.columns.items() if not roles[role]}:
         logging.getLogger("dfa_dask").info(f"Columns guessed: {_describe(guessed)}")
     return Events(found, TimeSurvey(found.columns["time"], time_format, timezone, skip_bad_rows))

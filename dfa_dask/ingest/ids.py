@@ -33,9 +33,12 @@ class Ids:
 
 
 def read_ids(column: pa.Array, role: str) -> Ids:
+    if column.type == pa.uuid():
+        values, codes = cells.distinct(column.storage)
+        column = cells.text_of_cells(pa.ExtensionArray.from_storage(column.type, values).to_pylist()).take(codes)
     values, codes = cells.distinct(column)
     if pa.types.is_integer(values.type) and not pa.types.is_dictionary(column.type):
-        blank = cells.flags(values.is_null())
+        blank = cells.nulls(values)
         return Ids(values.cast(pa.string()).fill_null(""), codes, blank, np.zeros(len(values), bool))
     text, rounded = _clean(values)
     if not text.equals(values):
@@ -57,6 +60,8 @@ def _clean(values: pa.Array) -> tuple[pa.Array, Mask]:
     if values.type == pa.string() and not values.null_count and pc.all(pc.ascii_is_alnum(values)).as_py():
         return values, rounded
     text = cells.as_text(values)
+    if pa.types.is_decimal(values.type):
+        text = pc.replace_substring_regex(text, r"\.0+$", "")
     odd = cells.flags(pc.invert(pc.ascii_is_alnum(text)))
     some = text.filter(odd)
     some = pc.replace_substring_regex(some, r'^="(.*)"$', r"\1")  # how exports shield an id from Excel

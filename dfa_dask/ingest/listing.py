@@ -51,16 +51,14 @@ def _list(url: str) -> list[Blob]:
         except (FileNotFoundError, NotADirectoryError):
             if not (wildcard := re.search(r"[*?\[]", path)):
                 return path, {}
-            below = {}
+            below: dict[str, Any] = {}
             for name, details in fs.glob(path, detail=True).items():
                 below |= fs.find(name, detail=True) if details["type"] == "directory" else {name: details}
             return path[: wildcard.start()].rpartition("/")[0], below
         if details["type"] == "directory":
             return path, fs.find(path, detail=True)
         if details["type"] != "file" and not details.get("islink"):
-            raise InputError(
-                f"{where} is a pipe or a device, but a log is read more than once. Save it first."
-            )
+            raise InputError(f"{where} is a pipe or a device, but a log is read more than once. Save it first.")
         return None, {path: details}
 
     folder, found = files.patiently(look, url, _FIRST_ANSWER_SECONDS)
@@ -80,9 +78,7 @@ def _list(url: str) -> list[Blob]:
         if found[name].get("islink") and not fs.isfile(name):
             blobs += _list(name)
         else:
-            blobs.append(
-                Blob(scheme + name, fs.size(name) if found[name].get("islink") else found[name]["size"])
-            )
+            blobs.append(Blob(scheme + name, fs.size(name) if found[name].get("islink") else found[name]["size"]))
     if blobs:
         return blobs
     bucket = path.partition("/")[0]
@@ -97,6 +93,4 @@ def partition_of(url: str) -> tuple[tuple[str, str], ...]:
     """The keys and values of the hive folders above a file."""
     pairs = (folder.partition("=") for folder in url.split("/")[:-1])
     found = {unquote(key): unquote(value) for key, equals, value in pairs if key and equals}
-    return tuple(
-        (key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value) for key, value in found.items()
-    )
+    return tuple((key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value) for key, value in found.items())

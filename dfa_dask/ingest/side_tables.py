@@ -44,9 +44,7 @@ def read_side_table(
         ids, frame = _read_files(alike, role)
     frame = frame.set_axis(pd.Index(ids, name=role, dtype="str"))[ids.notna().to_numpy()]
     if not isinstance(source, pd.DataFrame):
-        frame = frame.assign(
-            **{name: _typed(frame[name], first) for name in frame if frame[name].dtype == "str"}
-        )
+        frame = frame.assign(**{name: _typed(frame[name], first) for name in frame if frame[name].dtype == "str"})
     return _without_repeats(frame, role, found.label)
 
 
@@ -164,9 +162,7 @@ def _typed(column: pd.Series, table: Table) -> pd.Series:
 def _without_repeats(frame: pd.DataFrame, role: str, label: str) -> pd.DataFrame:
     repeated = frame[frame.index.duplicated(keep=False)]
     if len(repeated) and frame.shape[1]:
-        variants = (
-            repeated.astype(str).set_axis(range(frame.shape[1]), axis=1).reset_index().drop_duplicates()
-        )
+        variants = repeated.astype(str).set_axis(range(frame.shape[1]), axis=1).reset_index().drop_duplicates()
         if len(clashes := variants[role][variants[role].duplicated()].unique()):
             more = f", and so do {len(clashes) - 1:,} more" if len(clashes) > 1 else ""
             raise InputError(

@@ -20,9 +20,7 @@ from dfa_dask.runner import Runner
 from dfa_dask.window import Clock
 
 # Numbers are taken for dates when nearly all fall between 1980 and 2100, or for Excel 1990 and 2050.
-_RANGES = {name: (3.15e8 * ticks, 4.1e9 * ticks) for name, ticks in EPOCHS.items()} | {
-    "excel": (32874, 54789)
-}
+_RANGES = {name: (3.15e8 * ticks, 4.1e9 * ticks) for name, ticks in EPOCHS.items()} | {"excel": (32874, 54789)}
 _NEARLY_ALL = 0.9
 _PACKED_RANGES = ((1e6, 1e8), (1.9e11, 2.1e11), (1.9e13, 2.1e13))  # 1042006, 200604130826, 20060413082600
 _PEEKED_PIECES = 32
@@ -58,8 +56,8 @@ class Votes:
 def _vote(column: pa.Array, pattern: str | None) -> Votes:
     if cells.is_date(column.type):
         return Votes(zones={getattr(column.type, "tz", None)})
-    if pa.types.is_floating(column.type):
-        values, weights = column, np.ones(len(column))
+    if pa.types.is_floating(column.type) or cells.is_varied(column):
+        values, weights = column, np.ones(len(column), np.intp)
     else:
         values, codes = cells.distinct(column)
         weights = np.bincount(codes, minlength=len(values))
@@ -101,9 +99,7 @@ def _vote(column: pa.Array, pattern: str | None) -> Votes:
     for bits in np.flatnonzero(totals):
         votes.rows[frozenset(name for bit, name in enumerate(fits) if bits >> bit & 1)] = int(totals[bits])
     if sets.any():
-        votes.example = str(
-            values[int((fits["either mark"] if fits["either mark"].any() else sets > 0).argmax())]
-        )
+        votes.example = str(values[int((fits["either mark"] if fits["either mark"].any() else sets > 0).argmax())])
     return votes
 
 
@@ -116,8 +112,9 @@ def _is_short_date(numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
     return fit
 
 
-def _survey(piece: Piece, job: tuple[str | None, bool]) -> Votes:
-    pattern, peek = job
+def _survey(piece: Piece, job: tuple["TimeSurvey", bool]) -> Votes:
+    survey, peek = job
+    pattern = survey.time_format if survey.time_format and "%" in survey.time_format else None
     votes = Votes()
     for table in piece.tables:
         for chunk in table.chunks(("time",), peek=peek):
@@ -128,7 +125,7 @@ def _survey(piece: Piece, job: tuple[str | None, bool]) -> Votes:
                     f"The times of {table.label} are float32, which has rounded values this large. "
                     "Export them again as integers, float64 or dates."
                 )
-            if peek:
+            if peek or (votes.spans and survey.is_decisive(votes)):
                 break
     return votes
 
@@ -144,15 +141,16 @@ class TimeSurvey:
         """`pieces` hold text or numbers. `zones` are those of the other pieces, whose times are typed.
 
         The first rows of a few pieces mostly leave one format, which reading then holds every value to.
-        Otherwise all values are surveyed.
+        Otherwise the survey goes on until one order of dates is left, or through all values.
         """
-        pattern = self.time_format if self.time_format and "%" in self.time_format else None
         for peek in (True, False):
             votes = Votes(zones=set(zones))
             chosen = pieces[:: len(pieces) // _PEEKED_PIECES + 1] if peek else pieces
-            for some in runner.stream(_survey, chosen, (pattern, peek)) if pieces else ():
+            for some in runner.stream(_survey, chosen, (self, peek)) if pieces else ():
                 votes.add(some)
-            if self._is_decisive(votes):
+                if not peek and votes.spans and self.is_decisive(votes):
+                    break
+            if self.is_decisive(votes):
                 break
         form = self.time_format or self._choose(votes)
         dated = form not in ("number", "decimal-comma")
@@ -175,7 +173,8 @@ class TimeSurvey:
             )
         return reading
 
-    def _is_decisive(self, votes: Votes) -> bool:
+    def is_decisive(self, votes: Votes) -> bool:
+        """Whether further values could only confirm the leading format, or be refused by it."""
         numbers, dates = votes.count("number"), votes.count(*votes.spans)
         if self.skip_bad_rows and not self.time_format:
             return False  # no later value would stop a wrong choice

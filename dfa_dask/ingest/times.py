@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.dates import ORDERS, parse_dates
+from dfa_dask.ingest.dates import ORDERS, parse_dates, plain_iso
 from dfa_dask.ingest.numerals import parse_numbers
 from dfa_dask.window import Clock
 
@@ -50,9 +50,7 @@ def check_time_options(time_format: str | None, timezone: str | None) -> None:
         try:
             pd.Timestamp(0, tz="UTC").tz_convert(timezone + "")
         except (KeyError, ValueError, TypeError, IndexError, OSError):
-            raise InputError(
-                f"Unknown --timezone {timezone!r}. Use a name like Europe/London or UTC."
-            ) from None
+            raise InputError(f"Unknown --timezone {timezone!r}. Use a name like Europe/London or UTC.") from None
 
 
 @dataclass(frozen=True)
@@ -79,6 +77,15 @@ class TimeReading:
     def read(self, column: pa.Array) -> Times:
         if cells.is_date(column.type) or (cells.is_number(column.type) and not self._is_calendar):
             return self._read(column)
+        if found := cells.runs(column):
+            times, lengths = self.read(found[0]), found[1]
+            return Times(times.values.repeat(lengths), times.malformed.repeat(lengths), times.clash.repeat(lengths))
+        if self.format == "ymd" and not self.clock.timezone and column.type == pa.string():
+            seconds = None if column.null_count else plain_iso(column)
+            if seconds is not None and seconds.min(initial=0) >= _YEAR_1:
+                return Times(seconds, np.zeros(len(column), bool), np.zeros(len(column), bool))
+        if cells.is_varied(column):
+            return self._read(column)
         values, codes = cells.distinct(column)
         times = self._read(values)
         malformed, clash = (spread(mask, codes) for mask in (times.malformed, times.clash))
@@ -89,7 +96,7 @@ class TimeReading:
         return self.format in ORDERS or "%" in self.format
 
     def _read(self, values: pa.Array) -> Times:
-        blank = cells.flags(values.is_null(nan_is_null=True))
+        blank = cells.nulls(values)
         zoned: Mask | None
         if cells.is_date(values.type):
             seconds, zoned = (
@@ -151,7 +158,7 @@ def parse_calendar(text: pa.Array, form: str) -> tuple[NDArray[np.float64], Mask
 def _typed_seconds(values: pa.Array) -> NDArray[np.float64]:
     if pa.types.is_date(values.type):
         values = values.cast(pa.timestamp("ms"))
-    return cells.as_floats(values.cast(pa.int64())) / _TICKS[values.type.unit]
+    return values.view(pa.int64()).to_numpy(zero_copy_only=False) / _TICKS[values.type.unit]
 
 
 def _to_utc(seconds: NDArray[np.float64], zone: str) -> NDArray[np.float64]:

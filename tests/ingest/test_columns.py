@@ -46,7 +46,7 @@ def test_a_time_with_its_date_beats_the_date_alone():
 
 
 def test_a_day_of_the_month_is_not_taken_for_the_time():
-    with pytest.raises(InputError, match="No time column.*--time"):
+    with pytest.raises(InputError, match=r"No time column.*--time"):
         guess("user,sku,year,month,day")
 
 
@@ -57,7 +57,7 @@ def test_the_guess_is_printed(caplog):
 
 
 def test_a_tie_lists_the_candidates_and_a_flag_settles_it():
-    with pytest.raises(InputError, match="'customer_id', 'user_id'.*--customer"):
+    with pytest.raises(InputError, match=r"'customer_id', 'user_id'.*--customer"):
         guess("customer_id,user_id,sku,day")
     assert guess("customer_id,user_id,sku,day", customer="USER ID")["customer"] == "user_id"
 

@@ -69,9 +69,7 @@ def write_in_random_dialect(events, names, spell_time, chance):
     if chance.random() < 0.5:
         put(["Total"] + [""] * (len(roles) - 1))
     data = text.getvalue().encode(chance.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "cp1252"]))
-    return chance.choice([bytes, bytes, gzip.compress, lambda data: pa.compress(data, "zstd", asbytes=True)])(
-        data
-    )
+    return chance.choice([bytes, bytes, gzip.compress, lambda data: pa.compress(data, "zstd", asbytes=True)])(data)
 
 
 @pytest.mark.parametrize("seed", range(40))

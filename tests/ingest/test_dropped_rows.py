@@ -102,5 +102,5 @@ def test_parquet_and_frames_name_the_row(write, read, tiny_pieces):
 def test_nested_values_are_no_ids(write, read):
     frame = pd.DataFrame({"user": [1], "sku": [[1, 2]], "day": [1]})
     for source in (frame, write(frame.to_parquet())):
-        with pytest.raises(InputError, match="'sku'.*one value"):
+        with pytest.raises(InputError, match=r"'sku'.*one value"):
             read(source)

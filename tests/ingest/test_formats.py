@@ -82,10 +82,11 @@ FORMS = {
     "files joined": FRAME[:2].to_csv(index=False) + "\ufeff" + FRAME[2:].to_csv(index=False),
     "json lines": JSONL,
     "json lines in utf-16": JSONL.encode("utf-16"),
-    "json lines of mixed types": JSONL.replace('"17850"', "17850.0").replace(
-        '"9007199254740993123"', EVENTS[3][0]
-    ),
+    "json lines of mixed types": JSONL.replace('"17850"', "17850.0").replace('"9007199254740993123"', EVENTS[3][0]),
     "json lines in mixed case": JSONL.replace('"customer"', '"Customer"', 1),
+    "json lines below a comment": "# Sales\n\n" + JSONL,
+    "a null character in another column": FRAME.assign(note=["a\0b", "", "", ""]).to_csv(),
+    "parquet with dotted names": FRAME.rename(columns={"customer": "Customer.ID"}).to_parquet(),
     "parquet": FRAME.to_parquet(),
     "parquet of categories": FRAME.astype("category").to_parquet(),
     "gzip": gzip.compress(CSV.encode()),
@@ -164,15 +165,13 @@ def test_a_product_may_be_called_total(write, rows):
 
 def test_a_sheet_that_nearly_fits_is_not_left_out_in_silence(write, rows):
     path = write(workbook(A=[NAMES, *EVENTS], B=[["customer", "product", "when"], EVENTS[0]]))
-    with pytest.warns(DataWarning, match="sheet 'B' is left out.*'time'"):
+    with pytest.warns(DataWarning, match=r"sheet 'B' is left out.*'time'"):
         assert rows(path) == EVENTS
 
 
 def test_a_workbook_names_the_row_of_a_rounded_id(write, read):
     path = write(workbook(Log=[[], ["Title"], NAMES, EVENTS[0], [1234567890123456789, *EVENTS[1][1:]]]))
-    with pytest.raises(
-        InputError, match=r"sheet 'Log', row 5: column 'customer' holds '1.23456789012346E\+18'"
-    ):
+    with pytest.raises(InputError, match=r"sheet 'Log', row 5: column 'customer' holds '1.23456789012346E\+18'"):
         read(path)
 
 

@@ -1,12 +1,16 @@
 import decimal
+import itertools
+import uuid
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from dfa_dask import InputError
 from dfa_dask.ingest import as_ids, hash_text, read_events
+from dfa_dask.ingest.cells import distinct
 from dfa_dask.runner import Runner
 
 SPELLINGS = {
@@ -52,6 +56,20 @@ def test_typed_ids(ids, meant, read):
     assert list(as_ids(ids)) == meant
 
 
+@pytest.mark.parametrize(
+    ("ids", "meant"),
+    [
+        (pa.array([uuid.UUID(int=5).bytes, None], pa.uuid()), str(uuid.UUID(int=5))),
+        (pa.array([decimal.Decimal("5.000"), None]), "5"),
+        (pa.array(["a", None], pa.large_string()), "a"),
+        (pa.array([b"a", None], pa.binary(1)), "a"),
+    ],
+)
+def test_types_that_warehouses_write(ids, meant, read, tmp_path):
+    pq.write_table(pa.table({"user": ids, "sku": [1, 1], "day": [1, 1]}), tmp_path / "log")
+    assert list(read(tmp_path / "log")["customer"]) == [meant]
+
+
 def test_as_ids_takes_one_id_or_none():
     assert [list(as_ids(one)) for one in (7, 7.0, "7", np.int16(7), [])] == [["7"]] * 4 + [[]]
     with pytest.raises(InputError, match="rounded"):
@@ -71,7 +89,7 @@ def test_rounded_ids_are_refused_only_where_used(rounded, write, read):
 
 @pytest.mark.parametrize("ids", [np.array([2.0**53]), np.array([2.0**24], np.float32)])
 def test_floats_too_large_to_be_exact_are_refused(ids, read):
-    with pytest.raises(InputError, match="at index 0: column 'user'.*rounded"):
+    with pytest.raises(InputError, match=r"at index 0: column 'user'.*rounded"):
         read(pd.DataFrame({"user": ids, "sku": 1, "day": 1}))
 
 
@@ -105,3 +123,13 @@ def test_the_hash_spreads_consecutive_ids():
     assert len(np.unique(hashes)) == len(hashes)
     for bins in (hashes % 64, hashes >> 58):
         assert np.abs(np.bincount(bins.astype(int)) - 1000).max() < 5 * 1000**0.5
+
+
+def test_every_shortcut_to_distinct_values_gives_the_column_back():
+    random = np.random.default_rng(0)
+    pools = [["0", "7", "12"], ["7", "07"], ["7", ""], ["7", None], ["7", "0x7", "-7"], ["7", "9" * 19], [7, 2**62]]
+    for pool, run, late in itertools.product([*pools, [3, -2, None], [3, -2]], (1, 5), (0, 2000)):
+        values = pool[:1] * late + [pool[at] for at in random.integers(len(pool), size=300).repeat(run)]
+        found, codes = distinct(pa.array(values)[1:])
+        assert len(set(found.to_pylist())) == len(found)
+        assert list(map(str, found.take(codes).to_pylist())) == list(map(str, values[1:]))

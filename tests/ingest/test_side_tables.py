@@ -29,9 +29,7 @@ def xlsx():
     "content",
     [
         PLAIN.to_csv(index=False, na_rep="NA"),
-        ("Households\n\n" + PLAIN.to_csv(index=False, sep=";", decimal=",") + "Total;;1234,75;6;\n").encode(
-            "utf-16"
-        ),
+        ("Households\n\n" + PLAIN.to_csv(index=False, sep=";", decimal=",") + "Total;;1234,75;6;\n").encode("utf-16"),
         PLAIN.to_csv(index=False).replace("17850", "17850.0").replace("1234.5", '"1,234.50"') + ",,,,\n",
         PLAIN.rename(columns={"household_key": "ID"}).to_csv(index=False),
         PLAIN.to_json(orient="records", lines=True),
@@ -57,7 +55,7 @@ def test_an_index_of_ids_beats_a_column_of_names():
 def test_unknown_id_column(write):
     path = write("who,age\n1,30\n")
     for source in (path, pd.read_csv(path)):
-        with pytest.raises(InputError, match="No customer column.*'who', 'age'.*customer_id"):
+        with pytest.raises(InputError, match=r"No customer column.*'who', 'age'.*customer_id"):
             read_side_table(source, "customer")
         assert read_side_table(source, "customer", id_column="who")["age"].to_dict() == {"1": 30}
 
@@ -74,7 +72,7 @@ def test_rounded_ids_are_refused(write):
 
 
 def test_a_number_with_two_readings_warns(write):
-    with pytest.warns(DataWarning, match="1,250 is read as 1.25"):
+    with pytest.warns(DataWarning, match=r"1,250 is read as 1.25"):
         assert read_side_table(write("sku;kg\n1;1,250\n"), "product")["kg"].tolist() == [1.25]
 
 

@@ -1,5 +1,6 @@
 """Paths, frames, remote storage and workers."""
 
+import gzip
 import os
 import pickle
 
@@ -8,10 +9,11 @@ import fsspec
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client
+import s3fs
 from fsspec.implementations.memory import MemoryFileSystem
 
 from dfa_dask import DataWarning, InputError
+from dfa_dask.files import write_bytes
 from dfa_dask.ingest import limits, read_events
 from dfa_dask.runner import DaskRunner, Runner
 
@@ -109,10 +111,7 @@ def test_frames(rows):
         assert rows(frame) == EVENTS
     assert rows(FRAME.set_axis(range(4), axis=1), customer=0, product=1, time=2) == EVENTS
     pd.testing.assert_frame_equal(FRAME, before)
-    assert (
-        repr(read_events(FRAME))
-        == "<Events in the frame: customer='customer', product='product', time='date'>"
-    )
+    assert repr(read_events(FRAME)) == "<Events in the frame: customer='customer', product='product', time='date'>"
 
 
 class Idle(Runner):
@@ -169,14 +168,45 @@ def _rows_read(piece, read):
     return sum(batch.rows_read for batch in read(piece))
 
 
-def test_every_kind_of_piece_is_read_on_a_cluster(write, tmp_path):
+def test_every_kind_of_piece_is_read_on_a_cluster(write, tmp_path, client):
     write(FRAME.to_csv(date_format="%d/%m/%Y"))
     FRAME.to_excel(tmp_path / "log.xlsx")
-    with Client(
-        processes=False, n_workers=1, protocol="inproc://", dashboard_address="127.0.0.1:0"
-    ) as client:
-        runner = DaskRunner(client)
-        for source, total in [(tmp_path, 400), (FRAME, 200), (dd.from_pandas(FRAME.astype(str), 3), 200)]:
-            log = read_events(source).open(runner)
-            assert log.clock.dated
-            assert sum(runner.stream(_rows_read, log.pieces, log.read)) == total
+    runner = DaskRunner(client)
+    for source, total in [(tmp_path, 400), (FRAME, 200), (dd.from_pandas(FRAME.astype(str), 3), 200)]:
+        log = read_events(source).open(runner)
+        assert log.clock.dated
+        assert sum(runner.stream(_rows_read, log.pieces, log.read)) == total
+
+
+def test_s3(s3, rows, tiny_pieces):
+    write_bytes("s3://logs/ingest/a.csv", FRAME[:150].to_csv().encode())
+    write_bytes("s3://logs/ingest/b.csv.gz", gzip.compress(FRAME[150:160].to_csv().encode()))
+    write_bytes("s3://logs/ingest/_SUCCESS", b"")
+    for date, part in FRAME[160:].groupby("date"):
+        write_bytes(f"s3://logs/ingest/date={date:%Y-%m-%d}/0.parquet", part.drop(columns="date").to_parquet())
+    assert rows("s3://logs/ingest/") == EVENTS
+    assert rows(["s3://logs/ingest/a.csv", "s3://logs/ingest/*.gz", "s3://logs/ingest/date=*"]) == EVENTS
+
+
+@pytest.mark.parametrize(
+    ("url", "message"),
+    [
+        ("s3://logs/absent.csv", "No such file"),
+        ("s3://logs/absent/*.csv", "No such file"),
+        ("s3://absent/log.csv", "bucket"),
+        ("s3://absent/*.csv", "bucket"),
+    ],
+)
+def test_what_s3_lacks(url, message, s3):
+    with pytest.raises(InputError, match=message):
+        read_events(url)
+
+
+def test_wrong_credentials(s3, monkeypatch):
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "another-secret")
+    s3fs.S3FileSystem.clear_instance_cache()
+    try:
+        with pytest.raises(InputError, match="credentials"):
+            read_events("s3://logs/ingest")
+    finally:
+        s3fs.S3FileSystem.clear_instance_cache()

@@ -110,9 +110,7 @@ def test_dates_agree_with_pandas_over_two_centuries():
         ("mdy", "%b %d %Y %I:%M:%S %p"),
         ("ymd", "%Y%m%d%H%M%S"),
     ]:
-        np.testing.assert_array_equal(
-            parse_dates(pa.array(list(stamps.strftime(pattern))), order)[0], seconds
-        )
+        np.testing.assert_array_equal(parse_dates(pa.array(list(stamps.strftime(pattern))), order)[0], seconds)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +125,7 @@ def test_a_value_outside_the_format_stops_the_run(bad, write, read):
 
 
 def test_one_bad_packed_date_does_not_turn_the_rest_into_counts(write, read):
-    with pytest.raises(InputError, match="line 4.*20060231"):
+    with pytest.raises(InputError, match=r"line 4.*20060231"):
         read(write(log(20060413, 20060414, 20060231)))
 
 
@@ -154,7 +152,7 @@ def test_the_last_value_of_the_last_file_settles_the_order(last, month, write, r
 )
 def test_ambiguous_dates_ask_for_the_format(form, meant, write, read):
     path = write(log("12/1/2010 8:26", "12/2/2010 9:00"))
-    with pytest.raises(InputError, match="12/1/2010 8:26.*--time-format dmy.*--time-format mdy"):
+    with pytest.raises(InputError, match=r"12/1/2010 8:26.*--time-format dmy.*--time-format mdy"):
         read(path)
     assert read(path, time_format=form)["time"][0] == pd.Timestamp(meant + " 08:26")
 
@@ -168,7 +166,7 @@ def test_years_of_two_digits(pattern, write, read):
 def test_files_in_opposite_orders_are_never_mixed(write, read, tmp_path):
     write(log("13/01/2020", "14/01/2020", "15/01/2020", "02/01/2020"), "a.csv")
     write(log("01/13/2020", "01/14/2020", "01/02/2020"), "b.csv")
-    with pytest.raises(InputError, match="b.csv, line 2.*day/month/year"):
+    with pytest.raises(InputError, match=r"b.csv, line 2.*day/month/year"):
         read(tmp_path)
     with pytest.raises(InputError, match="mixes day-first and month-first"):
         read(tmp_path, skip_bad_rows=True)
@@ -200,11 +198,9 @@ def test_offsets_that_change_with_daylight_saving(write, read):
 
 def test_wall_clock_times_take_the_given_zone(write, read):
     path = write(log("2021-07-01 12:00", "2021-03-28 02:30", "2021-10-31 02:30", "2021-12-01 12:00Z"))
-    with pytest.raises(InputError, match="line 2.*--timezone"):
+    with pytest.raises(InputError, match=r"line 2.*--timezone"):
         read(path)
-    meant = pd.to_datetime(
-        ["2021-07-01 10:00", "2021-03-28 01:00", "2021-10-31 00:30", "2021-12-01 12:00"], utc=True
-    )
+    meant = pd.to_datetime(["2021-07-01 10:00", "2021-03-28 01:00", "2021-10-31 00:30", "2021-12-01 12:00"], utc=True)
     assert list(read(path, timezone="Europe/Berlin")["time"]) == list(meant)
 
 
@@ -232,3 +228,12 @@ def test_dates_and_counts_do_not_mix(write, read, tmp_path):
 def test_bad_time_options(options, message, write, read):
     with pytest.raises(InputError, match=message):
         read(write(log(1, 2)), **options)
+
+
+@pytest.mark.parametrize("rows_a_time", [1, 3])
+@pytest.mark.parametrize("pattern", ["%d/%m/%Y %H:%M", "%Y-%m-%d %H:%M"])
+def test_times_that_never_repeat_and_times_in_runs(pattern, rows_a_time, write, read):
+    times = pd.date_range("2020-01-08", periods=5000, freq="2min").repeat(rows_a_time)
+    frame = read(write(log(*times.strftime(pattern), "")))
+    assert list(frame["time"]) == list(times)
+    assert frame.attrs["dropped"] == {"blank_time": 1}

@@ -12,7 +12,7 @@ from dfa_dask.errors import InputError
 from dfa_dask.ingest.blob import CODECS, Blob
 from dfa_dask.ingest.columns import Wanted
 from dfa_dask.ingest.formats.delimited import delimited_table
-from dfa_dask.ingest.formats.json_lines import json_table
+from dfa_dask.ingest.formats.json_lines import is_json, json_table
 from dfa_dask.ingest.formats.parquet import parquet_table
 from dfa_dask.ingest.formats.text import read_head
 from dfa_dask.ingest.formats.workbook import sheet_tables
@@ -23,18 +23,14 @@ _REMOTE_THREADS = 32
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
-def find_tables(
-    paths: Sequence[files.PathLike], wanted: Wanted, encoding: str | None
-) -> tuple[list[str], list[Table]]:
+def find_tables(paths: Sequence[files.PathLike], wanted: Wanted, encoding: str | None) -> tuple[list[str], list[Table]]:
     """The URLs of the files behind some paths, and the tables with a header in them."""
     if encoding is not None:
         try:
             "".encode(encoding)
             encoding = codecs.lookup(encoding).name
         except LookupError:
-            raise InputError(
-                f"Unknown --encoding {encoding!r}. Use a name like cp1250 or shift_jis."
-            ) from None
+            raise InputError(f"Unknown --encoding {encoding!r}. Use a name like cp1250 or shift_jis.") from None
     blobs = list_blobs(paths)
 
     def look(blob: Blob) -> list[Table]:
@@ -57,11 +53,7 @@ def _tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zipped_tables(blob, wanted, encoding)
     head = read_head(blob, encoding)
-    return [
-        json_table(head)
-        if head.text.lstrip().startswith(("{", "[{", "[\n", "[\r"))
-        else delimited_table(head, wanted)
-    ]
+    return [json_table(head) if is_json(head) else delimited_table(head, wanted)]
 
 
 def _zipped_tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]:

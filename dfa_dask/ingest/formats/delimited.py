@@ -21,9 +21,8 @@ from dfa_dask.ingest.formats.text import Block, Head, TextTable, count_lines
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, Table, is_totals_row, whole
 
 _DELIMITERS = ",;\t|"
-_CODED = pa.dictionary(pa.int32(), pa.string())
 _RULE = re.compile(r"[-=+|,;:\s\x1a\x00\ufeff]*")
-_NOTE = re.compile(r"#.*|\(\d+ rows?( affected)?\)", re.DOTALL)
+_NOTE = re.compile(r"#.*|```|\(\d+ rows?( affected)?\)", re.DOTALL)
 _TAIL_BYTES = 4096
 
 
@@ -88,7 +87,7 @@ class DelimitedTable(TextTable):
             ),
             arrow_csv.ParseOptions(delimiter=self.delimiter.decode(), invalid_row_handler=set_aside),
             arrow_csv.ConvertOptions(
-                check_utf8=False, column_types=dict.fromkeys(used, _CODED), include_columns=used
+                check_utf8=False, column_types=dict.fromkeys(used, pa.string()), include_columns=used
             ),
         )
         return table, odd
@@ -156,9 +155,7 @@ class DelimitedTable(TextTable):
             yield line, row
             line, start = line + text.count(self.newline.decode(), start, end), end
 
-    def _where(
-        self, block: Block, fields: dict[str, int], columns: dict[str, pa.Array], _: str, row: int
-    ) -> str:
+    def _where(self, block: Block, fields: dict[str, int], columns: dict[str, pa.Array], _: str, row: int) -> str:
         values = {fields[key]: [column[row].as_py()] for key, column in columns.items()}
         for line, record in self._numbered(block):
             if all(record[at : at + 1] == value for at, value in values.items()):

@@ -20,6 +20,7 @@ from dfa_dask.ingest.formats.text import Block, Head, TextTable
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, whole
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64()}
+_COMMENTS = r"(?:(?:#|//|```)[^\r\n]*[\r\n]+)*"
 _AS_WRITTEN = json.JSONDecoder(parse_int=str, parse_float=str)  # so that long ids keep every digit
 
 
@@ -109,6 +110,10 @@ def _value(record: dict[str, Any], name: str) -> Any:
     return next((value for key, value in record.items() if simplify(key) == simplify(name)), None)
 
 
+def is_json(head: Head) -> bool:
+    return bool(re.match(_COMMENTS + r'\s*(\{\s*["}]|\[\s*\{)', head.text))
+
+
 def json_table(head: Head) -> JsonTable:
     records = [record for line in re.split(r"[\r\n]", head.text) if (record := _record(line))]
     if not records or head.text.lstrip().startswith("["):
@@ -120,4 +125,5 @@ def json_table(head: Head) -> JsonTable:
     spellings: dict[str, str] = {}
     names = tuple(key for key in keys if spellings.setdefault(simplify(key), key) == key or key in records[0])
     first = [records[0].get(name) for name in names]
-    return JsonTable(**head.table_options(), names=names, stamped=stamped(names, first))
+    start = re.compile(_COMMENTS).match(head.text)
+    return JsonTable(**head.table_options(start.end() if start else 0), names=names, stamped=stamped(names, first))

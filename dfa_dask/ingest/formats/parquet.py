@@ -12,6 +12,8 @@ from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.table import Chunk, Table
 
 _PEEKED_ROWS = 4096
+_TEXT = (pa.string(), pa.large_string())
+_OPTIONS = {"coerce_int96_timestamp_unit": "us"}  # in nanoseconds, Spark's 9999-12-31 would wrap around
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,18 +29,19 @@ class ParquetTable(Table):
             rows += size
             if stop == len(self.group_rows) or rows + self.group_rows[stop] > limits.PIECE_ROWS:
                 sizes, weight = self.group_rows[first:stop], rows / limits.PIECE_ROWS
-                ranges.append(
-                    replace(self, group_rows=sizes, first_group=first, first_row=first_row, weight=weight)
-                )
+                ranges.append(replace(self, group_rows=sizes, first_group=first, first_row=first_row, weight=weight))
                 first, first_row, rows = stop, first_row + rows, 0
         return ranges
 
     def _chunks(self, fields: dict[str, int], peek: bool) -> Iterator[Chunk]:
         names = {key: self.names[at] for key, at in fields.items()}
+        coded = [names[key] for key in names if key in ("customer", "product") and self.type_of(key) in _TEXT]
         groups = range(self.first_group, self.first_group + len(self.group_rows))
         with self.blob.open_seekable() as stream:
             # Buffered reads keep memory bounded even where one row group holds the whole file.
-            file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=4 * limits.MIB, **_OPTIONS)
+            file = pq.ParquetFile(
+                stream, pre_buffer=False, buffer_size=4 * limits.MIB, read_dictionary=coded, **_OPTIONS
+            )
             size, first = _PEEKED_ROWS if peek else limits.PIECE_ROWS, self.first_row
             for batch in file.iter_batches(size, groups, list(names.values()), use_threads=False):
                 columns = {key: batch.column(name) for key, name in names.items()}
@@ -47,9 +50,6 @@ class ParquetTable(Table):
 
     def _where(self, first: int, _key: str, row: int) -> str:
         return f"{self.label}, row {first + row + 1}"
-
-
-_OPTIONS = {"coerce_int96_timestamp_unit": "us"}  # in nanoseconds, Spark's 9999-12-31 would wrap around
 
 
 def parquet_table(blob: Blob) -> ParquetTable:

@@ -14,7 +14,7 @@ from dfa_dask.ingest.formats.text import UNSETTLED, TextTable, count_lines
 from dfa_dask.ingest.table import Piece, Table, pack
 from dfa_dask.runner import Runner
 
-_STEP = 2 * limits.MIB
+_STEP = 4 * limits.MIB
 
 
 @dataclass(frozen=True)
@@ -94,48 +94,23 @@ def _scan(table: TextTable) -> _Scan:
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     valid = invalid = lines = 0
     cuts = [_Cut(quoted=False), _Cut(quoted=True)]
-    split = table.stop is not None
-    for position, data in _whole_lines(table) if split else ((0, data) for data, _ in table.raw(_STEP)):
+    if table.stop is not None:  # a range takes the lines that start in it
+        with table.blob.open() as stream:
+            start = table.start if table.start <= len(codecs.BOM_UTF8) else table.line_start(stream, table.start)
+            table = replace(table, start=start, stop=table.line_start(stream, table.stop))
+    position = table.start
+    for data, _ in table.raw(_STEP):
         if table.encoding == UNSETTLED and not data.isascii():
             text = decoder.decode(data)
             broken = text.count("\ufffd") - data.count("\ufffd".encode())
             invalid += max(0, broken)
             valid += len(text) - len(text.encode("ascii", "ignore")) - broken
-        if split:
+        if table.stop is not None:
             lines += count_lines(data, table.newline)
             for at, cut in enumerate(cuts):
                 if end := last_record_end(data, table.delimiter, table.newline, cut.quoted):
                     cuts[at] = _Cut(position + end, lines - data.count(table.newline, end), end < len(data))
                 else:
                     cuts[at] = replace(cut, quoted=table.delimiter is not None)
-    return _Scan(valid, invalid, lines, (cuts[0], cuts[1]))
-
-
-def _whole_lines(table: TextTable) -> Iterator[tuple[int, bytes]]:
-    """The lines that start in a range, some at a time, with their position."""
-    assert table.stop is not None
-    with table.blob.open() as stream:
-
-        def rest_of_line() -> bytes:
-            start, rest = stream.tell(), b""
-            while (
-                table.newline not in rest and len(rest) <= limits.LINE_BYTES and (more := stream.read(4096))
-            ):
-                rest += more
-            rest = rest[: rest.find(table.newline) + 1 or None]
-            stream.seek(start + len(rest))
-            return rest
-
-        position = table.start
-        stream.seek(position)
-        if position > len(codecs.BOM_UTF8):
-            stream.seek(position - 1)
-            position += len(rest_of_line()) - 1
-        while position < table.stop:
-            data = stream.read(min(_STEP, table.stop - position))
-            if not data.endswith(table.newline):
-                data += rest_of_line()
-            if not data:
-                raise table.blob.changed()
-            yield position, data
             position += len(data)
+    return _Scan(valid, invalid, lines, (cuts[0], cuts[1]))

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -69,7 +69,8 @@ def read_head(blob: Blob, encoding: str | None) -> Head:
         encoding = UNSETTLED if not wide else "utf-16-le" if odd > even else "utf-16-be"
     data, complete = data[len(mark) :], len(data) < size
     text = data.decode("utf-8", AS_WINDOWS) if encoding == UNSETTLED else data.decode(encoding, "replace")
-    if re.search(r"[\x00-\x08]", text[:400]) or text.lstrip()[:5].lower() in (
+    controls = len(re.findall(r"[\x00-\x08]", text[:4096]))
+    if controls > len(text[:4096]) / 100 or text.lstrip()[:5].lower() in (
         "<?xml",
         "<html",
         "<!doc",
@@ -145,7 +146,7 @@ class TextTable(Table):
                     break
                 block, data = data[:end], data[end:]
                 ends = count_lines(block, self.newline)
-                yield Block(block, line, ends, final and not data and self.stop is None, unclosed)
+                yield Block(block, line, ends, final and not data and self.stop in (None, self.blob.size), unclosed)
                 line += ends
             carry = data
 
@@ -171,12 +172,22 @@ class TextTable(Table):
                     data = following
                 yield data, True
                 return
-            stream.seek(self.start)
-            left = (self.blob.size if self.stop is None else self.stop) - self.start
-            while left > size + size // 4:
-                yield stream.read(size), False
-                left -= size
-            yield stream.read(left), True
+            at, stop = self.start, self.blob.size if self.stop is None else self.stop
+            while at < stop:
+                # Stopping at a line end spares `blocks` two copies of all the bytes.
+                end = stop if stop - at < 1.25 * size else min(stop, self.line_start(stream, at + size))
+                stream.seek(at)
+                yield stream.read(end - at), end == stop
+                at = end
+
+    def line_start(self, stream: IO[bytes], position: int) -> int:
+        """Where the first line at or after a position starts, or that position if its line is too long."""
+        stream.seek(position - 1)
+        for at in range(position - 1, position + limits.LINE_BYTES, 4096):
+            data = stream.read(4096)
+            if (found := data.find(self.newline)) >= 0 or len(data) < 4096:
+                return at + (found + 1 or len(data))
+        return position
 
     def _utf8(self, size: int) -> Iterator[tuple[bytes, bool]]:
         encoding = "utf-8" if self.encoding == UNSETTLED else self.encoding
@@ -188,9 +199,7 @@ class TextTable(Table):
                 try:
                     data = decoder.decode(data, final).encode()
                 except UnicodeDecodeError as error:
-                    line += (
-                        error.object[: error.start].decode(encoding, "replace").count(self.newline.decode())
-                    )
+                    line += error.object[: error.start].decode(encoding, "replace").count(self.newline.decode())
                     raise InputError(
                         f"{self.label}, line {line}: the bytes {error.object[error.start : error.end]!r} are not "
                         f"{encoding} text. Name the file's encoding with --encoding, or export it again as UTF-8."

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, Any
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.errors import InputError
@@ -62,11 +64,12 @@ def _rows(book: Any, name: str) -> Iterator[list[Any]]:
 
 
 def _column(cells: list[Any]) -> pa.Array:
-    filled = {type(cell) for cell in cells if cell != ""}
+    codes, values = pd.factorize(np.array(cells, dtype=object), use_na_sentinel=False)
+    filled = {type(cell) for cell in values if cell != ""}
     if filled and filled <= {datetime.date, datetime.datetime}:
-        return text_of_cells(cell or None for cell in cells).cast(pa.timestamp("us"))
-    long = (f"{cell:.14E}" if type(cell) in (int, float) and abs(cell) >= _EXACT else cell for cell in cells)
-    return text_of_cells(long).dictionary_encode()
+        return text_of_cells(cell or None for cell in values).cast(pa.timestamp("us")).take(codes)
+    long = (f"{cell:.14E}" if type(cell) in (int, float) and abs(cell) >= _EXACT else cell for cell in values)
+    return text_of_cells(long).take(codes).dictionary_encode()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,9 +88,7 @@ class Sheet(Table):
                 for at, column in zip(positions, columns, strict=True):
                     column += [row[at] for row in some]
                 tail = (tail + some)[-_FOOTER_ROWS:]
-        while tail and (
-            (total := is_totals_row(tail[-1], self.fields)) or all(cell == "" for cell in tail[-1])
-        ):
+        while tail and ((total := is_totals_row(tail[-1], self.fields)) or all(cell == "" for cell in tail[-1])):
             totals += total
             for column in (tail, *columns):
                 column.pop()
