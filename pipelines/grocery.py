@@ -55,6 +55,8 @@ def dominant_products(report: "Report") -> str:
         counted = ", ".join(f"{row.category} ({row.products})" for row in categories.itertuples())
         lines.append(f"Factor {factor}: the categories of its {len(products)} dominant products, and the first five")
         lines += textwrap.wrap(counted, 110, initial_indent="  ", subsequent_indent="  ")
+        if isinstance(opposite := report.tables["factors"]["opposite"][factor - 1], str):
+            lines.append(f"  Low scores go with: {opposite}")
         lines += [f"    {row.product:>9}  {row.name} [{row.category}]" for row in products.head().itertuples()]
     return "\n".join(lines)
 

@@ -40,7 +40,7 @@ class Grocery:
     """`columns` are the arguments of `read_events`, and `filters` those of the estimator."""
 
     log: Path | pd.DataFrame
-    columns: dict[str, str]
+    columns: dict[str, Any]
     filters: dict[str, Any]
     products: pd.DataFrame
     customers: pd.DataFrame

@@ -32,6 +32,7 @@ class Regression:
     fits: pd.DataFrame | None
     formula: str
     notes: list[str]
+    baselines: tuple[str, ...] = ()
 
 
 def regress(scores: NDArray[np.float64], covariates: pd.DataFrame, formula: str | None = None) -> Regression:
@@ -46,7 +47,7 @@ def regress(scores: NDArray[np.float64], covariates: pd.DataFrame, formula: str 
         coded, shown = " + ".join(map(_alias, usable)), " + ".join(names[at] for at in usable)
     else:
         coded, shown = _with_aliases(formula, names), formula
-    design = _design(coded, shown, names, columns)
+    design, baselines = _design(coded, shown, names, columns)
     if missing := len(scores) - len(design):
         notes.append(f"Left out: {missing:,} customer(s) with a blank or infinite value.")
     design = _independent(design, notes)
@@ -55,7 +56,7 @@ def regress(scores: NDArray[np.float64], covariates: pd.DataFrame, formula: str 
         if formula is not None:
             raise InputError(f"{problem} Use fewer terms, or a customer table that covers more of the model.")
         return Regression(None, None, shown, [*notes, f"{problem} Choose fewer terms with a formula."])
-    return Regression(*_fit(scores[design.index], design), shown, notes)
+    return Regression(*_fit(scores[design.index], design), shown, notes, baselines)
 
 
 def _alias(at: int) -> str:
@@ -124,17 +125,17 @@ def _with_aliases(formula: str, names: list[str]) -> str:
     return coded
 
 
-def _design(coded: str, shown: str, names: list[str], columns: list[pd.Series]) -> pd.DataFrame:
-    """The model matrix with readable headers, indexed by the rows that have every value."""
+def _design(coded: str, shown: str, names: list[str], columns: list[pd.Series]) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The model matrix with readable headers, indexed by the rows that have every value, and the baseline levels."""
     import patsy
 
     def readable(text: str) -> str:
-        return _ALIAS.sub(lambda found: names[int(found[1])], text)
+        return _ALIAS.sub(lambda found: names[int(found[1])], re.sub(r"^C\((\w+)\s*(,.*)?\)$", r"\1", text))
 
     used = {found[0]: columns[int(found[1])] for found in _ALIAS.finditer(coded)}
     data = pd.DataFrame(used).dropna()
     if data.empty:
-        return data
+        return data, ()
     data = data.apply(lambda column: column.cat.remove_unused_categories() if column.dtype == "category" else column)
     try:
         with np.errstate(all="ignore"):
@@ -151,7 +152,7 @@ def _design(coded: str, shown: str, names: list[str], columns: list[pd.Series]) 
     if "Intercept" not in info.column_names:
         raise InputError(f"The formula {shown!r} drops the intercept, without which R² means nothing. Keep it.")
     design = design[np.isfinite(design).all(axis="columns")]
-    return design.set_axis(_labels(info, readable), axis="columns")
+    return design.set_axis(_labels(info, readable), axis="columns"), _baselines(info, readable)
 
 
 def _labels(info: Any, readable: Callable[[str], str]) -> list[str]:
@@ -160,7 +161,7 @@ def _labels(info: Any, readable: Callable[[str], str]) -> list[str]:
     for subterm in (subterm for subterms in info.term_codings.values() for subterm in subterms):
         combined: list[list[str]] = [[]]
         for factor in subterm.factors:  # patsy lets the leftmost factor vary fastest
-            name = readable(re.sub(r"^C\((\w+)\s*(,.*)?\)$", r"\1", factor.name()))
+            name = readable(factor.name())
             if factor in subterm.contrast_matrices:
                 suffixes = subterm.contrast_matrices[factor].column_suffixes
                 parts = [f"{name}: {_level(suffix)}" for suffix in suffixes]
@@ -170,6 +171,19 @@ def _labels(info: Any, readable: Callable[[str], str]) -> list[str]:
             combined = [[*earlier, part] for part in parts for earlier in combined]
         labels += [" × ".join(parts) or "Intercept" for parts in combined]
     return labels
+
+
+def _baselines(info: Any, readable: Callable[[str], str]) -> tuple[str, ...]:
+    """The levels that have no column, and that the others are compared with."""
+    found = [
+        f"{readable(factor.name())}: {_level(f'[{level}]')}"
+        for subterms in info.term_codings.values()
+        for subterm in subterms
+        for factor, contrast in subterm.contrast_matrices.items()
+        for level, row in zip(info.factor_infos[factor].categories, contrast.matrix, strict=True)
+        if not row.any()
+    ]
+    return tuple(dict.fromkeys(found))
 
 
 def _level(suffix: str) -> str:

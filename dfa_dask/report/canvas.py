@@ -28,7 +28,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, MUTED, FAINT = "#1f2933", "#66727f", "#b9c1ca"
 WIDTH = 3.7  # inches
 
-_STYLE = {
+_STYLE: dict[Any, Any] = {
     "font.size": 9.0,
     "text.color": INK,
     "text.parse_math": False,
@@ -88,9 +88,9 @@ def panel(x_label: str, y_label: str = "", *, height: float = 2.7, left: float =
 
 def row_panel(x_label: str, labels: list[str]) -> Axes:
     """One labelled row for each value, from the top down. An interaction takes two lines."""
-    lines = [[shortened(line, 26) for line in label.replace(" × ", " ×\0", 1).split("\0", 1)] for label in labels]
+    lines = [[shortened(line, 27) for line in label.replace(" × ", " ×\0", 1).split("\0", 1)] for label in labels]
     left = 0.16 + 0.064 * max(_width(line) for label in lines for line in label)
-    pitch = 0.21 if max(map(len, lines)) == 1 else 0.31
+    pitch = 0.21 if max(map(len, lines)) == 1 else 0.35
     axes = panel(x_label, height=0.6 + pitch * max(len(labels), 2), left=max(left, 0.62), top=0.08)
     labels = ["\n".join(label) for label in lines]
     axes.set_yticks(range(len(labels)), labels, color=INK, fontsize=8.5, **font_for("".join(labels)))
@@ -173,7 +173,14 @@ def font_for(text: str) -> dict[str, Any]:
 
 
 def _width(text: str) -> float:
-    return sum(1.9 if unicodedata.east_asian_width(c) in "WF" else 1.25 if c.isupper() else 1 for c in text)
+    """In ordinary letters, roughly: the font is the reader's."""
+
+    def of(letter: str) -> float:
+        if unicodedata.east_asian_width(letter) in "WF" or letter in "MWmw@%":
+            return 1.85
+        return 0.6 if letter in " fijlrt.,:/-" else 1.3 if letter.isupper() else 1.13
+
+    return sum(map(of, text))
 
 
 def _tick(value: float, position: Any = None) -> str:

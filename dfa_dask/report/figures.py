@@ -105,32 +105,30 @@ def _selection(findings: Findings) -> Panels:
     table = findings.tables["selection"]
     if len(table) < 2:
         return
-    ranks, chosen = table["rank"].to_numpy(), (table["rank"] == findings.rank).to_numpy()
-    for name, label in (("ic", "Criterion above its lowest"), ("held_out", "Held-out score")):
-        if name in table:
-            values = (table[name] - (table[name].min() if name == "ic" else 0)).to_numpy(float)
-            axes = _rank_panel("Rank", label, ranks)
-            axes.plot(ranks, values, "o-", color=MUTED, ms=4.5, label="Candidates")
-            axes.plot(ranks[chosen], values[chosen], "D", color=PALETTE[1], ms=7, label="Chosen")
-            legend(axes)
-            yield "criterion" if name == "ic" else name, axes
-    if "gain" in table:
-        axes = _rank_panel("Rank reached", "Gain per factor (2ΔL / NJ)", ranks[1:])
-        width = 0.6 * np.diff(ranks).min()
-        axes.bar(ranks[1:], table["gain"].to_numpy(float)[1:], width, color=PALETTE[0], alpha=0.75, label="Gain")
-        if (penalty := _penalty_per_factor(table)) > 0:
-            axes.axhline(penalty, color=PALETTE[1], ls="--", label="Penalty")
-        if "noise" in table:
-            axes.plot(ranks[1:], table["noise"].to_numpy(float)[1:], "x", color=INK, label="Noise alone")
-        axes.set_xlim(ranks[1] - width, ranks[-1] + width)
-        legend(axes)
-        yield "gain", axes
+    ranks, excess = table["rank"].to_numpy(), (table["ic"] - table["ic"].min()).to_numpy()
+    axes, chosen = _rank_panel("Rank", "Criterion above its lowest", ranks), ranks == findings.rank
+    axes.plot(ranks, excess, "o-", color=MUTED, ms=4.5, label="Candidates")
+    axes.plot(ranks[chosen], excess[chosen], "D", color=PALETTE[1], ms=7, label="Chosen")
+    legend(axes)
+    yield "criterion", axes
+
+    if "gain" not in table:
+        return
+    axes, width = _rank_panel("Rank reached", "Gain per factor (2ΔL / NJ)", ranks[1:]), np.diff(ranks).min()
+    axes.bar(ranks[1:], table["gain"].to_numpy()[1:], 0.6 * width, color=PALETTE[0], alpha=0.75, label="Gain")
+    edges = np.concatenate([[ranks[1] - width / 2], (ranks[1:-1] + ranks[2:]) / 2, [ranks[-1] + width / 2]])
+    axes.stairs(_penalties(table), edges, baseline=None, color=PALETTE[1], lw=1.6, ls="--", label="Penalty", zorder=3)
+    if "noise" in table and "held_out" not in table:
+        axes.plot(ranks[1:], table["noise"].to_numpy()[1:], "x", color=INK, label="Noise alone")
+    legend(axes)
+    yield "gain", axes
 
 
-def _penalty_per_factor(table: pd.DataFrame) -> float:
-    """On the gains' scale. N and J are read off the gains, since a transformed model has other customers."""
-    steps = table[["loglik", "penalty"]].diff().assign(gain=table["gain"]).loc[table["gain"].abs().idxmax()]
-    return steps["gain"] * steps["penalty"] / (2 * steps["loglik"]) if steps["loglik"] else 0.0
+def _penalties(table: pd.DataFrame) -> np.ndarray:
+    """Each step's penalty on the gains' scale. NJ is read off the gains: a transformed model has another N."""
+    steps = table[["rank", "penalty", "ic"]].diff()[1:].astype(float)
+    rise = ((steps["penalty"] - steps["ic"]) / steps["rank"]).abs().sum()
+    return (steps["penalty"] / steps["rank"]).to_numpy() * (table["gain"].abs().sum() / rise if rise else 0.0)
 
 
 def _rank_panel(x_label: str, y_label: str, ranks: np.ndarray) -> Axes:

@@ -17,7 +17,9 @@ from dfa_dask.report import sides
 from dfa_dask.report.sides import Match
 from dfa_dask.store.tables import numbered
 
+SEPARATOR = " · "
 _EXAMPLES = (0.5, 0.9, 0.99)  # quantiles of the number of purchases
+_TWO_SIDED = 0.2  # the share of a factor's squared loadings that makes its negative side worth naming
 _Z95 = 1.959964
 
 
@@ -62,14 +64,13 @@ def find(fitted: Fitted, products: Any, customers: Any, formula: str | None) -> 
     sample = draw_sample(fitted)
     catalogue = pd.DataFrame({"product": shared.products}).join(labels)
     dominant = _labelled(dominant_products(shared.loadings, shared.products), catalogue)
-    categories = dominant_categories(dominant) if "category" in labels else None
     tables = {
         "summary": _summary(manifest),
         "dropped": pd.DataFrame(list(manifest["dropped"].items()), columns=["reason", "rows"]),
         "matches": _matches(matches) if matches else None,
-        "factors": _factors(dominant, categories, shared),
+        "factors": _factors(dominant, catalogue, shared),
         "dominant_products": dominant,
-        "dominant_categories": categories,
+        "dominant_categories": dominant_categories(dominant) if "category" in labels else None,
         "factor_paths": _factor_paths(sample, shared),
         "regression": regression and regression.terms,
         "regression_fit": regression and regression.fits,
@@ -109,18 +110,27 @@ def _matches(matches: list[Match]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["table", "rows", "matched", "among", "share"])
 
 
-def _factors(dominant: pd.DataFrame, categories: pd.DataFrame | None, shared: Shared) -> pd.DataFrame:
-    """A title from each factor's leading categories or products, and its share of the squared loadings."""
-    titles = []
+def _factors(dominant: pd.DataFrame, catalogue: pd.DataFrame, shared: Shared) -> pd.DataFrame:
+    """Each factor's title, its share of the squared loadings, and a title for its negative side if that is large."""
+    loadings = shared.loadings
+    sizes, below = (loadings**2).sum(axis=0), (loadings.clip(max=0) ** 2).sum(axis=0)
+    opposite = _labelled(dominant_products(-loadings, shared.products), catalogue).query("loading > 0")
+    two_sided = np.flatnonzero(below > _TWO_SIDED * sizes) + 1
+    table = pd.DataFrame({"title": _titles(dominant)})
+    table["opposite"] = _titles(opposite[opposite["factor"].isin(two_sided)])
+    return table.assign(share=sizes / max(sizes.sum(), np.finfo(float).tiny)).reset_index(names="factor")
+
+
+def _titles(dominant: pd.DataFrame) -> pd.Series:
+    """The three leading categories of each factor, or else its three leading products."""
+    titles = {}
     for factor, products in dominant.groupby("factor"):
-        leading = [] if categories is None else categories["category"][categories["factor"] == factor].tolist()
-        if not leading and "name" not in products:
-            titles.append(f"Products {', '.join(products['product'][:3])}")
+        leading = dominant_categories(products)["category"].tolist() if "category" in products else []
+        if leading or "name" in products:
+            titles[factor] = SEPARATOR.join((leading or display_names(products).unique().tolist())[:3])
         else:
-            titles.append(" · ".join((leading or display_names(products).unique().tolist())[:3]))
-    sizes = (shared.loadings**2).sum(axis=0)
-    share = sizes / max(sizes.sum(), np.finfo(float).tiny)
-    return pd.DataFrame({"factor": range(1, len(titles) + 1), "title": titles, "share": share})
+            titles[factor] = f"Products {', '.join(products['product'][:3])}"
+    return pd.Series(titles, dtype="str")
 
 
 def _factor_paths(sample: Sample, shared: Shared) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from dfa_dask.report import canvas, figures
-from dfa_dask.report.findings import Findings, display_names
+from dfa_dask.report.findings import SEPARATOR, Findings, display_names
 from dfa_dask.version import __version__
 
 _LONGEST_LABEL = 120
@@ -25,7 +25,7 @@ _REASONS = {
     "blank_product": "No product",
     "blank_time": "No time",
 }
-_HEADINGS = {"loglik": "Log-likelihood", "ic": "Criterion", "noise": "Noise alone", "held_out": "Held-out score"}
+_HEADINGS = {"loglik": "Log-likelihood", "ic": "Criterion", "noise": "Noise", "held_out": "Held-out score"}
 
 
 def render(findings: Findings, drawn: dict[str, Figure]) -> str:
@@ -64,6 +64,7 @@ def _templates() -> jinja2.Environment:
         "percent": _percent,
         "p_value": lambda value: "<0.001" if value < 0.001 else _number(value, ".3f"),
         "label": _label,
+        "listed": _listed,
         "rows": _rows,
         "reason": lambda key: _REASONS.get(key, key.replace("_", " ").capitalize()),
         "heading": lambda key: _HEADINGS.get(key, key.replace("_", " ").capitalize()),
@@ -80,6 +81,12 @@ def _label(text: Any) -> str:
     """The user's text on one line, and short enough that no table can swell the page."""
     line = "" if pd.isna(text) else re.sub(r"[\x00-\x1f\x7f]+", " ", str(text))
     return line if len(line) <= _LONGEST_LABEL else f"{line[: _LONGEST_LABEL - 1]}…"
+
+
+def _listed(title: str) -> Markup:
+    """Each item keeps its own direction, so that right-to-left text does not reorder its neighbours."""
+    items = (Markup("<bdi>{}</bdi>").format(_label(item)) for item in title.split(SEPARATOR, 2))
+    return Markup("<span>{}</span>").format(Markup(SEPARATOR).join(items))
 
 
 def _number(value: Any, form: str | None = None) -> str:

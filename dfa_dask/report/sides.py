@@ -44,8 +44,9 @@ def product_labels(source: Any, products: NDArray[np.object_]) -> tuple[pd.DataF
     rows = _rows_of(pd.Index(products, dtype="str"), table.index)
     labels = pd.DataFrame({role: _as_text(table[column]) for role, column in chosen.items()})
     labels = labels.reset_index(drop=True).reindex(rows).reset_index(drop=True).dropna(axis="columns", how="all")
-    used = ", and ".join(f"the {role} from “{column}”" for role, column in chosen.items())
-    return labels, _match("product", rows, len(products), table.index, products[0], f"Each takes {used}.")
+    guessed = {role: column for role, column in chosen.items() if simplify(str(column)) != role}
+    remark = " ".join(f"Its column “{column}” is taken as the {role}." for role, column in guessed.items())
+    return labels, _match("product", rows, len(products), table.index, products[0], remark)
 
 
 def customer_scores(source: Any, fitted: Fitted) -> tuple[NDArray[np.float64], pd.DataFrame, Match]:

@@ -65,7 +65,9 @@ def test_interactions_get_the_right_labels(scores, people, size):
     incomes, sizes = dummies(people, "income", ["high", "low"]), dummies(people, "home size", "ML")
     both = {f"{one} × {other}": incomes[one] & sizes[other] for one in incomes for other in sizes}
     columns = {"np.log(age)": np.log(people["age"]), **incomes, **sizes, **both}
-    assert_is_least_squares(regress(scores, people, f"~ np.log(age) + income * {size}"), scores, columns)
+    found = regress(scores, people, f"~ np.log(age) + income * {size}")
+    assert_is_least_squares(found, scores, columns)
+    assert found.baselines == ("income: mid", "home size: S")
 
 
 def test_blanks_and_repeated_terms_are_left_out_aloud(scores, people):

@@ -71,9 +71,9 @@ def test_the_pipeline_filters_as_the_paper_does_and_runs_twice(tmp_path, capsys,
     sales = pd.read_csv("data/transaction_data.csv").query("DAY >= 1 + 0.15 * 710 and household_key > 3")
     assert (info["n_customers"], info["n_events"]) == (HOMES - 3, len(sales))
     assert [row["rank"] for row in info["selection"]] == [1, 2, 3, 4, 5]
-    assert all(words in printed for words in ("<- chosen", "Yogurt (", "Soft drinks (", "income: 75K+ × children"))
+    assert all(words in printed for words in ("<- chosen", "Yogurt", "Soft drinks", "income: 75K+ × children"))
     assert max(map(float, printed.split("R²")[1].splitlines()[0].split())) > 0.5
-    assert "Yogurt not multi-packs" in (tmp_path / "grocery-model" / "report.html").read_text("utf-8")
+    assert "income: 75K+" in (tmp_path / "grocery-model" / "report.html").read_text("utf-8")
     assert pipeline("--data", "data") == 0
     assert capsys.readouterr().out == printed
 

@@ -83,6 +83,10 @@ def stored(retail, tmp_path_factory):
     return folder
 
 
+def drawn_penalties(report):
+    return next(line for line in report.figures["gain"].axes[0].patches if line.get_label() == "Penalty").get_data()[0]
+
+
 def command(*args):
     with pytest.raises(SystemExit) as ended:
         main(["report", *map(str, args)])
@@ -112,9 +116,8 @@ def test_tables_and_figures_agree_with_the_model(stored):
     assert report.tables["matches"]["share"].item() == len(customers) / len(model.customers)
 
     assert all(isinstance(figure, Figure) and figure.canvas.manager is None for figure in report.figures.values())
-    penalty = next(line for line in report.figures["gain"].axes[0].lines if line.get_label() == "Penalty")
     pairs = len(model.customers) * len(model.loadings)
-    assert penalty.get_ydata()[0] == pytest.approx(model.selection["penalty"][0] / pairs)
+    np.testing.assert_allclose(drawn_penalties(report), model.selection["penalty"][0] / pairs)
 
 
 @pytest.mark.filterwarnings("error")
@@ -175,6 +178,15 @@ def test_names_and_categories_are_found(headers, name, category):
     assert labels.to_dict("list") == {"name": table[name].tolist(), "category": table[category].tolist()}
 
 
+def test_titles_name_the_leading_categories_on_either_side(manifest):
+    fitted = planted(manifest, n_products=6)
+    fitted.shared.loadings[:] = [[3, 0], [2, 0], [1, 0.1], [0, 2], [0, -2], [-0.1, 1]]
+    products = pd.DataFrame({"product": range(6), "category": ["jam", "tea", "tea", "milk", "cola", "milk"]})
+    factors = build_report(fitted, products=products).tables["factors"].fillna("")
+    assert factors["title"].tolist() == ["tea · jam", "milk · tea"]
+    assert factors["opposite"].tolist() == ["", "cola"]
+
+
 def test_tables_that_match_nothing_warn_and_say_so(manifest):
     strangers = pd.DataFrame({"id": ["x", "y"], "category": ["a", "b"]})
     with pytest.warns(DataWarning, match="No id") as caught:
@@ -214,11 +226,14 @@ def test_a_static_model(retail):
 
 
 def test_a_pooled_model_shows_intervals_and_counts_its_activity(manifest):
-    selection = [{"rank": r, "loglik": -9.0 / r, "gain": None, "noise": None, "held_out": -1.0 / r} for r in (1, 2)]
+    columns = ("rank", "held_out", "penalty", "ic", "gain", "noise")
+    rows = [(1, -9, 0, 18, None, None), (2, -4, 2, 10, 1.0, 0.2), (4, -3, 8, 14, 0.1, 0.3)]
+    selection = [dict(zip(columns, row, strict=True)) for row in rows]
     fitted = planted(manifest, pooled=True, method="pooled", bandwidth=None, selection=selection, transformed=True)
     report, part, shared = build_report(fitted), fitted.sources[0], fitted.shared
     rates = np.exp(part.factors @ shared.loadings.T + shared.intercept + part.activity[..., None]).sum(axis=0)
     np.testing.assert_allclose(report.tables["fit_by_product"]["fitted"], np.trapezoid(rates.T, shared.grid), rtol=1e-4)
+    np.testing.assert_allclose(drawn_penalties(report), [0.2, 0.3])
     paths = report.tables["customer_paths"]
     np.testing.assert_allclose(paths["high"] - paths["low"], 2 * 1.96 * paths["score"].abs(), rtol=1e-3)
     assert all(words in Page(report.html).text for words in ("95% intervals", "Held-out", "an earlier model"))
