@@ -1,7 +1,6 @@
 """Joining a Dask cluster, or starting one on this machine."""
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -12,6 +11,8 @@ from dfa_dask.runner import PATIENCE_SECONDS, DaskRunner, Runner
 from dfa_dask.secrets import redact
 
 _LEAST_MEMORY = 500e6  # a worker's imports and compiled kernels take most of this
+# Dask's default makes glibc map and zero fresh pages for every temporary array of a round.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": "16777216", "MALLOC_TRIM_THRESHOLD_": "134217728"}
 
 
 @contextmanager
@@ -118,6 +119,7 @@ def _await_workers(client: Any, count: int, timeout: float) -> None:
 
 
 def _local_cluster(workers: int | None, memory_limit: str | int | None) -> Any:
+    import dask
     from dask.system import CPU_COUNT
     from dask.utils import parse_bytes
     from distributed import LocalCluster
@@ -132,9 +134,8 @@ def _local_cluster(workers: int | None, memory_limit: str | int | None) -> Any:
         raise InputError(f"--memory-limit cannot be {memory_limit!r}. Give a size such as 3GB.") from None
     if isinstance(limit, int) and limit < _LEAST_MEMORY:
         raise InputError(f"--memory-limit {memory_limit} cannot hold even an idle worker. Give 1GB or more.")
-    os.environ.setdefault("MALLOC_ARENA_MAX", "2")  # or freed blocks linger in per-thread arenas
-    count = workers or CPU_COUNT
-    return LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=limit, **common)
+    with dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in _ALLOCATOR.items()}):
+        return LocalCluster(n_workers=workers or CPU_COUNT, threads_per_worker=1, memory_limit=limit, **common)
 
 
 def _close(thing: Any) -> None:

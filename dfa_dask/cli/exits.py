@@ -1,5 +1,6 @@
 """How a command ends: one message on stderr, and an exit code that a scheduler can act on."""
 
+import gc
 import os
 import signal
 import sys
@@ -26,6 +27,7 @@ def run(command: click.Command, args: list[str] | None = None, name: str | None 
     # Set before NumPy loads: Dask's threads fill the cores, and idle BLAS threads would spin against them.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    gc.set_threshold(50_000)  # the default has the collector sweep hundreds of times while libraries load
     earlier = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         with warnings.catch_warnings():

@@ -49,10 +49,10 @@ def fit(
             logger.info("The model there was fitted to the same data with the same settings: keeping it.")
             return read_model(job.out, job.runner, link_of(settings))
         check_destination(job.out, overwrite)
-    job.checkpoints = Checkpoints.claim(job.scratch, name)
 
     catalogue = most_bought(survey, settings.top_products)
     _check_rank(settings, survey.n_customers, len(catalogue))
+    job.checkpoints = Checkpoints.claim(job.scratch, name)
     shape = sizing.Shape.of(make_method(settings, survey.n_customers, len(catalogue)), settings.rank, len(catalogue))
     blocks = job.partition(log, survey, window, catalogue, settings, shape, missing)
     census, products = blocks.census, blocks.products
