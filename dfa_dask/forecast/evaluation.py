@@ -18,6 +18,7 @@ from dfa_dask.cluster import runner_for
 from dfa_dask.engine.blocks import Blocks, make_blocks
 from dfa_dask.engine.fit import fit
 from dfa_dask.engine.job import Job, job_at
+from dfa_dask.engine.methods import check_supported
 from dfa_dask.engine.shuffle import Plan
 from dfa_dask.engine.survey import Survey, survey_between, survey_log
 from dfa_dask.errors import InputError
@@ -78,6 +79,7 @@ class _Opened(Events):
 
 
 def evaluate(settings: Settings, events: Events, holdout: Any, client: Any, out: PathLike | None) -> Evaluation:
+    check_supported(settings)
     target = None if out is None else _checked_target(out)
     with runner_for(client) as runner, _workplace(target, runner) as place:
         with job_at(place, runner) as job:

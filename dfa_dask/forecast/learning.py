@@ -66,7 +66,7 @@ def learn(fitted: Fitted) -> Learned:
             half_life, strength, count_strength, affinity = _PLAIN_HALF_LIFE, _PLAIN_STRENGTH, _PLAIN_STRENGTH, None
             pair_weights, activity_weights = terms.PLAIN_PAIRS, terms.PLAIN_ACTIVITY
         tick = _tick(sample.t)
-        scale = _scale(history, activity_weights, tick)
+        scale = _scale(history, activity_weights, min(half_life, RECENT), tick)
     facts = {
         "learned": bool(enough),
         "half_life": None if half_life == math.inf else half_life * in_users_unit(shared),
@@ -83,7 +83,7 @@ def in_users_unit(shared: Shared) -> float:
     return shared.window.length / (_DAY if shared.window.clock.dated else 1)
 
 
-def _scale(history: History, weights: terms.Weights, tick: float) -> float:
+def _scale(history: History, weights: terms.Weights, half_life: float, tick: float) -> float:
     """Makes the customers' rates add up to their recent rate, less the part that newcomers will take over.
 
     The rehearsal's own level is not used: it would carry a holiday's peak into the weeks after it.
@@ -91,7 +91,7 @@ def _scale(history: History, weights: terms.Weights, tick: float) -> float:
     known = np.bincount(history.owner[history.t <= ORIGIN], minlength=history.shape[0]) > 0
     later = known[history.owner[history.t > ORIGIN]]
     staying = (later.sum() + 1) / (len(later) + 1) if _LEAST_EVENTS <= len(later) <= len(history.t) / 2 else 1.0
-    rate = history.weights(RECENT).sum() / exposure(1.0, RECENT, tick)
+    rate = history.weights(half_life).sum() / exposure(1.0, half_life, tick)
     return float(staying * rate / np.exp(terms.weighted_sum(terms.activity_terms(history), weights)).sum())
 
 

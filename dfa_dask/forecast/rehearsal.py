@@ -13,7 +13,7 @@ from dfa_dask.forecast.rewind import Rewound
 from dfa_dask.numerics.purchases import Purchases
 
 ORIGIN = 5 / 6
-_HALF_LIVES = (math.inf, 1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
+_HALF_LIVES = (math.inf, 1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
 _LOG_STRENGTHS = (math.log(0.003), math.log(1000.0))
 _UNBOUGHT = 100  # pairs with no purchase at all that are sampled for each customer
 

@@ -1,4 +1,4 @@
-"""The terms of the habit rule. Each is a logarithm; a weighted sum of them ranks a customer's products.
+"""The terms of the habit rule. Their weighted sum is the log of a product's share of a customer's purchases.
 
 `customer` and `product` are positions, either one for each pair or a column and a row that span a tile.
 """
@@ -72,6 +72,8 @@ class PairTerms:
         return {
             "new/rate": np.log(with_habit(share, total, 0, self.strength)),
             "new/affinity": np.log(affinity * (size / breadth).astype(np.float32)[customer]),
+            "new/affinity_root": np.sqrt(affinity),  # lets the strongest affinities count for more
+            "new/loyalty": np.log(sales.share / sales.reach)[product],
             "new/reach": np.log(sales.reach * size)[product],
             "new/trend": sales.trend[product],
             "new/constant": np.ones(len(breadth))[customer],

@@ -1,0 +1,137 @@
+"""The habit rule against planted truth, and on logs that give it little to go on."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dfa_dask import DynamicFactorAnalysis
+from dfa_dask.forecast import affinity, learning
+
+
+def fit(log, **settings):
+    settings = {"method": "static", "rank": 4, "min_events": 1, "tolerance": 1e-4} | settings
+    return DynamicFactorAnalysis(**settings).fit(log, client="serial")
+
+
+def divergence(expected, truth):
+    """Half the deviance per event that a forecast loses to the truth, on average."""
+    truth = truth.loc[expected.index, expected.columns].to_numpy()
+    expected = expected.to_numpy()
+    return (truth * np.log((truth + 1e-300) / expected) - truth + expected).sum() / truth.sum()
+
+
+def test_the_planted_strength_of_habit_is_found(shop):
+    strengths = [fit(shop(habit=habit)[0]).forecast(10).info["habit_strength"] for habit in (0.3, 2.0, None)]
+    assert strengths[0] == pytest.approx(0.3, rel=0.4)
+    assert strengths[1] == pytest.approx(2.0, rel=0.4)
+    assert strengths[2] > 15
+
+
+def test_habits_that_change_get_a_short_half_life(shop):
+    steady, changing = (fit(shop(habit=0.3, switch=day)[0]).forecast(10).info["half_life"] for day in (None, 55))
+    assert steady is None or steady >= 100
+    assert changing <= 25
+
+
+@pytest.mark.parametrize("method", ["kernel", "static", "pooled"])
+def test_every_method_comes_near_the_true_rates(shop, dense, method):
+    log, truth = shop(habit=0.5)
+    model = fit(log, method=method, rank=3)
+    expected = dense(model.forecast(1))
+    assert divergence(expected, truth) < 0.4 * divergence(dense(model.forecast(1, rule="paper")), truth)
+    assert expected.to_numpy().sum() == pytest.approx(truth.to_numpy().sum(), rel=0.05)
+
+
+def test_factors_that_only_fit_noise_are_not_trusted(shop, dense):
+    """They have seen the days of the rehearsal, where they would look like the best guide of all."""
+    log, truth = shop(taste=0, events=30)
+    model = fit(log, rank=10)
+    assert divergence(dense(model.forecast(1)), truth) < 0.2 * divergence(dense(model.forecast(1, rule="paper")), truth)
+
+
+def test_a_product_that_stopped_selling_fades(shop):
+    log, _ = shop()
+    best = log["product"].value_counts().index[:6]
+    model = fit(log[~(log["product"].isin(best) & (log["time"] > 60))])
+    habit, paper = (model.forecast(10, rule=rule).product_totals()[best.astype(str)] for rule in ("habit", "paper"))
+    assert (habit < 0.25 * paper).all()
+
+
+def test_customers_who_leave_take_their_purchases_with_them(shop):
+    log, _ = shop(customers=1500, events=10, taste=0.3)
+    arrival = np.random.default_rng(0).uniform(-10, 100, 1500)
+    log["time"] = arrival[log["customer"]] + log["time"] / 10  # each stays ten days
+    log = log[log["time"] >= 0]
+    model = fit(log[log["time"] <= 84], rank=2)
+    later = log[log["time"].between(84, 98) & log["customer"].astype(str).isin(model.customers)]
+    assert model.forecast(14).product_totals().sum() == pytest.approx(len(later), rel=0.35)
+
+
+def test_a_log_of_whole_weeks_is_not_overestimated(shop):
+    log, truth = shop()
+    totals = fit(log.assign(time=log["time"] // 10 * 10)).forecast(10).product_totals()
+    assert totals.sum() == pytest.approx(10 * truth.to_numpy().sum(), rel=0.06)
+
+
+def test_the_sample_and_the_forecast_do_not_depend_on_the_blocks(shop, dense, monkeypatch):
+    monkeypatch.setattr(learning, "_SAMPLE_CUSTOMERS", 200)
+    monkeypatch.setattr(learning, "_REHEARSAL_CUSTOMERS", 120)
+    log, _ = shop(habit=1.0)
+    one, many = (fit(log, blocks=blocks, tolerance=1e-8).forecast(10) for blocks in (1, 7))
+    assert one.info["rehearsal"] == many.info["rehearsal"]
+    assert one.info["rehearsal"]["customers"] == 120
+    np.testing.assert_allclose(dense(one), dense(many), rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_small_and_odd_logs_give_finite_forecasts_of_a_sane_size(seed, dense):
+    random = np.random.default_rng(seed)
+    customers, products = random.choice([1, 2, 30, 400]), random.choice([1, 2, 15])
+    size = random.choice([12, 300, 3000])
+    time = [random.random(size), random.integers(0, 2, size), random.random(size) ** 8, 1 - random.random(size) ** 8]
+    log = pd.DataFrame(
+        {
+            "customer": (customers * random.random(size) ** 3).astype(int),
+            "product": (products * random.random(size) ** 3).astype(int),
+            "time": time[seed % 4],
+        }
+    )
+    rank = min(3, log["customer"].nunique(), log["product"].nunique())
+    method, link = [("static", "exp"), ("kernel", "softplus"), ("pooled", "exp")][seed % 3]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = fit(log, rank=rank, method=method, link=link, grid=5, max_rounds=10, start=0, end=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        forecast = model.forecast(0.1)
+        expected = dense(forecast).to_numpy()
+    assert np.isfinite(expected).all()
+    assert (expected >= 0).all()
+    assert 0 < expected.sum() < 2 * size
+    assert size > 12 or not forecast.info["learned"]
+
+
+def test_a_few_new_customers_are_forecast_from_the_shared_loadings(shop, dense):
+    log, truth = shop(habit=1.0)
+    new = fit(log[log["customer"] >= 5]).transform(log[log["customer"] < 5], client="serial")
+    assert not new.forecast(1).info["learned"]
+    assert divergence(dense(new.forecast(1)), truth) < 0.3
+
+
+def test_a_wide_catalogue_is_never_held_densely(monkeypatch):
+    monkeypatch.setattr(affinity, "MOST_PRODUCTS", 200)
+    random = np.random.default_rng(0)
+    product = np.concatenate([np.arange(20_000), (20_000 * random.random(20_000) ** 4).astype(int)])
+    log = pd.DataFrame({"customer": random.integers(0, 1200, 40_000), "product": product})
+    model = fit(log.assign(time=random.random(40_000)), rank=1, top_products=0, tolerance=0.1, blocks=1)
+    tracemalloc.start()
+    try:
+        totals = model.forecast(0.1).product_totals()
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert totals.sum() == pytest.approx(4000, rel=0.1)
+    assert peak < 4 * 1200 * 20_000

@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
+from dfa_dask.cli import main
+from dfa_dask.forecast import history
+
+
+@pytest.fixture(scope="module")
+def model(retail):
+    return DynamicFactorAnalysis(rank=3, blocks=3).fit(retail[0], client="serial")
+
+
+@pytest.fixture(scope="module")
+def stored(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("forecast") / "model"
+    model.save(path, report=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def pairs(model, retail, dense):
+    """Every pair's expected purchases, and whether it was bought."""
+    rows = dense(model.forecast("28d")).stack().rename("expected").reset_index()
+    bought = pd.MultiIndex.from_frame(retail[0][["customer", "product"]].astype(str))
+    return rows.assign(bought=pd.MultiIndex.from_frame(rows[["customer", "product"]]).isin(bought))
+
+
+def in_order(rows):
+    return rows.sort_values(["customer", "position"], ignore_index=True)
+
+
+def test_the_papers_rule_is_the_last_rate_times_the_horizon(model, dense):
+    rates = model.rate(model.customers, model.loadings.index, model.times[-1])
+    wanted = 28 * rates.pivot(index="customer", columns="product", values="rate")
+    np.testing.assert_allclose(dense(model.forecast("4w", rule="paper")), wanted, rtol=1e-4)
+
+
+@pytest.mark.parametrize("new_only", [False, True])
+def test_lists_and_totals_are_views_of_one_forecast(model, pairs, new_only, monkeypatch):
+    monkeypatch.setattr(history, "_TILE_CELLS", 3000)
+    forecast, pairs = model.forecast(pd.Timedelta(days=28)), pairs[~(pairs["bought"] & new_only)]
+    ranked = pairs.sort_values(["customer", "expected"], ascending=[True, False], ignore_index=True)
+    wanted = ranked.assign(position=ranked.groupby("customer").cumcount() + 1).query("position <= 40")
+    found = in_order(forecast.top_products(40, new_only=new_only).compute(scheduler="sync"))
+    assert found.columns.tolist() == ["customer", "product", "expected", "position"]
+    assert found["position"].tolist() == wanted["position"].tolist()
+    np.testing.assert_allclose(found["expected"], wanted["expected"], rtol=1e-4)
+    both = found.merge(pairs, on=["customer", "product"], how="left")
+    np.testing.assert_allclose(both["expected_x"], both["expected_y"], rtol=1e-4)
+
+    totals = forecast.product_totals(new_only=new_only)
+    np.testing.assert_allclose(totals, pairs.groupby("product")["expected"].sum()[totals.index], rtol=1e-4)
+    product = totals.index[5]
+    best = forecast.top_customers(product, 7, new_only=new_only)
+    assert best["customer"].tolist() == pairs.query("product == @product").nlargest(7, "expected")["customer"].tolist()
+    assert best["position"].tolist() == list(range(1, 8))
+
+
+def test_expected_purchases_grow_with_the_horizon(model):
+    np.testing.assert_allclose(4 * model.forecast("7d").product_totals(), model.forecast("28d").product_totals())
+    with pytest.warns(DataWarning, match="longer than"):
+        model.forecast("400d")
+
+
+def test_a_stored_model_forecasts_the_same_on_a_cluster(model, stored, client, tmp_path):
+    wanted = in_order(model.forecast("28d").top_products(3).compute(scheduler="sync"))
+    forecast = load_model(stored, client=client).forecast("28d")
+    assert forecast.save(tmp_path / "lists.parquet", top=3) == len(wanted) == 3 * len(model.customers)
+    pd.testing.assert_frame_equal(in_order(pd.read_parquet(tmp_path / "lists.parquet")), wanted, rtol=1e-4)
+    pd.testing.assert_frame_equal(in_order(forecast.top_products(3).compute(scheduler=client)), wanted, rtol=1e-4)
+
+
+def test_customers_who_have_bought_everything_get_no_new_products(tmp_path):
+    log = pd.DataFrame({"customer": list("aabb"), "product": list("xyxy"), "time": [0, 1, 2, 3]})
+    forecast = DynamicFactorAnalysis(method="static", rank=1, min_events=1).fit(log, client="serial").forecast(1)
+    assert forecast.save(tmp_path / "none.csv", new_only=True) == 0
+    assert pd.read_csv(tmp_path / "none.csv").columns.tolist() == ["customer", "product", "expected", "position"]
+    assert forecast.top_customers("x", new_only=True).empty
+
+
+def test_similar_products_share_their_buyers():
+    random = np.random.default_rng(0)
+    customer = random.integers(0, 200, 8000)
+    aisle = np.where(random.random(8000) < 0.7, customer % 3, random.integers(0, 3, 8000))
+    log = pd.DataFrame({"customer": customer, "product": 10 * aisle + random.geometric(0.3, 8000) % 5})
+    model = DynamicFactorAnalysis(method="static", rank=3).fit(log.assign(time=random.random(8000)), client="serial")
+    similar = model.similar_products(12, top=100)
+    assert len(similar) == 14
+    assert set(similar["product"][:4]) == {"10", "11", "13", "14"}
+    assert similar["similarity"][3] > 0.8 > 0 > similar["similarity"][4]
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda model: model.forecast(28), "with a unit"),
+        (lambda model: model.forecast("-3d"), "positive"),
+        (lambda model: model.forecast("3d", rule="best"), "habit, paper"),
+        (lambda model: model.forecast("3d").top_products(0), "whole number"),
+        (lambda model: model.forecast("3d").top_customers("no such"), "no product"),
+        (lambda model: model.forecast("3d").save("lists.xlsx"), r"\.parquet or \.csv"),
+        (lambda model: model.similar_products(list(model.loadings.index[:2])), "one product"),
+        (lambda model: model.similar_products(model.loadings.index[0], top=2.5), "whole number"),
+    ],
+)
+def test_bad_requests_are_refused(model, call, words):
+    with pytest.raises(InputError, match=words):
+        call(model)
+
+
+def test_the_command_writes_new_products(stored, pairs, tmp_path, capsys):
+    out = tmp_path / "lists.csv"
+    with pytest.raises(SystemExit, match="0"):
+        main(["forecast", str(stored), "--horizon", "28d", "--top", "2", "--new-only", "--out", str(out)])
+    rows = pd.read_csv(out, dtype={"customer": str, "product": str}).merge(pairs, on=["customer", "product"])
+    assert f"{len(rows):,} rows" in capsys.readouterr().out
+    assert set(rows["position"]) == {1, 2}
+    assert not rows["bought"].any()
+    np.testing.assert_allclose(rows["expected_x"], rows["expected_y"], rtol=1e-4)
