@@ -15,28 +15,33 @@ from dfa_dask.numerics.pooled.modes import Modes, Population
 from dfa_dask.numerics.smoothing import Rates
 
 Array = NDArray[np.float64]
+_EVEN_VISITS = 200.0  # a customer with this many has half of their curvature spread evenly over time
 
 
+@np.errstate(all="ignore")  # the search backs away from a trial that is not finite
 def statistics_of(population: Population, counts: Rates, bought: Array, modes: Modes, by_product: Array) -> Arrays:
     """Some customers' statistics. Their sparse terms are added to `by_product`."""
-    design, volume, mix = population.design, population.volume, population.mix
+    design, weights = population.design, population.weights(bought)
     count, bins, channels = modes.rows.shape
     loss, gradient, curvature = population.losses(modes.rows, modes.sums, bought)
     totals = np.einsum("nqk->nk", bought[:, :, :channels])
     centre = totals / np.maximum(totals[:, :1], 1)
     seen = np.empty_like(curvature)
-    _seen_curvature(bought, centre, volume, mix, seen)
+    _seen_curvature(bought, centre, weights, seen)
+    evenness = _EVEN_VISITS / (_EVEN_VISITS + weights[:, 0] * totals[:, 0])
+    _even_out(seen, evenness)
     covariance, log_determinant, slope = design.invert(seen)
+    _even_out(covariance, evenness)
     by_row = np.zeros_like(bought)
-    _sparse_terms(modes.rows, bought, centre, covariance, volume, mix, by_row)
+    _sparse_terms(modes.rows, bought, centre, covariance, weights, by_row)
     add_by_product(counts, by_row.reshape(count * bins, -1), by_product)
 
-    weights = (curvature[:, :, 0] + (mix - volume) * bought[:, :, 0]) / modes.sums[:, :, 0]
+    exposure = (curvature[:, :, 0] + np.diff(weights) * bought[:, :, 0]) / modes.sums[:, :, 0]
     points = np.ascontiguousarray(modes.rows[:, :, 1:]).reshape(count * bins, -1)
     crossed = (modes.unknowns.T @ gradient.reshape(count, -1)).reshape(-1, bins, channels)
     slope += crossed[np.arange(len(slope)), :, design.channel]
     return {
-        **population.catalogue.over_rows(points, weights.ravel()),
+        **population.catalogue.over_rows(points, exposure.ravel()),
         "loss": np.array(loss.sum() + (np.vdot(modes.unknowns, modes.unknowns) + log_determinant) / 2),
         "curves": slope,
         "mean": gradient.sum(axis=0),
@@ -69,10 +74,11 @@ def gradients(population: Population, statistics: Arrays) -> Arrays:
 
 
 @kernel
-def _seen_curvature(bought: NDArray, centre: NDArray, volume: float, mix: float, seen: NDArray) -> None:
+def _seen_curvature(bought: NDArray, centre: NDArray, weights: NDArray, seen: NDArray) -> None:
     """Σ_j y_j [volume (1, a)(1, a)ᵀ + (mix - volume) (0, a - centre)(0, a - centre)ᵀ], for each row."""
     channels = centre.shape[1]
     for i in range(len(bought)):
+        volume, mix = weights[i, 0], weights[i, 1]
         for q in range(bought.shape[1]):
             place = channels
             seen[i, q, 0] = volume * bought[i, q, 0]
@@ -86,15 +92,31 @@ def _seen_curvature(bought: NDArray, centre: NDArray, volume: float, mix: float,
 
 
 @kernel
+def _even_out(values: NDArray, evenness: NDArray) -> None:
+    """Pull each row towards its customer's mean, or a light shopper's empty bins would let paths plunge for free."""
+    count, bins, width = values.shape
+    total = np.empty(width)
+    for i in range(count):
+        total[:] = 0.0
+        for q in range(bins):
+            for place in range(width):
+                total[place] += values[i, q, place]
+        own, shared = 1 - evenness[i], evenness[i] / bins
+        for q in range(bins):
+            for place in range(width):
+                values[i, q, place] = own * values[i, q, place] + shared * total[place]
+
+
+@kernel
 def _sparse_terms(
-    rows: NDArray, bought: NDArray, centre: NDArray, covariance: NDArray, volume: float, mix: float, by_row: NDArray
+    rows: NDArray, bought: NDArray, centre: NDArray, covariance: NDArray, weights: NDArray, by_row: NDArray
 ) -> None:
     """What one purchase in each row adds to its product's slopes: to the intercept's, and as c + M a."""
     count, bins, channels = rows.shape
-    through_centre, extra = np.empty(channels), mix - volume
+    through_centre = np.empty(channels)
     for i in range(count):
         through_centre[:] = 0.0
-        events = 0.0
+        volume, mix, extra, events = weights[i, 0], weights[i, 1], weights[i, 1] - weights[i, 0], 0.0
         for q in range(bins):
             events += bought[i, q, 0]
             by_row[i, q, 0], place = -mix, channels

@@ -88,7 +88,8 @@ class PooledMethod:
 
     def paths(self, data: Rates, prepared: Prepared, hint: Hint | None, rotation: Array | None) -> tuple[Paths, Hint]:
         population, timeline, design = prepared.population, self.timeline, prepared.population.design
-        on_grid = Design(timeline.curves_on_grid(design.activity), timeline.curves_on_grid(design.taste), design.rank)
+        # Activity is held level at the ends: carried on, one large basket there would make it soar.
+        on_grid = Design(timeline.steps_on_grid(design.activity), timeline.curves_on_grid(design.taste), design.rank)
         mean = timeline.steps_on_grid(population.mean)
         unknowns, paths, errors = [], [], []
         for _, bought, modes in self._solved(data, prepared, hint, _FINAL_PRECISION):

@@ -20,6 +20,9 @@ from dfa_dask.numerics.pooled.systems import Design
 Array = NDArray[np.float64]
 _MOST_STEPS = 200
 _LONGEST_STEP = 2.0  # in any channel of any row
+_STIFFENING = 2e-5  # keeps a Hessian definite when a giant buys one product, and float32 sums cancel
+_HEAVIEST = 50_000  # events; a customer with more weighs as much as this, so that no giant bends the model
+_LARGEST_SUM = 1e25  # float32 sums level off not far above, which would make a wild path look good
 _ROUNDING = 2e-6  # of the loss, per event: the sums over products are float32
 
 
@@ -40,10 +43,14 @@ class Population:
         points = np.ascontiguousarray(rows[:, :, 1:]).reshape(-1, self.design.rank)
         return self.catalogue.over_products(points).reshape(*rows.shape[:2], -1)
 
+    def weights(self, bought: Array) -> Array:
+        """Each customer's `volume` and `mix`."""
+        return np.outer(_HEAVIEST / np.maximum(bought[:, :, 0].sum(axis=1), _HEAVIEST), [self.volume, self.mix])
+
     def losses(self, rows: Array, sums: Array, bought: Array) -> tuple[Array, Array, Array]:
         """Each customer's loss less its intercepts' term, and each row's gradient and packed Hessian."""
         loss, gradient, curvature = np.zeros(len(rows)), np.empty_like(rows), np.empty_like(sums)
-        _losses(rows, sums, bought, self.volume, self.mix, loss, gradient, curvature)
+        _losses(rows, sums, bought, self.weights(bought), loss, gradient, curvature)
         return loss, gradient, curvature
 
 
@@ -65,14 +72,15 @@ def first_guess(population: Population, bought: Array) -> Array:
     return unknowns
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def find_modes(population: Population, bought: Array, start: Array, precision: float = 1.0) -> Modes:
     """`bought` is Y·[1, a, ...] as customers x bins x columns. A smaller `precision` asks for more digits."""
     design, (count, bins) = population.design, bought.shape[:2]
     bought = np.ascontiguousarray(bought[:, :, : design.rank + 1])
-    events = bought[:, :, 0].sum(axis=1) + 1
+    events = np.minimum(bought[:, :, 0].sum(axis=1) + 1, _HEAVIEST)
     enough = precision * np.minimum(1e-4 * events, 0.02) + 1e-7 * events
-    base, trial, lowest = start.copy(), start.copy(), np.full(count, np.inf)
-    base[:] = 0  # where a start that is not finite falls back to
+    # A start whose loss is not finite backs off towards the mean path.
+    base, trial, lowest = np.zeros_like(start), np.nan_to_num(start), np.full(count, np.inf)
     found_rows = np.empty((count, bins, design.rank + 1))
     found_sums = np.empty((count, bins, population.catalogue.width))
     left, unsolved = np.arange(count), 0
@@ -110,14 +118,14 @@ def _losses(
     rows: NDArray,
     sums: NDArray,
     bought: NDArray,
-    volume: float,
-    mix: float,
+    weights: NDArray,
     loss: NDArray,
     gradient: NDArray,
     curvature: NDArray,
 ) -> None:
     count, bins, channels = rows.shape
     for i in range(count):
+        volume, mix = weights[i, 0], weights[i, 1]
         for q in range(bins):
             events, per = bought[i, q, 0], 1 / sums[i, q, 0]
             fitted, extra = volume * math.exp(rows[i, q, 0]) * sums[i, q, 0] / bins, (mix - volume) * events
@@ -132,7 +140,8 @@ def _losses(
                 for m in range(1, k + 1):
                     curvature[i, q, place] = ((fitted + extra) * sums[i, q, place] - extra * mean * sums[i, q, m]) * per
                     place += 1
-            loss[i] += value
+                curvature[i, q, place - 1] += _STIFFENING * (fitted + extra) * sums[i, q, place - 1] * per
+            loss[i] += value if sums[i, q, 0] < _LARGEST_SUM else math.inf
 
 
 @kernel

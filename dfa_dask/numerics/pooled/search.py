@@ -11,6 +11,7 @@ Array = NDArray[np.float64]
 FREE = ("loadings", "intercept", "mean", "activity_curves", "taste_curves")
 MEMORY = 20
 WINDOW = 5  # accepted rounds that the stopping rule looks back over
+_NEGLIGIBLE = 1e-3  # of log-likelihood, however small the log
 _LONGEST_STEP = 1.5  # of any one number; all are on the scale of a log rate
 
 
@@ -59,7 +60,7 @@ class MarginalSearch:
         One quiet round proves nothing, as a crawl is quiet too. The model must promise little, and either
         a run of rounds gave little in all, or even short plain steps drown in rounding.
         """
-        slack = tolerance * self.n_events
+        slack = max(tolerance * self.n_events, _NEGLIGIBLE)
         if self._unsolved or self.promised > slack:
             return False
         if self._failures >= 3:
