@@ -12,7 +12,6 @@ import pandas as pd
 
 from dfa_dask import InputError, files
 from dfa_dask.secrets import redact
-from dfa_dask.spreadsheet import write_table
 
 FORMULA = "age + income * children"
 _ORIGINALS = ("transaction_data.csv", "product.csv", "hh_demographic.csv")
@@ -51,9 +50,11 @@ class Grocery:
         return pd.read_parquet(self.log, columns=list(self.columns.values()))
 
     def export(self, folder: str) -> None:
+        """As Parquet, which keeps the order of the covariates' levels."""
+        files.check_bucket(folder)
         tables = {"transactions": self.transactions(), "products": self.products, "customers": self.customers}
         for name, table in tables.items():
-            write_table([table], f"{files.absolute(folder)}/{name}.parquet")
+            files.write_bytes(f"{files.absolute(folder)}/{name}.parquet", table.to_parquet(index=False))
 
 
 def packaged() -> Grocery:

@@ -92,8 +92,10 @@ def row_panel(x_label: str, labels: list[str]) -> Axes:
     left = 0.16 + 0.064 * max(_width(line) for label in lines for line in label)
     pitch = 0.21 if max(map(len, lines)) == 1 else 0.35
     axes = panel(x_label, height=0.6 + pitch * max(len(labels), 2), left=max(left, 0.62), top=0.08)
-    labels = ["\n".join(label) for label in lines]
-    axes.set_yticks(range(len(labels)), labels, color=INK, fontsize=8.5, **font_for("".join(labels)))
+    # A tick for each line: the lines of one text would be aligned for matplotlib's font, not the reader's.
+    places = [row + 0.38 * (at - (len(label) - 1) / 2) for row, label in enumerate(lines) for at in range(len(label))]
+    texts = [line for label in lines for line in label]
+    axes.set_yticks(places, texts, color=INK, fontsize=8.5, **font_for("".join(texts)))
     axes.set_ylim(len(labels) - 0.4, -0.6)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.yaxis.grid(False)

@@ -211,12 +211,14 @@ def _loadings(findings: Findings) -> Panels:
 def _customers(findings: Findings, timeline: Timeline) -> Panels:
     if (table := findings.tables.get("customer_paths")) is None:
         return
+    usual = findings.tables["factor_paths"].groupby("factor")["mean"].mean()
     for number, (_, paths) in enumerate(table[table["factor"] <= MOST_PATHS].groupby("customer", sort=False), 1):
-        axes = timeline.panel(_SCORE)
+        axes = timeline.panel("Standard deviations from average")
+        axes.axhline(0, color=FAINT, lw=0.8)
         for (factor, path), dashes in zip(paths.groupby("factor"), ("-", "--", ":"), strict=False):
-            x = timeline.positions(path["time"])
-            axes.plot(x, path["score"].to_numpy(), dashes, color=colour(factor), lw=1.7, label=f"Factor {factor}")
+            x, score = timeline.positions(path["time"]), path["score"].to_numpy() - usual[factor]
+            axes.plot(x, score, dashes, color=colour(factor), lw=1.7, label=f"Factor {factor}")
             if "low" in path:
-                _band(axes, x, path["low"], path["high"], colour(factor))
+                _band(axes, x, path["low"] - usual[factor], path["high"] - usual[factor], colour(factor))
         legend(axes)
         yield f"customer_{number}", axes

@@ -4,6 +4,7 @@ import pytest
 
 from dfa_dask import InputError, load_model
 from dfa_dask.cli.exits import run
+from dfa_dask.ingest import read_side_table
 from pipelines import grocery, grocery_data
 
 HOMES = 60
@@ -104,3 +105,4 @@ def test_the_packaged_year_exports_whole(tmp_path):
     assert pipeline("--export", tmp_path) == 0
     sizes = {path.stem: pd.read_parquet(path).shape for path in tmp_path.iterdir()}
     assert sizes == {"transactions": (1_469_307, 5), "products": (92_331, 3), "customers": (801, 4)}
+    assert read_side_table(tmp_path / "customers.parquet", "customer")["income"].cat.categories[0] == "under 35K"
