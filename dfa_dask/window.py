@@ -1,6 +1,7 @@
 """The stretch of time that a model covers, and the way between the log's time and t in [0, 1]."""
 
 import math
+import re
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -68,7 +69,12 @@ class Clock:
             elif _is_number(value):
                 raise ValueError
             else:
-                text = value.replace("d", "D").replace("w", "W") if _is_short(value) else value
+                # pandas wants days and weeks in capitals.
+                text = (
+                    re.sub(r"(?<![a-z])[dw](?![a-z])", lambda unit: unit[0].upper(), value)
+                    if isinstance(value, str)
+                    else value
+                )
                 length = pd.Timedelta(text).total_seconds()
             if not 0 < length < math.inf:
                 raise ValueError
@@ -82,10 +88,6 @@ def _is_number(value: Any) -> bool:
     return not isinstance(value, np.timedelta64) and (
         isinstance(value, int | float | np.number) or str(value).strip().replace(".", "", 1).isdigit()
     )
-
-
-def _is_short(value: Any) -> bool:
-    return isinstance(value, str) and value[-1:] in ("d", "w") and _is_number(value[:-1])
 
 
 @dataclass(frozen=True)
