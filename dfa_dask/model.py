@@ -1,8 +1,10 @@
 """A fitted model, as users see it: their own ids and dates, in pandas and Dask objects."""
 
 import copy
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -224,7 +226,8 @@ def build(
     if target is not None:
         folder.check_destination(target, overwrite)
     with runner_for(client) as runner:
-        with job_at(target, runner) as job:
+        warming = _warming_report() if report and target is not None else nullcontext()
+        with warming, job_at(target, runner) as job:
             fitted = work(job, events)
         if target is None and runner.temporary:  # the parts would vanish with the cluster
             fitted = replace(fitted, sources=[runner.result(part) for part in fitted.sources], runner=ThreadRunner())
@@ -232,3 +235,21 @@ def build(
         if target is not None and report and not files.exists(f"{target}/{folder.REPORT}"):
             model._write_report(target)
     return model
+
+
+@contextmanager
+def _warming_report() -> Iterator[None]:
+    """Load the report's libraries while the fit runs."""
+
+    def load() -> None:
+        with suppress(Exception):  # writing the report meets the same error, and says so
+            from dfa_dask.report import warm_up
+
+            warm_up()
+
+    thread = threading.Thread(target=load, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()  # also after a failure: Python can crash if it exits in the middle of an import
