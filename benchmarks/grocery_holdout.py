@@ -23,7 +23,7 @@ from dfa_dask.forecast.scores import Score
 from pipelines.grocery_data import packaged
 
 HOLDOUT = pd.Timedelta(days=56)
-ALS_GRID = {"factors": (16, 32, 64, 128), "regularization": (10.0, 30.0, 100.0, 300.0), "alpha": (1.0, 3.0, 10.0)}
+ALS_GRID = {"factors": (32, 64, 128, 256), "regularization": (10.0, 30.0, 100.0), "alpha": (0.3, 1.0, 3.0)}
 COLUMNS = ["deviance", "ndcg_at_10", "recall_at_10", "new_ndcg_at_10", "new_recall_at_10"]
 
 
@@ -71,7 +71,7 @@ def tuned_als(log: pd.DataFrame, end: pd.Timestamp, grid: dict[str, Any]) -> tup
 def one_split(log: pd.DataFrame, end: pd.Timestamp, method: str, rank: int, grid: dict[str, Any]) -> dict[str, Any]:
     def evaluate(method: str, rank: int) -> dict[str, Any]:
         estimator = DynamicFactorAnalysis(method=method, rank=rank, top_products=0, min_events=1, end=end)
-        return estimator.evaluate(log, holdout=HOLDOUT).info
+        return estimator.evaluate(log, holdout=HOLDOUT, client="serial").info
 
     found = evaluate(method, rank)
     # One static factor holds no taste: it is activity times popularity.

@@ -53,7 +53,7 @@ class Together:
             tile = bought[rows].toarray()
             tile /= np.sqrt(tile.sum(axis=1, keepdims=True) + 1)
             self._gram += tile.T @ tile
-        self._customers = max(np.count_nonzero(history.breadth), 1)
+        self._customers = max(int(np.count_nonzero(history.breadth)), 1)
         self._reach = sales.reach.astype(np.float32)
         density = max(bought.nnz, 1) / (self._customers * size)
         self._floor = np.float32(_FLOOR * density) * np.minimum(self._reach / self._reach[self._leading].min(), 1)

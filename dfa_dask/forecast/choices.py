@@ -22,7 +22,7 @@ class Choices:
 
     @cached_property
     def _totals(self) -> NDArray[np.floating]:
-        return np.bincount(self.group, self.events)
+        return np.bincount(self.group, self.events).astype(float)
 
     def loglik(self, score: NDArray) -> float:
         """Of the events given each group's total, where options are chosen in proportion to exp(score)."""

@@ -69,7 +69,7 @@ def learn(fitted: Fitted) -> Learned:
         scale = _scale(history, activity_weights, min(half_life, RECENT), tick)
     facts = {
         "learned": bool(enough),
-        "half_life": None if half_life == math.inf else half_life * in_users_unit(shared),
+        "half_life": None if half_life == math.inf else half_life * _in_users_unit(shared),
         "habit_strength": strength,
         "weights": pair_weights | {f"activity/{name}": weight for name, weight in activity_weights.items()},
         "rehearsal": {"customers": few, "events": rehearsal.n_events},
@@ -78,9 +78,9 @@ def learn(fitted: Fitted) -> Learned:
     return Learned(rule, count_strength, tick, facts)
 
 
-def in_users_unit(shared: Shared) -> float:
+def _in_users_unit(shared: Shared) -> float:
     """The window's length in days, or in a numeric log's own unit."""
-    return shared.window.length / (_DAY if shared.window.clock.dated else 1)
+    return float(shared.window.length) / (_DAY if shared.window.clock.dated else 1)
 
 
 def _scale(history: History, weights: terms.Weights, half_life: float, tick: float) -> float:
@@ -106,7 +106,8 @@ def _customers_within(fitted: Fitted, customers: int, events: int) -> int:
 
 def _sample(fitted: Fitted) -> tuple[Purchases, NDArray[np.float64]]:
     """The first customers, with their mean factors. They are in order of hash, however many parts there are."""
-    wanted, found = _customers_within(fitted, _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS), []
+    wanted = _customers_within(fitted, _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS)
+    found: list[tuple[Purchases, NDArray[np.float64]]] = []
     for number, part in enumerate(fitted.manifest["parts"]):
         if wanted > 0:
             found += fitted.map(_first, min(wanted, part["customers"]), history=True, only=[number])

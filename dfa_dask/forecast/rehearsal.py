@@ -56,7 +56,7 @@ class Rehearsal:
         for half_life in _HALF_LIVES:
             share = terms.blended(model.shares(half_life, self.customer, self.product), self.sales.share[self.product])
             loglik, strength = self.strength(share, half_life)
-            if best is not None and loglik < best[0]:
+            if best is not None and loglik < best[0] + 1:  # a smaller gain is noise
                 break
             best = loglik, half_life, strength, share
         assert best is not None

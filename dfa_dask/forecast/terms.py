@@ -38,7 +38,11 @@ def weighted_sum(terms: Terms, weights: Weights) -> Any:
 def activity_terms(history: History) -> Terms:
     events = history.by_customer()
     steady = events * exposure(history.origin, RECENT) / history.origin
-    return {"level": np.log(events + 1), "pace": np.log((history.by_customer(RECENT) + 2) / (steady + 2))}
+    return {
+        "level": np.log(events + 1),
+        "damped_level": np.log(events + 100),  # lets light shoppers be drawn to the mean more than heavy ones
+        "pace": np.log((history.by_customer(RECENT) + 2) / (steady + 2)),
+    }
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ def _shop(seed=0, customers=300, products=60, events=60, taste=0.8, habit=None, 
         frames.append(pd.DataFrame({"customer": customer, "product": product}))
         frames[-1]["time"] = random.uniform(start, end, len(pairs))
     truth = pd.DataFrame(rate).rename(index=str, columns=str)
+    truth.attrs["base"] = base.tolist()  # the rates without the frailties
     return pd.concat(frames, ignore_index=True), truth
 
 

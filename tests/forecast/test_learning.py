@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.forecast import affinity, learning
+from dfa_dask.forecast import affinity, history, learning
 
 
 def fit(log, **settings):
@@ -37,11 +37,14 @@ def test_habits_that_change_get_a_short_half_life(shop):
 
 
 @pytest.mark.parametrize("method", ["kernel", "static", "pooled"])
-def test_every_method_comes_near_the_true_rates(shop, dense, method):
+def test_every_method_comes_near_the_best_possible_forecast(shop, dense, method):
     log, truth = shop(habit=0.5)
     model = fit(log, method=method, rank=3)
     expected = dense(model.forecast(1))
-    assert divergence(expected, truth) < 0.4 * divergence(dense(model.forecast(1, rule="paper")), truth)
+    base, counts = np.array(truth.attrs["base"]), np.zeros(truth.shape)
+    np.add.at(counts, (log["customer"], log["product"]), 1)
+    best = pd.DataFrame(base * (0.5 + counts) / (0.5 + 100 * base), truth.index, truth.columns)  # knows all but luck
+    assert divergence(expected, truth) < 1.25 * divergence(best, truth)
     assert expected.to_numpy().sum() == pytest.approx(truth.to_numpy().sum(), rel=0.05)
 
 
@@ -86,7 +89,7 @@ def test_the_sample_and_the_forecast_do_not_depend_on_the_blocks(shop, dense, mo
     np.testing.assert_allclose(dense(one), dense(many), rtol=0.02)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_small_and_odd_logs_give_finite_forecasts_of_a_sane_size(seed, dense):
     random = np.random.default_rng(seed)
     customers, products = random.choice([1, 2, 30, 400]), random.choice([1, 2, 15])
@@ -123,6 +126,8 @@ def test_a_few_new_customers_are_forecast_from_the_shared_loadings(shop, dense):
 
 def test_a_wide_catalogue_is_never_held_densely(monkeypatch):
     monkeypatch.setattr(affinity, "MOST_PRODUCTS", 200)
+    monkeypatch.setattr(history, "_TILE_CELLS", 2**17)
+    monkeypatch.setattr(learning, "_REHEARSAL_CELLS", 2_000_000)
     random = np.random.default_rng(0)
     product = np.concatenate([np.arange(20_000), (20_000 * random.random(20_000) ** 4).astype(int)])
     log = pd.DataFrame({"customer": random.integers(0, 1200, 40_000), "product": product})

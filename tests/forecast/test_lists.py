@@ -96,7 +96,7 @@ def test_similar_products_share_their_buyers():
     ("call", "words"),
     [
         (lambda model: model.forecast(28), "with a unit"),
-        (lambda model: model.forecast("-3d"), "positive"),
+        (lambda model: model.forecast("-3D"), "positive"),
         (lambda model: model.forecast("3d", rule="best"), "habit, paper"),
         (lambda model: model.forecast("3d").top_products(0), "whole number"),
         (lambda model: model.forecast("3d").top_customers("no such"), "no product"),
