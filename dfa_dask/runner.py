@@ -1,5 +1,6 @@
 """Where tasks run: one after another, on this machine's threads, or on a Dask cluster."""
 
+import asyncio
 import os
 import time
 import uuid
@@ -133,18 +134,20 @@ class DaskRunner(Runner):
     def result(self, handle: Any) -> Any:
         from distributed import KilledWorker
 
+        # Not `handle.result(timeout)`: its timeout cancels a fetch that other threads may be sharing.
+        fetch = asyncio.run_coroutine_threadsafe(_fetch(handle), self.client.loop.asyncio_loop)
         while True:
             try:
                 if time.monotonic() - self._last_look > _LOOK_SECONDS:
                     self.check_workers()
-                return handle.result(timeout=_LOOK_SECONDS)
+                return fetch.result(timeout=_LOOK_SECONDS)
             except KilledWorker as error:
                 raise ClusterError(
                     f"Workers died {error.allowed_failures + 1} times on one task, most likely for lack of memory. "
                     "Give each worker more memory or fewer threads, or raise --blocks, and run the same command again."
                 ) from None
             except TimeoutError:
-                if handle.status == "error":
+                if fetch.done() and fetch.exception():  # the task's own
                     raise
             except (InputError, ClusterError):
                 raise
@@ -199,6 +202,10 @@ class DaskRunner(Runner):
             return self.client.sync(question, callback_timeout=self.patience, **options)
         except TimeoutError:
             raise ConnectionError("the scheduler does not answer") from None
+
+
+async def _fetch(handle: Any) -> Any:
+    return await handle
 
 
 def _new_key(function: Callable[..., Any]) -> str:

@@ -115,7 +115,7 @@ def test_low_and_high_ranks(rank):
 def test_a_giant_customer_and_a_lone_buyer_give_a_finite_fit(method):
     giant = uniform_log(1_000_000, 1, seed=1).assign(customer=999)
     lone = pd.DataFrame({"customer": [3], "product": [777], "time": [50.0]})
-    with pytest.warns(DataWarning, match="'999'.*placeholder"):
+    with pytest.warns(DataWarning, match=r"'999'.*placeholder"):
         model = fit(pd.concat([uniform_log(), giant, lone]), rank=2, method=method)
     assert model.info["converged"]
     assert np.isfinite(scores(model)).all()
@@ -217,5 +217,5 @@ def test_a_users_own_link_fits_stores_and_is_asked_for(tmp_path):
     assert 2 * np.exp(scores(model)).sum() == pytest.approx(len(log), rel=0.01)
     model.save(tmp_path / "m", report=False)
     pd.testing.assert_frame_equal(load_model(tmp_path / "m", link=Doubled()).rate(1, 1, 50), model.rate(1, 1, 50))
-    with pytest.raises(InputError, match="link='?\\.\\.\\."):
+    with pytest.raises(InputError, match="Open it with load_model"):
         load_model(tmp_path / "m").rate(1, 1, 50)

@@ -114,7 +114,7 @@ def _through_files(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage
 
 def _through_memory(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage) -> Any:
     shared, count = runner.share(plan), len(plan.edges) - 1
-    pieces = runner.map(shuffle.split, list(enumerate(log.pieces)), shared)
+    pieces = [runner.submit(shuffle.split, piece, shared) for piece in enumerate(log.pieces)]  # may carry data
     picked = [runner.map(shuffle.pick, range(count), piece) for piece in pieces]
     both = [runner.submit(shuffle.gather_in_memory, shared, *own) for own in zip(*picked, strict=True)]
     handles, censuses = runner.map(_item, both, 0), runner.map(_item, both, 1)

@@ -113,7 +113,7 @@ class Lattice:
     def _log_c(self, a: NDArray[np.float64], derivative: int = 0) -> NDArray[np.float64]:
         """log c(a) = TAPS log(sinh(z) / z) at z = a spacing / 2, by its series: |z| is at most 3/4."""
         half = self.spacing / 2
-        return np.polynomial.polynomial.polyval(a * half, _LOG_SINHC[derivative]) * half**derivative
+        return np.asarray(np.polynomial.polynomial.polyval(a * half, _LOG_SINHC[derivative]) * half**derivative, float)
 
 
 def _carry(masses: NDArray[np.float64], bridge: NDArray[np.float64]) -> NDArray[np.float32]:
