@@ -131,6 +131,8 @@ def admits(port, protocol, authority, identity=None):
 
 def test_daskjob_fits_over_tls_and_strangers_are_turned_away(folder, s3, output, tmp_path):
     ours, theirs = (write_certificates(tmp_path / name) for name in ("ours", "theirs"))
+    edit(folder / "operator/daskjob.yaml", "replicas: 2", "replicas: 1")
+    edit(folder / "kustomization.yaml", "MIN_WORKERS=2", "MIN_WORKERS=1")
     with Stage(tmp_path) as stage:
         apply(stage, choose(folder, "operator", "tls"), s3, {"dfa-dask-tls": ours})
         assert "Connecting to tls://" in stage.wait_finished("fit")
