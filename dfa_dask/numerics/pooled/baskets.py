@@ -13,7 +13,7 @@ def basket_numbers(purchases: Purchases) -> NDArray[np.int64]:
     """For each event, its basket's number among those of all the customers."""
     sizes = np.diff(purchases.starts)
     visits = np.zeros(purchases.n_customers, dtype=np.int64)
-    visits[sizes > 0] = np.maximum.reduceat(purchases.basket, purchases.starts[:-1][sizes > 0]) + 1
+    visits[sizes > 0] = np.maximum.reduceat(purchases.basket + 1, purchases.starts[:-1][sizes > 0], dtype=np.int64)
     return np.repeat(np.cumsum(visits) - visits, sizes) + purchases.basket
 
 

@@ -9,9 +9,11 @@ from dfa_dask.numerics import moments
 from dfa_dask.numerics.fused import exp_moments
 from dfa_dask.numerics.method import Arrays
 from dfa_dask.numerics.pooled.counts import padded
+from dfa_dask.numerics.pooled.slopes import exp_slopes
 from dfa_dask.numerics.table import MAX_EXPONENT, Lattice
 
 Array = NDArray[np.float64]
+_HIGH_RANK = 8  # from here on, most of the work would be for Hessians
 _RADIUS = 4.5  # factors have unit variance; the few rows beyond are summed cell by cell
 
 
@@ -37,8 +39,15 @@ class Catalogue:
             found[beyond] = exp_moments(points[beyond], self.loadings, self.intercept)
         return found
 
-    def over_rows(self, points: Array, weights: Array) -> Arrays:
-        """Weighted sums for all products, in a form that adds up across blocks."""
+    def over_rows(self, paths: Array, exposure: Array) -> Arrays:
+        """Sums for all products over customers x bins, weighted by `exposure`, in a form that adds up across blocks."""
+        points, weights = paths.reshape(exposure.size, -1), exposure.ravel()
+        if points.shape[1] >= _HIGH_RANK:
+            # The Hessians only steer the search, so one point for each customer serves for them.
+            totals = exposure.sum(axis=1) + 1e-300
+            centres = np.einsum("nq,nqk->nk", exposure, paths) / totals[:, None]
+            rough = exp_moments(self.loadings, centres, np.log(totals))
+            return {"cells": rough, "slopes": exp_slopes(self.loadings, points, weights)}
         if self.lattice is None:
             return {"cells": exp_moments(self.loadings, points, np.log(weights + 1e-300))}
         beyond, inside = _beyond(self.lattice, points), weights.copy()
@@ -51,6 +60,8 @@ class Catalogue:
     def per_product(self, sums: Arrays) -> Array:
         """Each product's sum over rows, with its gradient and Hessian in the loading."""
         found = sums["cells"]
+        if "slopes" in sums:
+            found = _recentred(found, sums["slopes"])
         if self.lattice is not None:
             found = found + self.lattice.gather(sums["masses"], self.loadings)
         return found * np.exp(self.intercept)[:, None]
@@ -58,3 +69,11 @@ class Catalogue:
 
 def _beyond(lattice: Lattice, points: Array) -> NDArray[np.intp]:
     return np.flatnonzero(np.einsum("nk,nk->n", points, points) > lattice.radius**2)
+
+
+def _recentred(rough: Array, slopes: Array) -> Array:
+    """Moments with the exact total and mean of `slopes`, and the covariance of `rough`."""
+    channels = slopes.shape[1]
+    rough, mean = rough / rough[:, :1], slopes[:, 1:] / (slopes[:, :1] + 1e-300)
+    second = rough[:, channels:] - moments.products_of(rough[:, 1:channels]) + moments.products_of(mean)
+    return np.hstack([slopes, slopes[:, :1] * second])

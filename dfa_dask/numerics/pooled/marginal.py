@@ -37,11 +37,10 @@ def statistics_of(population: Population, counts: Rates, bought: Array, modes: M
     add_by_product(counts, by_row.reshape(count * bins, -1), by_product)
 
     exposure = (curvature[:, :, 0] + np.diff(weights) * bought[:, :, 0]) / modes.sums[:, :, 0]
-    points = np.ascontiguousarray(modes.rows[:, :, 1:]).reshape(count * bins, -1)
     crossed = (modes.unknowns.T @ gradient.reshape(count, -1)).reshape(-1, bins, channels)
     slope += crossed[np.arange(len(slope)), :, design.channel]
     return {
-        **population.catalogue.over_rows(points, exposure.ravel()),
+        **population.catalogue.over_rows(np.ascontiguousarray(modes.rows[:, :, 1:]), exposure),
         "loss": np.array(loss.sum() + (np.vdot(modes.unknowns, modes.unknowns) + log_determinant) / 2),
         "curves": slope,
         "mean": gradient.sum(axis=0),

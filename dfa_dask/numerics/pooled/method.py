@@ -23,7 +23,7 @@ from dfa_dask.numerics.smoothing import Rates
 
 Array = NDArray[np.float64]
 _NUMBERS_AT_ONCE = 2**19  # in each array over rows
-_FINAL_PRECISION = 0.01
+_COLD_PRECISION, _FINAL_PRECISION = 0.05, 0.001
 _START_ROUNDS, _START_TOLERANCE = 25, 1e-3
 _HOLDOUT_ROUNDS, _HOLDOUT_TOLERANCE = 40, 5e-5
 
@@ -77,7 +77,7 @@ class PooledMethod:
         population, unknowns = prepared.population, []
         by_product = np.zeros_like(population.catalogue.features)
         totals: Arrays = {}
-        for rows, bought, modes in self._solved(data, prepared, hint, 1.0):
+        for rows, bought, modes in self._solved(data, prepared, hint, 1.0 if hint else _COLD_PRECISION):
             found = statistics_of(population, rows, bought, modes, by_product)
             totals = {name: value + totals.get(name, 0.0) for name, value in found.items()}
             unknowns.append(modes.unknowns.astype(np.float32))

@@ -78,7 +78,7 @@ def find_modes(population: Population, bought: Array, start: Array, precision: f
     design, (count, bins) = population.design, bought.shape[:2]
     bought = np.ascontiguousarray(bought[:, :, : design.rank + 1])
     events = np.minimum(bought[:, :, 0].sum(axis=1) + 1, _HEAVIEST)
-    enough = precision * np.minimum(1e-4 * events, 0.02) + 1e-7 * events
+    enough = precision * np.minimum(1e-3 * events, 0.3) + 1e-7 * events  # for the Newton decrement
     # A start whose loss is not finite backs off towards the mean path.
     base, trial, lowest = np.zeros_like(start), np.nan_to_num(start), np.full(count, np.inf)
     found_rows = np.empty((count, bins, design.rank + 1))

@@ -21,10 +21,11 @@ class MarginalSearch:
     def __init__(self, start: Arrays, basis: Array, n_events: int) -> None:
         self.trial = self.best = start
         self.basis, self.n_events = basis, n_events
-        self.values: list[float] = []  # at the accepted points; never rising
+        self.values: list[float] = []  # at the accepted points
         self.promised = np.inf  # the gain that the model expects of a full step
         self._slope = np.empty(0)
         self._pairs: list[tuple[Array, Array, float]] = []  # a move, the gradient's change, and their product
+        self._checked = False  # whether `best` was evaluated a second time
         self._failures, self._unsolved, self._scale = 0, 0.0, 1.0
 
     @property
@@ -40,7 +41,12 @@ class MarginalSearch:
         finite = np.isfinite(value) and np.isfinite(slope).all()
         if not self.values and not finite:
             raise FloatingPointError("The likelihood is not finite at the starting point.")
-        if self.values:
+        again = bool(self.values) and self.trial is self.best
+        if again:
+            if not finite:
+                return
+            self.values.pop()
+        elif self.values:
             if not (finite and value <= self.values[-1]):
                 self._retreat(move, value - self.values[-1] if finite else np.inf)
                 return
@@ -48,6 +54,7 @@ class MarginalSearch:
             if move @ bend > 0:
                 self._pairs = [*self._pairs[1 - MEMORY :], (move, bend, float(move @ bend))]
         self.best, self._slope, self._failures = self.trial, slope, 0
+        self._checked = again
         self.product_curvature = statistics["product_curvature"]
         self._unsolved = float(statistics["unsolved"])
         self.values.append(value)
@@ -89,6 +96,10 @@ class MarginalSearch:
         if self._failures == 2 and self._pairs:
             self._pairs, self._scale, self._failures = [], 1.0, 1
             self._propose()
+            return
+        if self._failures == 3 and not self._checked:
+            # After a long step the customers' modes are less exact, and may have flattered `best`.
+            self.trial = self.best
             return
         slope = float(move @ self._slope)
         share = -slope / (2 * (rise - slope))  # the minimum of the parabola through what is known
