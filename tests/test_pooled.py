@@ -41,7 +41,8 @@ def small():
 def test_error_is_a_fraction_of_the_published_kernel_error(signal, pattern, published):
     log, truth = simulate(PaperDesign(signal=signal, pattern=pattern))
     model = fit(log, truth, rank=3)
-    assert model.info["converged"] and np.all(np.diff(model.info["logliks"]) >= 0)
+    assert model.info["converged"]
+    assert np.all(np.diff(model.info["logliks"]) >= 0)
     assert estimation_error(truth, model, margin=PAPER_BANDWIDTH) < 0.4 * published
 
 
@@ -79,7 +80,8 @@ def test_a_late_basket_does_not_make_the_last_rate_soar(small):
     late = rows(1, np.arange(60) % 40 + 1, 0.95, basket=1)
     model = pooled(pd.concat([small, late]), rank=2, start=0, end=1)
     rates = rates_by_customer(model)
-    assert np.all(rates[:, -1] < 1.5 * rates[:, -2]) and np.all(rates[:, 0] < 1.5 * rates[:, 1])
+    assert np.all(rates[:, -1] < 1.5 * rates[:, -2])
+    assert np.all(rates[:, 0] < 1.5 * rates[:, 1])
     assert np.trapezoid(rates.sum(axis=0), model.grid) == pytest.approx(model.info["n_events"], rel=0.03)
 
 
@@ -133,7 +135,9 @@ def awkward(name, log):
 def test_awkward_logs_converge_to_finite_numbers(small, name, options):
     model = pooled(awkward(name, small), **options)
     table = model.factors.compute().select_dtypes("number")
-    assert model.info["converged"] and np.isfinite(table).all(axis=None) and np.isfinite(model.loadings).all(axis=None)
+    assert model.info["converged"]
+    assert np.isfinite(table).all(axis=None)
+    assert np.isfinite(model.loadings).all(axis=None)
     assert (table.filter(like="se_") > 0).all(axis=None)
 
 

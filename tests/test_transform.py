@@ -55,7 +55,8 @@ def test_unknown_products_and_times_are_counted_and_change_nothing(model, drawn)
 
 def test_one_event_gives_finite_factors(model):
     found = model.transform(pd.DataFrame({"customer": ["new"], "product": [5], "time": [0.4]}), client="serial")
-    assert list(found.customers) == ["new"] and np.isfinite(paths(found)).all(axis=None)
+    assert list(found.customers) == ["new"]
+    assert np.isfinite(paths(found)).all(axis=None)
 
 
 @pytest.mark.parametrize(

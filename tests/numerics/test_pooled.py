@@ -161,7 +161,8 @@ def test_rows_beyond_the_table_are_summed_exactly():
     loadings, intercept = rng.normal(0, 0.6, (900, 3)), rng.normal(size=900)
     points, weights = rng.normal(0, 3, (60, 3)), rng.random(60)
     catalogue, cells = Catalogue(loadings, intercept, 10**9), np.exp(points @ loadings.T + intercept)
-    assert catalogue.lattice is not None and 0 < np.mean(np.linalg.norm(points, axis=1) > catalogue.lattice.radius) < 1
+    assert catalogue.lattice is not None
+    assert 0 < np.mean(np.linalg.norm(points, axis=1) > catalogue.lattice.radius) < 1
     assert np.allclose(catalogue.over_products(points)[:, 0], cells.sum(axis=1), rtol=1e-4)
     assert np.allclose(
         catalogue.per_product(catalogue.over_rows(points[None], weights[None]))[:, 0], weights @ cells, rtol=1e-4
@@ -220,6 +221,7 @@ def test_held_out_baskets_are_whole():
     purchases = replace(purchases, basket=purchases.basket // 4)
     kept, held = holdout.split(purchases, 0)
     names = [set(zip(side.owner, side.basket, strict=True)) for side in (kept, held)]
-    assert not names[0] & names[1] and len(kept.t) + len(held.t) == len(purchases.t)
+    assert not names[0] & names[1]
+    assert len(kept.t) + len(held.t) == len(purchases.t)
     assert len(names[0] | names[1]) == len(set(basket_numbers(purchases)))
     assert len(held.t) / len(purchases.t) == pytest.approx(holdout.HELD_SHARE, abs=0.05)
