@@ -81,7 +81,8 @@ def dense_problem(
     for index, point in enumerate(points):
         mass = np.trapezoid(KERNELS[kernel]((point - everywhere) / bandwidth), everywhere)
         np.add.at(y[:, index], (customer, product), KERNELS[kernel]((point - t) / bandwidth) / mass)
-    return DenseProblem(y, points, np.trapezoid(np.eye(grid), points), link, bound, observed)
+    weights = np.asarray(np.trapezoid(np.eye(grid), points))
+    return DenseProblem(y, points, weights, link, bound, observed)
 
 
 def projected_gradient(
