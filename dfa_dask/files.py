@@ -1,11 +1,13 @@
 """Local and remote paths: whole-file writes, patient retries, and messages free of secrets."""
 
 import contextlib
+import glob
 import os
 import re
 import time
 import uuid
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import fsspec
@@ -25,6 +27,8 @@ _BUSY_ERRNOS = {5, 16, 110, 121}  # how s3fs reports a 5xx answer or a timeout
 def absolute(path: PathLike) -> str:
     """A URL as it is, or a local path that means the same in a worker's working directory."""
     text = os.fspath(path).removeprefix("file://")
+    if "::" in text:  # fsspec would take the part before it for the whole path
+        raise InputError(f"A path cannot contain '::', as {redact(text)} does. Choose another name.")
     return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
 
 
@@ -83,21 +87,24 @@ def read_bytes(url: str) -> bytes:
     return patiently(lambda: fs.cat_file(path), url)
 
 
-def write_bytes(url: PathLike, data: bytes) -> None:
-    """Write a file so that readers see all of it or none of it."""
+def write_bytes(url: PathLike, data: bytes, *, durable: bool = False) -> None:
+    """Write a file so that readers see all of it or none of it; if `durable`, also after a power cut."""
     fs, path = locate(url)
 
     def write_local() -> None:
         os.makedirs(os.path.dirname(path), exist_ok=True)
         folder, name = os.path.split(path)
-        partial = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.partial")
+        unfinished = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.partial")
         try:
-            with open(partial, "wb") as file:
+            with open(unfinished, "wb") as file:
                 file.write(data)
-            os.replace(partial, path)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(unfinished, path)
         finally:
             with contextlib.suppress(FileNotFoundError):
-                os.remove(partial)
+                os.remove(unfinished)
 
     local = isinstance(fs, LocalFileSystem)
     patiently(write_local if local else lambda: fs.pipe_file(path, data), absolute(url))
@@ -124,6 +131,21 @@ def file_sizes(url: str) -> dict[str, int]:
     return {name.removeprefix(prefix): facts["size"] for name, facts in found.items() if name.startswith(prefix)}
 
 
+def size_of(url: str) -> int | None:
+    fs, path = locate(url)
+    return patiently(lambda: fs.size(path), url) if exists(url) else None
+
+
+def top_names(url: str) -> list[str]:
+    """The names directly inside a folder."""
+    fs, path = locate(url)
+    try:
+        found = patiently(lambda: fs.ls(path, detail=False), url)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return sorted(name.rstrip("/").removeprefix(path).strip("/") for name in found)
+
+
 def list_files(url: str) -> list[str]:
     return sorted(file_sizes(url))
 
@@ -132,7 +154,12 @@ def remove(url: str) -> None:
     """Delete a file, or a folder with all in it, if it is there."""
     fs, path = locate(url)
     with contextlib.suppress(FileNotFoundError):
-        patiently(lambda: fs.rm(path, recursive=True), url)
+        if isinstance(fs, LocalFileSystem) or not glob.has_magic(path):
+            patiently(lambda: fs.rm(path, recursive=True), url)
+            return
+        # A remote `rm` would take the name for a pattern, and delete its neighbours.
+        for name in patiently(lambda: fs.find(path), url):
+            patiently(partial(fs.rm_file, name), url)
 
 
 def check_bucket(url: str) -> None:

@@ -95,13 +95,13 @@ class Fitted:
         Parts hold random sets of customers: `only` a few of them make a fair sample.
         """
         chosen = self.sources if only is None else [self.sources[index] for index in only]
-        return self.runner.stream(_on_part, chosen, (function, history, self.shared, args))
+        return self.runner.stream(on_part, chosen, (function, history, self.shared, args))
 
 
 def open_part(source: Any, shared: Shared, history: bool) -> Part:
     return source if isinstance(source, Part) else source.read(history, shared)
 
 
-def _on_part(source: Any, job: tuple[Callable[..., T], bool, Shared, tuple[Any, ...]]) -> T:
+def on_part(source: Any, job: tuple[Callable[..., T], bool, Shared, tuple[Any, ...]]) -> T:
     function, history, shared, args = job
     return function(open_part(source, shared, history), shared, *args)

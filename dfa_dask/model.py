@@ -17,13 +17,13 @@ from dfa_dask import files
 from dfa_dask.analysis import views
 from dfa_dask.cluster import checked_runner, runner_for
 from dfa_dask.engine.job import Job, job_at
-from dfa_dask.engine.transform import transform
+from dfa_dask.engine.transform import read_alike, transform
 from dfa_dask.files import PathLike
 from dfa_dask.fitted import Fitted
 from dfa_dask.ingest import Events, read_events
 from dfa_dask.numerics.links import Link
 from dfa_dask.progress import stage
-from dfa_dask.runner import ThreadRunner
+from dfa_dask.runner import Runner, ThreadRunner
 from dfa_dask.secrets import redact
 from dfa_dask.store import folder, tables
 from dfa_dask.store.reading import read_model
@@ -142,7 +142,7 @@ class Model:
         return similar_products(self._held.shared, product, top)
 
     def changes(self) -> Any:
-        """A lazy Dask frame with each customer's most likely shift of taste.
+        """A Dask frame with each customer's most likely shift of taste. Making it reads the history once.
 
         Columns: `customer`, `time`, `score`, `p_value`, and `shift_1` ... in standard deviations of the factor.
         """
@@ -167,7 +167,7 @@ class Model:
         """
         return build(
             lambda job, log: transform(job, self._held, log, min_events, missing),
-            events,
+            read_alike(events, self._held.manifest["columns"]),
             client=client,
             out=out,
             overwrite=overwrite,
@@ -203,7 +203,7 @@ def load_model(path: PathLike, *, client: Any = None, link: Link | None = None) 
         link: The `Link` of your own that it was fitted with, if any.
     """
     source = files.absolute(path)
-    runner = ThreadRunner() if client is None else checked_runner(client)
+    runner = ThreadRunner() if client is None else Runner() if client == "serial" else checked_runner(client)
     runner.check_visible([f"{source}/{folder.MANIFEST}"] if files.exists(f"{source}/{folder.MANIFEST}") else [])
     return Model(read_model(source, runner, link))
 

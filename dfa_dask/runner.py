@@ -1,6 +1,7 @@
 """Where tasks run: one after another, on this machine's threads, or on a Dask cluster."""
 
 import asyncio
+import math
 import os
 import time
 import uuid
@@ -16,7 +17,7 @@ from dfa_dask.version import identity
 
 T = TypeVar("T")
 FAN_IN = 8
-PATIENCE_SECONDS = 120.0
+PATIENCE_SECONDS = 60.0
 _LOOK_SECONDS = 2.0
 
 
@@ -43,7 +44,7 @@ class Runner:
 
     def share(self, value: Any) -> Any:
         """A handle on a value that many tasks need. Unlike scattered data it outlives a worker."""
-        return self.submit(_Constant(value).constant)
+        return self.submit(Opaque(value).value_of)
 
     def narrow(self, combine: Callable[..., Any], handles: Sequence[Any]) -> Sequence[Any]:
         """Combine results in a tree until few enough are left for one task."""
@@ -99,13 +100,13 @@ class ThreadRunner(Runner):
             yield from self._in_order(futures, lambda future: future.result())
 
 
-class _Constant:
+class Opaque:
     """Hides a value from Dask, which would search tuples and dicts for tasks."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
-    def constant(self) -> Any:
+    def value_of(self) -> Any:
         return self.value
 
 
@@ -118,7 +119,7 @@ class DaskRunner(Runner):
         self.client, self.patience = client, patience
         self.threads = max(1, sum(client.nthreads().values()))
         self._vetted: set[str] = set()
-        self._last_look = self._last_seen = time.monotonic()
+        self._last_look, self._empty_since = time.monotonic(), math.inf
 
     @property
     def running(self) -> bool:
@@ -161,10 +162,10 @@ class DaskRunner(Runner):
     def check_workers(self) -> None:
         """Refuse workers that run other code, and a cluster that has stood empty for too long."""
         self._last_look = time.monotonic()
-        workers = set(self._ask(self.client.scheduler.ncores))
-        if workers:
-            self._last_seen = self._last_look
-        elif self._last_look - self._last_seen > self.patience:
+        threads = self._ask(self.client.scheduler.ncores)
+        workers, self.threads = set(threads), max(1, sum(threads.values()))
+        self._empty_since = math.inf if workers else min(self._empty_since, self._last_look)
+        if self._last_look - self._empty_since > self.patience:
             raise ClusterError(
                 f"The scheduler has had no workers for {self.patience:.0f} s. Start some and run the same "
                 "command again: the fit resumes."

@@ -10,6 +10,7 @@ from dfa_dask.errors import InputError
 
 METHODS = ("kernel", "static", "pooled")
 KERNELS = ("epanechnikov", "biweight", "triweight", "gaussian")
+LINK_NAMES = ("exp", "softplus")
 PAPER_RULES = ("independent", "dependent")
 MAX_RANK, MAX_GRID, MAX_BOUND = 128, 1001, 64.0
 
@@ -39,9 +40,13 @@ class Settings:
         _one_of("method", self.method, METHODS)
         _one_of("kernel", self.kernel, KERNELS)
         if not hasattr(self.link, "log_rate"):
-            _one_of("link", self.link, ("exp", "softplus"))
+            _one_of("link", self.link, LINK_NAMES)
         elif not isinstance(getattr(self.link, "name", None), str):
             raise InputError("A link of your own must be an instance of a Link subclass that has a `name`.")
+        elif self.link.name in LINK_NAMES and type(self.link).__module__ != "dfa_dask.numerics.links":
+            raise InputError(
+                f"A stored model would take a link named {self.link.name!r} for the built-in one. Rename it."
+            )
         checked = {
             "rank": _ranks(self.rank),
             "penalty": _rule("penalty", self.penalty, ("calibrated", *PAPER_RULES), 0, math.inf),

@@ -113,7 +113,7 @@ def held_by(cluster, worker):
 def test_s3_to_s3_on_worker_processes_equals_the_local_fit(servers, undisturbed, s3, tmp_path):
     driver = Driver(with_workers(servers, 2), tmp_path)
     model = driver.assert_reaches(undisturbed)
-    assert np.abs(model.loadings - undisturbed.loadings).to_numpy().mean() < 2e-3
+    assert np.linalg.norm(model.loadings - undisturbed.loadings) < 0.01 * np.linalg.norm(model.loadings)
     assert "report.html" in files.list_files(driver.out)
     assert "Dask dashboard: http://127.0.0.1" in driver.text
     said = driver.text + json.dumps(model.info) + files.read_bytes(f"{driver.out}/report.html").decode()

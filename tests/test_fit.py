@@ -65,10 +65,11 @@ def test_blocks_and_workers_change_only_rounding(retail, retail_model, client, b
     model = fit(retail[0], client if on_cluster else "serial", blocks=blocks)
     assert len(model.info["parts"]) == blocks
     assert model.customers.equals(retail_model.customers)
+    assert model.factor_array.compute().shape == (len(model.customers), 31, 3)  # on a client that is not the default
     # Round for round the objective agrees to rounding. Where each run then stops is within the tolerance.
     np.testing.assert_allclose(model.info["logliks"][:5], retail_model.info["logliks"][:5], rtol=5e-7)
     assert model.selection["loglik"][0] == pytest.approx(retail_model.selection["loglik"][0], rel=1e-5)
-    assert np.abs(model.loadings - retail_model.loadings).to_numpy().mean() < 2e-3
+    assert np.linalg.norm(model.loadings - retail_model.loadings) < 0.01 * np.linalg.norm(model.loadings)
 
 
 def test_growing_samples_reach_the_same_optimum(retail, retail_model, monkeypatch):
@@ -93,7 +94,7 @@ def test_ranks_are_in_flight_together(retail, client):
 def test_with_no_client_a_cluster_starts_and_the_model_outlives_it(retail, retail_model):
     model = fit(retail[0], None)
     assert len(model.factors.compute()) == model.info["n_customers"] * 31
-    assert np.abs(model.loadings - retail_model.loadings).to_numpy().mean() < 2e-3
+    assert np.linalg.norm(model.loadings - retail_model.loadings) < 0.01 * np.linalg.norm(model.loadings)
 
 
 def test_a_dask_frame_fits_like_pandas(retail, retail_model, client):
@@ -166,6 +167,7 @@ def test_a_product_that_only_dropped_customers_bought_is_left_out():
         (lambda log: log.assign(time=np.where(log.index < 3, -900, log["time"])), "stray dates.*--start"),
         (lambda log: log[(log["time"] > 20) | (log.index % 10 == 0)], "--burn-in 0.2"),
         (lambda log: log.assign(time=log["time"] // 20), "5 distinct times.*--bandwidth"),
+        (lambda log: log.assign(time=log["time"] // 4), "8% of the events.*--start '-0.5' --end '24.5'"),
         (lambda log: log.assign(customer=log.index // 12), "too sparse.*pooled"),
         (lambda log: log.assign(customer=np.where(log.index % 2, 0, log["customer"])), "placeholder"),
     ],
@@ -219,3 +221,28 @@ def test_a_users_own_link_fits_stores_and_is_asked_for(tmp_path):
     pd.testing.assert_frame_equal(load_model(tmp_path / "m", link=Doubled()).rate(1, 1, 50), model.rate(1, 1, 50))
     with pytest.raises(InputError, match="Open it with load_model"):
         load_model(tmp_path / "m").rate(1, 1, 50)
+
+
+def test_a_window_that_the_events_do_not_fill():
+    with pytest.warns(DataWarning, match="last 1.% has no events"):
+        fit(uniform_log(), rank=1, end=120)
+    with pytest.raises(InputError, match="100% of the events are at the very first or last time"):
+        fit(uniform_log().assign(time=lambda log: log["time"] // 50), rank=1)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [np.ones((12, 2)), pd.DataFrame(np.zeros((12, 2))), pd.DataFrame(np.eye(2)), pd.DataFrame(np.eye(2), [1, 1])],
+)
+def test_unusable_starts_are_refused(start):
+    with pytest.raises(InputError, match="start_loadings"):
+        DynamicFactorAnalysis(rank=2).fit(uniform_log(), client="serial", start_loadings=start)
+
+
+def test_transform_reads_by_the_models_columns_and_doubts_foreign_products():
+    log = uniform_log().assign(family=lambda log: log["customer"] // 4)
+    model = fit(read_events(log, customer="family"), rank=1)
+    assert model.transform(log, client="serial").info["n_customers"] == 10
+    assert model.transform(log.drop(columns="family"), client="serial").info["n_customers"] == 40
+    with pytest.warns(DataWarning, match="products that the model does not have"):
+        model.transform(log.assign(product=log["product"] + 100 * (log.index > 50)), client="serial")

@@ -195,7 +195,9 @@ def _independent(design: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Without the terms that earlier ones add up to, whose effects least squares would split arbitrarily."""
     if len(design) <= design.shape[1]:
         return design
-    columns = np.linalg.qr(design.to_numpy(), mode="r").T  # as long, and at the same angles, as the design's
+    columns = np.transpose(
+        np.linalg.qr(design.to_numpy(), mode="r")
+    )  # as long, and at the same angles, as the design's
     kept: list[int] = []
     for at, column in enumerate(columns):
         basis = np.linalg.qr(columns[kept].T)[0]

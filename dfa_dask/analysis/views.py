@@ -1,5 +1,6 @@
 """A model's paths as Dask collections, and its rates for named customers and products."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.errors import InputError
-from dfa_dask.fitted import Fitted, Part, Shared, bucket_of, open_part
+from dfa_dask.fitted import Fitted, Part, Shared, bucket_of, on_part
 from dfa_dask.ingest import as_ids, hash_text
+from dfa_dask.runner import Opaque
 from dfa_dask.store.tables import factors_table
 
 _MOST_RATES = 10**8
@@ -96,13 +98,20 @@ def lazy_map(fitted: Fitted, function: Any, *args: Any, history: bool = False) -
     """Like `Fitted.map`, as Dask delayed objects."""
     import dask
 
-    shared = dask.delayed(fitted.shared, traverse=False)
-    sources = (source if hasattr(source, "key") else dask.delayed(source, traverse=False) for source in fitted.sources)
-    return [dask.delayed(_read)(function, source, shared, history, *args) for source in sources]
+    job = dask.delayed(Opaque((function, history, fitted.shared, args)).value_of)()
+    return [dask.delayed(on_part)(_lazy_source(source), job) for source in fitted.sources]
 
 
-def _read(function: Any, source: Any, shared: Shared, history: bool, *args: Any) -> Any:
-    return function(open_part(source, shared, history), shared, *args)
+def _lazy_source(source: Any) -> Any:
+    import dask
+    from distributed import Future, default_client
+
+    if not isinstance(source, Future):
+        return dask.delayed(Opaque(source).value_of)()
+    with suppress(ValueError):
+        if default_client() is source.client:
+            return source
+    return dask.delayed(source.result)()  # `compute` will run on local threads, which cannot resolve a future
 
 
 def _customers(part: Part, shared: Shared) -> NDArray[np.object_]:

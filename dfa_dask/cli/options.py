@@ -1,5 +1,6 @@
 """Groups of flags that several commands share, and their way into the Python API."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
@@ -7,7 +8,7 @@ from typing import Any
 
 import click
 
-from dfa_dask.settings import KERNELS, METHODS, Settings
+from dfa_dask.settings import KERNELS, LINK_NAMES, METHODS, Settings
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 Options = dict[str, Any]
@@ -66,7 +67,7 @@ model_options = _group(
     _setting("--penalty", "calibrated, independent, dependent or a number.", metavar="RULE"),
     _setting("--bandwidth", "independent, dependent or a share of the window.", metavar="RULE"),
     _setting("--kernel", "Smoothing kernel.", type=click.Choice(KERNELS)),
-    _setting("--link", "From score to rate.", type=click.Choice(["exp", "softplus"])),
+    _setting("--link", "From score to rate.", type=click.Choice(LINK_NAMES)),
     _setting("--grid", "Time points on each path."),
     _setting("--bound", "M: squared length allowed to factors and loadings."),
     missing_option,
@@ -98,10 +99,14 @@ destination_options = _group(
 )
 
 
+def reading_from(options: Options) -> Options:
+    return {name: options[name] for name in _READING}
+
+
 def events_from(logs: Sequence[str], options: Options) -> Any:
     from dfa_dask.ingest import read_events
 
-    return read_events(list(logs), **{name: options[name] for name in _READING})
+    return read_events(list(logs), **reading_from(options))
 
 
 def settings_from(options: Options) -> Options:
@@ -119,7 +124,5 @@ def cluster_from(options: Options) -> AbstractContextManager[Any]:
 
 def cluster_if_asked(options: Options) -> AbstractContextManager[Any]:
     """For commands that read a stored model, which this machine's threads do well enough: a client or None."""
-    import os
-
     asked = any(options[name] for name in _CLUSTER[:3]) or os.environ.get("DASK_SCHEDULER_ADDRESS")
     return cluster_from(options) if asked else nullcontext()

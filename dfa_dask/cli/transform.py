@@ -27,9 +27,11 @@ def command(
     """Find new customers' factors, with a model's loadings and window held fixed."""
     from dfa_dask import files, load_model
     from dfa_dask.cli.tables import describe
+    from dfa_dask.engine.transform import read_alike
     from dfa_dask.store.folder import check_destination
 
-    model, events = load_model(model_path), flags.events_from(logs, options)
+    model = load_model(model_path)
+    events = read_alike(list(logs), model.info["columns"], **flags.reading_from(options))
     check_destination(files.absolute(out), overwrite)
     with flags.cluster_from(options) as client:
         found = model.transform(

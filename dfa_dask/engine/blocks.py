@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dfa_dask import files
@@ -87,8 +86,7 @@ def make_blocks(
             first_buckets.append(int(first))
             sizes.append(found.n_customers)
     assert census is not None
-    listed = pc.is_in(survey.products["product"], plan.products).to_numpy()
-    unlisted = Counter({left_out: int(survey.products["events"].to_numpy()[~listed].sum())})
+    unlisted = Counter({left_out: survey.n_events - survey.events_of(plan.products)})
     census = replace(census, dropped=survey.dropped + unlisted + census.dropped)
     if census.n_events + census.dropped.total() != survey.rows_read:
         raise InputError("The log changed while it was being read. Wait until it is complete and run again.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.errors import InputError
 from dfa_dask.numerics.purchases import Purchases
 from dfa_dask.window import Window
 
@@ -52,9 +53,14 @@ class Census:
 
 def doubts(census: Census, window: Window, bandwidth: float | None, grid: NDArray[np.float64]) -> list[str]:
     """What in the log may spoil the fit, each with its cure. `bandwidth` is None for methods without one."""
-    found = [_placeholder(census), _stray_dates(census, window) or _thin_start(census)]
+    found = [_placeholder(census), _stray_dates(census, window) or _thin_start(census), _empty_end(census, window)]
     if bandwidth is not None:
-        found += [_coarse_dates(census, bandwidth), _sparse(census, bandwidth), _blind_grid(bandwidth, grid)]
+        found += [
+            _unseen_ends(census, window),
+            _coarse_dates(census, bandwidth),
+            _sparse(census, bandwidth),
+            _blind_grid(bandwidth, grid),
+        ]
     return [doubt for doubt in found if doubt]
 
 
@@ -92,6 +98,30 @@ def _thin_start(census: Census) -> str | None:
         f"The first {thin / 20:.0%} of the window has under half the usual rate of events, as when customers "
         f"join late. Leave it out with --burn-in {thin / 20:g}."
     )
+
+
+def _empty_end(census: Census, window: Window) -> str | None:
+    covered = (np.flatnonzero(census.by_time)[-1] + 1) / _BINS
+    if covered > 0.9 or len(census.instants) < 20:
+        return None
+    last = window.clock.label(window.start + covered * window.length)
+    return f"The window's last {1 - covered:.0%} has no events, so rates fall to nothing there. Set --end near {last}."
+
+
+def _unseen_ends(census: Census, window: Window) -> str | None:
+    """Kernels centred on [h, 1 - h] give no weight to t = 0 and t = 1, where a periodic log has whole periods."""
+    if len(census.instants) > _BINS // 2:
+        return None
+    unseen = census.by_time[[0, -1]] @ (census.instants[[0, -1]] == [0, 1]) / census.n_events
+    half = window.length * float(np.median(np.diff(census.instants))) / 2 if len(census.instants) > 1 else 0.0
+    start, end = window.clock.label(window.start - half), window.clock.label(window.end + half)
+    message = (
+        f"{unseen:.0%} of the events are at the very first or last time, where the kernel gives them no weight. "
+        f"Widen the window by half a step, with --start '{start}' --end '{end}', or use --method static."
+    )
+    if unseen == 1:
+        raise InputError(message)
+    return message if unseen > 0.02 else None
 
 
 def _coarse_dates(census: Census, bandwidth: float) -> str | None:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections import Counter
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,13 +58,14 @@ class Checkpoints:
             logger.info("The checkpoint of %s is damaged: doing that step again.", name)
             return None
 
-    def save_blocks(self, blocks: Blocks) -> None:
+    def save_blocks(self, blocks: Blocks, n_edges: int) -> None:
         if self.folder is None:
             return
         census = blocks.census
         facts = {
             "files": [url.removeprefix(f"{self.folder}/") for url in blocks.handles],
             "first_buckets": blocks.first_buckets,
+            "n_edges": n_edges,
             "sizes": blocks.sizes,
             "catalogue": blocks.catalogue.tolist(),
             "n_customers": census.n_customers,
@@ -72,11 +74,11 @@ class Checkpoints:
         }
         self.save("blocks", facts, {name: getattr(census, name) for name in ("by_product", "by_time", "instants")})
 
-    def load_blocks(self, window: Window) -> Blocks | None:
+    def load_blocks(self, window: Window, n_edges: Container[int]) -> Blocks | None:
         if self.folder is None or (saved := self.load("blocks")) is None:
             return None
         facts, arrays = saved
-        if not set(facts["files"]) <= set(files.list_files(self.folder)):
+        if facts["n_edges"] not in n_edges or not set(facts["files"]) <= set(files.list_files(self.folder)):
             return None
         census = Census(
             facts["n_customers"],

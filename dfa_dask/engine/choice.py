@@ -83,8 +83,4 @@ def _by_held_out_baskets(candidates: Sequence[Candidate], evidence: Evidence, pa
     rank = ranks[int(np.argmin(margins - scores))]
     if not evidence[0]["events"]:
         return Choice(rank, table, [f"Rank {rank} is taken: the log has too few baskets to hold any out."])
-    if rank == ranks[-1] or rank == ranks[0] > 1:
-        end, way = ("largest", "higher") if rank == ranks[-1] else ("smallest", "lower")
-        notice = f"Rank {rank} is the {end} candidate, so a {way} one may fit better. Widen --rank to see."
-        return Choice(rank, table, [notice])
-    return Choice(rank, table, [])
+    return Choice(rank, table, selection.range_notices(ranks, rank))

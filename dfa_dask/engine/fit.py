@@ -28,6 +28,8 @@ from dfa_dask.store.reading import read_model
 from dfa_dask.version import __version__
 from dfa_dask.window import Window
 
+_UNCONVERGED = "did not converge"
+
 
 def fit(
     job: Job,
@@ -39,15 +41,16 @@ def fit(
     start_loadings: pd.DataFrame | None = None,
 ) -> Fitted:
     check_supported(settings)
+    if start_loadings is not None and not (isinstance(start_loadings, pd.DataFrame) and start_loadings.index.is_unique):
+        raise InputError("start_loadings must be a pandas frame with one row for each product, indexed by its id.")
     missing = None if settings.missing is None else read_pairs(settings.missing)
     with stage("Reading the log", job.seconds) as progress:
         log = job.open_log(events)
         survey, window = survey_log(job.runner, log, settings, progress)
     name = _fingerprint(survey, window, settings, missing, start_loadings)
     if reuse and job.out is not None:
-        if (read_manifest(job.out) or {}).get("fingerprint") == name:
-            logger.info("The model there was fitted to the same data with the same settings: keeping it.")
-            return read_model(job.out, job.runner, link_of(settings))
+        if (kept := _reusable(job, name, settings, overwrite)) is not None:
+            return kept
         check_destination(job.out, overwrite)
 
     catalogue = most_bought(survey, settings.top_products)
@@ -74,7 +77,7 @@ def fit(
     ]
     if stuck:
         job.warn(
-            f"Rank {', '.join(map(str, stuck))} did not converge in {settings.max_rounds} round(s), so the fit is "
+            f"Rank {', '.join(map(str, stuck))} {_UNCONVERGED} in {settings.max_rounds} round(s), so the fit is "
             "short of its optimum. Raise --max-rounds, or lower --rank.",
             ConvergenceWarning,
         )
@@ -102,6 +105,21 @@ def fit(
         "written_by": f"dfa-dask {__version__}",
     }
     return job.conclude(manifest, blocks, shared, rotated_parts(population, blocks, parameters, rotation))
+
+
+def _reusable(job: Job, name: str, settings: Settings, overwrite: bool) -> Fitted | None:
+    if job.out is None or (read_manifest(job.out) or {}).get("fingerprint") != name:
+        return None
+    try:
+        kept = read_model(job.out, job.runner, link_of(settings))
+    except InputError:  # damaged
+        if overwrite:
+            return None
+        raise
+    logger.info("The model there was fitted to the same data with the same settings: keeping it.")
+    for message in kept.manifest["warnings"]:
+        job.warn(message, ConvergenceWarning if _UNCONVERGED in message else DataWarning)
+    return kept
 
 
 def _fingerprint(survey: Survey, window: Window, settings: Settings, *tables: pd.DataFrame | None) -> str:
@@ -140,4 +158,6 @@ def _given_start(frame: Any, products: NDArray[np.object_], settings: Settings) 
             "start_loadings needs the kernel or static method, a single rank with one column for each factor, "
             "and a row of numbers for every product of the fit."
         )
+    if np.linalg.matrix_rank(loadings) < loadings.shape[1]:
+        raise InputError("The columns of start_loadings are linearly dependent, and a fit cannot leave such a start.")
     return {"loadings": loadings}

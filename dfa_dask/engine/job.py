@@ -62,8 +62,11 @@ class Job:
         missing: pd.DataFrame | None,
         fixed_products: bool = False,
     ) -> Blocks:
-        edges = sizing.block_edges(survey, shape, self.runner, settings.blocks)
-        if (blocks := self.checkpoints.load_blocks(window)) is None:
+        load = sizing.Load.expected(survey, products, settings.min_events)
+        edges = sizing.block_edges(load, shape, self.runner, settings.blocks)
+        # A partition is made anew only if --blocks changed, or its blocks are far too big for these workers.
+        suits = range(len(edges) * 2 // 3, 2**31) if settings.blocks is None else [len(edges)]
+        if (blocks := self.checkpoints.load_blocks(window, suits)) is None:
             attempt = None
             if self.checkpoints.folder is not None:
                 files.remove(f"{self.checkpoints.folder}/shuffle")
@@ -80,7 +83,7 @@ class Job:
                     progress,
                     left_out="unknown_product" if fixed_products else "rare_product",
                 )
-            self.checkpoints.save_blocks(blocks)
+            self.checkpoints.save_blocks(blocks, len(edges))
         blocks = replace(blocks, keep_unsold=fixed_products)
         census = blocks.census
         dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in census.dropped.items())

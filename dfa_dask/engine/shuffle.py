@@ -149,7 +149,7 @@ def _in_order(
     within = (np.cumsum(new_instant) << _BASKET_BITS | mark) << _PRODUCT_BITS | product[order]
     order = order[np.argsort(within)]
     basket = basket[order]
-    # A basket's id holds it together, even across instants; without one, the instant does.
+    # A basket is a run of events with one id, even across instants; without an id, of one instant.
     opens = np.where(basket == 0, new_instant, False)
     opens[1:] |= basket[1:] != basket[:-1]
     number = np.cumsum(opens)

@@ -25,6 +25,23 @@ _MOST_SPILL = 5
 
 
 @dataclass(frozen=True)
+class Load:
+    """About what will be left of a log after its filters."""
+
+    buckets: NDArray[np.floating]  # events in each
+    n_customers: int
+
+    @property
+    def n_events(self) -> int:
+        return int(self.buckets.sum())
+
+    @staticmethod
+    def expected(survey: Survey, products: NDArray[np.object_], min_events: int) -> "Load":
+        kept = survey.events_of(products)
+        return Load(survey.buckets * (kept / survey.n_events), min(survey.n_customers, kept // max(min_events, 1)))
+
+
+@dataclass(frozen=True)
 class Shape:
     """What a fit's memory depends on, beside the log."""
 
@@ -46,20 +63,21 @@ class Shape:
         return 4.0 * n_customers * self.grid * rank
 
 
-def block_edges(survey: Survey, shape: Shape, runner: Runner, blocks: int | None) -> NDArray[np.int64]:
+def block_edges(load: Load, shape: Shape, runner: Runner, blocks: int | None) -> NDArray[np.int64]:
     """The first bucket of each block, then BUCKETS. Blocks get equal work, however skewed the customers."""
     workers = runner.worker_memory()
     room = min((memory - _IDLE_WORKER) / threads for memory, threads in workers)
     per_event = _WORK_PER_EVENT + 6 * shape.entries_per_event
     per_customer = shape.grid * (_WORK_PER_ROW + 16 * max(shape.ranks))
-    work = survey.buckets * per_event + (survey.buckets > 0) * (
-        per_customer * survey.n_customers / np.count_nonzero(survey.buckets)
+    work = load.buckets * per_event + (load.buckets > 0) * (
+        per_customer * load.n_customers / max(int(np.count_nonzero(load.buckets)), 1)
     )
-    _refuse_the_impossible(survey, shape, workers, room, float(work.max()))
+    _refuse_the_impossible(load, shape, workers, room, float(work.max()))
     if blocks is None:
         blocks = math.ceil(work.sum() / min(room / 8, _LARGEST_BLOCK) / runner.threads) * runner.threads
         if work.sum() < room / 8:
-            blocks = min(blocks, max(1, survey.n_events // _SMALLEST_BLOCK_EVENTS))
+            blocks = min(blocks, max(1, load.n_events // _SMALLEST_BLOCK_EVENTS))
+    blocks = max(blocks, 1)
     cuts = np.searchsorted(np.cumsum(work) - work / 2, np.arange(1, blocks) * work.sum() / blocks)
     return np.unique(np.concatenate([[0], cuts, [BUCKETS]]))
 
@@ -72,13 +90,13 @@ def ranks_at_once(n_events: int, n_customers: int, shape: Shape, runner: Runner)
 
 
 def _refuse_the_impossible(
-    survey: Survey, shape: Shape, workers: list[tuple[int, int]], room: float, heaviest: float
+    load: Load, shape: Shape, workers: list[tuple[int, int]], room: float, heaviest: float
 ) -> None:
     rank = max(shape.ranks)
     per_task = heaviest + 8 * 8 * shape.n_products * moments.width(rank)  # a few copies of the statistics
     if per_task > 0.8 * room:
         cause = (
-            f"one customer has about {int(survey.buckets.max()):,} events"
+            f"one customer has about {int(load.buckets.max()):,} events; if that is a placeholder, blank its id"
             if heaviest > per_task / 2
             else f"rank {rank} with {shape.n_products:,} products"
         )
@@ -87,7 +105,7 @@ def _refuse_the_impossible(
             f"thread has {format_bytes(int(max(room, 0)))} to spare. Raise --memory-limit, use fewer threads a "
             "worker, or lower --rank or --top-products."
         )
-    needed = shape.resident(survey.n_events, survey.n_customers) + shape.paths(survey.n_customers, rank)
+    needed = shape.resident(load.n_events, load.n_customers) + shape.paths(load.n_customers, rank)
     total = sum(memory for memory, _ in workers)
     sizes = f"it holds about {format_bytes(int(needed))}, and the workers have {format_bytes(total)} in all"
     if needed > _MOST_SPILL * total:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dfa_dask.errors import InputError
@@ -36,6 +37,10 @@ class Survey:
     @property
     def n_events(self) -> int:
         return int(self.buckets.sum())
+
+    def events_of(self, products: Any) -> int:
+        listed = pc.is_in(self.products["product"], pa.array(products, pa.string())).to_numpy()
+        return int(self.products["events"].to_numpy()[listed].sum())
 
     @property
     def n_customers(self) -> int:

@@ -1,6 +1,6 @@
 """Factors for other customers, with all that a model shares held fixed."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 from dfa_dask.engine import samples, sizing
@@ -11,19 +11,31 @@ from dfa_dask.engine.paths import rotated_parts
 from dfa_dask.engine.survey import survey_between
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.fitted import Fitted
-from dfa_dask.ingest import Events, read_pairs
+from dfa_dask.ingest import Events, read_events, read_pairs
 from dfa_dask.numerics.missing import MissingPairs
 from dfa_dask.progress import stage
 from dfa_dask.settings import Settings
+
+
+def read_alike(source: Any, columns: dict[str, str], **options: Any) -> Events:
+    """Read a log by the columns that a model was fitted with, or if it lacks them, as any other log."""
+    if isinstance(source, Events):
+        return source
+    alike: dict[str, Any] = {role: options.get(role) or columns[role] for role in ("customer", "product", "time")}
+    try:
+        return read_events(source, **(options | alike))
+    except InputError:
+        return read_events(source, **options)
 
 
 def transform(job: Job, model: Fitted, events: Events, min_events: int, missing: Any) -> Fitted:
     shared, window, products = model.shared, model.shared.window, model.shared.products
     pairs = None if missing is None else read_pairs(missing)
     stored = model.manifest["settings"]
+    known = {field.name: stored[field.name] for field in fields(Settings) if field.name in stored}
     bandwidth = model.manifest["bandwidth"] or stored["bandwidth"]
     fixed = {"rank": model.manifest["rank"], "bandwidth": bandwidth, "link": shared.link, "blocks": None}
-    settings = Settings(**{**stored, **fixed, "min_events": min_events, "missing": missing})
+    settings = Settings(**{**known, **fixed, "min_events": min_events, "missing": missing})
     check_supported(settings)
     with stage("Reading the log", job.seconds) as progress:
         log = job.open_log(events)
@@ -44,12 +56,23 @@ def transform(job: Job, model: Fitted, events: Events, min_events: int, missing:
             "To cover them, fit a model on that period.",
             DataWarning,
         )
+    if dropped["unknown_product"] > 0.9 * survey.n_events and not _was_as_narrow(model):
+        job.warn(
+            f"{dropped['unknown_product'] / survey.n_events:.0%} of the rows are of products that the model does not "
+            "have. Check --product, and that the ids are written as in the fitted log.",
+            DataWarning,
+        )
     population = samples.population(job.runner, blocks, job.runner.share(method), 1.0, 0)
     parameters = {key.removeprefix("fit/"): value for key, value in shared.arrays.items() if key.startswith("fit/")}
     parts = rotated_parts(population, blocks, parameters, shared.arrays["rotation"])
     manifest = {**model.manifest, "fingerprint": name, "columns": events.columns, "transformed": True}
     manifest["settings"] = {**stored, "min_events": min_events, "missing": missing is not None}
     return job.conclude(manifest, blocks, replace(shared, counts=blocks.counts), parts)
+
+
+def _was_as_narrow(model: Fitted) -> bool:
+    """Whether the fit itself kept only a small share of its log's products."""
+    return model.manifest["dropped"].get("rare_product", 0) > 0.8 * model.manifest["rows_read"]
 
 
 def _check_clock(log: Any, model: Any) -> None:

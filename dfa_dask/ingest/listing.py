@@ -72,6 +72,7 @@ def _list(url: str) -> list[Blob]:
             DataWarning,
             stacklevel=2,
         )
+    names = _without_models(names)
     scheme = url[: url.index("://") + 3] if "://" in url else ""
     blobs = []
     for name in (names[short] for short in data_names(list(names), where)):
@@ -87,6 +88,17 @@ def _list(url: str) -> list[Blob]:
     if found or files.exists(url):
         raise InputError(f"{where} holds no data files. Name a file or a folder with Parquet or CSV in it.")
     raise InputError(f"No such file or folder: {where}. Check the path.")
+
+
+def _without_models(names: dict[str, str]) -> dict[str, str]:
+    """A model may be kept inside its log's folder, whole or half written. Its tables are no part of the log."""
+    models = tuple(
+        name.removesuffix(sign)
+        for name in names
+        for sign in ("arrays.parquet", "_scratch/dfa-dask")
+        if name.endswith(f"/{sign}") and (sign[0] == "_" or name.replace(sign, "loadings.parquet") in names)
+    )
+    return {short: name for short, name in names.items() if not short.startswith(models)}
 
 
 def partition_of(url: str) -> tuple[tuple[str, str], ...]:

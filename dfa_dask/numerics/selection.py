@@ -59,15 +59,19 @@ def notices(ranks: Sequence[int], logliks: Sequence[float], constant: float, pai
     if len(ranks) < 2:
         return []
     chosen = choose(ranks, logliks, constant, pairs)
-    said = []
-    if chosen == ranks[-1] or chosen == ranks[0] > 1:
-        end, way = ("largest", "higher") if chosen == ranks[-1] else ("smallest", "lower")
-        said.append(f"Rank {chosen} is the {end} candidate, so a {way} one may fit better. Widen --rank to see.")
+    said = range_notices(ranks, chosen)
     rivals = {choose(ranks, logliks, constant * scale, pairs) for scale in (1 - _CLOSE, 1 + _CLOSE)} - {chosen}
     if rivals:
         names = " or ".join(str(rank) for rank in sorted(rivals))
         said.append(f"The choice of rank {chosen} is close: a penalty {_CLOSE:.0%} different would pick {names}.")
     return said
+
+
+def range_notices(ranks: Sequence[int], chosen: int) -> list[str]:
+    if chosen != ranks[-1] and not chosen == ranks[0] > 1:
+        return []
+    end, way = ("largest", "higher") if chosen == ranks[-1] else ("smallest", "lower")
+    return [f"Rank {chosen} is the {end} candidate, so a {way} one may fit better. Widen --rank to see."]
 
 
 def choose(ranks: Sequence[int], logliks: Sequence[float], constant: float, pairs: float) -> int:

@@ -37,12 +37,12 @@ def check_destination(folder: str, overwrite: bool) -> None:
     fs, path = files.locate(folder)
     if files.patiently(lambda: fs.isfile(path), folder):
         raise InputError(f"{where} is a file, and a model is a folder. Choose another --out.")
-    names = [name for name in files.list_files(folder) if not _CLUTTER.fullmatch(name)]
+    names = [name for name in files.top_names(folder) if not _CLUTTER.fullmatch(name)]
     damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)
     if damaged or {"method", "selection"} <= (read_manifest(folder) or {}).keys():
         if not overwrite:
             raise InputError(f"{where} already holds a model. Pass --overwrite to replace it, or choose another --out.")
-    elif names and (_MARK not in names or MANIFEST in names):
+    elif names and (MANIFEST in names or not files.exists(f"{folder}/{_MARK}")):
         raise InputError(
             f"{where} holds files that are not a model, such as {names[0]}, and is left as it is. "
             "Choose a new or empty folder for --out."
@@ -70,6 +70,13 @@ def open_scratch(folder: str, runner: Runner) -> str:
 def close_scratch(folder: str) -> None:
     """Remove the scratch folder, unless a crash left the current model's data in it."""
     manifest = read_manifest(folder)
+    if manifest is None and files.exists(f"{folder}/{_MARK}") and not files.exists(f"{folder}/{MANIFEST}"):
+        # Without the mark, the files of an unfinished first write would pass for a stranger's.
+        for name in filter(is_model_data, files.list_files(folder)):
+            files.remove(f"{folder}/{name}")
+        for name in ("factors", "history"):
+            if not files.list_files(f"{folder}/{name}"):
+                files.remove(f"{folder}/{name}")
     if manifest is None or "data_folder" not in manifest:
         files.remove(f"{folder}/{SCRATCH}")
 

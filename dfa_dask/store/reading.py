@@ -72,8 +72,9 @@ def _open(folder: str, manifest: dict[str, Any], runner: Runner, link: Link | No
     data = f"{folder}/{manifest['data_folder']}" if "data_folder" in manifest else folder
     sizes = files.file_sizes(data)
     for name, facts in manifest["files"].items():
-        if sizes.get(name) != facts["bytes"]:
-            raise _damaged(f"{data}/{name}", "has the wrong size" if name in sizes else "is missing")
+        size = sizes[name] if name in sizes else files.size_of(f"{data}/{name}")  # a listing stops at links
+        if size != facts["bytes"]:
+            raise _damaged(f"{data}/{name}", "is missing" if size is None else "has the wrong size")
     stored = {name: StoredFile(f"{data}/{name}", facts["crc32"]) for name, facts in manifest["files"].items()}
     table = from_parquet(stored["loadings.parquet"].read())
     _, arrays = unpack_arrays(stored["arrays.parquet"].read())

@@ -40,11 +40,11 @@ def write_model(folder: str, manifest: dict[str, Any], shared: Shared, sources: 
 
 
 def _write_manifest(folder: str, manifest: dict[str, Any]) -> None:
-    files.write_bytes(f"{folder}/{MANIFEST}", json.dumps(manifest, indent=1, allow_nan=False).encode())
+    files.write_bytes(f"{folder}/{MANIFEST}", json.dumps(manifest, indent=1, allow_nan=False).encode(), durable=True)
 
 
 def _write(folder: str, name: str, data: bytes) -> dict[str, dict[str, int]]:
-    files.write_bytes(f"{folder}/{name}", data)
+    files.write_bytes(f"{folder}/{name}", data, durable=True)
     return {name: {"bytes": len(data), "crc32": zlib.crc32(data)}}
 
 
@@ -60,4 +60,4 @@ def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> di
 
 
 def _copy(name: str, folders: tuple[str, str]) -> None:
-    files.write_bytes(f"{folders[1]}/{name}", files.read_bytes(f"{folders[0]}/{name}"))
+    files.write_bytes(f"{folders[1]}/{name}", files.read_bytes(f"{folders[0]}/{name}"), durable=True)

@@ -1,7 +1,6 @@
 """The shuffle and the sizing of blocks."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -30,9 +29,8 @@ def survey_of(log):
     return survey_log(Runner(), read_events(log).open(Runner()), Settings(), Stage("", None))[0]
 
 
-def scaled(retail, events, customers):
-    least = (np.arange(1, 2049) * (2.0**64 / customers)).astype(np.uint64)
-    return replace(survey_of(retail[0]), buckets=np.full(BUCKETS, events // BUCKETS), least_hashes=least)
+def load(events, customers):
+    return sizing.Load(np.full(BUCKETS, events / BUCKETS), customers)
 
 
 @pytest.mark.parametrize("stored", [False, True])
@@ -71,26 +69,32 @@ def test_counts_add_up_past_32_bits(retail):
     assert survey.n_events == survey.products["events"].to_numpy().sum() == len(retail[0]) * 2**20 > 2**34
 
 
-def test_blocks_follow_the_workers_memory(retail):
-    survey = scaled(retail, 10**8, 10**6)
+def test_blocks_follow_the_workers_memory():
+    survey = load(10**8, 10**6)
     small, large = (len(sizing.block_edges(survey, SHAPE, Workers(2, memory), None)) - 1 for memory in (1.5e9, 3e9))
     assert small > 2 * large > 40
-    assert len(sizing.block_edges(scaled(retail, 10**10, 10**8), SHAPE, Workers(100, 8e9), None)) > 1000
+    assert len(sizing.block_edges(load(10**10, 10**8), SHAPE, Workers(100, 8e9), None)) > 1000
 
 
-def test_blocks_are_balanced_under_skew(retail):
-    survey = scaled(retail, 10**7, 10**4)
+def test_blocks_are_balanced_under_skew():
+    survey = load(10**7, 10**4)
     survey.buckets[:100] = 100_000  # half of all events, in a sliver of the customers
     events = np.add.reduceat(survey.buckets, sizing.block_edges(survey, SHAPE, Workers(2, 3e9), 10)[:-1])
     assert events.max() < 1.1 * events.mean()
 
 
-def test_jobs_that_cannot_fit_are_refused_by_cause(retail):
+def test_jobs_that_cannot_fit_are_refused_by_cause():
     with pytest.raises(InputError, match=r"cannot fit in memory.*Add workers"):
-        sizing.block_edges(scaled(retail, 10**10, 10**8), SHAPE, Workers(2, 3e9), None)
-    survey = scaled(retail, 10**6, 10**4)
+        sizing.block_edges(load(10**10, 10**8), SHAPE, Workers(2, 3e9), None)
+    survey = load(10**6, 10**4)
     with pytest.raises(InputError, match="rank 128 with 50,000 products"):
         sizing.block_edges(survey, sizing.Shape(31, 3.3, (128,), 50_000), Workers(2, 3e9), None)
     survey.buckets[5] = 10**8
     with pytest.raises(InputError, match="one customer has about 100,000,000"):
         sizing.block_edges(survey, SHAPE, Workers(2, 3e9), None)
+
+
+def test_sizes_are_judged_after_the_filters():
+    log = pd.DataFrame({"customer": np.arange(1000), "product": np.arange(1000) % 10, "time": np.arange(1000) / 7})
+    expected = sizing.Load.expected(survey_of(log), np.array(["3", "4"], object), min_events=50)
+    assert (round(expected.buckets.sum()), expected.n_customers) == (200, 4)

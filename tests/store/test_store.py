@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dfa_dask import DynamicFactorAnalysis, InputError, files, load_model
+from dfa_dask import ConvergenceWarning, DynamicFactorAnalysis, InputError, files, load_model
 from dfa_dask.engine.rounds import Population
 from dfa_dask.secrets import redact
 from dfa_dask.store.folder import FORMAT_VERSION
@@ -90,10 +90,10 @@ def test_a_crash_at_any_write_leaves_one_whole_model(retail_model, other_model, 
         folder, left = shutil.copytree(stored, tmp_path / str(steps)), iter(range(steps))
 
         def failing(real, left=left):
-            def call(*args):
+            def call(*args, **options):
                 if next(left, None) is None:
                     raise Crash
-                return real(*args)
+                return real(*args, **options)
 
             return call
 
@@ -194,9 +194,47 @@ def test_a_checkpoint_serves_only_its_own_job(retail, tmp_path, monkeypatch, cap
     fresh = DynamicFactorAnalysis(**settings).fit(log, client="serial")
     assert model.selection["loglik"][0] == pytest.approx(fresh.selection["loglik"][0], rel=1e-5)
     assert not (out / "_scratch").exists()
+    assert len(model.info["parts"]) == settings.get("blocks", 1)
 
 
 def test_secrets_are_masked(monkeypatch):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "very/secret+key")
     text = "s3://me:pass/word@bucket/a https://host/log.csv?X-Amz-Signature=abc very/secret+key s3://b/part-?.csv"
     assert redact(text) == "s3://***@bucket/a https://host/log.csv?*** *** s3://b/part-?.csv"
+
+
+def test_names_that_fsspec_reads_specially_never_reach_a_neighbour(retail_model, other_model, stored):
+    with pytest.raises(InputError, match="'::'"):
+        other_model.save(f"{stored}::v2", overwrite=True)
+    assert load_model(stored).rank == 3
+    for name in ("m1", "m[1]"):
+        other_model.save(f"memory://names/{name}", report=False)
+    neighbour = files.list_files("memory://names/m1")
+    retail_model.save("memory://names/m[1]", overwrite=True, report=False)
+    assert files.list_files("memory://names/m1") == neighbour
+    assert files.list_files("memory://names/m[1]") == listing(stored)
+
+
+@pytest.mark.parametrize("name", ["loadings.parquet", "factors/part-00000.parquet", "history/mine.csv"])
+def test_results_are_not_written_into_a_models_own_tables(retail_model, stored, name):
+    with pytest.raises(InputError, match="damage the model"):
+        retail_model.forecast("7d", rule="paper").save(stored / name)
+
+
+def test_a_refused_first_write_leaves_nothing(retail_model, stored, tmp_path):
+    loaded = load_model(stored, client="serial")
+    DAMAGE["scrambled"](stored / "history/part-00000.parquet")
+    with pytest.raises(InputError, match="damaged"):
+        loaded.save(tmp_path / "copy")
+    assert not (tmp_path / "copy").exists()
+
+
+def test_reuse_in_the_logs_own_folder_repeats_warnings_and_mends_damage(retail, tmp_path):
+    retail[0].to_parquet(tmp_path / "log.parquet")
+    estimator, where = DynamicFactorAnalysis(rank=1, max_rounds=1), {"out": tmp_path / "m", "client": "serial"}
+    for step in ("fit", "reuse", "mend"):
+        if step == "mend":
+            (tmp_path / "m/factors/part-00000.parquet").unlink()
+        with pytest.warns(ConvergenceWarning):
+            model = estimator.fit(tmp_path, reuse=True, overwrite=step == "mend", report=False, **where)
+        assert model.info["rows_read"] == len(retail[0])
