@@ -3,13 +3,14 @@
 import itertools
 import logging
 import sys
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dfa_dask import DynamicFactorAnalysis, Model
+from dfa_dask import DataWarning, DynamicFactorAnalysis, Model
 from dfa_dask.simulate import PaperDesign, RetailDesign, estimation_error, simulate
 
 CELLS = list(itertools.product(("S1", "S2"), ("C1", "C2", "C3")))
@@ -75,7 +76,7 @@ def transform() -> Iterator[list[str]]:
 
 def rank() -> Iterator[list[str]]:
     yield ["Events", "J", *map(" ".join, CELLS)]
-    for dependent, size in ((True, 100), (False, 100), (True, 200)):
+    for dependent, size in ((True, 100), (False, 100)):
         base, cells = PaperDesign(customers=2 * size, products=size, dependent=dependent), []
         for signal, pattern in CELLS:
             drawn = (simulate(replace(base, signal=signal, pattern=pattern, seed=seed)) for seed in SEEDS)
@@ -85,6 +86,7 @@ def rank() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     logging.getLogger("dfa_dask").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore", DataWarning)  # the designs have a few very heavy customers
     tables = {table.__name__: table for table in (coverage, transform, rank)}
     for chosen in sys.argv[1:] or tables:
         for row in tables[chosen]():

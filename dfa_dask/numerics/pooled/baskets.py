@@ -14,7 +14,7 @@ def basket_numbers(purchases: Purchases) -> NDArray[np.int64]:
     sizes = np.diff(purchases.starts)
     visits = np.zeros(purchases.n_customers, dtype=np.int64)
     visits[sizes > 0] = np.maximum.reduceat(purchases.basket + 1, purchases.starts[:-1][sizes > 0], dtype=np.int64)
-    return np.repeat(np.cumsum(visits) - visits, sizes) + purchases.basket
+    return np.add(np.repeat(np.cumsum(visits) - visits, sizes), purchases.basket, dtype=np.int64)
 
 
 def dispersions(sample: Purchases, timeline: Timeline, loadings: Array) -> Array:
