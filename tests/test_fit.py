@@ -246,3 +246,12 @@ def test_transform_reads_by_the_models_columns_and_doubts_foreign_products():
     assert model.transform(log.drop(columns="family"), client="serial").info["n_customers"] == 40
     with pytest.warns(DataWarning, match="products that the model does not have"):
         model.transform(log.assign(product=log["product"] + 100 * (log.index > 50)), client="serial")
+
+
+def test_products_that_the_start_never_saw_do_not_hold_back_the_rest(monkeypatch):
+    monkeypatch.setattr(samples, "_FIRST_CUSTOMERS", 200)
+    monkeypatch.setattr(samples, "_FIRST_EVENTS_PER_PRODUCT", 1)
+    log, _ = simulate(RetailDesign(customers=2500, products=2000))
+    logliks = fit(log, grid=15).info["logliks"]
+    assert len(logliks) < 40
+    assert (np.diff(logliks) == 0).sum() <= 5  # refused steps

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.numerics.ball import RIDGE, newton_steps
-from dfa_dask.numerics.moments import hessians
+from dfa_dask.numerics.moments import hessians, products_of
 
 Array = NDArray[np.float64]
 MEMORY = 6  # older rounds mislead more than they teach, as the loadings rescale
 WINDOW = 4  # accepted rounds that the stopping rule looks back over
 _SOFTEST = 0.001
 _LONGEST_RESCALING = 0.2  # of one step: the cost stays flat, then rises steeply as factors reach the bound
+_LONGEST_STRIDE = 10.0  # the most that a product's own step may change any score
 _LEAST_BEND = 0.1
 _RESCALING_NUMBERS = 2**22  # above this size the known correction costs more than it saves
 
@@ -29,11 +30,12 @@ class Descent:
         self.radius = radius
         self.values: list[float] = []  # at the accepted points; never rising
         self.promised = np.inf  # the gain that the model expects of a full step
-        self._moments = np.empty((0, 0))
+        self._moments, self._totals = np.empty((0, 0)), np.empty(0)
         self._pairs: list[tuple[Array, Array]] = []  # a move, and the gradient's change over it
         self._stiffness = 1.0  # share of the curvature that the model keeps along rescalings
         self._reach = _LONGEST_RESCALING
         self._softening = True  # the last step gained what was promised, so a softer model might promise more
+        self._strides = np.full(len(start), _LONGEST_STRIDE / radius)  # how far each product may move
         self._failures = 0
 
     def observe(self, moments: Array, totals: Array) -> None:
@@ -47,6 +49,11 @@ class Descent:
                 self._reach = min(1.5 * self._reach, _LONGEST_RESCALING)
             else:
                 self._stiffness = min(2 * self._stiffness, 1.0)
+            wild = self._rein_in(move, moments)
+            if not gain >= 0 and wild > -gain and not self._failures:
+                self._failures = 1
+                self._propose()
+                return
             if not gain >= 0:
                 self._retreat(move, -gain, float(np.vdot(self._moments[:, slopes], move)))
                 return
@@ -55,7 +62,7 @@ class Descent:
             raise FloatingPointError("The likelihood is not finite at the starting point.")
         self.best, self._failures = self.trial, 0
         self.values.append(value)
-        self._moments = _damped(moments, totals, self.best)
+        self._moments, self._totals = moments, totals
         self._propose()
 
     def settled(self, slack: float) -> bool:
@@ -76,6 +83,19 @@ class Descent:
         recent = self.values[-3] - self.values[-1] if len(self.values) > 2 else np.inf
         return recent <= slack and self.promised <= slack / 100
 
+    def _rein_in(self, move: Array, moments: Array) -> float:
+        """Shorten the stride of products whose curvature shot up over their move; give about what that cost.
+
+        A rare product can wander until the extreme factors of idle customers give it a vast rate. That
+        must not hold back the step of all the others.
+        """
+        squares = products_of(move) * (2 - products_of(np.eye(move.shape[1])).sum(axis=0))
+        before, after = (np.einsum("jk,jk->j", at[:, -squares.shape[1] :], squares) for at in (self._moments, moments))
+        wild = after > 4 * before + 1
+        eased = np.minimum(1.5 * self._strides, _LONGEST_STRIDE / self.radius)
+        self._strides = np.where(wild, np.minimum(np.linalg.norm(move, axis=1), self._strides) / 3, eased)
+        return float((after - before)[wild].sum() / 6)
+
     def _retreat(self, move: Array, rise: float, slope: float) -> None:
         self._failures += 1
         if self._failures == 1 and self._stiffness < 1 and self._rescaling(move) > _LONGEST_RESCALING / 7:
@@ -91,8 +111,9 @@ class Descent:
 
     def _propose(self) -> None:
         """Take the model's step, stiffening the model until that step rescales no more than is trusted."""
+        moments = _damped(self._moments, self._totals, self.best, self._strides, self.radius)
         for _ in range(5):
-            step = self._step()
+            step = self._step(moments)
             if self._stiffness == 1 or (excess := self._rescaling(step) / self._reach) <= 1:
                 break
             self._stiffness = min(self._stiffness * max(excess, 2), 1.0)
@@ -102,11 +123,11 @@ class Descent:
         """The size of E in the closest move of the form A → A(I + E)."""
         return float(np.linalg.norm(np.linalg.lstsq(self.best, move, rcond=1e-9)[0], 2))
 
-    def _step(self) -> Array:
+    def _step(self, moments: Array) -> Array:
         """Minimise g·d + d·(H + W S Wᵀ)·d / 2 in the balls, by Newton's method on u = S Wᵀ d."""
         point, rank = self.best, self.best.shape[1]
-        gradient, blocks = self._moments[:, 1 : 1 + rank], hessians(self._moments, rank)
-        step, multipliers = newton_steps(self._moments, point, self.radius)
+        gradient, blocks = moments[:, 1 : 1 + rank], hessians(moments, rank)
+        step, multipliers = newton_steps(moments, point, self.radius)
         vectors, signs = self._corrections(blocks, multipliers)
 
         def gain(step: Array) -> float:
@@ -114,7 +135,7 @@ class Descent:
             return -float(np.vdot(gradient, step) + curved / 2)
 
         best, self.promised = step, gain(step)
-        weights, shifted = np.zeros(len(signs)), self._moments.copy()
+        weights, shifted = np.zeros(len(signs)), moments.copy()
         for _ in range(6 if len(signs) else 0):
             through = _apply_to_all(_response(blocks, multipliers, point + step), vectors)
             residual = signs * weights - vectors @ step.ravel()
@@ -193,7 +214,7 @@ def _response(blocks: Array, multipliers: Array, points: Array) -> Array:
     return inverse
 
 
-def _damped(moments: Array, totals: Array, point: Array) -> Array:
+def _damped(moments: Array, totals: Array, point: Array, strides: Array, radius: float) -> Array:
     """Stiffen products whose Newton step would overshoot, as it does where a rate is far too low.
 
     A step that raises scores by s should be about log(1 + s), as it is for a lone exponential.
@@ -203,5 +224,15 @@ def _damped(moments: Array, totals: Array, point: Array) -> Array:
     size = np.sqrt(np.abs(np.einsum("jk,jk->j", step, moments[:, 1 : 1 + rank])) / (totals + 1e-100))
     size = np.maximum(size, 1)
     stiffer = moments.copy()
-    stiffer[:, 1 + rank :] *= (size / np.log2(1 + size))[:, None]
+    stiffer[:, 1 + rank :] *= (size / (1 + np.log(size)))[:, None]
+    # Then shorten what is still too long, along the flat directions first, as Levenberg's method does.
+    diagonal = 1 + rank + np.flatnonzero(products_of(np.eye(rank)).sum(axis=0))
+    rows = np.arange(len(point))
+    for _ in range(4):
+        step, _ = newton_steps(stiffer[rows], point[rows], radius)
+        lengths = np.linalg.norm(step, axis=1)
+        long = lengths > 1.2 * strides[rows]
+        rows, step, lengths = rows[long], step[long], lengths[long]
+        along = np.abs(np.einsum("jk,jk->j", step, moments[rows, 1 : 1 + rank])) / lengths**2
+        stiffer[np.ix_(rows, diagonal)] += (along * (lengths / strides[rows] - 1))[:, None]
     return stiffer
