@@ -98,11 +98,11 @@ def _join(address: str, timeout: float) -> Any:
         return client
     except Exception as error:
         _close(client)
-        cause = error.__cause__ or error
+        cause = str(error.__cause__ or error).rpartition(">: ")[2]  # without the connector's repr
         cure = "Check the address, and that the scheduler runs"
         if address.startswith("tls://"):
             cure += ", and set the CA file and the client's certificate and key under distributed.comm.tls"
-        raise InputError(redact(f"No scheduler let us in at {address} ({cause!s:.200}). {cure}.")) from None
+        raise InputError(redact(f"No scheduler let us in at {address} ({cause:.200}). {cure}.")) from None
 
 
 def _await_workers(client: Any, count: int, timeout: float) -> None:

@@ -23,7 +23,7 @@ SETTINGS = {"rank": 3, "blocks": 12, "grid": 15}
 @pytest.fixture(scope="module")
 def log(s3):
     """Hive-partitioned and in time order."""
-    frame, _ = simulate(RetailDesign(customers=1500, products=150, rank=3, seed=2))
+    frame, _ = simulate(RetailDesign(customers=400, products=100, events_per_customer=400, basket_size=3, seed=2))
     for month, rows in frame.groupby(frame["time"].dt.month):
         files.write_bytes(f"s3://logs/faults/month={month}/part.parquet", rows.to_parquet())
     return frame
@@ -64,17 +64,18 @@ class Driver:
     def text(self):
         return self.log.read_text()
 
-    def await_file(self, name):
+    def freeze_at(self, stage, name, before):
+        """Step the driver through a stage until a scratch file shows, so that the fault strikes mid-run."""
+        wait_until(lambda: stage in self.text or self.process.poll() is not None, stage, pause=0.005)
+
         def there():
             assert self.process.poll() is None, self.text
+            self.thaw()
+            time.sleep(0.03)
+            self.process.send_signal(signal.SIGSTOP)
             return any(name in path for path in files.list_files(self.out))
 
-        wait_until(there, name)
-
-    def freeze_at(self, name, before):
-        """Hold the driver still once a scratch file shows, so that the fault is sure to strike mid-run."""
-        self.await_file(name)
-        self.process.send_signal(signal.SIGSTOP)
+        wait_until(there, name, pause=0)
         assert before not in self.text
 
     def thaw(self):
@@ -100,7 +101,8 @@ class Driver:
         assert "Traceback" not in self.text
 
 
-MID_SHUFFLE, MID_FIT = ("/split/", "rows read"), ("rank-3.parquet", "Rank 3:")
+MID_SHUFFLE = ("Partitioning", "/split/", "rows read")
+MID_FIT = ("Fitting all", "rank-3.parquet", "Rank 3:")
 
 
 def held_by(cluster, worker):
@@ -138,7 +140,7 @@ def test_worker_joining_a_running_fit(servers, undisturbed, tmp_path):
     late = with_workers(servers, 2).workers[1]
     driver.thaw()
     driver.freeze_at(*MID_FIT)
-    assert held_by(servers, late)
+    assert "on_purchases" in held_by(servers, late)
     driver.thaw()
     driver.assert_reaches(undisturbed)
 
@@ -177,8 +179,9 @@ def test_ctrl_c_then_a_killed_driver_then_a_lost_scheduler_all_resume(servers, u
     assert "model.json" not in files.list_files(second.out)
 
     third = Driver(servers, tmp_path, "--timeout", 3)
-    wait_until(lambda: "Resuming rank 3" in third.text, "the resume", pause=0.005)
+    third.freeze_at(*MID_FIT)
     kill(servers.scheduler)
+    third.thaw()
     third.assert_refused(1, "Lost the scheduler")
 
     kill(servers.workers[0])
