@@ -58,7 +58,7 @@ def uniforms(seed: int, stream: Stream, customers: Ids, count: int) -> Array:
     """
     key = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(1, np.uint64)
     position = customers.astype(np.uint64)[:, None] * np.uint64(count) + np.arange(count, dtype=np.uint64)
-    bits: NDArray[np.uint64] = key + position * np.uint64(0x9E3779B97F4A7C15)
+    bits = np.asarray(key + position * np.uint64(0x9E3779B97F4A7C15), dtype=np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         bits ^= bits >> np.uint64(shift)
         bits *= np.uint64(factor)

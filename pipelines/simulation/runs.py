@@ -100,7 +100,7 @@ def replicate(design: PaperDesign, fits: list[Fit]) -> list[Record]:
     for fit in fits:
         options: dict[str, Any] = {"rank": study.CANDIDATES if fit.select else design.rank}
         if fit.method == "kernel":
-            options |= {"grid": fit.grid, "bandwidth": "dependent" if design.dependent else "independent"}
+            options |= {"grid": fit.grid, "bandwidth": study.bandwidth(design)}
         estimator = DynamicFactorAnalysis(method=fit.method, top_products=0, min_events=1, start=0, end=1, **options)
         began = time.thread_time()
         model = estimator.fit(log, client="serial")

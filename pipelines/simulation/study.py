@@ -18,14 +18,16 @@ CANDIDATES = range(1, 6)
 DEFAULT_REPLICATIONS = 2
 # What runs when no table or size is named: replications by table and size.
 TOUR = {
-    "dependent": {100: 3, 200: 2},
-    "independent": {100: 3, 200: 2},
-    "independent-angles": {100: 3, 200: 2},
-    "dependent-low": {100: 1},
-    "independent-low": {100: 1},
+    "dependent": {100: 5, 200: 2, 400: 1},
+    "independent": {100: 5, 200: 2, 400: 1},
+    "independent-angles": {100: 5, 200: 2, 400: 1},
+    "dependent-low": {100: 2},
+    "independent-low": {100: 2},
     "dependent-121": {100: 1},
     "independent-121": {100: 1},
     "dependent-rank": {100: 1},
+    "independent-rank": {100: 1},
+    "dependent-low-rank": {100: 1},
     "wide": {100: 1},
 }
 
@@ -138,8 +140,9 @@ def plan(
 
 
 def bandwidth(design: PaperDesign) -> float:
+    """The paper's rule. Its errors for J > N point to min(N, J) in the place of J, which is used here."""
     paper = Settings(bandwidth="dependent" if design.dependent else "independent")
-    return paper.bandwidth_for(design.customers, design.products)
+    return paper.bandwidth_for(design.customers, min(design.customers, design.products))
 
 
 def penalty_per_factor(design: PaperDesign) -> float:

@@ -31,6 +31,15 @@ def test_the_full_plan_has_fifty_distinct_logs_a_cell_and_no_fit_twice():
     }
 
 
+def test_the_tour_stays_small_and_filters_replace_it():
+    def sizes(*options):
+        return {design.products for design in study.plan([TABLES["dependent"]], *options)}
+
+    assert sizes((), SETTINGS, ("kernel",), None, True) == {100, 200, 400}
+    assert sizes((800,), SETTINGS, ("pooled",), 1, False) == {800}
+    assert sizes((), SETTINGS, ("kernel",), 0, False) == set()
+
+
 def test_a_run_matches_the_paper_and_a_second_only_adds(tmp_path):
     def invoke(replications):
         flags = f"--out {tmp_path} --tables independent --sizes 100 --settings S1-C1,S2-C3 --replications"
