@@ -23,14 +23,17 @@ def retail_log(customers: int, products: int) -> Path:
     folder = Path(tempfile.gettempdir()) / f"dfa-dask-retail-{customers}x{products}"
     if not (folder / "truth" / "design.json").exists():
         with connect(workers=os.cpu_count()) as client:
-            write_simulation(RetailDesign(customers=customers, products=products, rank=3), folder, client=client)
+            design = RetailDesign(
+                customers=customers, products=products, events_per_customer=102
+            )  # 100 falls just short
+            write_simulation(design, folder, client=client)
     return folder
 
 
 def measure(customers: int, products: int) -> dict[str, Any]:
     folder = retail_log(customers, products)
     with tempfile.TemporaryDirectory() as out:
-        flags = ["--rank", "3", "--top-products", "0", "--workers", "2", "--memory-limit", "3GB"]
+        flags = ["--rank", "3", "--top-products", "0", "--min-events", "1", "--workers", "2", "--memory-limit", "3GB"]
         found = _watch([sys.executable, "-m", "dfa_dask", "fit", str(folder / "log"), "--out", out, *flags])
         model = load_model(out)
         info, truth = model.info, load_truth(folder)

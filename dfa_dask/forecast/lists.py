@@ -77,10 +77,9 @@ class Forecast:
 
     def top_products(self, top: int = 10, *, new_only: bool = False) -> Any:
         """A lazy Dask frame of each customer's list: `customer`, `product`, `expected`, `position` (from 1)."""
-        import dask
         import dask.dataframe as dd
 
-        top, request = checked_top(top), dask.delayed(self._request(new_only), traverse=False)
+        top, request = checked_top(top), self._request(new_only)
         frames = lazy_map(self._held.usable(), _top_products, request, top, history=True)
         return dd.from_delayed(frames, meta=_frame([], [], [], []), verify_meta=False)
 
