@@ -62,7 +62,7 @@ def optimum() -> dict[str, Any]:
 
 def pipeline() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        _fit_seconds(folder, "--rank", 4, "--top-products", 20)  # warms the compiled kernels
+        _fit_seconds(folder, "--rank", "3-4", "--top-products", 1000, "--tolerance", 0.01)  # warms the compiled kernels
         seconds = process_seconds("pipelines.grocery", "--out", f"{folder}/grocery")
         return {"seconds": seconds, "units": seconds / unit_seconds(), "rank": load_model(f"{folder}/grocery").rank}
 
@@ -70,7 +70,7 @@ def pipeline() -> dict[str, Any]:
 def pooled() -> dict[str, Any]:
     found: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder:
-        _fit_seconds(folder, "--rank", 3, "--method", "pooled", "--top-products", 300)
+        _fit_seconds(folder, "--rank", 3, "--method", "pooled", "--tolerance", 0.01)  # warms the compiled kernels
         for method, rank in (("kernel", 3), ("pooled", 3), ("pooled", 16)):
             seconds = _fit_seconds(folder, "--rank", rank, "--method", method)
             info = load_model(f"{folder}/model").info
