@@ -1,6 +1,7 @@
 """Joining a Dask cluster, or starting one on this machine."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -102,7 +103,11 @@ def _join(address: str, timeout: float) -> Any:
         cure = "Check the address, and that the scheduler runs"
         if address.startswith("tls://"):
             cure += ", and set the CA file and the client's certificate and key under distributed.comm.tls"
-        raise InputError(redact(f"No scheduler let us in at {address} ({cause:.200}). {cure}.")) from None
+        # Silence may pass, so a job should try again; a bad address or certificate will not.
+        silent = "Timed out" in str(error) and not re.search("ssl|tls|closed", cause, re.IGNORECASE)
+        raise (ClusterError if silent else InputError)(
+            redact(f"No scheduler let us in at {address} ({cause:.200}). {cure}.")
+        ) from None
 
 
 def _await_workers(client: Any, count: int, timeout: float) -> None:

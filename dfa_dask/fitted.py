@@ -75,6 +75,11 @@ class Fitted:
     sources: Sequence[Any]
     runner: Runner
 
+    @property
+    def first_buckets(self) -> list[int]:
+        """Where each part's run of buckets begins. Together they cover all buckets."""
+        return [0, *(part["first_bucket"] for part in self.manifest["parts"][1:])]
+
     def usable(self) -> "Fitted":
         """Itself, on this machine's threads if its cluster has closed."""
         if self.runner.running:

@@ -66,7 +66,7 @@ class Clock:
         try:
             if not self.dated:
                 length = float(value)
-            elif _is_number(value):
+            elif _is_number(value) or re.search(r"\d\s*m$", str(value), re.IGNORECASE):  # months, or minutes?
                 raise ValueError
             else:
                 # pandas wants days and weeks in capitals.
@@ -79,7 +79,7 @@ class Clock:
             if not 0 < length < math.inf:
                 raise ValueError
         except (ValueError, TypeError):
-            wanted = "with a unit, such as 28d, 4w or 12h" if self.dated else "as a number in the log's unit"
+            wanted = "with a unit, such as 28d, 4w, 12h or 30min" if self.dated else "as a number in the log's unit"
             raise InputError(f"Cannot read {value!r} as a duration. Give a positive one {wanted}.") from None
         return length
 
@@ -101,6 +101,11 @@ class Window:
     @property
     def length(self) -> float:
         return self.end - self.start
+
+    @property
+    def days(self) -> float:
+        """The length in days, or in its own unit for a numeric log."""
+        return float(self.length) / (86400 if self.clock.dated else 1)
 
     def as_json(self) -> dict[str, Any]:
         labels = {"start_label": self.clock.label(self.start), "end_label": self.clock.label(self.end)}

@@ -218,7 +218,7 @@ def test_paths_that_workers_cannot_see(servers, log, tmp_path):
 def test_no_workers_no_scheduler_and_another_version(servers, log, tmp_path):
     Driver(with_workers(servers, 0), tmp_path, "--timeout", 1).assert_refused(1, "0 of 1 worker")
     nowhere = f"tcp://127.0.0.1:{free_ports(1)[0]}"
-    Driver(servers, tmp_path, "--timeout", 1, "--scheduler", nowhere).assert_refused(2, "No scheduler")
+    Driver(servers, tmp_path, "--timeout", 1, "--scheduler", nowhere).assert_refused(1, "No scheduler")
     other = shutil.copytree(Path(dfa_dask.__file__).parent, tmp_path / "dfa_dask") / "version.py"
     other.write_text(other.read_text().replace(dfa_dask.__version__, "9.9.9"))
     servers.add_worker({"PYTHONPATH": str(tmp_path)})

@@ -168,6 +168,7 @@ def test_a_product_that_only_dropped_customers_bought_is_left_out():
         (lambda log: log[(log["time"] > 20) | (log.index % 10 == 0)], "--burn-in 0.2"),
         (lambda log: log.assign(time=log["time"] // 20), "5 distinct times.*--bandwidth"),
         (lambda log: log.assign(time=log["time"] // 4), "8% of the events.*--start '-0.5' --end '24.5'"),
+        (lambda log: pd.concat([log] * 2, ignore_index=True).reset_index(names="transaction_id"), "--basket none"),
         (lambda log: log.assign(customer=log.index // 12), "too sparse.*pooled"),
         (lambda log: log.assign(customer=np.where(log.index % 2, 0, log["customer"])), "placeholder"),
     ],
@@ -255,3 +256,10 @@ def test_products_that_the_start_never_saw_do_not_hold_back_the_rest(monkeypatch
     logliks = fit(log, grid=15).info["logliks"]
     assert len(logliks) < 40
     assert (np.diff(logliks) == 0).sum() <= 5  # refused steps
+
+
+@pytest.mark.parametrize(("column", "chosen"), [("n_sold", "n_sold"), ("quantity", False)])
+def test_transform_treats_returns_as_the_fit_did(column, chosen):
+    log = uniform_log().assign(**{column: lambda log: np.where(log.index % 5, 1, -1)})
+    model = fit(read_events(log, quantity=chosen), rank=1)
+    assert model.transform(log, client="serial").info["n_events"] == model.info["n_events"]

@@ -18,7 +18,17 @@ def test_durations_of_a_dated_log(value, hours):
 
 @pytest.mark.parametrize(
     ("dated", "value"),
-    [(True, "28"), (True, 28), (True, "-3d"), (True, "soon"), (False, "28d"), (False, 0), (False, "nan")],
+    [
+        (True, "28"),
+        (True, 28),
+        (True, "-3d"),
+        (True, "soon"),
+        (True, "3m"),
+        (True, "3M"),
+        (False, "28d"),
+        (False, 0),
+        (False, "nan"),
+    ],
 )
 def test_durations_that_would_be_misread_are_refused(dated, value):
     with pytest.raises(InputError, match="duration"):

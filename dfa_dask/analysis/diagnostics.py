@@ -45,8 +45,9 @@ def draw_sample(fitted: Fitted) -> Sample:
     affordable = max(_MOST_RATES // (len(shared.grid) * len(shared.products)), _FEWEST_COMPARED)
     compared = min(affordable, size) if _has_link(shared) else 0
     quotas = np.diff(np.minimum(ends, [[size], [compared]])).T
-    firsts = [part["first_bucket"] for part in fitted.manifest["parts"]]
-    found = list(fitted.map(_draw, firsts, quotas, history=True, only=np.flatnonzero(quotas[:, 0]).tolist()))
+    found = list(
+        fitted.map(_draw, fitted.first_buckets, quotas, history=True, only=np.flatnonzero(quotas[:, 0]).tolist())
+    )
     paths = Part(*(_joined([getattr(drawn.paths, name) for drawn in found]) for name in _PATH_FIELDS))  # type: ignore[arg-type]
     events = np.concatenate([drawn.events for drawn in found])
     if not compared:

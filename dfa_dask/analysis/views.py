@@ -15,7 +15,6 @@ from dfa_dask.runner import Opaque
 from dfa_dask.store.tables import factors_table
 
 _MOST_RATES = 10**8
-_DAY = 86400.0
 
 
 def customers(fitted: Fitted) -> pd.Index:
@@ -55,7 +54,7 @@ def rates(fitted: Fitted, customers: Any, products: Any, times: Any) -> pd.DataF
     score = weights @ part.factors @ shared.loadings[columns].T
     if shared.intercept is not None and part.activity is not None:
         score += shared.intercept[columns] + (part.activity @ weights.T)[..., None]
-    rate = shared.link.rate(score)[0].transpose(0, 2, 1) / (window.length / (_DAY if window.clock.dated else 1))
+    rate = shared.link.rate(score)[0].transpose(0, 2, 1) / window.days
     names = ["customer", "product", "time"]
     index = pd.MultiIndex.from_product([customers, products, window.clock.to_times(numbers)], names=names)
     return pd.DataFrame({"rate": rate.ravel()}, index=index).reset_index()
@@ -71,9 +70,8 @@ def positions(known: NDArray[np.object_], wanted: NDArray[np.object_], role: str
 
 def parts_of(fitted: Fitted, customers: NDArray[np.object_]) -> list[int]:
     """The only parts that these customers can be in."""
-    firsts = [part["first_bucket"] for part in fitted.manifest["parts"]]
     buckets = bucket_of(hash_text(pa.array(customers, pa.string())))
-    return np.unique(np.maximum(np.searchsorted(firsts, buckets, "right") - 1, 0)).tolist() or [0]
+    return np.unique(np.searchsorted(fitted.first_buckets, buckets, "right") - 1).tolist() or [0]
 
 
 def select(fitted: Fitted, customers: NDArray[np.object_]) -> Part:

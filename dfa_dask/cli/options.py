@@ -113,7 +113,16 @@ def settings_from(options: Options) -> Options:
     """The estimator's arguments, checked before anything heavy is imported."""
     chosen = {field.name: options[field.name] for field in fields(Settings)}
     Settings(**chosen)
-    return chosen
+    return chosen | {"missing": missing_from(options)}
+
+
+def missing_from(options: Options) -> Any:
+    """The missing pairs, read in the log's encoding."""
+    if options["missing"] is None:
+        return None
+    from dfa_dask.ingest import read_pairs
+
+    return read_pairs(options["missing"], encoding=options["encoding"])
 
 
 def cluster_from(options: Options) -> AbstractContextManager[Any]:

@@ -14,6 +14,7 @@ from dfa_dask.secrets import redact
 @click.option("--products", metavar="FILE", help="Product ids, with a name or a category for each.")
 @click.option("--customers", metavar="FILE", help="Customer ids, with covariates to regress the factors on.")
 @click.option("--formula", metavar="TERMS", help='Such as "age + income * children"; by default every usable column.')
+@click.option("--encoding", metavar="NAME", help="For side tables that are not UTF-8, UTF-16 or Windows-1252.")
 @click.option("--out", metavar="FILE.html", help="Where the page goes; by default MODEL/report.html.")
 @click.option("--tables", metavar="DIR", help="Also write each table there, as CSV.")
 @flags.cluster_options
@@ -22,12 +23,14 @@ def command(
     products: str | None,
     customers: str | None,
     formula: str | None,
+    encoding: str | None,
     out: str | None,
     tables: str | None,
     **options: Any,
 ) -> None:
     """Write the page that explains a stored model's factors."""
     from dfa_dask import InputError, files, load_model
+    from dfa_dask.ingest import read_side_table
     from dfa_dask.report.report import check_page_name
     from dfa_dask.spreadsheet import write_table
     from dfa_dask.store.folder import REPORT
@@ -35,8 +38,13 @@ def command(
     page = check_page_name(out or f"{files.absolute(model_path)}/{REPORT}")
     if tables is not None and os.path.isfile(tables):
         raise InputError(f"{tables} is a file. Give --tables a folder.")
+    sides = {
+        f"{role}s": read_side_table(path, role, encoding=encoding)
+        for role, path in (("product", products), ("customer", customers))
+        if path is not None
+    }
     with flags.cluster_if_asked(options) as client:
-        report = load_model(model_path, client=client).report(products=products, customers=customers, formula=formula)
+        report = load_model(model_path, client=client).report(formula=formula, **sides)
     report.save(page)
     click.echo(redact(f"Report at {page}."))
     if tables is not None:

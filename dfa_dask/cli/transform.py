@@ -21,7 +21,6 @@ def command(
     out: str,
     overwrite: bool,
     min_events: int,
-    missing: str | None,
     **options: Any,
 ) -> None:
     """Find new customers' factors, with a model's loadings and window held fixed."""
@@ -35,6 +34,11 @@ def command(
     check_destination(files.absolute(out), overwrite)
     with flags.cluster_from(options) as client:
         found = model.transform(
-            events, client=client, out=out, overwrite=overwrite, min_events=min_events, missing=missing
+            events,
+            client=client,
+            out=out,
+            overwrite=overwrite,
+            min_events=min_events,
+            missing=flags.missing_from(options),
         )
     click.echo(describe(found, out))

@@ -22,6 +22,8 @@ class Census:
     instants: NDArray[np.float64]  # the distinct values of t, while they are few
     heaviest: tuple[int, str]  # events and id of the customer with the most
     dropped: Counter[str]
+    baskets: int
+    visits: int  # distinct pairs of customer and time
 
     @property
     def n_events(self) -> int:
@@ -38,6 +40,8 @@ class Census:
             (np.unique(t) if len(instants) < _MOST_INSTANTS else instants)[:_MOST_INSTANTS],
             (int(sizes.max()), purchases.customers[sizes.argmax()]) if len(sizes) else (0, ""),
             +dropped,
+            int(purchases.basket[purchases.starts[1:] - 1].sum()) + len(sizes),
+            int(np.count_nonzero((np.diff(t, prepend=-1) != 0) | (np.diff(purchases.owner, prepend=-1) != 0))),
         )
 
     def __add__(self, other: "Census") -> "Census":
@@ -48,12 +52,19 @@ class Census:
             np.union1d(self.instants, other.instants)[:_MOST_INSTANTS],
             max(self.heaviest, other.heaviest),
             self.dropped + other.dropped,
+            self.baskets + other.baskets,
+            self.visits + other.visits,
         )
 
 
 def doubts(census: Census, window: Window, bandwidth: float | None, grid: NDArray[np.float64]) -> list[str]:
     """What in the log may spoil the fit, each with its cure. `bandwidth` is None for methods without one."""
-    found = [_placeholder(census), _stray_dates(census, window) or _thin_start(census), _empty_end(census, window)]
+    found = [
+        _placeholder(census),
+        _line_ids(census),
+        _stray_dates(census, window) or _thin_start(census),
+        _empty_end(census, window),
+    ]
     if bandwidth is not None:
         found += [
             _unseen_ends(census, window),
@@ -72,6 +83,15 @@ def _placeholder(census: Census) -> str | None:
     return (
         f"Customer {name!r} has {events / census.n_events:.0%} of all events, which suggests a placeholder "
         "for guests. If so, blank that id or remove its rows."
+    )
+
+
+def _line_ids(census: Census) -> str | None:
+    if census.baskets < 0.98 * census.n_events or census.visits > 0.7 * census.n_events:
+        return None
+    return (
+        "The basket column gives nearly every row a basket of its own, though many rows share a customer and a "
+        "time. If it numbers lines and not visits, pass --basket none, or error bands and p-values will be too small."
     )
 
 

@@ -71,6 +71,8 @@ class Checkpoints:
             "n_customers": census.n_customers,
             "heaviest": census.heaviest,
             "dropped": census.dropped,
+            "baskets": census.baskets,
+            "visits": census.visits,
         }
         self.save("blocks", facts, {name: getattr(census, name) for name in ("by_product", "by_time", "instants")})
 
@@ -87,6 +89,8 @@ class Checkpoints:
             arrays["instants"],
             tuple(facts["heaviest"]),
             Counter(facts["dropped"]),
+            facts["baskets"],
+            facts["visits"],
         )
         urls = [f"{self.folder}/{name}" for name in facts["files"]]
         logger.info("Resuming: the log is already partitioned.")

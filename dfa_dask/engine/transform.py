@@ -1,5 +1,6 @@
 """Factors for other customers, with all that a model shares held fixed."""
 
+from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
 
@@ -21,11 +22,13 @@ def read_alike(source: Any, columns: dict[str, str], **options: Any) -> Events:
     """Read a log by the columns that a model was fitted with, or if it lacks them, as any other log."""
     if isinstance(source, Events):
         return source
-    alike: dict[str, Any] = {role: options.get(role) or columns[role] for role in ("customer", "product", "time")}
-    try:
-        return read_events(source, **(options | alike))
-    except InputError:
-        return read_events(source, **options)
+    required = {role: options.get(role) or columns[role] for role in ("customer", "product", "time")}
+    optional = {role: options.get(role) or columns.get(role, False) for role in ("quantity", "basket")}
+    quantity = {"quantity": optional["quantity"]}
+    for alike in (required | optional, required | quantity, required):
+        with suppress(InputError):
+            return read_events(source, **(options | alike))  # type: ignore[arg-type]
+    return read_events(source, **options)
 
 
 def transform(job: Job, model: Fitted, events: Events, min_events: int, missing: Any) -> Fitted:

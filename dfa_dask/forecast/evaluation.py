@@ -21,7 +21,7 @@ from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.methods import check_supported
 from dfa_dask.engine.shuffle import Plan
 from dfa_dask.engine.survey import Survey, survey_between, survey_log
-from dfa_dask.errors import InputError
+from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.files import PathLike
 from dfa_dask.fitted import BUCKETS, Fitted
 from dfa_dask.forecast.contest import Contest, Scores, score_block
@@ -80,7 +80,7 @@ class _Opened(Events):
 
 def evaluate(settings: Settings, events: Events, holdout: Any, client: Any, out: PathLike | None) -> Evaluation:
     check_supported(settings)
-    target = None if out is None else _checked_target(out)
+    target = None if out is None else _checked_target(out, events)
     with runner_for(client) as runner, _workplace(target, runner) as place:
         with job_at(place, runner) as job:
             facts = _evaluate(job, settings, events, holdout)
@@ -89,10 +89,12 @@ def evaluate(settings: Settings, events: Events, holdout: Any, client: Any, out:
     return Evaluation(facts)
 
 
-def _checked_target(out: PathLike) -> str:
+def _checked_target(out: PathLike, events: Events) -> str:
     target = files.absolute(out)
     if not target.lower().endswith(".json") or os.path.isdir(target):
         raise InputError(f"Cannot write the scores to {redact(target)}. Name a file that ends in .json.")
+    if target in events.paths or target.endswith(f"/{folder.MANIFEST}"):
+        raise InputError(f"The scores would replace a log or a model at {redact(target)}. Choose another name.")
     folder.check_destination(f"{target}.scratch", overwrite=True)
     return target
 
@@ -132,6 +134,12 @@ def _evaluate(job: Job, settings: Settings, events: Events, holdout: Any) -> dic
         held_window = Window(log.clock, math.nextafter(cut, math.inf), window.end)
         if whole.last <= cut or cut >= window.end:
             raise InputError(f"The log has no events after {log.clock.label(cut)}. Check --holdout and --end.")
+        if window.end - whole.last > length / 10:
+            job.warn(
+                "The held-out days run past the log's last event, so the forecasts will look too high. "
+                f"Use --end '{log.clock.label(whole.last)}'.",
+                DataWarning,
+            )
         survey = survey_between(job.runner, log, held_window.start, held_window.end, progress)
     fitted = fit(job, _Opened(events, log), training, overwrite=True, reuse=True)
     blocks = _held_out_blocks(job, log, survey, held_window, fitted, settings)
@@ -178,19 +186,15 @@ def _held_out_blocks(job: Job, log: Log, survey: Survey, window: Window, fitted:
         raise _nothing_to_score(window)
     # A new name each time, as tasks of a killed run may still be writing.
     scratch = None if job.scratch is None else f"{job.scratch}/held-out/{os.urandom(4).hex()}"
-    edges = np.array([*_first_buckets(fitted), BUCKETS])
+    edges = np.array([*fitted.first_buckets, BUCKETS])
     plan = Plan(log.read, window, pa.array(products, pa.string()), edges, 1, missing, scratch)
     with stage("Partitioning the held-out days") as progress:
         return make_blocks(job.runner, log, survey, plan, progress, left_out="unknown_product")
 
 
-def _first_buckets(fitted: Fitted) -> list[int]:
-    return [0, *(part["first_bucket"] for part in fitted.manifest["parts"][1:])]
-
-
 def _score(fitted: Fitted, blocks: Blocks, contest: Contest) -> Scores:
     handles, scores = dict(zip(blocks.first_buckets, blocks.handles, strict=True)), Scores()
-    pairs = zip(fitted.sources, map(handles.get, _first_buckets(fitted)), strict=True)
+    pairs = zip(fitted.sources, map(handles.get, fitted.first_buckets), strict=True)
     with stage("Scoring") as progress:
         for done, found in enumerate(fitted.runner.stream(score_block, pairs, contest), 1):
             scores = {key: scores.get(key, Score()) + score for key, score in found.items()}

@@ -24,7 +24,6 @@ _REHEARSAL_CUSTOMERS, _REHEARSAL_EVENTS, _REHEARSAL_CELLS = 4000, 1_000_000, 50_
 _LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20
 _PLAIN_HALF_LIFE, _PLAIN_STRENGTH = 0.5, 1.0
 _NOISES = (3.0, 10.0, 30.0)
-_DAY = 86400.0
 
 
 @dataclass(frozen=True)
@@ -69,18 +68,13 @@ def learn(fitted: Fitted) -> Learned:
         scale = _scale(history, activity_weights, min(half_life, RECENT), tick)
     facts = {
         "learned": bool(enough),
-        "half_life": None if half_life == math.inf else half_life * _in_users_unit(shared),
+        "half_life": None if half_life == math.inf else half_life * shared.window.days,
         "habit_strength": strength,
         "weights": pair_weights | {f"activity/{name}": weight for name, weight in activity_weights.items()},
         "rehearsal": {"customers": few, "events": rehearsal.n_events},
     }
     rule = HabitRule(sales, half_life, strength, pair_weights, activity_weights, scale, affinity)
     return Learned(rule, count_strength, tick, facts)
-
-
-def _in_users_unit(shared: Shared) -> float:
-    """The window's length in days, or in a numeric log's own unit."""
-    return float(shared.window.length) / (_DAY if shared.window.clock.dated else 1)
 
 
 def _scale(history: History, weights: terms.Weights, half_life: float, tick: float) -> float:

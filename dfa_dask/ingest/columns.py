@@ -11,6 +11,7 @@ from dfa_dask.ingest.table import Table
 
 OPTIONAL_ROLES = ("quantity", "basket")
 _STAMP = re.compile(r"\d[-/.]\d+[-/.]\d+[ T]\d|^\d{10}(\d{3})?$")
+_DAY = re.compile(r"\s*(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
 
 
 def _join(stems: str, endings: str) -> set[str]:
@@ -70,7 +71,17 @@ def names_an_id(role: str, names: Iterable[object]) -> bool:
 
 
 def stamped(names: Sequence[str], row: Sequence[object]) -> frozenset[str]:
-    return frozenset(name for name, cell in zip(names, row, strict=False) if _STAMP.search(str(cell)))
+    """The columns whose cell holds a date and a time. A date that the row's date columns deny is a dummy."""
+    cells = {name: str(cell) for name, cell in zip(names, row, strict=False)}
+    days = {
+        name: sorted(int(part) % 100 for part in found.groups()) for name in cells if (found := _DAY.match(cells[name]))
+    }
+    dates = [day for name, day in days.items() if "date" in simplify(name)]
+    return frozenset(
+        name
+        for name, cell in cells.items()
+        if _STAMP.search(cell) and (name not in days or not dates or days[name] in dates)
+    )
 
 
 def listed(names: Sequence[str], most: int = 30) -> str:
@@ -94,7 +105,7 @@ class Wanted:
 
     def header(self, rows: Sequence[Sequence[object]]) -> tuple[tuple[int, int], int]:
         """The merit and position of the likeliest header: it names most roles, and is wider than a title."""
-        merits = [(self.score(row), sum(bool(str(cell).strip()) for cell in row)) for row in rows]
+        merits = [(self.score(row), _width(row)) for row in rows]
         best = max(merits, default=(0, 0))
         return best, merits.index(best) if merits else 0
 
@@ -130,6 +141,11 @@ class Wanted:
         raise InputError(
             f"No {role} column was recognised in {table.label}, which has {listed(table.all_names)}. {cure}.{headless}"
         )
+
+
+def _width(row: Sequence[object]) -> int:
+    """Up to the last filled cell, since a header may leave the name of an index column blank."""
+    return max((at for at, cell in enumerate(row, 1) if str(cell).strip()), default=0)
 
 
 def _without_parts_of_dates(simple: dict[str, str], table: Table) -> dict[str, str]:

@@ -14,6 +14,7 @@ from dfa_dask.secrets import redact
 
 _FIRST_ANSWER_SECONDS = 15.0  # storage that is silent from the start is more likely mistyped than down
 _HIDDEN = re.compile(r"(^|/)(\.|~\$|_(?![^/]*=))|_\$folder\$$")
+_ENDINGS = re.compile(r"(\.(csv|tsv|txt|jsonl?|xlsx|parquet|gz|zst|bz2|xz|zip))+$", re.IGNORECASE)
 _NOT_DATA = re.compile(
     r"(^|/)((readme|licen[cs]e|manifest)(\.\w+)?|thumbs\.db)$"
     r"|\.(md|pdf|docx?|html?|png|jpe?g|crc|md5|sha\d+|ya?ml|ini|py|ipynb|sql|sh|tmp|bak)$",
@@ -81,6 +82,7 @@ def _list(url: str) -> list[Blob]:
         else:
             blobs.append(Blob(scheme + name, fs.size(name) if found[name].get("islink") else found[name]["size"]))
     if blobs:
+        _doubt_copies(blobs)
         return blobs
     bucket = path.partition("/")[0]
     if url.startswith("s3") and not files.patiently(lambda: fs.exists(bucket), url, _FIRST_ANSWER_SECONDS):
@@ -88,6 +90,19 @@ def _list(url: str) -> list[Blob]:
     if found or files.exists(url):
         raise InputError(f"{where} holds no data files. Name a file or a folder with Parquet or CSV in it.")
     raise InputError(f"No such file or folder: {where}. Check the path.")
+
+
+def _doubt_copies(blobs: list[Blob]) -> None:
+    first_of: dict[str, str] = {}
+    for blob in blobs:
+        if (twin := first_of.setdefault(_ENDINGS.sub("", blob.url), blob.url)) != blob.url:
+            warnings.warn(
+                f"{redact(twin)} and {redact(blob.url)} are both read. If one is a copy of the other, its rows "
+                "count twice: name only one of them.",
+                DataWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def _without_models(names: dict[str, str]) -> dict[str, str]:

@@ -22,17 +22,13 @@ from dfa_dask.ingest.table import Chunk, Table
 from dfa_dask.runner import Runner
 
 
-def read_side_table(
-    source: Any, role: str, *, id_column: str | None = None, encoding: str | None = None
-) -> pd.DataFrame:
+def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> pd.DataFrame:
     """One row for each customer or product, indexed by its id as text. Rows without an id are left out."""
     if role not in ("customer", "product"):
         raise InputError(f"A side table describes a customer or a product, not a {role!r}.")
     if is_frame(source):
-        source = _with_ids_in_a_column(
-            source if isinstance(source, pd.DataFrame) else source.compute(), role, id_column
-        )
-    found = _open(source, role, id_column, encoding)
+        source = _with_ids_in_a_column(source if isinstance(source, pd.DataFrame) else source.compute(), role)
+    found = _open(source, role, encoding)
     if not found.tables:
         raise InputError(f"There is a header but no rows in {found.label}. Check the export.")
     first = found.tables[0]
@@ -59,22 +55,21 @@ def read_pairs(source: Any, *, encoding: str | None = None) -> pd.DataFrame:
     return pairs.dropna().drop_duplicates().reset_index(drop=True)
 
 
-def _open(source: Any, role: str, id_column: str | None, encoding: str | None) -> Source:
+def _open(source: Any, role: str, encoding: str | None) -> Source:
     """In a table about one kind of thing, a column named just "id" beats one like "description"."""
     cure = "Name the column of ids {role}_id"
-    if id_column is None:
-        with contextlib.suppress(InputError):
-            plain = open_source(source, Wanted({role: "id"}), encoding)
-            if plain.tables and not any(
-                simplify(name) != role and names_an_id(role, [name]) for name in plain.tables[0].names
-            ):
-                return plain
-    return open_source(source, Wanted({role: id_column}, cure), encoding)
+    with contextlib.suppress(InputError):
+        plain = open_source(source, Wanted({role: "id"}), encoding)
+        if plain.tables and not any(
+            simplify(name) != role and names_an_id(role, [name]) for name in plain.tables[0].names
+        ):
+            return plain
+    return open_source(source, Wanted({role: None}, cure), encoding)
 
 
-def _with_ids_in_a_column(frame: pd.DataFrame, role: str, id_column: str | None) -> pd.DataFrame:
+def _with_ids_in_a_column(frame: pd.DataFrame, role: str) -> pd.DataFrame:
     """The index holds the ids if no column is named like them, and it is more than row numbers."""
-    if id_column or names_an_id(role, [*frame.columns, *frame.index.names]) or frame.index.nlevels > 1:
+    if names_an_id(role, [*frame.columns, *frame.index.names]) or frame.index.nlevels > 1:
         levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
         return frame.reset_index(levels) if levels else frame
     numbered = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))

@@ -106,6 +106,10 @@ def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
         return next(found, None)
 
     category = called(_CATEGORIES, list(headers))
+    if category is None:  # department_name, Category Description
+        category = called(
+            tuple(stem + end for stem in _CATEGORIES for end in ("name", "description", "desc")), list(headers)
+        )
     rest = [column for column in headers if column != category and not any(w in headers[column] for w in _NOT_NAMES)]
     name = called(_NAMES, rest)
     if name is None or category is None:

@@ -77,3 +77,18 @@ def test_help_imports_nothing_heavy():
     assert "forecast" in done.stdout
     assert "click" in imported
     assert not imported & {"numpy", "pandas", "dask", "numba", "pyarrow", "matplotlib"}
+
+
+def test_evaluate_spares_models_and_doubts_days_past_the_log(logs, tmp_path, capsys):
+    evaluate = ["evaluate", logs / "good.csv", "--holdout", "56d", "--rank", 1, "--method", "static", "--out"]
+    code, _, err = run(capsys, *evaluate, tmp_path / "model.json")
+    assert (code, "would replace" in err) == (2, True)
+    assert "past the log's last event" in run(capsys, *evaluate, tmp_path / "s.json", "--end", "2026-01-28")[2]
+
+
+def test_report_reads_side_tables_in_a_named_encoding(retail_model, tmp_path, capsys):
+    retail_model.save(tmp_path / "m", report=False)
+    rows = "".join(f"{product},хлеб {product},Выпечка\n" for product in retail_model.loadings.index)
+    (tmp_path / "p.csv").write_text(f"product_id,product_name,department_name\n{rows}", encoding="cp1251")
+    assert run(capsys, "report", tmp_path / "m", "--products", tmp_path / "p.csv", "--encoding", "cp1251")[0] == 0
+    assert "Выпечка" in (tmp_path / "m/report.html").read_text()

@@ -57,7 +57,6 @@ def test_unknown_id_column(write):
     for source in (path, pd.read_csv(path)):
         with pytest.raises(InputError, match=r"No customer column.*'who', 'age'.*customer_id"):
             read_side_table(source, "customer")
-        assert read_side_table(source, "customer", id_column="who")["age"].to_dict() == {"1": 30}
 
 
 def test_repeated_ids_must_agree(write):

@@ -111,7 +111,7 @@ def frame_table(frame: Any) -> FrameTable:
         label="the frame",
         names=names,
         types=types,
-        stamped=stamped(names, [next(iter(column), "") for column in columns]) | typed,
+        stamped=stamped(names, [next(iter(column), "") for column in columns]) if pandas else frozenset(typed),
         empty=pandas and not len(frame),
         frame=frame,
     )

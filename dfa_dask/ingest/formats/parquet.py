@@ -52,6 +52,14 @@ class ParquetTable(Table):
         return f"{self.label}, row {first + row + 1}"
 
 
+def _is_clock(metadata: pq.FileMetaData, name: str) -> bool:
+    """Whether a column of timestamps sits on one of the dummy dates that stand in for none."""
+    group = metadata.row_group(0) if metadata.num_row_groups else None
+    columns = [] if group is None else [group.column(at) for at in range(group.num_columns)]
+    known = [column.statistics for column in columns if column.path_in_schema == name and column.statistics]
+    return any(facts.has_min_max and str(facts.max)[:10] <= "1970-01-01" for facts in known)
+
+
 def parquet_table(blob: Blob) -> ParquetTable:
     with blob.open_seekable() as stream:
         file = pq.ParquetFile(stream, **_OPTIONS)
@@ -60,7 +68,9 @@ def parquet_table(blob: Blob) -> ParquetTable:
         label=blob.label,
         names=tuple(schema.names),
         types=tuple(schema.types),
-        stamped=frozenset(field.name for field in schema if pa.types.is_timestamp(field.type)),
+        stamped=frozenset(
+            field.name for field in schema if pa.types.is_timestamp(field.type) and not _is_clock(metadata, field.name)
+        ),
         empty=metadata.num_rows == 0,
         blob=blob,
         group_rows=tuple(metadata.row_group(at).num_rows for at in range(metadata.num_row_groups)),
