@@ -42,21 +42,24 @@ def against_glmpca() -> dict[str, Any]:
     """glmpca's two factors and an intercept per product, with no size factors, are a rank-3 model too."""
     from glmpca.glmpca import glmpca
 
-    seconds, model = _our_fit(method="static")
+    # glmpca stops well short of the optimum, so a loose tolerance already beats its deviance.
+    fits = {name: _our_fit(method="static", tolerance=value) for name, value in (("default", 1e-6), ("loose", 0.01))}
+    model = fits["default"][1]
     log = benchmark_log().astype({"customer": str, "product": str})
     counts = log.groupby(["product", "customer"]).size().unstack(fill_value=0)
     counts = counts.loc[model.loadings.index, model.customers].to_numpy(dtype=float)
     np.random.seed(0)  # glmpca draws its start from the global generator
     their_seconds, theirs = timed(lambda: glmpca(counts, 2, fam="poi", sz=np.ones(counts.shape[1])))
 
-    def deviance(score: np.ndarray) -> float:
-        return float(2 * (xlogy(counts, counts) - counts * score - counts + np.exp(score)).sum())
+    def figures(seconds: float, model: Model) -> dict[str, float]:
+        score = model.loadings.to_numpy() @ model.factor_array.compute()[:, 0].T
+        solving = model.info["seconds"]["Fitting all customers"]  # glmpca is handed the counts, so this is its like
+        return {
+            "deviance": float(2 * (xlogy(counts, counts) - counts * score - counts + np.exp(score)).sum()),
+            "seconds_from_log": seconds,
+            "seconds_solving": solving,
+            "times_faster": their_seconds / solving,
+        }
 
-    return {
-        "seconds": seconds,
-        "deviance": deviance(model.loadings.to_numpy() @ model.factor_array.compute()[:, 0].T),
-        "glmpca_seconds": their_seconds,
-        "glmpca_deviance": float(theirs["dev"][-1]),
-        "glmpca_iterations": len(theirs["dev"]),
-        "times_faster": their_seconds / seconds,
-    }
+    ours = {name: figures(*fit) for name, fit in fits.items()}
+    return ours | {"glmpca": {"deviance": float(theirs["dev"][-1]), "seconds": their_seconds}}

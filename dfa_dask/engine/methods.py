@@ -41,4 +41,6 @@ def make_method(settings: Settings, n_customers: int, n_products: int, missing: 
         return PooledMethod(Timeline(settings.grid), n_products, n_customers, settings.seed)
     bandwidth = bandwidth_of(settings, n_customers, n_products)
     smoother = Smoother.totals() if bandwidth is None else Smoother.named(settings.kernel, bandwidth, settings.grid)
-    return KernelMethod(smoother, link_of(settings), settings.bound, n_products, n_customers, settings.seed, missing)
+    return KernelMethod(
+        smoother, link_of(settings), settings.bound, n_products, n_customers, settings.seed, missing, settings.tolerance
+    )

@@ -87,3 +87,48 @@ def newton_steps(
 def into_ball(points: NDArray, radius: float) -> NDArray:
     lengths = np.sqrt(np.einsum("ij,ij->i", points, points))
     return points * (radius / np.maximum(lengths, radius))[:, None]
+
+
+def responses(hessians: NDArray, multipliers: NDArray, points: NDArray, pushes: NDArray) -> NDArray[np.float64]:
+    """How each row's step answers changes of its gradient, one in each row of `pushes`. On the ball it only slides."""
+    found = np.zeros(pushes.shape)
+    _respond(plain(hessians), multipliers, plain(points), plain(pushes), found)
+    return found
+
+
+@kernel
+def _respond(hessians: NDArray, multipliers: NDArray, points: NDArray, pushes: NDArray, found: NDArray) -> None:
+    rank = points.shape[1]
+    inverse, normal = np.empty((rank, rank)), np.empty(rank)
+    for row in range(len(points)):
+        trace = 0.0
+        for k in range(rank):
+            trace += abs(hessians[row, k, k])
+        for k in range(rank):
+            for m in range(rank):
+                inverse[k, m] = hessians[row, k, m] + (multipliers[row] + RIDGE * trace + 1e-100) * (k == m)
+        for k in range(rank):  # Gauss-Jordan in place; a definite matrix needs no pivoting
+            pivot, inverse[k, k] = 1 / inverse[k, k], 1.0
+            for m in range(rank):
+                inverse[k, m] *= pivot
+            for other in range(rank):
+                if other != k:
+                    factor, inverse[other, k] = inverse[other, k], 0.0
+                    for m in range(rank):
+                        inverse[other, m] -= factor * inverse[k, m]
+        if multipliers[row] > 0:
+            scale = 0.0
+            for k in range(rank):
+                normal[k] = 0.0
+                for m in range(rank):
+                    normal[k] += inverse[k, m] * points[row, m]
+                scale += normal[k] * points[row, k]
+            for k in range(rank):
+                for m in range(rank):
+                    inverse[k, m] -= normal[k] * normal[m] / scale
+        for push in range(len(pushes)):
+            for k in range(rank):
+                total = 0.0
+                for m in range(rank):
+                    total += inverse[k, m] * pushes[push, row * rank + m]
+                found[push, row * rank + k] = total

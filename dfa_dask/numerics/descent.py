@@ -9,7 +9,7 @@ corrected model with every loading inside its ball.
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.numerics.ball import RIDGE, newton_steps
+from dfa_dask.numerics.ball import newton_steps, responses
 from dfa_dask.numerics.moments import hessians, products_of
 
 Array = NDArray[np.float64]
@@ -137,7 +137,7 @@ class Descent:
         best, self.promised = step, gain(step)
         weights, shifted = np.zeros(len(signs)), moments.copy()
         for _ in range(6 if len(signs) else 0):
-            through = _apply_to_all(_response(blocks, multipliers, point + step), vectors)
+            through = responses(blocks, multipliers, point + step, vectors)
             residual = signs * weights - vectors @ step.ravel()
             weights -= np.linalg.lstsq(np.diag(signs) + through @ vectors.T, residual, rcond=1e-12)[0]
             shifted[:, 1 : 1 + rank] = gradient + (weights @ vectors).reshape(-1, rank)
@@ -201,17 +201,6 @@ def _apply(blocks: Array, rows: Array) -> Array:
 def _apply_to_all(blocks: Array, vectors: Array) -> Array:
     by_product = vectors.reshape(len(vectors), len(blocks), -1).transpose(1, 0, 2)
     return (by_product @ blocks).transpose(1, 0, 2).reshape(len(vectors), -1)
-
-
-def _response(blocks: Array, multipliers: Array, points: Array) -> Array:
-    """How each product's step answers a change of its gradient; on the ball it can only slide."""
-    ridge = RIDGE * np.abs(np.einsum("jkk->j", blocks)) + 1e-100
-    inverse = np.linalg.inv(blocks + (multipliers + ridge)[:, None, None] * np.eye(points.shape[1]))
-    held = np.flatnonzero(multipliers > 0)
-    normal = _apply(inverse[held], points[held])
-    scale = np.einsum("jk,jk->j", normal, points[held])
-    inverse[held] -= normal[:, :, None] * (normal / scale[:, None])[:, None, :]
-    return inverse
 
 
 def _damped(moments: Array, totals: Array, point: Array, strides: Array, radius: float) -> Array:

@@ -58,6 +58,7 @@ class KernelMethod:
     n_customers: int
     seed: int = 0
     missing: MissingPairs | None = None
+    tolerance: float = 0.0  # the fit's; its start need not be any finer
 
     @property
     def grid(self) -> Array:
@@ -86,7 +87,7 @@ class KernelMethod:
             loadings = directions * (0.9 * self.radius / np.linalg.norm(directions, axis=1).max())
             hints[coarse.search({"loadings": loadings}, len(sample.t))] = None
         for _ in range(_START_ROUNDS):
-            running = [search for search in hints if not search.settled(_START_TOLERANCE)]
+            running = [search for search in hints if not search.settled(max(self.tolerance, _START_TOLERANCE))]
             for search in running:
                 prepared = coarse.prepare(search.trial)
                 statistics, hints[search] = coarse.update(data, prepared, hints[search])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from dfa_dask.numerics import moments
-from dfa_dask.numerics.ball import into_ball, newton_steps
+from dfa_dask.numerics.ball import into_ball, newton_steps, responses
 from dfa_dask.numerics.fused import exp_moments
 from dfa_dask.numerics.links import LINKS, Link, Softplus
 from dfa_dask.numerics.rows import solve_rows
@@ -121,3 +121,14 @@ def test_link_derivatives_match_finite_differences(link):
             difference = (function(x + h)[order] - function(x - h)[order]) / (2 * h)
             np.testing.assert_allclose(function(x)[order + 1], difference, rtol=1e-5, atol=1e-8)
     np.testing.assert_allclose(link.log_rate(x)[0], np.log(link.rate(x)[0]), atol=1e-12)
+
+
+def test_responses_match_finite_differences_of_the_step():
+    rng = np.random.default_rng(0)
+    packed, points = dense_moments(draw(rng, 30, 4, 1.0), draw(rng, 20, 4, 2.0)), draw(rng, 30, 4, 1.0)
+    push, pushed = rng.normal(size=(30, 4)), packed.copy()
+    pushed[:, 1:5] += 1e-4 * push
+    step, multipliers = newton_steps(packed, points, 1.0)
+    assert 0 < (multipliers > 0).sum() < 30
+    found = responses(moments.hessians(packed, 4), multipliers, points + step, push.reshape(1, -1))
+    np.testing.assert_allclose(found[0], (step - newton_steps(pushed, points, 1.0)[0]).ravel() / 1e-4, atol=1e-3)
