@@ -16,6 +16,7 @@ SPEED = {
     "reference": "rivals:against_reference",
     "glmpca": "rivals:against_glmpca",
     "kernel": "kernel:measure",
+    "driver": "kernel:driver_step",
     "workers": "workers:measure",
     "pipeline": "grocery:pipeline",
     "pooled": "grocery:pooled",

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 
-from benchmarks.timing import best_of
+from benchmarks.timing import best_of, timed
 from dfa_dask.numerics import moments
+from dfa_dask.numerics.descent import Descent
 from dfa_dask.numerics.fused import exp_moments
 
 PRODUCTS = 2000
@@ -34,4 +35,21 @@ def measure() -> dict[str, Any]:
         theirs = min(best_of(3, partial(numpy_tiles, points, loadings, rows)) for rows in (16, 64, 256, 1024))
         per_cell = 1e9 / (count * PRODUCTS)
         found[f"rank_{rank}"] = {"ns": ours * per_cell, "numpy_ns": theirs * per_cell, "times_faster": theirs / ours}
+    return found
+
+
+def driver_step() -> dict[str, Any]:
+    """Milliseconds that the driver spends on the loadings in one round, at rank 3."""
+    found = {}
+    for products in (2000, 50_000):
+        rng = np.random.default_rng(0)
+        factors, truth = rng.normal(size=(200, 3)) * 0.7, rng.normal(size=(products, 3)) * 0.7
+        data = exp_moments(truth, factors)[:, 1:4]
+        descent, seconds = Descent(truth + rng.normal(size=truth.shape) * 0.5, 6.0), []
+        for _ in range(8):
+            loss = exp_moments(descent.trial, factors)
+            totals = loss[:, 0].copy()
+            loss[:, :4] -= np.column_stack([(data * descent.trial).sum(axis=1), data])
+            seconds.append(timed(partial(descent.observe, loss, totals))[0])
+        found[f"{products}_products_ms"] = 1000 * float(np.median(seconds))
     return found

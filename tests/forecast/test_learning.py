@@ -104,9 +104,10 @@ def test_small_and_odd_logs_give_finite_forecasts_of_a_sane_size(seed, dense):
     )
     rank = min(3, log["customer"].nunique(), log["product"].nunique())
     method, link = [("static", "exp"), ("kernel", "softplus"), ("pooled", "exp")][seed % 3]
+    margin = 0.1 if method == "kernel" else 0  # a kernel cannot see events that sit only on the window's ends
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = fit(log, rank=rank, method=method, link=link, grid=5, max_rounds=10, start=0, end=1)
+        model = fit(log, rank=rank, method=method, link=link, grid=5, max_rounds=10, start=-margin, end=1 + margin)
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         forecast = model.forecast(0.1)
