@@ -238,3 +238,13 @@ def test_reuse_in_the_logs_own_folder_repeats_warnings_and_mends_damage(retail, 
         with pytest.warns(ConvergenceWarning):
             model = estimator.fit(tmp_path, reuse=True, overwrite=step == "mend", report=False, **where)
         assert model.info["rows_read"] == len(retail[0])
+
+
+@pytest.mark.parametrize("method", ["static", "pooled"])
+def test_the_other_methods_resume_from_s3_on_a_cluster(retail, s3, client, monkeypatch, caplog, method):
+    estimator, out = DynamicFactorAnalysis(method=method, rank=2, blocks=2), f"s3://logs/resumed/{method}"
+    interrupt(estimator, retail[0], out, monkeypatch)
+    model = estimator.fit(retail[0], client=client, out=out, report=False)
+    assert "Resuming rank 2" in caplog.text
+    fresh = estimator.fit(retail[0], client="serial")
+    assert model.selection["loglik"][0] == pytest.approx(fresh.selection["loglik"][0], abs=1e-5 * len(retail[0]))
