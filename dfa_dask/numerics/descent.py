@@ -22,6 +22,15 @@ _LEAST_BEND = 0.1
 _RESCALING_NUMBERS = 2**22  # above this size the known correction costs more than it saves
 
 
+def gains_have_ended(values: list[float], promised: float, slack: float, window: int) -> bool:
+    """Whether the last `window` accepted rounds lowered the loss by at most `slack` in all."""
+    if len(values) > window and values[-1 - window] - values[-1] <= slack:
+        return True
+    # Where convergence is fast there is no call to sit out the whole window.
+    recent = values[-3] - values[-1] if len(values) > 2 else np.inf
+    return recent <= slack and promised <= slack / 100
+
+
 class Descent:
     """Ask-and-tell minimiser: evaluate at `trial`, call `observe`, and repeat until `settled`."""
 
@@ -75,13 +84,7 @@ class Descent:
         doubt = max(1.0, 0.3 / self._stiffness) if self._softening and self._stiffness > 4 * _SOFTEST else 1.0
         if self.promised * doubt > slack:
             return False
-        if self._failures >= 2:
-            return True
-        if len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= slack:
-            return True
-        # Where convergence is fast there is no call to sit out the whole window.
-        recent = self.values[-3] - self.values[-1] if len(self.values) > 2 else np.inf
-        return recent <= slack and self.promised <= slack / 100
+        return self._failures >= 2 or gains_have_ended(self.values, self.promised, slack, WINDOW)
 
     def _rein_in(self, move: Array, moments: Array) -> float:
         """Shorten the stride of products whose curvature shot up over their move; give about what that cost.

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.numerics.descent import gains_have_ended
 from dfa_dask.numerics.method import Arrays
 from dfa_dask.numerics.pooled.metric import Metric
 from dfa_dask.numerics.pooled.penalty import penalty
@@ -70,12 +71,7 @@ class MarginalSearch:
         slack = max(tolerance * self.n_events, _NEGLIGIBLE)
         if self._unsolved or self.promised > slack:
             return False
-        if self._failures >= 3:
-            return True
-        if len(self.values) > WINDOW and self.values[-1 - WINDOW] - self.values[-1] <= slack:
-            return True
-        recent = self.values[-3] - self.values[-1] if len(self.values) > 2 else np.inf
-        return recent <= slack and self.promised <= slack / 100
+        return self._failures >= 3 or gains_have_ended(self.values, self.promised, slack, WINDOW)
 
     def _propose(self) -> None:
         step, weights = -self._slope, []
