@@ -6,9 +6,9 @@ from unittest import mock
 
 from benchmarks.timing import timed
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.numerics import kernel_method
-from dfa_dask.numerics.likelihood import ExactSums
-from dfa_dask.numerics.table import Lattice
+from dfa_dask.methods.kernel import solver
+from dfa_dask.methods.kernel.likelihood import ExactSums
+from dfa_dask.numerics.lattice import Lattice
 from dfa_dask.simulate import RetailDesign, simulate
 
 _CAP = 6  # the exact fit may take this many times as long
@@ -35,7 +35,7 @@ def measure() -> dict[str, Any]:
         exact = one_round.fit(log, client="serial", start_loadings=start).info["logliks"][0]
         began = time.perf_counter()
         try:
-            with mock.patch.object(kernel_method, "ExactSums", capped):
+            with mock.patch.object(solver, "ExactSums", capped):
                 estimator.fit(log, client="serial")
             finished = True
         except TimeoutError:

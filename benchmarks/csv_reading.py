@@ -21,7 +21,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from dfa_dask import read_events
-from dfa_dask.runner import Runner
+from dfa_dask.runtime.runner import Runner
 
 CUSTOMERS, PRODUCTS, BASKET_SIZE, ROWS_AT_ONCE = 1_000_000, 20_000, 8, 200_000
 

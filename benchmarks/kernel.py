@@ -7,15 +7,15 @@ import numpy as np
 from llvmlite import binding
 
 from benchmarks.timing import best_of, timed
-from dfa_dask.numerics import moments
-from dfa_dask.numerics.descent import Descent
-from dfa_dask.numerics.fused import exp_moments
+from dfa_dask.methods.kernel.loading_search import Descent
+from dfa_dask.numerics import derivatives
+from dfa_dask.numerics.exp_sums import exp_moments
 
 PRODUCTS = 2000
 
 
 def numpy_tiles(points: np.ndarray, loadings: np.ndarray, rows: int) -> np.ndarray:
-    features = np.column_stack([np.ones(len(loadings), np.float32), loadings, moments.products_of(loadings)])
+    features = np.column_stack([np.ones(len(loadings), np.float32), loadings, derivatives.products_of(loadings)])
     across, tile = loadings.T.copy(), np.empty((rows, len(loadings)), np.float32)
     found = np.empty((len(points), features.shape[1]), np.float32)
     for at in range(0, len(points), rows):

@@ -3,15 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dfa_dask import progress  # noqa: F401  (sets up the package's logger)
 from dfa_dask.errors import ClusterError, ConvergenceWarning, DataWarning, InputError
+from dfa_dask.runtime import progress  # noqa: F401  (sets up the package's logger)
 from dfa_dask.version import __version__
 
 if TYPE_CHECKING:
+    from dfa_dask.core.links import Link
     from dfa_dask.estimator import DynamicFactorAnalysis
     from dfa_dask.ingest import read_events
     from dfa_dask.model import Model, load_model
-    from dfa_dask.numerics.links import Link
 
 __all__ = [
     "ClusterError",
@@ -29,7 +29,7 @@ __all__ = [
 # Imported on first use, so that `dfa-dask --help` loads neither Dask nor numba.
 _HOMES = {
     "DynamicFactorAnalysis": "estimator",
-    "Link": "numerics.links",
+    "Link": "core.links",
     "Model": "model",
     "load_model": "model",
     "read_events": "ingest",

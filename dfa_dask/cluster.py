@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from dfa_dask.errors import ClusterError, InputError
-from dfa_dask.progress import logger
-from dfa_dask.runner import PATIENCE_SECONDS, DaskRunner, Runner
-from dfa_dask.secrets import redact
+from dfa_dask.runtime.progress import logger
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import PATIENCE_SECONDS, DaskRunner, Runner
 
 _LEAST_MEMORY = 500e6  # a worker's imports and compiled kernels take most of this
 # Dask's default makes glibc map and zero fresh pages for every temporary array of a round.

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dfa_dask.engine.fit import fit
-from dfa_dask.files import PathLike
 from dfa_dask.model import Model, as_events, build
+from dfa_dask.runtime.files import PathLike
 from dfa_dask.settings import Settings
 
 if TYPE_CHECKING:

@@ -13,18 +13,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask import files
 from dfa_dask.analysis import views
 from dfa_dask.cluster import checked_runner, runner_for
+from dfa_dask.core.links import Link
+from dfa_dask.core.model_data import Fitted
 from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.transform import read_alike, transform
-from dfa_dask.files import PathLike
-from dfa_dask.fitted import Fitted
 from dfa_dask.ingest import Events, read_events
-from dfa_dask.numerics.links import Link
-from dfa_dask.progress import stage
-from dfa_dask.runner import Runner, ThreadRunner
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.files import PathLike
+from dfa_dask.runtime.progress import stage
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import write_model

@@ -43,7 +43,7 @@ class Settings:
             _one_of("link", self.link, LINK_NAMES)
         elif not isinstance(getattr(self.link, "name", None), str):
             raise InputError("A link of your own must be an instance of a Link subclass that has a `name`.")
-        elif self.link.name in LINK_NAMES and type(self.link).__module__ != "dfa_dask.numerics.links":
+        elif self.link.name in LINK_NAMES and type(self.link).__module__ != "dfa_dask.core.links":
             raise InputError(
                 f"A stored model would take a link named {self.link.name!r} for the built-in one. Rename it."
             )

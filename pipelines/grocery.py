@@ -9,7 +9,7 @@ import click
 from dfa_dask.cli import options as flags
 from dfa_dask.cli.exits import run
 from dfa_dask.cli.tables import describe, rank_table
-from dfa_dask.secrets import redact
+from dfa_dask.runtime.redaction import redact
 
 if TYPE_CHECKING:
     from dfa_dask.report import Report

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dfa_dask import InputError, files
-from dfa_dask.secrets import redact
+from dfa_dask import InputError
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
 
 FORMULA = "age + income * children"
 _ORIGINALS = ("transaction_data.csv", "product.csv", "hh_demographic.csv")

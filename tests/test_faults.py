@@ -13,7 +13,8 @@ import pytest
 from distributed import Client
 
 import dfa_dask
-from dfa_dask import DynamicFactorAnalysis, InputError, files, load_model
+from dfa_dask import DynamicFactorAnalysis, InputError, load_model
+from dfa_dask.runtime import files
 from dfa_dask.simulate import RetailDesign, simulate
 from tests.servers import Cluster, free_ports, kill, launch, wait_until
 

@@ -6,7 +6,7 @@ import pytest
 from distributed import get_task_stream
 
 from dfa_dask import ConvergenceWarning, DataWarning, DynamicFactorAnalysis, InputError, Link, load_model, read_events
-from dfa_dask.engine import samples
+from dfa_dask.engine.solve import samples
 from dfa_dask.simulate import PaperDesign, RetailDesign, principal_angles, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")

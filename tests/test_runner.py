@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from dfa_dask import runner as runners
-from dfa_dask.runner import DaskRunner, Runner, ThreadRunner
+from dfa_dask.runtime import runner as runners
+from dfa_dask.runtime.runner import DaskRunner, Runner, ThreadRunner
 
 
 def slow_square(number, pause):

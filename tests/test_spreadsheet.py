@@ -5,8 +5,9 @@ import weakref
 import pandas as pd
 import pytest
 
-from dfa_dask import InputError, files
-from dfa_dask.spreadsheet import check_ending, write_table
+from dfa_dask import InputError
+from dfa_dask.runtime import files
+from dfa_dask.runtime.spreadsheet import check_ending, write_table
 
 EMPTY = pd.DataFrame({"id": pd.Series(dtype=object), "n": pd.Series(dtype=float)})
 

@@ -3,7 +3,7 @@ import datetime
 import pytest
 
 from dfa_dask import InputError
-from dfa_dask.window import Clock
+from dfa_dask.core.window import Clock
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -14,10 +14,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.analysis.views import lazy_map
-from dfa_dask.fitted import Fitted, Part, Shared
+from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.ingest import hash_text
 from dfa_dask.numerics.change_points import scan
-from dfa_dask.numerics.purchases import Purchases
 from dfa_dask.store.tables import numbered
 
 Array = NDArray[np.float64]

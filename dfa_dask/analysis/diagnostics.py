@@ -7,8 +7,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dfa_dask.core.model_data import Fitted, Part, Shared, bucket_of
 from dfa_dask.errors import InputError
-from dfa_dask.fitted import Fitted, Part, Shared, bucket_of
 from dfa_dask.ingest import hash_text
 
 MOST_CUSTOMERS = 5000

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.fitted import Part, Shared
+from dfa_dask.core.model_data import Part, Shared
 
 GROUPS = 18  # as in the paper
 _MOST_PAIRS = 100_000  # of a group

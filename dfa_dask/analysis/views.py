@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dfa_dask.core.model_data import Fitted, Part, Shared, bucket_of, on_part
 from dfa_dask.errors import InputError
-from dfa_dask.fitted import Fitted, Part, Shared, bucket_of, on_part
 from dfa_dask.ingest import as_ids, hash_text
-from dfa_dask.runner import Opaque
+from dfa_dask.runtime.runner import Opaque
 from dfa_dask.store.tables import factors_table
 
 _MOST_RATES = 10**8

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from dfa_dask.cli import options as flags
-from dfa_dask.secrets import redact
+from dfa_dask.runtime.redaction import redact
 
 
 @click.command("changes")
@@ -17,8 +17,8 @@ def command(model_path: str, out: str, **options: Any) -> None:
     """Test each customer for a shift of taste: when, along which factors, and a p-value."""
     from dfa_dask import load_model
     from dfa_dask.analysis.changes import change_tables
-    from dfa_dask.progress import stage
-    from dfa_dask.spreadsheet import check_ending, write_table
+    from dfa_dask.runtime.progress import stage
+    from dfa_dask.runtime.spreadsheet import check_ending, write_table
 
     check_ending(out)
     flagged = []

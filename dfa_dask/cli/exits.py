@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 
 import click
 
-from dfa_dask.errors import ClusterError, InputError
-from dfa_dask.secrets import redact
+from dfa_dask.errors import ClusterError, InputError, with_flags
+from dfa_dask.runtime.redaction import redact
 
 _SECONDS_TO_STOP = 15.0  # within Kubernetes' default grace period
 
@@ -46,9 +46,9 @@ def _outcome(command: click.Command, args: list[str] | None, name: str | None) -
         click.echo(redact(error.format_message()) if _is_help(error) else _usage(error), err=True)
         return error.exit_code
     except InputError as error:
-        return _say(f"Error: {error}", 2)
+        return _say(f"Error: {with_flags(error)}", 2)
     except (ClusterError, OSError) as error:
-        return _say(f"Error: {error}", 1)
+        return _say(f"Error: {with_flags(error)}", 1)
     except _Stopped as stop:
         return _say("Stopped. An unfinished fit resumes when you run the same command again.", 128 + stop.number)
     except Exception:

@@ -19,8 +19,9 @@ def command(logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, **opt
     settings = flags.settings_from(options)
     events = flags.events_from(logs, options)
 
-    from dfa_dask import DynamicFactorAnalysis, files
+    from dfa_dask import DynamicFactorAnalysis
     from dfa_dask.cli.tables import describe, rank_table
+    from dfa_dask.runtime import files
     from dfa_dask.store.folder import check_destination
 
     check_destination(files.absolute(out), overwrite or reuse)  # before a cluster is started for nothing

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from dfa_dask.cli import options as flags
-from dfa_dask.secrets import redact
+from dfa_dask.runtime.redaction import redact
 
 
 @click.command("forecast")

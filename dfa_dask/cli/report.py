@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from dfa_dask.cli import options as flags
-from dfa_dask.secrets import redact
+from dfa_dask.runtime.redaction import redact
 
 
 @click.command("report")
@@ -29,10 +29,11 @@ def command(
     **options: Any,
 ) -> None:
     """Write the page that explains a stored model's factors."""
-    from dfa_dask import InputError, files, load_model
+    from dfa_dask import InputError, load_model
     from dfa_dask.ingest import read_side_table
     from dfa_dask.report.report import check_page_name
-    from dfa_dask.spreadsheet import write_table
+    from dfa_dask.runtime import files
+    from dfa_dask.runtime.spreadsheet import write_table
     from dfa_dask.store.folder import REPORT
 
     page = check_page_name(out or f"{files.absolute(model_path)}/{REPORT}")

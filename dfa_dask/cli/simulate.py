@@ -7,7 +7,7 @@ import click
 
 from dfa_dask.cli.options import cluster_from, cluster_options
 from dfa_dask.errors import InputError
-from dfa_dask.secrets import redact
+from dfa_dask.runtime.redaction import redact
 
 
 @click.command("simulate", short_help="Write a simulated log with its truth.")

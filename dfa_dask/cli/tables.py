@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from dfa_dask.secrets import redact
+from dfa_dask.runtime.redaction import redact
 
 if TYPE_CHECKING:
     from dfa_dask.model import Model

@@ -24,9 +24,10 @@ def command(
     **options: Any,
 ) -> None:
     """Find new customers' factors, with a model's loadings and window held fixed."""
-    from dfa_dask import files, load_model
+    from dfa_dask import load_model
     from dfa_dask.cli.tables import describe
     from dfa_dask.engine.transform import read_alike
+    from dfa_dask.runtime import files
     from dfa_dask.store.folder import check_destination
 
     model = load_model(model_path)

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dfa_dask import files
-from dfa_dask.engine.blocks import Blocks
-from dfa_dask.engine.census import Census
-from dfa_dask.numerics.method import Arrays
-from dfa_dask.progress import logger
+from dfa_dask.core.window import Window
+from dfa_dask.engine.partition.blocks import Blocks
+from dfa_dask.engine.partition.event_counts import Census
+from dfa_dask.methods.interface import Arrays
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import logger
 from dfa_dask.store.arrow_bytes import pack_arrays, unpack_arrays
-from dfa_dask.window import Window
 
 
 def fingerprint(*facts: Any) -> str:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dfa_dask.engine.candidates import Candidate
-from dfa_dask.numerics import selection
+from dfa_dask.engine.solve.candidates import Candidate
+from dfa_dask.methods.kernel import rank_choice
 from dfa_dask.settings import Settings
 
 Evidence = Sequence[dict[str, float]]
@@ -31,12 +31,12 @@ def choose_rank(
         return _by_held_out_baskets(candidates, evidence, float(n_customers) * n_products)
     ranks, logliks = settings.rank, [candidate.logliks[-1] for candidate in candidates]
     pairs = float(n_customers) * n_products
-    gains = selection.gains(ranks, logliks, pairs)
-    noise = selection.noise_gains(ranks, evidence, n_customers, n_products) if evidence else [None] * len(gains)
+    gains = rank_choice.gains(ranks, logliks, pairs)
+    noise = rank_choice.noise_gains(ranks, evidence, n_customers, n_products) if evidence else [None] * len(gains)
     if settings.penalty == "calibrated":
-        constant = selection.calibrated_constant(gains, noise) if evidence else 0.0  # type: ignore[arg-type]
+        constant = rank_choice.calibrated_constant(gains, noise) if evidence else 0.0  # type: ignore[arg-type]
     elif isinstance(settings.penalty, str):
-        constant = selection.paper_constant(settings.penalty, settings.bandwidth_for(n_customers, n_products))
+        constant = rank_choice.paper_constant(settings.penalty, settings.bandwidth_for(n_customers, n_products))
     else:
         constant = settings.penalty
     table = [
@@ -52,18 +52,18 @@ def choose_rank(
         }
         for candidate, loglik, gain, level in zip(candidates, logliks, [None, *gains], [None, *noise], strict=True)
     ]
-    rank = selection.choose(ranks, logliks, constant, pairs)
-    return Choice(rank, table, selection.notices(ranks, logliks, constant, pairs))
+    rank = rank_choice.choose(ranks, logliks, constant, pairs)
+    return Choice(rank, table, rank_choice.notices(ranks, logliks, constant, pairs))
 
 
 def _by_held_out_baskets(candidates: Sequence[Candidate], evidence: Evidence, pairs: float) -> Choice:
     """IC = penalty - 2 held_out, where each step up in rank is charged a few standard errors of its gain."""
-    from dfa_dask.numerics.pooled import holdout
+    from dfa_dask.methods.pooled import rank_choice as holdout
 
     ranks = [candidate.rank for candidate in candidates]
     scores, errors = holdout.compare(evidence)
     margins = np.cumsum([0.0, *(holdout.STANDARD_ERRORS * errors)])
-    gains, noise = ([None, *map(float, selection.gains(ranks, list(rise), pairs))] for rise in (scores, margins))
+    gains, noise = ([None, *map(float, rank_choice.gains(ranks, list(rise), pairs))] for rise in (scores, margins))
     table = [
         {
             "rank": candidate.rank,
@@ -83,4 +83,4 @@ def _by_held_out_baskets(candidates: Sequence[Candidate], evidence: Evidence, pa
     rank = ranks[int(np.argmin(margins - scores))]
     if not evidence[0]["events"]:
         return Choice(rank, table, [f"Rank {rank} is taken: the log has too few baskets to hold any out."])
-    return Choice(rank, table, selection.range_notices(ranks, rank))
+    return Choice(rank, table, rank_choice.range_notices(ranks, rank))

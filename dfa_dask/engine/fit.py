@@ -7,26 +7,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.engine import sizing
-from dfa_dask.engine.blocks import Blocks, most_bought
-from dfa_dask.engine.census import doubts
+from dfa_dask.core.missing import MissingPairs
+from dfa_dask.core.model_data import Fitted, Shared
+from dfa_dask.core.window import Window
 from dfa_dask.engine.checkpoint import Checkpoints, fingerprint
-from dfa_dask.engine.fitting import Fitting
 from dfa_dask.engine.job import Job
 from dfa_dask.engine.methods import bandwidth_of, check_supported, link_of, make_method
-from dfa_dask.engine.paths import find_rotation, rotated_parts
-from dfa_dask.engine.survey import Survey, survey_log
+from dfa_dask.engine.partition import sizing
+from dfa_dask.engine.partition.blocks import Blocks, most_bought
+from dfa_dask.engine.partition.event_counts import doubts
+from dfa_dask.engine.partition.log_summary import Survey, survey_log
+from dfa_dask.engine.solve.rotated_parts import find_rotation, rotated_parts
+from dfa_dask.engine.solve.schedule import Fitting
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError
-from dfa_dask.fitted import Fitted, Shared
 from dfa_dask.ingest import Events, as_ids, read_pairs
-from dfa_dask.numerics.method import Arrays
-from dfa_dask.numerics.missing import MissingPairs
-from dfa_dask.progress import logger, stage
+from dfa_dask.methods.interface import Arrays
+from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.settings import Settings
 from dfa_dask.store.folder import check_destination, read_manifest
 from dfa_dask.store.reading import read_model
 from dfa_dask.version import __version__
-from dfa_dask.window import Window
 
 _UNCONVERGED = "did not converge"
 

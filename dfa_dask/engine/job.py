@@ -13,23 +13,23 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dfa_dask import files
-from dfa_dask.engine import sizing
-from dfa_dask.engine.blocks import Blocks, make_blocks
+from dfa_dask.core.missing import MissingPairs
+from dfa_dask.core.model_data import Fitted, Shared
+from dfa_dask.core.window import Window
 from dfa_dask.engine.checkpoint import Checkpoints
-from dfa_dask.engine.shuffle import Plan
-from dfa_dask.engine.survey import Survey
+from dfa_dask.engine.partition import sizing
+from dfa_dask.engine.partition.blocks import Blocks, make_blocks
+from dfa_dask.engine.partition.log_summary import Survey
+from dfa_dask.engine.partition.shuffle import Plan
 from dfa_dask.errors import InputError
-from dfa_dask.fitted import Fitted, Shared
 from dfa_dask.ingest import Events, Log
-from dfa_dask.numerics.missing import MissingPairs
-from dfa_dask.progress import logger, stage
-from dfa_dask.runner import Runner
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import logger, stage
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 from dfa_dask.store import folder
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import write_model
-from dfa_dask.window import Window
 
 
 @dataclass

@@ -1,11 +1,11 @@
 """From settings to the method that the round loop runs."""
 
+from dfa_dask.core.links import LINKS, Exp, Link
+from dfa_dask.core.missing import MissingPairs
 from dfa_dask.errors import InputError
-from dfa_dask.numerics.kernel_method import KernelMethod
-from dfa_dask.numerics.links import LINKS, Exp, Link
-from dfa_dask.numerics.method import Method
-from dfa_dask.numerics.missing import MissingPairs
-from dfa_dask.numerics.smoothing import Smoother
+from dfa_dask.methods.interface import Method
+from dfa_dask.methods.kernel.smoothing import Smoother
+from dfa_dask.methods.kernel.solver import KernelMethod
 from dfa_dask.settings import PAPER_RULES, Settings
 
 
@@ -34,8 +34,8 @@ def check_supported(settings: Settings) -> None:
 
 def make_method(settings: Settings, n_customers: int, n_products: int, missing: MissingPairs | None = None) -> Method:
     if settings.method == "pooled":
-        from dfa_dask.numerics.pooled.method import PooledMethod
-        from dfa_dask.numerics.pooled.timeline import Timeline
+        from dfa_dask.methods.pooled.solver import PooledMethod
+        from dfa_dask.methods.pooled.time_basis import Timeline
 
         check_supported(settings)
         return PooledMethod(Timeline(settings.grid), n_products, n_customers, settings.seed)

@@ -4,17 +4,18 @@ from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
 
-from dfa_dask.engine import samples, sizing
+from dfa_dask.core.missing import MissingPairs
+from dfa_dask.core.model_data import Fitted
 from dfa_dask.engine.checkpoint import Checkpoints, fingerprint
 from dfa_dask.engine.job import Job
 from dfa_dask.engine.methods import check_supported, make_method
-from dfa_dask.engine.paths import rotated_parts
-from dfa_dask.engine.survey import survey_between
+from dfa_dask.engine.partition import sizing
+from dfa_dask.engine.partition.log_summary import survey_between
+from dfa_dask.engine.solve import samples
+from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.fitted import Fitted
 from dfa_dask.ingest import Events, read_events, read_pairs
-from dfa_dask.numerics.missing import MissingPairs
-from dfa_dask.progress import stage
+from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 
 

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.engine.blocks import on_purchases
-from dfa_dask.fitted import Shared, open_part
+from dfa_dask.core.model_data import Shared, open_part
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.engine.partition.blocks import on_purchases
 from dfa_dask.forecast import terms
 from dfa_dask.forecast.history import exposure
 from dfa_dask.forecast.learning import Learned
 from dfa_dask.forecast.rules import PaperRule, Rule, Tile, tiles_of
 from dfa_dask.forecast.scores import Score
-from dfa_dask.numerics.purchases import Purchases
 
 Scores = dict[tuple[str, str], Score]  # by forecast, and by "all" or "new" products
 _NO_HABIT = 1e9

@@ -13,28 +13,28 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dfa_dask import files
 from dfa_dask.cluster import runner_for
-from dfa_dask.engine.blocks import Blocks, make_blocks
+from dfa_dask.core.missing import MissingPairs
+from dfa_dask.core.model_data import BUCKETS, Fitted
+from dfa_dask.core.window import Window
 from dfa_dask.engine.fit import fit
 from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.methods import check_supported
-from dfa_dask.engine.shuffle import Plan
-from dfa_dask.engine.survey import Survey, survey_between, survey_log
+from dfa_dask.engine.partition.blocks import Blocks, make_blocks
+from dfa_dask.engine.partition.log_summary import Survey, survey_between, survey_log
+from dfa_dask.engine.partition.shuffle import Plan
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.files import PathLike
-from dfa_dask.fitted import BUCKETS, Fitted
 from dfa_dask.forecast.contest import Contest, Scores, score_block
 from dfa_dask.forecast.learning import learn
 from dfa_dask.forecast.scores import Score
 from dfa_dask.ingest import Events, Log, read_pairs
-from dfa_dask.numerics.missing import MissingPairs
-from dfa_dask.progress import logger, stage
-from dfa_dask.runner import Runner
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.files import PathLike
+from dfa_dask.runtime.progress import logger, stage
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 from dfa_dask.store import folder
-from dfa_dask.window import Window
 
 _TRAINING_FACTS = ("method", "rank", "converged", "n_customers", "n_products", "n_events", "window", "warnings")
 _HEADINGS = {"deviance": "deviance", "ndcg_at_10": "NDCG@10", "recall_at_10": "recall@10"}

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dfa_dask.numerics.purchases import Purchases
+from dfa_dask.core.purchases import Purchases
 
 RECENT = 0.1  # the half-life, as a share of the window, of what counts as "lately"
 _TILE_CELLS = 2**20

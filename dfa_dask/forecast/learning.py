@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.fitted import Fitted, Part, Shared
+from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast import terms
 from dfa_dask.forecast.affinity import Together
+from dfa_dask.forecast.backtest import ORIGIN, Rehearsal
 from dfa_dask.forecast.history import RECENT, History, Sales, exposure
-from dfa_dask.forecast.rehearsal import ORIGIN, Rehearsal
 from dfa_dask.forecast.rewind import Rewound
 from dfa_dask.forecast.rules import HabitRule, recent_factors
-from dfa_dask.numerics.purchases import Purchases
-from dfa_dask.progress import logger, stage
+from dfa_dask.runtime.progress import logger, stage
 
 # The sample gives the affinities; its first customers are enough to rehearse on.
 _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 20_000, 2_000_000

@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from dfa_dask.analysis.views import lazy_map
+from dfa_dask.core.model_data import Fitted, Part, Shared
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.files import PathLike
-from dfa_dask.fitted import Fitted, Part, Shared
 from dfa_dask.forecast.learning import Learned
 from dfa_dask.forecast.ranking import best_columns, checked_top
 from dfa_dask.forecast.rules import PaperRule, Rule, tiles_of
 from dfa_dask.forecast.similar import one_product
-from dfa_dask.progress import stage
-from dfa_dask.spreadsheet import check_ending, write_table
+from dfa_dask.runtime.files import PathLike
+from dfa_dask.runtime.progress import stage
+from dfa_dask.runtime.spreadsheet import check_ending, write_table
 
 RULES = ("habit", "paper")
 

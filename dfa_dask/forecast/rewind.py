@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dfa_dask.fitted import Shared
+from dfa_dask.core.model_data import Shared
 from dfa_dask.forecast.history import History, tiles
 from dfa_dask.forecast.rules import softmax
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.fitted import Part, Shared
+from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.forecast import terms
 from dfa_dask.forecast.affinity import Affinity, Scorer, ever_bought
 from dfa_dask.forecast.history import History, Sales, tiles

@@ -14,10 +14,10 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from dfa_dask import files
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
 
 CODECS = {
     b"\x1f\x8b": "gzip",

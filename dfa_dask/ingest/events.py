@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.batch import Reader
@@ -21,8 +22,7 @@ from dfa_dask.ingest.sources import Source, open_source
 from dfa_dask.ingest.table import Table, pack
 from dfa_dask.ingest.time_survey import TimeSurvey
 from dfa_dask.ingest.times import check_time_options
-from dfa_dask.runner import Runner
-from dfa_dask.window import Clock
+from dfa_dask.runtime.runner import Runner
 
 
 @dataclass(frozen=True)

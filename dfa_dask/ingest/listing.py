@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 from urllib.parse import unquote
 
-from dfa_dask import files
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest.blob import Blob
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
 
 _FIRST_ANSWER_SECONDS = 15.0  # storage that is silent from the start is more likely mistyped than down
 _HIDDEN = re.compile(r"(^|/)(\.|~\$|_(?![^/]*=))|_\$folder\$$")

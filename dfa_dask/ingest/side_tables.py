@@ -19,7 +19,7 @@ from dfa_dask.ingest.ids import ROUNDED, read_ids
 from dfa_dask.ingest.numerals import parse_numbers
 from dfa_dask.ingest.sources import Source, open_source
 from dfa_dask.ingest.table import Chunk, Table
-from dfa_dask.runner import Runner
+from dfa_dask.runtime.runner import Runner
 
 
 def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from dfa_dask.ingest.columns import Wanted, bind
 from dfa_dask.ingest.formats import find_tables
 from dfa_dask.ingest.formats.frames import frame_table, is_frame
 from dfa_dask.ingest.table import Table
-from dfa_dask.secrets import redact
+from dfa_dask.runtime.redaction import redact
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.dates import ORDERS
 from dfa_dask.ingest.numerals import parse_numbers
 from dfa_dask.ingest.table import Piece
 from dfa_dask.ingest.times import EPOCHS, FORMATS, TimeReading, parse_calendar, time_text
-from dfa_dask.runner import Runner
-from dfa_dask.window import Clock
+from dfa_dask.runtime.runner import Runner
 
 # Numbers are taken for dates when nearly all fall between 1980 and 2100, or for Excel 1990 and 2050.
 _RANGES = {name: (3.15e8 * ticks, 4.1e9 * ticks) for name, ticks in EPOCHS.items()} | {"excel": (32874, 54789)}

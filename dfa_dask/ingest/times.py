@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
 from dfa_dask.ingest.dates import ORDERS, parse_dates, plain_iso
 from dfa_dask.ingest.numerals import parse_numbers
-from dfa_dask.window import Clock
 
 EPOCHS = {"epoch": 1.0, "epoch-ms": 1e3, "epoch-us": 1e6, "epoch-ns": 1e9}
 FORMATS = {

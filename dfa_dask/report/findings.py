@@ -10,11 +10,11 @@ from dfa_dask.analysis.diagnostics import Sample, draw_sample
 from dfa_dask.analysis.dominance import dominant_categories, dominant_products
 from dfa_dask.analysis.regression import Regression, regress
 from dfa_dask.analysis.variability import variability
+from dfa_dask.core.model_data import Fitted, Shared
 from dfa_dask.errors import InputError
-from dfa_dask.fitted import Fitted, Shared
-from dfa_dask.progress import logger
 from dfa_dask.report import sides
 from dfa_dask.report.sides import Match
+from dfa_dask.runtime.progress import logger
 from dfa_dask.store.tables import numbered
 
 SEPARATOR = " · "

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dfa_dask import files
+from dfa_dask.core.model_data import Fitted
 from dfa_dask.errors import InputError
-from dfa_dask.files import PathLike
-from dfa_dask.fitted import Fitted
 from dfa_dask.report.findings import Findings, find
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.files import PathLike
+from dfa_dask.runtime.redaction import redact
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

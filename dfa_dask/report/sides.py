@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.core.model_data import Fitted, Part, Shared, time_average
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.fitted import Fitted, Part, Shared, time_average
 from dfa_dask.ingest import read_side_table
 from dfa_dask.ingest.columns import simplify
 

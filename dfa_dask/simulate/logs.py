@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from dfa_dask import files
 from dfa_dask.cluster import checked_runner
 from dfa_dask.errors import InputError
-from dfa_dask.runner import Runner
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.simulate.designs import Design, PaperDesign, RetailDesign
 from dfa_dask.simulate.paper import PaperSource
 from dfa_dask.simulate.retail import RetailSource

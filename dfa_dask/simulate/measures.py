@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.errors import InputError
-from dfa_dask.fitted import Part, Shared
 from dfa_dask.simulate.paths import Array
 from dfa_dask.simulate.truth import Truth, whole_ids
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pyarrow as pa
 
+from dfa_dask.core.window import Clock, Window
 from dfa_dask.errors import InputError
 from dfa_dask.simulate.designs import PaperDesign
 from dfa_dask.simulate.paths import TERMS, Array, Ids, Paths, Stream, generator, uniforms
-from dfa_dask.window import Clock, Window
 
 # Half-widths of the uniform draws: levels and loadings, then slopes (C2) or amplitudes (C3).
 RANGES = {

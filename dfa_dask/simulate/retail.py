@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import ndtri
 
+from dfa_dask.core.window import Clock, Window
 from dfa_dask.simulate.catalogue import Catalogue
 from dfa_dask.simulate.designs import RetailDesign
 from dfa_dask.simulate.paths import TERMS, Array, Ids, Paths, Stream, generator, uniforms
-from dfa_dask.window import Clock, Window
 
 NEW_YEAR = 1_735_689_600  # 2025-01-01
 YEAR = 365 * 86_400

@@ -11,13 +11,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import ArrayLike
 
-from dfa_dask import files
+from dfa_dask.core.window import Clock, Window
 from dfa_dask.errors import InputError
-from dfa_dask.runner import Runner
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.simulate.designs import DESIGNS, Design
 from dfa_dask.simulate.paths import TERMS, Array, Ids, Paths
-from dfa_dask.window import Clock, Window
 
 FORMAT_VERSION = 1
 MANIFEST = "truth/design.json"

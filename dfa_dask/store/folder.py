@@ -5,10 +5,10 @@ import os
 import re
 from typing import Any
 
-from dfa_dask import files
 from dfa_dask.errors import InputError
-from dfa_dask.runner import Runner
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import Runner
 
 FORMAT_VERSION = 1
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"

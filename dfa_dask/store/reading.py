@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask import files
+from dfa_dask.core.links import LINKS, Link
+from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.window import Clock, Window
 from dfa_dask.errors import InputError
-from dfa_dask.fitted import Fitted, Part, Shared
-from dfa_dask.numerics.links import LINKS, Link
-from dfa_dask.runner import Runner
-from dfa_dask.secrets import redact
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import from_parquet, unpack_arrays
 from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest
-from dfa_dask.window import Clock, Window
 
 
 @dataclass(frozen=True)

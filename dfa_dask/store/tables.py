@@ -5,8 +5,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dfa_dask.fitted import Part, Shared
-from dfa_dask.numerics.purchases import Purchases
+from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.purchases import Purchases
 
 
 def numbered(prefix: str, rank: int) -> list[str]:

@@ -10,9 +10,9 @@ import zlib
 from collections.abc import Iterable
 from typing import Any
 
-from dfa_dask import files
-from dfa_dask.fitted import Shared, open_part
-from dfa_dask.runner import Runner
+from dfa_dask.core.model_data import Shared, open_part
+from dfa_dask.runtime import files
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
 from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, is_model_data

@@ -4,11 +4,11 @@ from typing import Any
 
 import click
 
-from dfa_dask import files
 from dfa_dask.cli.exits import run
 from dfa_dask.cli.options import cluster_from, cluster_options
 from dfa_dask.errors import InputError
-from dfa_dask.progress import logger
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import logger
 from pipelines.simulation import runs, study
 from pipelines.simulation.plot import error_plot
 from pipelines.simulation.study import PUBLISHED_REPLICATIONS, SETTINGS, TABLES

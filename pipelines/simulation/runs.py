@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dfa_dask import ConvergenceWarning, DataWarning, __version__, files
-from dfa_dask.progress import logger
+from dfa_dask import ConvergenceWarning, DataWarning, __version__
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import logger
 from dfa_dask.simulate import PaperDesign, estimation_error, principal_angles, simulate
 from pipelines.simulation import study
 from pipelines.simulation.study import Fit, Work

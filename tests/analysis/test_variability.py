@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask.analysis.variability import variability
-from dfa_dask.fitted import Part, Shared
+from dfa_dask.core.model_data import Part, Shared
 
 
 def planted(n_customers, n_products, pooled):

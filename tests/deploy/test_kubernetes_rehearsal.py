@@ -10,7 +10,7 @@ import pytest
 from dask.utils import parse_bytes
 from distributed.comm import connect
 
-from dfa_dask import files
+from dfa_dask.runtime import files
 from tests.deploy.certificates import write_certificates
 from tests.deploy.manifests import choose, edit, of_kind, pods, render, services
 from tests.deploy.stage import LOOPBACK, Container, RehearsalError, Stage, image_environment

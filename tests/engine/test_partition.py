@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis, InputError, read_events
-from dfa_dask.engine import sizing
-from dfa_dask.engine.survey import _merge, survey_log
-from dfa_dask.fitted import BUCKETS
-from dfa_dask.progress import Stage
-from dfa_dask.runner import Runner
+from dfa_dask.core.model_data import BUCKETS
+from dfa_dask.engine.partition import sizing
+from dfa_dask.engine.partition.log_summary import _merge, survey_log
+from dfa_dask.runtime.progress import Stage
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 
 SHAPE = sizing.Shape(31, 3.3, (3,), 2000)

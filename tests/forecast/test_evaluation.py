@@ -8,7 +8,7 @@ from dfa_dask import DynamicFactorAnalysis, InputError
 from dfa_dask.cli import main
 from dfa_dask.forecast import evaluation
 from dfa_dask.forecast.scores import Score
-from dfa_dask.runner import DaskRunner
+from dfa_dask.runtime.runner import DaskRunner
 
 SETTINGS = {"method": "static", "rank": 3, "top_products": 50, "min_events": 25, "end": 100}
 

@@ -5,11 +5,11 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast import affinity
-from dfa_dask.forecast.choices import Choices
+from dfa_dask.forecast.conditional_logit import Choices
 from dfa_dask.forecast.history import History, Sales, exposure
 from dfa_dask.forecast.scores import Score
-from dfa_dask.numerics.purchases import Purchases
 
 
 def history_of(counts):

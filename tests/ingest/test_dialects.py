@@ -12,7 +12,7 @@ import pytest
 
 from dfa_dask.ingest import read_events
 from dfa_dask.ingest.formats.quotes import last_record_end
-from dfa_dask.runner import Runner
+from dfa_dask.runtime.runner import Runner
 
 PRODUCTS = ["NA", "85123A", "007", '12" pizza', "Café, crème; brûlée|", "two\nlines", '"Best"\n1,2,3\n"buy"']
 CUSTOMERS = ["0108775015", "17850", "9007199254740993123", "9007199254740993124", "O'Neil"]

@@ -11,7 +11,7 @@ import pytest
 from dfa_dask import InputError
 from dfa_dask.ingest import as_ids, hash_text, read_events
 from dfa_dask.ingest.cells import distinct
-from dfa_dask.runner import Runner
+from dfa_dask.runtime.runner import Runner
 
 SPELLINGS = {
     "0108775015": "0108775015",

@@ -13,9 +13,9 @@ import s3fs
 from fsspec.implementations.memory import MemoryFileSystem
 
 from dfa_dask import DataWarning, InputError
-from dfa_dask.files import write_bytes
 from dfa_dask.ingest import limits, read_events
-from dfa_dask.runner import DaskRunner, Runner
+from dfa_dask.runtime.files import write_bytes
+from dfa_dask.runtime.runner import DaskRunner, Runner
 
 FRAME = pd.DataFrame(
     {
@@ -154,7 +154,7 @@ class Flaky(MemoryFileSystem):
 
 
 def test_remote_reads_outlast_an_outage(rows, tiny_pieces, monkeypatch):
-    monkeypatch.setattr("dfa_dask.files.time", type("Time", (), {"monotonic": float, "sleep": float}))
+    monkeypatch.setattr("dfa_dask.runtime.files.time", type("Time", (), {"monotonic": float, "sleep": float}))
     fsspec.register_implementation("flaky", Flaky, clobber=True)
     Flaky().pipe({"/log/a.csv": FRAME[:150].to_csv().encode(), "/log/b.parquet": FRAME[150:].to_parquet()})
     try:

@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from dfa_dask.numerics import moments
-from dfa_dask.numerics.ball import into_ball, newton_steps, responses
-from dfa_dask.numerics.fused import exp_moments
-from dfa_dask.numerics.links import LINKS, Link, Softplus
-from dfa_dask.numerics.rows import solve_rows
-from dfa_dask.numerics.table import Lattice
+from dfa_dask.core.links import LINKS, Link, Softplus
+from dfa_dask.methods.kernel.factor_step import solve_rows
+from dfa_dask.numerics import derivatives
+from dfa_dask.numerics.exp_sums import exp_moments
+from dfa_dask.numerics.lattice import Lattice
+from dfa_dask.numerics.trust_region import into_ball, newton_steps, responses
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
@@ -84,7 +84,7 @@ def test_step_meets_the_optimality_conditions_of_the_ball(rank, terms, on_edge, 
     assert np.linalg.norm(end) <= 2 + 1e-12
     assert multiplier[0] == 0 or np.linalg.norm(end) == pytest.approx(2)
     np.testing.assert_allclose(gradient + hessian @ step[0] + multiplier[0] * end, 0, atol=1e-4)
-    np.testing.assert_array_equal(moments.hessians(packed, rank)[0], hessian)
+    np.testing.assert_array_equal(derivatives.hessians(packed, rank)[0], hessian)
 
 
 @pytest.mark.parametrize("scale", [0, 1e-3, 1, 1e6])
@@ -130,5 +130,5 @@ def test_responses_match_finite_differences_of_the_step():
     pushed[:, 1:5] += 1e-4 * push
     step, multipliers = newton_steps(packed, points, 1.0)
     assert 0 < (multipliers > 0).sum() < 30
-    found = responses(moments.hessians(packed, 4), multipliers, points + step, push.reshape(1, -1))
+    found = responses(derivatives.hessians(packed, 4), multipliers, points + step, push.reshape(1, -1))
     np.testing.assert_allclose(found[0], (step - newton_steps(pushed, points, 1.0)[0]).ravel() / 1e-4, atol=1e-3)

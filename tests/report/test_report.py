@@ -10,16 +10,17 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, files, load_model
+from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.analysis import diagnostics
 from dfa_dask.cli import main
-from dfa_dask.fitted import Fitted, Part, Shared
-from dfa_dask.numerics.links import LINKS
-from dfa_dask.numerics.purchases import Purchases
+from dfa_dask.core.links import LINKS
+from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Clock, Window
 from dfa_dask.report import build_report, sides
-from dfa_dask.runner import Runner
+from dfa_dask.runtime import files
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.store.reading import _AbsentLink
-from dfa_dask.window import Clock, Window
 
 AWKWARD = ["<script>alert(1)</script>", "$5 off$", "$\\nope{$", "=1+1", "牛乳", "حليب", '"></svg>&amp;', "{{ 7*7 }}"]
 

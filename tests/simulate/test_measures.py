@@ -6,11 +6,11 @@ import pytest
 from scipy.interpolate import make_interp_spline
 
 from dfa_dask import DynamicFactorAnalysis, InputError, Model
-from dfa_dask.fitted import Fitted, Part, Shared
-from dfa_dask.numerics.links import LINKS
-from dfa_dask.runner import Runner
+from dfa_dask.core.links import LINKS
+from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.window import Clock, Window
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.simulate import PaperDesign, RetailDesign, estimation_error, principal_angles, simulate
-from dfa_dask.window import Clock, Window
 
 _, TRUTH = simulate(PaperDesign(customers=300, products=9, pattern="C3"))
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dfa_dask import ConvergenceWarning, DynamicFactorAnalysis, InputError, files, load_model
-from dfa_dask.engine.rounds import Population
-from dfa_dask.secrets import redact
+from dfa_dask import ConvergenceWarning, DynamicFactorAnalysis, InputError, load_model
+from dfa_dask.engine.solve.rounds import Population
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
 from dfa_dask.store.folder import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "models"

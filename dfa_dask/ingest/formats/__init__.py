@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from dfa_dask import files
 from dfa_dask.errors import InputError
 from dfa_dask.ingest.blob import CODECS, Blob
 from dfa_dask.ingest.columns import Wanted
@@ -18,6 +17,7 @@ from dfa_dask.ingest.formats.text import read_head
 from dfa_dask.ingest.formats.workbook import sheet_tables
 from dfa_dask.ingest.listing import data_names, list_blobs, partition_of
 from dfa_dask.ingest.table import Table
+from dfa_dask.runtime import files
 
 _REMOTE_THREADS = 32
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}

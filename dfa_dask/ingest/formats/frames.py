@@ -13,7 +13,7 @@ from dfa_dask.ingest import limits
 from dfa_dask.ingest.cells import text_of_cells
 from dfa_dask.ingest.columns import stamped
 from dfa_dask.ingest.table import Chunk, Piece, Table, whole
-from dfa_dask.runner import Runner
+from dfa_dask.runtime.runner import Runner
 
 _SLICE_BYTES = 8 * limits.MIB  # Dask warns of tasks that carry more
 

@@ -12,7 +12,7 @@ from dfa_dask.ingest import limits
 from dfa_dask.ingest.formats.quotes import last_record_end
 from dfa_dask.ingest.formats.text import UNSETTLED, TextTable, count_lines
 from dfa_dask.ingest.table import Piece, Table, pack
-from dfa_dask.runner import Runner
+from dfa_dask.runtime.runner import Runner
 
 _STEP = 4 * limits.MIB
 

@@ -1,0 +1,1 @@
+"""The window, the purchases and the fitted model, as plain data."""

@@ -1,0 +1,112 @@
+"""A fitted model as plain data: what is shared by all customers, and their paths in lazy parts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dfa_dask.core.links import Link
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Window
+from dfa_dask.errors import ClusterError
+from dfa_dask.runtime.runner import Runner, ThreadRunner
+
+T = TypeVar("T")
+BUCKETS = 2**16  # customers are dealt to buckets by a hash of their id; a part is a run of buckets
+
+
+def bucket_of(hashes: NDArray[np.uint64]) -> NDArray[np.int64]:
+    return (hashes >> np.uint64(48)).astype(np.int64)
+
+
+def time_average(paths: NDArray[np.floating]) -> NDArray[np.float64]:
+    """The mean over the grid (axis 1) by the trapezoid rule."""
+    weights = np.ones(paths.shape[1])
+    weights[[0, -1]] = 0.5
+    return np.einsum("nq...,q->n...", paths, weights / weights.sum())
+
+
+@dataclass(frozen=True)
+class Part:
+    """One block of customers: their rotated paths and the events that were fitted."""
+
+    customers: NDArray[np.object_]
+    factors: NDArray[np.float32]  # customers x grid x rank
+    activity: NDArray[np.float32] | None = None  # customers x grid
+    errors: NDArray[np.float32] | None = None  # standard errors, shaped like the factors
+    purchases: Purchases | None = None  # None when the part was read without its history
+
+
+@dataclass(frozen=True)
+class Shared:
+    """All that is of the catalogue's size or smaller, and so can be sent to every task."""
+
+    products: NDArray[np.object_]
+    loadings: NDArray[np.float64]  # products x rank, rotated
+    intercept: NDArray[np.float64] | None
+    counts: NDArray[np.int64]  # fitted events of each product
+    grid: NDArray[np.float64]  # values of t; the static method has the one point 0.5
+    window: Window
+    link: Link
+    arrays: dict[str, NDArray[np.float64]] = field(default_factory=dict)  # small, named extras
+
+    def interpolation(self, t: ArrayLike) -> NDArray[np.float64]:
+        """Weights, len(t) x grid, that read a path at t: linear inside the grid, level outside."""
+        return np.stack([np.interp(np.ravel(t), self.grid, unit) for unit in np.eye(len(self.grid))], axis=1)
+
+    def rates(self, factors: NDArray[np.floating], activity: ArrayLike | None = None) -> NDArray[np.floating]:
+        """Rates per unit of t of every product, for a few rows of factors."""
+        score = factors @ self.loadings.T
+        if self.intercept is not None:
+            score += self.intercept
+        if activity is not None:
+            score += np.asarray(activity)[..., None]
+        return self.link.rate(score)[0]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`manifest` is what model.json holds. `sources` are Parts, their futures, or readers of stored ones."""
+
+    manifest: dict[str, Any]
+    shared: Shared
+    sources: Sequence[Any]
+    runner: Runner
+
+    @property
+    def first_buckets(self) -> list[int]:
+        """Where each part's run of buckets begins. Together they cover all buckets."""
+        return [0, *(part["first_bucket"] for part in self.manifest["parts"][1:])]
+
+    def usable(self) -> "Fitted":
+        """Itself, on this machine's threads if its cluster has closed."""
+        if self.runner.running:
+            return self
+        if any(hasattr(source, "key") for source in self.sources):
+            raise ClusterError(
+                "The model's factors were on a Dask cluster that has closed. Save it while the client is open, "
+                "or pass out= to fit."
+            )
+        return replace(self, runner=ThreadRunner())
+
+    def map(
+        self, function: Callable[..., T], *args: Any, history: bool = False, only: Sequence[int] | None = None
+    ) -> Iterator[T]:
+        """Yield `function(part, shared, *args)` for each part, in order, computed on the cluster.
+
+        Only a few results are in flight at once, so a caller that folds them needs little memory.
+        Parts hold random sets of customers: `only` a few of them make a fair sample.
+        """
+        chosen = self.sources if only is None else [self.sources[index] for index in only]
+        return self.runner.stream(on_part, chosen, (function, history, self.shared, args))
+
+
+def open_part(source: Any, shared: Shared, history: bool) -> Part:
+    return source if isinstance(source, Part) else source.read(history, shared)
+
+
+def on_part(source: Any, job: tuple[Callable[..., T], bool, Shared, tuple[Any, ...]]) -> T:
+    function, history, shared, args = job
+    return function(open_part(source, shared, history), shared, *args)

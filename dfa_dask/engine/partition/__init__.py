@@ -1,0 +1,1 @@
+"""From a log to blocks of whole customers."""

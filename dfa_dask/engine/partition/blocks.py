@@ -1,0 +1,126 @@
+"""A log as blocks of whole customers, ready for tasks."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Window
+from dfa_dask.engine.partition import shuffle
+from dfa_dask.engine.partition.event_counts import Census
+from dfa_dask.engine.partition.log_summary import Survey
+from dfa_dask.errors import InputError
+from dfa_dask.ingest import Log
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import Stage
+from dfa_dask.runtime.runner import Runner
+
+
+@dataclass(frozen=True)
+class Blocks:
+    handles: list[Any]  # each a file's address, or a handle on Purchases; read them with `on_purchases`
+    first_buckets: list[int]
+    sizes: list[int]  # customers in each block
+    catalogue: NDArray[np.object_]  # what the handles' product codes refer to
+    census: Census  # its `dropped` covers the whole way from the log
+    window: Window
+    keep_unsold: bool = False
+
+    @cached_property
+    def _used(self) -> NDArray[np.bool_]:
+        return (self.census.by_product > 0) | self.keep_unsold
+
+    @property
+    def products(self) -> NDArray[np.object_]:
+        """The catalogue, less products that only filtered-out customers bought."""
+        return self.catalogue[self._used]
+
+    @property
+    def counts(self) -> NDArray[np.int64]:
+        return self.census.by_product[self._used]
+
+    @property
+    def recode(self) -> NDArray[np.int32] | None:
+        return None if self._used.all() else (np.cumsum(self._used) - 1).astype(np.int32)
+
+
+def on_purchases(handle: Any, recode: NDArray[np.int32] | None, function: Callable[..., Any], *args: Any) -> Any:
+    """A task that reads a block's events only for as long as `function(purchases, *args)` runs."""
+    purchases = shuffle.read_block(handle) if isinstance(handle, str) else handle
+    if recode is not None:
+        purchases = replace(purchases, product=recode[purchases.product])
+    return function(purchases, *args)
+
+
+def most_bought(survey: Survey, top: int) -> NDArray[np.object_]:
+    """The `top` products by rows (0 for all), in order of id. Of equally bought ones, lower ids stay."""
+    names = survey.products["product"].to_pylist()
+    # Shorter first puts numeric ids in numeric order.
+    by_id = np.array(sorted(range(len(names)), key=lambda at: (len(names[at]), names[at])))
+    ranking = np.argsort(-survey.products["events"].to_numpy()[by_id], kind="stable")
+    return np.array(names, dtype=object)[by_id[np.sort(ranking[: top or None])]]
+
+
+def make_blocks(
+    runner: Runner,
+    log: Log,
+    survey: Survey,
+    plan: shuffle.Plan,
+    progress: Stage,
+    *,
+    left_out: str = "rare_product",
+) -> Blocks:
+    """Shuffle the log by customer. Rows of products outside the plan are dropped as `left_out`."""
+    gather = _through_memory if plan.folder is None else _through_files
+    handles, first_buckets, sizes = [], [], []
+    census = None
+    for first, (handle, found) in zip(plan.edges[:-1], gather(runner, log, plan, progress), strict=True):
+        census = found if census is None else census + found
+        if found.n_customers:
+            handles.append(handle)
+            first_buckets.append(int(first))
+            sizes.append(found.n_customers)
+    assert census is not None
+    unlisted = Counter({left_out: survey.n_events - survey.events_of(plan.products)})
+    census = replace(census, dropped=survey.dropped + unlisted + census.dropped)
+    if census.n_events + census.dropped.total() != survey.rows_read:
+        raise InputError("The log changed while it was being read. Wait until it is complete and run again.")
+    if not handles:
+        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in census.dropped.items())
+        raise InputError(
+            f"Nothing is left after filtering ({reasons}): no customer has {max(plan.min_events, 1):,} or more "
+            "events among the products kept. Lower --min-events, and check the product and customer columns."
+        )
+    return Blocks(handles, first_buckets, sizes, plan.products.to_numpy(zero_copy_only=False), census, plan.window)
+
+
+def _through_files(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage) -> Any:
+    urls, count = [], len(plan.edges) - 1
+    for done, written in enumerate(runner.stream(shuffle.split, enumerate(log.pieces), plan), 1):
+        urls += written
+        progress.count(done, len(log.pieces), "pieces split")
+    for done, found in enumerate(runner.stream(shuffle.gather_from_files, range(count), (plan, urls)), 1):
+        progress.count(done, count, "blocks gathered")
+        yield found
+    files.remove(f"{plan.folder}/split")
+
+
+def _through_memory(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage) -> Any:
+    shared, count = runner.share(plan), len(plan.edges) - 1
+    pieces = [runner.submit(shuffle.split, piece, shared) for piece in enumerate(log.pieces)]  # may carry data
+    picked = [runner.map(shuffle.pick, range(count), piece) for piece in pieces]
+    both = [runner.submit(shuffle.gather_in_memory, shared, *own) for own in zip(*picked, strict=True)]
+    handles, censuses = runner.map(_item, both, 0), runner.map(_item, both, 1)
+    del pieces, picked, both
+    for done, (handle, census) in enumerate(zip(handles, censuses, strict=True), 1):
+        yield handle, runner.result(census)
+        progress.count(done, count, "blocks gathered")
+
+
+def _item(pair: tuple[Purchases, Census], at: int) -> Any:
+    return pair[at]

@@ -1,0 +1,142 @@
+"""The first pass over a log: its size, span and products, and a digest of what it holds."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dfa_dask.core.model_data import BUCKETS, bucket_of
+from dfa_dask.core.window import Window
+from dfa_dask.errors import InputError
+from dfa_dask.ingest import Batch, Log, hash_text
+from dfa_dask.runtime.progress import Stage
+from dfa_dask.runtime.runner import Runner
+from dfa_dask.settings import Settings
+
+_SKETCH = 2048
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of the events inside the window. Its size depends on the products alone."""
+
+    rows_read: int
+    dropped: Counter[str]
+    first: float
+    last: float
+    products: pa.Table  # product, events
+    buckets: NDArray[np.int64]  # events in each
+    least_hashes: NDArray[np.uint64]
+    digest: int  # the same for any order of rows and any split into files
+
+    @property
+    def n_events(self) -> int:
+        return int(self.buckets.sum())
+
+    def events_of(self, products: Any) -> int:
+        listed = pc.is_in(self.products["product"], pa.array(products, pa.string())).to_numpy()
+        return int(self.products["events"].to_numpy()[listed].sum())
+
+    @property
+    def n_customers(self) -> int:
+        """Exact for a small log; otherwise estimated, to a few percent, from the smallest hashes."""
+        if len(self.least_hashes) < _SKETCH:
+            return len(self.least_hashes)
+        return int((_SKETCH - 1) * 2.0**64 / float(self.least_hashes[-1]))
+
+
+def survey_log(runner: Runner, log: Log, settings: Settings, progress: Stage) -> tuple[Survey, Window]:
+    """Settle the window, and survey the events in it."""
+    clock = log.clock
+    start = -np.inf if settings.start is None else float(clock.to_numbers(settings.start)[0])
+    end = np.inf if settings.end is None else float(clock.to_numbers(settings.end)[0])
+    if start >= end:
+        raise InputError(f"--start ({clock.label(start)}) must come before --end ({clock.label(end)}).")
+    survey = survey_between(runner, log, start, end, progress)
+    if survey.first == survey.last:
+        raise InputError(
+            f"Every event has the same time, {clock.label(survey.first)}, so there is no change to model. "
+            "Check --time, or give a log that spans a period."
+        )
+    start, end = survey.first if start == -np.inf else start, survey.last if end == np.inf else end
+    if settings.burn_in:
+        start += settings.burn_in * (end - start)
+        survey = survey_between(runner, log, start, end, progress)
+    return survey, Window(clock, start, end)
+
+
+def survey_between(runner: Runner, log: Log, start: float, end: float, progress: Stage) -> Survey:
+    survey = _nothing()
+    for done, found in enumerate(runner.stream(_survey_piece, log.pieces, (log.read, start, end)), 1):
+        survey = _merge(survey, found)
+        progress.count(done, len(log.pieces), "pieces")
+    if not survey.rows_read:
+        raise InputError("The log has no rows. Give a log with one row for each purchase.")
+    if not survey.n_events:
+        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in survey.dropped.items())
+        cure = "Check the window" if survey.dropped["outside_window"] else "Check the columns"
+        raise InputError(f"None of the log's {survey.rows_read:,} rows is left ({reasons}). {cure}.")
+    return survey
+
+
+def _survey_piece(piece: Any, job: tuple[Any, float, float]) -> Survey:
+    read, start, end = job
+    return reduce(_merge, (_survey_batch(batch, start, end) for batch in read(piece)), _nothing())
+
+
+def _survey_batch(batch: Batch, start: float, end: float) -> Survey:
+    inside = (batch.time >= start) & (batch.time <= end)
+    rows = slice(None) if inside.all() else inside
+    customer, product = batch.customer.indices.to_numpy()[rows], batch.product.indices.to_numpy()[rows]
+    time, hashes = batch.time[rows], hash_text(batch.customer.dictionary)
+    by_customer = np.bincount(customer, minlength=len(hashes))
+    by_product = np.bincount(product, minlength=len(batch.product.dictionary))
+    mixed = _mix(_mix(hashes[customer] ^ time.view(np.uint64)) + hash_text(batch.product.dictionary)[product])
+    if batch.basket is not None:
+        mixed = _mix(mixed ^ batch.basket[rows])
+    return Survey(
+        batch.rows_read,
+        Counter(batch.dropped) + Counter(outside_window=len(inside) - len(time)),
+        time.min(initial=np.inf),
+        time.max(initial=-np.inf),
+        pa.table({"product": batch.product.dictionary, "events": by_product}).filter(by_product > 0),
+        np.bincount(bucket_of(hashes), by_customer, BUCKETS).astype(np.int64),
+        np.sort(hashes[by_customer > 0])[:_SKETCH].copy(),
+        int(mixed.sum()),
+    )
+
+
+def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    values = values * np.uint64(0x9E3779B97F4A7C15)
+    values ^= values >> np.uint64(29)
+    return values
+
+
+def _nothing() -> Survey:
+    products = pa.table({"product": pa.array([], pa.string()), "events": pa.array([], pa.int64())})
+    return Survey(0, Counter(), np.inf, -np.inf, products, np.zeros(BUCKETS, np.int64), np.empty(0, np.uint64), 0)
+
+
+def _merge(one: Survey, other: Survey) -> Survey:
+    names = pa.concat_arrays(
+        [*one.products["product"].chunks, *other.products["product"].chunks, pa.array([], pa.string())]
+    )
+    coded = names.dictionary_encode()
+    events = np.zeros(len(coded.dictionary), np.int64)
+    counts = np.concatenate([one.products["events"].to_numpy(), other.products["events"].to_numpy()])
+    np.add.at(events, coded.indices.to_numpy(), counts)
+    return Survey(
+        one.rows_read + other.rows_read,
+        one.dropped + other.dropped,
+        min(one.first, other.first),
+        max(one.last, other.last),
+        pa.table({"product": coded.dictionary, "events": events}),
+        one.buckets + other.buckets,
+        np.union1d(one.least_hashes, other.least_hashes)[:_SKETCH],
+        (one.digest + other.digest) % 2**64,
+    )

@@ -1,0 +1,1 @@
+"""From blocks to the optimum of each candidate rank."""

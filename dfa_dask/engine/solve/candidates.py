@@ -1,0 +1,122 @@
+"""Fitting the candidate ranks side by side over the same blocks.
+
+Each rank is driven from a thread of the driver, since tasks that wait on tasks can deadlock a cluster.
+"""
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dfa_dask.engine.checkpoint import Checkpoints
+from dfa_dask.engine.solve.rounds import Population
+from dfa_dask.methods.interface import Arrays, Method, Search
+from dfa_dask.runtime.progress import Stage, logger
+
+_SECONDS_BETWEEN_CHECKPOINTS = 1.0
+
+
+@dataclass
+class Candidate:
+    """One rank's progress. All but `search` is in its checkpoint."""
+
+    rank: int
+    parameters: Arrays = field(default_factory=dict)
+    level: int = -1  # which population `parameters` is being fitted to; -1 before the start
+    logliks: list[float] = field(default_factory=list)  # after each round at that level
+    reached: float = np.inf  # the tolerance met at that level
+    search: Search | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.reached < np.inf
+
+    @staticmethod
+    def resume(rank: int, checkpoints: Checkpoints) -> "Candidate":
+        if (saved := checkpoints.load(f"rank-{rank}")) is None:
+            return Candidate(rank)
+        facts, parameters = saved
+        logger.info("Resuming rank %d from its checkpoint, after %d round(s).", rank, len(facts["logliks"]))
+        return Candidate(rank, parameters, facts["level"], facts["logliks"], facts["reached"])
+
+    def save(self, checkpoints: Checkpoints) -> None:
+        facts = {"level": self.level, "logliks": self.logliks, "reached": self.reached}
+        checkpoints.save(f"rank-{self.rank}", facts, self.parameters)
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Takes candidates to the optimum of one population."""
+
+    method: Method
+    population: Population
+    level: int
+    tolerance: float
+    max_rounds: int
+    checkpoints: Checkpoints
+    progress: Stage
+
+    def __call__(self, candidate: Candidate, stop: threading.Event) -> None:
+        if candidate.level < self.level:
+            candidate.level, candidate.logliks, candidate.reached, candidate.search = (
+                self.level,
+                [],
+                np.inf,
+                None,
+            )
+        if candidate.level > self.level or candidate.reached <= self.tolerance:
+            return
+        search = candidate.search = candidate.search or self.method.search(
+            candidate.parameters, self.population.n_events
+        )
+        saved = -np.inf
+        while len(candidate.logliks) < self.max_rounds and not stop.is_set():
+            search.observe(self.population.round(search.trial))
+            candidate.parameters = search.best
+            candidate.logliks.append(search.loglik)
+            text = f"round {len(candidate.logliks)}, L = {search.loglik:,.1f}"
+            self.progress.show(text, line=f", rank {candidate.rank}")
+            if search.settled(self.tolerance):
+                candidate.reached = self.tolerance
+                break
+            if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS and not stop.is_set():
+                candidate.save(self.checkpoints)
+                saved = time.monotonic()
+        if not stop.is_set():
+            candidate.save(self.checkpoints)
+
+
+def side_by_side(
+    work: Callable[[Candidate, threading.Event], Any], candidates: Sequence[Candidate], at_once: int
+) -> None:
+    """Run `work` for each candidate, dearest first. The first failure, or Ctrl-C, stops them all."""
+    stop = threading.Event()
+    waiting = sorted(candidates, key=lambda candidate: candidate.rank)
+    if min(at_once, len(waiting)) <= 1:
+        for candidate in reversed(waiting):
+            work(candidate, stop)
+        return
+    outcomes: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+    slots = threading.Semaphore(at_once)
+
+    def drive(candidate: Candidate) -> None:
+        try:
+            with slots:
+                work(candidate, stop)
+            outcomes.put(None)
+        except BaseException as error:
+            outcomes.put(error)
+
+    # Daemons, because an executor would hold up Ctrl-C until the running rounds end.
+    for candidate in reversed(waiting):
+        threading.Thread(target=drive, args=(candidate,), daemon=True).start()
+    try:
+        for _ in waiting:
+            if (error := outcomes.get()) is not None:
+                raise error
+    finally:
+        stop.set()

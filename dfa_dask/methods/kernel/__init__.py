@@ -1,0 +1,1 @@
+"""The paper's kernel method, and the static model that is its special case."""

@@ -1,0 +1,44 @@
+"""What a factor gains from noise alone, when purchases come in baskets and shoppers have habits."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.links import Link
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.methods.kernel.likelihood import Rows, entries
+
+Array = NDArray[np.float64]
+_HABIT_CUSTOMERS, _HABIT_CELLS = 500, 3e7  # the dense look at residuals stops at either
+
+
+def basket_freedom(purchases: Purchases, loadings: Array) -> float:
+    """Takeuchi's count of parameters per customer and independent stretch of time.
+
+    It is tr(H⁻¹V), with V treating each basket as one draw: the rank if every basket has one item,
+    and more along directions in which a basket's items agree.
+    """
+    found = []
+    for first, last in zip(purchases.starts[:-1], purchases.starts[1:], strict=True):
+        items = loadings[purchases.product[first:last]]
+        opens = np.flatnonzero(np.diff(purchases.basket[first:last], prepend=-1))
+        baskets = np.add.reduceat(items, opens)
+        found.append((items.T @ items, baskets.T @ baskets))
+    curvature, variance = np.array(found).transpose(1, 0, 2, 3)
+    return float(np.einsum("nkm,nkm->", np.linalg.pinv(curvature, 1e-9, hermitian=True), variance) / len(found))
+
+
+def habit_dispersion(data: Rows, link: Link, factors: NDArray[np.floating], loadings: Array) -> float:
+    """The variance of a pair's whole count about the fit, over what Poisson counts would have."""
+    points = len(data.grid_weights)
+    customers = min(len(factors) // points, _HABIT_CUSTOMERS, max(20, int(_HABIT_CELLS / points / len(loadings))))
+    across = loadings.T.astype(np.float32)
+    ratios = np.empty(customers)
+    for customer in range(customers):
+        rows = customer * points + np.arange(points)
+        fitted = data.grid_weights @ link.rate(factors[rows] @ across)[0]
+        if data.missing is not None:
+            fitted[data.missing.product[data.missing.starts[customer] : data.missing.starts[customer + 1]]] = 0
+        point, entry = entries(data.rates.starts, rows)
+        seen = np.bincount(data.rates.product[entry], data.grid_weights[point] * data.rates.value[entry], len(fitted))
+        ratios[customer] = ((seen - fitted) ** 2).sum() / max(seen.sum(), 1.0)
+    return float(np.minimum(ratios, np.quantile(ratios, 0.99)).mean())  # one freak must not set the level

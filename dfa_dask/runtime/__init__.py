@@ -1,0 +1,1 @@
+"""Where tasks run, and their way to files, the terminal and messages."""

@@ -1,0 +1,213 @@
+"""Where tasks run: one after another, on this machine's threads, or on a Dask cluster."""
+
+import asyncio
+import math
+import os
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from dfa_dask.errors import ClusterError, InputError
+from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.version import identity
+
+T = TypeVar("T")
+FAN_IN = 8
+PATIENCE_SECONDS = 60.0
+_LOOK_SECONDS = 2.0
+
+
+class Runner:
+    """Runs each task at once, in the calling thread. A handle is then the result itself."""
+
+    threads = 1
+    concurrent = False  # whether tasks submitted from several threads run side by side
+    temporary = False  # whether the cluster closes when the current job ends
+
+    @property
+    def running(self) -> bool:
+        return True
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Any:
+        return function(*args)
+
+    def map(self, function: Callable[..., Any], items: Sequence[Any], *common: Any) -> list[Any]:
+        """Handles on `function(item, *common)`."""
+        return [self.submit(function, item, *common) for item in items]
+
+    def result(self, handle: Any) -> Any:
+        return handle
+
+    def share(self, value: Any) -> Any:
+        """A handle on a value that many tasks need. Unlike scattered data it outlives a worker."""
+        return self.submit(Opaque(value).value_of)
+
+    def narrow(self, combine: Callable[..., Any], handles: Sequence[Any]) -> Sequence[Any]:
+        """Combine results in a tree until few enough are left for one task."""
+        while len(handles) > FAN_IN:
+            handles = [self.submit(combine, *handles[at : at + FAN_IN]) for at in range(0, len(handles), FAN_IN)]
+        return handles
+
+    def stream(self, function: Callable[[Any, Any], T], items: Iterable[Any], common: Any) -> Iterator[T]:
+        """Yield `function(item, common)` in order, with a bounded number in flight."""
+        shared = self.share(common)
+        return self._in_order((self.submit(function, item, shared) for item in items), self.result)
+
+    def _in_order(self, handles: Iterator[Any], result: Callable[[Any], T]) -> Iterator[T]:
+        pending: deque[Any] = deque()
+        for handle in handles:
+            pending.append(handle)
+            if len(pending) > 2 * self.threads:
+                yield result(pending.popleft())
+        while pending:
+            yield result(pending.popleft())
+
+    def worker_memory(self) -> list[tuple[int, int]]:
+        """Each worker's memory in bytes, and its threads."""
+        import psutil
+
+        return [(psutil.virtual_memory().total, self.threads)]
+
+    def on_each_worker(self, function: Callable[..., T], *args: Any) -> dict[str, T]:
+        """Results by worker address. Only a cluster has workers."""
+        return {}
+
+    def check_visible(self, paths: list[str]) -> None:
+        for worker, unseen in self.on_each_worker(_unseen, paths).items():
+            if unseen:
+                raise InputError(
+                    f"Worker {worker} cannot see {redact(unseen[0])}. Put it on storage that the driver and all "
+                    "workers share, such as S3, and give them the same AWS_ENDPOINT_URL."
+                )
+
+
+def _unseen(paths: list[str]) -> list[str]:
+    return [path for path in paths if not files.exists(path)]
+
+
+class ThreadRunner(Runner):
+    """Streams on this machine's cores. For reading a stored model, which needs no cluster."""
+
+    threads = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+    def stream(self, function: Callable[[Any, Any], T], items: Iterable[Any], common: Any) -> Iterator[T]:
+        with ThreadPoolExecutor(self.threads) as pool:
+            futures = (pool.submit(function, item, common) for item in items)
+            yield from self._in_order(futures, lambda future: future.result())
+
+
+class Opaque:
+    """Hides a value from Dask, which would search tuples and dicts for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def value_of(self) -> Any:
+        return self.value
+
+
+class DaskRunner(Runner):
+    """Runs tasks on a `distributed.Client`, and waits a bounded time for workers. Handles are futures."""
+
+    concurrent = True
+
+    def __init__(self, client: Any, patience: float = PATIENCE_SECONDS) -> None:
+        self.client, self.patience = client, patience
+        self.threads = max(1, sum(client.nthreads().values()))
+        self._vetted: set[str] = set()
+        self._last_look, self._empty_since = time.monotonic(), math.inf
+
+    @property
+    def running(self) -> bool:
+        return self.client.status == "running"
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Any:
+        return self.client.submit(function, *args, key=_new_key(function))
+
+    def map(self, function: Callable[..., Any], items: Sequence[Any], *common: Any) -> list[Any]:
+        columns = ([value] * len(items) for value in common)
+        return self.client.map(function, items, *columns, key=[_new_key(function) for _ in items])
+
+    def result(self, handle: Any) -> Any:
+        from distributed import KilledWorker
+
+        # Not `handle.result(timeout)`: its timeout cancels a fetch that other threads may be sharing.
+        fetch = asyncio.run_coroutine_threadsafe(_fetch(handle), self.client.loop.asyncio_loop)
+        while True:
+            try:
+                if time.monotonic() - self._last_look > _LOOK_SECONDS:
+                    self.check_workers()
+                return fetch.result(timeout=_LOOK_SECONDS)
+            except KilledWorker as error:
+                raise ClusterError(
+                    f"Workers died {error.allowed_failures + 1} times on one task, most likely for lack of memory. "
+                    "Give each worker more memory or fewer threads, or raise --blocks, and run the same command again."
+                ) from None
+            except TimeoutError:
+                if fetch.done() and fetch.exception():  # the task's own
+                    raise
+            except (InputError, ClusterError):
+                raise
+            except Exception:
+                if handle.status == "error" and self.client.status == "running":
+                    raise
+                raise ClusterError(
+                    "Lost the scheduler. Run the same command again once it is back: the fit resumes."
+                ) from None
+
+    def check_workers(self) -> None:
+        """Refuse workers that run other code, and a cluster that has stood empty for too long."""
+        self._last_look = time.monotonic()
+        threads = self._ask(self.client.scheduler.ncores)
+        workers, self.threads = set(threads), max(1, sum(threads.values()))
+        self._empty_since = math.inf if workers else min(self._empty_since, self._last_look)
+        if self._last_look - self._empty_since > self.patience:
+            raise ClusterError(
+                f"The scheduler has had no workers for {self.patience:.0f} s. Start some and run the same "
+                "command again: the fit resumes."
+            )
+        if new := workers - self._vetted:
+            # An expression, since a function of this package might not load on such a worker.
+            probe = "__import__('dfa_dask.version').version.identity()"
+            for worker, found in self.client.run(eval, probe, workers=list(new), on_error="return").items():
+                if isinstance(found, OSError):
+                    continue  # it has just left
+                if found != identity():
+                    theirs = f"dfa-dask {found}" if isinstance(found, str) else "no dfa-dask that loads"
+                    raise InputError(
+                        f"Worker {worker} has {theirs}, but this is {identity()}. "
+                        "Install the same version on the driver, the scheduler and every worker."
+                    )
+                self._vetted.add(worker)
+
+    def worker_memory(self) -> list[tuple[int, int]]:
+        workers = self._ask(self.client.scheduler.identity, n_workers=-1)["workers"].values()
+        unlimited = super().worker_memory()[0][0]
+        return [(worker["memory_limit"] or unlimited, worker["nthreads"]) for worker in workers] or [(unlimited, 1)]
+
+    def on_each_worker(self, function: Callable[..., T], *args: Any) -> dict[str, T]:
+        handles = {
+            worker: self.client.submit(
+                function, *args, key=_new_key(function), workers=[worker], allow_other_workers=True
+            )
+            for worker in self._ask(self.client.scheduler.ncores)
+        }
+        return {worker: self.result(handle) for worker, handle in handles.items()}
+
+    def _ask(self, question: Any, **options: Any) -> Any:
+        try:
+            return self.client.sync(question, callback_timeout=self.patience, **options)
+        except TimeoutError:
+            raise ConnectionError("the scheduler does not answer") from None
+
+
+async def _fetch(handle: Any) -> Any:
+    return await handle
+
+
+def _new_key(function: Callable[..., Any]) -> str:
+    return f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"

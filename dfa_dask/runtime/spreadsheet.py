@@ -1,0 +1,123 @@
+"""One Parquet or CSV file from a stream of frames: whole or absent, and safe to open in a spreadsheet."""
+
+import codecs
+import contextlib
+import itertools
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from fsspec.implementations.local import LocalFileSystem
+
+from dfa_dask.errors import InputError
+from dfa_dask.runtime import files
+from dfa_dask.runtime.files import PathLike
+from dfa_dask.runtime.redaction import redact
+
+_ENDINGS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv"}
+_FORMULA = r"^(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"
+_NEGATIVE_NUMBER = r"^-\d+(?:\.\d+)?$"
+
+
+def check_ending(url: PathLike) -> str:
+    """The format, "parquet" or "csv", that a file's name asks for. Cheap: call it before the work."""
+    where = files.absolute(url)
+    kind = _ENDINGS.get(os.path.splitext(where)[1].lower())
+    if kind is None:
+        raise InputError(f"Cannot tell the format of {redact(where)}. End its name in .parquet or .csv.")
+    if os.path.isdir(where):
+        raise InputError(f"{where} is a folder. Name a file to write.")
+    parent, name = where.rsplit("/", 1)
+    above, inside = parent.rsplit("/", 1) if "/" in parent else ("", parent)
+    models = [parent] * (name in ("loadings.parquet", "arrays.parquet")) + [above] * (inside in ("factors", "history"))
+    if any(files.exists(f"{model}/model.json") for model in models):
+        raise InputError(f"Writing {redact(where)} would damage the model there. Choose another name.")
+    return kind
+
+
+def write_table(frames: Iterable[pd.DataFrame], url: PathLike, empty: pd.DataFrame | None = None) -> int:
+    """Write frames with the same columns, without their index, and return the number of rows.
+
+    `empty` gives the columns and their types, which otherwise come from the first frame. Only one frame is
+    in memory at a time. A file for S3 is put together in the temporary folder, so that its upload can be retried.
+    """
+    write = _write_csv if check_ending(url) == "csv" else _write_parquet
+    rows = 0
+
+    def tables() -> Iterator[pa.Table]:
+        nonlocal rows
+        schema = None
+        for frame in itertools.chain([] if empty is None else [empty.iloc[:0]], frames):
+            if schema is None or len(frame):
+                table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+                schema = schema or _plain(table.schema)
+                rows += len(table)
+                yield table.cast(schema)
+        if schema is None:
+            raise ValueError("Without `empty`, write_table needs at least one frame.")
+
+    with _whole_file(files.absolute(url)) as file:
+        write(tables(), file)
+    return rows
+
+
+def _plain(schema: pa.Schema) -> pa.Schema:
+    """Categories differ from frame to frame, and a column of objects with no value yet is text."""
+    kinds = (kind.value_type if pa.types.is_dictionary(kind) else kind for kind in schema.types)
+    texts = (pa.string() if kind in (pa.null(), pa.large_string()) else kind for kind in kinds)
+    return pa.schema(list(zip(schema.names, texts, strict=True)))
+
+
+def _write_parquet(tables: Iterator[pa.Table], file: BinaryIO) -> None:
+    import pyarrow.parquet as pq
+
+    first = next(tables)
+    with pq.ParquetWriter(file, first.schema) as writer:
+        for table in filter(len, itertools.chain([first], tables)):
+            writer.write_table(table)
+
+
+def _write_csv(tables: Iterator[pa.Table], file: BinaryIO) -> None:
+    from pyarrow import csv
+
+    file.write(codecs.BOM_UTF8)  # without it, Excel assumes the machine's own code page
+    for number, table in enumerate(tables):
+        columns = [_defused(column) if column.type == pa.string() else column for column in table.columns]
+        names = _defused(pa.array(table.column_names, pa.string())).to_pylist()
+        csv.write_csv(pa.table(columns, names=names), file, csv.WriteOptions(include_header=number == 0))
+
+
+def _defused(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """An apostrophe before any text that a spreadsheet would run as a formula."""
+    risky = pc.match_substring_regex(text, _FORMULA)
+    if not pc.any(risky).as_py():
+        return text
+    risky = pc.and_not(risky, pc.match_substring_regex(text, _NEGATIVE_NUMBER))
+    return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
+
+
+@contextlib.contextmanager
+def _whole_file(url: str) -> Iterator[BinaryIO]:
+    fs, path = files.locate(url)
+    local = isinstance(fs, LocalFileSystem)
+    files.check_bucket(url)
+    folder = os.path.dirname(path) if local else tempfile.gettempdir()
+    partial = os.path.join(folder, f".{os.path.basename(path)}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        os.makedirs(folder, exist_ok=True)
+        file = open(partial, "wb")  # noqa: SIM115  (closed below; only a failure to open is the user's input)
+    except OSError as error:
+        cure = "Choose another path" if local else "Set TMPDIR to a folder that can be written"
+        raise InputError(f"Cannot write in {folder} ({error.strerror}). {cure}.") from None
+    try:
+        with file:
+            yield file
+        files.patiently(lambda: os.replace(partial, path) if local else fs.put_file(partial, path), url)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(partial)
