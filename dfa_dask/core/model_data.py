@@ -29,6 +29,15 @@ def time_average(paths: NDArray[np.floating]) -> NDArray[np.float64]:
 
 
 @dataclass(frozen=True)
+class Layout:
+    """What a model holds beside factors and loadings."""
+
+    intercept: bool = False  # for each product
+    activity: bool = False  # a path for each customer
+    errors: bool = False  # standard errors of the factors
+
+
+@dataclass(frozen=True)
 class Part:
     """One block of customers: their rotated paths and the events that were fitted."""
 
