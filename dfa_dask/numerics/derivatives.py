@@ -17,8 +17,8 @@ def products_of(points: NDArray[np.floating]) -> NDArray[np.floating]:
     return points[:, first] * points[:, second]
 
 
-def hessians(moments: NDArray[np.float64], rank: int) -> NDArray[np.float64]:
+def hessians(derivatives: NDArray[np.float64], rank: int) -> NDArray[np.float64]:
     """The full symmetric matrices, n x r x r."""
     index = np.zeros((rank, rank), dtype=np.intp)
     index[np.tril_indices(rank)] = np.arange(1 + rank, width(rank))
-    return np.ascontiguousarray(moments[:, np.maximum(index, index.T)])
+    return np.ascontiguousarray(derivatives[:, np.maximum(index, index.T)])

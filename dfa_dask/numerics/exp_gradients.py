@@ -1,4 +1,4 @@
-"""Σ_rows weight exp(θ·a) (1, θ) for each product: the sums of `fused` without their costly Hessians."""
+"""Σ_rows weight exp(θ·a) (1, θ) for each product: the sums of `exp_sums` without their costly Hessians."""
 
 import math
 
@@ -6,22 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.numerics.jit import kernel, plain
-from dfa_dask.numerics.simd import add_to_doubles, broadcast, exp2, fma, load, splat, store
+from dfa_dask.numerics.simd import add_to_doubles, aligned_zeros, broadcast, exp2, fma, load, splat, store
 
 Array = NDArray[np.float64]
 LANES = 64  # products handled at once
 TILE = 64  # rows handled at once: their exponentials stay in the first-level cache
 
 
-def exp_slopes(loadings: Array, points: Array, weights: Array) -> Array:
+def exp_sum_gradients(loadings: Array, points: Array, weights: Array) -> Array:
     count, rank = loadings.shape
     groups = -(-count // LANES)
     padded = np.zeros((groups * LANES, rank), dtype=np.float32)
     padded[:count] = loadings * math.log2(math.e)
     lanes = plain(padded.reshape(groups, LANES, rank).transpose(0, 2, 1))
     features = plain(np.column_stack([np.ones(len(points)), points]), np.float32)
-    scratch = np.empty((TILE + 1) * LANES, dtype=np.float32)
-    cells = scratch[-scratch.ctypes.data % 64 // 4 :]
+    cells = aligned_zeros(TILE * LANES, np.float32)
     sums = np.zeros((groups, rank + 1, LANES))
     _sum_tiles(lanes, features, np.log2(weights + 1e-300).astype(np.float32), cells, sums)
     return sums.transpose(0, 2, 1).reshape(-1, rank + 1)[:count]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.numerics import derivatives
 from dfa_dask.numerics.jit import inlined, kernel, plain
-from dfa_dask.numerics.simd import add_to_doubles, broadcast, exp2, fma, load, splat, store, times
+from dfa_dask.numerics.simd import add_to_doubles, aligned_zeros, broadcast, exp2, fma, load, splat, store, times
 
 LANES = 32  # points handled at once: enough independent work to hide the exponential's latency
 HALF, FEATURES = 16, 5  # sums in flight: ten AVX2 registers of the sixteen
@@ -16,10 +16,10 @@ CHUNK = 1024  # points that share one tile's products
 _LOG2_E = math.log2(math.e)
 
 
-def exp_moments(
+def exp_sum_derivatives(
     points: NDArray[np.floating], others: NDArray[np.floating], offsets: NDArray[np.floating] | None = None
 ) -> NDArray[np.float64]:
-    """One row of moments for each point. Cells are float32; sums across tiles are float64."""
+    """The value, gradient and Hessian at each point. Cells are float32; sums across tiles are float64."""
     count, rank = points.shape
     width = -(-derivatives.width(rank) // FEATURES) * FEATURES
     groups = -(-count // LANES)
@@ -28,8 +28,7 @@ def exp_moments(
     lanes = np.ascontiguousarray(padded.reshape(groups, LANES, rank).transpose(0, 2, 1))
     shifts = np.zeros(len(others), np.float32) if offsets is None else (offsets * _LOG2_E).astype(np.float32)
     sums = np.zeros((groups, width, LANES))
-    scratch = np.empty((TILE + 1) * LANES, dtype=np.float32)
-    cells = scratch[-scratch.ctypes.data % 64 // 4 :]  # aligned, so no load straddles two cache lines
+    cells = aligned_zeros(TILE * LANES, np.float32)
     features = np.zeros((width, TILE), dtype=np.float32)
     _sum_tiles(lanes, plain(others, np.float32), shifts, cells, features, sums)
     return (

@@ -9,7 +9,7 @@ it) holds for the sums too.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,20 +24,17 @@ TAPS = 8  # nodes per dimension under one point: the spline's order, and one AVX
 _STRIDE = 1.5  # node spacing times the longest loading; sets the ripple
 
 
-def _spline_coefficients() -> NDArray[np.float32]:
+@cache
+def _spline() -> NDArray[np.float32]:
     """[derivative, power, tap]: each tap's weight as a polynomial in the offset from mid-cell."""
-    table = np.zeros((3, TAPS, TAPS))
-    for tap in range(TAPS):
-        piece = TAPS - 1 - tap
-        weight = np.polynomial.Polynomial([0.0])
-        for k in range(piece + 1):
-            weight += (-1) ** k * math.comb(TAPS, k) * np.polynomial.Polynomial([piece - k + 0.5, 1]) ** (TAPS - 1)
-        for order in range(3):
-            table[order, : TAPS - order, tap] = (weight.deriv(order) / math.factorial(TAPS - 1)).coef
-    return table.astype(np.float32)
+    from scipy.interpolate import BSpline  # slow to import, and small logs use no table
 
-
-_SPLINE = _spline_coefficients()
+    spline, middles = BSpline.basis_element(np.arange(TAPS + 1)), np.arange(TAPS)[::-1] + 0.5
+    table = np.zeros((3, TAPS, TAPS), dtype=np.float32)
+    for order in range(3):
+        for power in range(TAPS - order):  # Taylor's series, which ends
+            table[order, power] = spline(middles, order + power) / math.factorial(power)
+    return table
 
 
 @dataclass(frozen=True)
@@ -75,30 +72,30 @@ class Lattice:
         log_weights = -self._log_c(loadings).sum(axis=1) + (0 if offsets is None else offsets)
         return _carry(self._dual.spread(loadings, np.exp(log_weights)), self._bridge)
 
-    def moments(self, table: NDArray[np.float32], points: NDArray[np.floating]) -> NDArray[np.float64]:
+    def evaluate(self, table: NDArray[np.float32], points: NDArray[np.floating]) -> NDArray[np.float64]:
         """The tabulated sum, with its gradient and Hessian, at each point."""
-        found = np.empty((len(points), derivatives.width(self.rank)))
+        sums = np.empty((len(points), derivatives.width(self.rank)))
         table = plain(table, np.float32)
-        _read(table, _SPLINE, plain(points, np.float64), self.spacing, found)
-        return found
+        _read(table, _spline(), plain(points, np.float64), self.spacing, sums)
+        return sums
 
     def spread(self, points: NDArray[np.floating], weights: NDArray[np.floating]) -> NDArray[np.float64]:
         """Weighted points as masses on the nodes. Masses of different blocks add up."""
         masses = np.zeros(self.shape)
         points, weights = plain(points, np.float64), plain(weights, np.float64)
-        _spread(masses, _SPLINE, points, self.spacing, weights)
+        _spread(masses, _spline(), points, self.spacing, weights)
         return masses
 
     def gather(self, masses: NDArray[np.float64], loadings: NDArray[np.float64]) -> NDArray[np.float64]:
         """Σ weight exp(θ·a_j) over the spread points, with its gradient and Hessian in each a_j."""
-        found = self._dual.moments(_carry(masses, self._bridge.T), loadings)
+        sums = self._dual.evaluate(_carry(masses, self._bridge.T), loadings)
         # The product rule, for the factor 1 / c(a).
-        slope, (k, m) = self._log_c(loadings, 1), np.tril_indices(self.rank)
-        value, gradient, hessian = np.split(found, [1, 1 + self.rank], axis=1)
-        hessian += value * (slope[:, k] * slope[:, m] - (k == m) * self._log_c(loadings, 2)[:, k])
-        hessian -= gradient[:, k] * slope[:, m] + gradient[:, m] * slope[:, k]
-        gradient -= value * slope
-        return found * np.exp(-self._log_c(loadings).sum(axis=1, keepdims=True))
+        first, (k, m) = self._log_c(loadings, 1), np.tril_indices(self.rank)
+        value, gradient, hessian = np.split(sums, [1, 1 + self.rank], axis=1)
+        hessian += value * (first[:, k] * first[:, m] - (k == m) * self._log_c(loadings, 2)[:, k])
+        hessian -= gradient[:, k] * first[:, m] + gradient[:, m] * first[:, k]
+        gradient -= value * first
+        return sums * np.exp(-self._log_c(loadings).sum(axis=1, keepdims=True))
 
     @cached_property
     def _dual(self) -> "Lattice":
@@ -121,11 +118,11 @@ def _carry(masses: NDArray[np.float64], bridge: NDArray[np.float64]) -> NDArray[
     in_use = [size > 1 for size in masses.shape]
     held = [np.flatnonzero(masses.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     spans = [slice(at[0], at[-1] + 1) if len(at) else slice(0, 1) for at in held]
-    found = masses[tuple(spans)]
+    carried = masses[tuple(spans)]
     for used, span in zip(in_use, spans, strict=True):  # each turn moves the first axis to the end
-        found = np.tensordot(found, bridge[:, span] if used else np.ones((1, 1)), (0, 1))
+        carried = np.tensordot(carried, bridge[:, span] if used else np.ones((1, 1)), (0, 1))
     # Corners far outside the ball can leave float32's range, but no point reads them.
-    return np.clip(found, 1e-36, 1e36, out=found).astype(np.float32)
+    return np.clip(carried, 1e-36, 1e36, out=carried).astype(np.float32)
 
 
 _SERIES = TAPS * np.array([0, 0, 1 / 6, 0, -1 / 180, 0, 1 / 2835, 0, -1 / 37800, 0, 1 / 467775, 0, -691 / 3831077250])
@@ -151,7 +148,7 @@ def _place(shape: tuple, spline: NDArray, points: NDArray, row: int, spacing: fl
 
 
 @kernel
-def _read(table: NDArray, spline: NDArray, points: NDArray, spacing: float, found: NDArray) -> None:
+def _read(table: NDArray, spline: NDArray, points: NDArray, spacing: float, sums: NDArray) -> None:
     rank, size = points.shape[1], table.shape[2]
     taps = np.zeros((MAX_RANK, 3, TAPS), dtype=np.float32)
     taps[0, 0, 0] = taps[1, 0, 0] = 1.0
@@ -170,19 +167,19 @@ def _read(table: NDArray, spline: NDArray, points: NDArray, spacing: float, foun
             f, fy, fyy = fma(g, x, f), fma(gy, x, fy), fma(gyy, x, fyy)
             fx, fxy, fxx = fma(g, dx, fx), fma(gy, dx, fxy), fma(g, broadcast(taps, 2 * TAPS + u, TAPS), fxx)
         z, dz, dzz = load(taps, 6 * TAPS, TAPS), load(taps, 7 * TAPS, TAPS), load(taps, 8 * TAPS, TAPS)
-        last = found.shape[1] - 1
-        found[row, 0] = dot(f, z)
-        found[row, rank] = dot(f, dz) * per
-        found[row, last] = dot(f, dzz) * per2
+        last = sums.shape[1] - 1
+        sums[row, 0] = dot(f, z)
+        sums[row, rank] = dot(f, dz) * per
+        sums[row, last] = dot(f, dzz) * per2
         if rank > 1:
-            found[row, rank - 1] = dot(fy, z) * per
-            found[row, last - 1] = dot(fy, dz) * per2
-            found[row, last - rank] = dot(fyy, z) * per2
+            sums[row, rank - 1] = dot(fy, z) * per
+            sums[row, last - 1] = dot(fy, dz) * per2
+            sums[row, last - rank] = dot(fyy, z) * per2
         if rank > 2:
-            found[row, 1] = dot(fx, z) * per
-            found[row, 4] = dot(fxx, z) * per2
-            found[row, 5] = dot(fxy, z) * per2
-            found[row, 7] = dot(fx, dz) * per2
+            sums[row, 1] = dot(fx, z) * per
+            sums[row, 4] = dot(fxx, z) * per2
+            sums[row, 5] = dot(fxy, z) * per2
+            sums[row, 7] = dot(fx, dz) * per2
 
 
 @kernel

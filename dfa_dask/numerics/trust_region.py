@@ -11,7 +11,7 @@ RIDGE = 1e-7  # of the trace: float32 sums say nothing about smaller curvature
 
 
 @kernel
-def _step_in_ball(moments: NDArray, points: NDArray, radius: float, steps: NDArray, multipliers: NDArray) -> None:
+def _step_in_ball(derivatives: NDArray, points: NDArray, radius: float, steps: NDArray, multipliers: NDArray) -> None:
     """For each row, the d that minimises g·d + d·H·d / 2 with |point + d| ≤ radius, and its multiplier.
 
     The multiplier λ solves |point - (H + λ)⁻¹ (g + λ point)| = radius, by Newton's method on the
@@ -21,20 +21,20 @@ def _step_in_ball(moments: NDArray, points: NDArray, radius: float, steps: NDArr
     lower = np.empty((rank, rank))  # Cholesky factor, with reciprocals on its diagonal
     work = np.empty(rank)
     for row in range(len(points)):
-        trace = outward = slope = square = 0.0
+        trace = outward = gradient_size = square = 0.0
         for k in range(rank):
-            trace += abs(moments[row, rank + (k + 1) * (k + 2) // 2])
-            outward -= moments[row, 1 + k] * points[row, k]
-            slope += abs(moments[row, 1 + k])
+            trace += abs(derivatives[row, rank + (k + 1) * (k + 2) // 2])
+            outward -= derivatives[row, 1 + k] * points[row, k]
+            gradient_size += abs(derivatives[row, 1 + k])
             square += points[row, k] ** 2
-        ridge = RIDGE * trace + 1e-12 * slope + 1e-200
+        ridge = RIDGE * trace + 1e-12 * gradient_size + 1e-200
         multiplier = max(outward, 0.0) / square if square > 0.9999 * radius**2 else 0.0
         length = 0.0
         for _ in range(60):
             definite, at = True, 1 + rank
             for k in range(rank):
                 for m in range(k + 1):
-                    total = moments[row, at]
+                    total = derivatives[row, at]
                     at += 1
                     for n in range(m):
                         total -= lower[k, n] * lower[m, n]
@@ -48,7 +48,7 @@ def _step_in_ball(moments: NDArray, points: NDArray, radius: float, steps: NDArr
                 ridge *= 10
                 continue
             for k in range(rank):
-                total = -moments[row, 1 + k] - multiplier * points[row, k]
+                total = -derivatives[row, 1 + k] - multiplier * points[row, k]
                 for m in range(k):
                     total -= lower[k, m] * work[m]
                 work[k] = total * lower[k, k]
@@ -62,14 +62,14 @@ def _step_in_ball(moments: NDArray, points: NDArray, radius: float, steps: NDArr
             length = math.sqrt(length)
             if (multiplier == 0 and length <= radius) or abs(length - radius) < 1e-9 * radius:
                 break
-            bend = 0.0
+            sensitivity = 0.0
             for k in range(rank):
                 total = points[row, k] + steps[row, k]
                 for m in range(k):
                     total -= lower[k, m] * work[m]
                 work[k] = total * lower[k, k]
-                bend += work[k] ** 2
-            multiplier = max(multiplier + length**2 / bend * (length - radius) / radius, 0.0)
+                sensitivity += work[k] ** 2
+            multiplier = max(multiplier + length**2 / sensitivity * (length - radius) / radius, 0.0)
         if length > radius:
             for k in range(rank):
                 steps[row, k] = (points[row, k] + steps[row, k]) * radius / length - points[row, k]
@@ -77,10 +77,10 @@ def _step_in_ball(moments: NDArray, points: NDArray, radius: float, steps: NDArr
 
 
 def newton_steps(
-    moments: NDArray[np.float64], points: NDArray[np.float64], radius: float
+    derivatives: NDArray[np.float64], points: NDArray[np.float64], radius: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     steps, multipliers = np.zeros(points.shape), np.empty(len(points))
-    _step_in_ball(plain(moments), plain(points), radius, steps, multipliers)
+    _step_in_ball(plain(derivatives), plain(points), radius, steps, multipliers)
     return steps, multipliers
 
 
@@ -91,13 +91,13 @@ def into_ball(points: NDArray, radius: float) -> NDArray:
 
 def responses(hessians: NDArray, multipliers: NDArray, points: NDArray, pushes: NDArray) -> NDArray[np.float64]:
     """How each row's step answers changes of its gradient, one in each row of `pushes`. On the ball it only slides."""
-    found = np.zeros(pushes.shape)
-    _respond(plain(hessians), multipliers, plain(points), plain(pushes), found)
-    return found
+    changes = np.zeros(pushes.shape)
+    _respond(plain(hessians), multipliers, plain(points), plain(pushes), changes)
+    return changes
 
 
 @kernel
-def _respond(hessians: NDArray, multipliers: NDArray, points: NDArray, pushes: NDArray, found: NDArray) -> None:
+def _respond(hessians: NDArray, multipliers: NDArray, points: NDArray, pushes: NDArray, changes: NDArray) -> None:
     rank = points.shape[1]
     inverse, normal = np.empty((rank, rank)), np.empty(rank)
     for row in range(len(points)):
@@ -131,4 +131,4 @@ def _respond(hessians: NDArray, multipliers: NDArray, points: NDArray, pushes: N
                 total = 0.0
                 for m in range(rank):
                     total += inverse[k, m] * pushes[push, row * rank + m]
-                found[push, row * rank + k] = total
+                changes[push, row * rank + k] = total

@@ -9,14 +9,14 @@ from scipy.optimize import minimize
 from dfa_dask.core.links import LINKS, Link, Softplus
 from dfa_dask.methods.kernel.factor_step import solve_rows
 from dfa_dask.numerics import derivatives
-from dfa_dask.numerics.exp_sums import exp_moments
+from dfa_dask.numerics.exp_sums import exp_sum_derivatives
 from dfa_dask.numerics.lattice import Lattice
 from dfa_dask.numerics.trust_region import into_ball, newton_steps, responses
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
 
-def dense_moments(points, others, offsets=0.0):
+def dense_derivatives(points, others, offsets=0.0):
     cells = np.exp(points @ others.T + offsets)
     rank = points.shape[1]
     second = [cells @ (others[:, k] * others[:, m]) for k in range(rank) for m in range(k + 1)]
@@ -27,8 +27,8 @@ def draw(rng, count, rank, radius=6.0):
     return into_ball(rng.normal(size=(count, rank)) * radius / 2 / np.sqrt(rank), radius)
 
 
-def assert_close(found, expected, tolerance):
-    np.testing.assert_allclose(found / expected[:, :1], expected / expected[:, :1], atol=tolerance, rtol=tolerance)
+def assert_close(computed, expected, tolerance):
+    np.testing.assert_allclose(computed / expected[:, :1], expected / expected[:, :1], atol=tolerance, rtol=tolerance)
 
 
 @quick
@@ -36,14 +36,14 @@ def assert_close(found, expected, tolerance):
 def test_exact_sums_match_dense_at_any_rank_and_ragged_size(rank, count, others, seed):
     rng = np.random.default_rng(seed)
     points, loadings, offsets = draw(rng, count, rank), draw(rng, others, rank), rng.normal(size=others)
-    assert_close(exp_moments(points, loadings, offsets), dense_moments(points, loadings, offsets), 3e-5)
+    assert_close(exp_sum_derivatives(points, loadings, offsets), dense_derivatives(points, loadings, offsets), 3e-5)
 
 
 def test_exact_sums_stay_finite_at_the_largest_bound():
     points = np.array([[8.0, 0], [-8.0, 0]])
-    found = exp_moments(points, np.tile([8.0, 0], (5000, 1)))
-    np.testing.assert_allclose(found[:, 0], 5000 * np.exp([64, -64]), rtol=1e-4)
-    assert np.isfinite(found).all()
+    computed = exp_sum_derivatives(points, np.tile([8.0, 0], (5000, 1)))
+    np.testing.assert_allclose(computed[:, 0], 5000 * np.exp([64, -64]), rtol=1e-4)
+    assert np.isfinite(computed).all()
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])
@@ -55,13 +55,16 @@ def test_table_matches_dense_up_to_the_edge_of_both_balls(rank, radius):
     weights, offsets = rng.random(len(points)), rng.normal(size=len(loadings))
     lattice = Lattice(rank, radius, radius)
     pairs = [
-        (lattice.moments(lattice.tabulate(loadings, offsets), points), dense_moments(points, loadings, offsets)),
-        (lattice.gather(lattice.spread(points, weights), loadings), dense_moments(loadings, points, np.log(weights))),
+        (lattice.evaluate(lattice.tabulate(loadings, offsets), points), dense_derivatives(points, loadings, offsets)),
+        (
+            lattice.gather(lattice.spread(points, weights), loadings),
+            dense_derivatives(loadings, points, np.log(weights)),
+        ),
     ]
-    for found, expected in pairs:
-        np.testing.assert_allclose(found[:, 0], expected[:, 0], rtol=3e-5)
-        assert_close(found[:, : 1 + rank], expected[:, : 1 + rank], 2e-4 * radius)
-        assert_close(found, expected, 5e-4 * radius**2)
+    for computed, expected in pairs:
+        np.testing.assert_allclose(computed[:, 0], expected[:, 0], rtol=3e-5)
+        assert_close(computed[:, : 1 + rank], expected[:, : 1 + rank], 2e-4 * radius)
+        assert_close(computed, expected, 5e-4 * radius**2)
 
 
 def test_table_is_chosen_only_where_it_is_valid_and_cheaper():
@@ -95,7 +98,7 @@ def test_rows_reach_scipys_constrained_optimum_from_cold(scale):
     linear, points = np.column_stack([y.sum(axis=1), y @ loadings]), np.zeros((12, 3))
 
     def evaluate(rows, trials):
-        return exp_moments(trials, loadings)
+        return exp_sum_derivatives(trials, loadings)
 
     assert solve_rows(evaluate, points, np.arange(12), linear, radius=4.0, longest=3.5, tolerance=1e-3) == 0
     for point, data in zip(points, linear, strict=True):
@@ -125,10 +128,10 @@ def test_link_derivatives_match_finite_differences(link):
 
 def test_responses_match_finite_differences_of_the_step():
     rng = np.random.default_rng(0)
-    packed, points = dense_moments(draw(rng, 30, 4, 1.0), draw(rng, 20, 4, 2.0)), draw(rng, 30, 4, 1.0)
+    packed, points = dense_derivatives(draw(rng, 30, 4, 1.0), draw(rng, 20, 4, 2.0)), draw(rng, 30, 4, 1.0)
     push, pushed = rng.normal(size=(30, 4)), packed.copy()
     pushed[:, 1:5] += 1e-4 * push
     step, multipliers = newton_steps(packed, points, 1.0)
     assert 0 < (multipliers > 0).sum() < 30
-    found = responses(derivatives.hessians(packed, 4), multipliers, points + step, push.reshape(1, -1))
-    np.testing.assert_allclose(found[0], (step - newton_steps(pushed, points, 1.0)[0]).ravel() / 1e-4, atol=1e-3)
+    computed = responses(derivatives.hessians(packed, 4), multipliers, points + step, push.reshape(1, -1))
+    np.testing.assert_allclose(computed[0], (step - newton_steps(pushed, points, 1.0)[0]).ravel() / 1e-4, atol=1e-3)
