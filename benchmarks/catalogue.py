@@ -19,10 +19,10 @@ def measure() -> dict[str, Any]:
     estimator = DynamicFactorAnalysis(rank=3, top_products=0)
     DynamicFactorAnalysis(rank=3, tolerance=0.01).fit(log.head(100_000), client="serial")  # loads the kernels
     seconds, model = timed(lambda: estimator.fit(log, client="serial"))
-    found = {"products": len(model.loadings), "seconds": seconds, "loglik": model.selection["loglik"][0]}
+    figures = {"products": len(model.loadings), "seconds": seconds, "loglik": model.selection["loglik"][0]}
 
-    fitted, rounds = model._fitted, []
-    start = model.loadings @ fitted.shared.arrays["rotation"].T
+    shared, rounds = model._data.shared, []
+    start = model.loadings @ shared.arrays["rotation"].T
 
     def capped(loadings: Any) -> ExactSums:
         if time.perf_counter() - began > _CAP * seconds:
@@ -41,9 +41,9 @@ def measure() -> dict[str, Any]:
         except TimeoutError:
             finished = False
         spent = time.perf_counter() - began
-    return found | {
+    return figures | {
         "exact_loglik_there": exact,
-        "relative_difference": abs(exact / found["loglik"] - 1),
+        "relative_difference": abs(exact / figures["loglik"] - 1),
         "exact_seconds": spent,
         "exact_finished": finished,
         "exact_rounds": len(rounds),

@@ -6,7 +6,7 @@ import pytest
 
 from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.core.links import LINKS
-from dfa_dask.methods.kernel.reference import KERNELS, dense_problem, projected_gradient
+from dfa_dask.methods.kernel.reference import KERNEL_SHAPES, dense_problem, projected_gradient
 from dfa_dask.simulate import PaperDesign, simulate
 
 CUSTOMERS, PRODUCTS, RANK = 24, 16, 2
@@ -52,7 +52,7 @@ def mask(request):
 
 
 @pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", KERNEL_SHAPES)
 def test_kernel_method(kernel, link, mask):
     problem = dense(kernel=kernel, link=LINKS[link], bound=BOUND, missing=mask, **SMOOTHING)
     assert_same_optimum(problem, *fast(mask, kernel=kernel, link=link, bound=BOUND, **SMOOTHING))
@@ -64,7 +64,7 @@ def test_static_method(link, mask):
     assert_same_optimum(problem, *fast(mask, method="static", link=link, bound=BOUND))
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", KERNEL_SHAPES)
 def test_the_reference_smooths_steady_events_to_their_rate(kernel):
     t = (np.arange(2000) + 0.5) / 2000
     zeros = np.zeros(len(t), dtype=int)

@@ -9,8 +9,9 @@ from dfa_dask.core.links import LINKS
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.kernel.likelihood import ExactSums, TableSums, TileSums
+from dfa_dask.methods.kernel.records import KernelParameters
 from dfa_dask.methods.kernel.smoothing import Smoother
-from dfa_dask.methods.kernel.solver import KernelMethod
+from dfa_dask.methods.kernel.solver import KernelSolver
 from dfa_dask.numerics.derivatives import hessians
 from dfa_dask.numerics.lattice import Lattice
 
@@ -31,8 +32,8 @@ def make_purchases(hide=False):
     t[0], t[sizes[0] - 1] = 0, 1
     product = (rng.integers(0, J, len(t)) * rng.integers(1, 3, len(t)) % J).astype(np.int32)
     names = np.array([f"c{i}" for i in range(N)], dtype=object)
-    found = Purchases(names, np.append(0, np.cumsum(sizes)), product, t, np.zeros(len(t), np.int32))
-    return found.where(~HIDDEN[found.owner, product]) if hide else found
+    purchases = Purchases(names, np.append(0, np.cumsum(sizes)), product, t, np.zeros(len(t), np.int32))
+    return purchases.where(~HIDDEN[purchases.owner, product]) if hide else purchases
 
 
 def dense_rates(purchases, shape, bandwidth, grid):
@@ -53,9 +54,9 @@ def dense_loss(y, factors, loadings, link, grid, observed):
 def test_smoothing_matches_the_definition(name):
     purchases, smoother = make_purchases(), Smoother.named(name, 0.13, 8)
     rates = smoother.smooth(purchases, J)
-    found = sparse.csr_array((rates.value, rates.product, rates.starts), shape=(N * 8, J)).toarray()
+    smoothed = sparse.csr_array((rates.value, rates.product, rates.starts), shape=(N * 8, J)).toarray()
     expected = dense_rates(purchases, SHAPES[name], 0.13, smoother.grid)
-    np.testing.assert_allclose(found.reshape(N, 8, J), expected, rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(smoothed.reshape(N, 8, J), expected, rtol=1e-5, atol=1e-4)
     assert smoother.grid[0] == pytest.approx(0.13**0.9 if name == "gaussian" else 0.13)
 
 
@@ -81,26 +82,26 @@ def test_objective_gradient_and_hessian_match_oracle_and_finite_differences(link
     customer, product = np.nonzero(HIDDEN)
     pairs = pd.DataFrame({"customer": purchases.customers[customer], "product": product.astype(str)})
     missing = MissingPairs.among(pairs, np.arange(J).astype(str).astype(object)) if hide else None
-    method = KernelMethod(smoother, LINKS[link], 9.0, J, N, missing=missing)
+    solver = KernelSolver(smoother, LINKS[link], 9.0, J, N, missing=missing)
     loadings = np.random.default_rng(1).normal(size=(J, 3)) * 0.5 + [0.8, 0, 0]
     sums = {
         "exact": ExactSums(loadings),
         "table": TableSums(loadings, Lattice(3, 3.0, 3.0)),
         "tiles": TileSums(loadings, LINKS[link]),
     }[way]
-    statistics, (factors, _) = method.update(method.smooth(purchases), sums, None, 1e-4)
-    found = method.finish(sums, statistics)["moments"]
-    factors = factors.reshape(N, 6, 3).astype(float)
+    statistics, solved = solver.update(solver.encode(purchases), sums, None, 1e-4)
+    derivatives = solver.finish(sums, statistics).by_product
+    factors = solved.factors.reshape(N, 6, 3).astype(float)
     y, observed = dense_rates(purchases, SHAPES["epanechnikov"], 0.15, smoother.grid), ~(HIDDEN & hide)
 
     def loss(shift=0.0, theta=factors):
         return dense_loss(y, theta, loadings + shift, link, smoother.grid, observed)
 
-    assert found[:, 0].sum() == pytest.approx(loss(), rel=2e-6)
+    assert derivatives[:, 0].sum() == pytest.approx(loss(), rel=2e-6)
     for move in np.random.default_rng(2).normal(size=(4, J, 3)):
         up, down = loss(1e-4 * move), loss(-1e-4 * move)
-        assert np.vdot(found[:, 1:4], move) == pytest.approx((up - down) / 2e-4, rel=1e-4, abs=2e-3)
-        curve = np.einsum("jk,jkm,jm->", move, hessians(found, 3), move)
+        assert np.vdot(derivatives[:, 1:4], move) == pytest.approx((up - down) / 2e-4, rel=1e-4, abs=2e-3)
+        curve = np.einsum("jk,jkm,jm->", move, hessians(derivatives, 3), move)
         assert curve == pytest.approx((up + down - 2 * loss()) / 1e-8, rel=1e-3)
     # The factors are the constrained optimum: no nearby point in the ball does better.
     for nudge in np.random.default_rng(3).normal(size=(4, *factors.shape)) * 0.01:
@@ -109,12 +110,14 @@ def test_objective_gradient_and_hessian_match_oracle_and_finite_differences(link
         assert loss(theta=moved) > loss()
 
 
-def test_a_stale_or_lost_hint_changes_nothing_that_matters():
-    method = KernelMethod(Smoother.named("epanechnikov", 0.15, 6), LINKS["exp"], 9.0, J, N)
-    data, rng = method.smooth(make_purchases()), np.random.default_rng(0)
-    old, new = (method.prepare({"loadings": rng.normal(size=(J, 2)) * 0.5 + [1, 0]}) for _ in range(2))
-    stale = method.update(data, old, None)[1]
-    before = stale[0].copy()
-    cold, warm = (method.finish(new, method.update(data, new, hint)[0])["moments"] for hint in (None, stale))
+def test_a_stale_or_lost_warm_start_changes_nothing_that_matters():
+    solver = KernelSolver(Smoother.named("epanechnikov", 0.15, 6), LINKS["exp"], 9.0, J, N)
+    data, rng = solver.encode(make_purchases()), np.random.default_rng(0)
+    old, new = (solver.prepare(KernelParameters(rng.normal(size=(J, 2)) * 0.5 + [1, 0])) for _ in range(2))
+    stale = solver.update(data, old, None)[1]
+    before = stale.factors.copy()
+    cold, warm = (
+        solver.finish(new, solver.update(data, new, warm_start)[0]).by_product for warm_start in (None, stale)
+    )
     assert warm[:, 0].sum() == pytest.approx(cold[:, 0].sum(), rel=1e-5)
-    np.testing.assert_array_equal(stale[0], before)
+    np.testing.assert_array_equal(stale.factors, before)

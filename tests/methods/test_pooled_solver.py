@@ -1,6 +1,7 @@
-"""The pooled method's arithmetic, against dense formulas and finite differences."""
+"""The pooled solver's arithmetic, against dense formulas and finite differences."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,20 +11,25 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.pooled import marginal, rank_choice
 from dfa_dask.methods.pooled.baskets import basket_numbers, dispersions
 from dfa_dask.methods.pooled.penalty import penalty
-from dfa_dask.methods.pooled.product_sums import Catalogue
-from dfa_dask.methods.pooled.search import FREE
-from dfa_dask.methods.pooled.solver import PooledMethod
+from dfa_dask.methods.pooled.product_sums import ProductSums
+from dfa_dask.methods.pooled.records import Direction
+from dfa_dask.methods.pooled.solver import PooledSolver
 from dfa_dask.methods.pooled.start import first_parameters
-from dfa_dask.methods.pooled.systems import Design
-from dfa_dask.methods.pooled.time_basis import Timeline
+from dfa_dask.methods.pooled.systems import EffectsMap
+from dfa_dask.methods.pooled.time_basis import TimeBasis
 from dfa_dask.simulate import PaperDesign, simulate
 
-TIMELINE, PRODUCTS = Timeline(31), 12
+TIME_BASIS, PRODUCTS = TimeBasis(31), 12
+FREE = [field.name for field in fields(Direction)]
 
 
 def purchases_of(sizes, product, t, basket):
     names = np.array([str(i) for i in range(len(sizes))], dtype=object)
     return Purchases(names, np.cumsum([0, *sizes]), product.astype(np.int32), t, basket.astype(np.int32))
+
+
+def moved(parameters, name, step):
+    return replace(parameters, **{name: getattr(parameters, name) + step})
 
 
 def problem(rank, seed=0, customers=19):
@@ -32,72 +38,72 @@ def problem(rank, seed=0, customers=19):
     sizes = [0, 1, *rng.integers(2, 300, customers - 2)]
     t = np.concatenate([np.sort(rng.random(size)) for size in sizes])
     purchases = purchases_of(sizes, rng.integers(PRODUCTS, size=len(t)), t, np.concatenate([*map(np.arange, sizes)]))
-    parameters = first_parameters(purchases, TIMELINE, PRODUCTS, rank, seed)
+    parameters = first_parameters(purchases, TIME_BASIS, PRODUCTS, rank, seed)
     for name in ("loadings", "intercept", "mean"):
-        parameters[name] = parameters[name] + 0.4 * rng.standard_normal(parameters[name].shape)
-    parameters |= {"dispersion": np.array([3.0, 1.4]), "popularity_variance": np.array([0.5])}
-    return PooledMethod(TIMELINE, PRODUCTS, customers), purchases, parameters
+        parameters = moved(parameters, name, 0.4 * rng.standard_normal(getattr(parameters, name).shape))
+    parameters = replace(parameters, dispersion=np.array([3.0, 1.4]), popularity_variance=np.array([0.5]))
+    return PooledSolver(TIME_BASIS, PRODUCTS, customers), purchases, parameters
 
 
-def evaluate(method, purchases, parameters, hint=None):
-    prepared = method.prepare(parameters)
-    statistics, hint = method.update(method.smooth(purchases), prepared, hint)
-    return method.finish(prepared, statistics), hint
+def evaluate(solver, purchases, parameters, warm_start=None):
+    prepared = solver.prepare(parameters)
+    statistics, warm_start = solver.update(solver.encode(purchases), prepared, warm_start)
+    return solver.finish(prepared, statistics), warm_start
 
 
 def dense_counts(purchases):
-    table = np.zeros((purchases.n_customers, TIMELINE.bins, PRODUCTS))
-    np.add.at(table, (purchases.owner, TIMELINE.bin_of(purchases.t), purchases.product), 1)
+    table = np.zeros((purchases.n_customers, TIME_BASIS.bins, PRODUCTS))
+    np.add.at(table, (purchases.owner, TIME_BASIS.bin_of(purchases.t), purchases.product), 1)
     return table
 
 
 def dense_map(parameters, read=lambda curves: curves):
-    """Bins x channels x unknowns."""
+    """Bins x channels x effects."""
     from scipy.linalg import block_diag
 
-    rank = parameters["loadings"].shape[1]
-    activity, taste = read(parameters["activity_curves"]), read(parameters["taste_curves"])
+    rank = parameters.rank
+    activity, taste = read(parameters.activity_curves), read(parameters.taste_curves)
     return np.stack([block_diag(own, *[shared] * rank) for own, shared in zip(activity, taste, strict=True)])
 
 
-def dense_loss(unknowns, counts, parameters, spread):
+def dense_loss(effects, counts, parameters, spread):
     """A Poisson likelihood of totals, a multinomial one of products, and the prior."""
-    rows = spread @ unknowns + parameters["mean"]
-    rates = np.exp(rows[:, :1] + parameters["intercept"] + rows[:, 1:] @ parameters["loadings"].T)
+    rows = spread @ effects + parameters.mean
+    rates = np.exp(rows[:, :1] + parameters.intercept + rows[:, 1:] @ parameters.loadings.T)
     totals = rates.sum(axis=1)
     how_much = np.sum(totals / len(rows) - counts.sum(axis=1) * np.log(totals))
     which = -np.sum(counts * np.log(rates / totals[:, None]))
-    return np.array([how_much, which]) @ (1 / parameters["dispersion"]) + unknowns @ unknowns / 2
+    return np.array([how_much, which]) @ (1 / parameters.dispersion) + effects @ effects / 2
 
 
 @pytest.mark.parametrize("rank", [1, 3, 7])
 def test_systems_match_dense_algebra(rank):
     rng = np.random.default_rng(rank)
     curves = {"activity_curves": rng.normal(size=(5, 4)), "taste_curves": rng.normal(size=(5, 3))}
-    design, spread = Design(*curves.values(), rank), dense_map(curves | {"loadings": np.empty((0, rank))})
+    effects_map, spread = EffectsMap(*curves.values(), rank), dense_map(SimpleNamespace(**curves, rank=rank))
     roots = rng.normal(size=(21, 5, rank + 1, rank + 1))
     hessians = roots @ roots.swapaxes(2, 3)
-    packed = np.empty((21, 5, design.places.max() + 1))
-    packed[:, :, design.places] = hessians
+    packed = np.empty((21, 5, effects_map.places.max() + 1))
+    packed[:, :, effects_map.places] = hessians
     systems = np.eye(spread.shape[2]) + np.einsum("qkn,iqkl,qlm->inm", spread, hessians, spread, optimize=True)
     side = rng.normal(size=systems.shape[:2])
-    assert np.allclose(design.solve(packed, side), np.linalg.solve(systems, side[..., None])[..., 0])
-    covariance, log_determinant, _ = design.invert(packed)
+    assert np.allclose(effects_map.solve(packed, side), np.linalg.solve(systems, side[..., None])[..., 0])
+    covariance, log_determinant, _ = effects_map.invert(packed)
     assert log_determinant == pytest.approx(np.linalg.slogdet(systems)[1].sum())
     expected = np.einsum("qkn,inm,qlm->iqkl", spread, np.linalg.inv(systems), spread, optimize=True)
-    assert np.allclose(covariance[:, :, design.places], expected)
+    assert np.allclose(covariance[:, :, effects_map.places], expected)
 
 
 def test_loss_paths_and_errors_match_a_dense_solver():
-    method, purchases, parameters = problem(2, customers=5)
+    solver, purchases, parameters = problem(2, customers=5)
     rotation = np.array([[1.0, 0.7], [-0.4, 2.0]])
-    paths, _ = method.paths(method.smooth(purchases), method.prepare(parameters), None, rotation)
-    spread, on_grid = dense_map(parameters), dense_map(parameters, TIMELINE.curves_on_grid)[:, 1:]
-    (volume, mix), total, unit = 1 / parameters["dispersion"], 0.0, np.eye(spread.shape[2])
-    extended = np.column_stack([np.ones(PRODUCTS), parameters["loadings"]])
+    paths, _ = solver.paths(solver.encode(purchases), solver.prepare(parameters), None, rotation)
+    spread, on_grid = dense_map(parameters), dense_map(parameters, TIME_BASIS.curves_on_grid)[:, 1:]
+    (volume, mix), total, unit = 1 / parameters.dispersion, 0.0, np.eye(spread.shape[2])
+    extended = np.column_stack([np.ones(PRODUCTS), parameters.loadings])
     for i, counts in enumerate(dense_counts(purchases)):
         best = minimize(dense_loss, 0 * unit[0], (counts, parameters, spread), method="BFGS")
-        mean = TIMELINE.steps_on_grid(parameters["mean"])[:, 1:]
+        mean = TIME_BASIS.steps_on_grid(parameters.mean)[:, 1:]
         assert np.allclose(paths.factors[i], on_grid @ best.x + mean, atol=2e-3)
 
         def at(step, counts=counts, mode=best.x):
@@ -116,7 +122,7 @@ def test_loss_paths_and_errors_match_a_dense_solver():
         evenness = 1 / (1 + volume * counts.sum() / marginal._EVEN_VISITS)
         seen = (1 - evenness) * seen + evenness * seen.mean(axis=0)
         total += best.fun + np.linalg.slogdet(unit + np.einsum("qkn,qkl,qlm->nm", spread, seen, spread))[1] / 2
-    assert evaluate(method, purchases, parameters)[0]["loss"] == pytest.approx(total, abs=5e-3)
+    assert evaluate(solver, purchases, parameters)[0].loss == pytest.approx(total, abs=5e-3)
 
 
 @pytest.mark.parametrize("name", FREE)
@@ -124,49 +130,48 @@ def test_loss_paths_and_errors_match_a_dense_solver():
 def test_gradient_matches_finite_differences(name, rank, customers_in_all, monkeypatch):
     monkeypatch.setattr("dfa_dask.numerics.lattice.Lattice.pays", lambda *_: customers_in_all > 19)
     monkeypatch.setattr("dfa_dask.methods.pooled.modes._HEAVIEST", 200)
-    method, purchases, parameters = problem(rank)
+    solver, purchases, parameters = problem(rank)
 
     def objective(parameters):
-        found, _ = evaluate(method, purchases, parameters, evaluate(method, purchases, parameters)[1])
-        cost, pulls = penalty(parameters)
-        return found["loss"] + cost, found[name] + pulls.get(name, 0)
+        derivatives, _ = evaluate(solver, purchases, parameters, evaluate(solver, purchases, parameters)[1])
+        cost, penalty_gradient = penalty(parameters)
+        return derivatives.loss + cost, getattr(derivatives.gradient + penalty_gradient, name)
 
-    slope = objective(parameters)[1]
-    for direction in (slope, np.random.default_rng(1).normal(size=slope.shape)):
+    gradient = objective(parameters)[1]
+    for direction in (gradient, np.random.default_rng(1).normal(size=gradient.shape)):
         step = 0.004 * direction / np.linalg.norm(direction)
-        up, down = (objective(parameters | {name: parameters[name] + sign * step})[0] for sign in (1, -1))
-        assert (up - down) / 2 == pytest.approx(np.vdot(slope, step), abs=0.004 * 0.003 * np.linalg.norm(slope))
+        up, down = (objective(moved(parameters, name, sign * step))[0] for sign in (1, -1))
+        assert (up - down) / 2 == pytest.approx(np.vdot(gradient, step), abs=0.004 * 0.003 * np.linalg.norm(gradient))
 
 
-def test_statistics_add_up_over_blocks_whatever_the_hint():
-    method, purchases, parameters = problem(3)
-    whole, _ = evaluate(method, purchases, parameters)
-    prepared, stale = method.prepare(parameters), problem(3, seed=5)[2]
+def test_statistics_add_up_over_blocks_whatever_the_warm_start():
+    solver, purchases, parameters = problem(3)
+    whole, _ = evaluate(solver, purchases, parameters)
+    prepared, stale = solver.prepare(parameters), problem(3, seed=5)[2]
     shares = []
     for positions in np.array_split(np.arange(19), 2):
         block = purchases.take(positions)
-        hint = evaluate(method, block, stale)[1]
-        before = hint.unknowns.copy()
-        shares.append(method.update(method.smooth(block), prepared, hint)[0])
-        assert np.array_equal(hint.unknowns, before)
-        broken = replace(hint, unknowns=before * np.float32("nan"))
-        assert method.update(method.smooth(block), prepared, broken)[0]["loss"] == pytest.approx(shares[-1]["loss"])
-    summed = method.finish(prepared, {name: shares[0][name] + shares[1][name] for name in shares[0]})
-    for name in ("loss", *FREE):
-        assert np.allclose(summed[name], whole[name], rtol=1e-3, atol=0.1), name
+        warm_start = evaluate(solver, block, stale)[1]
+        before = warm_start.effects.copy()
+        shares.append(solver.update(solver.encode(block), prepared, warm_start)[0])
+        assert np.array_equal(warm_start.effects, before)
+        broken = replace(warm_start, effects=before * np.float32("nan"))
+        assert solver.update(solver.encode(block), prepared, broken)[0].loss == pytest.approx(shares[-1].loss)
+    summed = solver.finish(prepared, shares[0] + shares[1])
+    assert np.allclose(summed.loss, whole.loss, rtol=1e-3, atol=0.1)
+    for name in FREE:
+        assert np.allclose(getattr(summed.gradient, name), getattr(whole.gradient, name), rtol=1e-3, atol=0.1), name
 
 
 def test_rows_beyond_the_table_are_summed_exactly():
     rng = np.random.default_rng(0)
     loadings, intercept = rng.normal(0, 0.6, (900, 3)), rng.normal(size=900)
     points, weights = rng.normal(0, 3, (60, 3)), rng.random(60)
-    catalogue, cells = Catalogue(loadings, intercept, 10**9), np.exp(points @ loadings.T + intercept)
-    assert catalogue.lattice is not None
-    assert 0 < np.mean(np.linalg.norm(points, axis=1) > catalogue.lattice.radius) < 1
-    assert np.allclose(catalogue.over_products(points)[:, 0], cells.sum(axis=1), rtol=1e-4)
-    assert np.allclose(
-        catalogue.per_product(catalogue.over_rows(points[None], weights[None]))[:, 0], weights @ cells, rtol=1e-4
-    )
+    sums, cells = ProductSums(loadings, intercept, 10**9), np.exp(points @ loadings.T + intercept)
+    assert sums.lattice is not None
+    assert 0 < np.mean(np.linalg.norm(points, axis=1) > sums.lattice.radius) < 1
+    assert np.allclose(sums.over_products(points)[:, 0], cells.sum(axis=1), rtol=1e-4)
+    assert np.allclose(sums.per_product(sums.over_rows(points[None], weights[None]))[:, 0], weights @ cells, rtol=1e-4)
 
 
 def test_settled_leaves_no_more_than_the_tolerance_to_gain():
@@ -175,11 +180,11 @@ def test_settled_leaves_no_more_than_the_tolerance_to_gain():
     by_customer = log.groupby("customer")
     columns = log["product"] - 1, log["time"], by_customer.cumcount()
     purchases = purchases_of(by_customer.size().tolist(), *(column.to_numpy() for column in columns))
-    method = PooledMethod(TIMELINE, PRODUCTS, purchases.n_customers)
-    search, hint, stops = method.search(method.start(purchases, 2), len(purchases.t)), None, {}
+    solver = PooledSolver(TIME_BASIS, PRODUCTS, purchases.n_customers)
+    search, warm_start, stops = solver.search(solver.start(purchases, 2), len(purchases.t)), None, {}
     for _ in range(150):
-        found, hint = evaluate(method, purchases, search.trial, hint)
-        search.observe(found)
+        derivatives, warm_start = evaluate(solver, purchases, search.trial, warm_start)
+        search.observe(derivatives)
         for tolerance in (1e-4, 1e-5):
             if search.settled(tolerance):
                 stops.setdefault(tolerance, search.loglik)
@@ -188,22 +193,22 @@ def test_settled_leaves_no_more_than_the_tolerance_to_gain():
 
 
 def test_a_flattering_value_does_not_trap_the_search():
-    method, purchases, parameters = problem(2)
-    search, hint = method.search(parameters, len(purchases.t)), None
-    found, _ = evaluate(method, purchases, parameters)
-    search.observe(found | {"loss": found["loss"] - 1e4})
+    solver, purchases, parameters = problem(2)
+    search, warm_start = solver.search(parameters, len(purchases.t)), None
+    derivatives, _ = evaluate(solver, purchases, parameters)
+    search.observe(replace(derivatives, loss=derivatives.loss - 1e4))
     for _ in range(15):
-        later, hint = evaluate(method, purchases, search.trial, hint)
+        later, warm_start = evaluate(solver, purchases, search.trial, warm_start)
         search.observe(later)
-    assert evaluate(method, purchases, search.best)[0]["loss"] < found["loss"] - 100
+    assert evaluate(solver, purchases, search.best)[0].loss < derivatives.loss - 100
 
 
 @pytest.mark.parametrize("points", [2, 31, 101, 1001])
 def test_curves_are_read_off_the_bins_exactly_for_a_cubic(points):
-    timeline = Timeline(points)
-    edges = np.linspace(0, 1, timeline.bins + 1)
-    means = np.diff(edges**4 / 4 - edges**2 / 2)[:, None] * timeline.bins
-    assert np.allclose(timeline.curves_on_grid(means)[:, 0], timeline.grid**3 - timeline.grid, atol=1e-4)
+    time_basis = TimeBasis(points)
+    edges = np.linspace(0, 1, time_basis.bins + 1)
+    means = np.diff(edges**4 / 4 - edges**2 / 2)[:, None] * time_basis.bins
+    assert np.allclose(time_basis.curves_on_grid(means)[:, 0], time_basis.grid**3 - time_basis.grid, atol=1e-4)
 
 
 @pytest.mark.parametrize(("copies", "expected"), [(False, (5, 1)), (True, (5, 5))])
@@ -213,7 +218,7 @@ def test_dispersions_tell_large_baskets_from_like_minded_ones(copies, expected):
     t = np.concatenate([np.sort(rng.random(count)) for count in visits]).repeat(5)
     product = rng.integers(50, size=len(t) // 5).repeat(5) if copies else rng.integers(50, size=len(t))
     purchases = purchases_of(5 * visits, product, t, np.concatenate([*map(np.arange, visits)]).repeat(5))
-    assert dispersions(purchases, TIMELINE, rng.normal(size=(50, 3))) == pytest.approx(expected, rel=0.1)
+    assert dispersions(purchases, TIME_BASIS, rng.normal(size=(50, 3))) == pytest.approx(expected, rel=0.1)
 
 
 def test_held_out_baskets_are_whole():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
+from dfa_dask.methods import ranks
 from dfa_dask.methods.kernel import rank_choice
 from dfa_dask.simulate import PaperDesign, RetailDesign, simulate
 
@@ -10,19 +11,21 @@ RANKS = [1, 2, 3, 4, 5]
 
 def pick(gains, noise):
     logliks = np.cumsum([0, *gains]) / 2
-    return rank_choice.choose(RANKS, logliks, rank_choice.calibrated_constant(gains, noise), 1.0)
+    return ranks.choose(RANKS, logliks, rank_choice.calibrated_constant(gains, noise), 1.0)
 
 
 @pytest.mark.parametrize("rank", RANKS)
-def test_calibrated_finds_the_true_rank_of_a_basket_log(rank):
-    log, _ = simulate(RetailDesign(customers=250, products=100, rank=rank, events_per_customer=200, seed=rank))
+@pytest.mark.parametrize("seed", [0, 10])
+def test_calibrated_finds_the_true_rank_of_a_basket_log(rank, seed):
+    log, _ = simulate(RetailDesign(customers=250, products=100, rank=rank, events_per_customer=200, seed=seed + rank))
     model = DynamicFactorAnalysis(grid=15, bandwidth=0.08).fit(log, client="serial")
     assert model.rank == rank
     assert any("largest candidate" in notice for notice in model.info["notices"]) == (rank == 5)
 
 
-def test_noise_estimate_is_near_the_gain_of_surplus_factors():
-    log, _ = simulate(PaperDesign(customers=120, products=60, rank=1, dependent=True, seed=4))
+@pytest.mark.parametrize("seed", [4, 5, 6])
+def test_noise_estimate_is_near_the_gain_of_surplus_factors(seed):
+    log, _ = simulate(PaperDesign(customers=120, products=60, rank=1, dependent=True, seed=seed))
     table = DynamicFactorAnalysis(rank="1-3", min_events=1).fit(log, client="serial").selection.iloc[1:]
     assert (table["gain"] / table["noise"]).between(0.6, 1.3).all()
 
@@ -54,6 +57,6 @@ def test_fixed_penalties_follow_the_papers_formulas(retail, penalty, constant):
 
 
 def test_close_choices_and_range_ends_are_said():
-    assert rank_choice.notices([1, 2, 3], [0, 5, 5.5], 5, 1.0) == []
-    assert "close" in rank_choice.notices([1, 2, 3], [0, 5, 5.5], 1.05, 1.0)[0]
-    assert "smallest" in rank_choice.notices([2, 3], [0, 0.1], 5, 1.0)[0]
+    assert ranks.notices([1, 2, 3], [0, 5, 5.5], 5, 1.0) == []
+    assert "close" in ranks.notices([1, 2, 3], [0, 5, 5.5], 1.05, 1.0)[0]
+    assert "smallest" in ranks.notices([2, 3], [0, 0.1], 5, 1.0)[0]

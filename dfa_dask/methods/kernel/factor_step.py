@@ -1,4 +1,12 @@
-"""Damped Newton steps for many small convex problems at once, each inside a ball."""
+"""The factors given the loadings: many small convex problems at once, each inside a ball.
+
+Each row's `point` θ minimises
+
+    evaluate(θ) - linear[1:]·θ    subject to |θ| ≤ radius,
+
+which for the exp link is Σ_j exp(θ·a_j) - (Σ_j y_j a_j)·θ. A step is Newton's, solved inside the ball, as a
+clipped free step stalls on its edge. Where the value rises, the row backtracks along a parabola.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +17,8 @@ from numpy.typing import NDArray
 from dfa_dask.numerics.jit import kernel
 from dfa_dask.numerics.trust_region import newton_steps
 
-MAX_STEPS = 200
+MAX_STEPS = 200  # a guard: a row that reaches it keeps the fit from counting as converged
+_LONGEST_REACH = 8  # the most that one step may change a score: exp's quadratic model is worthless beyond
 _NOISE = 2e-6  # relative rounding of a float32 row sum; a smaller rise does not count as one
 
 Evaluate = Callable[[NDArray[np.int64], NDArray[np.float64]], NDArray[np.float64]]
@@ -39,26 +48,26 @@ def solve_rows(
     for _ in range(MAX_STEPS):
         if not len(rows):
             break
-        moments = evaluate(rows, trials)
-        _subtract_data(moments, rows, trials, linear)
-        steps, _ = newton_steps(moments, trials, radius)
-        left = _advance(moments, steps, linear, longest, tolerance, rows, trials, points, accepted, state)
+        derivatives = evaluate(rows, trials)
+        _subtract_data(derivatives, rows, trials, linear)
+        steps, _ = newton_steps(derivatives, trials, radius)
+        left = _advance(derivatives, steps, linear, longest, tolerance, rows, trials, points, accepted, state)
         rows, trials = rows[:left], trials[:left]
     points[rows] = accepted[rows]
     return len(rows)
 
 
 @kernel
-def _subtract_data(moments: NDArray, rows: NDArray, trials: NDArray, linear: NDArray) -> None:
+def _subtract_data(derivatives: NDArray, rows: NDArray, trials: NDArray, linear: NDArray) -> None:
     for at in range(len(rows)):
         for k in range(trials.shape[1]):
-            moments[at, 0] -= linear[rows[at], 1 + k] * trials[at, k]
-            moments[at, 1 + k] -= linear[rows[at], 1 + k]
+            derivatives[at, 0] -= linear[rows[at], 1 + k] * trials[at, k]
+            derivatives[at, 1 + k] -= linear[rows[at], 1 + k]
 
 
 @kernel
 def _advance(
-    moments: NDArray,
+    derivatives: NDArray,
     steps: NDArray,
     linear: NDArray,
     longest: float,
@@ -73,7 +82,7 @@ def _advance(
     rank = points.shape[1]
     left = 0
     for at in range(len(rows)):
-        row, value = rows[at], moments[at, 0]
+        row, value = rows[at], derivatives[at, 0]
         mass = linear[row, 0] if linear[row, 0] > 0 else abs(value)
         rise = value - state[row, 0]
         if not rise <= _NOISE * (mass + abs(value)):
@@ -87,15 +96,15 @@ def _advance(
         else:
             slope = length = 0.0
             for k in range(rank):
-                slope += moments[at, 1 + k] * steps[at, k]
+                slope += derivatives[at, 1 + k] * steps[at, k]
                 length += steps[at, k] ** 2
             reach = math.sqrt(length) * longest  # no score moves further than this
             done = -slope <= tolerance**2 * mass and reach < 1.5
             share = 1.0
             if -slope <= 1e-10 * mass and not done:  # a flat direction: nothing to gain along it
                 done, share = True, 0.0
-            elif reach > 8:
-                share = 8 / reach
+            elif reach > _LONGEST_REACH:
+                share = _LONGEST_REACH / reach
             state[row, 0], state[row, 1] = value, share * slope
             for k in range(rank):
                 accepted[row, k] = trials[at, k]

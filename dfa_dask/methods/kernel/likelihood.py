@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from dfa_dask.core.links import Link
 from dfa_dask.core.missing import Missing
 from dfa_dask.methods.kernel.factor_step import solve_rows
-from dfa_dask.methods.kernel.smoothing import Rates
+from dfa_dask.methods.kernel.records import KernelStatistics, LoadingDerivatives
 from dfa_dask.numerics import derivatives
-from dfa_dask.numerics.exp_sums import exp_moments
+from dfa_dask.numerics.exp_sums import exp_sum_derivatives
 from dfa_dask.numerics.lattice import Lattice
+from dfa_dask.numerics.sparse_rows import Rates
 
 Array = NDArray[np.float64]
-_NUMBERS_AT_ONCE = 2**19  # moments held for rows being solved
+_NUMBERS_AT_ONCE = 2**19  # derivatives held for rows being solved
 _TILE_CELLS = 2**16
 
 
@@ -50,20 +51,20 @@ class ExactSums:
         self.loadings = loadings
 
     def over_products(self, rows: Rows, which: NDArray[np.int64], points: Array) -> Array:
-        return exp_moments(points, self.loadings)
+        return exp_sum_derivatives(points, self.loadings)
 
     def linear_term(self, rows: Rows) -> Array:
         return rows.rates.times(self.loadings)
 
     def over_rows(self, rows: Rows, points: Array, weights: Array) -> Array:
         """The fitted rates' sums for all products, in a form that adds up across blocks."""
-        return exp_moments(self.loadings, points, np.log(weights))
+        return exp_sum_derivatives(self.loadings, points, np.log(weights))
 
     def add_data(self, rows: Rows, weighted_points: Array, into: Array) -> None:
         rows.rates.add_transposed(weighted_points, into)
 
     def per_product(self, sums: Array) -> tuple[Array, Array]:
-        """Each product's moments, and its fitted total."""
+        """Each product's value, gradient and Hessian, and its fitted total."""
         return sums.copy(), sums[:, 0]
 
 
@@ -75,7 +76,7 @@ class TableSums(ExactSums):
         self.lattice, self.table = lattice, lattice.tabulate(loadings)
 
     def over_products(self, rows: Rows, which: NDArray[np.int64], points: Array) -> Array:
-        return self.lattice.moments(self.table, points)
+        return self.lattice.evaluate(self.table, points)
 
     def over_rows(self, rows: Rows, points: Array, weights: Array) -> Array:
         return self.lattice.spread(points, weights)
@@ -94,24 +95,24 @@ class TileSums(ExactSums):
         self.link, self.squares = link, derivatives.products_of(loadings)
 
     def over_products(self, rows: Rows, which: NDArray[np.int64], points: Array) -> Array:
-        found = np.empty((len(which), derivatives.width(points.shape[1])))
+        sums = np.empty((len(which), derivatives.width(points.shape[1])))
         for tile in self._tiles(len(which)):
-            _, value, slope, curve = self._cells(rows, which[tile], points[tile], totals_along=1)
-            found[tile] = np.column_stack([value, slope @ self.loadings, curve @ self.squares])
-        return found
+            _, value, first, second = self._cells(rows, which[tile], points[tile], totals_along=1)
+            sums[tile] = np.column_stack([value, first @ self.loadings, second @ self.squares])
+        return sums
 
     def linear_term(self, rows: Rows) -> Array:
         return rows.rates.times(np.zeros_like(self.loadings))
 
     def over_rows(self, rows: Rows, points: Array, weights: Array) -> Array:
-        found = np.zeros((len(self.loadings), derivatives.width(points.shape[1]) + 1))
+        sums = np.zeros((len(self.loadings), derivatives.width(points.shape[1]) + 1))
         which = np.arange(len(points))
         for tile in self._tiles(len(points)):
             theta, weight = points[tile], weights[tile, None]
-            total, value, slope, curve = self._cells(rows, which[tile], theta, 0, weights[tile])
-            second = curve.T @ (weight * derivatives.products_of(theta))
-            found += np.column_stack([value, slope.T @ (weight * theta), second, total])
-        return found
+            total, value, first, second = self._cells(rows, which[tile], theta, 0, weights[tile])
+            hessian = second.T @ (weight * derivatives.products_of(theta))
+            sums += np.column_stack([value, first.T @ (weight * theta), hessian, total])
+        return sums
 
     def add_data(self, rows: Rows, weighted_points: Array, into: Array) -> None:
         """Nothing to add: the tiles hold the data term."""
@@ -133,19 +134,19 @@ class TileSums(ExactSums):
     ) -> tuple[Array, Array, Array, Array]:
         """Summed rates, the summed loss f - y log f, and each cell's two derivatives of that loss."""
         score = points @ self.loadings.T
-        rate, slope, curve = (np.array(part, dtype=np.float64) for part in self.link.rate(score))
+        rate, first, second = (np.array(part, dtype=np.float64) for part in self.link.rate(score))
         if rows.missing is not None:
             line, entry = entries(rows.missing.starts, (rows.first + which) // len(rows.grid_weights))
             hidden = line, rows.missing.product[entry]
-            rate[hidden] = slope[hidden] = curve[hidden] = 0
+            rate[hidden] = first[hidden] = second[hidden] = 0
         line, entry = entries(rows.rates.starts, which)
         seen, y = (line, rows.rates.product[entry]), rows.rates.value[entry]
-        log_rate, log_slope, log_curve = self.link.log_rate(score[seen])
-        slope[seen] -= y * log_slope
-        curve[seen] -= y * log_curve
+        log_rate, log_first, log_second = self.link.log_rate(score[seen])
+        first[seen] -= y * log_first
+        second[seen] -= y * log_second
         total = rate.sum(axis=1) if weights is None else weights @ rate
         data = y * log_rate * (1 if weights is None else weights[line])
-        return total, total - np.bincount(seen[1 - totals_along], data, len(total)), slope, curve
+        return total, total - np.bincount(seen[1 - totals_along], data, len(total)), first, second
 
 
 def entries(starts: NDArray[np.int64], which: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -157,7 +158,7 @@ def entries(starts: NDArray[np.int64], which: NDArray[np.int64]) -> tuple[NDArra
 
 def fit_block(
     block: Rows, sums: ExactSums, factors: NDArray[np.floating], *, radius: float, tolerance: float
-) -> dict[str, Array]:
+) -> KernelStatistics:
     """Solve the rows of `factors` in place, from the values it holds, and give the block's statistics."""
     count, rank = factors.shape
     longest = float(np.linalg.norm(sums.loadings, axis=1).max())
@@ -178,12 +179,12 @@ def fit_block(
         factors[first : first + step] = points
         fitted = fitted + sums.over_rows(rows, points[which], weights[which])
         sums.add_data(rows, points * weights[:, None], data)
-    return {"fitted": fitted, "data": data, "unsolved": np.array(float(unsolved))}
+    return KernelStatistics(fitted, data, unsolved)
 
 
-def loading_moments(sums: ExactSums, statistics: dict[str, Array]) -> tuple[Array, Array]:
-    """From all blocks' summed statistics: each product's moments of the loss, and its fitted total."""
-    found, totals = sums.per_product(statistics["fitted"])
-    found[:, 0] -= np.einsum("jk,jk->j", statistics["data"], sums.loadings)
-    found[:, 1 : 1 + sums.loadings.shape[1]] -= statistics["data"]
-    return found, totals
+def loading_derivatives(sums: ExactSums, statistics: KernelStatistics) -> LoadingDerivatives:
+    """From all blocks' summed statistics."""
+    by_product, totals = sums.per_product(statistics.fitted)
+    by_product[:, 0] -= np.einsum("jk,jk->j", statistics.data, sums.loadings)
+    by_product[:, 1 : 1 + sums.loadings.shape[1]] -= statistics.data
+    return LoadingDerivatives(by_product, totals, statistics.unsolved)

@@ -11,20 +11,20 @@ Array = NDArray[np.float64]
 _HABIT_CUSTOMERS, _HABIT_CELLS = 500, 3e7  # the dense look at residuals stops at either
 
 
-def basket_freedom(purchases: Purchases, loadings: Array) -> float:
-    """Takeuchi's count of parameters per customer and independent stretch of time.
+def effective_df(purchases: Purchases, loadings: Array) -> float:
+    """Takeuchi's effective degrees of freedom, per customer and independent stretch of time.
 
     It is tr(H⁻¹V), with V treating each basket as one draw: the rank if every basket has one item,
     and more along directions in which a basket's items agree.
     """
-    found = []
+    matrices = []
     for first, last in zip(purchases.starts[:-1], purchases.starts[1:], strict=True):
         items = loadings[purchases.product[first:last]]
         opens = np.flatnonzero(np.diff(purchases.basket[first:last], prepend=-1))
         baskets = np.add.reduceat(items, opens)
-        found.append((items.T @ items, baskets.T @ baskets))
-    curvature, variance = np.array(found).transpose(1, 0, 2, 3)
-    return float(np.einsum("nkm,nkm->", np.linalg.pinv(curvature, 1e-9, hermitian=True), variance) / len(found))
+        matrices.append((items.T @ items, baskets.T @ baskets))
+    curvature, variance = np.array(matrices).transpose(1, 0, 2, 3)
+    return float(np.einsum("nkm,nkm->", np.linalg.pinv(curvature, 1e-9, hermitian=True), variance) / len(matrices))
 
 
 def habit_dispersion(data: Rows, link: Link, factors: NDArray[np.floating], loadings: Array) -> float:

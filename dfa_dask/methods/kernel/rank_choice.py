@@ -1,78 +1,66 @@
-"""Choosing the rank: IC(r) = -2 L(r) + c r N J, with c from the paper, the user, or the data."""
+"""The constant c of IC(r) = -2 L(r) + c r N J: from the paper, or from the gains of surplus factors."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-_MARGIN = 1.3  # a factor must gain this many times what a surplus one does
-_LEVEL_LIMITS = (0.5, 1.5)  # how far the last gain may stand from the noise estimate and still be noise
+# These three are judgements that the paper's designs bear out (docs/simulation.md), not derived values.
+# c over a surplus factor's gain. Surplus gains scatter, so at 1 some would be kept. A weak real factor, as in
+# design S2 at the low rate, gains little more than they do, so a wide margin would lose it.
+_MARGIN = 1.3
+# The last gain is believed to be a surplus one within these multiples of the noise estimate, which is only rough.
+# Above them it is a real factor at the top of the range; below, a poor fit that must not set the level.
+_LEVEL_LIMITS = (0.5, 1.5)
+# An earlier gain up to this multiple of its own noise estimate is put down to noise. It is over 1 because the
+# estimate is rough, and under _MARGIN because this test can only take factors away.
 _WITHIN_NOISE = 1.15
-_CLOSE = 0.1
+
+
+@dataclass(frozen=True)
+class NoiseStatistics:
+    """One candidate's rank statistics: what sets the gain of a factor that fits only noise."""
+
+    effective_df: float  # effective degrees of freedom, per customer and independent stretch of time
+    dispersion: float  # of pairs' whole counts about the fit, over Poisson's
+    stretches: float  # how many independent stretches of time the grid spans
 
 
 def paper_constant(rule: str, bandwidth: float) -> float:
+    """The constants of the paper's simulations, which suit its event rates."""
     return 4000 * bandwidth**3.99 if rule == "independent" else 40 * bandwidth**1.99
 
 
-def gains(ranks: Sequence[int], logliks: Sequence[float], pairs: float) -> list[float]:
-    """The rise in 2L / NJ per added factor, from each candidate to the next."""
-    return list(2 * np.diff(logliks) / np.diff(ranks) / pairs)
-
-
 def noise_gains(
-    ranks: Sequence[int], evidence: Sequence[Mapping[str, float]], n_customers: int, n_products: int
+    ranks: Sequence[int], statistics: Sequence[NoiseStatistics], n_customers: int, n_products: int
 ) -> list[float]:
-    """What each of those gains would be if the added factors fitted only noise.
+    """What each gain in 2L / NJ would be if the added factors fitted only noise.
 
     A surplus factor finds the top singular value of the noise, whose square is (√rows + √columns)² times
     the noise's variance. One part is fresh in each stretch of time, inflated by baskets; the other, habit,
     lasts the whole window.
     """
-    found = []
-    for step, lower, upper in zip(np.diff(ranks), evidence[:-1], evidence[1:], strict=True):
-        baskets = max((upper["freedom"] - lower["freedom"]) / step, 1.0)
-        fresh = baskets * (math.sqrt(n_customers * upper["stretches"]) + math.sqrt(n_products)) ** 2
-        lasting = max(upper["dispersion"] - 1, 0.0) * (math.sqrt(n_customers) + math.sqrt(n_products)) ** 2
-        found.append((fresh + lasting) / (n_customers * n_products))
-    return found
+    levels = []
+    for step, lower, upper in zip(np.diff(ranks), statistics[:-1], statistics[1:], strict=True):
+        baskets = max((upper.effective_df - lower.effective_df) / step, 1.0)
+        fresh = baskets * (math.sqrt(n_customers * upper.stretches) + math.sqrt(n_products)) ** 2
+        lasting = max(upper.dispersion - 1, 0.0) * (math.sqrt(n_customers) + math.sqrt(n_products)) ** 2
+        levels.append((fresh + lasting) / (n_customers * n_products))
+    return levels
 
 
-def calibrated_constant(found: Sequence[float], noise: Sequence[float]) -> float:
+def calibrated_constant(gains: Sequence[float], noise: Sequence[float]) -> float:
     """A margin above the gain of surplus factors.
 
     The last gain shows that level, unless it is far above what noise gives: then it is a real factor.
     """
     low, high = _LEVEL_LIMITS
-    constant = _MARGIN * min(max(found[-1], low * noise[-1]), high * noise[-1])
+    constant = _MARGIN * min(max(gains[-1], low * noise[-1]), high * noise[-1])
     # Noise need not be flat: the timing of visits can make one surplus factor gain far more than the next.
-    for at in reversed(range(len(found))):
-        if found[at] > max(constant, _WITHIN_NOISE * noise[at]):
+    for at in reversed(range(len(gains))):
+        if gains[at] > max(constant, _WITHIN_NOISE * noise[at]):
             break
-        before = found[at - 1] if at and found[at - 1] > found[at] else math.inf
-        constant = max(constant, min(_MARGIN * found[at], (found[at] + before) / 2))
+        before = gains[at - 1] if at and gains[at - 1] > gains[at] else math.inf
+        constant = max(constant, min(_MARGIN * gains[at], (gains[at] + before) / 2))
     return constant
-
-
-def notices(ranks: Sequence[int], logliks: Sequence[float], constant: float, pairs: float) -> list[str]:
-    """Say so when the choice sits at an end of the range, or a slightly different penalty would change it."""
-    if len(ranks) < 2:
-        return []
-    chosen = choose(ranks, logliks, constant, pairs)
-    said = range_notices(ranks, chosen)
-    rivals = {choose(ranks, logliks, constant * scale, pairs) for scale in (1 - _CLOSE, 1 + _CLOSE)} - {chosen}
-    if rivals:
-        names = " or ".join(str(rank) for rank in sorted(rivals))
-        said.append(f"The choice of rank {chosen} is close: a penalty {_CLOSE:.0%} different would pick {names}.")
-    return said
-
-
-def range_notices(ranks: Sequence[int], chosen: int) -> list[str]:
-    if chosen != ranks[-1] and not chosen == ranks[0] > 1:
-        return []
-    end, way = ("largest", "higher") if chosen == ranks[-1] else ("smallest", "lower")
-    return [f"Rank {chosen} is the {end} candidate, so a {way} one may fit better. Widen --rank to see."]
-
-
-def choose(ranks: Sequence[int], logliks: Sequence[float], constant: float, pairs: float) -> int:
-    return ranks[int(np.argmin(constant * pairs * np.array(ranks) - 2 * np.array(logliks)))]

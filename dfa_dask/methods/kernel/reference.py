@@ -15,7 +15,7 @@ from dfa_dask.core.links import LINKS, Link
 
 Array = NDArray[np.float64]
 
-KERNELS: dict[str, Callable[[Array], Array]] = {
+KERNEL_SHAPES: dict[str, Callable[[Array], Array]] = {
     "epanechnikov": lambda u: 3 / 4 * np.maximum(1 - u**2, 0),
     "biweight": lambda u: 15 / 16 * np.maximum(1 - u**2, 0) ** 2,
     "triweight": lambda u: 35 / 32 * np.maximum(1 - u**2, 0) ** 3,
@@ -23,7 +23,7 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
 }
 CELLS_AT_ONCE = 2**18
 MOST_HALVINGS = 40
-SUFFICIENT = 0.25  # share of the gain that the gradient promises which a step must deliver
+SUFFICIENT = 0.25  # share of the gain that the gradient predicts which a step must deliver
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,8 @@ def dense_problem(
     everywhere = np.linspace(0, 1, 100_001)
     y = np.zeros((shape[0], grid, shape[1]))
     for index, point in enumerate(points):
-        mass = np.trapezoid(KERNELS[kernel]((point - everywhere) / bandwidth), everywhere)
-        np.add.at(y[:, index], (customer, product), KERNELS[kernel]((point - t) / bandwidth) / mass)
+        mass = np.trapezoid(KERNEL_SHAPES[kernel]((point - everywhere) / bandwidth), everywhere)
+        np.add.at(y[:, index], (customer, product), KERNEL_SHAPES[kernel]((point - t) / bandwidth) / mass)
     weights = np.asarray(np.trapezoid(np.eye(grid), points))
     return DenseProblem(y, points, weights, link, bound, observed)
 
@@ -145,20 +145,20 @@ class _Rows:
     def _step_rows(self, rows: slice, others: Array, y: Array, weights: Array) -> float:
         points, sizes = self.values[rows], self.sizes[rows]
         score = points @ others.T
-        (rate, slope, _), (log_rate, log_slope, _) = self.link.rate(score), self.link.log_rate(score)
+        (rate, first, _), (log_rate, log_first, _) = self.link.rate(score), self.link.log_rate(score)
         value = np.einsum("ij,ij->i", weights, y * log_rate - rate)
-        gradient = (weights * (y * log_slope - slope)) @ others
+        gradient = (weights * (y * log_first - first)) @ others
 
         np.minimum(2 * sizes, 1e6, out=sizes)
         waiting = np.arange(len(points))
         for _ in range(MOST_HALVINGS):
             trial = _project(points[waiting] + sizes[waiting, None] * gradient[waiting], self.radius)
             reached = np.einsum("ij,ij->i", weights[waiting], _cell_values(self.link, y[waiting], trial @ others.T))
-            promised = np.sum(gradient[waiting] * (trial - points[waiting]), axis=1)
-            good = reached >= value[waiting] + SUFFICIENT * np.maximum(promised, 0)
+            predicted = np.sum(gradient[waiting] * (trial - points[waiting]), axis=1)
+            good = reached >= value[waiting] + SUFFICIENT * np.maximum(predicted, 0)
             points[waiting[good]], value[waiting[good]] = trial[good], reached[good]
-            # A row whose promised gain is lost in rounding is at its optimum, and keeps its step size.
-            waiting = waiting[~good & (promised > 1e-14 * np.abs(value[waiting]))]
+            # A row whose predicted gain is lost in rounding is at its optimum, and keeps its step size.
+            waiting = waiting[~good & (predicted > 1e-14 * np.abs(value[waiting]))]
             if not len(waiting):
                 break
             sizes[waiting] /= 2

@@ -8,41 +8,13 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.numerics.jit import inlined, kernel, plain
+from dfa_dask.numerics.sparse_rows import Rates, product_dtype
 
 GAUSSIAN = -1
 # The compact kernels are (1 - u²) to these powers; power 0 counts events, for the static method.
 POWERS = {"epanechnikov": 1, "biweight": 2, "triweight": 3, "gaussian": GAUSSIAN}
 _GAUSSIAN_REACH = 5.0  # standard deviations; the mass beyond is under float32 rounding
 _GAUSSIAN_EPSILON = 0.1  # the ε of the paper's interval for kernels without compact support
-
-
-@dataclass(frozen=True)
-class Rates:
-    """A CSR matrix of y: row `customer * grid + point`, column product."""
-
-    starts: NDArray[np.int64]
-    product: NDArray  # uint16 where the catalogue allows, else int32
-    value: NDArray[np.float32]
-
-    @property
-    def nbytes(self) -> int:
-        return self.starts.nbytes + self.product.nbytes + self.value.nbytes
-
-    def rows(self, first: int, last: int) -> "Rates":
-        return Rates(self.starts[first : last + 1], self.product, self.value)
-
-    def times(self, loadings: NDArray[np.float64]) -> NDArray[np.float64]:
-        """[Y·1, Y·A]."""
-        found = np.zeros((len(self.starts) - 1, 1 + loadings.shape[1]))
-        _multiply(*self._arrays(), plain(loadings, np.float64), found)
-        return found
-
-    def add_transposed(self, factors: NDArray[np.float64], into: NDArray[np.float64]) -> None:
-        """into += Yᵀ·factors."""
-        _multiply_transposed(*self._arrays(), factors, into)
-
-    def _arrays(self) -> list[NDArray]:
-        return [plain(array) for array in (self.starts, self.product, self.value)]
 
 
 @dataclass(frozen=True)
@@ -65,6 +37,7 @@ class Smoother:
 
     def thinned(self) -> "Smoother":
         """The same kernel on the fewest points that still see nearly every event."""
+        # A kernel is 2 bandwidths wide, so at 1.75 apart neighbours still overlap.
         points = math.ceil((1 - 2 * self.grid[0]) / (1.75 * self.bandwidth)) + 1
         if points >= len(self.grid):
             return self
@@ -98,7 +71,7 @@ class Smoother:
     def smooth(self, purchases: Purchases, n_products: int) -> Rates:
         room = len(purchases.t) * min(len(self.grid), int(self.points_per_event) + 2)
         starts = np.zeros(purchases.n_customers * len(self.grid) + 1, dtype=np.int64)
-        product = np.empty(room, dtype=np.uint16 if n_products <= 2**16 else np.int32)
+        product = np.empty(room, dtype=product_dtype(n_products))
         value = np.empty(room, dtype=np.float32)
         events = (plain(a) for a in (purchases.starts, purchases.product, purchases.t))
         shape = (self.power, self.bandwidth, self.reach)
@@ -165,34 +138,3 @@ def _smooth(
             for entry in range(row, filled):
                 value[entry] = sums[product[entry]] * scales[point]
             starts[customer * len(grid) + point + 1] = filled
-
-
-@kernel
-def _multiply(starts: NDArray, product: NDArray, value: NDArray, loadings: NDArray, found: NDArray) -> None:
-    last = loadings.shape[1] - 1
-    for row in range(len(found)):
-        for k in range(0, last + 1, 3):  # three sums at a time stay in registers
-            second, third = min(k + 1, last), min(k + 2, last)
-            total = a = b = c = 0.0
-            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                y, j = np.float64(value[entry]), np.uint64(product[entry])
-                total += y
-                a += y * loadings[j, k]
-                b += y * loadings[j, second]
-                c += y * loadings[j, third]
-            found[row, 0], found[row, 1 + k], found[row, 1 + second], found[row, 1 + third] = total, a, b, c
-
-
-@kernel
-def _multiply_transposed(starts: NDArray, product: NDArray, value: NDArray, factors: NDArray, into: NDArray) -> None:
-    rank = factors.shape[1]
-    for row in range(len(factors)):
-        for k in range(0, rank, 3):
-            a, b, c = factors[row, k], factors[row, min(k + 1, rank - 1)], factors[row, min(k + 2, rank - 1)]
-            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                y, j = np.float64(value[entry]), np.uint64(product[entry])
-                into[j, k] += y * a
-                if k + 1 < rank:
-                    into[j, k + 1] += y * b
-                if k + 2 < rank:
-                    into[j, k + 2] += y * c

@@ -5,10 +5,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.numerics.svd import randomized_svd
 
 Array = NDArray[np.float64]
-_WINDOWS = 4
-_SPARE, _POWER_STEPS = 8, 4
+_WINDOWS = 4  # enough to show factors that move, and few enough to leave events in each
+_POWER_STEPS = 4  # a start need only be rough
 
 
 def starting_directions(purchases: Purchases, n_products: int, rank: int, seed: int) -> list[Array]:
@@ -37,10 +38,12 @@ def _counts(purchases: Purchases, n_products: int, windows: int) -> sparse.csr_a
 
 
 def _leading(matrix: sparse.csr_array, by_row: Array, by_product: Array, rank: int, rng: np.random.Generator) -> Array:
-    """Right singular vectors of matrix + by_row + by_product, by subspace iteration, never made dense."""
-    basis = rng.standard_normal((matrix.shape[1], min(rank + _SPARE, matrix.shape[1])))
-    for _ in range(_POWER_STEPS):
-        basis = np.linalg.qr(basis)[0]
-        left = matrix @ basis + np.outer(by_row, basis.sum(axis=0)) + by_product @ basis
-        basis = matrix.T @ left + by_row @ left + np.outer(by_product, left.sum(axis=0))
-    return np.linalg.svd(basis, full_matrices=False)[0][:, :rank]
+    """Right singular vectors of matrix + by_row + by_product, which is never made dense."""
+
+    def matmat(right: Array) -> Array:
+        return matrix @ right + np.outer(by_row, right.sum(axis=0)) + by_product @ right
+
+    def rmatmat(left: Array) -> Array:
+        return matrix.T @ left + by_row @ left + np.outer(by_product, left.sum(axis=0))
+
+    return randomized_svd(matmat, rmatmat, matrix.shape[1], rank, rng=rng, power_steps=_POWER_STEPS)[1]

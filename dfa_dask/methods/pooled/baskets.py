@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.pooled.time_basis import Timeline
+from dfa_dask.methods.pooled.time_basis import TimeBasis
 
 Array = NDArray[np.float64]
 
@@ -17,7 +17,7 @@ def basket_numbers(purchases: Purchases) -> NDArray[np.int64]:
     return np.add(np.repeat(np.cumsum(visits) - visits, sizes), purchases.basket, dtype=np.int64)
 
 
-def dispersions(sample: Purchases, timeline: Timeline, loadings: Array) -> Array:
+def dispersions(sample: Purchases, time_basis: TimeBasis, loadings: Array) -> Array:
     """The variance, over Poisson's, of how much a customer buys and of where in taste the purchases lie."""
     owner, basket = sample.owner, basket_numbers(sample)
     sizes, events = np.bincount(basket), np.diff(sample.starts)
@@ -25,7 +25,7 @@ def dispersions(sample: Purchases, timeline: Timeline, loadings: Array) -> Array
         return np.ones(2)
     own = np.bincount(owner, sizes[basket], len(events)) / np.maximum(events, 1)  # the size of an event's basket
     typical = _typical(own[events > 0])
-    volume = float(np.clip(_unevenness(sample, timeline), 1, typical))
+    volume = float(np.clip(_unevenness(sample, time_basis), 1, typical))
     return np.array([volume, np.clip(1 + _agreement(sample, loadings, basket, own) * (typical - 1), 1, volume)])
 
 
@@ -34,10 +34,10 @@ def _typical(values: Array) -> float:
     return float(np.minimum(values, np.quantile(values, 0.95, method="lower")).mean())
 
 
-def _unevenness(sample: Purchases, timeline: Timeline) -> float:
+def _unevenness(sample: Purchases, time_basis: TimeBasis) -> float:
     """Pearson's dispersion of customers' totals by bin. Regular visits keep it under the baskets' size."""
-    cell = sample.owner * timeline.bins + timeline.bin_of(sample.t)
-    table = np.bincount(cell, minlength=sample.n_customers * timeline.bins).reshape(-1, timeline.bins)
+    cell = sample.owner * time_basis.bins + time_basis.bin_of(sample.t)
+    table = np.bincount(cell, minlength=sample.n_customers * time_basis.bins).reshape(-1, time_basis.bins)
     table = table[table.any(axis=1)][:, table.any(axis=0)]
     expected = np.outer(table.sum(axis=1), (table / table.sum(axis=1, keepdims=True)).mean(axis=0))
     each = ((table - expected) ** 2 / expected).sum(axis=1) / max(table.shape[1] - 1, 1)

@@ -5,19 +5,20 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.kernel.smoothing import Rates
-from dfa_dask.methods.pooled.lanes import LANES, fma, load, splat, store
-from dfa_dask.methods.pooled.time_basis import Timeline
+from dfa_dask.methods.pooled.systems import LANES
+from dfa_dask.methods.pooled.time_basis import TimeBasis
 from dfa_dask.numerics.jit import kernel, plain
+from dfa_dask.numerics.simd import fma, load_slot, splat64, store_slot
+from dfa_dask.numerics.sparse_rows import Rates, product_dtype
 
 Array = NDArray[np.float64]
 
 
-def count(purchases: Purchases, timeline: Timeline, n_products: int) -> Rates:
-    row = purchases.owner * timeline.bins + timeline.bin_of(purchases.t)
-    shape = (purchases.n_customers * timeline.bins, n_products)
+def count(purchases: Purchases, time_basis: TimeBasis, n_products: int) -> Rates:
+    row = purchases.owner * time_basis.bins + time_basis.bin_of(purchases.t)
+    shape = (purchases.n_customers * time_basis.bins, n_products)
     table = sparse.csr_array((np.ones(len(row)), (row, purchases.product)), shape=shape)
-    product = table.indices.astype(np.uint16 if n_products <= 2**16 else np.int32)
+    product = table.indices.astype(product_dtype(n_products))
     return Rates(table.indptr.astype(np.int64), product, table.data.astype(np.float32))
 
 
@@ -28,29 +29,27 @@ def padded(width: int) -> int:
 
 def sum_by_row(counts: Rates, by_product: Array) -> Array:
     """Y · by_product."""
-    found = np.empty((len(counts.starts) - 1, by_product.shape[1]))
-    _gather(*_arrays(counts), plain(by_product), found)
-    return found
+    sums = np.empty((len(counts.starts) - 1, by_product.shape[1]))
+    _gather(*counts.arrays(), plain(by_product), sums)
+    return sums
 
 
 def add_by_product(counts: Rates, by_row: Array, into: Array) -> None:
     """into += Yᵀ · by_row."""
-    _scatter(*_arrays(counts), by_row, into)
-
-
-def _arrays(counts: Rates) -> list[NDArray]:
-    return [plain(array) for array in (counts.starts, counts.product, counts.value)]
+    _scatter(*counts.arrays(), by_row, into)
 
 
 @kernel
-def _gather(starts: NDArray, product: NDArray, value: NDArray, by_product: NDArray, found: NDArray) -> None:
-    slots = found.shape[1] // LANES
-    for row in range(len(found)):
+def _gather(starts: NDArray, product: NDArray, value: NDArray, by_product: NDArray, sums: NDArray) -> None:
+    slots = sums.shape[1] // LANES
+    for row in range(len(sums)):
         for slot in range(slots):
-            total = splat(0.0)
+            total = splat64(0.0, LANES)
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                total = fma(splat(value[entry]), load(by_product, product[entry] * slots + slot), total)
-            store(found, row * slots + slot, total)
+                total = fma(
+                    splat64(value[entry], LANES), load_slot(by_product, product[entry] * slots + slot, LANES), total
+                )
+            store_slot(sums, row * slots + slot, total)
 
 
 @kernel
@@ -58,7 +57,7 @@ def _scatter(starts: NDArray, product: NDArray, value: NDArray, by_row: NDArray,
     slots = into.shape[1] // LANES
     for row in range(len(by_row)):
         for slot in range(slots):
-            share = load(by_row, row * slots + slot)
+            share = load_slot(by_row, row * slots + slot, LANES)
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 at = product[entry] * slots + slot
-                store(into, at, fma(splat(value[entry]), share, load(into, at)))
+                store_slot(into, at, fma(splat64(value[entry], LANES), share, load_slot(into, at, LANES)))

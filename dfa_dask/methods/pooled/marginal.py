@@ -8,68 +8,73 @@ but the first does not depend on the mode, so the gradient is exact and costs on
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.methods.interface import Arrays
-from dfa_dask.methods.kernel.smoothing import Rates
 from dfa_dask.methods.pooled.counts import add_by_product
-from dfa_dask.methods.pooled.modes import Modes, Population
+from dfa_dask.methods.pooled.modes import Modes, PathModel
+from dfa_dask.methods.pooled.records import Direction, MarginalDerivatives, PooledStatistics
 from dfa_dask.numerics.jit import kernel
+from dfa_dask.numerics.sparse_rows import Rates
 
 Array = NDArray[np.float64]
-_EVEN_VISITS = 200.0  # a customer with this many has half of their curvature spread evenly over time
+# A customer with this many has half of their curvature spread evenly over time. It is a judgement: far above it
+# few bins are empty, and the curvature can be taken as it is.
+_EVEN_VISITS = 200.0
 
 
 @np.errstate(all="ignore")  # the search backs away from a trial that is not finite
-def statistics_of(population: Population, counts: Rates, bought: Array, modes: Modes, by_product: Array) -> Arrays:
+def statistics_of(model: PathModel, counts: Rates, bought: Array, modes: Modes, by_product: Array) -> PooledStatistics:
     """Some customers' statistics. Their sparse terms are added to `by_product`."""
-    design, weights = population.design, population.weights(bought)
+    effects_map, weights = model.effects_map, model.weights(bought)
     count, bins, channels = modes.rows.shape
-    loss, gradient, curvature = population.losses(modes.rows, modes.sums, bought)
+    loss, gradient, curvature = model.losses(modes.rows, modes.sums, bought)
     totals = np.einsum("nqk->nk", bought[:, :, :channels])
     centre = totals / np.maximum(totals[:, :1], 1)
     seen = np.empty_like(curvature)
     _seen_curvature(bought, centre, weights, seen)
     evenness = _EVEN_VISITS / (_EVEN_VISITS + weights[:, 0] * totals[:, 0])
     _even_out(seen, evenness)
-    covariance, log_determinant, slope = design.invert(seen)
+    covariance, log_determinant, curve_gradient = effects_map.invert(seen)
     _even_out(covariance, evenness)
     by_row = np.zeros_like(bought)
     _sparse_terms(modes.rows, bought, centre, covariance, weights, by_row)
     add_by_product(counts, by_row.reshape(count * bins, -1), by_product)
 
     exposure = (curvature[:, :, 0] + np.diff(weights) * bought[:, :, 0]) / modes.sums[:, :, 0]
-    crossed = (modes.unknowns.T @ gradient.reshape(count, -1)).reshape(-1, bins, channels)
-    slope += crossed[np.arange(len(slope)), :, design.channel]
-    return {
-        **population.catalogue.over_rows(np.ascontiguousarray(modes.rows[:, :, 1:]), exposure),
-        "loss": np.array(loss.sum() + (np.vdot(modes.unknowns, modes.unknowns) + log_determinant) / 2),
-        "curves": slope,
-        "mean": gradient.sum(axis=0),
-        "curvature": curvature.sum(axis=0),
-        "customers": np.array(float(count)),
-        "unsolved": np.array(float(modes.unsolved)),
-    }
+    crossed = (modes.effects.T @ gradient.reshape(count, -1)).reshape(-1, bins, channels)
+    curve_gradient += crossed[np.arange(len(curve_gradient)), :, effects_map.channel]
+    return PooledStatistics(
+        row_sums=model.product_sums.over_rows(np.ascontiguousarray(modes.rows[:, :, 1:]), exposure),
+        loss=float(loss.sum() + (np.vdot(modes.effects, modes.effects) + log_determinant) / 2),
+        curve_gradient=curve_gradient,
+        mean_gradient=gradient.sum(axis=0),
+        bin_curvature=curvature.sum(axis=0),
+        customers=count,
+        unsolved=modes.unsolved,
+    )
 
 
-def gradients(population: Population, statistics: Arrays) -> Arrays:
-    """From all customers' statistics: the loss, its gradient in each parameter, and some curvatures."""
-    catalogue, design, rank = population.catalogue, population.design, population.design.rank
-    fitted, sparse = catalogue.per_product(statistics), statistics["by_product"][:, : catalogue.width]
-    uncertainty = sparse[:, design.places[1:, 1:]]
-    slopes = fitted[:, : rank + 1] + sparse[:, : rank + 1]
+def marginal_derivatives(model: PathModel, statistics: PooledStatistics) -> MarginalDerivatives:
+    """From all customers' statistics."""
+    assert statistics.by_product is not None
+    product_sums, effects_map, rank = model.product_sums, model.effects_map, model.effects_map.rank
+    fitted, sparse = product_sums.per_product(statistics.row_sums), statistics.by_product[:, : product_sums.width]
+    uncertainty = sparse[:, effects_map.places[1:, 1:]]
+    by_product = fitted[:, : rank + 1] + sparse[:, : rank + 1]
     fitted[:, rank + 1 :] += sparse[:, rank + 1 :]
-    own, shared = np.split(statistics["curves"], design.edges[1:2])
-    return {
-        "loss": statistics["loss"] + sparse[:, 0] @ catalogue.intercept,
-        "intercept": slopes[:, 0],
-        "loadings": slopes[:, 1:] + np.einsum("jkm,jm->jk", uncertainty, catalogue.loadings),
-        "mean": statistics["mean"],
-        "activity_curves": own.T,
-        "taste_curves": shared.reshape(rank, -1, shared.shape[1]).sum(axis=0).T,
-        "product_curvature": fitted,
-        "bin_curvature": statistics["curvature"],
-        "customers": statistics["customers"],
-        "unsolved": statistics["unsolved"],
-    }
+    own, shared = np.split(statistics.curve_gradient, effects_map.edges[1:2])
+    return MarginalDerivatives(
+        loss=float(statistics.loss + sparse[:, 0] @ product_sums.intercept),
+        gradient=Direction(
+            loadings=by_product[:, 1:] + np.einsum("jkm,jm->jk", uncertainty, product_sums.loadings),
+            intercept=by_product[:, 0],
+            mean=statistics.mean_gradient,
+            activity_curves=own.T,
+            taste_curves=shared.reshape(rank, -1, shared.shape[1]).sum(axis=0).T,
+        ),
+        product_curvature=fitted,
+        bin_curvature=statistics.bin_curvature,
+        customers=statistics.customers,
+        unsolved=statistics.unsolved,
+    )
 
 
 @kernel
@@ -110,7 +115,7 @@ def _even_out(values: NDArray, evenness: NDArray) -> None:
 def _sparse_terms(
     rows: NDArray, bought: NDArray, centre: NDArray, covariance: NDArray, weights: NDArray, by_row: NDArray
 ) -> None:
-    """What one purchase in each row adds to its product's slopes: to the intercept's, and as c + M a."""
+    """What one purchase in each row adds to its product's gradient: to the intercept's, and as c + M a."""
     count, bins, channels = rows.shape
     through_centre = np.empty(channels)
     for i in range(count):

@@ -5,6 +5,9 @@ noisier than Poisson, so each is divided by a dispersion of its own. With S = Σ
 and the weights `volume` and `mix` (one over the dispersions), a row's loss is convex:
 
     volume (exp(u) S / bins - n u) + (mix - volume) n log S - mix Σ_j y_j (b_j + θ·a_j)
+
+Here b is the intercept, u the activity and θ the factors. A customer's `rows` (u, θ) are `mean` + Z z, and their
+`effects` z minimise the sum of their rows' losses plus |z|² / 2. A step that does not lower it is shortened.
 """
 
 import math
@@ -13,13 +16,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.methods.pooled.product_sums import Catalogue
-from dfa_dask.methods.pooled.systems import Design
+from dfa_dask.methods.pooled.product_sums import ProductSums
+from dfa_dask.methods.pooled.systems import EffectsMap
 from dfa_dask.numerics.jit import kernel
 
 Array = NDArray[np.float64]
-_MOST_STEPS = 200
-_LONGEST_STEP = 2.0  # in any channel of any row
+_MOST_STEPS = 200  # a guard: a customer who reaches it keeps the fit from counting as converged
+_LONGEST_STEP = 2.0  # in any channel of any row: exp's quadratic model is poor further out
 _STIFFENING = 2e-5  # keeps a Hessian definite when a giant buys one product, and float32 sums cancel
 _HEAVIEST = 50_000  # events; a customer with more weighs as much as this, so that no giant bends the model
 _LARGEST_SUM = 1e25  # float32 sums level off not far above, which would make a wild path look good
@@ -27,21 +30,21 @@ _ROUNDING = 2e-6  # of the loss, per event: the sums over products are float32
 
 
 @dataclass(frozen=True)
-class Population:
+class PathModel:
     """All that customers share in one round."""
 
-    catalogue: Catalogue
-    design: Design
+    product_sums: ProductSums
+    effects_map: EffectsMap
     mean: Array  # bins x channels
     volume: float
     mix: float
 
-    def rows(self, unknowns: Array) -> Array:
-        return self.design.rows(unknowns) + self.mean
+    def rows(self, effects: Array) -> Array:
+        return self.effects_map.rows(effects) + self.mean
 
     def sums(self, rows: Array) -> Array:
-        points = np.ascontiguousarray(rows[:, :, 1:]).reshape(-1, self.design.rank)
-        return self.catalogue.over_products(points).reshape(*rows.shape[:2], -1)
+        points = np.ascontiguousarray(rows[:, :, 1:]).reshape(-1, self.effects_map.rank)
+        return self.product_sums.over_products(points).reshape(*rows.shape[:2], -1)
 
     def weights(self, bought: Array) -> Array:
         """Each customer's `volume` and `mix`."""
@@ -56,61 +59,61 @@ class Population:
 
 @dataclass(frozen=True)
 class Modes:
-    unknowns: Array
+    effects: Array
     rows: Array
     sums: Array  # S at each row, with its gradient and Hessian
     unsolved: int
 
 
-def first_guess(population: Population, bought: Array) -> Array:
+def first_guess(model: PathModel, bought: Array) -> Array:
     """The mean path, with the activity raised or lowered towards each customer's total."""
-    design, totals = population.design, bought[:, :, 0].sum(axis=1)
-    expected = np.mean(population.sums(population.mean[None])[0, :, 0] * np.exp(population.mean[:, 0]))
-    level = design.activity.mean(axis=0)
-    unknowns = np.zeros((len(bought), len(design.channel)))
-    unknowns[:, : len(level)] = np.outer(np.log((totals + 1) / (expected + 1)), level / (level @ level + 0.1))
-    return unknowns
+    effects_map, totals = model.effects_map, bought[:, :, 0].sum(axis=1)
+    expected = np.mean(model.sums(model.mean[None])[0, :, 0] * np.exp(model.mean[:, 0]))
+    level = effects_map.activity.mean(axis=0)
+    effects = np.zeros((len(bought), len(effects_map.channel)))
+    effects[:, : len(level)] = np.outer(np.log((totals + 1) / (expected + 1)), level / (level @ level + 0.1))
+    return effects
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def find_modes(population: Population, bought: Array, start: Array, precision: float = 1.0) -> Modes:
+def find_modes(model: PathModel, bought: Array, start: Array, precision: float = 1.0) -> Modes:
     """`bought` is Y·[1, a, ...] as customers x bins x columns. A smaller `precision` asks for more digits."""
-    design, (count, bins) = population.design, bought.shape[:2]
-    bought = np.ascontiguousarray(bought[:, :, : design.rank + 1])
+    effects_map, (count, bins) = model.effects_map, bought.shape[:2]
+    bought = np.ascontiguousarray(bought[:, :, : effects_map.rank + 1])
     events = np.minimum(bought[:, :, 0].sum(axis=1) + 1, _HEAVIEST)
     enough = precision * np.minimum(1e-3 * events, 0.3) + 1e-7 * events  # for the Newton decrement
     # A start whose loss is not finite backs off towards the mean path.
     base, trial, lowest = np.zeros_like(start), np.nan_to_num(start), np.full(count, np.inf)
-    found_rows = np.empty((count, bins, design.rank + 1))
-    found_sums = np.empty((count, bins, population.catalogue.width))
+    mode_rows = np.empty((count, bins, effects_map.rank + 1))
+    mode_sums = np.empty((count, bins, model.product_sums.width))
     left, unsolved = np.arange(count), 0
     for attempt in range(_MOST_STEPS + 1):
-        unknowns = trial[left] if attempt < _MOST_STEPS else base[left]
-        rows = population.rows(unknowns)
-        sums = population.sums(rows)
-        loss, row_gradient, curvature = population.losses(rows, sums, bought[left])
-        loss += np.einsum("nd,nd->n", unknowns, unknowns) / 2
-        gradient = row_gradient.reshape(len(left), -1) @ design.matrix.T + unknowns
-        step = -design.solve(curvature, gradient)
+        effects = trial[left] if attempt < _MOST_STEPS else base[left]
+        rows = model.rows(effects)
+        sums = model.sums(rows)
+        loss, row_gradient, curvature = model.losses(rows, sums, bought[left])
+        loss += np.einsum("nd,nd->n", effects, effects) / 2
+        gradient = row_gradient.reshape(len(left), -1) @ effects_map.matrix.T + effects
+        step = -effects_map.solve(curvature, gradient)
         decrement = -np.einsum("nd,nd->n", step, gradient)
         better = (loss < lowest[left] + _ROUNDING * events[left]) & np.isfinite(decrement)
         done = better & (decrement < enough[left])
         if attempt == _MOST_STEPS:
             step[:], done[:], unsolved = 0, True, len(left)
         step[~better] = 0
-        move = design.rows(step)
+        move = effects_map.rows(step)
         # So short a step needs no new sums: they follow from the old ones' derivatives.
-        _settle(rows, sums, move, np.flatnonzero(done), left, found_rows, found_sums)
-        trial[left[done]] = unknowns[done] + step[done]
+        _settle(rows, sums, move, np.flatnonzero(done), left, mode_rows, mode_sums)
+        trial[left[done]] = effects[done] + step[done]
         going, back = better & ~done, left[~better & ~done]
         reach = np.abs(move[going]).max(axis=(1, 2), initial=_LONGEST_STEP) / _LONGEST_STEP
-        base[left[going]], lowest[left[going]] = unknowns[going], loss[going]
-        trial[left[going]] = unknowns[going] + step[going] / reach[:, None]
+        base[left[going]], lowest[left[going]] = effects[going], loss[going]
+        trial[left[going]] = effects[going] + step[going] / reach[:, None]
         trial[back] = base[back] + 0.3 * (trial[back] - base[back])
         left = left[~done]
         if not len(left):
             break
-    return Modes(trial, found_rows, found_sums, unsolved)
+    return Modes(trial, mode_rows, mode_sums, unsolved)
 
 
 @kernel
@@ -151,8 +154,8 @@ def _settle(
     move: NDArray,
     done: NDArray,
     owners: NDArray,
-    found_rows: NDArray,
-    found_sums: NDArray,
+    mode_rows: NDArray,
+    mode_sums: NDArray,
 ) -> None:
     """Store the moved rows, and their sums by a second-order expansion of log S."""
     _, bins, channels = rows.shape
@@ -165,7 +168,7 @@ def _settle(
                 shift[k] = 0.0
                 for m in range(1, k + 1):
                     covariance = (sums[i, q, place] - sums[i, q, k] * sums[i, q, m] * per) * per
-                    found_sums[to, q, place] = covariance
+                    mode_sums[to, q, place] = covariance
                     shift[k] += covariance * move[i, q, m]
                     if m < k:
                         shift[m] += covariance * move[i, q, k]
@@ -175,9 +178,9 @@ def _settle(
                 rise += (sums[i, q, k] * per + shift[k] / 2) * move[i, q, k]
                 shift[k] += sums[i, q, k] * per
             total, place = sums[i, q, 0] * math.exp(rise), channels
-            found_rows[to, q, 0], found_sums[to, q, 0] = rows[i, q, 0] + move[i, q, 0], total
+            mode_rows[to, q, 0], mode_sums[to, q, 0] = rows[i, q, 0] + move[i, q, 0], total
             for k in range(1, channels):
-                found_rows[to, q, k], found_sums[to, q, k] = rows[i, q, k] + move[i, q, k], total * shift[k]
+                mode_rows[to, q, k], mode_sums[to, q, k] = rows[i, q, k] + move[i, q, k], total * shift[k]
                 for m in range(1, k + 1):
-                    found_sums[to, q, place] = total * (found_sums[to, q, place] + shift[k] * shift[m])
+                    mode_sums[to, q, place] = total * (mode_sums[to, q, place] + shift[k] * shift[m])
                     place += 1

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.methods.interface import Arrays
 from dfa_dask.methods.pooled.counts import padded
+from dfa_dask.methods.pooled.records import RowSums
 from dfa_dask.numerics import derivatives
-from dfa_dask.numerics.exp_gradients import exp_slopes
-from dfa_dask.numerics.exp_sums import exp_moments
+from dfa_dask.numerics.exp_gradients import exp_sum_gradients
+from dfa_dask.numerics.exp_sums import exp_sum_derivatives
 from dfa_dask.numerics.lattice import MAX_EXPONENT, Lattice
 
 Array = NDArray[np.float64]
@@ -17,7 +17,7 @@ _HIGH_RANK = 8  # from here on, most of the work would be for Hessians
 _RADIUS = 4.5  # factors have unit variance; the few rows beyond are summed cell by cell
 
 
-class Catalogue:
+class ProductSums:
     def __init__(self, loadings: Array, intercept: Array, n_rows: int) -> None:
         self.loadings, self.intercept = loadings, intercept
         count, rank = loadings.shape
@@ -33,47 +33,47 @@ class Catalogue:
     def over_products(self, points: Array) -> Array:
         """Each point's sum, with its gradient and Hessian."""
         if self.lattice is None:
-            return exp_moments(points, self.loadings, self.intercept)
-        found, beyond = self.lattice.moments(self.table, points), _beyond(self.lattice, points)
+            return exp_sum_derivatives(points, self.loadings, self.intercept)
+        sums, beyond = self.lattice.evaluate(self.table, points), _beyond(self.lattice, points)
         if len(beyond):
-            found[beyond] = exp_moments(points[beyond], self.loadings, self.intercept)
-        return found
+            sums[beyond] = exp_sum_derivatives(points[beyond], self.loadings, self.intercept)
+        return sums
 
-    def over_rows(self, paths: Array, exposure: Array) -> Arrays:
+    def over_rows(self, paths: Array, exposure: Array) -> RowSums:
         """Sums for all products over customers x bins, weighted by `exposure`, in a form that adds up across blocks."""
         points, weights = paths.reshape(exposure.size, -1), exposure.ravel()
         if points.shape[1] >= _HIGH_RANK:
             # The Hessians only steer the search, so one point for each customer serves for them.
             totals = exposure.sum(axis=1) + 1e-300
             centres = np.einsum("nq,nqk->nk", exposure, paths) / totals[:, None]
-            rough = exp_moments(self.loadings, centres, np.log(totals))
-            return {"cells": rough, "slopes": exp_slopes(self.loadings, points, weights)}
+            rough = exp_sum_derivatives(self.loadings, centres, np.log(totals))
+            return RowSums(rough, gradients=exp_sum_gradients(self.loadings, points, weights))
         if self.lattice is None:
-            return {"cells": exp_moments(self.loadings, points, np.log(weights + 1e-300))}
+            return RowSums(exp_sum_derivatives(self.loadings, points, np.log(weights + 1e-300)))
         beyond, inside = _beyond(self.lattice, points), weights.copy()
         inside[beyond] = 0
         cells = np.zeros((len(self.loadings), self.width))
         if len(beyond):
-            cells = exp_moments(self.loadings, points[beyond], np.log(weights[beyond] + 1e-300))
-        return {"cells": cells, "masses": self.lattice.spread(points, inside)}
+            cells = exp_sum_derivatives(self.loadings, points[beyond], np.log(weights[beyond] + 1e-300))
+        return RowSums(cells, masses=self.lattice.spread(points, inside))
 
-    def per_product(self, sums: Arrays) -> Array:
+    def per_product(self, sums: RowSums) -> Array:
         """Each product's sum over rows, with its gradient and Hessian in the loading."""
-        found = sums["cells"]
-        if "slopes" in sums:
-            found = _recentred(found, sums["slopes"])
-        if self.lattice is not None:
-            found = found + self.lattice.gather(sums["masses"], self.loadings)
-        return found * np.exp(self.intercept)[:, None]
+        by_product = sums.cells
+        if sums.gradients is not None:
+            by_product = _recentred(by_product, sums.gradients)
+        if self.lattice is not None and sums.masses is not None:
+            by_product = by_product + self.lattice.gather(sums.masses, self.loadings)
+        return by_product * np.exp(self.intercept)[:, None]
 
 
 def _beyond(lattice: Lattice, points: Array) -> NDArray[np.intp]:
     return np.flatnonzero(np.einsum("nk,nk->n", points, points) > lattice.radius**2)
 
 
-def _recentred(rough: Array, slopes: Array) -> Array:
-    """Moments with the exact total and mean of `slopes`, and the covariance of `rough`."""
-    channels = slopes.shape[1]
-    rough, mean = rough / rough[:, :1], slopes[:, 1:] / (slopes[:, :1] + 1e-300)
+def _recentred(rough: Array, gradients: Array) -> Array:
+    """Derivatives with the exact total and mean of `gradients`, and the covariance of `rough`."""
+    channels = gradients.shape[1]
+    rough, mean = rough / rough[:, :1], gradients[:, 1:] / (gradients[:, :1] + 1e-300)
     second = rough[:, channels:] - derivatives.products_of(rough[:, 1:channels]) + derivatives.products_of(mean)
-    return np.hstack([slopes, slopes[:, :1] * second])
+    return np.hstack([gradients, gradients[:, :1] * second])

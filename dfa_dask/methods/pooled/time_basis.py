@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
-_FEWEST_BINS, _MOST_BINS = 16, 64
-_POINTS_IN_A_BIN = 8
+_FEWEST_BINS, _MOST_BINS = 16, 64  # a customer's solve costs the cube of their number
+_POINTS_IN_A_BIN = 8  # of the midpoint rule for a curve's mean; stored models depend on it
 
 
 @dataclass(frozen=True)
-class Timeline:
+class TimeBasis:
     """A curve is a cubic spline with one coefficient for every two bins, held as its mean in each bin."""
 
     points: int  # of the grid that paths are reported on
@@ -48,6 +48,7 @@ class Timeline:
         return self._splines((np.arange(count) + 0.5) / count).reshape(self.bins, _POINTS_IN_A_BIN, -1).mean(axis=1)
 
     def _splines(self, t: Array) -> Array:
+        from scipy.interpolate import BSpline  # slow to import, and no round needs it
+
         count = self.bins // 2
-        distance = np.abs(t[:, None] * (count - 3) + 1 - np.arange(count))
-        return np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3
+        return BSpline((np.arange(count + 4) - 3) / (count - 3), np.eye(count), 3)(t)
