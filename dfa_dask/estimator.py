@@ -18,6 +18,17 @@ if TYPE_CHECKING:
 class DynamicFactorAnalysis(Settings):
     """Learns taste factors that move over time for each customer, and a fixed loading for each product.
 
+    Customer i of N buys product j of J at the mean rate
+
+        f(X_ij(t)),    X_ij(t) = θ_i(t) · a_j,    t in [0, 1],
+
+    where f is the link, θ_i(t) holds the customer's r factors at time t, and a_j the product's r loadings.
+    The kernel method maximises a kernel-smoothed Poisson log-likelihood, subject to |θ_i(t)|², |a_j|² ≤ M.
+    The pooled method adds an intercept for each product and an activity path for each customer to X.
+    A fit returns a `Model`, whose `loadings` are J x r and whose `factor_array` is N x grid x r.
+
+    An option that is not given takes the method's own default, if it has one.
+
     Args:
         method: "kernel" (the paper's), "static" (total counts) or "pooled" (a learned prior over paths).
         rank: The number of factors, or several candidates to choose from.
@@ -37,6 +48,17 @@ class DynamicFactorAnalysis(Settings):
         tolerance: Stop when about this much log-likelihood per event is left to gain.
         max_rounds: Give up, with a `ConvergenceWarning`, after this many rounds.
         blocks: How many blocks of customers to make; by default it follows the workers' memory.
+
+    Example:
+        >>> from dfa_dask import DynamicFactorAnalysis
+        >>> from dfa_dask.simulate import RetailDesign, simulate
+        >>> log, truth = simulate(RetailDesign(customers=300, products=40, rank=2))
+        >>> model = DynamicFactorAnalysis(rank=2).fit(log, client="serial")
+        >>> model.loadings.shape
+        (40, 2)
+
+    Reference:
+        Chen, Chen, Ying and Zhou, "Dynamic Factor Analysis of High-dimensional Recurrent Events".
     """
 
     def fit(
@@ -59,7 +81,8 @@ class DynamicFactorAnalysis(Settings):
             out: A folder to store the model in. It also holds checkpoints, so the same call resumes
                 an interrupted fit. Without it, the model stays in memory until `Model.save`.
             overwrite: Replace a model that is already at `out`.
-            reuse: If `out` holds a model of the same data and settings, return it instead of fitting.
+            reuse: If `out` holds a model of the same data and settings, return it instead of fitting. If the
+                fitting code has changed since, it is fitted again and replaced.
             report: Write `report.html` beside a stored model.
             start_loadings: Start from these loadings, indexed by product, instead of from the data.
         """

@@ -1,6 +1,5 @@
 """A fitted model, as users see it: their own ids and dates, in pandas and Dask objects."""
 
-import copy
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 from dfa_dask.analysis import views
 from dfa_dask.cluster import checked_runner, runner_for
 from dfa_dask.core.links import Link
-from dfa_dask.core.model_data import Fitted
+from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.transform import read_alike, transform
 from dfa_dask.ingest import Events, read_events
@@ -38,26 +37,26 @@ if TYPE_CHECKING:
 class Model:
     """Made by `DynamicFactorAnalysis.fit`, `load_model` or `Model.transform`."""
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._held = fitted
+    def __init__(self, data: ModelData) -> None:
+        self._held = data
 
     @property
-    def _fitted(self) -> Fitted:
+    def _data(self) -> ModelData:
         return self._held.usable()
 
     def __repr__(self) -> str:
-        facts = self._held.manifest
-        sizes = f"{facts['n_customers']:,} customers x {facts['n_products']:,} products"
-        return f"<Model: {facts['method']}, rank {facts['rank']}, {sizes}>"
+        manifest = self._held.manifest
+        sizes = f"{manifest.n_customers:,} customers x {manifest.n_products:,} products"
+        return f"<Model: {manifest.method}, rank {manifest.rank}, {sizes}>"
 
     @property
     def info(self) -> dict[str, Any]:
         """What `model.json` holds: sizes, settings, dropped rows, convergence and warnings."""
-        return copy.deepcopy(self._held.manifest)
+        return self._held.manifest.as_json()
 
     @property
     def rank(self) -> int:
-        return self._held.manifest["rank"]
+        return self._held.manifest.rank
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -67,7 +66,8 @@ class Model:
     @property
     def selection(self) -> pd.DataFrame:
         """One row for each candidate rank."""
-        return pd.DataFrame(self._held.manifest["selection"]).astype({"gain": float, "noise": float})
+        rows = [row.as_json() for row in self._held.manifest.selection]
+        return pd.DataFrame(rows).astype({"gain": float, "noise": float})
 
     @property
     def grid(self) -> NDArray[np.float64]:
@@ -82,29 +82,29 @@ class Model:
     @cached_property
     def customers(self) -> pd.Index:
         """All customers' ids, in the order of `factor_array`."""
-        return views.customers(self._fitted)
+        return views.customers(self._data)
 
     @property
     def factors(self) -> Any:
         """A lazy Dask frame with one row for each customer and time point."""
-        return views.factor_frame(self._fitted)
+        return views.factor_frame(self._data)
 
     @property
     def factor_array(self) -> Any:
         """A lazy Dask array, customers x grid x rank."""
-        return views.path_array(self._fitted, "factors")
+        return views.path_array(self._data, "factors")
 
     @property
     def activity_array(self) -> Any:
         """The pooled method's activity, customers x grid; None for the other methods."""
-        return None if self._held.shared.intercept is None else views.path_array(self._fitted, "activity")
+        return views.path_array(self._data, "activity") if self._held.shared.layout.activity else None
 
     def rate(self, customers: Any, products: Any, times: Any) -> pd.DataFrame:
         """Expected purchases per day (per unit of time for a numeric log), for every combination.
 
         Returns the columns `customer`, `product`, `time` and `rate`. Times must lie in the window.
         """
-        return views.rates(self._fitted, customers, products, times)
+        return views.rate_frame(self._data, customers, products, times)
 
     def report(self, *, products: Any = None, customers: Any = None, formula: str | None = None) -> "Report":
         """The tables, figures and page that explain the factors.
@@ -116,7 +116,7 @@ class Model:
         """
         from dfa_dask.report import build_report
 
-        return build_report(self._fitted, products=products, customers=customers, formula=formula)
+        return build_report(self._data, products=products, customers=customers, formula=formula)
 
     def forecast(self, horizon: Any, *, rule: str = "habit") -> "Forecast":
         """Expected purchases after the window, as lists and totals. Nothing is computed until one is asked for.
@@ -127,13 +127,13 @@ class Model:
         """
         from dfa_dask.forecast import Forecast
 
-        return Forecast(self._fitted, horizon, rule, lambda: self._forecast_rule)
+        return Forecast(self._data, horizon, rule, lambda: self._forecast_rule)
 
     @cached_property
     def _forecast_rule(self) -> "Learned":
         from dfa_dask.forecast.learning import learn
 
-        return learn(self._fitted)
+        return learn(self._data)
 
     def similar_products(self, product: Any, top: int = 10) -> pd.DataFrame:
         """The products that appeal most to the same customers: `product`, and `similarity` from -1 to 1."""
@@ -148,7 +148,7 @@ class Model:
         """
         from dfa_dask.analysis.changes import change_frame
 
-        return change_frame(self._fitted)
+        return change_frame(self._data)
 
     def transform(
         self,
@@ -167,7 +167,7 @@ class Model:
         """
         return build(
             lambda job, log: transform(job, self._held, log, min_events, missing),
-            read_alike(events, self._held.manifest["columns"]),
+            read_alike(events, self._held.manifest.columns),
             client=client,
             out=out,
             overwrite=overwrite,
@@ -176,10 +176,10 @@ class Model:
 
     def save(self, path: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
         """Store the model as a folder of Parquet and JSON, locally or on S3."""
-        out, fitted = files.absolute(path), self._fitted
+        out, data = files.absolute(path), self._data
         folder.check_destination(out, overwrite)
-        with job_at(out, fitted.runner):
-            write_model(out, fitted.manifest, fitted.shared, fitted.sources, fitted.runner)
+        with job_at(out, data.runner):
+            write_model(out, data.manifest, data.shared, data.sources, data.runner)
         if report:
             self._write_report(out)
 
@@ -213,7 +213,7 @@ def as_events(source: Any) -> Events:
 
 
 def build(
-    work: Callable[[Job, Events], Fitted],
+    work: Callable[[Job, Events], ModelData],
     source: Any,
     *,
     client: Any,
@@ -228,10 +228,10 @@ def build(
     with runner_for(client) as runner:
         warming = _warming_report() if report and target is not None else nullcontext()
         with warming, job_at(target, runner) as job:
-            fitted = work(job, events)
+            data = work(job, events)
         if target is None and runner.temporary:  # the parts would vanish with the cluster
-            fitted = replace(fitted, sources=[runner.result(part) for part in fitted.sources], runner=ThreadRunner())
-        model = Model(fitted)
+            data = replace(data, sources=[runner.result(part) for part in data.sources], runner=ThreadRunner())
+        model = Model(data)
         if target is not None and report and not files.exists(f"{target}/{folder.REPORT}"):
             model._write_report(target)
     return model

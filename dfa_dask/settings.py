@@ -6,38 +6,23 @@ import re
 from dataclasses import dataclass, fields
 from typing import Any
 
+from dfa_dask.core.options import KERNELS, LINK_NAMES, PAPER_RULES, Options, given, plain
 from dfa_dask.errors import InputError
+from dfa_dask.methods import METHODS, method_named
 
-METHODS = ("kernel", "static", "pooled")
-KERNELS = ("epanechnikov", "biweight", "triweight", "gaussian")
-LINK_NAMES = ("exp", "softplus")
-PAPER_RULES = ("independent", "dependent")
 MAX_RANK, MAX_GRID, MAX_BOUND = 128, 1001, 64.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    method: str = "kernel"
-    rank: Any = (1, 2, 3, 4, 5)
-    penalty: str | float = "calibrated"
-    bandwidth: str | float = "independent"
-    kernel: str = "epanechnikov"
-    link: Any = "exp"
-    grid: int = 31
-    bound: float = 36.0
-    missing: Any = None
-    start: Any = None
-    end: Any = None
-    burn_in: float = 0.0
-    top_products: int = 2000
-    min_events: int = 10
-    seed: int = 0
-    tolerance: float = 1e-6
-    max_rounds: int = 300
-    blocks: int | None = None
+class Settings(Options):
+    """Options with the method's own defaults in place of those not given."""
 
     def __post_init__(self) -> None:
-        _one_of("method", self.method, METHODS)
+        _one_of("method", self.method, tuple(METHODS))
+        defaults = method_named(self.method).defaults
+        for field in fields(Options):
+            if not given(value := getattr(self, field.name)):
+                object.__setattr__(self, field.name, defaults.get(field.name, plain(value)))
         _one_of("kernel", self.kernel, KERNELS)
         if not hasattr(self.link, "log_rate"):
             _one_of("link", self.link, LINK_NAMES)
@@ -65,21 +50,19 @@ class Settings:
             object.__setattr__(self, name, value)
 
     def as_json(self) -> dict[str, Any]:
-        found = {field.name: getattr(self, field.name) for field in fields(Settings)}
+        values = {field.name: getattr(self, field.name) for field in fields(Settings)}
         for name in ("start", "end"):
-            if found[name] is not None:
-                found[name] = float(found[name]) if isinstance(found[name], numbers.Real) else str(found[name])
+            if values[name] is not None:
+                values[name] = float(values[name]) if isinstance(values[name], numbers.Real) else str(values[name])
         link = getattr(self.link, "name", self.link)
-        return {**found, "rank": list(self.rank), "link": link, "missing": self.missing is not None}
+        return {**values, "rank": list(self.rank), "link": link, "missing": self.missing is not None}
 
     def bandwidth_for(self, n_customers: int, n_products: int) -> float:
-        """The number given, or the paper's rule for independent or for dependent events."""
-        if self.bandwidth == "dependent":
-            return 0.1 * (n_products ** (2 / 3)) ** -0.19
-        if self.bandwidth == "independent":
-            size = max(min(n_customers, n_products), 2)
-            return 0.1 * (size / math.log(size) ** 2) ** -0.2
-        return float(self.bandwidth)
+        """The bandwidth that a log of this size would be fitted with."""
+        bandwidth = method_named(self.method).solver(self, n_customers, n_products).bandwidth
+        if bandwidth is None:
+            raise InputError(f"The {self.method} method has no bandwidth.")
+        return bandwidth
 
 
 def _one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:

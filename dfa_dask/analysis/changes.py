@@ -14,14 +14,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.analysis.views import lazy_map
-from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.ingest import hash_text
 from dfa_dask.numerics.change_points import scan
 from dfa_dask.store.tables import numbered
 
 Array = NDArray[np.float64]
-_SEASONS = 24
+_SEASONS = 24  # about a fortnight each in a year's log, short enough to hold a holiday apart
 _PRIOR_ITEMS = 20  # a customer's own spread, and a season's own mean, count fully only past this many items
 
 
@@ -33,25 +33,25 @@ class _Crowd:
     covariance: Array  # of one customer's items
 
 
-def change_frame(fitted: Fitted) -> Any:
+def change_frame(model: ModelData) -> Any:
     import dask.dataframe as dd
 
-    tasks = lazy_map(fitted, _changes, _crowd(fitted), history=True)
-    return dd.from_delayed(tasks, meta=_empty_frame(fitted.shared), verify_meta=False)
+    tasks = lazy_map(model, _changes, _crowd(model), history=True)
+    return dd.from_delayed(tasks, meta=_empty_frame(model.shared), verify_meta=False)
 
 
-def change_tables(fitted: Fitted) -> Iterator[pd.DataFrame]:
-    return fitted.map(_changes, _crowd(fitted), history=True)
+def change_tables(model: ModelData) -> Iterator[pd.DataFrame]:
+    return model.map(_changes, _crowd(model), history=True)
 
 
 def _empty_frame(shared: Shared) -> pd.DataFrame:
     return _frame(np.empty(0, object), np.empty(0), np.empty((0, 3 + shared.loadings.shape[1])), shared)
 
 
-def _crowd(fitted: Fitted) -> _Crowd:
+def _crowd(model: ModelData) -> _Crowd:
     totals: Any = (0, 0, 0)
-    for found in fitted.map(_crowd_sums, history=True):
-        totals = [total + more for total, more in zip(totals, found, strict=True)]
+    for of_part in model.map(_crowd_sums, history=True):
+        totals = [total + more for total, more in zip(totals, of_part, strict=True)]
     counts, sums, squares = totals
     return _Crowd(sums / (counts + _PRIOR_ITEMS)[:, None], squares / counts.sum())
 
@@ -98,21 +98,21 @@ def _test(group: Purchases, shared: Shared, crowd: _Crowd) -> pd.DataFrame:
     opens = np.flatnonzero((np.diff(group.basket, prepend=-1) != 0) | (np.diff(owner, prepend=-1) != 0))
     sizes, starts = np.diff(opens, append=len(owner)).astype(np.float64), np.searchsorted(opens, group.starts)
     baskets = np.add.reduceat(items, opens)
-    pulls = np.column_stack([(baskets * axes[owner[opens], :, k]).sum(axis=1) for k in range(items.shape[1])])
-    found = np.zeros((group.n_customers, 3 + items.shape[1]))
-    scan(starts, sizes, pulls, np.maximum(spreads, 0), hash_text(pa.array(group.customers, pa.string())), found)
-    found[:, 3:] = np.einsum("nkm,nm->nk", axes, found[:, 3:])
+    gradients = np.column_stack([(baskets * axes[owner[opens], :, k]).sum(axis=1) for k in range(items.shape[1])])
+    results = np.zeros((group.n_customers, 3 + items.shape[1]))
+    scan(starts, sizes, gradients, np.maximum(spreads, 0), hash_text(pa.array(group.customers, pa.string())), results)
+    results[:, 3:] = np.einsum("nkm,nm->nk", axes, results[:, 3:])
     # The time is that of the first basket after the shift; with one basket only, of that one.
-    return _frame(group.customers, group.t[opens[starts[:-1] + found[:, 2].astype(np.int64)]], found, shared)
+    return _frame(group.customers, group.t[opens[starts[:-1] + results[:, 2].astype(np.int64)]], results, shared)
 
 
-def _frame(customers: NDArray[np.object_], t: Array, found: Array, shared: Shared) -> pd.DataFrame:
+def _frame(customers: NDArray[np.object_], t: Array, results: Array, shared: Shared) -> pd.DataFrame:
     window = shared.window
     times = window.start + t * window.length
     columns = {
         "customer": pd.array(customers, dtype="str"),
         "time": window.clock.to_times(times.round() if window.clock.dated else times),
-        "score": found[:, 0],
-        "p_value": found[:, 1],
+        "score": results[:, 0],
+        "p_value": results[:, 1],
     }
-    return pd.DataFrame(columns | dict(zip(numbered("shift", found.shape[1] - 3), found[:, 3:].T, strict=True)))
+    return pd.DataFrame(columns | dict(zip(numbered("shift", results.shape[1] - 3), results[:, 3:].T, strict=True)))

@@ -7,7 +7,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dfa_dask.core.model_data import Fitted, Part, Shared, bucket_of
+from dfa_dask.core.model_data import ModelData, Part, Shared, bucket_of
+from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import hash_text
 
@@ -37,29 +38,29 @@ class _Drawn:
     by_product: NDArray[np.float64]
 
 
-def draw_sample(fitted: Fitted) -> Sample:
+def draw_sample(model: ModelData) -> Sample:
     """The customers whose ids hash lowest. They fill the first parts, and are the same however many parts there are."""
-    shared = fitted.shared
-    ends = np.cumsum([0] + [part["customers"] for part in fitted.manifest["parts"]])
+    shared = model.shared
+    ends = np.cumsum([0] + [part.customers for part in model.manifest.parts])
     size = min(MOST_CUSTOMERS, int(ends[-1]))
     affordable = max(_MOST_RATES // (len(shared.grid) * len(shared.products)), _FEWEST_COMPARED)
     compared = min(affordable, size) if _has_link(shared) else 0
     quotas = np.diff(np.minimum(ends, [[size], [compared]])).T
-    found = list(
-        fitted.map(_draw, fitted.first_buckets, quotas, history=True, only=np.flatnonzero(quotas[:, 0]).tolist())
+    draws = list(
+        model.map(_draw, model.first_buckets, quotas, history=True, only=np.flatnonzero(quotas[:, 0]).tolist())
     )
-    paths = Part(*(_joined([getattr(drawn.paths, name) for drawn in found]) for name in _PATH_FIELDS))  # type: ignore[arg-type]
-    events = np.concatenate([drawn.events for drawn in found])
+    paths = Part(*(_joined([getattr(drawn.paths, name) for drawn in draws]) for name in _PATH_FIELDS))  # type: ignore[arg-type]
+    events = np.concatenate([drawn.events for drawn in draws])
     if not compared:
         return Sample(paths, events, 0, None, None)
     edges = shared.window.times(period_edges(shared.grid))
-    by_time = _counts(np.sum([drawn.by_time for drawn in found], axis=0), start=edges[:-1], end=edges[1:])
-    by_product = _counts(np.sum([drawn.by_product for drawn in found], axis=0), product=shared.products)
+    by_time = _counts(np.sum([drawn.by_time for drawn in draws], axis=0), start=edges[:-1], end=edges[1:])
+    by_product = _counts(np.sum([drawn.by_product for drawn in draws], axis=0), product=shared.products)
     return Sample(paths, events, compared, by_time, by_product)
 
 
 def period_edges(grid: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Cuts [0, 1] into the stretch nearest to each grid point, or evenly for the static method's one point."""
+    """Cuts [0, 1] into the stretch nearest to each grid point, or evenly if there is only one."""
     if len(grid) == 1:
         return np.linspace(0, 1, _STATIC_PERIODS + 1)
     return np.concatenate([[0], (grid[1:] + grid[:-1]) / 2, [1]])
@@ -110,8 +111,7 @@ def _fitted_counts(paths: Part, count: int, shared: Shared) -> tuple[NDArray[np.
     for first in range(0, count, step):
         tile = slice(first, min(first + step, count))
         for point in range(points):
-            activity = None if paths.activity is None else paths.activity[tile, point]
-            rates = single.rates(paths.factors[tile, point], activity).sum(axis=0)
-            totals[point] += rates.sum()
-            by_product += widths[point] * rates
+            summed = rates(single, CustomerTerms.of(paths)[tile, point]).sum(axis=0)
+            totals[point] += summed.sum()
+            by_product += widths[point] * summed
     return totals, by_product

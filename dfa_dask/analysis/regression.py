@@ -98,15 +98,15 @@ def _usable(names: list[str], columns: list[pd.Series], notes: list[str]) -> lis
         else:
             usable.append(at)
             terms += width
-    notes.extend(f"Columns not used ({fault}): {', '.join(found)}." for fault, found in left_out.items())
+    notes.extend(f"Columns not used ({fault}): {', '.join(unused)}." for fault, unused in left_out.items())
     return usable
 
 
 def _with_aliases(formula: str, names: list[str]) -> str:
     """Columns are named bare, in backticks, or as patsy's Q("name")."""
 
-    def alias(found: re.Match[str]) -> str:
-        quoted, bare = found["ticked"] or found["q"], found["bare"]
+    def alias(match: re.Match[str]) -> str:
+        quoted, bare = match["ticked"] or match["q"], match["bare"]
         name = quoted or bare
         if name in names:
             return _alias(names.index(name))
@@ -115,7 +115,7 @@ def _with_aliases(formula: str, names: list[str]) -> str:
                 f"The formula names {name!r}, but the customer table has only {', '.join(names)}. "
                 "Put a name with spaces or signs in backticks: `home size`."
             )
-        return found[0]
+        return match[0]
 
     coded = _NAMED.sub(alias, formula.strip().removeprefix("~"))
     if "~" in re.sub(r"\"[^\"]*\"|'[^']*'", "", coded):
@@ -130,9 +130,9 @@ def _design(coded: str, shown: str, names: list[str], columns: list[pd.Series]) 
     import patsy
 
     def readable(text: str) -> str:
-        return _ALIAS.sub(lambda found: names[int(found[1])], re.sub(r"^C\((\w+)\s*(,.*)?\)$", r"\1", text))
+        return _ALIAS.sub(lambda match: names[int(match[1])], re.sub(r"^C\((\w+)\s*(,.*)?\)$", r"\1", text))
 
-    used = {found[0]: columns[int(found[1])] for found in _ALIAS.finditer(coded)}
+    used = {match[0]: columns[int(match[1])] for match in _ALIAS.finditer(coded)}
     data = pd.DataFrame(used).dropna()
     if data.empty:
         return data, ()
@@ -175,7 +175,7 @@ def _labels(info: Any, readable: Callable[[str], str]) -> list[str]:
 
 def _baselines(info: Any, readable: Callable[[str], str]) -> tuple[str, ...]:
     """The levels that have no column, and that the others are compared with."""
-    found = [
+    levels = [
         f"{readable(factor.name())}: {_level(f'[{level}]')}"
         for subterms in info.term_codings.values()
         for subterm in subterms
@@ -183,7 +183,7 @@ def _baselines(info: Any, readable: Callable[[str], str]) -> tuple[str, ...]:
         for level, row in zip(info.factor_infos[factor].categories, contrast.matrix, strict=True)
         if not row.any()
     ]
-    return tuple(dict.fromkeys(found))
+    return tuple(dict.fromkeys(levels))
 
 
 def _level(suffix: str) -> str:
@@ -219,9 +219,14 @@ def _fit(scores: NDArray[np.float64], design: pd.DataFrame) -> tuple[pd.DataFram
         with np.errstate(all="ignore"):
             result = OLS(score, scaled, hasconst=True).fit(method="qr")
             low, high = result.conf_int().T / lengths
-            found = {"estimate": result.params / lengths, "std_error": result.bse / lengths, "low": low, "high": high}
-            found |= {"p_value": result.pvalues, "term_sd": spread}
+            estimates = {
+                "estimate": result.params / lengths,
+                "std_error": result.bse / lengths,
+                "low": low,
+                "high": high,
+            }
+            estimates |= {"p_value": result.pvalues, "term_sd": spread}
             fits.append((factor, result.rsquared, result.rsquared_adj, float(result.f_pvalue), len(score)))
-        terms.append(pd.DataFrame({"factor": factor, "term": design.columns, **found}))
+        terms.append(pd.DataFrame({"factor": factor, "term": design.columns, **estimates}))
     columns = ["factor", "r_squared", "adjusted_r_squared", "p_value", "customers"]
     return pd.concat(terms, ignore_index=True), pd.DataFrame(fits, columns=columns)

@@ -8,7 +8,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dfa_dask.core.model_data import Fitted, Part, Shared, bucket_of, on_part
+from dfa_dask.core.model_data import ModelData, Part, Shared, bucket_of, on_part
+from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import as_ids, hash_text
 from dfa_dask.runtime.runner import Opaque
@@ -17,30 +18,32 @@ from dfa_dask.store.tables import factors_table
 _MOST_RATES = 10**8
 
 
-def customers(fitted: Fitted) -> pd.Index:
-    return pd.Index(np.concatenate(list(fitted.map(_customers))), name="customer")
+def customers(model: ModelData) -> pd.Index:
+    return pd.Index(np.concatenate(list(model.map(_customers))), name="customer")
 
 
-def factor_frame(fitted: Fitted) -> Any:
+def factor_frame(model: ModelData) -> Any:
     import dask.dataframe as dd
 
-    shared, pooled = fitted.shared, fitted.shared.intercept is not None
+    shared, layout = model.shared, model.shared.layout
     paths = np.zeros((0, len(shared.grid), shared.loadings.shape[1]), np.float32)
-    nobody = Part(np.empty(0, object), paths, paths[..., 0] if pooled else None, paths if pooled else None)
-    return dd.from_delayed(lazy_map(fitted, _frame), meta=_frame(nobody, shared), verify_meta=False)
+    nobody = Part(
+        np.empty(0, object), paths, paths[..., 0] if layout.activity else None, paths if layout.errors else None
+    )
+    return dd.from_delayed(lazy_map(model, _frame), meta=_frame(nobody, shared), verify_meta=False)
 
 
-def path_array(fitted: Fitted, name: str) -> Any:
+def path_array(model: ModelData, name: str) -> Any:
     import dask.array as da
 
-    shared = fitted.shared
+    shared = model.shared
     tail = (len(shared.grid), shared.loadings.shape[1]) if name == "factors" else (len(shared.grid),)
-    chunks = zip(lazy_map(fitted, _field, name), fitted.manifest["parts"], strict=True)
-    return da.concatenate([da.from_delayed(chunk, (part["customers"], *tail), np.float32) for chunk, part in chunks])
+    chunks = zip(lazy_map(model, _field, name), model.manifest.parts, strict=True)
+    return da.concatenate([da.from_delayed(chunk, (part.customers, *tail), np.float32) for chunk, part in chunks])
 
 
-def rates(fitted: Fitted, customers: Any, products: Any, times: Any) -> pd.DataFrame:
-    shared, window = fitted.shared, fitted.shared.window
+def rate_frame(model: ModelData, customers: Any, products: Any, times: Any) -> pd.DataFrame:
+    shared, window = model.shared, model.shared.window
     customers, products, numbers = as_ids(customers), as_ids(products), window.clock.to_numbers(times)
     t = window.scale(numbers)
     if len(outside := numbers[np.abs(t - 0.5) > 0.5 + 1e-9]):
@@ -49,36 +52,32 @@ def rates(fitted: Fitted, customers: Any, products: Any, times: Any) -> pd.DataF
     if len(customers) * len(products) * len(t) > _MOST_RATES:
         raise InputError(f"That is over {_MOST_RATES:,} rates. Ask for fewer customers, products or times at once.")
     columns = positions(shared.products, products, "product")
-    part = select(fitted, customers)
-    weights = shared.interpolation(t)
-    score = weights @ part.factors @ shared.loadings[columns].T
-    if shared.intercept is not None and part.activity is not None:
-        score += shared.intercept[columns] + (part.activity @ weights.T)[..., None]
-    rate = shared.link.rate(score)[0].transpose(0, 2, 1) / window.days
+    terms = CustomerTerms.of(select(model, customers)).interpolated(shared.interpolation(t))
+    rate = rates(shared, terms, columns).transpose(0, 2, 1) / window.days
     names = ["customer", "product", "time"]
     index = pd.MultiIndex.from_product([customers, products, window.clock.to_times(numbers)], names=names)
     return pd.DataFrame({"rate": rate.ravel()}, index=index).reset_index()
 
 
 def positions(known: NDArray[np.object_], wanted: NDArray[np.object_], role: str) -> NDArray[np.intp]:
-    found = pd.Index(known, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
-    if (found < 0).any():
+    rows = pd.Index(known, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
+    if (rows < 0).any():
         cure = "Use transform for new customers" if role == "customer" else "See model.loadings.index"
-        raise InputError(f"The model has no {role} {wanted[found < 0][0]!r}; it may have been filtered out. {cure}.")
-    return found
+        raise InputError(f"The model has no {role} {wanted[rows < 0][0]!r}; it may have been filtered out. {cure}.")
+    return rows
 
 
-def parts_of(fitted: Fitted, customers: NDArray[np.object_]) -> list[int]:
+def parts_of(model: ModelData, customers: NDArray[np.object_]) -> list[int]:
     """The only parts that these customers can be in."""
     buckets = bucket_of(hash_text(pa.array(customers, pa.string())))
-    return np.unique(np.searchsorted(fitted.first_buckets, buckets, "right") - 1).tolist() or [0]
+    return np.unique(np.searchsorted(model.first_buckets, buckets, "right") - 1).tolist() or [0]
 
 
-def select(fitted: Fitted, customers: NDArray[np.object_]) -> Part:
+def select(model: ModelData, customers: NDArray[np.object_]) -> Part:
     """The paths of these customers, in their order."""
-    found = list(fitted.map(_subset, customers, only=parts_of(fitted, customers)))
+    subsets = list(model.map(_subset, customers, only=parts_of(model, customers)))
     names, factors, activity = (
-        None if getattr(found[0], field) is None else np.concatenate([getattr(part, field) for part in found])
+        None if getattr(subsets[0], field) is None else np.concatenate([getattr(part, field) for part in subsets])
         for field in ("customers", "factors", "activity")
     )
     assert names is not None
@@ -92,12 +91,12 @@ def _subset(part: Part, shared: Shared, wanted: NDArray[np.object_]) -> Part:
     return Part(part.customers[rows], part.factors[rows], None if part.activity is None else part.activity[rows])
 
 
-def lazy_map(fitted: Fitted, function: Any, *args: Any, history: bool = False) -> list[Any]:
-    """Like `Fitted.map`, as Dask delayed objects."""
+def lazy_map(model: ModelData, function: Any, *args: Any, history: bool = False) -> list[Any]:
+    """Like `ModelData.map`, as Dask delayed objects."""
     import dask
 
-    job = dask.delayed(Opaque((function, history, fitted.shared, args)).value_of)()
-    return [dask.delayed(on_part)(_lazy_source(source), job) for source in fitted.sources]
+    job = dask.delayed(Opaque((function, history, model.shared, args)).value_of)()
+    return [dask.delayed(on_part)(_lazy_source(source), job) for source in model.sources]
 
 
 def _lazy_source(source: Any) -> Any:

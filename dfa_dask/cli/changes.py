@@ -23,15 +23,15 @@ def command(model_path: str, out: str, **options: Any) -> None:
     check_ending(out)
     flagged = []
     with flags.cluster_if_asked(options) as client, stage("Testing for changes") as progress:
-        fitted = load_model(model_path, client=client)._fitted
+        model = load_model(model_path, client=client)._data
 
         def tables() -> Iterator[Any]:
-            for table in change_tables(fitted):
+            for table in change_tables(model):
                 flagged.append(int((table["p_value"] < 0.05).sum()))
-                progress.count(len(flagged), len(fitted.sources), "parts")
+                progress.count(len(flagged), len(model.sources), "parts")
                 yield table
 
         write_table(tables(), out)
-    count = fitted.manifest["n_customers"]
+    count = model.manifest.n_customers
     chance = f"chance alone would give about {0.05 * count:,.0f}"
     click.echo(redact(f"{sum(flagged):,} of {count:,} customers have p < 0.05; {chance}. Written to {out}."))

@@ -7,11 +7,14 @@ from dataclasses import fields
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
-from dfa_dask.settings import KERNELS, LINK_NAMES, METHODS, Settings
+from dfa_dask.core.options import KERNELS, LINK_NAMES, Options, plain
+from dfa_dask.methods import METHODS
+from dfa_dask.settings import Settings
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-Options = dict[str, Any]
+FlagValues = dict[str, Any]
 _READING = (
     "customer",
     "product",
@@ -36,7 +39,7 @@ def _group(*options: Decorator) -> Decorator:
 
 
 def _setting(flag: str, text: str, **details: Any) -> Decorator:
-    default = getattr(Settings, flag.removeprefix("--").replace("-", "_"))
+    default = plain(getattr(Options, flag.removeprefix("--").replace("-", "_")))
     return click.option(flag, help=text, **{"default": default, **details})
 
 
@@ -99,24 +102,26 @@ destination_options = _group(
 )
 
 
-def reading_from(options: Options) -> Options:
+def reading_from(options: FlagValues) -> FlagValues:
     return {name: options[name] for name in _READING}
 
 
-def events_from(logs: Sequence[str], options: Options) -> Any:
+def events_from(logs: Sequence[str], options: FlagValues) -> Any:
     from dfa_dask.ingest import read_events
 
     return read_events(list(logs), **reading_from(options))
 
 
-def settings_from(options: Options) -> Options:
-    """The estimator's arguments, checked before anything heavy is imported."""
-    chosen = {field.name: options[field.name] for field in fields(Settings)}
+def settings_from(options: FlagValues) -> FlagValues:
+    """The estimator's arguments, checked before any work. Flags not given are left to the method's defaults."""
+    source = click.get_current_context().get_parameter_source
+    names = [field.name for field in fields(Options) if source(field.name) is not ParameterSource.DEFAULT]
+    chosen = {name: options[name] for name in names}
     Settings(**chosen)
     return chosen | {"missing": missing_from(options)}
 
 
-def missing_from(options: Options) -> Any:
+def missing_from(options: FlagValues) -> Any:
     """The missing pairs, read in the log's encoding."""
     if options["missing"] is None:
         return None
@@ -125,13 +130,13 @@ def missing_from(options: Options) -> Any:
     return read_pairs(options["missing"], encoding=options["encoding"])
 
 
-def cluster_from(options: Options) -> AbstractContextManager[Any]:
+def cluster_from(options: FlagValues) -> AbstractContextManager[Any]:
     from dfa_dask.cluster import connect
 
     return connect(**{name: options[name] for name in _CLUSTER if name in options})
 
 
-def cluster_if_asked(options: Options) -> AbstractContextManager[Any]:
+def cluster_if_asked(options: FlagValues) -> AbstractContextManager[Any]:
     """For commands that read a stored model, which this machine's threads do well enough: a client or None."""
     asked = any(options[name] for name in _CLUSTER[:3]) or os.environ.get("DASK_SCHEDULER_ADDRESS")
     return cluster_from(options) if asked else nullcontext()

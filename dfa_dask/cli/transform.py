@@ -34,7 +34,7 @@ def command(
     events = read_alike(list(logs), model.info["columns"], **flags.reading_from(options))
     check_destination(files.absolute(out), overwrite)
     with flags.cluster_from(options) as client:
-        found = model.transform(
+        transformed = model.transform(
             events,
             client=client,
             out=out,
@@ -42,4 +42,4 @@ def command(
             min_events=min_events,
             missing=flags.missing_from(options),
         )
-    click.echo(describe(found, out))
+    click.echo(describe(transformed, out))

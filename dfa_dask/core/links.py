@@ -19,9 +19,9 @@ class Link(ABC):
 
     def log_rate(self, x: Array) -> tuple[Array, Array, Array]:
         """log f(x) with its first and second derivatives."""
-        value, slope, curve = self.rate(x)
-        ratio = slope / value
-        return np.log(value), ratio, curve / value - ratio**2
+        value, first, second = self.rate(x)
+        ratio = first / value
+        return np.log(value), ratio, second / value - ratio**2
 
 
 class Exp(Link):

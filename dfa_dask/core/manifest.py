@@ -1,16 +1,154 @@
-"""What model.json holds, typed."""
+"""What model.json holds, typed. docs/model-format.md gives the meaning of each key."""
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from dfa_dask.core.window import Window
+from dfa_dask.errors import ConvergenceWarning, DataWarning
 
 
 @dataclass(frozen=True, kw_only=True)
 class RankRow:
+    """One candidate rank. `gain` and `noise` are of the step up to it, so the first has neither."""
+
     rank: int
     loglik: float
+    held_out: float | None = None
     penalty: float
     ic: float
     gain: float | None
     noise: float | None
     rounds: int
     converged: bool
-    held_out: float | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "held_out" or value is not None}
+
+
+@dataclass(frozen=True)
+class PartEntry:
+    first_bucket: int
+    customers: int
+
+
+@dataclass(frozen=True)
+class FileEntry:
+    bytes: int
+    crc32: int
+
+
+@dataclass(frozen=True)
+class FitWarning:
+    category: type[Warning]
+    message: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    """The fields are model.json's keys, in their order."""
+
+    format_version: int
+    method: str
+    rank: int
+    bandwidth: float | None
+    grid: int
+    converged: bool
+    selection: tuple[RankRow, ...]
+    notices: tuple[str, ...]
+    logliks: tuple[float, ...]
+    settings: Mapping[str, Any]  # from `Settings.as_json`
+    columns: Mapping[str, str]
+    fingerprint: str
+    written_by: str
+    n_customers: int
+    n_products: int
+    n_events: int
+    rows_read: int
+    dropped: Mapping[str, int]
+    window: Window
+    warnings: tuple[FitWarning, ...]
+    seconds: Mapping[str, float]
+    parts: tuple[PartEntry, ...]
+    transformed: bool = False
+    files: Mapping[str, FileEntry] | None = None  # None until the model is stored
+    data_folder: str | None = None  # set only while a model replaces another
+    stored: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)  # the JSON it was read from
+
+    @staticmethod
+    def from_json(stored: Mapping[str, Any]) -> "Manifest":
+        """Raises KeyError, TypeError or AttributeError if an entry that the model needs is absent or malformed."""
+        selection = tuple(_record(RankRow, row) for row in stored["selection"])
+        transformed = stored.get("transformed", False)
+        return Manifest(
+            format_version=stored["format_version"],
+            method=stored["method"],
+            rank=stored["rank"],
+            bandwidth=stored["bandwidth"],
+            grid=stored["grid"],
+            converged=stored["converged"],
+            selection=selection,
+            notices=tuple(stored.get("notices", ())),
+            logliks=tuple(stored.get("logliks", ())),
+            settings=stored["settings"],
+            columns=stored["columns"],
+            fingerprint=stored.get("fingerprint", ""),
+            written_by=stored.get("written_by", ""),
+            n_customers=stored["n_customers"],
+            n_products=stored["n_products"],
+            n_events=stored["n_events"],
+            rows_read=stored["rows_read"],
+            dropped=stored["dropped"],
+            window=Window.from_json(stored["window"]),
+            warnings=_typed_warnings(stored.get("warnings", []), selection, transformed),
+            seconds=stored.get("seconds", {}),
+            parts=tuple(_record(PartEntry, part) for part in stored["parts"]),
+            transformed=transformed,
+            files=_file_entries(stored["files"]) if "files" in stored else None,
+            data_folder=stored.get("data_folder"),
+            stored=stored,
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        """A fresh copy. What has not changed since it was read stays as stored, with any keys unknown here."""
+        entries = self._entries()
+        as_read = Manifest.from_json(self.stored)._entries() if self.stored else {}
+        kept = {key: value for key, value in self.stored.items() if key in entries or key not in as_read}
+        changed = {key: value for key, value in entries.items() if key not in as_read or value != as_read[key]}
+        return copy.deepcopy(kept | changed)
+
+    def _entries(self) -> dict[str, Any]:
+        entries = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "stored"}
+        files = None if self.files is None else {name: asdict(entry) for name, entry in self.files.items()}
+        entries |= {
+            "selection": [row.as_json() for row in self.selection],
+            "notices": list(self.notices),
+            "logliks": list(self.logliks),
+            "window": self.window.as_json(),
+            "warnings": [warning.message for warning in self.warnings],
+            "parts": [asdict(part) for part in self.parts],
+            "files": files,
+        }
+        return {key: value for key, value in entries.items() if value or key not in _OPTIONAL}
+
+
+_OPTIONAL = ("transformed", "files", "data_folder")
+
+
+def _record(kind: Any, stored: Mapping[str, Any]) -> Any:
+    names = [field.name for field in fields(kind) if field.name in stored or field.default is not None]
+    return kind(**{name: stored[name] for name in names})
+
+
+def _file_entries(stored: Mapping[str, Any]) -> dict[str, FileEntry]:
+    return {name: _record(FileEntry, entry) for name, entry in stored.items()}
+
+
+def _typed_warnings(messages: list[str], selection: tuple[RankRow, ...], transformed: bool) -> tuple[FitWarning, ...]:
+    """Only the text is stored. A fit with an unconverged rank says so last; all other warnings are of the data."""
+    unconverged = not transformed and not all(row.converged for row in selection)
+    return tuple(
+        FitWarning(ConvergenceWarning if unconverged and number == len(messages) else DataWarning, message)
+        for number, message in enumerate(messages, 1)
+    )

@@ -1,4 +1,4 @@
-"""A fitted model as plain data: what is shared by all customers, and their paths in lazy parts."""
+"""A model's data: what all customers share, their paths in lazy parts, and the runner that maps over those."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dfa_dask.core.links import Link
+from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.errors import ClusterError
@@ -56,30 +57,22 @@ class Shared:
     loadings: NDArray[np.float64]  # products x rank, rotated
     intercept: NDArray[np.float64] | None
     counts: NDArray[np.int64]  # fitted events of each product
-    grid: NDArray[np.float64]  # values of t; the static method has the one point 0.5
+    grid: NDArray[np.float64]  # values of t; a model that does not move has the one point 0.5
     window: Window
     link: Link
     arrays: dict[str, NDArray[np.float64]] = field(default_factory=dict)  # small, named extras
+    layout: Layout = field(default_factory=Layout)
 
     def interpolation(self, t: ArrayLike) -> NDArray[np.float64]:
         """Weights, len(t) x grid, that read a path at t: linear inside the grid, level outside."""
         return np.stack([np.interp(np.ravel(t), self.grid, unit) for unit in np.eye(len(self.grid))], axis=1)
 
-    def rates(self, factors: NDArray[np.floating], activity: ArrayLike | None = None) -> NDArray[np.floating]:
-        """Rates per unit of t of every product, for a few rows of factors."""
-        score = factors @ self.loadings.T
-        if self.intercept is not None:
-            score += self.intercept
-        if activity is not None:
-            score += np.asarray(activity)[..., None]
-        return self.link.rate(score)[0]
-
 
 @dataclass(frozen=True)
-class Fitted:
-    """`manifest` is what model.json holds. `sources` are Parts, their futures, or readers of stored ones."""
+class ModelData:
+    """A whole model. `sources` are Parts, their futures, or readers of stored ones."""
 
-    manifest: dict[str, Any]
+    manifest: Manifest
     shared: Shared
     sources: Sequence[Any]
     runner: Runner
@@ -87,9 +80,9 @@ class Fitted:
     @property
     def first_buckets(self) -> list[int]:
         """Where each part's run of buckets begins. Together they cover all buckets."""
-        return [0, *(part["first_bucket"] for part in self.manifest["parts"][1:])]
+        return [0, *(part.first_bucket for part in self.manifest.parts[1:])]
 
-    def usable(self) -> "Fitted":
+    def usable(self) -> "ModelData":
         """Itself, on this machine's threads if its cluster has closed."""
         if self.runner.running:
             return self

@@ -1,6 +1,6 @@
 """Every choice that a fit takes, as plain data. `settings.Settings` checks them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -27,6 +27,10 @@ class _Str(NotGiven, str): ...
 class _Tuple(NotGiven, tuple): ...
 
 
+def given(value: Any) -> bool:
+    return value is not None and not isinstance(value, NotGiven)
+
+
 def plain(value: Any) -> Any:
     """The value without its mark."""
     return type(value).__bases__[1](value) if isinstance(value, NotGiven) else value
@@ -35,11 +39,11 @@ def plain(value: Any) -> Any:
 @dataclass(frozen=True, kw_only=True)
 class Options:
     method: str = "kernel"
-    rank: Any = _Tuple((1, 2, 3, 4, 5))
+    rank: Any = field(default=_Tuple((1, 2, 3, 4, 5)))
     penalty: str | float = _Str("calibrated")
     bandwidth: str | float = _Str("independent")
     kernel: str = _Str("epanechnikov")
-    link: Any = _Str("exp")
+    link: Any = field(default=_Str("exp"))
     grid: int = _Int(31)
     bound: float = _Float(36.0)
     missing: Any = None
@@ -48,7 +52,7 @@ class Options:
     burn_in: float = _Float(0.0)
     top_products: int = _Int(2000)
     min_events: int = _Int(10)
-    seed: int = 0
+    seed: int = _Int(0)
     tolerance: float = _Float(1e-6)
     max_rounds: int = _Int(300)
     blocks: int | None = None

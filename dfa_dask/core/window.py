@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -110,6 +111,10 @@ class Window:
     def as_json(self) -> dict[str, Any]:
         labels = {"start_label": self.clock.label(self.start), "end_label": self.clock.label(self.end)}
         return {"start": float(self.start), "end": float(self.end), **labels, **asdict(self.clock)}
+
+    @staticmethod
+    def from_json(stored: Mapping[str, Any]) -> "Window":
+        return Window(Clock(stored["dated"], stored["timezone"]), stored["start"], stored["end"])
 
     def scale(self, numbers: ArrayLike) -> NDArray[np.float64]:
         return (np.asarray(numbers, dtype=np.float64) - self.start) / self.length

@@ -1,25 +1,21 @@
 """What a job keeps in its scratch folder, so that the same command can take up where it stopped."""
 
-import hashlib
-import json
 from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.blocks import Blocks
-from dfa_dask.engine.partition.event_counts import Census
-from dfa_dask.methods.interface import Arrays
+from dfa_dask.engine.partition.event_counts import EventCounts
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.store.arrow_bytes import pack_arrays, unpack_arrays
 
-
-def fingerprint(*facts: Any) -> str:
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]
+Arrays = dict[str, NDArray[np.float64]]
 
 
 @dataclass(frozen=True)
@@ -35,7 +31,7 @@ class Checkpoints:
             return Checkpoints(None)
         runs = f"{scratch}/runs"
         for other in {path.split("/")[0] for path in files.list_files(runs)} - {name}:
-            logger.info("Discarding a checkpoint that was made from other data or settings.")
+            logger.info("Discarding a checkpoint that was made from other data, settings or code.")
             files.remove(f"{runs}/{other}")
         return Checkpoints(f"{runs}/{name}")
 
@@ -61,20 +57,22 @@ class Checkpoints:
     def save_blocks(self, blocks: Blocks, n_edges: int) -> None:
         if self.folder is None:
             return
-        census = blocks.census
+        event_counts = blocks.event_counts
         facts = {
             "files": [url.removeprefix(f"{self.folder}/") for url in blocks.handles],
             "first_buckets": blocks.first_buckets,
             "n_edges": n_edges,
             "sizes": blocks.sizes,
             "catalogue": blocks.catalogue.tolist(),
-            "n_customers": census.n_customers,
-            "heaviest": census.heaviest,
-            "dropped": census.dropped,
-            "baskets": census.baskets,
-            "visits": census.visits,
+            "n_customers": event_counts.n_customers,
+            "heaviest": event_counts.heaviest,
+            "dropped": event_counts.dropped,
+            "baskets": event_counts.baskets,
+            "visits": event_counts.visits,
         }
-        self.save("blocks", facts, {name: getattr(census, name) for name in ("by_product", "by_time", "instants")})
+        self.save(
+            "blocks", facts, {name: getattr(event_counts, name) for name in ("by_product", "by_time", "instants")}
+        )
 
     def load_blocks(self, window: Window, n_edges: Container[int]) -> Blocks | None:
         if self.folder is None or (saved := self.load("blocks")) is None:
@@ -82,7 +80,7 @@ class Checkpoints:
         facts, arrays = saved
         if facts["n_edges"] not in n_edges or not set(facts["files"]) <= set(files.list_files(self.folder)):
             return None
-        census = Census(
+        event_counts = EventCounts(
             facts["n_customers"],
             arrays["by_product"].astype(np.int64),
             arrays["by_time"].astype(np.int64),
@@ -99,6 +97,6 @@ class Checkpoints:
             facts["first_buckets"],
             facts["sizes"],
             np.array(facts["catalogue"], dtype=object),
-            census,
+            event_counts,
             window,
         )

@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from dfa_dask.core.manifest import FitWarning, Manifest, PartEntry
 from dfa_dask.core.missing import MissingPairs
-from dfa_dask.core.model_data import Fitted, Shared
+from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.window import Window
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
-from dfa_dask.engine.partition.log_summary import Survey
+from dfa_dask.engine.partition.log_summary import LogSummary
 from dfa_dask.engine.partition.shuffle import Plan
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import Events, Log
@@ -32,6 +33,21 @@ from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import write_model
 
 
+class JobFacts(TypedDict):
+    """The fields of a `Manifest` that every job sets alike."""
+
+    format_version: int
+    n_customers: int
+    n_products: int
+    n_events: int
+    rows_read: int
+    dropped: Mapping[str, int]
+    window: Window
+    warnings: tuple[FitWarning, ...]
+    seconds: Mapping[str, float]
+    parts: tuple[PartEntry, ...]
+
+
 @dataclass
 class Job:
     """`out` is the model's folder. Without one, everything stays in the cluster's memory."""
@@ -40,11 +56,11 @@ class Job:
     out: str | None
     scratch: str | None
     seconds: dict[str, float] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[FitWarning] = field(default_factory=list)
     checkpoints: Checkpoints = field(default_factory=lambda: Checkpoints(None))
 
     def warn(self, message: str, category: type[Warning]) -> None:
-        self.warnings.append(message)
+        self.warnings.append(FitWarning(category, message))
         warnings.warn(message, category, stacklevel=2)
 
     def open_log(self, events: Events) -> Log:
@@ -54,7 +70,7 @@ class Job:
     def partition(
         self,
         log: Log,
-        survey: Survey,
+        summary: LogSummary,
         window: Window,
         products: NDArray[np.object_],
         settings: Settings,
@@ -62,7 +78,7 @@ class Job:
         missing: pd.DataFrame | None,
         fixed_products: bool = False,
     ) -> Blocks:
-        load = sizing.Load.expected(survey, products, settings.min_events)
+        load = sizing.Load.expected(summary, products, settings.min_events)
         edges = sizing.block_edges(load, shape, self.runner, settings.blocks)
         # A partition is made anew only if --blocks changed, or its blocks are far too big for these workers.
         suits = range(len(edges) * 2 // 3, 2**31) if settings.blocks is None else [len(edges)]
@@ -78,41 +94,39 @@ class Job:
                 blocks = make_blocks(
                     self.runner,
                     log,
-                    survey,
+                    summary,
                     plan,
                     progress,
                     left_out="unknown_product" if fixed_products else "rare_product",
                 )
             self.checkpoints.save_blocks(blocks, len(edges))
         blocks = replace(blocks, keep_unsold=fixed_products)
-        census = blocks.census
-        dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in census.dropped.items())
+        counts = blocks.event_counts
+        dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in counts.dropped.items())
         logger.info(
-            f"{survey.rows_read:,} rows read: {census.n_events:,} events of {census.n_customers:,} customers and "
+            f"{summary.rows_read:,} rows read: {counts.n_events:,} events of {counts.n_customers:,} customers and "
             f"{len(blocks.products):,} products, in {len(blocks.handles)} block(s). Dropped: {dropped or 'none'}."
         )
         return blocks
 
-    def conclude(self, manifest: dict[str, Any], blocks: Blocks, shared: Shared, parts: Iterable[Any]) -> Fitted:
-        census = blocks.census
-        manifest = {
-            **manifest,
-            "format_version": folder.FORMAT_VERSION,
-            "n_customers": census.n_customers,
-            "n_products": len(shared.products),
-            "n_events": census.n_events,
-            "rows_read": census.n_events + census.dropped.total(),
-            "dropped": dict(census.dropped),
-            "window": shared.window.as_json(),
-            "warnings": self.warnings,
-            "seconds": self.seconds,
-            "parts": [
-                {"first_bucket": first, "customers": size}
-                for first, size in zip(blocks.first_buckets, blocks.sizes, strict=True)
-            ],
-        }
+    def facts(self, blocks: Blocks) -> JobFacts:
+        counts = blocks.event_counts
+        return JobFacts(
+            format_version=folder.FORMAT_VERSION,
+            n_customers=counts.n_customers,
+            n_products=len(blocks.products),
+            n_events=counts.n_events,
+            rows_read=counts.n_events + counts.dropped.total(),
+            dropped=dict(counts.dropped),
+            window=blocks.window,
+            warnings=tuple(self.warnings),
+            seconds=self.seconds,
+            parts=tuple(map(PartEntry, blocks.first_buckets, blocks.sizes)),
+        )
+
+    def conclude(self, manifest: Manifest, shared: Shared, parts: Iterable[Any]) -> ModelData:
         if self.out is None:
-            return Fitted(manifest, shared, list(parts), self.runner)
+            return ModelData(manifest, shared, list(parts), self.runner)
         with stage("Storing the model"):
             write_model(self.out, manifest, shared, parts, self.runner)
         return read_model(self.out, self.runner, shared.link)

@@ -1,25 +1,27 @@
 """Factors for other customers, with all that a model shares held fixed."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
 
 from dfa_dask.core.missing import MissingPairs
-from dfa_dask.core.model_data import Fitted
-from dfa_dask.engine.checkpoint import Checkpoints, fingerprint
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.engine.checkpoint import Checkpoints
+from dfa_dask.engine.fingerprint import Fingerprint
 from dfa_dask.engine.job import Job
-from dfa_dask.engine.methods import check_supported, make_method
 from dfa_dask.engine.partition import sizing
-from dfa_dask.engine.partition.log_summary import survey_between
+from dfa_dask.engine.partition.log_summary import summarise_between
 from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import Events, read_events, read_pairs
+from dfa_dask.methods import method_named
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 
 
-def read_alike(source: Any, columns: dict[str, str], **options: Any) -> Events:
+def read_alike(source: Any, columns: Mapping[str, str], **options: Any) -> Events:
     """Read a log by the columns that a model was fitted with, or if it lacks them, as any other log."""
     if isinstance(source, Events):
         return source
@@ -32,27 +34,29 @@ def read_alike(source: Any, columns: dict[str, str], **options: Any) -> Events:
     return read_events(source, **options)
 
 
-def transform(job: Job, model: Fitted, events: Events, min_events: int, missing: Any) -> Fitted:
+def transform(job: Job, model: ModelData, events: Events, min_events: int, missing: Any) -> ModelData:
     shared, window, products = model.shared, model.shared.window, model.shared.products
     pairs = None if missing is None else read_pairs(missing)
-    stored = model.manifest["settings"]
+    stored = model.manifest.settings
     known = {field.name: stored[field.name] for field in fields(Settings) if field.name in stored}
-    bandwidth = model.manifest["bandwidth"] or stored["bandwidth"]
-    fixed = {"rank": model.manifest["rank"], "bandwidth": bandwidth, "link": shared.link, "blocks": None}
+    bandwidth = model.manifest.bandwidth or stored["bandwidth"]
+    fixed = {"rank": model.manifest.rank, "bandwidth": bandwidth, "link": shared.link, "blocks": None}
     settings = Settings(**{**known, **fixed, "min_events": min_events, "missing": missing})
-    check_supported(settings)
+    method = method_named(settings.method)
+    method.check(settings)
     with stage("Reading the log", job.seconds) as progress:
         log = job.open_log(events)
         _check_clock(log.clock, window.clock)
-        survey = survey_between(job.runner, log, window.start, window.end, progress)
+        summary = summarise_between(job.runner, log, window.start, window.end, progress)
     listed = None if pairs is None else pairs.to_numpy().tolist()
-    name = fingerprint("transform", model.manifest["fingerprint"], survey.digest, survey.rows_read, min_events, listed)
-    job.checkpoints = Checkpoints.claim(job.scratch, name)
+    inputs = model.manifest.fingerprint, summary.digest, summary.rows_read, min_events, listed
+    fingerprint = str(Fingerprint.of("transform", *inputs))
+    job.checkpoints = Checkpoints.claim(job.scratch, fingerprint)
     hidden = None if pairs is None else MissingPairs.among(pairs, products)
-    method = make_method(settings, survey.n_customers, len(products), hidden)
-    shape = sizing.Shape.of(method, settings.rank, len(products))
-    blocks = job.partition(log, survey, window, products, settings, shape, pairs, fixed_products=True)
-    dropped = blocks.census.dropped
+    solver = method.solver(settings, summary.n_customers, len(products), hidden)
+    shape = sizing.Shape.of(solver, settings.rank, len(products))
+    blocks = job.partition(log, summary, window, products, settings, shape, pairs, fixed_products=True)
+    dropped = blocks.event_counts.dropped
     if dropped["outside_window"]:
         span = " to ".join(window.clock.label(end) for end in (window.start, window.end))
         job.warn(
@@ -60,23 +64,29 @@ def transform(job: Job, model: Fitted, events: Events, min_events: int, missing:
             "To cover them, fit a model on that period.",
             DataWarning,
         )
-    if dropped["unknown_product"] > 0.9 * survey.n_events and not _was_as_narrow(model):
+    if dropped["unknown_product"] > 0.9 * summary.n_events and not _was_as_narrow(model):
         job.warn(
-            f"{dropped['unknown_product'] / survey.n_events:.0%} of the rows are of products that the model does not "
+            f"{dropped['unknown_product'] / summary.n_events:.0%} of the rows are of products that the model does not "
             "have. Check --product, and that the ids are written as in the fitted log.",
             DataWarning,
         )
-    population = samples.population(job.runner, blocks, job.runner.share(method), 1.0, 0)
-    parameters = {key.removeprefix("fit/"): value for key, value in shared.arrays.items() if key.startswith("fit/")}
-    parts = rotated_parts(population, blocks, parameters, shared.arrays["rotation"])
-    manifest = {**model.manifest, "fingerprint": name, "columns": events.columns, "transformed": True}
-    manifest["settings"] = {**stored, "min_events": min_events, "missing": missing is not None}
-    return job.conclude(manifest, blocks, replace(shared, counts=blocks.counts), parts)
+    customers = samples.customer_set(job.runner, blocks, job.runner.share(solver), 1.0, 0)
+    arrays = {key.removeprefix("fit/"): value for key, value in shared.arrays.items() if key.startswith("fit/")}
+    parts = rotated_parts(customers, blocks, method.parameters(arrays), shared.arrays["rotation"])
+    manifest = replace(
+        model.manifest,
+        settings={**stored, "min_events": min_events, "missing": missing is not None},
+        columns=events.columns,
+        fingerprint=fingerprint,
+        transformed=True,
+        **job.facts(blocks),
+    )
+    return job.conclude(manifest, replace(shared, counts=blocks.counts), parts)
 
 
-def _was_as_narrow(model: Fitted) -> bool:
+def _was_as_narrow(model: ModelData) -> bool:
     """Whether the fit itself kept only a small share of its log's products."""
-    return model.manifest["dropped"].get("rare_product", 0) > 0.8 * model.manifest["rows_read"]
+    return model.manifest.dropped.get("rare_product", 0) > 0.8 * model.manifest.rows_read
 
 
 def _check_clock(log: Any, model: Any) -> None:

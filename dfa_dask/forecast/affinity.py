@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from dfa_dask.forecast.history import History, Sales, tiles
 
-MOST_PRODUCTS = 2000
+MOST_PRODUCTS = 2000  # the regression inverts a dense matrix of this side, and every worker holds it
 _FLOOR = 0.15  # of the leading products' mean score, so that a score of zero has a logarithm
 
 

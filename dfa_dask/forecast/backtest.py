@@ -8,17 +8,18 @@ from numpy.typing import NDArray
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast import terms
 from dfa_dask.forecast.affinity import Affinity, Scorer, ever_bought
-from dfa_dask.forecast.conditional_logit import Choices
+from dfa_dask.forecast.conditional_logit import ConditionalLogit
 from dfa_dask.forecast.history import History, Sales, tiles
 from dfa_dask.forecast.rewind import Rewound
 
-ORIGIN = 5 / 6
+ORIGIN = 5 / 6  # holds out two months of a year: a usual horizon, with most of the history left to learn from
+# In windows, longest first: the search stops at the first that gains nothing.
 _HALF_LIVES = (math.inf, 1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
-_LOG_STRENGTHS = (math.log(0.003), math.log(1000.0))
-_UNBOUGHT = 100  # pairs with no purchase at all that are sampled for each customer
+_LOG_STRENGTHS = (math.log(0.003), math.log(1000.0))  # from nearly all habit to nearly none
+_UNBOUGHT = 100  # pairs never bought that are sampled for each customer, so that cost does not follow the catalogue
 
 
-class Rehearsal:
+class Backtest:
     """Its rows are the pairs bought before the origin, then those first bought after it and a sample of the rest.
 
     Customers and products with no event before the origin are left out, as a real forecast has none.
@@ -42,19 +43,21 @@ class Rehearsal:
         _, here, there = np.intersect1d(keys, later.keys, assume_unique=True, return_indices=True)
         events[here] = later.by_pair()[there]
         stands_for = np.concatenate([np.ones(len(keys) - len(unbought)), 1 / chance[unbought % size]])
-        self._choices = Choices(self.customer, events, stands_for)
+        self._logit = ConditionalLogit(self.customer, events, stands_for)
 
     def activity_weights(self) -> terms.Weights:
         known = self.history.breadth > 0
-        customers = Choices(np.zeros(known.sum(), int), self._later_totals[known], np.ones(known.sum()))
+        customers = ConditionalLogit(np.zeros(known.sum(), int), self._later_totals[known], np.ones(known.sum()))
         columns = {name: term[known] for name, term in terms.activity_terms(self.history).items()}
-        return customers.weigh(columns, terms.PLAIN_ACTIVITY)[0]
+        return customers.fit(columns, terms.PLAIN_ACTIVITY)[0]
 
-    def habit(self, model: Rewound) -> tuple[float, float, NDArray]:
+    def habit(self, rewound: Rewound) -> tuple[float, float, NDArray]:
         """The best half-life and strength, and the model's shares of the rows with that half-life."""
         best = None
         for half_life in _HALF_LIVES:
-            share = terms.blended(model.shares(half_life, self.customer, self.product), self.sales.share[self.product])
+            share = terms.blended(
+                rewound.shares(half_life, self.customer, self.product), self.sales.share[self.product]
+            )
             loglik, strength = self.strength(share, half_life)
             if best is not None and loglik < best[0] + 1:  # a smaller gain is noise
                 break
@@ -70,10 +73,10 @@ class Rehearsal:
         count[self._repeat] = self.history.by_pair(half_life)
 
         def loss(log_strength: float) -> float:
-            return -self._choices.loglik(np.log(terms.with_habit(share, total, count, math.exp(log_strength))))
+            return -self._logit.loglik(np.log(terms.with_habit(share, total, count, math.exp(log_strength))))
 
-        found = minimize_scalar(loss, bounds=_LOG_STRENGTHS, method="bounded", options={"xatol": 0.05})
-        return -float(found.fun), math.exp(found.x)
+        optimum = minimize_scalar(loss, bounds=_LOG_STRENGTHS, method="bounded", options={"xatol": 0.05})
+        return -float(optimum.fun), math.exp(optimum.x)
 
     def pair_weights(
         self, half_life: float, strength: float, share: NDArray, affinity: Affinity
@@ -81,23 +84,23 @@ class Rehearsal:
         repeat, new, scores = self._repeat, self._new, self._scores(affinity)
         make = terms.PairTerms(self.history, self.sales, half_life, strength)
         columns = {}
-        for rows, found in (
+        for rows, pair_terms in (
             (repeat, make.repeat(share[repeat], scores[repeat])),
             (new, make.new(self.customer[new], self.product[new], share[new], scores[new])),
         ):
-            for name, term in found.items():
+            for name, term in pair_terms.items():
                 columns[name] = np.zeros(len(share), np.float32)
                 columns[name][rows] = term
-        return self._choices.weigh(columns, terms.PLAIN_PAIRS)
+        return self._logit.fit(columns, terms.PLAIN_PAIRS)
 
     def _scores(self, affinity: Affinity) -> NDArray[np.float32]:
         scorer, bought = Scorer(affinity), ever_bought(self.history)
         order = np.argsort(self.customer, kind="stable")
-        in_order, found = self.customer[order], np.empty(len(order), np.float32)
+        in_order, scores = self.customer[order], np.empty(len(order), np.float32)
         for run in tiles(*self.history.shape):
             rows = order[slice(*np.searchsorted(in_order, [run.start, run.stop]))]
-            found[rows] = scorer.scores(bought[run])[self.customer[rows] - run.start, self.product[rows]]
-        return found
+            scores[rows] = scorer.scores(bought[run])[self.customer[rows] - run.start, self.product[rows]]
+        return scores
 
 
 def _sample_pairs(customers: NDArray[np.intp], chance: NDArray) -> NDArray[np.int64]:

@@ -1,4 +1,4 @@
-"""Weights for terms, from how each customer's held-out events fell among their options."""
+"""A conditional logit: weights for terms, from how each customer's held-out events fell among their options."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ _MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
-class Choices:
+class ConditionalLogit:
     """One row for each option. A sampled option stands for `stands_for` like it."""
 
     group: NDArray[np.integer]
@@ -30,7 +30,7 @@ class Choices:
         sums = np.bincount(self.group, self.stands_for * np.exp(score))
         return float(self.events @ score - self._totals @ np.log(sums + 1e-300))
 
-    def weigh(self, terms: dict[str, NDArray], plain: Weights) -> tuple[Weights, float]:
+    def fit(self, terms: dict[str, NDArray], plain: Weights) -> tuple[Weights, float]:
         """The most probable weights under a Gaussian prior around `plain`, and their penalised log-likelihood."""
         design = np.array(list(terms.values()), np.float64)
         centre = np.array([plain.get(name, 0.0) for name in terms])
@@ -40,12 +40,12 @@ class Choices:
 
         weights, best = centre, objective(centre)
         for _ in range(_MOST_STEPS):
-            slope, curvature = self._derivatives(design, weights @ design)
-            slope -= _PRECISION * (weights - centre)
-            step = np.linalg.solve(curvature + _PRECISION * np.eye(len(centre)), slope)
-            while (found := objective(weights + step)) < best and np.abs(step).max() > 1e-9:
+            gradient, information = self._derivatives(design, weights @ design)
+            gradient -= _PRECISION * (weights - centre)
+            step = np.linalg.solve(information + _PRECISION * np.eye(len(centre)), gradient)
+            while (reached := objective(weights + step)) < best and np.abs(step).max() > 1e-9:
                 step /= 2
-            weights, best = weights + step, found
+            weights, best = weights + step, reached
             if np.abs(step).max() < 1e-3:
                 break
         return dict(zip(terms, weights.tolist(), strict=True)), best
@@ -55,5 +55,5 @@ class Choices:
         expected = mass * (self._totals / (np.bincount(self.group, mass) + 1e-300))[self.group]
         weighted = design * expected
         sums = np.array([np.bincount(self.group, row) for row in weighted])
-        curvature = weighted @ design.T - sums / np.maximum(self._totals, 1) @ sums.T
-        return design @ (self.events - expected), curvature
+        information = weighted @ design.T - sums / np.maximum(self._totals, 1) @ sums.T
+        return design @ (self.events - expected), information

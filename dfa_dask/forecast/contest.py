@@ -63,8 +63,8 @@ def score_block(block: tuple[Any, Any], contest: Contest) -> Scores:
         forecasts = [(name, rates, rates) for name, rater in raters.items() for rates in [rater(tile)]]
         for name, rates, order in [*forecasts, *contest.baselines(tile)]:
             for products, left_out in (("all", None), ("new", seen)):
-                found = Score.of(rates * contest.length, order, actual, left_out)
-                scores[name, products] = scores.get((name, products), Score()) + found
+                score = Score.of(rates * contest.length, order, actual, left_out)
+                scores[name, products] = scores.get((name, products), Score()) + score
     return scores
 
 

@@ -15,19 +15,19 @@ import pyarrow as pa
 
 from dfa_dask.cluster import runner_for
 from dfa_dask.core.missing import MissingPairs
-from dfa_dask.core.model_data import BUCKETS, Fitted
+from dfa_dask.core.model_data import BUCKETS, ModelData
 from dfa_dask.core.window import Window
 from dfa_dask.engine.fit import fit
 from dfa_dask.engine.job import Job, job_at
-from dfa_dask.engine.methods import check_supported
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
-from dfa_dask.engine.partition.log_summary import Survey, survey_between, survey_log
+from dfa_dask.engine.partition.log_summary import LogSummary, summarise_between, summarise_log
 from dfa_dask.engine.partition.shuffle import Plan
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.forecast.contest import Contest, Scores, score_block
 from dfa_dask.forecast.learning import learn
 from dfa_dask.forecast.scores import Score
 from dfa_dask.ingest import Events, Log, read_pairs
+from dfa_dask.methods import method_named
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import logger, stage
@@ -79,7 +79,7 @@ class _Opened(Events):
 
 
 def evaluate(settings: Settings, events: Events, holdout: Any, client: Any, out: PathLike | None) -> Evaluation:
-    check_supported(settings)
+    method_named(settings.method).check(settings)
     target = None if out is None else _checked_target(out, events)
     with runner_for(client) as runner, _workplace(target, runner) as place:
         with job_at(place, runner) as job:
@@ -128,7 +128,7 @@ def _evaluate(job: Job, settings: Settings, events: Events, holdout: Any) -> dic
     with stage("Finding the days to hold out") as progress:
         log = job.open_log(events)
         length = log.clock.duration(holdout)
-        whole, window = survey_log(job.runner, log, replace(settings, burn_in=0.0), progress)
+        whole, window = summarise_log(job.runner, log, replace(settings, burn_in=0.0), progress)
         training = replace(settings, end=_cut(window, whole.first, length, holdout))
         cut = float(log.clock.to_numbers(training.end)[0])
         held_window = Window(log.clock, math.nextafter(cut, math.inf), window.end)
@@ -140,15 +140,16 @@ def _evaluate(job: Job, settings: Settings, events: Events, holdout: Any) -> dic
                 f"Use --end '{log.clock.label(whole.last)}'.",
                 DataWarning,
             )
-        survey = survey_between(job.runner, log, held_window.start, held_window.end, progress)
-    fitted = fit(job, _Opened(events, log), training, overwrite=True, reuse=True)
-    blocks = _held_out_blocks(job, log, survey, held_window, fitted, settings)
-    learned = learn(fitted)
-    scores = _score(fitted, blocks, Contest(fitted.shared, learned, held_window.length / fitted.shared.window.length))
+        summary = summarise_between(job.runner, log, held_window.start, held_window.end, progress)
+    model = fit(job, _Opened(events, log), training, overwrite=True, reuse=True)
+    blocks = _held_out_blocks(job, log, summary, held_window, model, settings)
+    learned = learn(model)
+    scores = _score(model, blocks, Contest(model.shared, learned, held_window.length / model.shared.window.length))
     scored, new = scores["forecast", "all"], scores["forecast", "new"]
     if not scored.events:
         raise _nothing_to_score(held_window)
-    dropped = {reason: blocks.census.dropped[reason] for reason in ("unknown_product", "missing_pair")}
+    manifest = model.manifest.as_json()
+    dropped = {reason: blocks.event_counts.dropped[reason] for reason in ("unknown_product", "missing_pair")}
     return {
         "scores": {
             name: score.measures() | {f"new_{key}": value for key, value in scores[name, "new"].measures().items()}
@@ -158,14 +159,14 @@ def _evaluate(job: Job, settings: Settings, events: Events, holdout: Any) -> dic
         "held_out": {
             "after": log.clock.label(cut),
             "until": log.clock.label(window.end),
-            "rows": survey.n_events,
+            "rows": summary.n_events,
             "n_events": scored.events,
             "n_customers": scored.buyers,
             "new_n_events": new.events,
             "new_n_customers": new.buyers,
-            "dropped": dropped | {"unknown_customer": blocks.census.n_events - scored.events},
+            "dropped": dropped | {"unknown_customer": blocks.event_counts.n_events - scored.events},
         },
-        "training": {name: fitted.manifest[name] for name in _TRAINING_FACTS},
+        "training": {name: manifest[name] for name in _TRAINING_FACTS},
         "rule": learned.facts,
         "settings": settings.as_json(),
     }
@@ -179,26 +180,28 @@ def _cut(window: Window, first_event: float, length: float, holdout: Any) -> Any
     return window.clock.to_times(window.end - length)[0]
 
 
-def _held_out_blocks(job: Job, log: Log, survey: Survey, window: Window, fitted: Fitted, settings: Settings) -> Blocks:
-    products = fitted.shared.products
+def _held_out_blocks(
+    job: Job, log: Log, summary: LogSummary, window: Window, model: ModelData, settings: Settings
+) -> Blocks:
+    products = model.shared.products
     missing = None if settings.missing is None else MissingPairs.among(read_pairs(settings.missing), products)
-    if not set(survey.products["product"].to_pylist()).intersection(products):
+    if not set(summary.products["product"].to_pylist()).intersection(products):
         raise _nothing_to_score(window)
     # A new name each time, as tasks of a killed run may still be writing.
     scratch = None if job.scratch is None else f"{job.scratch}/held-out/{os.urandom(4).hex()}"
-    edges = np.array([*fitted.first_buckets, BUCKETS])
+    edges = np.array([*model.first_buckets, BUCKETS])
     plan = Plan(log.read, window, pa.array(products, pa.string()), edges, 1, missing, scratch)
     with stage("Partitioning the held-out days") as progress:
-        return make_blocks(job.runner, log, survey, plan, progress, left_out="unknown_product")
+        return make_blocks(job.runner, log, summary, plan, progress, left_out="unknown_product")
 
 
-def _score(fitted: Fitted, blocks: Blocks, contest: Contest) -> Scores:
+def _score(model: ModelData, blocks: Blocks, contest: Contest) -> Scores:
     handles, scores = dict(zip(blocks.first_buckets, blocks.handles, strict=True)), Scores()
-    pairs = zip(fitted.sources, map(handles.get, fitted.first_buckets), strict=True)
+    pairs = zip(model.sources, map(handles.get, model.first_buckets), strict=True)
     with stage("Scoring") as progress:
-        for done, found in enumerate(fitted.runner.stream(score_block, pairs, contest), 1):
-            scores = {key: scores.get(key, Score()) + score for key, score in found.items()}
-            progress.count(done, len(fitted.sources), "blocks")
+        for done, of_block in enumerate(model.runner.stream(score_block, pairs, contest), 1):
+            scores = {key: scores.get(key, Score()) + score for key, score in of_block.items()}
+            progress.count(done, len(model.sources), "blocks")
     return scores
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from dfa_dask.analysis.views import lazy_map
-from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.forecast.learning import Learned
 from dfa_dask.forecast.ranking import best_columns, checked_top
@@ -47,11 +47,11 @@ class Forecast:
     With `new_only`, a pair counts only if the customer did not buy the product in the window.
     """
 
-    def __init__(self, fitted: Fitted, horizon: Any, rule: str, learned: Callable[[], Learned]) -> None:
+    def __init__(self, model: ModelData, horizon: Any, rule: str, learned: Callable[[], Learned]) -> None:
         if rule not in RULES:
             raise InputError(f"--rule cannot be {rule!r}. Choose one of: {', '.join(RULES)}.")
-        self._held, self._rule, self._learned = fitted, rule, learned
-        self._window = fitted.shared.window
+        self._held, self._rule, self._learned = model, rule, learned
+        self._window = model.shared.window
         self._horizon = self._window.clock.duration(horizon)
         if self._horizon > self._window.length:
             warnings.warn(
@@ -98,8 +98,8 @@ class Forecast:
         """The customers expected to buy most of one product, in the columns of `top_products`."""
         column, top = one_product(self._held.shared, product), checked_top(top)
         best = _frame([], [], [], [])
-        for found in self._map("Ranking customers", _top_customers, new_only, column, top):
-            best = _best_rows([best, found], top)
+        for of_part in self._map("Ranking customers", _top_customers, new_only, column, top):
+            best = _best_rows([best, of_part], top)
         return best
 
     def _request(self, new_only: bool) -> _Request:
@@ -107,11 +107,11 @@ class Forecast:
         return _Request(rule, self._horizon / self._window.length, new_only)
 
     def _map(self, name: str, function: Callable[..., Any], new_only: bool, *args: Any) -> Iterator[Any]:
-        fitted, request = self._held.usable(), self._request(new_only)
+        model, request = self._held.usable(), self._request(new_only)
         with stage(name) as progress, threadpool_limits(1):
-            for done, found in enumerate(fitted.map(function, request, *args, history=True), 1):
-                progress.count(done, len(fitted.sources), "blocks")
-                yield found
+            for done, of_part in enumerate(model.map(function, request, *args, history=True), 1):
+                progress.count(done, len(model.sources), "blocks")
+                yield of_part
 
 
 def _frame(customer: Any, product: Any, expected: Any, position: Any) -> pd.DataFrame:

@@ -1,20 +1,21 @@
 """A stand-in for the model as it would have been at an earlier origin.
 
-The stored factors and loadings have seen the days that a rehearsal holds out. Weights learned from them would
+The stored factors and loadings have seen the days that a backtest holds out. Weights learned from them would
 trust the factors far too much, so both are fitted again to the sample's earlier events, by a few Newton steps.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.special import softmax
 
 from dfa_dask.core.model_data import Shared
+from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.forecast.history import History, tiles
-from dfa_dask.forecast.rules import softmax
 
 _MOST_RANK = 24  # a Newton step costs the square of this for each cell
-_LONGEST_STEP = 4.0  # in any one log rate
-_STEPS, _WARM_STEPS = 4, 2
+_LONGEST_STEP = 4.0  # in any one log rate: there is no line search to catch an overshoot
+_STEPS, _WARM_STEPS = 4, 2  # few, as each starts from the stored fit or the last one
 
 
 class Rewound:
@@ -24,10 +25,10 @@ class Rewound:
         """`then` is each product's share at the origin over its share at the end, and `influence` is the
         sample's part in the stored loadings: 1 if it is all the fitted customers."""
         centre = factors.mean(axis=0)
-        offset = np.log(shared.rates(centre) * then + 1e-300)
+        offset = np.log(rates(shared, CustomerTerms(centre)) * then + 1e-300)
         left, spread, right = np.linalg.svd((factors - centre) / np.sqrt(len(factors)), full_matrices=False)
         loadings = shared.loadings @ right.T * spread
-        loadings -= softmax(offset[None]) @ loadings
+        loadings -= softmax(offset[None], axis=1) @ loadings
         axes = np.linalg.svd(loadings, full_matrices=False)[2][:_MOST_RANK].T
         loadings, start = loadings @ axes, left @ axes * np.sqrt(len(factors))
         counts = history.matrix()
@@ -56,12 +57,13 @@ def _refit_products(
 
 
 def _log_sums(rows: NDArray, columns: NDArray, offset: NDArray) -> NDArray[np.float32]:
-    found = np.empty(len(rows), np.float32)
+    """By hand, as `scipy.special.logsumexp` takes ten times as long on these tiles."""
+    log_sums = np.empty(len(rows), np.float32)
     for run in tiles(len(rows), len(columns)):
         score = rows[run] @ columns.T + offset
         top = score.max(axis=1)
-        found[run] = top + np.log(np.exp(score - top[:, None]).sum(axis=1))
-    return found
+        log_sums[run] = top + np.log(np.exp(score - top[:, None]).sum(axis=1))
+    return log_sums
 
 
 def _newton(
@@ -71,16 +73,18 @@ def _newton(
     rows, columns, offset = (np.array(array, np.float32) for array in (start, columns, offset))
     rank = rows.shape[1]
     first, second = np.triu_indices(rank)
-    squares, totals, pull = columns[:, first] * columns[:, second], counts.sum(axis=1), counts @ columns
+    squares, totals, observed = columns[:, first] * columns[:, second], counts.sum(axis=1), counts @ columns
     for run in tiles(len(rows), max(len(columns), rank**2)):
         for _ in range(steps):
             # The floor keeps subnormal numbers, which are many times slower, out of the products.
-            share = np.maximum(softmax(rows[run] @ columns.T + offset), 1e-20)
+            share = np.maximum(softmax(rows[run] @ columns.T + offset, axis=1), 1e-20)
             mean, moments = share @ columns, np.empty((len(share), rank, rank))
             moments[:, first, second] = moments[:, second, first] = share @ squares
-            curvature = (moments - mean[:, :, None] * mean[:, None]) * totals[run, None, None]
-            slope = pull[run] - totals[run, None] * mean - precision * rows[run]
-            step = np.linalg.solve(curvature + precision * np.eye(rank), slope[..., None])[..., 0].astype(np.float32)
+            information = (moments - mean[:, :, None] * mean[:, None]) * totals[run, None, None]
+            gradient = observed[run] - totals[run, None] * mean - precision * rows[run]
+            step = np.linalg.solve(information + precision * np.eye(rank), gradient[..., None])[..., 0].astype(
+                np.float32
+            )
             longest = np.abs(step @ columns.T).max(axis=1, keepdims=True)
             rows[run] += step * (_LONGEST_STEP / np.maximum(longest, _LONGEST_STEP))
     return rows

@@ -6,8 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.forecast import terms
 from dfa_dask.forecast.affinity import Affinity, Scorer, ever_bought
 from dfa_dask.forecast.history import History, Sales, tiles
@@ -17,8 +19,7 @@ from dfa_dask.forecast.history import History, Sales, tiles
 class Tile:
     rows: slice  # of the part
     history: History
-    factors: NDArray[np.float32]
-    activity: NDArray[np.float32] | None
+    paths: CustomerTerms
 
 
 class Rule(Protocol):
@@ -31,14 +32,14 @@ def tiles_of(part: Part, shared: Shared) -> Iterator[Tile]:
     size = len(shared.products)
     for rows in tiles(len(part.customers), max(size, part.factors[0].size)):
         history = History(part.purchases.take(np.arange(rows.start, rows.stop)), size)
-        yield Tile(rows, history, part.factors[rows], None if part.activity is None else part.activity[rows])
+        yield Tile(rows, history, CustomerTerms.of(part)[rows])
 
 
 class PaperRule:
     """The rate at the last grid point, held level."""
 
     def rater(self, shared: Shared) -> Callable[[Tile], NDArray[np.floating]]:
-        return lambda tile: shared.rates(tile.factors[:, -1], None if tile.activity is None else tile.activity[:, -1])
+        return lambda tile: rates(shared, tile.paths[:, -1])
 
 
 @dataclass(frozen=True)
@@ -59,20 +60,15 @@ class HabitRule:
 
     def _rates(self, tile: Tile, shared: Shared, scorer: Scorer | None) -> NDArray[np.floating]:
         history, pairs = tile.history, (tile.history.customer, tile.history.product)
-        rates = shared.rates(recent_factors(history, tile.factors, shared.grid, self.half_life))
-        share = terms.blended(rates / rates.sum(axis=1, keepdims=True), self.sales.share)
+        tastes = rates(shared, CustomerTerms(recent_factors(history, tile.paths.factors, shared.grid, self.half_life)))
+        share = terms.blended(tastes / tastes.sum(axis=1, keepdims=True), self.sales.share)
         affinity = np.ones_like(share) if scorer is None else scorer.scores(ever_bought(history))
         make = terms.PairTerms(history, self.sales, self.half_life, self.strength)
         everyone: Any = np.arange(history.shape[0])[:, None]
         score = terms.weighted_sum(make.new(everyone, slice(None), share, affinity), self.pair_weights)
         score[pairs] = terms.weighted_sum(make.repeat(share[pairs], affinity[pairs]), self.pair_weights)
         total = self.scale * np.exp(terms.weighted_sum(terms.activity_terms(history), self.activity_weights))
-        return softmax(score) * total[:, None]
-
-
-def softmax(score: NDArray[np.floating]) -> NDArray[np.floating]:
-    value = np.exp(score - score.max(axis=1, keepdims=True))
-    return value / value.sum(axis=1, keepdims=True)
+        return softmax(score, axis=1) * total[:, None]
 
 
 def recent_factors(history: History, paths: NDArray, grid: NDArray, half_life: float) -> NDArray[np.float64]:

@@ -121,7 +121,7 @@ def log_scale(axes: Axes, name: str, low: float, high: float) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-class Timeline:
+class TimeAxis:
     """The window as a horizontal axis. Calendar ticks are slow to find, so they are found once."""
 
     def __init__(self, ends: pd.Index, column: str) -> None:
@@ -214,7 +214,7 @@ def _svg(figure: Figure) -> str:
 def prime() -> None:
     """Draw once, so that fonts and lazy imports are loaded."""
     with styled():
-        axes = Timeline(pd.to_datetime(["2025-01-01", "2026-01-01"]), "").panel("Score")
+        axes = TimeAxis(pd.to_datetime(["2025-01-01", "2026-01-01"]), "").panel("Score")
         axes.fill_between([0, 1], [0, 1], label="Mean")
         legend(axes)
         _svg(axes.figure)  # type: ignore[arg-type]

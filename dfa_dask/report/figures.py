@@ -15,7 +15,7 @@ from dfa_dask.report.canvas import (
     INK,
     MUTED,
     PALETTE,
-    Timeline,
+    TimeAxis,
     colour,
     legend,
     log_scale,
@@ -34,26 +34,26 @@ Panels = Iterator[tuple[str, Axes]]
 
 
 def draw_all(findings: Findings) -> dict[str, Figure]:
-    timeline = Timeline(findings.shared.window.times([0, 1]), str(findings.manifest["columns"].get("time", "time")))
+    time_axis = TimeAxis(findings.shared.window.times([0, 1]), str(findings.manifest.columns.get("time", "time")))
     groups = (
-        _factors(findings, timeline),
+        _factors(findings, time_axis),
         _regression(findings),
         _variability(findings),
         _selection(findings),
-        _fit(findings, timeline),
+        _fit(findings, time_axis),
         _objective(findings),
         _loadings(findings),
-        _customers(findings, timeline),
+        _customers(findings, time_axis),
     )
     with styled():
         return {name: axes.figure for group in groups for name, axes in group}  # type: ignore[misc]
 
 
-def _factors(findings: Findings, timeline: Timeline) -> Panels:
+def _factors(findings: Findings, time_axis: TimeAxis) -> Panels:
     for factor in range(1, findings.rank + 1):
         if findings.moves:
-            path, axes = findings.of_factor("factor_paths", factor), timeline.panel(_SCORE)
-            x = timeline.positions(path["time"])
+            path, axes = findings.of_factor("factor_paths", factor), time_axis.panel(_SCORE)
+            x = time_axis.positions(path["time"])
             axes.plot(x, path["mean"].to_numpy(), color=colour(factor), lw=2, label="Mean")
             _band(axes, x, path["q25"], path["q75"], colour(factor), "Middle half of customers")
             legend(axes)
@@ -137,14 +137,14 @@ def _rank_panel(x_label: str, y_label: str, ranks: np.ndarray) -> Axes:
     return axes
 
 
-def _fit(findings: Findings, timeline: Timeline) -> Panels:
+def _fit(findings: Findings, time_axis: TimeAxis) -> Panels:
     if (table := findings.tables.get("fit_by_time")) is None:
         return
-    edges = timeline.positions([*table["start"], table["end"].iloc[-1]])
+    edges = time_axis.positions([*table["start"], table["end"].iloc[-1]])
     unit, size = "unit of time", 1.0
     if findings.shared.window.clock.dated:
         unit, size = ("day", 1.0) if edges[-1] - edges[0] > 7 else ("hour", 1 / 24)
-    axes, lengths = timeline.panel(f"Purchases per {unit}"), np.diff(edges) / size
+    axes, lengths = time_axis.panel(f"Purchases per {unit}"), np.diff(edges) / size
     axes.stairs(table["observed"].to_numpy() / lengths, edges, fill=True, color="#d3d9df", label="Observed")
     axes.plot(
         (edges[1:] + edges[:-1]) / 2, table["fitted"].to_numpy() / lengths, color=PALETTE[0], lw=2, label="Fitted"
@@ -208,15 +208,15 @@ def _loadings(findings: Findings) -> Panels:
         yield f"loadings_{pair[0]}_{pair[1]}", axes
 
 
-def _customers(findings: Findings, timeline: Timeline) -> Panels:
+def _customers(findings: Findings, time_axis: TimeAxis) -> Panels:
     if (table := findings.tables.get("customer_paths")) is None:
         return
     usual = findings.tables["factor_paths"].groupby("factor")["mean"].mean()
     for number, (_, paths) in enumerate(table[table["factor"] <= MOST_PATHS].groupby("customer", sort=False), 1):
-        axes = timeline.panel("Standard deviations from average")
+        axes = time_axis.panel("Standard deviations from average")
         axes.axhline(0, color=FAINT, lw=0.8)
         for (factor, path), dashes in zip(paths.groupby("factor"), ("-", "--", ":"), strict=False):
-            x, score = timeline.positions(path["time"]), path["score"].to_numpy() - usual[factor]
+            x, score = time_axis.positions(path["time"]), path["score"].to_numpy() - usual[factor]
             axes.plot(x, score, dashes, color=colour(factor), lw=1.7, label=f"Factor {factor}")
             if "low" in path:
                 _band(axes, x, path["low"] - usual[factor], path["high"] - usual[factor], colour(factor))

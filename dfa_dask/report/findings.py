@@ -10,7 +10,8 @@ from dfa_dask.analysis.diagnostics import Sample, draw_sample
 from dfa_dask.analysis.dominance import dominant_categories, dominant_products
 from dfa_dask.analysis.regression import Regression, regress
 from dfa_dask.analysis.variability import variability
-from dfa_dask.core.model_data import Fitted, Shared
+from dfa_dask.core.manifest import Manifest
+from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.errors import InputError
 from dfa_dask.report import sides
 from dfa_dask.report.sides import Match
@@ -25,7 +26,7 @@ _Z95 = 1.959964
 
 @dataclass(frozen=True)
 class Findings:
-    manifest: dict[str, Any]
+    manifest: Manifest
     shared: Shared
     tables: dict[str, pd.DataFrame]
     sample: Sample
@@ -46,27 +47,27 @@ class Findings:
         return pd.DataFrame() if table is None else table[table["factor"] == factor]
 
 
-def find(fitted: Fitted, products: Any, customers: Any, formula: str | None) -> Findings:
+def find(model: ModelData, products: Any, customers: Any, formula: str | None) -> Findings:
     if formula is not None and customers is None:
         raise InputError("A formula needs a table of customers to take its columns from. Pass --customers too.")
-    shared, manifest = fitted.shared, fitted.manifest
+    shared, manifest = model.shared, model.manifest
     labels, matches, regression = pd.DataFrame(index=range(len(shared.products))), [], None
     if products is not None:
         labels, match = sides.product_labels(products, shared.products)
         matches.append(match)
     if customers is not None:
-        scores, covariates, match = sides.customer_scores(customers, fitted)
+        scores, covariates, match = sides.customer_scores(customers, model)
         matches.append(match)
         regression = regress(scores, covariates, formula) if match.matched else None
     for match in matches:
         logger.info(f"The {match.role} table covers {match.matched:,} of {match.among:,} ({match.share:.0%}).")
 
-    sample = draw_sample(fitted)
+    sample = draw_sample(model)
     catalogue = pd.DataFrame({"product": shared.products}).join(labels)
     dominant = _labelled(dominant_products(shared.loadings, shared.products), catalogue)
     tables = {
         "summary": _summary(manifest),
-        "dropped": pd.DataFrame(list(manifest["dropped"].items()), columns=["reason", "rows"]),
+        "dropped": pd.DataFrame(list(manifest.dropped.items()), columns=["reason", "rows"]),
         "matches": _matches(matches) if matches else None,
         "factors": _factors(dominant, catalogue, shared),
         "dominant_products": dominant,
@@ -75,10 +76,10 @@ def find(fitted: Fitted, products: Any, customers: Any, formula: str | None) -> 
         "regression": regression and regression.terms,
         "regression_fit": regression and regression.fits,
         "variability": _variability(sample, shared, catalogue) if len(shared.grid) > 1 else None,
-        "selection": pd.DataFrame(manifest["selection"]).dropna(axis="columns", how="all"),
+        "selection": pd.DataFrame([row.as_json() for row in manifest.selection]).dropna(axis="columns", how="all"),
         "fit_by_time": sample.by_time,
         "fit_by_product": None if sample.by_product is None else _labelled(sample.by_product, catalogue),
-        "objective": pd.DataFrame(list(enumerate(manifest["logliks"], 1)), columns=["round", "objective"]),
+        "objective": pd.DataFrame(list(enumerate(manifest.logliks, 1)), columns=["round", "objective"]),
         "loadings": _loadings(catalogue, shared),
         "customer_paths": _customer_paths(sample, shared) if len(shared.grid) > 1 else None,
     }
@@ -98,11 +99,12 @@ def _labelled(table: pd.DataFrame, catalogue: pd.DataFrame) -> pd.DataFrame:
     return table.merge(catalogue, on="product", how="left")[order]
 
 
-def _summary(manifest: dict[str, Any]) -> pd.DataFrame:
-    facts = {key.removeprefix("n_"): manifest[key] for key in ("n_customers", "n_products", "n_events", "rows_read")}
-    facts |= {end: manifest["window"][f"{end}_label"] for end in ("start", "end")}
-    facts |= {key: manifest[key] for key in ("method", "rank", "bandwidth", "grid", "converged")}
-    return pd.DataFrame([facts | {key: " ".join(manifest[key]) for key in ("warnings", "notices")}])
+def _summary(manifest: Manifest) -> pd.DataFrame:
+    entries = manifest.as_json()
+    facts = {key.removeprefix("n_"): entries[key] for key in ("n_customers", "n_products", "n_events", "rows_read")}
+    facts |= {end: entries["window"][f"{end}_label"] for end in ("start", "end")}
+    facts |= {key: entries[key] for key in ("method", "rank", "bandwidth", "grid", "converged")}
+    return pd.DataFrame([facts | {key: " ".join(entries[key]) for key in ("warnings", "notices")}])
 
 
 def _matches(matches: list[Match]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from dfa_dask.methods import method_named
 from dfa_dask.report import canvas, figures
 from dfa_dask.report.findings import SEPARATOR, Findings, display_names
 from dfa_dask.version import __version__
@@ -41,6 +42,7 @@ def render(findings: Findings, drawn: dict[str, Figure]) -> str:
         span=" to ".join(_moment(end, window.length) for end in window.times([0, 1])),
         moment=lambda time: _moment(time, window.length),
         bandwidth=_bandwidth(findings),
+        paths_caveat=method_named(findings.manifest.method).paths_caveat,
     )
 
 
@@ -118,7 +120,7 @@ def _moment(moment: Any, length: float) -> str:
 
 
 def _bandwidth(findings: Findings) -> str | None:
-    share, window = findings.manifest["bandwidth"], findings.shared.window
+    share, window = findings.manifest.bandwidth, findings.shared.window
     if not share or not findings.moves:
         return None
     length = share * window.length

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dfa_dask.core.model_data import Fitted
+from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import InputError
 from dfa_dask.report.findings import Findings, find
 from dfa_dask.runtime import files
@@ -59,8 +59,10 @@ def check_page_name(path: PathLike) -> str:
     return url
 
 
-def build_report(fitted: Fitted, *, products: Any = None, customers: Any = None, formula: str | None = None) -> Report:
-    return Report(find(fitted, products, customers, formula))
+def build_report(
+    model: ModelData, *, products: Any = None, customers: Any = None, formula: str | None = None
+) -> Report:
+    return Report(find(model, products, customers, formula))
 
 
 def warm_up() -> None:

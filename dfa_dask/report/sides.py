@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.core.model_data import Fitted, Part, Shared, time_average
+from dfa_dask.core.model_data import ModelData, Part, Shared, time_average
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import read_side_table
 from dfa_dask.ingest.columns import simplify
@@ -49,14 +49,14 @@ def product_labels(source: Any, products: NDArray[np.object_]) -> tuple[pd.DataF
     return labels, _match("product", rows, len(products), table.index, products[0], remark)
 
 
-def customer_scores(source: Any, fitted: Fitted) -> tuple[NDArray[np.float64], pd.DataFrame, Match]:
+def customer_scores(source: Any, model: ModelData) -> tuple[NDArray[np.float64], pd.DataFrame, Match]:
     """Time-averaged factors beside covariates. Parts are random, and are read until enough customers match."""
     table = read_side_table(source, "customer")
     if not table.shape[1]:
         raise InputError("The customer table has only ids. Add the columns to regress the factors on.")
     keys = _unpadded(table.index).astype(object).unique()
     ids, scores, among, example = [], [], 0, ""
-    for customers, averages in fitted.map(_averages):
+    for customers, averages in model.map(_averages):
         known = keys.get_indexer(_unpadded(pd.Index(customers, dtype="str")).astype(object)) >= 0
         ids.append(customers[known])
         scores.append(averages[known])
@@ -64,7 +64,7 @@ def customer_scores(source: Any, fitted: Fitted) -> tuple[NDArray[np.float64], p
         if sum(map(len, ids)) >= MOST_REGRESSED:
             break
     rows = _rows_of(pd.Index(np.concatenate(ids), dtype="str"), table.index)
-    remark = "" if among == fitted.manifest["n_customers"] else "They are a random sample of the model's customers."
+    remark = "" if among == model.manifest.n_customers else "They are a random sample of the model's customers."
     match = _match("customer", rows, among, table.index, example, remark)
     return np.concatenate(scores)[rows >= 0], table.iloc[rows[rows >= 0]], match
 
@@ -102,8 +102,10 @@ def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
     headers = {column: simplify(str(column)) for column in table.columns}
 
     def called(endings: tuple[str, ...], among: list[Any]) -> Any:
-        found = (c for end in endings for c in sorted(among, key=lambda c: len(headers[c])) if headers[c].endswith(end))
-        return next(found, None)
+        matching = (
+            c for end in endings for c in sorted(among, key=lambda c: len(headers[c])) if headers[c].endswith(end)
+        )
+        return next(matching, None)
 
     category = called(_CATEGORIES, list(headers))
     if category is None:  # department_name, Category Description

@@ -9,7 +9,7 @@ from dfa_dask.simulate.paths import Array, Ids
 BOXES_PER_FACTOR = 16
 
 
-class Catalogue:
+class ProductBoxes:
     """Products in boxes of similar loadings. A box's corners bound its rates; thinning does the rest.
 
     `centre` and `spread` describe the factors to come. They affect only the speed.

@@ -64,12 +64,12 @@ def _clear(out: str, overwrite: bool) -> None:
     fs, path = files.locate(out)
     if files.patiently(lambda: fs.isfile(path), out):
         raise InputError(f"{redact(out)} is a file. Name a new or empty folder.")
-    found = files.list_files(out)
-    if found and not ({MANIFEST, _STARTED} & set(found) and all(map(_OWN_FILE.fullmatch, found))):
+    names = files.list_files(out)
+    if names and not ({MANIFEST, _STARTED} & set(names) and all(map(_OWN_FILE.fullmatch, names))):
         raise InputError(f"{redact(out)} holds files that are not a simulation. Name a new or empty folder.")
-    if MANIFEST in found and not overwrite:
+    if MANIFEST in names and not overwrite:
         raise InputError(f"{redact(out)} already holds a simulation. Use --overwrite, or another folder.")
-    if found:
+    if names:
         files.write_bytes(f"{out}/{_STARTED}", b"")
         for name in (MANIFEST, "log", "truth/paths"):
             files.remove(f"{out}/{name}")

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.rates import CustomerTerms, factorised_scores
 from dfa_dask.errors import InputError
 from dfa_dask.simulate.paths import Array
 from dfa_dask.simulate.truth import Truth, whole_ids
@@ -25,8 +26,8 @@ def estimation_error(truth: Truth, model: "Model", *, margin: float | None = Non
     The mean is over the model's customers and products. `margin` defaults to the kernel method's
     bandwidth, and to 0 for the other methods.
     """
-    fitted = model._fitted
-    shared = fitted.shared
+    data = model._data
+    shared = data.shared
     if shared.link.name != "exp":
         raise InputError(f"The truth has the exp link and the model has {shared.link.name}. Fit with exp.")
     window = shared.window
@@ -38,16 +39,13 @@ def estimation_error(truth: Truth, model: "Model", *, margin: float | None = Non
     if not 0 <= margin < 0.5:
         raise InputError(f"`margin` is {margin!r}. Give a number from 0 to below 0.5.")
     t = np.linspace(margin, 1 - margin, POINTS)
-    total, customers = sum(fitted.map(_part_error, truth, t), np.zeros(2))
+    total, customers = sum(data.map(_part_error, truth, t), np.zeros(2))
     return float((1 - 2 * margin) * total / (POINTS * customers * len(shared.products)))
 
 
 def _part_error(part: Part, shared: Shared, truth: Truth, t: Array) -> Array:
     """The summed squared error of a block of customers, and their number."""
-    factors, loadings = part.factors.astype(np.float64), shared.loadings
-    if shared.intercept is not None and part.activity is not None:
-        factors = np.dstack([factors, part.activity, np.ones_like(part.activity)])
-        loadings = np.column_stack([loadings, np.ones(len(loadings)), shared.intercept])
+    factors, loadings = factorised_scores(shared, CustomerTerms.of(part))
     weights, true_loadings, total = shared.interpolation(t), _true_loadings(truth, shared.products), 0.0
     for first in range(0, len(factors), CUSTOMERS_AT_ONCE):
         rows = slice(first, first + CUSTOMERS_AT_ONCE)

@@ -8,7 +8,7 @@ import pyarrow as pa
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.errors import InputError
 from dfa_dask.simulate.designs import PaperDesign
-from dfa_dask.simulate.paths import TERMS, Array, Ids, Paths, Stream, generator, uniforms
+from dfa_dask.simulate.paths import TERMS, Array, Ids, Stream, TruePaths, generator, uniforms
 
 # Half-widths of the uniform draws: levels and loadings, then slopes (C2) or amplitudes (C3).
 RANGES = {
@@ -34,7 +34,7 @@ class PaperSource:
         if design.signal == "S2":
             self.loadings[:, -1] /= 2
 
-    def paths(self, customers: Ids) -> Paths:
+    def paths(self, customers: Ids) -> TruePaths:
         design = self.design
         reach, motion = RANGES[design.rate][design.pattern]
         draws = uniforms(design.seed, Stream.PATHS, customers, 3 * design.rank)
@@ -46,7 +46,7 @@ class PaperSource:
         if design.pattern == "C3":
             terms[:, 2] = motion * size * np.cos(np.pi * phase)
             terms[:, 3] = motion * size * np.sin(np.pi * phase)
-        return Paths(terms, np.full(len(customers), np.nan))
+        return TruePaths(terms, np.full(len(customers), np.nan))
 
     def part(self, index: int) -> pa.Table:
         """The events of one block of customers.
@@ -68,7 +68,7 @@ class PaperSource:
             )
         cells = np.repeat(np.arange(ceiling.size), rng.poisson(expected).ravel())
         block_loadings = self.loadings[members]
-        found = []
+        batches = []
         for chunk in np.array_split(cells, len(cells) // CANDIDATES_AT_ONCE + 1):
             row, piece, block = np.unravel_index(chunk, ceiling.shape)
             t = (piece + rng.random(len(chunk))) / pieces
@@ -79,8 +79,8 @@ class PaperSource:
             product = members[block[in_stream]]
             chance[:, 1:][product[:, 1:] == product[:, :-1]] = 0  # padding
             kept, slot = np.nonzero(rng.random(chance.shape) < chance)
-            found.append((customers[row[in_stream[kept]]], 1 + product[kept, slot], t[in_stream[kept]]))
-        columns = [np.concatenate(column) for column in zip(*found, strict=True)]
+            batches.append((customers[row[in_stream[kept]]], 1 + product[kept, slot], t[in_stream[kept]]))
+        columns = [np.concatenate(column) for column in zip(*batches, strict=True)]
         return pa.table(columns, names=["customer", "product", "time"])
 
     def _members(self) -> Ids:
@@ -90,7 +90,7 @@ class PaperSource:
         edges = np.arange(products // size + 1) * products // (products // size)
         return np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max()), edges[1:, None] - 1)
 
-    def _log_ceiling(self, paths: Paths) -> Array:
+    def _log_ceiling(self, paths: TruePaths) -> Array:
         """A bound on the log rate over each piece of time: customers x pieces x products."""
         pieces = 1 if self.design.pattern == "C1" else PIECES
         score = paths.at(np.linspace(0, 1, pieces + 1)) @ self.loadings.T

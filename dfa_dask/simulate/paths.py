@@ -13,7 +13,7 @@ TERMS = ("level", "slope", "sine", "cosine", "jump")
 
 
 @dataclass(frozen=True)
-class Paths:
+class TruePaths:
     """θ(t) = level + slope (t − ½) + sine sin 2πt + cosine cos 2πt + jump [t ≥ jump_t]."""
 
     terms: Array  # customers x TERMS x rank
@@ -27,8 +27,8 @@ class Paths:
         """Each path at a t of its own: customers x rank."""
         return np.einsum("nb,nbr->nr", _basis(t, self.jump_t), self.terms)
 
-    def take(self, rows: NDArray[np.integer]) -> "Paths":
-        return Paths(self.terms.take(rows, axis=0), self.jump_t[rows])
+    def take(self, rows: NDArray[np.integer]) -> "TruePaths":
+        return TruePaths(self.terms.take(rows, axis=0), self.jump_t[rows])
 
 
 def _basis(t: Array, jump_t: Array) -> Array:

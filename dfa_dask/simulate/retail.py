@@ -11,9 +11,9 @@ import pyarrow as pa
 from scipy.special import ndtri
 
 from dfa_dask.core.window import Clock, Window
-from dfa_dask.simulate.catalogue import Catalogue
+from dfa_dask.simulate.catalogue import ProductBoxes
 from dfa_dask.simulate.designs import RetailDesign
-from dfa_dask.simulate.paths import TERMS, Array, Ids, Paths, Stream, generator, uniforms
+from dfa_dask.simulate.paths import TERMS, Array, Ids, Stream, TruePaths, generator, uniforms
 
 NEW_YEAR = 1_735_689_600  # 2025-01-01
 YEAR = 365 * 86_400
@@ -47,9 +47,9 @@ class RetailSource:
         self.spread[0] = -self.centre[0] * ACTIVITY_SPREAD / max(abs(rarity), 3)
         self.loadings = self._draw_loadings(main_loading=(variance * tastes) ** 0.25)
         self._match_volume()
-        self.catalogue = Catalogue(self.loadings, self.centre, self.spread)
+        self.catalogue = ProductBoxes(self.loadings, self.centre, self.spread)
 
-    def paths(self, customers: Ids) -> Paths:
+    def paths(self, customers: Ids) -> TruePaths:
         design = self.design
         terms = self._smooth_terms(customers)
         jump_t = np.full(len(customers), np.nan)
@@ -59,7 +59,7 @@ class RetailSource:
             taste = 1 + (which[rows] * (design.rank - 1)).astype(np.int64)
             terms[rows, 4, taste] = np.where(sign[rows] < 0.5, -1, 1) * design.jump_size * self.spread[taste]
             jump_t[rows] = 0.2 + 0.6 * when[rows]
-        return Paths(terms, jump_t)
+        return TruePaths(terms, jump_t)
 
     def part(self, index: int) -> pa.Table:
         """The events of one stretch of the year, in time order."""
@@ -139,7 +139,7 @@ class RetailSource:
         """Shift every product's rarity until a sample of customers has the wanted number of events."""
         design = self.design
         customers = 1 + np.arange(CALIBRATION_SAMPLE) % design.customers
-        paths = Paths(self._smooth_terms(customers), np.full(len(customers), np.nan))
+        paths = TruePaths(self._smooth_terms(customers), np.full(len(customers), np.nan))
         factors = paths.each_at((np.arange(len(customers)) + 0.5) / len(customers))
         sample = self.loadings[np.argsort(self.loadings[:, 0])]
         stride = math.ceil(design.products / CALIBRATION_SAMPLE)

@@ -17,18 +17,18 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.simulate.designs import DESIGNS, Design
-from dfa_dask.simulate.paths import TERMS, Array, Ids, Paths
+from dfa_dask.simulate.paths import TERMS, Array, Ids, TruePaths
 
 FORMAT_VERSION = 1
 MANIFEST = "truth/design.json"
 CUSTOMERS_PER_FILE = 100_000
 
 
-class Parameters(Protocol):
+class TrueParameters(Protocol):
     window: Window
     loadings: Array
 
-    def paths(self, customers: Ids) -> Paths: ...
+    def paths(self, customers: Ids) -> TruePaths: ...
 
 
 class Truth:
@@ -37,7 +37,7 @@ class Truth:
     Ids count from 1. They are integers in the log and text here, as in a fitted model.
     """
 
-    def __init__(self, design: Design, parameters: Parameters) -> None:
+    def __init__(self, design: Design, parameters: TrueParameters) -> None:
         self.design = design
         self._parameters = parameters
 
@@ -89,7 +89,7 @@ def whole_ids(ids: ArrayLike, count: int, kind: str) -> Ids:
     return numbers.astype(np.int64)
 
 
-def write_truth(design: Design, parameters: Parameters, out: str, runner: Runner, n_events: int) -> None:
+def write_truth(design: Design, parameters: TrueParameters, out: str, runner: Runner, n_events: int) -> None:
     for _ in runner.stream(_write_paths, range(0, design.customers, CUSTOMERS_PER_FILE), (design, parameters, out)):
         pass
     columns = dict(zip(_factor_names(design.rank), parameters.loadings.T, strict=True))
@@ -128,7 +128,7 @@ class _Stored:
         self.loadings = _read_numbers(f"{folder}/truth/loadings.parquet")
         self._last: tuple[int, Array] | None = None
 
-    def paths(self, customers: Ids) -> Paths:
+    def paths(self, customers: Ids) -> TruePaths:
         rank = self.loadings.shape[1]
         rows = np.empty((len(customers), len(TERMS) * rank + 1))
         file, row = np.divmod(customers - 1, CUSTOMERS_PER_FILE)
@@ -137,10 +137,10 @@ class _Stored:
             if last is None or last[0] != index:
                 last = self._last = index, _read_numbers(_paths_url(self.folder, index))
             rows[file == index] = last[1][row[file == index]]
-        return Paths(rows[:, :-1].reshape(-1, len(TERMS), rank), rows[:, -1])
+        return TruePaths(rows[:, :-1].reshape(-1, len(TERMS), rank), rows[:, -1])
 
 
-def _write_paths(first: int, job: tuple[Design, Parameters, str]) -> None:
+def _write_paths(first: int, job: tuple[Design, TrueParameters, str]) -> None:
     design, parameters, out = job
     customers = 1 + np.arange(first, min(first + CUSTOMERS_PER_FILE, design.customers))
     paths = parameters.paths(customers)

@@ -21,8 +21,8 @@ def is_model_data(name: str) -> bool:
     return bool(_DATA.fullmatch(name))
 
 
-def read_manifest(folder: str) -> dict[str, Any] | None:
-    """model.json, if it is there and looks like one of ours."""
+def read_manifest_json(folder: str) -> dict[str, Any] | None:
+    """model.json, if it is there and looks like one of ours. It is unchecked, as it may be damaged or newer."""
     try:
         manifest = json.loads(files.read_bytes(f"{folder}/{MANIFEST}"))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
@@ -39,7 +39,7 @@ def check_destination(folder: str, overwrite: bool) -> None:
         raise InputError(f"{where} is a file, and a model is a folder. Choose another --out.")
     names = [name for name in files.top_names(folder) if not _CLUTTER.fullmatch(name)]
     damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)
-    if damaged or {"method", "selection"} <= (read_manifest(folder) or {}).keys():
+    if damaged or {"method", "selection"} <= (read_manifest_json(folder) or {}).keys():
         if not overwrite:
             raise InputError(f"{where} already holds a model. Pass --overwrite to replace it, or choose another --out.")
     elif names and (MANIFEST in names or not files.exists(f"{folder}/{_MARK}")):
@@ -69,7 +69,7 @@ def open_scratch(folder: str, runner: Runner) -> str:
 
 def close_scratch(folder: str) -> None:
     """Remove the scratch folder, unless a crash left the current model's data in it."""
-    manifest = read_manifest(folder)
+    manifest = read_manifest_json(folder)
     if manifest is None and files.exists(f"{folder}/{_MARK}") and not files.exists(f"{folder}/{MANIFEST}"):
         # Without the mark, the files of an unfinished first write would pass for a stranger's.
         for name in filter(is_model_data, files.list_files(folder)):

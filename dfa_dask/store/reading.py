@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.links import LINKS, Link
-from dfa_dask.core.model_data import Fitted, Part, Shared
-from dfa_dask.core.window import Clock, Window
+from dfa_dask.core.manifest import Manifest
+from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.errors import InputError
+from dfa_dask.methods import METHODS, method_named
 from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import from_parquet, unpack_arrays
-from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest
+from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest_json
 
 
 @dataclass(frozen=True)
@@ -45,57 +46,63 @@ class StoredPart:
         return tables.part_from(factors, events, shared.products, len(shared.grid))
 
 
-def read_model(folder: str, runner: Runner, link: Link | None = None) -> Fitted:
+def read_model(folder: str, runner: Runner, link: Link | None = None) -> ModelData:
     files.check_bucket(folder)
-    manifest = read_manifest(folder)
-    if manifest is None:
+    stored = read_manifest_json(folder)
+    if stored is None:
         if files.exists(f"{folder}/{MANIFEST}"):
             raise _damaged(f"{folder}/{MANIFEST}", "cannot be read as a dfa-dask model")
         unfinished = files.exists(f"{folder}/{SCRATCH}")
         cure = "Its fit has not finished: run the same command again" if unfinished else "Name a folder that fit wrote"
         raise InputError(f"{redact(folder)} is not a model: it has no {MANIFEST}. {cure}.")
-    version = manifest["format_version"]
+    version = stored["format_version"]
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
             f"{redact(folder)} has format_version {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade dfa-dask."
         )
     try:
-        return _open(folder, manifest, runner, link)
+        return _open(folder, Manifest.from_json(stored), runner, link)
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError) as error:
         raise _damaged(f"{folder}/{MANIFEST}", f"lacks an entry or has a wrong one ({error})") from None
 
 
-def _open(folder: str, manifest: dict[str, Any], runner: Runner, link: Link | None) -> Fitted:
-    data = f"{folder}/{manifest['data_folder']}" if "data_folder" in manifest else folder
+def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None) -> ModelData:
+    if manifest.files is None:
+        raise KeyError("files")
+    if manifest.method not in METHODS:
+        raise InputError(
+            f"{redact(folder)} has the method {manifest.method!r}, which this release lacks. Upgrade dfa-dask."
+        )
+    data = folder if manifest.data_folder is None else f"{folder}/{manifest.data_folder}"
     sizes = files.file_sizes(data)
-    for name, facts in manifest["files"].items():
+    for name, entry in manifest.files.items():
         size = sizes[name] if name in sizes else files.size_of(f"{data}/{name}")  # a listing stops at links
-        if size != facts["bytes"]:
+        if size != entry.bytes:
             raise _damaged(f"{data}/{name}", "is missing" if size is None else "has the wrong size")
-    stored = {name: StoredFile(f"{data}/{name}", facts["crc32"]) for name, facts in manifest["files"].items()}
+    stored = {name: StoredFile(f"{data}/{name}", entry.crc32) for name, entry in manifest.files.items()}
     table = from_parquet(stored["loadings.parquet"].read())
     _, arrays = unpack_arrays(stored["arrays.parquet"].read())
-    window = manifest["window"]
 
     def column(name: str) -> NDArray:
         return table[name].to_numpy()
 
     shared = Shared(
         column("product"),
-        np.column_stack([column(name) for name in tables.numbered("factor", manifest["rank"])]),
+        np.column_stack([column(name) for name in tables.numbered("factor", manifest.rank)]),
         column("intercept") if "intercept" in table.column_names else None,
         arrays.pop("counts").astype(np.int64),
         arrays.pop("grid"),
-        Window(Clock(window["dated"], window["timezone"]), window["start"], window["end"]),
-        _link(manifest["settings"]["link"], link),
+        manifest.window,
+        _link(manifest.settings["link"], link),
         arrays,
+        method_named(manifest.method).layout,
     )
-    names = [f"part-{number:05d}.parquet" for number in range(len(manifest["parts"]))]
+    names = [f"part-{number:05d}.parquet" for number in range(len(manifest.parts))]
     parts = [StoredPart(stored[f"factors/{name}"], stored[f"history/{name}"]) for name in names]
-    return Fitted(manifest, shared, parts, runner)
+    return ModelData(manifest, shared, parts, runner)
 
 
 class _AbsentLink(Link):

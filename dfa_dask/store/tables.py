@@ -71,5 +71,5 @@ def part_from(factors: pa.Table, history: pa.Table | None, products: NDArray[np.
 
 
 def _codes(column: pa.ChunkedArray, names: pa.Array) -> NDArray[np.int32]:
-    found = [pc.index_in(chunk.dictionary, names).take(chunk.indices).to_numpy() for chunk in column.chunks]
-    return np.concatenate([np.empty(0, np.int32), *found])
+    codes = [pc.index_in(chunk.dictionary, names).take(chunk.indices).to_numpy() for chunk in column.chunks]
+    return np.concatenate([np.empty(0, np.int32), *codes])

@@ -8,8 +8,10 @@ import json
 import os
 import zlib
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
+from dfa_dask.core.manifest import FileEntry, Manifest
 from dfa_dask.core.model_data import Shared, open_part
 from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
@@ -18,18 +20,18 @@ from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
 from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, is_model_data
 
 
-def write_model(folder: str, manifest: dict[str, Any], shared: Shared, sources: Iterable[Any], runner: Runner) -> None:
+def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterable[Any], runner: Runner) -> None:
     replacing = files.exists(f"{folder}/{MANIFEST}")
     staging = f"{SCRATCH}/next-{os.urandom(4).hex()}"
     target = f"{folder}/{staging}" if replacing else folder
     arrays = {**shared.arrays, "grid": shared.grid, "counts": shared.counts}
     written = _write(target, "loadings.parquet", to_parquet(tables.loadings_table(shared)))
     written |= _write(target, "arrays.parquet", pack_arrays(arrays))
-    for found in runner.stream(_write_part, enumerate(sources), (target, shared)):
-        written |= found
-    manifest = {key: value for key, value in manifest.items() if key != "data_folder"} | {"files": written}
+    for of_part in runner.stream(_write_part, enumerate(sources), (target, shared)):
+        written |= of_part
+    manifest = replace(manifest, files=written, data_folder=None)
     if replacing:
-        _write_manifest(folder, {**manifest, "data_folder": staging})
+        _write_manifest(folder, replace(manifest, data_folder=staging))
         files.remove(f"{folder}/{REPORT}")
         for _ in runner.stream(_copy, written, (target, folder)):
             pass
@@ -39,16 +41,17 @@ def write_model(folder: str, manifest: dict[str, Any], shared: Shared, sources: 
     _write_manifest(folder, manifest)
 
 
-def _write_manifest(folder: str, manifest: dict[str, Any]) -> None:
-    files.write_bytes(f"{folder}/{MANIFEST}", json.dumps(manifest, indent=1, allow_nan=False).encode(), durable=True)
+def _write_manifest(folder: str, manifest: Manifest) -> None:
+    text = json.dumps(manifest.as_json(), indent=1, allow_nan=False)
+    files.write_bytes(f"{folder}/{MANIFEST}", text.encode(), durable=True)
 
 
-def _write(folder: str, name: str, data: bytes) -> dict[str, dict[str, int]]:
+def _write(folder: str, name: str, data: bytes) -> dict[str, FileEntry]:
     files.write_bytes(f"{folder}/{name}", data, durable=True)
-    return {name: {"bytes": len(data), "crc32": zlib.crc32(data)}}
+    return {name: FileEntry(len(data), zlib.crc32(data))}
 
 
-def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> dict[str, dict[str, int]]:
+def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> dict[str, FileEntry]:
     (number, source), (folder, shared) = numbered_source, job
     part, name = open_part(source, shared, history=True), f"part-{number:05d}.parquet"
     factors = to_parquet(tables.factors_table(part, shared), use_dictionary=["customer", "t", "time"])

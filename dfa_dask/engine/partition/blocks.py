@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition import shuffle
-from dfa_dask.engine.partition.event_counts import Census
-from dfa_dask.engine.partition.log_summary import Survey
+from dfa_dask.engine.partition.event_counts import EventCounts
+from dfa_dask.engine.partition.log_summary import LogSummary
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import Log
 from dfa_dask.runtime import files
@@ -27,13 +27,13 @@ class Blocks:
     first_buckets: list[int]
     sizes: list[int]  # customers in each block
     catalogue: NDArray[np.object_]  # what the handles' product codes refer to
-    census: Census  # its `dropped` covers the whole way from the log
+    event_counts: EventCounts  # its `dropped` covers the whole way from the log
     window: Window
     keep_unsold: bool = False
 
     @cached_property
     def _used(self) -> NDArray[np.bool_]:
-        return (self.census.by_product > 0) | self.keep_unsold
+        return (self.event_counts.by_product > 0) | self.keep_unsold
 
     @property
     def products(self) -> NDArray[np.object_]:
@@ -42,7 +42,7 @@ class Blocks:
 
     @property
     def counts(self) -> NDArray[np.int64]:
-        return self.census.by_product[self._used]
+        return self.event_counts.by_product[self._used]
 
     @property
     def recode(self) -> NDArray[np.int32] | None:
@@ -57,19 +57,19 @@ def on_purchases(handle: Any, recode: NDArray[np.int32] | None, function: Callab
     return function(purchases, *args)
 
 
-def most_bought(survey: Survey, top: int) -> NDArray[np.object_]:
+def most_bought(summary: LogSummary, top: int) -> NDArray[np.object_]:
     """The `top` products by rows (0 for all), in order of id. Of equally bought ones, lower ids stay."""
-    names = survey.products["product"].to_pylist()
+    names = summary.products["product"].to_pylist()
     # Shorter first puts numeric ids in numeric order.
     by_id = np.array(sorted(range(len(names)), key=lambda at: (len(names[at]), names[at])))
-    ranking = np.argsort(-survey.products["events"].to_numpy()[by_id], kind="stable")
+    ranking = np.argsort(-summary.products["events"].to_numpy()[by_id], kind="stable")
     return np.array(names, dtype=object)[by_id[np.sort(ranking[: top or None])]]
 
 
 def make_blocks(
     runner: Runner,
     log: Log,
-    survey: Survey,
+    summary: LogSummary,
     plan: shuffle.Plan,
     progress: Stage,
     *,
@@ -78,25 +78,27 @@ def make_blocks(
     """Shuffle the log by customer. Rows of products outside the plan are dropped as `left_out`."""
     gather = _through_memory if plan.folder is None else _through_files
     handles, first_buckets, sizes = [], [], []
-    census = None
-    for first, (handle, found) in zip(plan.edges[:-1], gather(runner, log, plan, progress), strict=True):
-        census = found if census is None else census + found
-        if found.n_customers:
+    event_counts = None
+    for first, (handle, of_block) in zip(plan.edges[:-1], gather(runner, log, plan, progress), strict=True):
+        event_counts = of_block if event_counts is None else event_counts + of_block
+        if of_block.n_customers:
             handles.append(handle)
             first_buckets.append(int(first))
-            sizes.append(found.n_customers)
-    assert census is not None
-    unlisted = Counter({left_out: survey.n_events - survey.events_of(plan.products)})
-    census = replace(census, dropped=survey.dropped + unlisted + census.dropped)
-    if census.n_events + census.dropped.total() != survey.rows_read:
+            sizes.append(of_block.n_customers)
+    assert event_counts is not None
+    unlisted = Counter({left_out: summary.n_events - summary.events_of(plan.products)})
+    event_counts = replace(event_counts, dropped=summary.dropped + unlisted + event_counts.dropped)
+    if event_counts.n_events + event_counts.dropped.total() != summary.rows_read:
         raise InputError("The log changed while it was being read. Wait until it is complete and run again.")
     if not handles:
-        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in census.dropped.items())
+        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in event_counts.dropped.items())
         raise InputError(
             f"Nothing is left after filtering ({reasons}): no customer has {max(plan.min_events, 1):,} or more "
             "events among the products kept. Lower --min-events, and check the product and customer columns."
         )
-    return Blocks(handles, first_buckets, sizes, plan.products.to_numpy(zero_copy_only=False), census, plan.window)
+    return Blocks(
+        handles, first_buckets, sizes, plan.products.to_numpy(zero_copy_only=False), event_counts, plan.window
+    )
 
 
 def _through_files(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage) -> Any:
@@ -104,9 +106,9 @@ def _through_files(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage
     for done, written in enumerate(runner.stream(shuffle.split, enumerate(log.pieces), plan), 1):
         urls += written
         progress.count(done, len(log.pieces), "pieces split")
-    for done, found in enumerate(runner.stream(shuffle.gather_from_files, range(count), (plan, urls)), 1):
+    for done, gathered in enumerate(runner.stream(shuffle.gather_from_files, range(count), (plan, urls)), 1):
         progress.count(done, count, "blocks gathered")
-        yield found
+        yield gathered
     files.remove(f"{plan.folder}/split")
 
 
@@ -115,12 +117,12 @@ def _through_memory(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stag
     pieces = [runner.submit(shuffle.split, piece, shared) for piece in enumerate(log.pieces)]  # may carry data
     picked = [runner.map(shuffle.pick, range(count), piece) for piece in pieces]
     both = [runner.submit(shuffle.gather_in_memory, shared, *own) for own in zip(*picked, strict=True)]
-    handles, censuses = runner.map(_item, both, 0), runner.map(_item, both, 1)
+    handles, block_counts = runner.map(_item, both, 0), runner.map(_item, both, 1)
     del pieces, picked, both
-    for done, (handle, census) in enumerate(zip(handles, censuses, strict=True), 1):
-        yield handle, runner.result(census)
+    for done, (handle, event_counts) in enumerate(zip(handles, block_counts, strict=True), 1):
+        yield handle, runner.result(event_counts)
         progress.count(done, count, "blocks gathered")
 
 
-def _item(pair: tuple[Purchases, Census], at: int) -> Any:
+def _item(pair: tuple[Purchases, EventCounts], at: int) -> Any:
     return pair[at]

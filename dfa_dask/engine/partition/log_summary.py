@@ -22,7 +22,7 @@ _SKETCH = 2048
 
 
 @dataclass(frozen=True)
-class Survey:
+class LogSummary:
     """Of the events inside the window. Its size depends on the products alone."""
 
     rows_read: int
@@ -50,46 +50,46 @@ class Survey:
         return int((_SKETCH - 1) * 2.0**64 / float(self.least_hashes[-1]))
 
 
-def survey_log(runner: Runner, log: Log, settings: Settings, progress: Stage) -> tuple[Survey, Window]:
-    """Settle the window, and survey the events in it."""
+def summarise_log(runner: Runner, log: Log, settings: Settings, progress: Stage) -> tuple[LogSummary, Window]:
+    """Settle the window, and summarise the events in it."""
     clock = log.clock
     start = -np.inf if settings.start is None else float(clock.to_numbers(settings.start)[0])
     end = np.inf if settings.end is None else float(clock.to_numbers(settings.end)[0])
     if start >= end:
         raise InputError(f"--start ({clock.label(start)}) must come before --end ({clock.label(end)}).")
-    survey = survey_between(runner, log, start, end, progress)
-    if survey.first == survey.last:
+    summary = summarise_between(runner, log, start, end, progress)
+    if summary.first == summary.last:
         raise InputError(
-            f"Every event has the same time, {clock.label(survey.first)}, so there is no change to model. "
+            f"Every event has the same time, {clock.label(summary.first)}, so there is no change to model. "
             "Check --time, or give a log that spans a period."
         )
-    start, end = survey.first if start == -np.inf else start, survey.last if end == np.inf else end
+    start, end = summary.first if start == -np.inf else start, summary.last if end == np.inf else end
     if settings.burn_in:
         start += settings.burn_in * (end - start)
-        survey = survey_between(runner, log, start, end, progress)
-    return survey, Window(clock, start, end)
+        summary = summarise_between(runner, log, start, end, progress)
+    return summary, Window(clock, start, end)
 
 
-def survey_between(runner: Runner, log: Log, start: float, end: float, progress: Stage) -> Survey:
-    survey = _nothing()
-    for done, found in enumerate(runner.stream(_survey_piece, log.pieces, (log.read, start, end)), 1):
-        survey = _merge(survey, found)
+def summarise_between(runner: Runner, log: Log, start: float, end: float, progress: Stage) -> LogSummary:
+    summary = _nothing()
+    for done, of_piece in enumerate(runner.stream(_summarise_piece, log.pieces, (log.read, start, end)), 1):
+        summary = _merge(summary, of_piece)
         progress.count(done, len(log.pieces), "pieces")
-    if not survey.rows_read:
+    if not summary.rows_read:
         raise InputError("The log has no rows. Give a log with one row for each purchase.")
-    if not survey.n_events:
-        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in survey.dropped.items())
-        cure = "Check the window" if survey.dropped["outside_window"] else "Check the columns"
-        raise InputError(f"None of the log's {survey.rows_read:,} rows is left ({reasons}). {cure}.")
-    return survey
+    if not summary.n_events:
+        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in summary.dropped.items())
+        cure = "Check the window" if summary.dropped["outside_window"] else "Check the columns"
+        raise InputError(f"None of the log's {summary.rows_read:,} rows is left ({reasons}). {cure}.")
+    return summary
 
 
-def _survey_piece(piece: Any, job: tuple[Any, float, float]) -> Survey:
+def _summarise_piece(piece: Any, job: tuple[Any, float, float]) -> LogSummary:
     read, start, end = job
-    return reduce(_merge, (_survey_batch(batch, start, end) for batch in read(piece)), _nothing())
+    return reduce(_merge, (_summarise_batch(batch, start, end) for batch in read(piece)), _nothing())
 
 
-def _survey_batch(batch: Batch, start: float, end: float) -> Survey:
+def _summarise_batch(batch: Batch, start: float, end: float) -> LogSummary:
     inside = (batch.time >= start) & (batch.time <= end)
     rows = slice(None) if inside.all() else inside
     customer, product = batch.customer.indices.to_numpy()[rows], batch.product.indices.to_numpy()[rows]
@@ -99,7 +99,7 @@ def _survey_batch(batch: Batch, start: float, end: float) -> Survey:
     mixed = _mix(_mix(hashes[customer] ^ time.view(np.uint64)) + hash_text(batch.product.dictionary)[product])
     if batch.basket is not None:
         mixed = _mix(mixed ^ batch.basket[rows])
-    return Survey(
+    return LogSummary(
         batch.rows_read,
         Counter(batch.dropped) + Counter(outside_window=len(inside) - len(time)),
         time.min(initial=np.inf),
@@ -117,12 +117,12 @@ def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return values
 
 
-def _nothing() -> Survey:
+def _nothing() -> LogSummary:
     products = pa.table({"product": pa.array([], pa.string()), "events": pa.array([], pa.int64())})
-    return Survey(0, Counter(), np.inf, -np.inf, products, np.zeros(BUCKETS, np.int64), np.empty(0, np.uint64), 0)
+    return LogSummary(0, Counter(), np.inf, -np.inf, products, np.zeros(BUCKETS, np.int64), np.empty(0, np.uint64), 0)
 
 
-def _merge(one: Survey, other: Survey) -> Survey:
+def _merge(one: LogSummary, other: LogSummary) -> LogSummary:
     names = pa.concat_arrays(
         [*one.products["product"].chunks, *other.products["product"].chunks, pa.array([], pa.string())]
     )
@@ -130,7 +130,7 @@ def _merge(one: Survey, other: Survey) -> Survey:
     events = np.zeros(len(coded.dictionary), np.int64)
     counts = np.concatenate([one.products["events"].to_numpy(), other.products["events"].to_numpy()])
     np.add.at(events, coded.indices.to_numpy(), counts)
-    return Survey(
+    return LogSummary(
         one.rows_read + other.rows_read,
         one.dropped + other.dropped,
         min(one.first, other.first),

@@ -17,7 +17,7 @@ from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import bucket_of
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
-from dfa_dask.engine.partition.event_counts import Census
+from dfa_dask.engine.partition.event_counts import EventCounts
 from dfa_dask.ingest import Batch, hash_text
 from dfa_dask.runtime import files
 from dfa_dask.store.arrow_bytes import from_bytes, to_bytes
@@ -42,37 +42,37 @@ class Plan:
 def split(numbered_piece: tuple[int, Any], plan: Plan) -> list[Any]:
     """For each batch of a piece, its segments: as a file's address, or without a folder as a list."""
     number, piece = numbered_piece
-    found: list[Any] = []
+    batches: list[Any] = []
     for batch in plan.read(piece):
         segments = _segments(batch, plan)
         if plan.folder is None:
-            found.append(segments)
+            batches.append(segments)
             continue
         # The file opens with the segments' offsets, so that a block can fetch only its own.
         offsets = np.cumsum([8 * (len(segments) + 1), *map(len, segments)], dtype="<i8")
-        found.append(f"{plan.folder}/split/{number}-{len(found)}.bin")
-        files.write_bytes(found[-1], b"".join([offsets.tobytes(), *segments]))
-    return found
+        batches.append(f"{plan.folder}/split/{number}-{len(batches)}.bin")
+        files.write_bytes(batches[-1], b"".join([offsets.tobytes(), *segments]))
+    return batches
 
 
 def pick(block: int, batches: list[list[bytes]]) -> list[bytes]:
     return [segments[block] for segments in batches]
 
 
-def gather_in_memory(plan: Plan, *picked: list[bytes]) -> tuple[Purchases, Census]:
+def gather_in_memory(plan: Plan, *picked: list[bytes]) -> tuple[Purchases, EventCounts]:
     return _assemble([segment for segments in picked for segment in segments], plan)
 
 
-def gather_from_files(block: int, job: tuple[Plan, list[str]]) -> tuple[str, Census]:
+def gather_from_files(block: int, job: tuple[Plan, list[str]]) -> tuple[str, EventCounts]:
     plan, urls = job
     heads = files.read_ranges(urls, [(8 * block, 8 * block + 16)] * len(urls))
     spans = [(int(start), int(end)) for start, end in (np.frombuffer(head, "<i8") for head in heads)]
-    purchases, census = _assemble(files.read_ranges(urls, spans), plan)
+    purchases, event_counts = _assemble(files.read_ranges(urls, spans), plan)
     url = f"{plan.folder}/blocks/{block}.arrow"
     columns = {name: getattr(purchases, name) for name in ("product", "t", "basket")}
     events = pa.LargeListArray.from_arrays(purchases.starts, pa.record_batch(columns).to_struct_array())
     files.write_bytes(url, to_bytes({"customer": pa.array(purchases.customers, pa.string()), "events": events}))
-    return url, census
+    return url, event_counts
 
 
 def read_block(url: str) -> Purchases:
@@ -110,7 +110,7 @@ def _segments(batch: Batch, plan: Plan) -> list[bytes]:
     return segments
 
 
-def _assemble(segments: list[bytes], plan: Plan) -> tuple[Purchases, Census]:
+def _assemble(segments: list[bytes], plan: Plan) -> tuple[Purchases, EventCounts]:
     table = pa.Table.from_batches([from_bytes(segment) for segment in segments]).unify_dictionaries()
     segments.clear()
     names = table["customer"].chunk(0).dictionary
@@ -134,7 +134,7 @@ def _assemble(segments: list[bytes], plan: Plan) -> tuple[Purchases, Census]:
     starts = np.concatenate([[0], np.cumsum(sizes[kept])])
     events = _in_order(starts, position[customer[rows]], plan.window.scale(time[rows]), product[rows], basket[rows])
     purchases = Purchases(ids[kept], starts, *events)
-    return purchases, Census.of(purchases, len(plan.products), dropped)
+    return purchases, EventCounts.of(purchases, len(plan.products), dropped)
 
 
 def _in_order(

@@ -8,9 +8,9 @@ from dask.utils import format_bytes
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import BUCKETS
-from dfa_dask.engine.partition.log_summary import Survey
+from dfa_dask.engine.partition.log_summary import LogSummary
 from dfa_dask.errors import InputError
-from dfa_dask.methods.interface import Method
+from dfa_dask.methods.interface import Solver
 from dfa_dask.numerics import derivatives
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.runner import Runner
@@ -36,9 +36,9 @@ class Load:
         return int(self.buckets.sum())
 
     @staticmethod
-    def expected(survey: Survey, products: NDArray[np.object_], min_events: int) -> "Load":
-        kept = survey.events_of(products)
-        return Load(survey.buckets * (kept / survey.n_events), min(survey.n_customers, kept // max(min_events, 1)))
+    def expected(summary: LogSummary, products: NDArray[np.object_], min_events: int) -> "Load":
+        kept = summary.events_of(products)
+        return Load(summary.buckets * (kept / summary.n_events), min(summary.n_customers, kept // max(min_events, 1)))
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,11 @@ class Shape:
     n_products: int
 
     @staticmethod
-    def of(method: Method, ranks: tuple[int, ...], n_products: int) -> "Shape":
-        return Shape(len(method.grid), method.entries_per_event, ranks, n_products)
+    def of(solver: Solver, ranks: tuple[int, ...], n_products: int) -> "Shape":
+        return Shape(len(solver.grid), solver.entries_per_event, ranks, n_products)
 
     def resident(self, n_events: int, n_customers: int) -> float:
-        """Bytes of smoothed data."""
+        """Bytes of encoded data."""
         entries = min(n_events * self.entries_per_event, n_customers * self.grid * self.n_products)
         return entries * (6 if self.n_products <= 2**16 else 8) + 8 * n_customers * self.grid
 

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from dfa_dask.core.records import Parameters
 from dfa_dask.engine.checkpoint import Checkpoints
-from dfa_dask.engine.solve.rounds import Population
-from dfa_dask.methods.interface import Arrays, Method, Search
+from dfa_dask.engine.solve.rounds import CustomerSet
+from dfa_dask.methods.interface import Method, Search, Solver
 from dfa_dask.runtime.progress import Stage, logger
 
 _SECONDS_BETWEEN_CHECKPOINTS = 1.0
@@ -25,8 +26,8 @@ class Candidate:
     """One rank's progress. All but `search` is in its checkpoint."""
 
     rank: int
-    parameters: Arrays = field(default_factory=dict)
-    level: int = -1  # which population `parameters` is being fitted to; -1 before the start
+    parameters: Parameters | None = None
+    level: int = -1  # which set of customers `parameters` is being fitted to; -1 before the start
     logliks: list[float] = field(default_factory=list)  # after each round at that level
     reached: float = np.inf  # the tolerance met at that level
     search: Search | None = None
@@ -36,24 +37,25 @@ class Candidate:
         return self.reached < np.inf
 
     @staticmethod
-    def resume(rank: int, checkpoints: Checkpoints) -> "Candidate":
+    def resume(rank: int, method: Method, checkpoints: Checkpoints) -> "Candidate":
         if (saved := checkpoints.load(f"rank-{rank}")) is None:
             return Candidate(rank)
-        facts, parameters = saved
+        facts, arrays = saved
         logger.info("Resuming rank %d from its checkpoint, after %d round(s).", rank, len(facts["logliks"]))
-        return Candidate(rank, parameters, facts["level"], facts["logliks"], facts["reached"])
+        return Candidate(rank, method.parameters(arrays), facts["level"], facts["logliks"], facts["reached"])
 
     def save(self, checkpoints: Checkpoints) -> None:
+        assert self.parameters is not None
         facts = {"level": self.level, "logliks": self.logliks, "reached": self.reached}
-        checkpoints.save(f"rank-{self.rank}", facts, self.parameters)
+        checkpoints.save(f"rank-{self.rank}", facts, self.parameters.as_arrays())
 
 
 @dataclass(frozen=True)
-class Climb:
-    """Takes candidates to the optimum of one population."""
+class OptimisationStage:
+    """Takes candidates to the optimum for one set of customers."""
 
-    method: Method
-    population: Population
+    solver: Solver
+    customers: CustomerSet
     level: int
     tolerance: float
     max_rounds: int
@@ -62,20 +64,15 @@ class Climb:
 
     def __call__(self, candidate: Candidate, stop: threading.Event) -> None:
         if candidate.level < self.level:
-            candidate.level, candidate.logliks, candidate.reached, candidate.search = (
-                self.level,
-                [],
-                np.inf,
-                None,
-            )
+            candidate.level, candidate.logliks, candidate.reached, candidate.search = self.level, [], np.inf, None
         if candidate.level > self.level or candidate.reached <= self.tolerance:
             return
-        search = candidate.search = candidate.search or self.method.search(
-            candidate.parameters, self.population.n_events
-        )
+        if candidate.search is None:
+            candidate.search = self.solver.search(candidate.parameters, self.customers.n_events)
+        search = candidate.search
         saved = -np.inf
         while len(candidate.logliks) < self.max_rounds and not stop.is_set():
-            search.observe(self.population.round(search.trial))
+            search.observe(self.customers.round(search.trial))
             candidate.parameters = search.best
             candidate.logliks.append(search.loglik)
             text = f"round {len(candidate.logliks)}, L = {search.loglik:,.1f}"

@@ -8,27 +8,30 @@ import pyarrow as pa
 
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.engine.partition.blocks import Blocks, on_purchases
-from dfa_dask.engine.solve.rounds import Population, smooth
+from dfa_dask.engine.solve.rounds import CustomerSet, encode
 from dfa_dask.ingest import hash_text
-from dfa_dask.methods.interface import Method
+from dfa_dask.methods.interface import Solver
 from dfa_dask.runtime.runner import Runner
 
+# The first sample gives the start and the rank statistics, so it must see enough of both sides of the matrix.
 _FIRST_CUSTOMERS = 2500
-_FIRST_EVENTS_PER_PRODUCT = 100
+_FIRST_EVENTS_PER_PRODUCT = 100  # puts a typical product's log rate within about 0.1
 _FIRST_EVENTS_AT_MOST = 2_500_000  # the first sample goes through a single task
-_GROWTH = 6
+_FEWEST_CUSTOMERS = 200  # even so, more than the highest rank
+_GROWTH = 6  # a round on each sample costs little beside one on the next
+_LARGEST_SHARE = 1 / 3  # beyond it, a sample's rounds are not much cheaper than the whole log's
 
 
 def sample_shares(blocks: Blocks) -> list[float]:
     """The share of customers in the start's sample, then in each larger one. Never more than a third."""
-    census = blocks.census
+    event_counts = blocks.event_counts
     wanted = max(
-        _FIRST_CUSTOMERS / census.n_customers,
-        _FIRST_EVENTS_PER_PRODUCT * len(blocks.products) / census.n_events,
+        _FIRST_CUSTOMERS / event_counts.n_customers,
+        _FIRST_EVENTS_PER_PRODUCT * len(blocks.products) / event_counts.n_events,
     )
-    few_enough = max(_FIRST_EVENTS_AT_MOST / census.n_events, 200 / census.n_customers)
+    few_enough = max(_FIRST_EVENTS_AT_MOST / event_counts.n_events, _FEWEST_CUSTOMERS / event_counts.n_customers)
     shares = [min(wanted, few_enough, 1.0)]
-    while shares[-1] * _GROWTH < 1 / 3:
+    while shares[-1] * _GROWTH < _LARGEST_SHARE:
         shares.append(shares[-1] * _GROWTH)
     return shares
 
@@ -38,15 +41,17 @@ def first_sample(runner: Runner, blocks: Blocks, share: float) -> Any:
     return runner.submit(_join, *runner.map(on_purchases, blocks.handles, blocks.recode, _draw, share))
 
 
-def population(runner: Runner, blocks: Blocks, method: Any, share: float, ranks_held: int) -> Population:
+def customer_set(runner: Runner, blocks: Blocks, solver: Any, share: float, ranks_held: int) -> CustomerSet:
     if share == 1:
-        smoothed = runner.map(on_purchases, blocks.handles, blocks.recode, smooth, method, ranks_held)
+        encoded = runner.map(on_purchases, blocks.handles, blocks.recode, encode, solver, ranks_held)
     else:  # regroup, so that a small sample is not spread over many tiny tasks
         drawn = runner.map(on_purchases, blocks.handles, blocks.recode, _draw, share)
         groups = min(len(drawn), math.ceil(share * len(drawn) / runner.threads) * runner.threads)
-        smoothed = [runner.submit(_smooth_joined, method, ranks_held, *drawn[at::groups]) for at in range(groups)]
-    census = blocks.census
-    return Population(runner, method, smoothed, round(share * census.n_customers), round(share * census.n_events))
+        encoded = [runner.submit(_encode_joined, solver, ranks_held, *drawn[at::groups]) for at in range(groups)]
+    event_counts = blocks.event_counts
+    return CustomerSet(
+        runner, solver, encoded, round(share * event_counts.n_customers), round(share * event_counts.n_events)
+    )
 
 
 def _draw(purchases: Purchases, share: float) -> Purchases:
@@ -59,5 +64,5 @@ def _join(*groups: Purchases) -> Purchases:
     return Purchases.join(groups)
 
 
-def _smooth_joined(method: Method, ranks_held: int, *groups: Purchases) -> Any:
-    return smooth(Purchases.join(groups), method, ranks_held)
+def _encode_joined(solver: Solver, ranks_held: int, *groups: Purchases) -> Any:
+    return encode(Purchases.join(groups), solver, ranks_held)

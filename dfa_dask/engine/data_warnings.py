@@ -1,0 +1,124 @@
+"""What in a log may spoil a fit. The thresholds decide only whether a warning is given, never a result."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.window import Window
+from dfa_dask.engine.partition.event_counts import MOST_INSTANTS, TIME_BINS, EventCounts
+from dfa_dask.errors import InputError
+
+
+def data_warnings(counts: EventCounts, window: Window, bandwidth: float | None, grid: NDArray[np.float64]) -> list[str]:
+    """Each message names its cure. `bandwidth` is None for methods without one."""
+    messages = [
+        _placeholder(counts),
+        _line_ids(counts),
+        _stray_dates(counts, window) or _thin_start(counts),
+        _empty_end(counts, window),
+    ]
+    if bandwidth is not None:
+        messages += [
+            _unseen_ends(counts, window),
+            _coarse_dates(counts, bandwidth),
+            _sparse(counts, bandwidth),
+            _blind_grid(bandwidth, grid),
+        ]
+    return [message for message in messages if message]
+
+
+def _placeholder(counts: EventCounts) -> str | None:
+    events, name = counts.heaviest
+    others = (counts.n_events - events) / max(counts.n_customers - 1, 1)
+    if events < 0.05 * counts.n_events or events < 30 * others or counts.n_customers < 3:
+        return None
+    return (
+        f"Customer {name!r} has {events / counts.n_events:.0%} of all events, which suggests a placeholder "
+        "for guests. If so, blank that id or remove its rows."
+    )
+
+
+def _line_ids(counts: EventCounts) -> str | None:
+    if counts.baskets < 0.98 * counts.n_events or counts.visits > 0.7 * counts.n_events:
+        return None
+    return (
+        "The basket column gives nearly every row a basket of its own, though many rows share a customer and a "
+        "time. If it numbers lines and not visits, pass --basket none, or error bands and p-values will be too small."
+    )
+
+
+def _stray_dates(counts: EventCounts, window: Window) -> str | None:
+    share = np.cumsum(counts.by_time) / counts.n_events
+    first, last = np.searchsorted(share, 0.005) / TIME_BINS, (np.searchsorted(share, 0.995) + 1) / TIME_BINS
+    if last - first > 0.75:
+        return None
+    start, end = (window.clock.label(window.start + t * window.length) for t in (first, last))
+    return (
+        f"99% of the events fall between {start} and {end}, only {last - first:.0%} of the window: a few stray "
+        "dates may stretch it. Set --start and --end."
+    )
+
+
+def _thin_start(counts: EventCounts) -> str | None:
+    if len(counts.instants) < 20:
+        return None
+    twentieths = counts.by_time.reshape(20, -1).sum(axis=1)
+    thin = int(np.argmax(twentieths >= 0.5 * np.median(twentieths)))
+    if not thin or np.median(twentieths) < 30:
+        return None
+    return (
+        f"The first {thin / 20:.0%} of the window has under half the usual rate of events, as when customers "
+        f"join late. Leave it out with --burn-in {thin / 20:g}."
+    )
+
+
+def _empty_end(counts: EventCounts, window: Window) -> str | None:
+    covered = (np.flatnonzero(counts.by_time)[-1] + 1) / TIME_BINS
+    if covered > 0.9 or len(counts.instants) < 20:
+        return None
+    last = window.clock.label(window.start + covered * window.length)
+    return f"The window's last {1 - covered:.0%} has no events, so rates fall to nothing there. Set --end near {last}."
+
+
+def _unseen_ends(counts: EventCounts, window: Window) -> str | None:
+    """Kernels centred on [h, 1 - h] give no weight to t = 0 and t = 1, where a periodic log has whole periods."""
+    if len(counts.instants) > TIME_BINS // 2:
+        return None
+    unseen = counts.by_time[[0, -1]] @ (counts.instants[[0, -1]] == [0, 1]) / counts.n_events
+    half = window.length * float(np.median(np.diff(counts.instants))) / 2 if len(counts.instants) > 1 else 0.0
+    start, end = window.clock.label(window.start - half), window.clock.label(window.end + half)
+    message = (
+        f"{unseen:.0%} of the events are at the very first or last time, where the kernel gives them no weight. "
+        f"Widen the window by half a step, with --start '{start}' --end '{end}', or use --method static."
+    )
+    if unseen == 1:
+        raise InputError(message)
+    return message if unseen > 0.02 else None
+
+
+def _coarse_dates(counts: EventCounts, bandwidth: float) -> str | None:
+    if not 1 < len(counts.instants) < MOST_INSTANTS or (step := np.median(np.diff(counts.instants))) <= bandwidth:
+        return None
+    cure = f"--bandwidth {1.5 * step:.2g}" if step < 0.3 else "--method static"
+    return (
+        f"The log has only {len(counts.instants)} distinct times, further apart than the bandwidth "
+        f"({bandwidth:.3g} of the window), so the paths will ripple. Use finer times, or {cure}."
+    )
+
+
+def _sparse(counts: EventCounts, bandwidth: float) -> str | None:
+    near = 2 * bandwidth * counts.n_events / counts.n_customers
+    if near >= 5:
+        return None
+    return (
+        f"The log is too sparse for the kernel method: on average {near:.1f} events inform each point of a "
+        "customer's path. Use --method pooled, or raise --min-events or --bandwidth."
+    )
+
+
+def _blind_grid(bandwidth: float, grid: NDArray[np.float64]) -> str | None:
+    if grid[1] - grid[0] <= 2 * bandwidth:
+        return None
+    return (
+        "Grid points are more than two bandwidths apart, so the events between them count for little or "
+        f"nothing. Use --grid {int(1 / bandwidth) + 1} or more, or a larger --bandwidth."
+    )
