@@ -109,8 +109,8 @@ MID_FIT = ("Fitting all", "rank-3.parquet", "Rank 3:")
 def held_by(cluster, worker):
     """The kinds of result that a worker process holds."""
     with Client(cluster.address, set_as_default=False) as client:
-        found = client.run(lambda dask_worker: (os.getpid(), list(dask_worker.data)))
-    return {str(key).split("-")[0] for pid, keys in found.values() if pid == worker.pid for key in keys}
+        held = client.run(lambda dask_worker: (os.getpid(), list(dask_worker.data)))
+    return {str(key).split("-")[0] for pid, keys in held.values() if pid == worker.pid for key in keys}
 
 
 def test_s3_to_s3_on_worker_processes_equals_the_local_fit(servers, undisturbed, s3, tmp_path):

@@ -186,9 +186,9 @@ def test_rate_is_per_day_interpolated_and_keyed_by_the_users_ids(retail, retail_
     model, days = retail_model, (retail[0]["time"].max() - retail[0]["time"].min()) / pd.Timedelta(days=1)
     customer, product, x = model.customers[5], model.loadings.index[7], scores(retail_model)[5, :, 7]
     times = [retail[0]["time"].min(), model.times[3] + (model.times[4] - model.times[3]) / 2]
-    found = model.rate(int(customer), [int(product)], times)
-    np.testing.assert_allclose(found["rate"], np.exp([x[0], x[3:5].mean()]) / days, rtol=1e-4)
-    assert found["customer"].tolist() == [customer] * 2
+    rates = model.rate(int(customer), [int(product)], times)
+    np.testing.assert_allclose(rates["rate"], np.exp([x[0], x[3:5].mean()]) / days, rtol=1e-4)
+    assert rates["customer"].tolist() == [customer] * 2
     for args, message in [
         (("nobody", product, times), "no customer 'nobody'"),
         ((customer, "nothing", times), "no product 'nothing'"),

@@ -3,6 +3,8 @@
 import ast
 import inspect
 import re
+import subprocess
+import sys
 from dataclasses import fields
 from pathlib import Path
 
@@ -11,12 +13,18 @@ import pytest
 
 import dfa_dask
 from dfa_dask.cli import cli
+from dfa_dask.methods import METHODS
 
 ROOT = Path(__file__).parent.parent
 ORDER = [
-    *("version", "errors", "secrets", "progress", "settings", "files", "window", "spreadsheet", "runner", "cluster"),
-    *("ingest", "numerics", "fitted", "store", "engine", "analysis", "report", "forecast", "model", "estimator"),
-    *("simulate", "cli", "__main__"),
+    *("version", "errors", "runtime", "core", "cluster", "ingest", "numerics", "methods", "settings", "store"),
+    *("engine", "analysis", "report", "forecast", "model", "estimator", "simulate", "cli", "__main__"),
+]
+OUTSIDE_METHODS = [
+    path
+    for pattern in ("*.py", "*.html")
+    for path in sorted((ROOT / "dfa_dask").rglob(pattern))
+    if ROOT / "dfa_dask/methods" not in path.parents
 ]
 
 
@@ -40,14 +48,69 @@ def test_imports_point_one_way(layer):
     assert ours <= set(ORDER[: ORDER.index(layer) + 1])
     if layer == "numerics":
         assert ours <= {"numerics", "errors"}
+    if layer == "methods":
+        assert ours <= {"methods", "numerics", "core", "errors"}
+    if layer in ("numerics", "methods"):
         assert not {name[0] for name in used} & {"dask", "distributed", "fsspec"}
 
 
+def questions_about_the_method(path):
+    """The lines that test for a method: by its name, or by a term that only some methods have."""
+    text = path.read_text()
+    if path.suffix == ".html":
+        tags = re.findall(r"{[{%].*?[}%]}", text, re.DOTALL)
+        return [
+            tag for tag in tags if re.search(rf"method\s*(==|!=|in|not|is)(?!\w)|[\"']({'|'.join(METHODS)})[\"']", tag)
+        ]
+    asked = []
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Compare | ast.MatchValue | ast.Subscript):
+            constants = {inner.value for inner in ast.walk(node) if isinstance(inner, ast.Constant)}
+            if constants & set(METHODS):
+                asked.append(ast.unparse(node))
+        elif isinstance(node, ast.Name) and node.id in set(METHODS) - {"kernel"}:  # a flag such as `pooled`
+            asked.append(node.id)
+    inside = [name for name in imports_of(path) if name[:2] == ["dfa_dask", "methods"]]
+    return asked + [
+        ".".join(name) for name in inside if name[2:3] not in (["interface"], ["METHODS"], ["method_named"])
+    ]
+
+
+def test_nothing_outside_methods_asks_which_method_it_has():
+    asked = {path.name: lines for path in OUTSIDE_METHODS if (lines := questions_about_the_method(path))}
+    assert asked == {}
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.py", 'if settings.method == "pooled": pass'),
+        ("a.py", 'moves = name not in ("static",)'),
+        ("a.py", "pooled = shared.intercept is not None"),
+        ("a.py", "from dfa_dask.methods.kernel import solver"),
+        ("a.html", '{% if model.method == "kernel" %}'),
+    ],
+)
+def test_that_check_sees_such_questions(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    assert questions_about_the_method(tmp_path / name)
+
+
+def test_only_rates_and_tables_read_the_intercept():
+    readers = {path.name for path in OUTSIDE_METHODS if "shared.intercept" in path.read_text()}
+    assert readers == {"rates.py", "tables.py", "findings.py"}
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, dfa_dask.cli.fit; print(*{'numpy', 'pandas', 'dask', 'numba'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
+
+
 def test_every_module_has_a_layer():
-    found = {
+    modules = {
         path.stem for path in (ROOT / "dfa_dask").iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()
     }
-    assert found - {"__init__"} == set(ORDER)
+    assert modules - {"__init__"} == set(ORDER)
 
 
 def test_the_reference_names_every_flag_and_public_member():

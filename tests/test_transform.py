@@ -48,15 +48,15 @@ def test_unknown_products_and_times_are_counted_and_change_nothing(model, drawn)
     own = drawn[0].query("customer <= 7")
     extra = pd.DataFrame({"customer": [7, 7, 9999, 7], "product": [888, 999, 999, 1], "time": [0.5, 0.6, 0.7, 1.5]})
     with pytest.warns(DataWarning, match="outside the model's window"):
-        found = model.transform(pd.concat([own, extra]), client="serial")
-    assert found.info["dropped"] == {"unknown_product": 3, "outside_window": 1}
-    pd.testing.assert_frame_equal(paths(found), paths(model.transform(own, client="serial")), atol=1e-4)
+        transformed = model.transform(pd.concat([own, extra]), client="serial")
+    assert transformed.info["dropped"] == {"unknown_product": 3, "outside_window": 1}
+    pd.testing.assert_frame_equal(paths(transformed), paths(model.transform(own, client="serial")), atol=1e-4)
 
 
 def test_one_event_gives_finite_factors(model):
-    found = model.transform(pd.DataFrame({"customer": ["new"], "product": [5], "time": [0.4]}), client="serial")
-    assert list(found.customers) == ["new"]
-    assert np.isfinite(paths(found)).all(axis=None)
+    transformed = model.transform(pd.DataFrame({"customer": ["new"], "product": [5], "time": [0.4]}), client="serial")
+    assert list(transformed.customers) == ["new"]
+    assert np.isfinite(paths(transformed)).all(axis=None)
 
 
 @pytest.mark.parametrize(

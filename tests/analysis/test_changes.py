@@ -16,12 +16,12 @@ def changes_of(log, **settings):
 def test_planted_jumps_are_found_dated_and_attributed():
     design = RetailDesign(customers=400, products=300, events_per_customer=500, constant=True, jump_share=0.3, seed=5)
     log, truth = simulate(design)
-    model, found = changes_of(log)
+    model, changes = changes_of(log)
     jumps = truth.jumps()
-    jumped = found.index.isin(jumps.index)
+    jumped = changes.index.isin(jumps.index)
     pairs = jumped.sum() * (~jumped).sum()
-    assert mannwhitneyu(found["score"][jumped], found["score"][~jumped]).statistic / pairs > 0.9
-    sure = found[jumped & (found["p_value"] < 0.01)]
+    assert mannwhitneyu(changes["score"][jumped], changes["score"][~jumped]).statistic / pairs > 0.9
+    sure = changes[jumped & (changes["p_value"] < 0.01)]
     assert (sure["time"] - jumps["time"].reindex(sure.index)).abs().median() < pd.Timedelta(days=15)
     # Compare the shifts as changes of the products' log shares, which no rotation affects.
     ours = sure.filter(like="shift_").to_numpy() @ model.loadings.to_numpy().T

@@ -10,12 +10,12 @@ from dfa_dask.analysis import diagnostics
 
 @pytest.fixture(scope="module")
 def fitted(retail):
-    return DynamicFactorAnalysis(rank=2, blocks=6).fit(retail[0], client="serial")._fitted
+    return DynamicFactorAnalysis(rank=2, blocks=6).fit(retail[0], client="serial")._data
 
 
 def test_counts_agree_with_the_log_and_the_dense_rates(retail, retail_model, monkeypatch):
     monkeypatch.setattr(diagnostics, "_TILE", 5000)
-    sample, loadings = diagnostics.draw_sample(retail_model._fitted), retail_model.loadings
+    sample, loadings = diagnostics.draw_sample(retail_model._data), retail_model.loadings
     log = retail[0].astype({"customer": str, "product": str})
     log = log[log["customer"].isin(retail_model.customers) & log["product"].isin(loadings.index)]
     assert sample.by_product.set_index("product")["observed"].to_dict() == log["product"].value_counts().to_dict()
@@ -34,7 +34,7 @@ def test_a_sample_reads_few_parts_and_is_the_same_for_any_number_of_them(fitted,
     monkeypatch.setattr(diagnostics, "MOST_CUSTOMERS", 110)
     monkeypatch.setattr(diagnostics, "_MOST_RATES", 1)
     unreadable_end = replace(fitted, sources=[*fitted.sources[:4], None, None])
-    one, other = diagnostics.draw_sample(unreadable_end), diagnostics.draw_sample(retail_model._fitted)
+    one, other = diagnostics.draw_sample(unreadable_end), diagnostics.draw_sample(retail_model._data)
     assert (len(one.events), one.compared) == (110, 100)
     assert one.paths.customers.tolist() == other.paths.customers.tolist()
     assert one.by_time["observed"].sum() == one.events[:100].sum()

@@ -14,9 +14,9 @@ def test_the_top_sixty_follow_the_definition(seed):
     table = dominant_products(loadings, names(400))
     for k in range(3):
         shares = {f"p{j}": row[k] ** 2 / (row @ row) for j, row in enumerate(loadings) if row[k] > 0}
-        found = table[table["factor"] == k + 1]
-        assert found["product"].tolist() == sorted(shares, key=shares.get, reverse=True)[:60]
-        np.testing.assert_allclose(found["dominance"], [shares[name] for name in found["product"]])
+        listed = table[table["factor"] == k + 1]
+        assert listed["product"].tolist() == sorted(shares, key=shares.get, reverse=True)[:60]
+        np.testing.assert_allclose(listed["dominance"], [shares[name] for name in listed["product"]])
 
 
 def test_where_dominance_says_nothing_loadings_set_the_order():

@@ -28,7 +28,7 @@ def scores(people):
     return np.random.default_rng(1).normal(size=(N, 2)) + np.outer(people["age"] / 30 - people["kids"], [1, 0])
 
 
-def assert_is_least_squares(found, scores, columns):
+def assert_is_least_squares(regression, scores, columns):
     design = np.column_stack([np.ones(len(scores)), *columns.values()]).astype(float)
     freedom = len(design) - design.shape[1]
     for factor, score in enumerate(scores.T, 1):
@@ -38,14 +38,14 @@ def assert_is_least_squares(found, scores, columns):
         error = np.sqrt(np.diag(inverse) * squares / freedom)
         reach = stats.t.ppf(0.975, freedom) * error
         p_value = 2 * stats.t.sf(np.abs(estimate / error), freedom)
-        terms = found.terms[found.terms["factor"] == factor].set_index("term")
+        terms = regression.terms[regression.terms["factor"] == factor].set_index("term")
         assert set(terms.index) == {"Intercept", *columns}
         np.testing.assert_allclose(
             terms.loc[["Intercept", *columns], ["estimate", "std_error", "low", "high", "p_value"]].T,
             [estimate, error, estimate - reach, estimate + reach, p_value],
             rtol=1e-6,
         )
-        fit = found.fits.iloc[factor - 1]
+        fit = regression.fits.iloc[factor - 1]
         assert fit["r_squared"] == pytest.approx(1 - squares / np.sum((score - score.mean()) ** 2))
         assert fit["customers"] == len(score)
 
@@ -65,18 +65,18 @@ def test_interactions_get_the_right_labels(scores, people, size):
     incomes, sizes = dummies(people, "income", ["high", "low"]), dummies(people, "home size", "ML")
     both = {f"{one} × {other}": incomes[one] & sizes[other] for one in incomes for other in sizes}
     columns = {"np.log(age)": np.log(people["age"]), **incomes, **sizes, **both}
-    found = regress(scores, people, f"~ np.log(age) + income * {size}")
-    assert_is_least_squares(found, scores, columns)
-    assert found.baselines == ("income: mid", "home size: S")
+    regression = regress(scores, people, f"~ np.log(age) + income * {size}")
+    assert_is_least_squares(regression, scores, columns)
+    assert regression.baselines == ("income: mid", "home size: S")
 
 
 def test_blanks_and_repeated_terms_are_left_out_aloud(scores, people):
     table = people[["age"]].astype(float).assign(months=people["age"] * 12, kids=people["kids"].astype("boolean"))
     table.loc["c0", "age"], table.loc["c1", "age"], table.loc["c2", "kids"] = np.nan, np.inf, pd.NA
-    found = regress(scores, table)
-    assert_is_least_squares(found, scores[3:], {"age": people["age"][3:], "kids": people["kids"][3:]})
-    assert "3 customer(s)" in found.notes[0]
-    assert "months" in found.notes[1]
+    regression = regress(scores, table)
+    assert_is_least_squares(regression, scores[3:], {"age": people["age"][3:], "kids": people["kids"][3:]})
+    assert "3 customer(s)" in regression.notes[0]
+    assert "months" in regression.notes[1]
 
 
 def test_units_do_not_matter(scores, people):
@@ -86,16 +86,16 @@ def test_units_do_not_matter(scores, people):
 
 def test_columns_that_are_no_covariates_are_named(scores, people):
     odd = pd.DataFrame({"email": people.index, "shop": "A", "joined": pd.date_range("2020", periods=N), "fax": None})
-    found = regress(scores, odd)
-    assert found.terms is None
-    assert all(name in " ".join(found.notes) for name in odd)
+    regression = regress(scores, odd)
+    assert regression.terms is None
+    assert all(name in " ".join(regression.notes) for name in odd)
     assert regress(scores[:3], people[:3]).terms is None
 
 
 def test_a_header_is_never_code(scores, people):
     headers = ["1/0", "a`b')", "年齢 ~ $x$", "np"]
-    found = regress(scores, people.set_axis(headers, axis="columns"))
-    assert {"1/0", "a`b'): low", "年齢 ~ $x$", "np: L"} <= set(found.terms["term"])
+    regression = regress(scores, people.set_axis(headers, axis="columns"))
+    assert {"1/0", "a`b'): low", "年齢 ~ $x$", "np: L"} <= set(regression.terms["term"])
 
 
 @pytest.mark.parametrize(

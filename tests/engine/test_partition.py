@@ -9,7 +9,7 @@ import pytest
 from dfa_dask import DynamicFactorAnalysis, InputError, read_events
 from dfa_dask.core.model_data import BUCKETS
 from dfa_dask.engine.partition import sizing
-from dfa_dask.engine.partition.log_summary import _merge, survey_log
+from dfa_dask.engine.partition.log_summary import _merge, summarise_log
 from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
@@ -25,8 +25,8 @@ class Workers(Runner):
         return [(self.memory, 1)] * self.threads
 
 
-def survey_of(log):
-    return survey_log(Runner(), read_events(log).open(Runner()), Settings(), Stage("", None))[0]
+def summary_of(log):
+    return summarise_log(Runner(), read_events(log).open(Runner()), Settings(), Stage("", None))[0]
 
 
 def load(events, customers):
@@ -42,59 +42,59 @@ def test_every_event_and_basket_arrives_in_order(retail, tmp_path, stored, with_
         shuffled.iloc[number::3].to_parquet(tmp_path / f"{number}.parquet")
     estimator = DynamicFactorAnalysis(rank=1, method="static", min_events=1, blocks=4)
     model = estimator.fit(tmp_path, client="serial", out=tmp_path / "m" if stored else None, report=False)
-    found, baskets = Counter(), 0
-    for part, products in model._fitted.map(lambda part, shared: (part.purchases, shared.products), history=True):
+    events, baskets = Counter(), 0
+    for part, products in model._data.map(lambda part, shared: (part.purchases, shared.products), history=True):
         assert (np.diff(part.owner + part.t / 2) >= 0).all()
-        found.update(zip(part.customers[part.owner], products[part.product], strict=True))
+        events.update(zip(part.customers[part.owner], products[part.product], strict=True))
         baskets += int((part.basket[part.starts[1:] - 1] + 1).sum())
-    assert found == Counter(zip(log["customer"].astype(str), log["product"].astype(str), strict=True))
+    assert events == Counter(zip(log["customer"].astype(str), log["product"].astype(str), strict=True))
     assert baskets == log.groupby(["customer", "basket" if with_baskets else "time"]).ngroups
 
 
 def test_the_digest_sees_one_changed_value(retail):
     log = retail[0]
     changed = [log.assign(**{name: log[name].where(log.index != 7, log[name].iloc[-1])}) for name in log]
-    assert len({survey_of(frame).digest for frame in [log, *changed]}) == 1 + len(changed)
+    assert len({summary_of(frame).digest for frame in [log, *changed]}) == 1 + len(changed)
 
 
 def test_customers_are_counted_to_a_few_percent():
     log = pd.DataFrame({"customer": np.arange(50_000), "product": 1, "time": np.arange(50_000) / 7})
-    assert survey_of(log).n_customers == pytest.approx(50_000, rel=0.08)
+    assert summary_of(log).n_customers == pytest.approx(50_000, rel=0.08)
 
 
 def test_counts_add_up_past_32_bits(retail):
-    survey = survey_of(retail[0])
+    summary = summary_of(retail[0])
     for _ in range(20):
-        survey = _merge(survey, survey)
-    assert survey.n_events == survey.products["events"].to_numpy().sum() == len(retail[0]) * 2**20 > 2**34
+        summary = _merge(summary, summary)
+    assert summary.n_events == summary.products["events"].to_numpy().sum() == len(retail[0]) * 2**20 > 2**34
 
 
 def test_blocks_follow_the_workers_memory():
-    survey = load(10**8, 10**6)
-    small, large = (len(sizing.block_edges(survey, SHAPE, Workers(2, memory), None)) - 1 for memory in (1.5e9, 3e9))
+    expected = load(10**8, 10**6)
+    small, large = (len(sizing.block_edges(expected, SHAPE, Workers(2, memory), None)) - 1 for memory in (1.5e9, 3e9))
     assert small > 2 * large > 40
     assert len(sizing.block_edges(load(10**10, 10**8), SHAPE, Workers(100, 8e9), None)) > 1000
 
 
 def test_blocks_are_balanced_under_skew():
-    survey = load(10**7, 10**4)
-    survey.buckets[:100] = 100_000  # half of all events, in a sliver of the customers
-    events = np.add.reduceat(survey.buckets, sizing.block_edges(survey, SHAPE, Workers(2, 3e9), 10)[:-1])
+    expected = load(10**7, 10**4)
+    expected.buckets[:100] = 100_000  # half of all events, in a sliver of the customers
+    events = np.add.reduceat(expected.buckets, sizing.block_edges(expected, SHAPE, Workers(2, 3e9), 10)[:-1])
     assert events.max() < 1.1 * events.mean()
 
 
 def test_jobs_that_cannot_fit_are_refused_by_cause():
     with pytest.raises(InputError, match=r"cannot fit in memory.*Add workers"):
         sizing.block_edges(load(10**10, 10**8), SHAPE, Workers(2, 3e9), None)
-    survey = load(10**6, 10**4)
+    expected = load(10**6, 10**4)
     with pytest.raises(InputError, match="rank 128 with 50,000 products"):
-        sizing.block_edges(survey, sizing.Shape(31, 3.3, (128,), 50_000), Workers(2, 3e9), None)
-    survey.buckets[5] = 10**8
+        sizing.block_edges(expected, sizing.Shape(31, 3.3, (128,), 50_000), Workers(2, 3e9), None)
+    expected.buckets[5] = 10**8
     with pytest.raises(InputError, match="one customer has about 100,000,000"):
-        sizing.block_edges(survey, SHAPE, Workers(2, 3e9), None)
+        sizing.block_edges(expected, SHAPE, Workers(2, 3e9), None)
 
 
 def test_sizes_are_judged_after_the_filters():
     log = pd.DataFrame({"customer": np.arange(1000), "product": np.arange(1000) % 10, "time": np.arange(1000) / 7})
-    expected = sizing.Load.expected(survey_of(log), np.array(["3", "4"], object), min_events=50)
+    expected = sizing.Load.expected(summary_of(log), np.array(["3", "4"], object), min_events=50)
     assert (round(expected.buckets.sum()), expected.n_customers) == (200, 4)

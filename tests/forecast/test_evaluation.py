@@ -63,9 +63,9 @@ def test_the_forecast_beats_its_baselines(result):
 
 def test_nothing_is_learned_from_the_held_out_days(log, result):
     other = log.assign(product=log["product"].where(log["time"] <= 80, log["product"] % 7))
-    found = evaluate(other, blocks=3).info
-    assert (found["rule"], found["training"]) == (result.info["rule"], result.info["training"])
-    assert found["scores"]["forecast"]["deviance"] > 1.5 * result.scores["deviance"]["forecast"]
+    again = evaluate(other, blocks=3).info
+    assert (again["rule"], again["training"]) == (result.info["rule"], result.info["training"])
+    assert again["scores"]["forecast"]["deviance"] > 1.5 * result.scores["deviance"]["forecast"]
 
 
 def test_blocks_with_no_held_out_event_still_count(log):
@@ -115,20 +115,20 @@ def test_an_interrupted_run_keeps_its_fit(log, result, tmp_path, monkeypatch, ca
     with pytest.raises(InputError):
         evaluate(log, out=out, holdout="soon")
     with caplog.at_level("INFO", "dfa_dask"):
-        found = evaluate(log, out=out, blocks=3)
+        again = evaluate(log, out=out, blocks=3)
     assert "keeping it" in caplog.text
-    pd.testing.assert_frame_equal(found.scores, result.scores, rtol=1e-3)
+    pd.testing.assert_frame_equal(again.scores, result.scores, rtol=1e-3)
     assert list(tmp_path.iterdir()) == [out]
 
 
 def test_a_cluster_gives_the_same_scores_with_s3(log, result, client, s3):
     import s3fs
 
-    found = evaluate(log, client=client, out="s3://logs/evaluation/scores.json", blocks=3)
-    pd.testing.assert_frame_equal(found.scores, result.scores, rtol=1e-3)
+    again = evaluate(log, client=client, out="s3://logs/evaluation/scores.json", blocks=3)
+    pd.testing.assert_frame_equal(again.scores, result.scores, rtol=1e-3)
     storage = s3fs.S3FileSystem(use_listings_cache=False)
     assert storage.find("logs/evaluation") == ["logs/evaluation/scores.json"]
-    assert json.loads(storage.cat("logs/evaluation/scores.json"))["scores"] == found.info["scores"]
+    assert json.loads(storage.cat("logs/evaluation/scores.json"))["scores"] == again.info["scores"]
 
 
 def test_workers_need_not_see_the_file_of_scores(log, result, client, tmp_path, monkeypatch):
@@ -137,8 +137,8 @@ def test_workers_need_not_see_the_file_of_scores(log, result, client, tmp_path, 
             raise InputError("unseen")
 
     monkeypatch.setattr(DaskRunner, "check_visible", check_visible)
-    found = evaluate(log, client=client, out=tmp_path / "scores.json", blocks=3)
-    pd.testing.assert_frame_equal(found.scores, result.scores, rtol=1e-3)
+    again = evaluate(log, client=client, out=tmp_path / "scores.json", blocks=3)
+    pd.testing.assert_frame_equal(again.scores, result.scores, rtol=1e-3)
     assert [path.name for path in tmp_path.iterdir()] == ["scores.json"]
 
 

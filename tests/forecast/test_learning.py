@@ -81,7 +81,7 @@ def test_a_log_of_whole_weeks_is_not_overestimated(shop):
 
 def test_the_sample_and_the_forecast_do_not_depend_on_the_blocks(shop, dense, monkeypatch):
     monkeypatch.setattr(learning, "_SAMPLE_CUSTOMERS", 200)
-    monkeypatch.setattr(learning, "_REHEARSAL_CUSTOMERS", 120)
+    monkeypatch.setattr(learning, "_BACKTEST_CUSTOMERS", 120)
     log, _ = shop(habit=1.0)
     one, many = (fit(log, blocks=blocks, tolerance=1e-8).forecast(10) for blocks in (1, 7))
     assert one.info["rehearsal"] == many.info["rehearsal"]
@@ -128,7 +128,7 @@ def test_a_few_new_customers_are_forecast_from_the_shared_loadings(shop, dense):
 def test_a_wide_catalogue_is_never_held_densely(monkeypatch):
     monkeypatch.setattr(affinity, "MOST_PRODUCTS", 200)
     monkeypatch.setattr(history, "_TILE_CELLS", 2**17)
-    monkeypatch.setattr(learning, "_REHEARSAL_CELLS", 2_000_000)
+    monkeypatch.setattr(learning, "_BACKTEST_CELLS", 2_000_000)
     random = np.random.default_rng(0)
     product = np.concatenate([np.arange(20_000), (20_000 * random.random(20_000) ** 4).astype(int)])
     log = pd.DataFrame({"customer": random.integers(0, 1200, 40_000), "product": product})

@@ -43,11 +43,11 @@ def test_lists_and_totals_are_views_of_one_forecast(model, pairs, new_only, monk
     forecast, pairs = model.forecast(pd.Timedelta(days=28)), pairs[~(pairs["bought"] & new_only)]
     ranked = pairs.sort_values(["customer", "expected"], ascending=[True, False], ignore_index=True)
     wanted = ranked.assign(position=ranked.groupby("customer").cumcount() + 1).query("position <= 40")
-    found = in_order(forecast.top_products(40, new_only=new_only).compute(scheduler="sync"))
-    assert found.columns.tolist() == ["customer", "product", "expected", "position"]
-    assert found["position"].tolist() == wanted["position"].tolist()
-    np.testing.assert_allclose(found["expected"], wanted["expected"], rtol=1e-4)
-    both = found.merge(pairs, on=["customer", "product"], how="left")
+    lists = in_order(forecast.top_products(40, new_only=new_only).compute(scheduler="sync"))
+    assert lists.columns.tolist() == ["customer", "product", "expected", "position"]
+    assert lists["position"].tolist() == wanted["position"].tolist()
+    np.testing.assert_allclose(lists["expected"], wanted["expected"], rtol=1e-4)
+    both = lists.merge(pairs, on=["customer", "product"], how="left")
     np.testing.assert_allclose(both["expected_x"], both["expected_y"], rtol=1e-4)
 
     totals = forecast.product_totals(new_only=new_only)

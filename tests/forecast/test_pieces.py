@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast import affinity
-from dfa_dask.forecast.conditional_logit import Choices
+from dfa_dask.forecast.conditional_logit import ConditionalLogit
 from dfa_dask.forecast.history import History, Sales, exposure
 from dfa_dask.forecast.scores import Score
 
@@ -38,10 +38,10 @@ def test_scores_match_their_definitions_and_add_up(products, new_only):
         Score.of(expected[rows], expected[rows], actual[rows], left_out[rows] if new_only else None)
         for rows in (slice(7), slice(7, None))
     )
-    found = (first + second).measures()
-    assert found["deviance"] == pytest.approx(deviance / actual[~left_out].sum())
-    assert found["ndcg_at_10"] == pytest.approx(np.mean(ndcg))
-    assert found["recall_at_10"] == pytest.approx(np.mean(recall))
+    measures = (first + second).measures()
+    assert measures["deviance"] == pytest.approx(deviance / actual[~left_out].sum())
+    assert measures["ndcg_at_10"] == pytest.approx(np.mean(ndcg))
+    assert measures["recall_at_10"] == pytest.approx(np.mean(recall))
 
 
 def test_no_purchases_give_no_measures():
@@ -67,8 +67,8 @@ def test_weights_are_the_penalised_conditional_maximum():
             (weights - [1, 0]) ** 2
         )
 
-    choices = Choices(np.repeat(np.arange(50), 8), events.ravel().astype(float), np.ones(400))
-    weights, _ = choices.weigh({"a": design[0].ravel(), "b": design[1].ravel()}, {"a": 1.0})
+    logit = ConditionalLogit(np.repeat(np.arange(50), 8), events.ravel().astype(float), np.ones(400))
+    weights, _ = logit.fit({"a": design[0].ravel(), "b": design[1].ravel()}, {"a": 1.0})
     np.testing.assert_allclose(list(weights.values()), minimize(loss, np.zeros(2)).x, atol=1e-4)
 
 
@@ -76,14 +76,14 @@ def test_affinity_is_a_ridge_regression_of_each_leading_product_on_the_others(mo
     monkeypatch.setattr(affinity, "MOST_PRODUCTS", 6)
     counts = np.random.default_rng(0).poisson(np.linspace(0.05, 2, 9), (200, 9))
     history = history_of(counts)
-    found = affinity.Together(history, Sales.of(history)).affinity(3.0)
-    assert found.leading.tolist() == [3, 4, 5, 6, 7, 8]
+    learned = affinity.Together(history, Sales.of(history)).affinity(3.0)
+    assert learned.leading.tolist() == [3, 4, 5, 6, 7, 8]
     bought = (counts[:, 3:] > 0) / np.sqrt((counts[:, 3:] > 0).sum(axis=1, keepdims=True) + 1)
     ridge = 3.0 * np.sum(bought**2) / 200
     for target in range(6):
         others = np.delete(bought, target, axis=1)
         wanted = np.linalg.solve(others.T @ others + ridge * np.eye(5), others.T @ bought[:, target])
-        np.testing.assert_allclose(found.weights[:, target], np.insert(wanted, target, 0), atol=1e-3)
-    scores = affinity.Scorer(found).scores(affinity.ever_bought(history))
+        np.testing.assert_allclose(learned.weights[:, target], np.insert(wanted, target, 0), atol=1e-3)
+    scores = affinity.Scorer(learned).scores(affinity.ever_bought(history))
     assert (scores > 0).all()
     assert (np.diff(scores[:, :3], axis=1) > 0).all()  # the rest follow their number of buyers

@@ -14,7 +14,8 @@ from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.analysis import diagnostics
 from dfa_dask.cli import main
 from dfa_dask.core.links import LINKS
-from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.manifest import Manifest
+from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.report import build_report, sides
@@ -69,7 +70,7 @@ def planted(manifest, *, rank=2, n_customers=40, n_products=30, pooled=False, wi
     )
     sizes = {"rank": rank, "n_customers": len(customers), "n_products": n_products, "n_events": len(product)}
     parts = [{"first_bucket": 0, "customers": len(customers)}]
-    return Fitted(manifest | sizes | {"parts": parts} | facts, shared, [part], Runner())
+    return ModelData(Manifest.from_json(manifest | sizes | {"parts": parts} | facts), shared, [part], Runner())
 
 
 @pytest.fixture
@@ -124,7 +125,7 @@ def test_tables_and_figures_agree_with_the_model(stored):
 @pytest.mark.filterwarnings("error")
 def test_awkward_names_stay_text(manifest):
     fitted = planted(manifest, ids=[f"{name} {at}" for at in range(5) for name in AWKWARD], warnings=AWKWARD[:1])
-    fitted.manifest["columns"]["time"] = "$\\t{$"
+    fitted.manifest.columns["time"] = "$\\t{$"
     labels = np.resize(AWKWARD, 30)
     products = pd.DataFrame({"product": fitted.shared.products, "name": labels, "category": labels})
     customers = pd.DataFrame({"customer": fitted.sources[0].customers, "<b>$\\x$": np.resize(AWKWARD, 40)})
@@ -229,7 +230,7 @@ def test_a_static_model(retail):
 def test_a_pooled_model_shows_intervals_and_counts_its_activity(manifest):
     columns = ("rank", "held_out", "penalty", "ic", "gain", "noise")
     rows = [(1, -9, 0, 18, None, None), (2, -4, 2, 10, 1.0, 0.2), (4, -3, 8, 14, 0.1, 0.3)]
-    selection = [dict(zip(columns, row, strict=True)) for row in rows]
+    selection = [dict(zip(columns, row, strict=True), loglik=-1.0, rounds=5, converged=True) for row in rows]
     fitted = planted(manifest, pooled=True, method="pooled", bandwidth=None, selection=selection, transformed=True)
     report, part, shared = build_report(fitted), fitted.sources[0], fitted.shared
     rates = np.exp(part.factors @ shared.loadings.T + shared.intercept + part.activity[..., None]).sum(axis=0)

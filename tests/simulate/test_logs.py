@@ -43,7 +43,7 @@ def test_the_stored_truth_is_the_truth(remote, tmp_path, monkeypatch):
 def test_overwriting_needs_the_flag_and_leaves_no_old_files(tmp_path):
     write_simulation(RETAIL, tmp_path)
     smaller = replace(RETAIL, customers=10)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         write_simulation(smaller, tmp_path)
     assert load_truth(tmp_path).design == RETAIL
     write_simulation(smaller, tmp_path, overwrite=True)

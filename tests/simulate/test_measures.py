@@ -7,7 +7,7 @@ from scipy.interpolate import make_interp_spline
 
 from dfa_dask import DynamicFactorAnalysis, InputError, Model
 from dfa_dask.core.links import LINKS
-from dfa_dask.core.model_data import Fitted, Part, Shared
+from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.simulate import PaperDesign, RetailDesign, estimation_error, principal_angles, simulate
@@ -30,8 +30,11 @@ def test_error_is_the_integral_of_the_squared_difference(method):
     window = Window(Clock(dated=False), 0.0, 1.0)
     shared = Shared(loadings.index.to_numpy(), loadings.to_numpy(), intercept, np.ones(7), grid, window, LINKS["exp"])
     names = (customers + 1).astype(str)
-    parts = [Part(names[rows], factors[rows], activity[rows]) for rows in (slice(10), slice(10, None))]
-    model = Model(Fitted({}, shared, parts, Runner()))
+    parts = [
+        Part(names[rows], factors[rows], activity[rows] if method == "pooled" else None)
+        for rows in (slice(10), slice(10, None))
+    ]
+    model = Model(ModelData(None, shared, parts, Runner()))
 
     t = np.linspace(0.1, 0.9, 901)
     true = TRUTH.factors(t)[customers] @ TRUTH.loadings.to_numpy()[products].T

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask.simulate import PaperDesign, RetailDesign, simulate
-from dfa_dask.simulate.catalogue import Catalogue
+from dfa_dask.simulate.catalogue import ProductBoxes
 
 BINS = 5
 
@@ -114,7 +114,7 @@ def test_the_catalogue_is_exact_when_boxes_hold_many_products(rank):
     loadings, factors = rng.normal(0, 0.6, (800, rank)), rng.normal(0, 0.8, (30, rank))
     exposure, damping = rng.uniform(2, 8, 30), rng.random(800)
     counts = np.zeros((30, 800))
-    np.add.at(counts, Catalogue(loadings, np.zeros(rank), np.ones(rank)).draw(factors, exposure, damping, rng), 1)
+    np.add.at(counts, ProductBoxes(loadings, np.zeros(rank), np.ones(rank)).draw(factors, exposure, damping, rng), 1)
     assert_poisson(counts, exposure[:, None] * np.exp(factors @ loadings.T - damping))
 
 

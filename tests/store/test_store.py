@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import ConvergenceWarning, DynamicFactorAnalysis, InputError, load_model
-from dfa_dask.engine.solve.rounds import Population
+from dfa_dask.engine.solve.rounds import CustomerSet
 from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.store.folder import FORMAT_VERSION
@@ -74,8 +74,8 @@ def test_models_of_every_released_format_open_whole(version, method):
     score = rows[names].to_numpy() @ loadings[names].iloc[0].to_numpy()
     score = score + rows.get("activity", 0) + loadings.iloc[0].get("intercept", 0)
     days = (model.info["window"]["end"] - model.info["window"]["start"]) / 86400
-    found = [model.rate(customer, loadings.index[0], rows["time"].iloc[0])["rate"][0] for customer in rows["customer"]]
-    np.testing.assert_allclose(found, np.exp(score) / days, rtol=1e-4)
+    rates = [model.rate(customer, loadings.index[0], rows["time"].iloc[0])["rate"][0] for customer in rows["customer"]]
+    np.testing.assert_allclose(rates, np.exp(score) / days, rtol=1e-4)
     history = pd.read_parquet(folder / "history")
     window = model.info["window"]
     history["time"] = pd.to_datetime(window["start"] + history["t"] * days * 86400, unit="s").dt.round("s")
@@ -119,7 +119,7 @@ def test_overwrite_replaces_only_the_models_own_files(other_model, retail_model,
     other_model.save(tmp_path / "m", report=False)
     for name in ("notes.txt", "factors/mine.csv"):
         (tmp_path / "m" / name).write_text("keep")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         retail_model.save(tmp_path / "m")
     retail_model.save(tmp_path / "m", overwrite=True, report=False)
     assert listing(tmp_path / "m") == [
@@ -164,7 +164,7 @@ def test_a_newer_format_is_refused_by_name(stored):
 
 
 def interrupt(estimator, log, out, monkeypatch):
-    real, rounds = Population.round, iter(range(3))
+    real, rounds = CustomerSet.round, iter(range(3))
 
     def round_or_crash(self, parameters):
         if next(rounds, None) is None:
@@ -172,7 +172,7 @@ def interrupt(estimator, log, out, monkeypatch):
         return real(self, parameters)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Population, "round", round_or_crash)
+        patch.setattr(CustomerSet, "round", round_or_crash)
         with pytest.raises(Crash):
             estimator.fit(log, client="serial", out=out)
 
