@@ -102,13 +102,13 @@ class Reader:
 
     def _headers(self, chunk: Chunk, suspects: Mask) -> Mask:
         """The header rows that joining files end to end has left among the events."""
-        found = suspects.copy()
+        is_header = suspects.copy()
         for role in ("time", "customer", "product"):
-            if found.any():
-                values, codes = cells.distinct(chunk.columns[role].filter(found))
+            if is_header.any():
+                values, codes = cells.distinct(chunk.columns[role].filter(is_header))
                 name = simplify(self.columns[role])
-                found[found] = np.array([simplify(str(value)) == name for value in values.to_pylist()])[codes]
-        return found
+                is_header[is_header] = np.array([simplify(str(value)) == name for value in values.to_pylist()])[codes]
+        return is_header
 
     def _fault(self, role: str) -> str:
         if role == "time":
@@ -128,18 +128,18 @@ def _totals(chunk: Chunk, customer: Ids, suspects: Mask) -> Mask:
     """Rows whose customer is "Total", and those that are no event and say so in another column."""
     named = ~cells.flags(pc.ascii_is_decimal(customer.text))
     named[named] = cells.matches(customer.text.filter(named), TOTALS)
-    found = spread(named, customer.codes)
+    is_total = spread(named, customer.codes)
     if suspects.any():
         for column in chunk.columns.values():
             values, codes = cells.distinct(column.filter(suspects))
-            found[suspects] |= cells.matches(cells.as_text(values), TOTALS).take(codes)
-    return found
+            is_total[suspects] |= cells.matches(cells.as_text(values), TOTALS).take(codes)
+    return is_total
 
 
 def _read_baskets(column: pa.Array) -> tuple[NDArray[np.uint64], Mask]:
-    if found := cells.runs(column):
-        hashes, rounded = _read_baskets(found[0])
-        return hashes.repeat(found[1]), rounded.repeat(found[1]) if rounded.any() else np.zeros(len(column), bool)
+    if runs := cells.runs(column):
+        hashes, rounded = _read_baskets(runs[0])
+        return hashes.repeat(runs[1]), rounded.repeat(runs[1]) if rounded.any() else np.zeros(len(column), bool)
     ids = read_ids(column, "basket")
     hashes = hash_text(ids.text)
     hashes[ids.blank] = 0

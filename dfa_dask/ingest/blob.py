@@ -106,7 +106,7 @@ class Blob:
         try:
             if os.path.getsize(self.url) != self.size:
                 raise self.changed()
-            return files.patiently(lambda: open(self.url, "rb"), self.url)
+            return files.retry(lambda: open(self.url, "rb"), self.url)
         except FileNotFoundError:
             raise self.vanished() from None
 
@@ -166,7 +166,7 @@ class _Remote(io.RawIOBase):
         if stop <= start:
             return 0
         try:
-            data = files.patiently(lambda: self.fs.cat_file(self.path, start=start, end=stop), self.blob.url)
+            data = files.retry(lambda: self.fs.cat_file(self.path, start=start, end=stop), self.blob.url)
         except FileNotFoundError:
             raise self.blob.vanished() from None
         if len(data) != stop - start:

@@ -66,10 +66,10 @@ def runs(column: pa.Array) -> tuple[pa.Array, NDArray[np.intp]] | None:
 
 
 def _distinct_by_runs(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]] | None:
-    if not (found := runs(column)):
+    if not (encoded := runs(column)):
         return None
-    values, codes = distinct(found[0])
-    return values, codes.repeat(found[1])
+    values, codes = distinct(encoded[0])
+    return values, codes.repeat(encoded[1])
 
 
 def _distinct_by_table(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]] | None:

@@ -74,7 +74,7 @@ def stamped(names: Sequence[str], row: Sequence[object]) -> frozenset[str]:
     """The columns whose cell holds a date and a time. A date that the row's date columns deny is a dummy."""
     cells = {name: str(cell) for name, cell in zip(names, row, strict=False)}
     days = {
-        name: sorted(int(part) % 100 for part in found.groups()) for name in cells if (found := _DAY.match(cells[name]))
+        name: sorted(int(part) % 100 for part in match.groups()) for name in cells if (match := _DAY.match(cells[name]))
     }
     dates = [day for name, day in days.items() if "date" in simplify(name)]
     return frozenset(
@@ -127,14 +127,14 @@ class Wanted:
             if role == "time":
                 simple = _without_parts_of_dates(simple, table)
             for level in _USUAL[role]:
-                found = [name for name in simple if simple[name] in level]
-                if len(found) > 1:
+                candidates = [name for name in simple if simple[name] in level]
+                if len(candidates) > 1:
                     off = f", or pass --{role} none" if role in OPTIONAL_ROLES else ""
                     raise InputError(
-                        f"Several columns of {table.label} could be the {role}: {listed(found)}. {cure}{off}."
+                        f"Several columns of {table.label} could be the {role}: {listed(candidates)}. {cure}{off}."
                     )
-                if found:
-                    return found[0]
+                if candidates:
+                    return candidates[0]
         if role in OPTIONAL_ROLES:
             return None
         headless = "" if self.score(table.all_names) else " If these are values, add a header row."
@@ -163,23 +163,23 @@ def _without_parts_of_dates(simple: dict[str, str], table: Table) -> dict[str, s
 def _positions(table: Table, name: str) -> list[int]:
     for names in (table.names, table.all_names):
         for form in (str, simplify):
-            if found := [at for at, other in enumerate(names) if form(other) == form(name)]:
-                return found
+            if positions := [at for at, other in enumerate(names) if form(other) == form(name)]:
+                return positions
     return []
 
 
 def find(table: Table, name: str, role: str) -> int:
     """The position of a column, whatever its case or padding."""
-    found = _positions(table, name)
-    if len(found) > 1:
-        raise InputError(f"{table.label} has {len(found)} columns named {name!r}. Rename all but the {role}.")
-    if not found:
+    positions = _positions(table, name)
+    if len(positions) > 1:
+        raise InputError(f"{table.label} has {len(positions)} columns named {name!r}. Rename all but the {role}.")
+    if not positions:
         off = f", or pass --{role} none" if role in OPTIONAL_ROLES else ""
         raise InputError(
             f"{table.label} has no column {name!r} for the {role}. It has {listed(table.all_names)}. "
             f"Give --{role} a column that every file has{off}."
         )
-    return found[0]
+    return positions[0]
 
 
 def bind(tables: Sequence[Table], wanted: Wanted) -> tuple[dict[str, str], list[Table], list[Table]]:

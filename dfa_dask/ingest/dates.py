@@ -123,8 +123,8 @@ def _match(shape: str, order: str) -> re.Match[str] | None:
 
 
 def _month(name: str) -> int | None:
-    found = [at for at, names in enumerate(_MONTHS, 1) if f" {name.lower()}" in f" {names}"]
-    return found[0] if len(found) == 1 else None
+    months = [at for at, names in enumerate(_MONTHS, 1) if f" {name.lower()}" in f" {names}"]
+    return months[0] if len(months) == 1 else None
 
 
 def _seconds(match: re.Match[str], raw: NDArray[np.uint8], starts: NDArray[np.int32]) -> NDArray[np.float64]:

@@ -20,7 +20,7 @@ from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
 from dfa_dask.ingest.sources import Source, open_source
 from dfa_dask.ingest.table import Table, pack
-from dfa_dask.ingest.time_survey import TimeSurvey
+from dfa_dask.ingest.time_inference import TimeInference
 from dfa_dask.ingest.times import check_time_options
 from dfa_dask.runtime.runner import Runner
 
@@ -37,8 +37,8 @@ class Log:
 class Events:
     """A log whose files are listed and whose columns are known. Made by `read_events`; holds no events."""
 
-    def __init__(self, source: Source, survey: TimeSurvey) -> None:
-        self._source, self._survey = source, survey
+    def __init__(self, source: Source, inference: TimeInference) -> None:
+        self._source, self._inference = source, inference
 
     @property
     def columns(self) -> dict[str, str]:
@@ -55,12 +55,12 @@ class Events:
 
     def open(self, runner: Runner) -> Log:
         """Settle what takes all the values to settle, and cut the log into pieces."""
-        skip = self._survey.skip_bad_rows
+        skip = self._inference.skip_bad_rows
         tables = [replace(table, skip_bad_rows=skip) for table in self._source.tables]
         typed = [table for table in tables if cells.is_date(table.type_of("time"))]
         untyped = _pieces([table for table in tables if not cells.is_date(table.type_of("time"))], runner)
         zones = {getattr(table.type_of("time"), "tz", None) for table in typed}
-        times = self._survey.settle(runner, untyped, zones)
+        times = self._inference.settle(runner, untyped, zones)
         return Log(times.clock, _pieces(typed, runner) + untyped, Reader(self.columns, times, skip))
 
     def to_pandas(self) -> pd.DataFrame:
@@ -138,9 +138,9 @@ def read_events(
         if name is not False and not (isinstance(name, str) and name.lower() == "none")
     }
     roles = {role: None if name is None else str(name) for role, name in given.items()}
-    found = open_source(source, Wanted(roles), encoding)
-    if not found.tables:
-        raise InputError(f"The log is empty: there is a header but no rows in {found.label}. Check the export.")
-    if guessed := {role: name for role, name in found.columns.items() if not roles[role]}:
+    opened = open_source(source, Wanted(roles), encoding)
+    if not opened.tables:
+        raise InputError(f"The log is empty: there is a header but no rows in {opened.label}. Check the export.")
+    if guessed := {role: name for role, name in opened.columns.items() if not roles[role]}:
         logging.getLogger("dfa_dask").info(f"Columns guessed: {_describe(guessed)}")
-    return Events(found, TimeSurvey(found.columns["time"], time_format, timezone, skip_bad_rows))
+    return Events(opened, TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows))

@@ -33,12 +33,12 @@ def data_names(names: Sequence[str], place: str) -> list[str]:
 
 def list_blobs(paths: Sequence[files.PathLike]) -> list[Blob]:
     """Each file once, in the order of the paths and then of the names."""
-    found: dict[str, Blob] = {}
+    by_url: dict[str, Blob] = {}
     for path in paths:
         if not str(path):
             raise InputError("The path is empty. Name a file, a folder or a glob.")
-        found |= {blob.url: blob for blob in _list(files.absolute(path))}
-    return list(found.values())
+        by_url |= {blob.url: blob for blob in _list(files.absolute(path))}
+    return list(by_url.values())
 
 
 def _list(url: str) -> list[Blob]:
@@ -62,10 +62,10 @@ def _list(url: str) -> list[Blob]:
             raise InputError(f"{where} is a pipe or a device, but a log is read more than once. Save it first.")
         return None, {path: details}
 
-    folder, found = files.patiently(look, url, _FIRST_ANSWER_SECONDS)
+    folder, entries = files.retry(look, url, _FIRST_ANSWER_SECONDS)
     if folder is None:
-        return [Blob(url, found[path]["size"])]
-    names = {name.removeprefix(folder).lstrip("/"): name for name in sorted(found)}
+        return [Blob(url, entries[path]["size"])]
+    names = {name.removeprefix(folder).lstrip("/"): name for name in sorted(entries)}
     if any(name.startswith(("_delta_log/", ".hoodie/")) for name in names):
         warnings.warn(
             f"{where} is a versioned table, and all its files are read, also those of rows that were since "
@@ -77,17 +77,17 @@ def _list(url: str) -> list[Blob]:
     scheme = url[: url.index("://") + 3] if "://" in url else ""
     blobs = []
     for name in (names[short] for short in data_names(list(names), where)):
-        if found[name].get("islink") and not fs.isfile(name):
+        if entries[name].get("islink") and not fs.isfile(name):
             blobs += _list(name)
         else:
-            blobs.append(Blob(scheme + name, fs.size(name) if found[name].get("islink") else found[name]["size"]))
+            blobs.append(Blob(scheme + name, fs.size(name) if entries[name].get("islink") else entries[name]["size"]))
     if blobs:
         _doubt_copies(blobs)
         return blobs
     bucket = path.partition("/")[0]
-    if url.startswith("s3") and not files.patiently(lambda: fs.exists(bucket), url, _FIRST_ANSWER_SECONDS):
+    if url.startswith("s3") and not files.retry(lambda: fs.exists(bucket), url, _FIRST_ANSWER_SECONDS):
         raise InputError(f"The bucket of {where} does not exist. Create it or correct the name.")
-    if found or files.exists(url):
+    if entries or files.exists(url):
         raise InputError(f"{where} holds no data files. Name a file or a folder with Parquet or CSV in it.")
     raise InputError(f"No such file or folder: {where}. Check the path.")
 
@@ -119,5 +119,5 @@ def _without_models(names: dict[str, str]) -> dict[str, str]:
 def partition_of(url: str) -> tuple[tuple[str, str], ...]:
     """The keys and values of the hive folders above a file."""
     pairs = (folder.partition("=") for folder in url.split("/")[:-1])
-    found = {unquote(key): unquote(value) for key, equals, value in pairs if key and equals}
-    return tuple((key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value) for key, value in found.items())
+    values = {unquote(key): unquote(value) for key, equals, value in pairs if key and equals}
+    return tuple((key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value) for key, value in values.items())

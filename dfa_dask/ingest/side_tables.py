@@ -28,20 +28,20 @@ def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> p
         raise InputError(f"A side table describes a customer or a product, not a {role!r}.")
     if is_frame(source):
         source = _with_ids_in_a_column(source if isinstance(source, pd.DataFrame) else source.compute(), role)
-    found = _open(source, role, encoding)
-    if not found.tables:
-        raise InputError(f"There is a header but no rows in {found.label}. Check the export.")
-    first = found.tables[0]
+    opened = _open(source, role, encoding)
+    if not opened.tables:
+        raise InputError(f"There is a header but no rows in {opened.label}. Check the export.")
+    first = opened.tables[0]
     if isinstance(source, pd.DataFrame):
         ids = pd.concat([_ids(chunk, role, first) for chunk in first.chunks([role])])
         frame = source.iloc[:, [at for at in range(source.shape[1]) if at != first.fields[role]]]
     else:
-        alike = [table for table in found.tables if not table.optional or _same_columns(table, first)]
+        alike = [table for table in opened.tables if not table.optional or _same_columns(table, first)]
         ids, frame = _read_files(alike, role)
     frame = frame.set_axis(pd.Index(ids, name=role, dtype="str"))[ids.notna().to_numpy()]
     if not isinstance(source, pd.DataFrame):
         frame = frame.assign(**{name: _typed(frame[name], first) for name in frame if frame[name].dtype == "str"})
-    return _without_repeats(frame, role, found.label)
+    return _without_repeats(frame, role, opened.label)
 
 
 def read_pairs(source: Any, *, encoding: str | None = None) -> pd.DataFrame:

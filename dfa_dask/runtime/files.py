@@ -1,4 +1,4 @@
-"""Local and remote paths: whole-file writes, patient retries, and messages free of secrets."""
+"""Local and remote paths: whole-file writes, retries, and messages free of secrets."""
 
 import contextlib
 import glob
@@ -42,7 +42,7 @@ def locate(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
         raise InputError(f"Cannot open {redact(url)}: {error}. Use a local path or an s3:// URL.") from None
 
 
-def patiently(action: Callable[[], T], url: str, seconds: float = OUTAGE_SECONDS) -> T:
+def retry(action: Callable[[], T], url: str, seconds: float = OUTAGE_SECONDS) -> T:
     """Run a repeatable storage action, sitting out a brief outage and explaining a refusal."""
     deadline, pause = time.monotonic() + seconds, 0.25
     while True:
@@ -84,7 +84,7 @@ def _refusal(error: Exception, url: str) -> str | None:
 
 def read_bytes(url: str) -> bytes:
     fs, path = locate(url)
-    return patiently(lambda: fs.cat_file(path), url)
+    return retry(lambda: fs.cat_file(path), url)
 
 
 def write_bytes(url: PathLike, data: bytes, *, durable: bool = False) -> None:
@@ -107,7 +107,7 @@ def write_bytes(url: PathLike, data: bytes, *, durable: bool = False) -> None:
                 os.remove(unfinished)
 
     local = isinstance(fs, LocalFileSystem)
-    patiently(write_local if local else lambda: fs.pipe_file(path, data), absolute(url))
+    retry(write_local if local else lambda: fs.pipe_file(path, data), absolute(url))
 
 
 def exists(url: str) -> bool:
@@ -120,30 +120,30 @@ def exists(url: str) -> bool:
             return False
         return True
 
-    return patiently(look, url)
+    return retry(look, url)
 
 
 def file_sizes(url: str) -> dict[str, int]:
     """Every file below a folder, by its name relative to it. A folder that is absent has none."""
     fs, path = locate(url)
     prefix = path.rstrip("/") + "/"
-    found = patiently(lambda: fs.find(path, detail=True), url)
-    return {name.removeprefix(prefix): facts["size"] for name, facts in found.items() if name.startswith(prefix)}
+    entries = retry(lambda: fs.find(path, detail=True), url)
+    return {name.removeprefix(prefix): facts["size"] for name, facts in entries.items() if name.startswith(prefix)}
 
 
 def size_of(url: str) -> int | None:
     fs, path = locate(url)
-    return patiently(lambda: fs.size(path), url) if exists(url) else None
+    return retry(lambda: fs.size(path), url) if exists(url) else None
 
 
 def top_names(url: str) -> list[str]:
     """The names directly inside a folder."""
     fs, path = locate(url)
     try:
-        found = patiently(lambda: fs.ls(path, detail=False), url)
+        names = retry(lambda: fs.ls(path, detail=False), url)
     except (FileNotFoundError, NotADirectoryError):
         return []
-    return sorted(name.rstrip("/").removeprefix(path).strip("/") for name in found)
+    return sorted(name.rstrip("/").removeprefix(path).strip("/") for name in names)
 
 
 def list_files(url: str) -> list[str]:
@@ -155,11 +155,11 @@ def remove(url: str) -> None:
     fs, path = locate(url)
     with contextlib.suppress(FileNotFoundError):
         if isinstance(fs, LocalFileSystem) or not glob.has_magic(path):
-            patiently(lambda: fs.rm(path, recursive=True), url)
+            retry(lambda: fs.rm(path, recursive=True), url)
             return
         # A remote `rm` would take the name for a pattern, and delete its neighbours.
-        for name in patiently(lambda: fs.find(path), url):
-            patiently(partial(fs.rm_file, name), url)
+        for name in retry(lambda: fs.find(path), url):
+            retry(partial(fs.rm_file, name), url)
 
 
 def check_bucket(url: str) -> None:
@@ -167,7 +167,7 @@ def check_bucket(url: str) -> None:
     if url.startswith(("s3://", "s3a://")):
         fs, path = locate(url)
         bucket, _, prefix = path.partition("/")
-        patiently(lambda: fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1), url, 30.0)
+        retry(lambda: fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1), url, 30.0)
 
 
 def read_ranges(urls: list[str], spans: list[tuple[int, int]]) -> list[bytes]:
@@ -176,10 +176,10 @@ def read_ranges(urls: list[str], spans: list[tuple[int, int]]) -> list[bytes]:
     starts, ends = ([span[side] for span in spans] for side in (0, 1))
 
     def read() -> list[bytes]:
-        found = fs.cat_ranges(paths, starts, ends)
-        for item in found:
+        ranges = fs.cat_ranges(paths, starts, ends)
+        for item in ranges:
             if isinstance(item, Exception):
                 raise item
-        return found
+        return ranges
 
-    return patiently(read, urls[0])
+    return retry(read, urls[0])

@@ -173,11 +173,11 @@ class DaskRunner(Runner):
         if new := workers - self._vetted:
             # An expression, since a function of this package might not load on such a worker.
             probe = "__import__('dfa_dask.version').version.identity()"
-            for worker, found in self.client.run(eval, probe, workers=list(new), on_error="return").items():
-                if isinstance(found, OSError):
+            for worker, answer in self.client.run(eval, probe, workers=list(new), on_error="return").items():
+                if isinstance(answer, OSError):
                     continue  # it has just left
-                if found != identity():
-                    theirs = f"dfa-dask {found}" if isinstance(found, str) else "no dfa-dask that loads"
+                if answer != identity():
+                    theirs = f"dfa-dask {answer}" if isinstance(answer, str) else "no dfa-dask that loads"
                     raise InputError(
                         f"Worker {worker} has {theirs}, but this is {identity()}. "
                         "Install the same version on the driver, the scheduler and every worker."

@@ -62,7 +62,7 @@ def _source(design: Design) -> Source:
 def _clear(out: str, overwrite: bool) -> None:
     """Make room for a simulation. Nothing but an earlier simulation is ever deleted."""
     fs, path = files.locate(out)
-    if files.patiently(lambda: fs.isfile(path), out):
+    if files.retry(lambda: fs.isfile(path), out):
         raise InputError(f"{redact(out)} is a file. Name a new or empty folder.")
     found = files.list_files(out)
     if found and not ({MANIFEST, _STARTED} & set(found) and all(map(_OWN_FILE.fullmatch, found))):

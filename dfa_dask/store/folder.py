@@ -35,7 +35,7 @@ def check_destination(folder: str, overwrite: bool) -> None:
     files.check_bucket(folder)
     where = redact(folder)
     fs, path = files.locate(folder)
-    if files.patiently(lambda: fs.isfile(path), folder):
+    if files.retry(lambda: fs.isfile(path), folder):
         raise InputError(f"{where} is a file, and a model is a folder. Choose another --out.")
     names = [name for name in files.top_names(folder) if not _CLUTTER.fullmatch(name)]
     damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)

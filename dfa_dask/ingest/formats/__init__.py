@@ -37,8 +37,8 @@ def find_tables(paths: Sequence[files.PathLike], wanted: Wanted, encoding: str |
         return [replace(table, partition=partition_of(blob.url)) for table in _tables(blob, wanted, encoding)]
 
     with ThreadPoolExecutor(_REMOTE_THREADS) as pool:
-        found = (pool.map if any("://" in blob.url for blob in blobs) else map)(look, blobs)
-        return [blob.url for blob in blobs], [table for tables in found for table in tables if table.names]
+        by_file = (pool.map if any("://" in blob.url for blob in blobs) else map)(look, blobs)
+        return [blob.url for blob in blobs], [table for tables in by_file for table in tables if table.names]
 
 
 def _tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]:

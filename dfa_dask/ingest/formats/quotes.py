@@ -45,9 +45,9 @@ def last_record_end(data: bytes, delimiter: bytes | None, newline: bytes, quoted
         if start:
             unquoted &= np.cumsum(~toggles) > 0
         for run in np.flatnonzero(unquoted)[::-1]:
-            found = data.rfind(newline, ends[run], firsts[run + 1] if run + 1 < len(firsts) else stop)
-            if found >= 0:
-                return found + 1
+            line_end = data.rfind(newline, ends[run], firsts[run + 1] if run + 1 < len(firsts) else stop)
+            if line_end >= 0:
+                return line_end + 1
         if not start:
             return 0 if quoted else data.rfind(newline, 0, firsts[0] if len(firsts) else stop) + 1
         look *= 16

@@ -45,8 +45,8 @@ def split_tables(tables: Sequence[Table], runner: Runner) -> list[Table]:
         if not own or not isinstance(table, TextTable):
             result += table.split()
             continue
-        found = list(itertools.islice(scans, len(own)))
-        valid, invalid = sum(scan.valid for scan in found), sum(scan.invalid for scan in found)
+        own_scans = list(itertools.islice(scans, len(own)))
+        valid, invalid = sum(scan.valid for scan in own_scans), sum(scan.invalid for scan in own_scans)
         if table.encoding == UNSETTLED and invalid > valid:
             table = replace(table, encoding="cp1252")
             guessed.append(table.label)
@@ -57,7 +57,7 @@ def split_tables(tables: Sequence[Table], runner: Runner) -> list[Table]:
                 DataWarning,
                 stacklevel=2,
             )
-        result += _cut(table, found)
+        result += _cut(table, own_scans)
     if guessed:
         more = f" and {len(guessed) - 1} more" if len(guessed) > 1 else ""
         logging.getLogger("dfa_dask").info(

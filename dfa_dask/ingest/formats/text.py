@@ -185,8 +185,8 @@ class TextTable(Table):
         stream.seek(position - 1)
         for at in range(position - 1, position + limits.LINE_BYTES, 4096):
             data = stream.read(4096)
-            if (found := data.find(self.newline)) >= 0 or len(data) < 4096:
-                return at + (found + 1 or len(data))
+            if (line_end := data.find(self.newline)) >= 0 or len(data) < 4096:
+                return at + (line_end + 1 or len(data))
         return position
 
     def _utf8(self, size: int) -> Iterator[tuple[bytes, bool]]:

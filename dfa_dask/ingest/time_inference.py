@@ -112,9 +112,9 @@ def _is_short_date(numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
     return fit
 
 
-def _survey(piece: Piece, job: tuple["TimeSurvey", bool]) -> Votes:
-    survey, peek = job
-    pattern = survey.time_format if survey.time_format and "%" in survey.time_format else None
+def _vote_piece(piece: Piece, job: tuple["TimeInference", bool]) -> Votes:
+    inference, peek = job
+    pattern = inference.time_format if inference.time_format and "%" in inference.time_format else None
     votes = Votes()
     for table in piece.tables:
         for chunk in table.chunks(("time",), peek=peek):
@@ -125,13 +125,13 @@ def _survey(piece: Piece, job: tuple["TimeSurvey", bool]) -> Votes:
                     f"The times of {table.label} are float32, which has rounded values this large. "
                     "Export them again as integers, float64 or dates."
                 )
-            if peek or (votes.spans and survey.is_decisive(votes)):
+            if peek or (votes.spans and inference.is_decisive(votes)):
                 break
     return votes
 
 
 @dataclass(frozen=True)
-class TimeSurvey:
+class TimeInference:
     column: str
     time_format: str | None
     timezone: str | None
@@ -141,12 +141,12 @@ class TimeSurvey:
         """`pieces` hold text or numbers. `zones` are those of the other pieces, whose times are typed.
 
         The first rows of a few pieces mostly leave one format, which reading then holds every value to.
-        Otherwise the survey goes on until one order of dates is left, or through all values.
+        Otherwise the voting goes on until one order of dates is left, or through all values.
         """
         for peek in (True, False):
             votes = Votes(zones=set(zones))
             chosen = pieces[:: len(pieces) // _PEEKED_PIECES + 1] if peek else pieces
-            for some in runner.stream(_survey, chosen, (self, peek)) if pieces else ():
+            for some in runner.stream(_vote_piece, chosen, (self, peek)) if pieces else ():
                 votes.add(some)
                 if not peek and votes.spans and self.is_decisive(votes):
                     break
