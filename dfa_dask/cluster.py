@@ -15,6 +15,8 @@ _LEAST_MEMORY = 500e6  # a worker's imports and compiled kernels take most of th
 # Dask's default makes glibc map and zero fresh pages for every temporary array of a round.
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": "16777216", "MALLOC_TRIM_THRESHOLD_": "134217728"}
 
+_timeouts: dict[Any, float] = {}  # by client, for as long as its `connect` block is open
+
 
 @contextmanager
 def connect(
@@ -39,6 +41,7 @@ def connect(
     address = scheduler or (None if local else dask.config.get("scheduler-address", None))
     with ExitStack() as stack:
         if address:
+            stack.enter_context(_without_client_tracebacks())
             client = _join(address, timeout)
         else:
             cluster = _local_cluster(workers, memory_limit)
@@ -46,7 +49,8 @@ def connect(
             client = Client(cluster, set_as_default=False)
         stack.callback(_close, client)
         _await_workers(client, wait_for_workers, timeout)
-        client.dfa_patience = timeout
+        _timeouts[client] = timeout
+        stack.callback(_timeouts.pop, client)
         logger.info("Dask dashboard: %s", client.dashboard_link)
         yield client
 
@@ -70,7 +74,7 @@ def checked_runner(client: Any) -> DaskRunner:
         raise InputError(f'client must be a distributed.Client, "serial" or None, not {redact(repr(client))}.')
     if client.status != "running":
         raise ClusterError("The Dask client is closed. Pass a running one.")
-    patience = getattr(client, "dfa_patience", PATIENCE_SECONDS)
+    patience = _timeouts.get(client, PATIENCE_SECONDS)
     _await_workers(client, 1, patience)
     runner = DaskRunner(client, patience)
     runner.check_workers()
@@ -86,13 +90,25 @@ def _current_client() -> Any:
         return None
 
 
+@contextmanager
+def _without_client_tracebacks() -> Iterator[None]:
+    """A client logs tracebacks when its scheduler goes away; the error that we raise says it better."""
+
+    # A filter of its own and not a level, so that overlapping blocks may end in any order.
+    def is_critical(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.CRITICAL
+
+    with ExitStack() as stack:
+        for name in ("distributed.client", "distributed.batched"):
+            logging.getLogger(name).addFilter(is_critical)
+            stack.callback(logging.getLogger(name).removeFilter, is_critical)
+        yield
+
+
 def _join(address: str, timeout: float) -> Any:
     from distributed import Client
 
     logger.info("Connecting to %s ...", redact(address))
-    # A client logs tracebacks when its scheduler goes away; the error that we raise says it better.
-    for name in ("distributed.client", "distributed.batched"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
     client = Client.__new__(Client)  # in hand even if it fails to start: left unclosed, it blocks the exit
     try:
         Client.__init__(client, address, timeout=timeout, set_as_default=False)
