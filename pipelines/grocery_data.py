@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask import InputError
-from dfa_dask.runtime import files
-from dfa_dask.runtime.redaction import redact
+from dfa_dask.scripting import Folder, redact
 
 FORMULA = "age + income * children"
 _ORIGINALS = ("transaction_data.csv", "product.csv", "hh_demographic.csv")
@@ -52,10 +51,10 @@ class Grocery:
 
     def export(self, folder: str) -> None:
         """As Parquet, which keeps the order of the covariates' levels."""
-        files.check_bucket(folder)
+        destination = Folder(folder)
         tables = {"transactions": self.transactions(), "products": self.products, "customers": self.customers}
         for name, table in tables.items():
-            files.write_bytes(f"{files.absolute(folder)}/{name}.parquet", table.to_parquet(index=False))
+            destination.write(f"{name}.parquet", table.to_parquet(index=False))
 
 
 def packaged() -> Grocery:
@@ -79,16 +78,20 @@ def packaged() -> Grocery:
 
 def original(folder: str) -> Grocery:
     """Two years, with the paper's preprocessing, which keeps every row whatever its quantity."""
-    sales, products, homes = _find_originals(files.absolute(folder))
-    described = _read(products, ["product_id", "sub_commodity_desc", "curr_size_of_product", "commodity_desc"], "str")
+    download = Folder(folder)
+    sales, products, homes = _find_originals(download)
+    described = _read(
+        download, products, ["product_id", "sub_commodity_desc", "curr_size_of_product", "commodity_desc"], "str"
+    )
     demographics = _read(
+        download,
         homes,
         ["household_key", "age_desc|classification_1", "income_desc|classification_3", "kid_category_desc"],
         "str",
     )
     side_tables = _products(*described), _customers(*demographics)
     household, product, basket, day, clock = _read(
-        sales, ["household_key", "product_id", "basket_id", "day", "trans_time"], "int64"
+        download, sales, ["household_key", "product_id", "basket_id", "day", "trans_time"], "int64"
     )
     time = day + (clock // 100 * 60 + clock % 100) / (24 * 60)  # the clock is HHMM
     return Grocery(
@@ -99,36 +102,36 @@ def original(folder: str) -> Grocery:
     )
 
 
-def _find_originals(folder: str) -> list[str]:
+def _find_originals(folder: Folder) -> list[str]:
     """The download unpacks into nested folders, so the files may lie at any depth."""
-    files.check_bucket(folder)
-    deepest_first = sorted(files.list_files(folder), key=lambda name: -name.count("/"))
-    found = {name.rpartition("/")[2].lower(): f"{folder}/{name}" for name in deepest_first}
-    if absent := [name for name in _ORIGINALS if name not in found]:
+    deepest_first = sorted(folder.names(), key=lambda name: -name.count("/"))
+    paths = {name.rpartition("/")[2].lower(): name for name in deepest_first}
+    if absent := [name for name in _ORIGINALS if name not in paths]:
         raise InputError(
-            f"There is no {' or '.join(absent)} in {redact(folder)}. Download The Complete Journey from "
+            f"There is no {' or '.join(absent)} in {redact(folder.url)}. Download The Complete Journey from "
             "https://www.dunnhumby.com/source-files, unzip it and give that folder to --data."
         )
-    return [found[name] for name in _ORIGINALS]
+    return [paths[name] for name in _ORIGINALS]
 
 
-def _read(url: str, wanted: list[str], dtype: str) -> list[pd.Series]:
+def _read(folder: Folder, path: str, wanted: list[str], dtype: str) -> list[pd.Series]:
     """The wanted columns in order, in either case; "a|b" is a column that the releases name differently."""
+    where = redact(f"{folder.url}/{path}")
     spellings = {spelling: name for name in wanted for spelling in name.split("|")}
     try:
         table = pd.read_csv(
-            io.BytesIO(files.read_bytes(url)),
+            io.BytesIO(folder.read(path)),
             usecols=lambda header: header.strip().lower() in spellings,
             dtype=dtype,
             keep_default_na=False,
             encoding_errors="replace",
         )
     except ValueError as error:
-        raise InputError(f"Cannot read {redact(url)} ({error}). Use the file as dunnhumby publishes it.") from None
-    found = {spellings[header.strip().lower()]: table[header] for header in table}
-    if absent := [name.replace("|", " or ") for name in wanted if name not in found]:
-        raise InputError(f"{redact(url)} has no column {absent[0]}. Use the file as dunnhumby publishes it.")
-    return [found[name] for name in wanted]
+        raise InputError(f"Cannot read {where} ({error}). Use the file as dunnhumby publishes it.") from None
+    columns = {spellings[header.strip().lower()]: table[header] for header in table}
+    if absent := [name.replace("|", " or ") for name in wanted if name not in columns]:
+        raise InputError(f"{where} has no column {absent[0]}. Use the file as dunnhumby publishes it.")
+    return [columns[name] for name in wanted]
 
 
 def _products(ids: pd.Series, kind: pd.Series, size: pd.Series, category: pd.Series) -> pd.DataFrame:
@@ -164,10 +167,10 @@ def _customers(ids: pd.Series, age: pd.Series, income: pd.Series, kids: pd.Serie
 def _band(column: pd.Series, labels: tuple[str, ...], coded_as: str) -> pd.Series:
     """Each value's place among the labels. The newer release gives that place, from 1, instead of the label."""
     places = {text: at for at, label in enumerate(labels) for text in (label, f"{coded_as}{at + 1}")}
-    found = column.str.strip().map(places)
-    if found.isna().any():
+    bands = column.str.strip().map(places)
+    if bands.isna().any():
         raise InputError(
-            f"The demographic column {column.name} holds {column[found.isna()].iloc[0]!r}, where a value such as "
+            f"The demographic column {column.name} holds {column[bands.isna()].iloc[0]!r}, where a value such as "
             f"{labels[1]!r} or '{coded_as}2' belongs. Use the file as dunnhumby publishes it."
         )
-    return found
+    return bands

@@ -4,15 +4,12 @@ from typing import Any
 
 import click
 
-from dfa_dask.cli.exits import run
-from dfa_dask.cli.options import cluster_from, cluster_options
-from dfa_dask.errors import InputError
-from dfa_dask.runtime import files
-from dfa_dask.runtime.progress import logger
+from dfa_dask import InputError
+from dfa_dask.scripting import Folder, cluster_from, cluster_options, run
 from pipelines.simulation import runs, study
 from pipelines.simulation.plot import error_plot
 from pipelines.simulation.study import PUBLISHED_REPLICATIONS, SETTINGS, TABLES
-from pipelines.simulation.tables import LEGEND, METHODS, markdown, summarise
+from pipelines.simulation.tables import HEADING, LEGEND, METHODS, markdown, summarise
 
 SIZES = ("100", "200", "400", "800", "1600")
 SETTING_NAMES = {setting.replace(" ", "-"): setting for setting in SETTINGS}
@@ -54,7 +51,7 @@ def command(out: str, full: bool, replications: int | None, **options: Any) -> N
 
     results = runs.Results(out)
     if work := results.missing(wanted):
-        logger.info("Fitting %d simulated logs; %d are already done", len(work), len(wanted) - len(work))
+        runs.logger.info("Fitting %d simulated logs; %d are already done", len(work), len(wanted) - len(work))
         with cluster_from(options) as client:
             runs.run(work, results, client)
 
@@ -63,10 +60,11 @@ def command(out: str, full: bool, replications: int | None, **options: Any) -> N
         raise InputError("No cell has results. Check --out, and that the tables have these sizes and methods.")
     text = f"{LEGEND}\n{markdown(summary)}"
     click.echo(text)
-    files.write_bytes(f"{out}/tables.md", text.encode())
-    files.write_bytes(f"{out}/tables.csv", summary.to_csv(index=False).encode())
+    folder = Folder(out)
+    folder.write("tables.md", f"{HEADING}\n{text}".encode())
+    folder.write("tables.csv", summary.to_csv(index=False).encode())
     if image := error_plot(summary):
-        files.write_bytes(f"{out}/error.png", image)
+        folder.write("error.png", image)
 
 
 if __name__ == "__main__":

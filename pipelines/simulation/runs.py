@@ -11,26 +11,27 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dfa_dask import ConvergenceWarning, DataWarning, __version__
-from dfa_dask.runtime import files
-from dfa_dask.runtime.progress import logger
+from dfa_dask import ConvergenceWarning, DataWarning
+from dfa_dask.scripting import Folder
 from dfa_dask.simulate import PaperDesign, estimation_error, principal_angles, simulate
+from dfa_dask.version import identity
 from pipelines.simulation import study
 from pipelines.simulation.study import Fit, Work
 
 Record = dict[str, Any]
 SECONDS_BETWEEN_LINES = 10
 
+logger = logging.getLogger("dfa_dask")
 progress = logger.getChild("simulation")
 progress.setLevel(logging.INFO)
 
 
 class Results:
-    """Finished fits. Each release has a folder of its own, so an older solver's results are never reused."""
+    """Finished fits. Each state of the source has a folder of its own, so another solver's results are never reused."""
 
     def __init__(self, out: str) -> None:
-        self.folder = f"{files.absolute(out)}/fits/{__version__}"
-        self.names = set(files.list_files(self.folder))
+        self.folder = Folder(f"{Folder(out).url}/fits/{identity()}")
+        self.names = set(self.folder.names())
 
     def has(self, design: PaperDesign, fit: Fit) -> bool:
         return self._name(design, fit) in self.names
@@ -40,10 +41,10 @@ class Results:
         return {design: fits for design, fits in left.items() if fits}
 
     def get(self, design: PaperDesign, fit: Fit) -> Record:
-        return json.loads(files.read_bytes(f"{self.folder}/{self._name(design, fit)}"))
+        return json.loads(self.folder.read(self._name(design, fit)))
 
     def put(self, design: PaperDesign, fit: Fit, record: Record) -> None:
-        files.write_bytes(f"{self.folder}/{self._name(design, fit)}", json.dumps(record).encode())
+        self.folder.write(self._name(design, fit), json.dumps(record).encode())
         self.names.add(self._name(design, fit))
 
     @staticmethod
@@ -55,9 +56,6 @@ def run(work: Work, results: Results, client: Any) -> None:
     """Fan the logs out over the cluster, in the order given, and store each result as it arrives."""
     from distributed import as_completed
 
-    from dfa_dask.cluster import checked_runner
-
-    checked_runner(client)
     with _restoring():
         futures = {
             client.submit(_replicate_quietly, design, fits, pure=False, priority=-place): design

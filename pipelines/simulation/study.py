@@ -1,6 +1,7 @@
 """The paper's tables: the design behind each cell, the fits it needs, and the published figures."""
 
 import itertools
+import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +9,6 @@ from importlib import resources
 
 import pandas as pd
 
-from dfa_dask.settings import Settings
 from dfa_dask.simulate import PaperDesign
 
 SETTINGS = [f"{signal} {pattern}" for signal in ("S1", "S2") for pattern in ("C1", "C2", "C3")]
@@ -141,8 +141,8 @@ def plan(
 
 def bandwidth(design: PaperDesign) -> float:
     """The paper's rule. Its errors for J > N point to min(N, J) in the place of J, which is used here."""
-    paper = Settings(bandwidth="dependent" if design.dependent else "independent")
-    return paper.bandwidth_for(design.customers, min(design.customers, design.products))
+    size = min(design.customers, design.products)
+    return 0.1 * (size ** (2 / 3)) ** -0.19 if design.dependent else 0.1 * (size / math.log(size) ** 2) ** -0.2
 
 
 def penalty_per_factor(design: PaperDesign) -> float:

@@ -105,6 +105,11 @@ def _line(label: str, size: Any, runs: str, texts: dict[str, str]) -> list[str]:
     return [label, str(size), runs, *(texts.get(setting, "not run") for setting in study.SETTINGS)]
 
 
+HEADING = (
+    "# Simulation tables\n\n"
+    "Written by `python -m pipelines.simulation`; do not edit. N is the number of customers and J of products.\n"
+    "N = 2J unless a title says otherwise, and `runs` counts the replications of each cell.\n"
+)
 LEGEND = (
     "Error and angle cells: our mean ± its standard error / the published mean = **their ratio**.\n"
     "The pooled method is set against the published kernel figure.\n"

@@ -1,13 +1,18 @@
 """The simulation study: its plan, its published figures, and a short run of it."""
 
+import re
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+from dfa_dask import DynamicFactorAnalysis, __version__
+from dfa_dask.simulate import PaperDesign, simulate
 from pipelines.simulation import runs, study
 from pipelines.simulation.__main__ import command
 from pipelines.simulation.study import SETTINGS, TABLES, Fit
-from pipelines.simulation.tables import markdown, summarise
+from pipelines.simulation.tables import HEADING, LEGEND, markdown, summarise
 
 
 def test_every_cell_has_a_published_figure():
@@ -82,3 +87,25 @@ def test_tables_count_misses_and_name_unconverged_fits(tmp_path):
 @pytest.mark.parametrize("flags", ["--tables nonsense", "--sizes 150", "--replications 51"])
 def test_bad_flags_are_usage_errors(flags):
     assert CliRunner().invoke(command, flags.split()).exit_code == 2
+
+
+def test_results_of_other_source_are_not_reused(tmp_path, monkeypatch):
+    design = TABLES["dependent"].design(100, "S1 C1", 0)
+    runs.Results(str(tmp_path)).put(design, Fit(), {})
+    assert runs.Results(str(tmp_path)).has(design, Fit())
+    monkeypatch.setattr(runs, "identity", lambda: f"{__version__}+edited")
+    assert not runs.Results(str(tmp_path)).has(design, Fit())
+
+
+@pytest.mark.parametrize("rule", ["dependent", "independent"])
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
+def test_the_studys_bandwidth_is_the_estimators_rule(rule):
+    design = PaperDesign(customers=24, products=12, dependent=rule == "dependent")
+    model = DynamicFactorAnalysis(rank=1, bandwidth=rule, tolerance=0.1).fit(simulate(design)[0], client="serial")
+    assert model.info["bandwidth"] == study.bandwidth(design)
+
+
+def test_the_page_of_tables_is_in_the_form_that_the_pipeline_writes():
+    page = (Path(__file__).parents[2] / "docs/simulation-tables.md").read_text("utf-8")
+    assert page.startswith(f"{HEADING}\n{LEGEND}\n### ")
+    assert re.findall("^### (.*)", page, re.MULTILINE) == [f"{each.title} (`{name}`)" for name, each in TABLES.items()]
