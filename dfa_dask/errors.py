@@ -1,51 +1,89 @@
 """The errors and warnings that users can catch."""
 
 import re
+import sys
 
-# Options that Python takes as keywords of the same name. A flag that is not here has no keyword.
-_SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "new-only", "constant")
-_VALUED = (
-    *("customer", "product", "time", "quantity", "basket", "time-format", "timezone", "encoding"),
-    *("start", "end", "burn-in", "top-products", "min-events", "method", "rank", "penalty", "bandwidth", "kernel"),
-    *("link", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks"),
-    *("out", "holdout", "horizon", "rule", "top", "customers", "products", "formula"),
-    *("scheduler", "workers", "memory-limit", "wait-for-workers", "timeout"),
-    *("events-per-customer", "basket-size", "mood", "jump-share", "jump-size", "events-per-file"),
-    *("pattern", "signal", "rate"),
+# Flags that Python takes as keywords of the same name. A flag that is not here is shown as it is.
+_READING = (
+    *("customer", "product", "time", "quantity", "basket"),
+    *("time-format", "timezone", "encoding", "skip-bad-rows"),
 )
-_FLAG = re.compile(r"(?<![\w'\"/`-])--([a-z]+(?:-[a-z]+)*)(?:(?<=[a-z]) ('[^']*'|[\w%/+-]+(?:\.\w+)?))?")
+_CLUSTER = ("scheduler", "workers", "memory-limit", "wait-for-workers", "timeout")
+_KEYWORDS = (
+    *_READING,
+    *_CLUSTER,
+    *("start", "end", "burn-in", "top-products", "min-events", "method", "rank", "penalty", "bandwidth", "kernel"),
+    *("link", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
+    *("holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
+)
+_SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "new-only")
+# These surface in calls such as `fit` that do not take them, so the message says which function does.
+_TAKEN_BY = dict.fromkeys(_READING, "read_events") | dict.fromkeys(_CLUSTER, "dfa_dask.cluster.connect")
+# The words after a flag that are its value, and not the rest of the sentence.
 _WORD_VALUES = {
     "method": r"kernel|static|pooled|retail",
     "penalty": r"calibrated|independent|dependent",
+    "rank": r"\d+(?:[-,]\d+)+",
     "time-format": r"dmy|mdy|ymd|epoch|epoch-ms|excel|number",
-    "timezone": r"UTC|\w+/[\w/+-]+",
+    "timezone": r"[A-Z+-].*",
     "encoding": r"\w+-?\d[\w-]*",
-    "holdout": r"\d+[a-z]+",
-    "memory-limit": r"\d+[A-Za-z]+",
+    "holdout": r"[\d.]+[A-Za-z]+",
+    "memory-limit": r"[\d.]+[A-Za-z]+",
 }
 
+_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)"""
+_PATH = r"(?:\w+:/|[A-Z]:\\|/).*?(?=[.,:] |$)"  # it may hold spaces, so it runs to the end of its clause
+_WORD = r"(?!--)[\w/+-]+(?:[.,:]\w+)*"
+_TOKEN = re.compile(
+    rf"(?<![^\s(\[])(?:{_QUOTED}|{_PATH}|`[^`]*`"  # the user's own text, or a command to run
+    rf"|--(?P<flag>[a-z]+(?:-[a-z]+)*)(?![\w/=-]|\.\w)(?: (?P<value>{_QUOTED}|{_WORD})(?: or (?P<other>{_WORD}))?)?)"
+)
 
-def _as_keyword(match: re.Match[str]) -> str:
-    flag, word = match[1], match[2]
-    name, rest = flag.replace("-", "_"), "" if word is None else f" {word}"
+
+def _literal(flag: str, word: str | None) -> str | None:
+    """A flag's value as Python, or None if the word is not one."""
+    if word is None or re.fullmatch(rf"{_QUOTED}|-?\d+(\.\d+)?(e-?\d+)?", word):
+        return word
+    if word == "none" and flag in ("quantity", "basket"):
+        return "False"
+    return repr(word) if flag in _WORD_VALUES and re.fullmatch(_WORD_VALUES[flag], word) else None
+
+
+def _as_keyword(token: re.Match[str]) -> str:
+    flag, value, other = token["flag"], token["value"], token["other"]
+    if flag not in (*_KEYWORDS, "out"):
+        return token[0]
+    name, rest = flag.replace("-", "_"), token[0].removeprefix(f"--{flag}")
+    if flag == "out":  # `out` in some calls and `path` in others
+        return ("the output" if token.string.endswith(("for ", "of "), 0, token.start()) else "output path") + rest
     if flag in _SWITCHES:
         return f"{name}=True{rest}"
-    if flag not in _VALUED:
-        return match[0]
-    if word is not None and re.fullmatch(r"'.*'|-?\d+(\.\d+)?", word):
-        return f"{name}={word}"
-    if word == "none" and flag in ("quantity", "basket"):
-        return f"{name}=False"
-    if word is not None and flag in _WORD_VALUES and re.fullmatch(_WORD_VALUES[flag], word):
-        return f"{name}={word!r}"
-    return f"`{name}`{rest}"
+    if (literal := _literal(flag, value)) is None:
+        return f"`{name}`{rest}"
+    return f"{name}={literal}" + (f" or {_literal(flag, other) or other}" if other else "")
+
+
+def _with_keywords(message: str) -> str:
+    flags = [token["flag"] for token in _TOKEN.finditer(message)]
+    for function in dict.fromkeys(_TAKEN_BY[flag] for flag in flags if flag in _TAKEN_BY):
+        names = [f"`{flag.replace('-', '_')}`" for flag in dict.fromkeys(flags) if _TAKEN_BY.get(flag) == function]
+        message += f" ({function} takes {' and '.join(names)}.)"
+    return _TOKEN.sub(_as_keyword, message)
 
 
 class _NamesOptions(Exception):
     """A message is written once, with flags. Python users read it with keywords, as in `min_events=5`."""
 
+    def __init__(self, *args: object) -> None:
+        # A message that quotes the error being handled got its keywords: put its flags back.
+        if isinstance(handled := sys.exception(), _NamesOptions):
+            args = tuple(
+                arg.replace(str(handled), with_flags(handled)) if isinstance(arg, str) else arg for arg in args
+            )
+        super().__init__(*args)
+
     def __str__(self) -> str:
-        return _FLAG.sub(_as_keyword, with_flags(self))
+        return _with_keywords(with_flags(self))
 
 
 def with_flags(error: BaseException | str) -> str:

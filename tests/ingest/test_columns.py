@@ -46,7 +46,7 @@ def test_a_time_with_its_date_beats_the_date_alone():
 
 
 def test_a_day_of_the_month_is_not_taken_for_the_time():
-    with pytest.raises(InputError, match=r"No time column.*--time"):
+    with pytest.raises(InputError, match=r"No time column.*`time`"):
         guess("user,sku,year,month,day")
 
 
@@ -57,7 +57,7 @@ def test_the_guess_is_printed(caplog):
 
 
 def test_a_tie_lists_the_candidates_and_a_flag_settles_it():
-    with pytest.raises(InputError, match=r"'customer_id', 'user_id'.*--customer"):
+    with pytest.raises(InputError, match=r"'customer_id', 'user_id'.*`customer`"):
         guess("customer_id,user_id,sku,day")
     assert guess("customer_id,user_id,sku,day", customer="USER ID")["customer"] == "user_id"
 
@@ -75,7 +75,7 @@ def test_optional_columns_can_be_switched_off(off):
 @pytest.mark.parametrize(
     ("header", "options", "message"),
     [
-        ("who,sku,day", {}, "No customer column.*'who', 'sku', 'day'.*--customer"),
+        ("who,sku,day", {}, "No customer column.*'who', 'sku', 'day'.*`customer`"),
         ("user,sku,day", {"basket": "trip"}, "no column 'trip'"),
         ("user,sku,day", {"customer": "sku", "product": "sku"}, "both customer and product"),
         ("user,sku,sku,day", {}, "2 columns named 'sku'"),
@@ -90,7 +90,7 @@ def test_refusals(header, options, message):
 def test_a_file_that_lacks_a_column_is_named(poorer, write, tmp_path):
     write("user,sku,day,qty\n1,2,3,4\n", "m.csv")
     write("user,sku,day\n1,2,3\n", poorer)
-    with pytest.raises(InputError, match=f"{poorer} has no column 'qty'.*--quantity none"):
+    with pytest.raises(InputError, match=f"{poorer} has no column 'qty'.*quantity=False"):
         read_events(tmp_path)
 
 

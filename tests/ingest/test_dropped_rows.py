@@ -57,7 +57,7 @@ def test_a_basket_is_the_same_in_any_file_and_type(write, read, tmp_path):
 def test_a_malformed_row_far_into_a_file(bad, shown, pack, write, read, tiny_pieces):
     before = "Title\n\n" + HEADER + '1,"two\nlines",2020-01-01,1\n\n' + GOOD * 200
     path = write(pack(before + bad + "\n" + GOOD * 100))
-    with pytest.raises(InputError, match=f"log.csv, line 207: .*{shown}.*--skip-bad-rows"):
+    with pytest.raises(InputError, match=f"log.csv, line 207: .*{shown}.*skip_bad_rows=True"):
         read(path)
     frame = read(path, skip_bad_rows=True)
     assert (len(frame), frame.attrs["dropped"]) == (301, {"malformed": 1})

@@ -131,9 +131,9 @@ def test_files_may_differ_in_format_order_and_types(write, rows, tmp_path):
 def test_another_code_page_can_be_named(write, rows):
     path = write("customer,product,day\n1,Żubrówka,3\n", encoding="cp1250")
     assert rows(path, encoding="windows-1250") == [("1", "Żubrówka", 3)]
-    with pytest.raises(InputError, match=r"line 2.*--encoding"):
+    with pytest.raises(InputError, match=r"line 2.*`encoding`"):
         rows(path, encoding="utf-8")
-    with pytest.raises(InputError, match="Unknown --encoding"):
+    with pytest.raises(InputError, match="Unknown encoding="):
         rows(path, encoding="klingon")
 
 

@@ -79,7 +79,7 @@ def test_as_ids_takes_one_id_or_none():
 @pytest.mark.parametrize("rounded", ["9.94E+14", "9,94E+14", "1e+15"])
 def test_rounded_ids_are_refused_only_where_used(rounded, write, read):
     path = write(f"user;sku;day;basket\n1;2;3;4\n1;2;3;{rounded}\n")
-    with pytest.raises(InputError, match=r"line 3: column 'basket'.*spreadsheet.*--basket none") as refusal:
+    with pytest.raises(InputError, match=r"line 3: column 'basket'.*spreadsheet.*basket=False") as refusal:
         read(path)
     assert rounded in str(refusal.value)
     with pytest.raises(InputError, match="line 3: column 'basket'"):

@@ -152,7 +152,7 @@ def test_the_last_value_of_the_last_file_settles_the_order(last, month, write, r
 )
 def test_ambiguous_dates_ask_for_the_format(form, meant, write, read):
     path = write(log("12/1/2010 8:26", "12/2/2010 9:00"))
-    with pytest.raises(InputError, match=r"12/1/2010 8:26.*--time-format dmy.*--time-format mdy"):
+    with pytest.raises(InputError, match=r"12/1/2010 8:26.*time_format='dmy'.*time_format='mdy'"):
         read(path)
     assert read(path, time_format=form)["time"][0] == pd.Timestamp(meant + " 08:26")
 
@@ -182,7 +182,7 @@ def test_files_in_opposite_orders_are_never_mixed(write, read, tmp_path):
     ],
 )
 def test_numbers_with_two_meanings_ask_for_the_format(written, form, meant, write, read):
-    with pytest.raises(InputError, match="--time-format"):
+    with pytest.raises(InputError, match="time_format"):
         read(write(log(*written)))
     assert read(write(log(*written)), time_format=form)["time"][1] == meant
 
@@ -198,7 +198,7 @@ def test_offsets_that_change_with_daylight_saving(write, read):
 
 def test_wall_clock_times_take_the_given_zone(write, read):
     path = write(log("2021-07-01 12:00", "2021-03-28 02:30", "2021-10-31 02:30", "2021-12-01 12:00Z"))
-    with pytest.raises(InputError, match=r"line 2.*--timezone"):
+    with pytest.raises(InputError, match=r"line 2.*`timezone`"):
         read(path)
     meant = pd.to_datetime(["2021-07-01 10:00", "2021-03-28 01:00", "2021-10-31 00:30", "2021-12-01 12:00"], utc=True)
     assert list(read(path, timezone="Europe/Berlin")["time"]) == list(meant)
@@ -218,10 +218,10 @@ def test_dates_and_counts_do_not_mix(write, read, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"timezone": "Mars/Olympus"}, "Unknown --timezone"),
+        ({"timezone": "Mars/Olympus"}, "Unknown timezone='Mars/Olympus'"),
         ({"timezone": "UTC"}, "needs dates"),
-        ({"time_format": "DD/MM/YYYY"}, "Cannot use --time-format"),
-        ({"time_format": "%Y %Q"}, "Cannot use --time-format"),
+        ({"time_format": "DD/MM/YYYY"}, "Cannot use time_format="),
+        ({"time_format": "%Y %Q"}, "Cannot use time_format="),
         ({"time_format": "%Y-%m"}, "line 2.*dates like %Y-%m"),
     ],
 )
