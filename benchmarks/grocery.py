@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.timing import process_seconds, unit_seconds
+from benchmarks.timing import process_seconds
 from dfa_dask import load_model
 
 TARGET_LOGLIK = -934_400  # the optimum that the authors' program reaches at rank 3 with M = 16
@@ -48,13 +48,11 @@ def optimum() -> dict[str, Any]:
         flags = "--rank", 3, "--bound", 16
         cold, *warm = (_fit_seconds(folder, *flags, NUMBA_CACHE_DIR=f"{folder}/cache") for _ in range(4))
         info = load_model(f"{folder}/model").info
-    unit, seconds = unit_seconds(), statistics.median(warm)
+    seconds = statistics.median(warm)
     return {
         "size": [info["n_customers"], info["n_products"], info["n_events"]],
         "loglik": info["selection"][0]["loglik"],
-        "unit_seconds": unit,
         "seconds": seconds,
-        "units": seconds / unit,
         "first_run_extra_seconds": cold - seconds,
         "stages": info["seconds"],
     }
@@ -64,16 +62,18 @@ def pipeline() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         _fit_seconds(folder, "--rank", "3-4", "--top-products", 1000, "--tolerance", 0.01)  # warms the compiled kernels
         seconds = process_seconds("pipelines.grocery", "--out", f"{folder}/grocery")
-        return {"seconds": seconds, "units": seconds / unit_seconds(), "rank": load_model(f"{folder}/grocery").rank}
+        return {"seconds": seconds, "rank": load_model(f"{folder}/grocery").rank}
 
 
 def pooled() -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    figures: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder:
         _fit_seconds(folder, "--rank", 3, "--method", "pooled", "--tolerance", 0.01)  # warms the compiled kernels
         for method, rank in (("kernel", 3), ("pooled", 3), ("pooled", 16)):
             seconds = _fit_seconds(folder, "--rank", rank, "--method", method)
             info = load_model(f"{folder}/model").info
             fitting = info["seconds"]["Fitting all customers"]
-            found[f"{method}_{rank}"] = {"seconds": seconds, "fitting": fitting, "converged": info["converged"]}
-    return found | {f"{key}_ratio": found["pooled_3"][key] / found["kernel_3"][key] for key in ("seconds", "fitting")}
+            figures[f"{method}_{rank}"] = {"seconds": seconds, "fitting": fitting, "converged": info["converged"]}
+    return figures | {
+        f"{key}_ratio": figures["pooled_3"][key] / figures["kernel_3"][key] for key in ("seconds", "fitting")
+    }

@@ -1,4 +1,4 @@
-"""Clocks, and the unit that makes times comparable between machines."""
+"""Clocks for calls and for whole processes."""
 
 import os
 import subprocess
@@ -6,8 +6,6 @@ import sys
 import time
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
@@ -27,15 +25,3 @@ def process_seconds(*arguments: Any, **environment: str) -> float:
     if done.returncode:
         raise RuntimeError(done.stderr)
     return seconds
-
-
-def unit_seconds(cells: int = 1984 * 2000 * 31) -> float:
-    """One NumPy float64 exp over all the grocery fit's cells, in cache-sized pieces."""
-    piece = np.random.default_rng(0).normal(-2, 1, 2**14)
-    out = np.empty_like(piece)
-
-    def sweep() -> None:
-        for _ in range(cells // len(piece)):
-            np.exp(piece, out=out)
-
-    return best_of(3, sweep)
