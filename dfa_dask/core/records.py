@@ -8,8 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+class _Sized:
+    def __sizeof__(self) -> int:
+        """Dask reads this to decide what to move and what to spill."""
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
+
+
 @dataclass(frozen=True, eq=False)
-class Parameters:
+class Parameters(_Sized):
     """All that customers share. The fields' names are those of the stored arrays, so they must not change."""
 
     loadings: NDArray[np.float64]  # products x rank, before rotation
@@ -27,7 +33,7 @@ class Parameters:
 
 
 @dataclass(frozen=True, eq=False)
-class Summable:
+class Summable(_Sized):
     """Statistics that add up across blocks, field by field. A field may be None in all of them."""
 
     def __add__(self, other: Self) -> Self:

@@ -156,12 +156,6 @@ def _missing_pairs(job: Job, missing: pd.DataFrame | None, blocks: Blocks) -> Mi
 
 def _given_start(frame: Any, products: NDArray[np.object_], settings: Settings, method: Method) -> Parameters:
     loadings = frame.set_axis(as_ids(frame.index)).reindex(products).to_numpy(dtype=np.float64)
-    if settings.rank != (loadings.shape[1],) or not np.isfinite(loadings).all():
-        raise InputError(
-            "start_loadings needs the kernel or static method, a single rank with one column for each factor, "
-            "and a row of numbers for every product of the fit."
-        )
-    start = method.start_from(loadings)
-    if np.linalg.matrix_rank(loadings) < loadings.shape[1]:
-        raise InputError("The columns of start_loadings are linearly dependent, and a fit cannot leave such a start.")
-    return start
+    if settings.rank != (loadings.shape[1],):
+        raise InputError("start_loadings needs a single rank, with one column for each factor.")
+    return method.start_from(loadings)
