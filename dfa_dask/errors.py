@@ -13,7 +13,7 @@ _KEYWORDS = (
     *_READING,
     *_CLUSTER,
     *("start", "end", "burn-in", "top-products", "min-events", "method", "rank", "penalty", "bandwidth", "kernel"),
-    *("link", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
+    *("link", "period", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
     *("holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
 )
 _SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "new-only")
@@ -27,6 +27,7 @@ _WORD_VALUES = {
     "time-format": r"dmy|mdy|ymd|epoch|epoch-ms|excel|number",
     "timezone": r"[A-Z+-].*",
     "encoding": r"\w+-?\d[\w-]*",
+    "period": r"[\d.]+[A-Za-z]+",
     "holdout": r"[\d.]+[A-Za-z]+",
     "memory-limit": r"[\d.]+[A-Za-z]+",
 }

@@ -67,7 +67,7 @@ class Model:
     def selection(self) -> pd.DataFrame:
         """One row for each candidate rank."""
         rows = [row.as_json() for row in self._held.manifest.selection]
-        return pd.DataFrame(rows).astype({"gain": float, "noise": float})
+        return pd.DataFrame(rows).astype(dict.fromkeys(("penalty", "ic", "gain", "noise"), float))
 
     @property
     def grid(self) -> NDArray[np.float64]:
@@ -105,6 +105,14 @@ class Model:
         Returns the columns `customer`, `product`, `time` and `rate`. Times must lie in the window.
         """
         return views.rate_frame(self._data, customers, products, times)
+
+    def calendar(self, products: Any = None) -> pd.DataFrame:
+        """A retail model's calendar: a row for each period and each of these products, by default all.
+
+        Returns the columns `product`, `time` (when the period begins), `purchases`, and `lift`: the product's
+        smoothed share of the shop's sales, over its share in the whole window.
+        """
+        return views.calendar_frame(self._held.shared, products)
 
     def report(self, *, products: Any = None, customers: Any = None, formula: str | None = None) -> "Report":
         """The tables, figures and page that explain the factors.

@@ -19,10 +19,10 @@ class Settings(Options):
 
     def __post_init__(self) -> None:
         _one_of("method", self.method, tuple(METHODS))
-        defaults = method_named(self.method).defaults
+        method = method_named(self.method)
         for field in fields(Options):
             if not given(value := getattr(self, field.name)):
-                object.__setattr__(self, field.name, defaults.get(field.name, plain(value)))
+                object.__setattr__(self, field.name, method.defaults.get(field.name, plain(value)))
         _one_of("kernel", self.kernel, KERNELS)
         if not hasattr(self.link, "log_rate"):
             _one_of("link", self.link, LINK_NAMES)
@@ -33,7 +33,7 @@ class Settings(Options):
                 f"A stored model would take a link named {self.link.name!r} for the built-in one. Rename it."
             )
         checked = {
-            "rank": _ranks(self.rank),
+            "rank": _ranks(self.rank, method.lowest_rank),
             "penalty": _rule("penalty", self.penalty, ("calibrated", *PAPER_RULES), 0, math.inf),
             "bandwidth": _rule("bandwidth", self.bandwidth, PAPER_RULES, 1e-4, 0.45),
             "grid": _whole("grid", self.grid, 2, MAX_GRID),
@@ -51,15 +51,17 @@ class Settings(Options):
 
     def as_json(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(Settings)}
-        for name in ("start", "end"):
+        for name in ("start", "end", "period"):
             if values[name] is not None:
                 values[name] = float(values[name]) if isinstance(values[name], numbers.Real) else str(values[name])
+        if values["period"] is None:  # so that methods without one store the settings that they always have
+            del values["period"]
         link = getattr(self.link, "name", self.link)
         return {**values, "rank": list(self.rank), "link": link, "missing": self.missing is not None}
 
     def bandwidth_for(self, n_customers: int, n_products: int) -> float:
         """The bandwidth that a log of this size would be fitted with."""
-        bandwidth = method_named(self.method).solver(self, n_customers, n_products).bandwidth
+        bandwidth = method_named(self.method).footprint(self, n_customers, n_products).bandwidth
         if bandwidth is None:
             raise InputError(f"The {self.method} method has no bandwidth.")
         return bandwidth
@@ -92,7 +94,7 @@ def _whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def _ranks(value: Any) -> tuple[int, ...]:
+def _ranks(value: Any, lowest: int) -> tuple[int, ...]:
     """Candidates from 3, range(1, 6), or text such as `1-5` and `2,4,8`."""
     if isinstance(value, str):
         spans = [re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part) for part in value.split(",")]
@@ -100,7 +102,7 @@ def _ranks(value: Any) -> tuple[int, ...]:
         if len(ends) < len(spans) or any(first > last for first, last in ends):
             raise InputError(f"--rank cannot be {value!r}. Write one rank (3), a range (1-5) or a list (2,4,8).")
         value = (rank for first, last in ends for rank in range(first, last + 1))
-    ranks = {_whole("rank", rank, 1, MAX_RANK) for rank in (value if hasattr(value, "__iter__") else [value])}
+    ranks = {_whole("rank", rank, lowest, MAX_RANK) for rank in (value if hasattr(value, "__iter__") else [value])}
     if not ranks:
         raise InputError("--rank names no candidate. Give at least one rank, such as 3 or 1-5.")
     return tuple(sorted(ranks))

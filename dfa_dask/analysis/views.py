@@ -9,10 +9,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData, Part, Shared, bucket_of, on_part
-from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import as_ids, hash_text
+from dfa_dask.methods import method_named
 from dfa_dask.runtime.runner import Opaque
+from dfa_dask.store.calendar_table import calendar_table
 from dfa_dask.store.tables import factors_table
 
 _MOST_RATES = 10**8
@@ -28,7 +29,10 @@ def factor_frame(model: ModelData) -> Any:
     shared, layout = model.shared, model.shared.layout
     paths = np.zeros((0, len(shared.grid), shared.loadings.shape[1]), np.float32)
     nobody = Part(
-        np.empty(0, object), paths, paths[..., 0] if layout.activity else None, paths if layout.errors else None
+        np.empty(0, object),
+        paths,
+        np.zeros(paths.shape[:2], np.float32) if layout.activity else None,
+        paths if layout.errors else None,
     )
     return dd.from_delayed(lazy_map(model, _frame), meta=_frame(nobody, shared), verify_meta=False)
 
@@ -52,11 +56,19 @@ def rate_frame(model: ModelData, customers: Any, products: Any, times: Any) -> p
     if len(customers) * len(products) * len(t) > _MOST_RATES:
         raise InputError(f"That is over {_MOST_RATES:,} rates. Ask for fewer customers, products or times at once.")
     columns = positions(shared.products, products, "product")
-    terms = CustomerTerms.of(select(model, customers)).interpolated(shared.interpolation(t))
-    rate = rates(shared, terms, columns).transpose(0, 2, 1) / window.days
+    rate = (
+        method_named(shared.method).rater(shared)(select(model, customers), t, columns).transpose(0, 2, 1) / window.days
+    )
     names = ["customer", "product", "time"]
     index = pd.MultiIndex.from_product([customers, products, window.clock.to_times(numbers)], names=names)
     return pd.DataFrame({"rate": rate.ravel()}, index=index).reset_index()
+
+
+def calendar_frame(shared: Shared, products: Any) -> pd.DataFrame:
+    if shared.calendar is None:
+        raise InputError(f"The {shared.method} method has no calendar. Fit with --method retail.")
+    wanted = shared.products if products is None else as_ids(products)
+    return calendar_table(shared, positions(shared.products, wanted, "product")).to_pandas()
 
 
 def positions(known: NDArray[np.object_], wanted: NDArray[np.object_], role: str) -> NDArray[np.intp]:
@@ -74,21 +86,14 @@ def parts_of(model: ModelData, customers: NDArray[np.object_]) -> list[int]:
 
 
 def select(model: ModelData, customers: NDArray[np.object_]) -> Part:
-    """The paths of these customers, in their order."""
-    subsets = list(model.map(_subset, customers, only=parts_of(model, customers)))
-    names, factors, activity = (
-        None if getattr(subsets[0], field) is None else np.concatenate([getattr(part, field) for part in subsets])
-        for field in ("customers", "factors", "activity")
-    )
-    assert names is not None
-    assert factors is not None
-    rows = positions(names, customers, "customer")
-    return Part(customers, factors[rows], None if activity is None else activity[rows])
+    """These customers, in their order, with all that their rates need."""
+    history = model.shared.layout.calendar
+    part = Part.join(list(model.map(_subset, customers, history=history, only=parts_of(model, customers))))
+    return part.take(positions(part.customers, customers, "customer"))
 
 
 def _subset(part: Part, shared: Shared, wanted: NDArray[np.object_]) -> Part:
-    rows = pd.Index(part.customers, dtype=object).isin(wanted)
-    return Part(part.customers[rows], part.factors[rows], None if part.activity is None else part.activity[rows])
+    return part.take(np.flatnonzero(pd.Index(part.customers, dtype=object).isin(wanted)))
 
 
 def lazy_map(model: ModelData, function: Any, *args: Any, history: bool = False) -> list[Any]:

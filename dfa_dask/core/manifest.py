@@ -11,13 +11,13 @@ from dfa_dask.errors import ConvergenceWarning, DataWarning
 
 @dataclass(frozen=True, kw_only=True)
 class RankRow:
-    """One candidate rank. `gain` and `noise` are of the step up to it, so the first has neither."""
+    """One candidate rank. With a penalty, `gain` is of the step up to it; without one, it is over rank 0."""
 
     rank: int
     loglik: float
     held_out: float | None = None
-    penalty: float
-    ic: float
+    penalty: float | None
+    ic: float | None
     gain: float | None
     noise: float | None
     rounds: int
@@ -25,6 +25,22 @@ class RankRow:
 
     def as_json(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if key != "held_out" or value is not None}
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What a term adds to the log probability of a held-out purchase, beyond the terms before it."""
+
+    term: str
+    gain: float
+    se: float
+
+
+@dataclass(frozen=True)
+class FactorStability:
+    factor: int  # from 1
+    correlation: float  # of its loadings in two halves of the customers
+    stable: bool
 
 
 @dataclass(frozen=True)
@@ -71,6 +87,9 @@ class Manifest:
     warnings: tuple[FitWarning, ...]
     seconds: Mapping[str, float]
     parts: tuple[PartEntry, ...]
+    gains: tuple[Gain, ...] = ()
+    stability: tuple[FactorStability, ...] = ()
+    learned: Mapping[str, float] = field(default_factory=dict)
     transformed: bool = False
     files: Mapping[str, FileEntry] | None = None  # None until the model is stored
     data_folder: str | None = None  # set only while a model replaces another
@@ -104,6 +123,9 @@ class Manifest:
             warnings=_typed_warnings(stored.get("warnings", []), selection, transformed),
             seconds=stored.get("seconds", {}),
             parts=tuple(_record(PartEntry, part) for part in stored["parts"]),
+            gains=tuple(_record(Gain, row) for row in stored.get("gains", ())),
+            stability=tuple(_record(FactorStability, row) for row in stored.get("stability", ())),
+            learned=stored.get("learned", {}),
             transformed=transformed,
             files=_file_entries(stored["files"]) if "files" in stored else None,
             data_folder=stored.get("data_folder"),
@@ -128,9 +150,12 @@ class Manifest:
             "window": self.window.as_json(),
             "warnings": [warning.message for warning in self.warnings],
             "parts": [asdict(part) for part in self.parts],
+            "gains": [asdict(row) for row in self.gains],
+            "stability": [asdict(row) for row in self.stability],
             "files": files,
         }
-        return {key: value for key, value in entries.items() if value or key not in _OPTIONAL}
+        absent = _OPTIONAL if self.gains else (*_OPTIONAL, "gains", "stability", "learned")
+        return {key: value for key, value in entries.items() if value or key not in absent}
 
 
 _OPTIONAL = ("transformed", "files", "data_folder")

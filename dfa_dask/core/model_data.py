@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.links import Link
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.purchases import Purchases
@@ -29,6 +30,17 @@ def time_average(paths: NDArray[np.floating]) -> NDArray[np.float64]:
     return np.einsum("nq...,q->n...", paths, weights / weights.sum())
 
 
+def mean_over_events(
+    paths: NDArray[np.floating], grid: NDArray, owner: NDArray, t: NDArray, weight: ArrayLike = 1.0
+) -> NDArray[np.float64]:
+    """Each path's mean over the times of its customer's events, since between them it says little about taste."""
+    count, points = paths.shape[:2]
+    place, mass = np.interp(t, grid, np.arange(points)), np.full((count, points), 1e-12)
+    for point, part in ((np.floor(place), 1 - place % 1), (np.ceil(place), place % 1)):
+        mass += np.bincount(owner * points + point.astype(int), weight * part, mass.size).reshape(mass.shape)
+    return np.einsum("nq,nqr->nr", mass / mass.sum(axis=1, keepdims=True), paths)
+
+
 @dataclass(frozen=True)
 class Layout:
     """What a model holds beside factors and loadings."""
@@ -36,6 +48,7 @@ class Layout:
     intercept: bool = False  # for each product
     activity: bool = False  # a path for each customer
     errors: bool = False  # standard errors of the factors
+    calendar: bool = False  # for each product; rates then depend on the history too, and times are stored absolute
 
 
 @dataclass(frozen=True)
@@ -47,6 +60,20 @@ class Part:
     activity: NDArray[np.float32] | None = None  # customers x grid
     errors: NDArray[np.float32] | None = None  # standard errors, shaped like the factors
     purchases: Purchases | None = None  # None when the part was read without its history
+
+    def take(self, rows: NDArray[np.integer]) -> "Part":
+        """The customers at these positions, in that order."""
+        activity, errors = (None if paths is None else paths[rows] for paths in (self.activity, self.errors))
+        purchases = None if self.purchases is None else self.purchases.take(rows)
+        return Part(self.customers[rows], self.factors[rows], activity, errors, purchases)
+
+    @staticmethod
+    def join(parts: Sequence["Part"]) -> "Part":
+        def joined(name: str, join: Callable[[list[Any]], Any] = np.concatenate) -> Any:
+            return None if getattr(parts[0], name) is None else join([getattr(part, name) for part in parts])
+
+        arrays = map(joined, ("customers", "factors", "activity", "errors"))
+        return Part(*arrays, joined("purchases", Purchases.join))  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True)
@@ -62,6 +89,13 @@ class Shared:
     link: Link
     arrays: dict[str, NDArray[np.float64]] = field(default_factory=dict)  # small, named extras
     layout: Layout = field(default_factory=Layout)
+    calendar: Calendar | None = None
+    method: str = "kernel"
+
+    @property
+    def fitted_arrays(self) -> dict[str, NDArray[np.float64]]:
+        """The method's parameters, before rotation."""
+        return {key.removeprefix("fit/"): value for key, value in self.arrays.items() if key.startswith("fit/")}
 
     def interpolation(self, t: ArrayLike) -> NDArray[np.float64]:
         """Weights, len(t) x grid, that read a path at t: linear inside the grid, level outside."""

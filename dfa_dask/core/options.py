@@ -44,6 +44,7 @@ class Options:
     bandwidth: str | float = _Str("independent")
     kernel: str = _Str("epanechnikov")
     link: Any = field(default=_Str("exp"))
+    period: Any = None
     grid: int = _Int(31)
     bound: float = _Float(36.0)
     missing: Any = None

@@ -29,6 +29,13 @@ class Purchases:
         """For each event, the position of its customer."""
         return np.repeat(np.arange(self.n_customers), np.diff(self.starts))
 
+    @property
+    def basket_starts(self) -> NDArray[np.int64]:
+        """The first event of each basket, and then the number of events."""
+        opens = np.ones(len(self.t) + 1, bool)
+        opens[1:-1], opens[self.starts] = self.basket[1:] != self.basket[:-1], True
+        return np.flatnonzero(opens)
+
     def where(self, keep: NDArray[np.bool_]) -> "Purchases":
         """The same customers with only the marked events."""
         starts = np.concatenate([[0], np.cumsum(keep)])[self.starts]

@@ -1,6 +1,8 @@
 """From a model's terms to its rates. `scores` is the one place outside `methods/` that knows how they add up:
 
 X_ij(t) = intercept_j + activity_i(t) + factors_i(t) · loadings_j,    rate = f(X) per unit of t
+
+A model with a calendar has further terms, which only its `Method.rater` knows. X is then its tastes and volume alone.
 """
 
 from dataclasses import dataclass
@@ -50,6 +52,11 @@ def scores(shared: Shared, terms: CustomerTerms, products: Any = _ALL, *, change
 
 def rates(shared: Shared, terms: CustomerTerms, products: Any = _ALL) -> Array:
     return shared.link.rate(scores(shared, terms, products))[0]
+
+
+def part_rates(shared: Shared, part: Part, t: Array, products: Any = _ALL) -> Array:
+    """Customers x times x products."""
+    return rates(shared, CustomerTerms.of(part).interpolated(shared.interpolation(t)), products)
 
 
 def factorised_scores(shared: Shared, terms: CustomerTerms) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -3,17 +3,20 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.core.model_data import Layout
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.event_counts import MOST_INSTANTS, TIME_BINS, EventCounts
 from dfa_dask.errors import InputError
+from dfa_dask.methods.interface import Footprint
 
 
-def data_warnings(counts: EventCounts, window: Window, bandwidth: float | None, grid: NDArray[np.float64]) -> list[str]:
-    """Each message names its cure. `bandwidth` is None for methods without one."""
+def data_warnings(counts: EventCounts, window: Window, footprint: Footprint, layout: Layout) -> list[str]:
+    """Each message names its cure."""
+    bandwidth, grid = footprint.bandwidth, footprint.grid
     messages = [
         _placeholder(counts),
         _line_ids(counts),
-        _stray_dates(counts, window) or _thin_start(counts),
+        _stray_dates(counts, window) or (None if layout.calendar else _thin_start(counts)),
         _empty_end(counts, window),
     ]
     if bandwidth is not None:
@@ -23,7 +26,39 @@ def data_warnings(counts: EventCounts, window: Window, bandwidth: float | None, 
             _sparse(counts, bandwidth),
             _blind_grid(bandwidth, grid),
         ]
+    if len(grid) > 1 and not layout.calendar:
+        messages += [_few_visits(counts), _much_filtered(counts)]
     return [message for message in messages if message]
+
+
+def calendar_factors(shared_variance: NDArray[np.float64] | None) -> str | None:
+    """`shared_variance` is the share of each factor's variance that lies in a path that all customers follow."""
+    if shared_variance is None or not len(factors := np.flatnonzero(shared_variance > 0.5) + 1):
+        return None
+    which = f"Factor {factors[0]} moves" if len(factors) == 1 else f"Factors {', '.join(map(str, factors))} move"
+    return (
+        f"{which} much the same way for every customer, which is the shop's calendar and no taste. "
+        "Use --method retail, which gives each product a calendar of its own."
+    )
+
+
+def _few_visits(counts: EventCounts) -> str | None:
+    if (visits := counts.visits / counts.n_customers) >= 10:
+        return None
+    return (
+        f"Customers make only {visits:.1f} visits on average, too few to tell a path from the timing of those visits. "
+        "Use --method retail, which is made for such logs."
+    )
+
+
+def _much_filtered(counts: EventCounts) -> str | None:
+    filtered = counts.dropped["rare_product"] + counts.dropped["light_customer"]
+    if (share := filtered / (filtered + counts.n_events)) < 0.25:
+        return None
+    return (
+        f"--top-products and --min-events leave out {share:.0%} of the purchases. "
+        "To keep every product and customer, use --method retail."
+    )
 
 
 def _placeholder(counts: EventCounts) -> str | None:

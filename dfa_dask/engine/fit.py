@@ -12,17 +12,18 @@ from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.records import Parameters
 from dfa_dask.engine.checkpoint import Checkpoints
-from dfa_dask.engine.data_warnings import data_warnings
+from dfa_dask.engine.data_warnings import calendar_factors, data_warnings
 from dfa_dask.engine.fingerprint import Fingerprint, fit_fingerprint
 from dfa_dask.engine.job import Job
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks, most_bought
 from dfa_dask.engine.partition.log_summary import summarise_log
-from dfa_dask.engine.solve.rotated_parts import find_rotation, rotated_parts
-from dfa_dask.engine.solve.schedule import Schedule
+from dfa_dask.engine.solve.rotated_parts import rotated_parts
+from dfa_dask.engine.solve.services import Services
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError
 from dfa_dask.ingest import Events, as_ids, read_pairs
 from dfa_dask.methods import method_named
+from dfa_dask.methods.engine_interface import LogFacts
 from dfa_dask.methods.interface import Method
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.settings import Settings
@@ -53,24 +54,30 @@ def fit(
         return kept
 
     catalogue = most_bought(summary, settings.top_products)
-    _check_rank(settings, summary.n_customers, len(catalogue))
+    _check_rank(method.rank_required(settings), summary.n_customers, len(catalogue))
     job.checkpoints = Checkpoints.claim(job.scratch, str(fingerprint))
-    shape = sizing.Shape.of(method.solver(settings, summary.n_customers, len(catalogue)), settings.rank, len(catalogue))
+    footprint = method.footprint(settings, summary.n_customers, len(catalogue))
+    shape = sizing.Shape.of(footprint, settings.rank, len(catalogue))
     blocks = job.partition(log, summary, window, catalogue, settings, shape, missing)
     counts, products = blocks.event_counts, blocks.products
-    _check_rank(settings, counts.n_customers, len(products))
-    solver = method.solver(settings, counts.n_customers, len(products), _missing_pairs(job, missing, blocks))
-    for message in data_warnings(counts, window, solver.bandwidth, solver.grid):
+    _check_rank(method.rank_required(settings), counts.n_customers, len(products))
+    facts = LogFacts(window, counts.n_customers, blocks.counts, counts.instants, _missing_pairs(job, missing, blocks))
+    footprint = method.footprint(settings, counts.n_customers, len(products))
+    for message in data_warnings(counts, window, footprint, method.layout):
         job.warn(message, DataWarning)
 
     at_once = sizing.ranks_at_once(counts.n_events, counts.n_customers, shape, job.runner)
     start = None if start_loadings is None else _given_start(start_loadings, products, settings, method)
-    schedule = Schedule(job.runner, settings, blocks, method, solver, job.checkpoints, at_once, job.seconds, start)
-    chosen, choice, customers = schedule.run()
-    for notice in choice.notices:
+    solution = method.fit(settings, Services(job, settings, method, blocks, facts, at_once, start))
+    optimum, parameters, rotation = solution.optimum, solution.optimum.parameters, solution.rotation
+    for notice in solution.notices:
         logger.info(notice)
-    converged = chosen.reached <= settings.tolerance
-    selection = tuple(replace(row, converged=converged) if row.rank == chosen.rank else row for row in choice.table)
+    if factors_warning := calendar_factors(solution.shared_variance):
+        job.warn(factors_warning, DataWarning)
+    selection = tuple(
+        replace(row, converged=row.converged and optimum.converged) if row.rank == parameters.rank else row
+        for row in solution.selection
+    )
     if stuck := [str(row.rank) for row in selection if not row.converged]:
         # This must be the last warning: that is how a stored manifest tells its category.
         job.warn(
@@ -79,37 +86,38 @@ def fit(
             ConvergenceWarning,
         )
 
-    parameters = chosen.parameters
-    assert parameters is not None
-    with stage("Rotating", job.seconds):
-        rotation = find_rotation(customers, parameters)
     shared = Shared(
         products,
         np.linalg.solve(rotation, parameters.loadings.T).T.astype(np.float64),
         method.intercept(parameters),
         blocks.counts,
-        solver.grid,
+        footprint.grid,
         window,
         settings.link_function,
         {f"fit/{key}": value for key, value in parameters.as_arrays().items()} | {"rotation": rotation},
         method.layout,
+        solution.calendar,
+        method.name,
     )
     manifest = Manifest(
         method=settings.method,
-        rank=chosen.rank,
-        bandwidth=solver.bandwidth,
-        grid=len(solver.grid),
-        converged=converged,
+        rank=parameters.rank,
+        bandwidth=footprint.bandwidth,
+        grid=len(footprint.grid),
+        converged=optimum.converged,
         selection=selection,
-        notices=tuple(choice.notices),
-        logliks=tuple(chosen.logliks),
+        notices=tuple(solution.notices),
+        logliks=tuple(optimum.logliks),
         settings=settings.as_json(),
         columns=events.columns,
         fingerprint=str(fingerprint),
         written_by=f"dfa-dask {__version__}",
-        **job.facts(blocks),
+        gains=tuple(solution.gains),
+        stability=tuple(solution.stability),
+        learned=solution.learned,
+        **job.facts(blocks, shared),
     )
-    return job.conclude(manifest, shared, rotated_parts(customers, blocks, parameters, rotation))
+    return job.conclude(manifest, shared, rotated_parts(solution.customers, blocks, parameters, rotation))
 
 
 def _reusable(job: Job, wanted: Fingerprint, settings: Settings, overwrite: bool) -> ModelData | None:
@@ -135,11 +143,11 @@ def _reusable(job: Job, wanted: Fingerprint, settings: Settings, overwrite: bool
     return kept
 
 
-def _check_rank(settings: Settings, n_customers: int, n_products: int) -> None:
+def _check_rank(rank: int, n_customers: int, n_products: int) -> None:
     most = min(n_customers, n_products)
-    if max(settings.rank) > most:
+    if rank > most:
         raise InputError(
-            f"Rank {max(settings.rank)} is more than {n_customers:,} customer(s) and {n_products:,} product(s) can "
+            f"Rank {rank} is more than {n_customers:,} customer(s) and {n_products:,} product(s) can "
             f"support. Use --rank {most} or lower, or keep more with --min-events and --top-products."
         )
 

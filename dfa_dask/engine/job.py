@@ -30,7 +30,7 @@ from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 from dfa_dask.store import folder
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.writing import write_model
+from dfa_dask.store.writing import format_version, write_model
 
 
 class JobFacts(TypedDict):
@@ -109,10 +109,10 @@ class Job:
         )
         return blocks
 
-    def facts(self, blocks: Blocks) -> JobFacts:
+    def facts(self, blocks: Blocks, shared: Shared) -> JobFacts:
         counts = blocks.event_counts
         return JobFacts(
-            format_version=folder.FORMAT_VERSION,
+            format_version=format_version(shared.layout),
             n_customers=counts.n_customers,
             n_products=len(blocks.products),
             n_events=counts.n_events,

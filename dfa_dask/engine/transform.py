@@ -17,6 +17,7 @@ from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import Events, read_events, read_pairs
 from dfa_dask.methods import method_named
+from dfa_dask.methods.engine_interface import Lots
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 
@@ -53,8 +54,10 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
     fingerprint = str(Fingerprint.of("transform", *inputs))
     job.checkpoints = Checkpoints.claim(job.scratch, fingerprint)
     hidden = None if pairs is None else MissingPairs.among(pairs, products)
-    solver = method.solver(settings, summary.n_customers, len(products), hidden)
-    shape = sizing.Shape.of(solver, settings.rank, len(products))
+    solver = method.stored_solver(settings, shared, summary.n_customers, hidden)
+    shape = sizing.Shape.of(
+        method.footprint(settings, summary.n_customers, len(products)), settings.rank, len(products)
+    )
     blocks = job.partition(log, summary, window, products, settings, shape, pairs, fixed_products=True)
     dropped = blocks.event_counts.dropped
     if dropped["outside_window"]:
@@ -70,16 +73,15 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
             "have. Check --product, and that the ids are written as in the fitted log.",
             DataWarning,
         )
-    customers = samples.customer_set(job.runner, blocks, job.runner.share(solver), 1.0, 0)
-    arrays = {key.removeprefix("fit/"): value for key, value in shared.arrays.items() if key.startswith("fit/")}
-    parts = rotated_parts(customers, blocks, method.parameters(arrays), shared.arrays["rotation"])
+    customers = samples.customer_set(job.runner, blocks, job.runner.share(solver), Lots(), 0)
+    parts = rotated_parts(customers, blocks, method.parameters(shared.fitted_arrays), shared.arrays["rotation"])
     manifest = replace(
         model.manifest,
         settings={**stored, "min_events": min_events, "missing": missing is not None},
         columns=events.columns,
         fingerprint=fingerprint,
         transformed=True,
-        **job.facts(blocks),
+        **job.facts(blocks, shared),
     )
     return job.conclude(manifest, replace(shared, counts=blocks.counts), parts)
 

@@ -1,8 +1,8 @@
 """From files and frames to checked events. Knows nothing of the model."""
 
+from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest.batch import Batch
 from dfa_dask.ingest.events import Events, Log, read_events
-from dfa_dask.ingest.hashing import hash_text
 from dfa_dask.ingest.ids import as_ids
 from dfa_dask.ingest.side_tables import read_pairs, read_side_table
 

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dfa_dask.core.hashing import hash_text
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.cells import Mask
 from dfa_dask.ingest.columns import OPTIONAL_ROLES, simplify
-from dfa_dask.ingest.hashing import hash_text
 from dfa_dask.ingest.ids import ROUNDED, Ids, read_ids
 from dfa_dask.ingest.numerals import parse_numbers
 from dfa_dask.ingest.table import SKIP_HINT, TOTALS, Chunk, Piece, Table, whole

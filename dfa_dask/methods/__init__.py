@@ -13,6 +13,7 @@ _REGISTRY = {
     "kernel": ("kernel", "KernelMethod"),
     "static": ("kernel", "StaticMethod"),
     "pooled": ("pooled", "PooledMethod"),
+    "retail": ("retail", "RetailMethod"),
 }
 METHODS = tuple(_REGISTRY)
 

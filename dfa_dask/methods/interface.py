@@ -3,17 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.core.calendar import Calendar
+from dfa_dask.core.links import Exp
 from dfa_dask.core.manifest import RankRow
 from dfa_dask.core.missing import MissingPairs
-from dfa_dask.core.model_data import Layout
+from dfa_dask.core.model_data import Layout, Part, Shared
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.rates import part_rates
 from dfa_dask.core.records import Parameters, Summable
+from dfa_dask.errors import InputError
+from dfa_dask.methods.engine_interface import Engine, Solution
+from dfa_dask.numerics import derivatives
 
 Array = NDArray[np.float64]
 P = TypeVar("P", bound=Parameters)
@@ -61,18 +68,8 @@ class Solver(Protocol[P, S]):
     @property
     def grid(self) -> Array: ...
 
-    @property
-    def bandwidth(self) -> float | None:
-        """Of the smoothing kernel, as a share of the window, if there is one."""
-
-    @property
-    def entries_per_event(self) -> float:
-        """How many sparse entries `encode` makes of an event, for sizing blocks."""
-
     def encode(self, purchases: Purchases) -> Any:
         """A block's data in the form that `update` reads. It has `nbytes`."""
-
-    def start(self, sample: Purchases, rank: int) -> P: ...
 
     def search(self, start: P, n_events: int) -> Search[P]: ...
 
@@ -85,11 +82,30 @@ class Solver(Protocol[P, S]):
     def finish(self, prepared: Any, statistics: S) -> Any:
         """The summed statistics in the form that `Search.observe` takes."""
 
+    def rotated_paths(
+        self, purchases: Purchases, data: Any, prepared: Any, warm_start: Any, rotation: Array
+    ) -> BlockPaths:
+        """A block's final paths. `data` encodes `purchases`, and rotated factors are `factors @ rotation`."""
+
+
+class OneStageSolver(Solver[P, S], Protocol):
+    """A solver whose rounds fit the whole model, paths and all."""
+
+    @property
+    def bandwidth(self) -> float | None:
+        """Of the smoothing kernel, as a share of the window, if there is one."""
+
+    @property
+    def entries_per_event(self) -> float:
+        """How many sparse entries `encode` makes of an event, for sizing blocks."""
+
+    def start(self, sample: Purchases, rank: int) -> P: ...
+
     def paths(self, data: Any, prepared: Any, warm_start: Any, rotation: Array | None) -> tuple[BlockPaths, Any]:
-        """The paths at full precision, and the next warm start. Rotated factors are `factors @ rotation`."""
+        """The paths at full precision, and the next warm start. Standard errors need the rotation."""
 
     def rank_statistics(self, sample: Purchases, parameters: P) -> Any:
-        """What `Method.choose_rank` needs beside the likelihood, judged on a sample of customers."""
+        """What `OneStageMethod.choose_rank` needs beside the likelihood, judged on a sample of customers."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +116,7 @@ class RankFit:
     loglik: float
     rounds: int
     converged: bool
-    statistics: Any = None  # from `Solver.rank_statistics`, if the method asked for them
+    statistics: Any = None  # from `OneStageSolver.rank_statistics`, if the method asked for them
 
 
 @dataclass(frozen=True)
@@ -110,33 +126,98 @@ class RankChoice:
     notices: list[str]
 
 
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    """What the engine must know before a fit, to size its blocks and to check the log."""
+
+    grid: Array
+    bandwidth: float | None
+    entries_per_event: float  # of six bytes, that `Solver.encode` makes
+    sums_per_product: int  # of eight bytes, in a block's statistics at the highest rank
+
+
+class Rater(Protocol):
+    def __call__(self, part: Part, t: Array, products: Any = ...) -> NDArray[np.floating]:
+        """Rates per unit of t: customers x times x products. If the layout has a calendar, `part` needs its history."""
+
+
 class Method(ABC, Generic[P]):
-    """A method's options, defaults, solver and choice of rank. Importing one loads no compiled kernel."""
+    """A method's options, defaults, fit and rates. Importing one loads no compiled kernel."""
 
     name: str
     defaults: Mapping[str, Any] = {}  # the options whose default differs from that of `Options`
+    lowest_rank = 1
     layout: Layout  # what its models hold beside factors and loadings
     paths_caveat: str = ""  # for the report, on how far movement in the paths can be trusted
 
     def check(self, options: Options) -> None:
         """Refuse what the method cannot do. It needs no data, so it can come before any work."""
+        if options.period is not None:
+            raise InputError(f"The {self.name} method has no calendar. Drop --period, or use --method retail.")
+
+    def require_plain_counts(self, options: Options) -> None:
+        cure = "or use --method kernel or static"
+        if options.missing is not None:
+            raise InputError(f"The {self.name} method cannot leave pairs out. Drop --missing, {cure}.")
+        if type(options.link_function) is not Exp:
+            raise InputError(f"The {self.name} method needs the exp link. Drop --link, {cure}.")
+
+    def rank_required(self, options: Options) -> int:
+        """A log with fewer customers or products than this is refused."""
+        return max(options.rank)
 
     @abstractmethod
-    def solver(
-        self, options: Options, n_customers: int, n_products: int, missing: MissingPairs | None = None
-    ) -> Solver[P, Any]: ...
+    def footprint(self, options: Options, n_customers: int, n_products: int) -> Footprint: ...
+
+    @abstractmethod
+    def fit(self, options: Options, engine: Engine) -> Solution: ...
+
+    @abstractmethod
+    def stored_solver(
+        self, options: Options, shared: Shared, n_customers: int, missing: MissingPairs | None
+    ) -> Solver[P, Any]:
+        """The solver that finds other customers' paths in a finished model."""
 
     @abstractmethod
     def parameters(self, arrays: Mapping[str, Array]) -> P:
         """Its parameters, from what `Parameters.as_arrays` gave."""
 
-    @abstractmethod
     def start_from(self, loadings: Array) -> P:
-        """A start at the user's loadings, or an `InputError` if the method takes none."""
+        """A start at the user's loadings."""
+        raise InputError("start_loadings needs the kernel or static method.")
 
     def intercept(self, parameters: P) -> Array | None:
         """Each product's log rate at zero factors, if `layout` has that column."""
         return None
+
+    def rater(self, shared: Shared) -> Rater:
+        """The model's rates, with every term. Making one may take some work, so keep it for all parts of a task."""
+        return partial(part_rates, shared)
+
+    def lifts(self, calendar: Calendar) -> NDArray[np.float32]:
+        """Products x periods: each share of the shop's sales over the product's usual one, if there is a calendar."""
+        raise NotImplementedError
+
+
+class OneStageMethod(Method[P]):
+    """A method whose candidate ranks are each fitted whole, on the engine's own schedule."""
+
+    def footprint(self, options: Options, n_customers: int, n_products: int) -> Footprint:
+        solver = self.solver(options, n_customers, n_products)
+        return Footprint(solver.grid, solver.bandwidth, solver.entries_per_event, derivatives.width(max(options.rank)))
+
+    def fit(self, options: Options, engine: Engine) -> Solution:
+        return engine.compare_ranks(self)
+
+    def stored_solver(
+        self, options: Options, shared: Shared, n_customers: int, missing: MissingPairs | None
+    ) -> Solver[P, Any]:
+        return self.solver(options, n_customers, len(shared.products), missing)
+
+    @abstractmethod
+    def solver(
+        self, options: Options, n_customers: int, n_products: int, missing: MissingPairs | None = None
+    ) -> OneStageSolver[P, Any]: ...
 
     @abstractmethod
     def needs_rank_statistics(self, options: Options) -> bool: ...

@@ -24,6 +24,11 @@ _CACHE_LINE = 64  # bytes
 _POWER_OF_TWO = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(
     kind=np.polynomial.Polynomial, domain=[-1, 1]
 )
+# log(1 + f) / f, likewise, for 1 + f between the roots of 1/2 and 2.
+_LOG_RATIO = np.polynomial.Chebyshev.interpolate(lambda f: np.log1p(f) / f, 8, [0.5**0.5 - 1, 2**0.5 - 1]).convert(
+    kind=np.polynomial.Polynomial, domain=[-1, 1]
+)
+_ROOT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
 _EXPONENT_LIMIT = 100.0  # leaves room to sum and weight without overflow or denormals
 _ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
 
@@ -148,6 +153,19 @@ def store_slot(_: Any, array: Any, slot: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start fetching an element into the cache. A position outside the array does no harm."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, *args, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # for reading, to keep, and as data
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
 def add_to_doubles(_: Any, array: Any, at: Any, value: Any) -> Any:
     """Add a vector to a float64 array, so that long sums keep their digits."""
 
@@ -168,6 +186,24 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def times(_: Any, a: Any, b: Any) -> Any:
     return a(a, a), lambda context, builder, signature, args: builder.fmul(*args)
+
+
+@intrinsic
+def over(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fdiv(*args)
+
+
+@intrinsic
+def plus(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fadd(*args)
+
+
+@intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return a(a, a), build
 
 
 @intrinsic
@@ -209,25 +245,63 @@ def dot_slots(_: Any, first: Any, first_slot: Any, second: Any, second_slot: Any
     return (signature, build) if first.dtype == second.dtype else None
 
 
+def _filled(like: Any, value: float) -> Any:
+    return ir.Constant(like.type, [float(value)] * like.type.count)
+
+
+def _polynomial(builder: Any, coefficients: Any, x: Any) -> Any:
+    value = _filled(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = _fma(builder, value, x, _filled(x, coefficient))
+    return value
+
+
+def _exp2(builder: Any, x: Any) -> Any:
+    integers = ir.VectorType(_INT, x.type.count)
+    for comparison, limit in (("<", _filled(x, _EXPONENT_LIMIT)), (">", _filled(x, -_EXPONENT_LIMIT))):
+        x = builder.select(builder.fcmp_ordered(comparison, x, limit), x, limit)
+    shifted = builder.fadd(x, _filled(x, _ROUNDER))
+    value = _polynomial(builder, _POWER_OF_TWO.coef, builder.fsub(x, builder.fsub(shifted, _filled(x, _ROUNDER))))
+    exponent = builder.shl(builder.bitcast(shifted, integers), _lanes([23] * x.type.count))
+    return builder.bitcast(builder.add(builder.bitcast(value, integers), exponent), x.type)
+
+
+def _one_minus_exp(builder: Any, x: Any) -> Any:
+    series = _polynomial(builder, [0, 1, -1 / 2, 1 / 6, -1 / 24, 1 / 120, -1 / 720], x)
+    plain = builder.fsub(_filled(x, 1), _exp2(builder, builder.fmul(x, _filled(x, -1 / np.log(2)))))
+    return builder.select(builder.fcmp_ordered("<", x, _filled(x, 0.25)), series, plain)
+
+
+def _log1p(builder: Any, x: Any) -> Any:
+    """1 + x = 2**n (1 + f), with 1 + f between the roots of 1/2 and 2. Where n is 0, f is x itself."""
+    width, one = x.type.count, _filled(x, 1)
+    bits = builder.bitcast(builder.fadd(x, one), ir.VectorType(_INT, width))
+    n = builder.ashr(builder.sub(bits, _lanes([_ROOT_HALF_BITS] * width)), _lanes([23] * width))
+    scaled = builder.bitcast(builder.sub(bits, builder.shl(n, _lanes([23] * width))), x.type)
+    f = builder.select(builder.icmp_signed("==", n, _lanes([0] * width)), x, builder.fsub(scaled, one))
+    near_one = builder.fmul(f, _polynomial(builder, _LOG_RATIO.coef, f))
+    return _fma(builder, builder.sitofp(n, x.type), _filled(x, np.log(2)), near_one)
+
+
+def _of_float32(vector: Any, function: Any) -> Any:
+    if vector.dtype != types.float32:
+        return None
+    return vector(vector), lambda context, builder, signature, args: function(builder, args[0])
+
+
 @intrinsic
 def exp2(_: Any, power: Any) -> Any:
     """2**x for float32, level beyond ±100."""
+    return _of_float32(power, _exp2)
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x = args[0]
-        integers = ir.VectorType(_INT, power.width)
 
-        def constant(value: float) -> Any:
-            return ir.Constant(x.type, [float(value)] * power.width)
+@intrinsic
+def one_minus_exp(_: Any, value: Any) -> Any:
+    """1 - exp(-x) for float32 x ≥ 0, however small."""
+    return _of_float32(value, _one_minus_exp)
 
-        for comparison, limit in (("<", constant(_EXPONENT_LIMIT)), (">", constant(-_EXPONENT_LIMIT))):
-            x = builder.select(builder.fcmp_ordered(comparison, x, limit), x, limit)
-        shifted = builder.fadd(x, constant(_ROUNDER))
-        fraction = builder.fsub(x, builder.fsub(shifted, constant(_ROUNDER)))
-        value = constant(_POWER_OF_TWO.coef[-1])
-        for coefficient in _POWER_OF_TWO.coef[-2::-1]:
-            value = _fma(builder, value, fraction, constant(coefficient))
-        exponent = builder.shl(builder.bitcast(shifted, integers), _lanes([23] * power.width))
-        return builder.bitcast(builder.add(builder.bitcast(value, integers), exponent), x.type)
 
-    return (power(power), build) if power.dtype == types.float32 else None
+@intrinsic
+def log1p(_: Any, value: Any) -> Any:
+    """log(1 + x) for finite float32 x ≥ 0, however small."""
+    return _of_float32(value, _log1p)

@@ -34,7 +34,9 @@ def check_ending(url: PathLike) -> str:
         raise InputError(f"{where} is a folder. Name a file to write.")
     parent, name = where.rsplit("/", 1)
     above, inside = parent.rsplit("/", 1) if "/" in parent else ("", parent)
-    models = [parent] * (name in ("loadings.parquet", "arrays.parquet")) + [above] * (inside in ("factors", "history"))
+    models = [parent] * (name in ("loadings.parquet", "arrays.parquet", "calendar.parquet")) + [above] * (
+        inside in ("factors", "history")
+    )
     if any(files.exists(f"{model}/model.json") for model in models):
         raise InputError(f"Writing {redact(where)} would damage the model there. Choose another name.")
     return kind

@@ -10,10 +10,10 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that is read
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
-_DATA = re.compile(r"(loadings|arrays)\.parquet|(factors|history)/\.?part-\d+\.parquet(\.\w+\.partial)?")
+_DATA = re.compile(r"(loadings|arrays|calendar)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
 
 

@@ -1,6 +1,8 @@
 """Opening a stored model, and noticing damage."""
 
+import re
 import zlib
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +19,7 @@ from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import from_parquet, unpack_arrays
+from dfa_dask.store.calendar_table import calendar_from
 from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest_json
 
 
@@ -38,12 +41,13 @@ class StoredFile:
 @dataclass(frozen=True)
 class StoredPart:
     factors: StoredFile
-    history: StoredFile
+    histories: tuple[StoredFile, ...]
 
     def read(self, history: bool, shared: Shared) -> Part:
         factors = from_parquet(self.factors.read(), read_dictionary=["customer"])
-        events = from_parquet(self.history.read(), read_dictionary=["customer", "product"]) if history else None
-        return tables.part_from(factors, events, shared.products, len(shared.grid))
+        wanted = self.histories if history else ()
+        events = [from_parquet(file.read(), read_dictionary=["customer", "product"]) for file in wanted]
+        return tables.part_from(factors, events, shared)
 
 
 def read_model(folder: str, runner: Runner, link: Link | None = None) -> ModelData:
@@ -89,19 +93,33 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None) ->
     def column(name: str) -> NDArray:
         return table[name].to_numpy()
 
+    products, layout, calendar = column("product"), method_named(manifest.method).layout, None
+    if layout.calendar:
+        sales = from_parquet(stored["calendar.parquet"].read(), read_dictionary=["product"])
+        calendar = calendar_from(sales, arrays, products)
+    factors = [column(name) for name in tables.numbered("factor", manifest.rank)]
     shared = Shared(
-        column("product"),
-        np.column_stack([column(name) for name in tables.numbered("factor", manifest.rank)]),
-        column("intercept") if "intercept" in table.column_names else None,
+        products,
+        np.column_stack([np.empty((len(products), 0)), *factors]),
+        column("intercept") if layout.intercept else None,
         arrays.pop("counts").astype(np.int64),
         arrays.pop("grid"),
         manifest.window,
         _link(manifest.settings["link"], link),
         arrays,
-        method_named(manifest.method).layout,
+        layout,
+        calendar,
+        manifest.method,
     )
+    added = defaultdict(list)  # history/part-00003-*.parquet holds further events of part 3
+    for name in sorted(stored):
+        if match := re.fullmatch(r"history/part-(\d+)-\d+\.parquet", name):
+            added[int(match[1])].append(stored[name])
     names = [f"part-{number:05d}.parquet" for number in range(len(manifest.parts))]
-    parts = [StoredPart(stored[f"factors/{name}"], stored[f"history/{name}"]) for name in names]
+    parts = [
+        StoredPart(stored[f"factors/{name}"], (stored[f"history/{name}"], *added[number]))
+        for number, name in enumerate(names)
+    ]
     return ModelData(manifest, shared, parts, runner)
 
 

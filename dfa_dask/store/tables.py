@@ -1,5 +1,7 @@
 """A model's tables, to and from the arrays that the package works with."""
 
+import math
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -7,6 +9,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Window
 
 
 def numbered(prefix: str, rank: int) -> list[str]:
@@ -29,11 +32,11 @@ def factors_table(part: Part, shared: Shared) -> pa.Table:
         "t": shared.grid[point],
         "time": pa.array(shared.window.times(shared.grid)).take(point),
     }
-    columns.update(zip(numbered("factor", rank), part.factors.reshape(-1, rank).T, strict=True))
+    columns.update(zip(numbered("factor", rank), part.factors.reshape(len(point), rank).T, strict=True))
     if part.activity is not None:
         columns["activity"] = part.activity.ravel()
     if part.errors is not None:
-        columns.update(zip(numbered("se", rank), part.errors.reshape(-1, rank).T, strict=True))
+        columns.update(zip(numbered("se", rank), part.errors.reshape(len(point), rank).T, strict=True))
     return pa.table(columns)
 
 
@@ -43,33 +46,54 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
         purchases.owner.astype(np.int32), pa.array(purchases.customers, pa.string())
     )
     product = pa.DictionaryArray.from_arrays(purchases.product, pa.array(shared.products, pa.string()))
-    return pa.table({"customer": customer, "product": product, "t": purchases.t, "basket": purchases.basket})
+    when = {"time": absolute_times(purchases.t, shared.window)} if shared.layout.calendar else {"t": purchases.t}
+    return pa.table({"customer": customer, "product": product, **when, "basket": purchases.basket})
 
 
-def part_from(factors: pa.Table, history: pa.Table | None, products: NDArray[np.object_], points: int) -> Part:
-    rank = sum(name.startswith("factor_") for name in factors.column_names)
+def absolute_times(t: NDArray[np.float64], window: Window) -> pa.Array:
+    """The log's own times again. t keeps 38 binary places, so what lies beyond them is rounded away."""
+    digits = math.floor(-math.log10(window.length * 2.0**-37))
+    return pa.array(window.clock.to_times(np.round(window.start + t * window.length, digits)))
+
+
+def clock_numbers(times: pa.ChunkedArray) -> NDArray[np.float64]:
+    if pa.types.is_timestamp(times.type):
+        return times.cast(pa.timestamp("us", times.type.tz)).cast(pa.int64()).to_numpy() / 1e6
+    return times.to_numpy()
+
+
+def part_from(factors: pa.Table, histories: list[pa.Table], shared: Shared) -> Part:
+    """Each of `histories` is sorted by customer, time and basket. Without any, the part has no purchases."""
+    rank, points = shared.loadings.shape[1], len(shared.grid)
     names = factors["customer"].take(np.arange(0, len(factors), points)).cast(pa.string()).combine_chunks()
     customers = names.to_numpy(zero_copy_only=False)
 
     def paths(prefix: str) -> NDArray[np.float32]:
         columns = [factors[name].to_numpy() for name in numbered(prefix, rank)]
-        return np.stack(columns, axis=1).reshape(-1, points, rank)
+        return (np.stack(columns, axis=1) if rank else np.empty(0, np.float32)).reshape(len(names), points, rank)
 
-    purchases = None
-    if history is not None:
-        sizes = np.bincount(_codes(history["customer"], names), minlength=len(names))
-        product = _codes(history["product"], pa.array(products, pa.string()))
-        starts = np.concatenate([[0], np.cumsum(sizes)])
-        purchases = Purchases(customers, starts, product, history["t"].to_numpy(), history["basket"].to_numpy())
     return Part(
         customers,
         paths("factor"),
-        factors["activity"].to_numpy().reshape(-1, points) if "activity" in factors.column_names else None,
-        paths("se") if "se_1" in factors.column_names else None,
-        purchases,
+        factors["activity"].to_numpy().reshape(-1, points) if shared.layout.activity else None,
+        paths("se") if shared.layout.errors else None,
+        _purchases(histories, names, customers, shared) if histories else None,
     )
 
 
-def _codes(column: pa.ChunkedArray, names: pa.Array) -> NDArray[np.int32]:
-    codes = [pc.index_in(chunk.dictionary, names).take(chunk.indices).to_numpy() for chunk in column.chunks]
-    return np.concatenate([np.empty(0, np.int32), *codes])
+def _purchases(histories: list[pa.Table], names: pa.Array, customers: NDArray, shared: Shared) -> Purchases:
+    history, catalogue = pa.concat_tables(histories), pa.array(shared.products, pa.string())
+    owner, product = codes(history["customer"], names), codes(history["product"], catalogue)
+    if shared.layout.calendar:
+        t = shared.window.scale(clock_numbers(history["time"])).clip(0, 1)
+    else:
+        t = history["t"].to_numpy()
+    basket = history["basket"].to_numpy()
+    order = np.lexsort((basket, t, owner)) if len(histories) > 1 else slice(None)
+    starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=len(names)))])
+    return Purchases(customers, starts, product[order], t[order], basket[order])
+
+
+def codes(column: pa.ChunkedArray, names: pa.Array) -> NDArray[np.int32]:
+    chunks = [pc.index_in(chunk.dictionary, names).take(chunk.indices).to_numpy() for chunk in column.chunks]
+    return np.concatenate([np.empty(0, np.int32), *chunks])

@@ -12,12 +12,18 @@ from dataclasses import replace
 from typing import Any
 
 from dfa_dask.core.manifest import FileEntry, Manifest
-from dfa_dask.core.model_data import Shared, open_part
+from dfa_dask.core.model_data import Layout, Shared, open_part
 from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
+from dfa_dask.store.calendar_table import calendar_arrays, calendar_table
 from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, is_model_data
+
+
+def format_version(layout: Layout) -> int:
+    """The oldest that can hold the model, so that earlier releases open what they can."""
+    return 2 if layout.calendar else 1
 
 
 def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterable[Any], runner: Runner) -> None:
@@ -26,6 +32,9 @@ def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterab
     target = f"{folder}/{staging}" if replacing else folder
     arrays = {**shared.arrays, "grid": shared.grid, "counts": shared.counts}
     written = _write(target, "loadings.parquet", to_parquet(tables.loadings_table(shared)))
+    if shared.calendar is not None:
+        arrays |= calendar_arrays(shared.calendar)
+        written |= _write(target, "calendar.parquet", to_parquet(calendar_table(shared)))
     written |= _write(target, "arrays.parquet", pack_arrays(arrays))
     for of_part in runner.stream(_write_part, enumerate(sources), (target, shared)):
         written |= of_part
@@ -58,7 +67,9 @@ def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> di
     written = _write(folder, f"factors/{name}", factors)
     assert part.purchases is not None
     history = tables.history_table(part.purchases, shared)
-    data = to_parquet(history, store_schema=False, use_dictionary=["customer", "product"], write_statistics=False)
+    data = to_parquet(
+        history, store_schema=False, use_dictionary=["customer", "product", "time"], write_statistics=False
+    )
     return written | _write(folder, f"history/{name}", data)
 
 

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.model_data import BUCKETS
 from dfa_dask.engine.partition.log_summary import LogSummary
 from dfa_dask.errors import InputError
-from dfa_dask.methods.interface import Solver
-from dfa_dask.numerics import derivatives
+from dfa_dask.methods.interface import Footprint
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.runner import Runner
 
@@ -49,10 +48,11 @@ class Shape:
     entries_per_event: float
     ranks: tuple[int, ...]
     n_products: int
+    sums_per_product: int
 
     @staticmethod
-    def of(solver: Solver, ranks: tuple[int, ...], n_products: int) -> "Shape":
-        return Shape(len(solver.grid), solver.entries_per_event, ranks, n_products)
+    def of(footprint: Footprint, ranks: tuple[int, ...], n_products: int) -> "Shape":
+        return Shape(len(footprint.grid), footprint.entries_per_event, ranks, n_products, footprint.sums_per_product)
 
     def resident(self, n_events: int, n_customers: int) -> float:
         """Bytes of encoded data."""
@@ -60,7 +60,7 @@ class Shape:
         return entries * (6 if self.n_products <= 2**16 else 8) + 8 * n_customers * self.grid
 
     def paths(self, n_customers: int, rank: int) -> float:
-        return 4.0 * n_customers * self.grid * rank
+        return 4.0 * n_customers * self.grid * max(rank, 1)
 
 
 def block_edges(load: Load, shape: Shape, runner: Runner, blocks: int | None) -> NDArray[np.int64]:
@@ -93,7 +93,7 @@ def _refuse_the_impossible(
     load: Load, shape: Shape, workers: list[tuple[int, int]], room: float, heaviest: float
 ) -> None:
     rank = max(shape.ranks)
-    per_task = heaviest + 8 * 8 * shape.n_products * derivatives.width(rank)  # a few copies of the statistics
+    per_task = heaviest + 8 * 8 * shape.n_products * shape.sums_per_product  # a few copies of the statistics
     if per_task > 0.8 * room:
         cause = (
             f"one customer has about {int(load.buckets.max()):,} events; if that is a placeholder, blank its id"

@@ -31,23 +31,37 @@ class Candidate:
     logliks: list[float] = field(default_factory=list)  # after each round at that level
     reached: float = np.inf  # the tolerance met at that level
     search: Search | None = None
+    label: str = ""  # tells apart several fits of one rank
 
     @property
     def converged(self) -> bool:
         return self.reached < np.inf
 
+    @property
+    def name(self) -> str:
+        return f"rank {self.rank}, {self.label}".rstrip(", ")
+
+    @property
+    def summary(self) -> str:
+        return f"{self.name.capitalize()}: L = {self.logliks[-1]:,.1f} after {len(self.logliks)} round(s)."
+
     @staticmethod
-    def resume(rank: int, method: Method, checkpoints: Checkpoints) -> "Candidate":
-        if (saved := checkpoints.load(f"rank-{rank}")) is None:
-            return Candidate(rank)
+    def resume(rank: int, method: Method, checkpoints: Checkpoints, label: str = "") -> "Candidate":
+        fresh = Candidate(rank, label=label)
+        if (saved := checkpoints.load(fresh._file)) is None:
+            return fresh
         facts, arrays = saved
-        logger.info("Resuming rank %d from its checkpoint, after %d round(s).", rank, len(facts["logliks"]))
-        return Candidate(rank, method.parameters(arrays), facts["level"], facts["logliks"], facts["reached"])
+        logger.info("Resuming %s from its checkpoint, after %d round(s).", fresh.name, len(facts["logliks"]))
+        return Candidate(rank, method.parameters(arrays), **facts, label=label)
 
     def save(self, checkpoints: Checkpoints) -> None:
         assert self.parameters is not None
         facts = {"level": self.level, "logliks": self.logliks, "reached": self.reached}
-        checkpoints.save(f"rank-{self.rank}", facts, self.parameters.as_arrays())
+        checkpoints.save(self._file, facts, self.parameters.as_arrays())
+
+    @property
+    def _file(self) -> str:
+        return "-".join(self.name.replace(",", "").split())
 
 
 @dataclass(frozen=True)
@@ -76,7 +90,7 @@ class OptimisationStage:
             candidate.parameters = search.best
             candidate.logliks.append(search.loglik)
             text = f"round {len(candidate.logliks)}, L = {search.loglik:,.1f}"
-            self.progress.show(text, line=f", rank {candidate.rank}")
+            self.progress.show(text, line=f", {candidate.name}")
             if search.settled(self.tolerance):
                 candidate.reached = self.tolerance
                 break

@@ -11,26 +11,31 @@ from dfa_dask.core.model_data import Part, time_average
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Parameters, Summable
 from dfa_dask.engine.partition.blocks import Blocks, on_purchases
-from dfa_dask.engine.solve.rounds import CustomerSet, EncodedBlock, add
-from dfa_dask.methods.interface import Solver
+from dfa_dask.engine.solve.rounds import CustomerSet, EncodedBlock, summed
+from dfa_dask.methods.interface import OneStageSolver, Solver
 from dfa_dask.numerics.rotation import readable_axes
 
 
 @dataclass(frozen=True, eq=False)
 class _MomentSums(Summable):
-    """Of the customers' time-averaged factors."""
+    """The first three are of the customers' time-averaged factors."""
 
     count: int
     first: NDArray[np.float64]
     second: NDArray[np.float64]
+    by_point: NDArray[np.float64]  # grid x rank: of the factors themselves
+    second_of_points: NDArray[np.float64]  # their mean over the grid
 
 
-def find_rotation(customers: CustomerSet, parameters: Parameters) -> NDArray[np.float64]:
+def find_rotation(customers: CustomerSet, parameters: Parameters) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The rotation, and the share of each rotated factor's variance that lies in the customers' mean path."""
     runner, loadings = customers.runner, parameters.loadings
     prepared = customers.prepare(parameters)
-    shares = runner.map(_moments, customers.blocks, customers.solver, prepared, loadings.shape[1])
-    sums = runner.result(runner.submit(add, *runner.narrow(add, shares)))
-    return readable_axes(loadings, sums.first / sums.count, sums.second / sums.count)
+    sums = summed(runner, runner.map(_moments, customers.blocks, customers.solver, prepared, loadings.shape[1]))
+    rotation = readable_axes(loadings, sums.first / sums.count, sums.second / sums.count)
+    mean_path = sums.by_point @ rotation / sums.count
+    variance = np.diag(rotation.T @ sums.second_of_points @ rotation) / sums.count - mean_path.mean(axis=0) ** 2
+    return rotation, mean_path.var(axis=0) / np.maximum(variance, 1e-12)
 
 
 def rotated_parts(
@@ -43,16 +48,18 @@ def rotated_parts(
         yield customers.runner.submit(on_purchases, handle, blocks.recode, _part, *job)
 
 
-def _moments(block: EncodedBlock, solver: Solver, prepared: Any, rank: int) -> _MomentSums:
+def _moments(block: EncodedBlock, solver: OneStageSolver, prepared: Any, rank: int) -> _MomentSums:
     paths, block.warm_starts[rank] = solver.paths(block.data, prepared, block.warm_starts.get(rank), None)
     averages = time_average(paths.factors)
-    return _MomentSums(len(averages), averages.sum(axis=0), averages.T @ averages)
+    by_point = paths.factors.sum(axis=0, dtype=np.float64)
+    squares = np.mean([point.T @ point.astype(np.float64) for point in paths.factors.transpose(1, 0, 2)], axis=0)
+    return _MomentSums(len(averages), averages.sum(axis=0), averages.T @ averages, by_point, squares)
 
 
 def _part(
     purchases: Purchases, block: EncodedBlock, solver: Solver, prepared: Any, rotation: NDArray[np.float64]
 ) -> Part:
-    paths, _ = solver.paths(block.data, prepared, block.warm_starts.get(len(rotation)), rotation)
+    paths = solver.rotated_paths(purchases, block.data, prepared, block.warm_starts.get(len(rotation)), rotation)
     arrays = [paths.factors @ rotation, paths.activity, paths.errors]
     if not all(np.isfinite(array).all() for array in arrays if array is not None):
         raise FloatingPointError("Some factors are not finite.")

@@ -69,6 +69,10 @@ def add(*shares: S) -> S:
     return functools.reduce(operator.add, shares)
 
 
+def summed(runner: Runner, handles: Sequence[Any]) -> Any:
+    return runner.result(runner.submit(add, *runner.narrow(add, handles)))
+
+
 def _prepare(solver: Solver, parameters: Parameters) -> Any:
     return solver.prepare(parameters)
 

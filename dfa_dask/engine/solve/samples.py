@@ -10,6 +10,7 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.engine.partition.blocks import Blocks, on_purchases
 from dfa_dask.engine.solve.rounds import CustomerSet, encode
 from dfa_dask.ingest import hash_text
+from dfa_dask.methods.engine_interface import Lots
 from dfa_dask.methods.interface import Solver
 from dfa_dask.runtime.runner import Runner
 
@@ -36,28 +37,26 @@ def sample_shares(blocks: Blocks) -> list[float]:
     return shares
 
 
-def first_sample(runner: Runner, blocks: Blocks, share: float) -> Any:
-    """A handle on the sample's Purchases."""
-    return runner.submit(_join, *runner.map(on_purchases, blocks.handles, blocks.recode, _draw, share))
+def in_one_piece(runner: Runner, blocks: Blocks, lots: Lots) -> Any:
+    """A handle on a sample's Purchases."""
+    return runner.submit(_join, *runner.map(on_purchases, blocks.handles, blocks.recode, _draw, lots.low, lots.high))
 
 
-def customer_set(runner: Runner, blocks: Blocks, solver: Any, share: float, ranks_held: int) -> CustomerSet:
+def customer_set(runner: Runner, blocks: Blocks, solver: Any, lots: Lots, ranks_held: int) -> CustomerSet:
+    share, counts = lots.share, blocks.event_counts
     if share == 1:
         encoded = runner.map(on_purchases, blocks.handles, blocks.recode, encode, solver, ranks_held)
     else:  # regroup, so that a small sample is not spread over many tiny tasks
-        drawn = runner.map(on_purchases, blocks.handles, blocks.recode, _draw, share)
+        drawn = runner.map(on_purchases, blocks.handles, blocks.recode, _draw, lots.low, lots.high)
         groups = min(len(drawn), math.ceil(share * len(drawn) / runner.threads) * runner.threads)
         encoded = [runner.submit(_encode_joined, solver, ranks_held, *drawn[at::groups]) for at in range(groups)]
-    event_counts = blocks.event_counts
-    return CustomerSet(
-        runner, solver, encoded, round(share * event_counts.n_customers), round(share * event_counts.n_events)
-    )
+    return CustomerSet(runner, solver, encoded, round(share * counts.n_customers), round(share * counts.n_events))
 
 
-def _draw(purchases: Purchases, share: float) -> Purchases:
+def _draw(purchases: Purchases, low: float, high: float) -> Purchases:
     # The hash's high bits chose the block; its low bits are independent of them.
-    lots = hash_text(pa.array(purchases.customers, pa.string())) & np.uint64(2**32 - 1)
-    return purchases if share == 1 else purchases.take(np.flatnonzero(lots < share * 2**32))
+    lots = (hash_text(pa.array(purchases.customers, pa.string())) & np.uint64(2**32 - 1)) / 2**32
+    return purchases if high - low == 1 else purchases.take(np.flatnonzero((low <= lots) & (lots < high)))
 
 
 def _join(*groups: Purchases) -> Purchases:

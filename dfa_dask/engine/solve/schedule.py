@@ -11,8 +11,9 @@ from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.partition.blocks import Blocks
 from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.candidates import Candidate, OptimisationStage, side_by_side
-from dfa_dask.engine.solve.rounds import CustomerSet
-from dfa_dask.methods.interface import Method, RankChoice, RankFit, Solver
+from dfa_dask.engine.solve.rotated_parts import find_rotation
+from dfa_dask.methods.engine_interface import Lots, Optimum, Solution
+from dfa_dask.methods.interface import OneStageMethod, OneStageSolver, RankChoice, RankFit
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner
 
@@ -27,20 +28,20 @@ class Schedule:
     runner: Runner
     options: Options
     blocks: Blocks
-    method: Method
-    solver: Solver
+    method: OneStageMethod
+    solver: OneStageSolver
     checkpoints: Checkpoints
     ranks_at_once: int
     seconds: dict[str, float]
     given_start: Parameters | None = None
     _candidates: list[Candidate] = field(default_factory=list)
 
-    def run(self) -> tuple[Candidate, RankChoice, CustomerSet]:
+    def run(self) -> Solution:
         options, runner = self.options, self.runner
         self._candidates = [Candidate.resume(rank, self.method, self.checkpoints) for rank in options.rank]
         self._shared_solver = runner.share(self.solver)
         shares = samples.sample_shares(self.blocks)
-        self._sample = samples.first_sample(runner, self.blocks, shares[0])
+        self._sample = samples.in_one_piece(runner, self.blocks, Lots(0.0, shares[0]))
         levels = [*shares[1:], 1.0]
         for level, share in enumerate(levels[:-1]):
             if any(candidate.level <= level for candidate in self._candidates):
@@ -54,11 +55,15 @@ class Schedule:
             while (choice := self._choose_rank(statistics)).rank not in polished:
                 polish(self._candidates[options.rank.index(choice.rank)], threading.Event())
                 polished.add(choice.rank)
-        return self._candidates[options.rank.index(choice.rank)], choice, last.customers
+        chosen = self._candidates[options.rank.index(choice.rank)]
+        optimum = Optimum(chosen.parameters, chosen.logliks, chosen.reached <= options.tolerance)
+        with stage("Rotating", self.seconds):
+            rotation, shared_variance = find_rotation(last.customers, optimum.parameters)
+        return Solution(optimum, last.customers, rotation, choice.table, choice.notices, shared_variance)
 
     def _optimise(self, level: int, share: float, tolerance: float, max_rounds: int) -> OptimisationStage:
         held = sum(self.options.rank[-self.ranks_at_once :])
-        customers = samples.customer_set(self.runner, self.blocks, self._shared_solver, share, held)
+        customers = samples.customer_set(self.runner, self.blocks, self._shared_solver, Lots(0.0, share), held)
         name = (
             "Fitting all customers" if share == 1 else f"Fitting a sample of about {customers.n_customers:,} customers"
         )
@@ -75,7 +80,7 @@ class Schedule:
                     )
                 optimise(candidate, stop)
                 if share == 1 and not stop.is_set():
-                    logger.info("Rank %d: L = %s after %d round(s).", *_summary(candidate))
+                    logger.info(candidate.summary)
                     if self.ranks_at_once < len(self._candidates):
                         customers.forget(candidate.rank)
 
@@ -98,13 +103,9 @@ class Schedule:
         return self.method.choose_rank(self.options, fits, *sizes)
 
 
-def _summary(candidate: Candidate) -> tuple[Any, ...]:
-    return candidate.rank, f"{candidate.logliks[-1]:,.1f}", len(candidate.logliks)
-
-
-def _start(solver: Solver, sample: Purchases, rank: int) -> Parameters:
+def _start(solver: OneStageSolver, sample: Purchases, rank: int) -> Parameters:
     return solver.start(sample, rank)
 
 
-def _rank_statistics(parameters: Parameters, solver: Solver, sample: Purchases) -> Any:
+def _rank_statistics(parameters: Parameters, solver: OneStageSolver, sample: Purchases) -> Any:
     return solver.rank_statistics(sample, parameters)

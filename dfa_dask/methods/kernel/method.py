@@ -10,7 +10,7 @@ from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import Layout
 from dfa_dask.core.options import Options
 from dfa_dask.errors import InputError
-from dfa_dask.methods.interface import Array, Method, RankChoice, RankFit
+from dfa_dask.methods.interface import Array, OneStageMethod, RankChoice, RankFit
 from dfa_dask.methods.kernel.rank_choice import calibrated_constant, noise_gains, paper_constant
 from dfa_dask.methods.kernel.records import KernelParameters
 from dfa_dask.methods.ranks import by_penalty, gains
@@ -30,7 +30,7 @@ def bandwidth_for(options: Options, n_customers: int, n_products: int) -> float:
     return float(options.bandwidth)
 
 
-class KernelMethod(Method[KernelParameters]):
+class KernelMethod(OneStageMethod[KernelParameters]):
     name = "kernel"
     layout = Layout()
     paths_caveat = "The kernel method's paths hold noise too, so trust the order more than the size."

@@ -123,6 +123,11 @@ class KernelSolver:
         _, solved = self.update(data, prepared, warm_start, FINAL_TOLERANCE)
         return BlockPaths(solved.factors.reshape(-1, len(self.grid), solved.factors.shape[1])), solved
 
+    def rotated_paths(
+        self, purchases: Purchases, data: Rows, prepared: ExactSums, warm_start: KernelWarmStart | None, rotation: Array
+    ) -> BlockPaths:
+        return self.paths(data, prepared, warm_start, rotation)[0]
+
     def rank_statistics(self, sample: Purchases, parameters: KernelParameters) -> NoiseStatistics:
         coarse = replace(self, smoother=self.smoother.thinned(), n_customers=sample.n_customers)
         data = coarse.encode(sample)

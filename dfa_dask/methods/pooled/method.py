@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from dfa_dask.core.links import Exp
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import Layout
 from dfa_dask.core.options import PAPER_RULES, Options
 from dfa_dask.errors import InputError
-from dfa_dask.methods.interface import Array, Method, RankChoice, RankFit
+from dfa_dask.methods.interface import Array, OneStageMethod, RankChoice, RankFit
 from dfa_dask.methods.pooled.rank_choice import by_held_out_baskets
 from dfa_dask.methods.pooled.records import PooledParameters
 from dfa_dask.methods.pooled.time_basis import TimeBasis
@@ -18,17 +17,13 @@ if TYPE_CHECKING:
     from dfa_dask.methods.pooled.solver import PooledSolver
 
 
-class PooledMethod(Method[PooledParameters]):
+class PooledMethod(OneStageMethod[PooledParameters]):
     name = "pooled"
     layout = Layout(intercept=True, activity=True, errors=True)
 
     def check(self, options: Options) -> None:
-        if options.missing is not None:
-            raise InputError(
-                "The pooled method cannot leave pairs out. Drop --missing, or use --method kernel or static."
-            )
-        if type(options.link_function) is not Exp:
-            raise InputError("The pooled method needs the exp link. Drop --link, or use --method kernel or static.")
+        super().check(options)
+        self.require_plain_counts(options)
         if options.penalty in PAPER_RULES:
             raise InputError(
                 f"--penalty {options.penalty} is set by the kernel's bandwidth, and the pooled method has none. "
@@ -45,9 +40,6 @@ class PooledMethod(Method[PooledParameters]):
 
     def parameters(self, arrays: Mapping[str, Array]) -> PooledParameters:
         return PooledParameters.from_arrays(arrays)
-
-    def start_from(self, loadings: Array) -> PooledParameters:
-        raise InputError("start_loadings needs the kernel or static method.")
 
     def intercept(self, parameters: PooledParameters) -> Array:
         return parameters.intercept

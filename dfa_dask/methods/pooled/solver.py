@@ -123,6 +123,11 @@ class PooledSolver:
         block = BlockPaths(whole[:, :, 1:], whole[:, :, 0], np.concatenate(errors) if errors else None)
         return block, PooledWarmStart(np.concatenate(effects), prepared.parameters)
 
+    def rotated_paths(
+        self, purchases: Purchases, data: Rates, prepared: Prepared, warm_start: PooledWarmStart | None, rotation: Array
+    ) -> BlockPaths:
+        return self.paths(data, prepared, warm_start, rotation)[0]
+
     def rank_statistics(self, sample: Purchases, parameters: PooledParameters) -> rank_choice.HeldOutScore:
         """The score of held-out baskets. The given loadings have seen them, so the rest is fitted from scratch."""
         kept, held = rank_choice.split(sample, self.seed)

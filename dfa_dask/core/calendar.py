@@ -1,0 +1,61 @@
+"""Calendar time cut into periods, and each product's sales in them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from dfa_dask.core.window import Clock, Window
+
+_ROUNDING = 1e-6  # of a period: t is rounded, and an event at midnight must not slip into the day before
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Period p runs from `origin + p * length`, in the clock's numbers. Later days only add periods."""
+
+    origin: float  # an hour early for days in a time zone, or a change of clocks would put midnight in the day before
+    length: float
+    count: int
+
+    @staticmethod
+    def covering(window: Window, origin: float, length: float) -> "Periods":
+        return Periods(origin, length, int((window.end - origin) / length + _ROUNDING) + 1)
+
+    @property
+    def starts(self) -> NDArray[np.float64]:
+        return self.origin + self.length * np.arange(self.count)
+
+    def labels(self, clock: Clock) -> pd.Index:
+        """When each period begins, by the shop's own clock."""
+        if not (clock.timezone and self.length % 86400 == 0):
+            return clock.to_times(self.starts)
+        days = clock.to_times(self.starts + 43200).tz_localize(None).normalize()
+        return clock.to_times(clock.to_numbers(days))
+
+    def at(self, numbers: ArrayLike) -> NDArray[np.int32]:
+        position = (np.asarray(numbers) - self.origin) / self.length + _ROUNDING
+        return np.clip(position, 0, self.count - 1).astype(np.int32)
+
+    def of(self, t: ArrayLike, window: Window) -> NDArray[np.int32]:
+        return self.at(window.start + np.asarray(t) * window.length)
+
+
+@dataclass(frozen=True)
+class Smoothness:
+    """Levels of smoothing, coarse to fine. A half-life is in periods: 0 is one period alone, infinity is all."""
+
+    half_lives: tuple[float, ...]
+    pseudo_counts: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """Only the sales are kept, since most of products x periods is empty. The smoothed shares follow from them."""
+
+    periods: Periods
+    sales: sparse.csr_array  # products x periods
+    smoothness: Smoothness
+    tick: float  # the step between the log's times if they are coarse, as whole days are; otherwise 0

@@ -1,0 +1,79 @@
+"""The engine as a method sees it: tasks over a log's blocks, and optimisations with checkpoints."""
+
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from dfa_dask.core.options import Options
+from dfa_dask.core.records import Parameters, Summable
+from dfa_dask.engine.job import Job
+from dfa_dask.engine.partition.blocks import Blocks, on_purchases
+from dfa_dask.engine.solve import samples
+from dfa_dask.engine.solve.candidates import Candidate, OptimisationStage, side_by_side
+from dfa_dask.engine.solve.rounds import CustomerSet, summed
+from dfa_dask.engine.solve.schedule import Schedule
+from dfa_dask.methods.engine_interface import LogFacts, Lots, Optimum, Problem, Solution
+from dfa_dask.methods.interface import Method, OneStageMethod, Solver
+from dfa_dask.runtime.progress import logger, stage
+
+S = TypeVar("S", bound=Summable)
+
+
+@dataclass(frozen=True)
+class Services:
+    job: Job
+    options: Options
+    method: Method
+    blocks: Blocks
+    log: LogFacts
+    ranks_at_once: int
+    given_start: Parameters | None
+
+    def compare_ranks(self, method: OneStageMethod) -> Solution:
+        job, log = self.job, self.log
+        solver = method.solver(self.options, log.n_customers, len(log.by_product), log.missing)
+        kept = job.checkpoints, self.ranks_at_once, job.seconds, self.given_start
+        return Schedule(job.runner, self.options, self.blocks, method, solver, *kept).run()
+
+    def stage(self, name: str) -> AbstractContextManager[Any]:
+        return stage(name, self.job.seconds)
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Any:
+        return self.job.runner.submit(function, *args)
+
+    def share(self, value: Any) -> Any:
+        return self.job.runner.share(value)
+
+    def result(self, handle: Any) -> Any:
+        return self.job.runner.result(handle)
+
+    def total(self, function: Callable[..., S], *args: Any) -> S:
+        runner, blocks = self.job.runner, self.blocks
+        return summed(runner, runner.map(on_purchases, blocks.handles, blocks.recode, function, *args))
+
+    def sample(self, lots: Lots) -> Any:
+        return samples.in_one_piece(self.job.runner, self.blocks, lots)
+
+    def encode(self, solver: Solver, lots: Lots, ranks_held: int) -> CustomerSet:
+        return samples.customer_set(self.job.runner, self.blocks, self.share(solver), lots, ranks_held)
+
+    def optimise(self, name: str, problems: Sequence[Problem]) -> list[Optimum]:
+        checkpoints, most = self.job.checkpoints, self.options.max_rounds
+        candidates = [Candidate.resume(each.rank, self.method, checkpoints, each.label) for each in problems]
+        problem_of = {(problem.rank, problem.label): problem for problem in problems}
+        with self.stage(name) as progress:
+
+            def work(candidate: Candidate, stop: threading.Event) -> None:
+                problem = problem_of[candidate.rank, candidate.label]
+                if candidate.parameters is None:
+                    candidate.parameters = problem.start()
+                solver, customers = problem.solver, problem.customers
+                OptimisationStage(solver, customers, 0, problem.tolerance, most, checkpoints, progress)(candidate, stop)
+                candidate.search = None  # its memory of past steps is many times the size of the loadings
+                if not stop.is_set():
+                    logger.info(candidate.summary)
+
+            side_by_side(work, candidates, self.ranks_at_once if self.job.runner.concurrent else 1)
+        return [Optimum(candidate.parameters, candidate.logliks, candidate.converged) for candidate in candidates]

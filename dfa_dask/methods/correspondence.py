@@ -1,0 +1,36 @@
+"""Rough loadings, read off a sample's counts, for methods with a term for popularity to start from."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.numerics.svd import randomized_svd
+
+Array = NDArray[np.float64]
+_POWER_STEPS = 6  # a start need only be rough
+
+
+def correspondence_loadings(sample: Purchases, n_products: int, rank: int, seed: int) -> Array:
+    """Correspondence analysis of log(1 + count): what is left beside activity and popularity, with habits damped."""
+    shape = (sample.n_customers, n_products)
+    table = sparse.csr_array((np.ones(len(sample.t)), (sample.owner, sample.product)), shape=shape)
+    table.data = np.log1p(table.data)
+    by_customer, by_product = table.sum(axis=1), table.sum(axis=0)
+    total = max(by_product.sum(), 1.0)
+    # Padded margins keep a light customer or a rare product from making a direction of its own.
+    rows, columns = ((margin + margin.mean() / 4 + 1)[:, None] ** -0.5 for margin in (by_customer, by_product))
+
+    def matmat(right: Array) -> Array:
+        scaled = columns * right
+        return rows * (table @ scaled - np.outer(by_customer, by_product @ scaled / total))
+
+    def rmatmat(left: Array) -> Array:
+        scaled = rows * left
+        return columns * (table.T @ scaled - np.outer(by_product, by_customer @ scaled / total))
+
+    rng = np.random.default_rng(seed)
+    sizes, directions = randomized_svd(matmat, rmatmat, n_products, rank, rng=rng, power_steps=_POWER_STEPS)
+    # A factor with no loadings has no gradient, so each keeps a least size; tanh reins in rare products.
+    loadings = directions * columns * np.sqrt(total) * np.maximum(sizes, 0.1)
+    return 2 * np.tanh(loadings * 0.75)

@@ -1,0 +1,51 @@
+"""Random draws that depend only on a customer's id and the seed, so not on blocks or on the order of rows."""
+
+from enum import IntEnum
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.purchases import Purchases
+
+HELD_SHARE = 0.2
+
+
+class Purpose(IntEnum):
+    HOLD_OUT, CONTROLS, SCORING_CONTROLS, SCORED_ROWS, PRIOR_SAMPLE = range(5)
+
+
+def lots(purchases: Purchases, purpose: Purpose, seed: int) -> NDArray[np.float64]:
+    """A uniform number for each customer."""
+    return _uniform(random_keys(purchases, purpose, seed))
+
+
+def lots_within(
+    purchases: Purchases, purpose: Purpose, seed: int, owner: NDArray[np.integer], number: NDArray[np.integer]
+) -> NDArray[np.float64]:
+    """A uniform number for each pair of a customer's position and a number, such as a basket's."""
+    return _uniform(_mixed(random_keys(purchases, purpose, seed)[owner] + number.astype(np.uint64)))
+
+
+def held_out(purchases: Purchases, seed: int) -> NDArray[np.bool_]:
+    """Marks the events of a fifth of the baskets. Whole baskets, since one item gives away the others."""
+    return lots_within(purchases, Purpose.HOLD_OUT, seed, purchases.owner, purchases.basket) < HELD_SHARE
+
+
+def random_keys(purchases: Purchases, purpose: Purpose, seed: int) -> NDArray[np.uint64]:
+    """64 random bits for each customer."""
+    salt = _mixed(_mixed(np.array([seed], np.uint64)) + np.uint64(purpose))
+    return _mixed(hash_text(pa.array(purchases.customers, pa.string())) ^ salt)
+
+
+def _mixed(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """One step of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    keys = keys + np.uint64(0x9E3779B97F4A7C15)
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> np.uint64(31))
+
+
+def _uniform(keys: NDArray[np.uint64]) -> NDArray[np.float64]:
+    return (keys >> np.uint64(11)) / 2.0**53

@@ -1,0 +1,81 @@
+"""The retail method: its defaults, what it refuses, and what its models hold."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.calendar import Calendar
+from dfa_dask.core.missing import MissingPairs
+from dfa_dask.core.model_data import Layout, Shared
+from dfa_dask.core.options import Options
+from dfa_dask.errors import InputError
+from dfa_dask.methods.engine_interface import Engine, Solution
+from dfa_dask.methods.interface import Array, Footprint, Method, Rater
+from dfa_dask.methods.retail.records import PRODUCT_SUMS, RetailParameters, TasteParameters
+
+if TYPE_CHECKING:
+    from dfa_dask.methods.retail.solver import RetailSolver
+
+_DEFAULTS: Mapping[str, Any] = {
+    "rank": (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32),  # steps of a quarter or so; few of them are fitted
+    "top_products": 0,
+    "min_events": 1,
+    "tolerance": 2e-5,  # a hundredth of the error of a held-out score
+}
+
+
+class RetailMethod(Method[TasteParameters]):
+    name = "retail"
+    defaults = _DEFAULTS
+    lowest_rank = 0
+    layout = Layout(intercept=True, activity=True, errors=True, calendar=True)
+    paths_caveat = "It counts a customer's volume and tastes, and leaves out the product's own calendar."
+
+    def check(self, options: Options) -> None:
+        self.require_plain_counts(options)
+        if options.penalty != "calibrated":
+            raise InputError("The retail method chooses its rank on held-out baskets. Drop --penalty, or give --rank.")
+
+    def rank_required(self, options: Options) -> int:
+        return min(options.rank)
+
+    def footprint(self, options: Options, n_customers: int, n_products: int) -> Footprint:
+        # Up to three pairs of 12 bytes for an event. The sums are float32, at half the size that is counted.
+        return Footprint(_grid(options), None, 5.0, (max(options.rank) + len(PRODUCT_SUMS)) // 2)
+
+    def fit(self, options: Options, engine: Engine) -> Solution:
+        from dfa_dask.methods.retail.schedule import fit_retail
+
+        return fit_retail(options, engine, _grid(options))
+
+    def stored_solver(
+        self, options: Options, shared: Shared, n_customers: int, missing: MissingPairs | None
+    ) -> "RetailSolver":
+        from dfa_dask.methods.retail.shop import Shop
+        from dfa_dask.methods.retail.solver import RetailSolver
+
+        assert shared.calendar is not None
+        return RetailSolver(Shop(shared.window, shared.calendar, options.seed), shared.grid)
+
+    def parameters(self, arrays: Mapping[str, Array]) -> TasteParameters:
+        return (RetailParameters if "habit" in arrays else TasteParameters).from_arrays(arrays)
+
+    def intercept(self, parameters: TasteParameters) -> Array:
+        assert isinstance(parameters, RetailParameters)
+        return parameters.mean_intercept + parameters.log_popularity
+
+    def rater(self, shared: Shared) -> Rater:
+        from dfa_dask.methods.retail.rates import RetailRates
+
+        return RetailRates(shared, RetailParameters.from_arrays(shared.fitted_arrays))
+
+    def lifts(self, calendar: Calendar) -> NDArray[np.float32]:
+        from dfa_dask.methods.retail.calendar import popularity, shares
+
+        return shares(calendar) / popularity(calendar.sales).astype(np.float32)[:, None]
+
+
+def _grid(options: Options) -> Array:
+    return np.linspace(0, 1, options.grid)

@@ -1,0 +1,158 @@
+"""The pairs of customer and product that a fit looks at: all that were bought, and a sample of the rest.
+
+As in a case-control study, the likelihood is conditional on a pair being among them, for which each carries the
+chance that it would be drawn if unbought. A customer's draws are fixed by their id. So the objective is the same in
+every round and for any blocks, and its cost follows the events.
+
+The draws are stratified: one from each of K equally likely runs of the catalogue. They must not be systematic, with
+one offset for all runs. Who is whose control would then be a pattern of rank 2, which the factors learn as a taste.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dfa_dask.numerics.jit import kernel, plain
+
+# An unbought pair's loss grows more slowly than the product's popularity, and rare products need controls too.
+_POPULARITY_POWER = 0.75
+
+
+@dataclass(frozen=True)
+class Controls:
+    """A customer who bought d products gets `linear` d + `root` √d draws.
+
+    A few controls a case have most of the information. Light customers get more, as all their tastes rest on them.
+    """
+
+    linear: float = 2.0
+    root: float = 24.0
+
+    def draws(self, bought: NDArray[np.integer], n_products: int) -> NDArray[np.int64]:
+        draws = (self.linear * bought + self.root * np.sqrt(bought)).astype(np.int64)
+        return np.where(2 * draws < n_products, draws, n_products * (bought > 0))  # else sampling would save too little
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Customer i's pairs are `starts[i]:starts[i + 1]`. The first `listed[i]` are certain, and the rest controls."""
+
+    starts: NDArray[np.int64]
+    listed: NDArray[np.int32]
+    product: NDArray[np.int32]
+    count: NDArray[np.float32]  # purchases
+    chance: NDArray[np.float32]  # of being drawn as a control
+    exposure: NDArray[np.float32]  # the purchases to expect from the calendar and the customer's visits alone
+
+    @property
+    def n_customers(self) -> int:
+        return len(self.listed)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in vars(self).values())
+
+    @property
+    def arrays(self) -> list[NDArray]:
+        """The fields, as kernels take them."""
+        return [plain(array) for array in vars(self).values()]
+
+    @property
+    def weight(self) -> NDArray[np.float32]:
+        """How many pairs each stands for, which makes a sum over them unbiased."""
+        control = np.arange(len(self.product)) >= np.repeat(self.starts[:-1] + self.listed, np.diff(self.starts))
+        return np.where(control, 1 / self.chance, np.float32(1))
+
+    def customers(self, rows: slice) -> "Pairs":
+        first, last, _ = rows.indices(self.n_customers)
+        return Pairs(
+            self.starts[first : last + 1], self.listed[rows], self.product, self.count, self.chance, self.exposure
+        )
+
+
+def draw_pairs(
+    bought: sparse.csr_array,
+    visits: sparse.csr_array,
+    shares: NDArray[np.float32],
+    popularity: NDArray[np.float64],
+    keys: NDArray[np.uint64],
+    controls: Controls,
+) -> Pairs:
+    """`bought` is customers x products, and lists its stored entries. `visits` is purchases by customer and period."""
+    n_products, listed = len(popularity), np.diff(bought.indptr).astype(np.int32)
+    draws = controls.draws(listed, n_products)
+    sizes = popularity**_POPULARITY_POWER
+    edges, room = np.append(0, np.cumsum(sizes) / sizes.sum()), int(np.minimum(listed + draws, n_products).sum())
+    starts, product = np.zeros(len(listed) + 1, np.int64), np.empty(room, np.int32)
+    count, chance = np.zeros((2, room), np.float32)
+    _draw(*csr_arrays(bought), draws, plain(keys), edges, starts, product, count, chance)
+    product, count, chance = (array[: starts[-1]].copy() for array in (product, count, chance))
+    exposure = np.empty(len(product), np.float32)
+    _expose(starts, product, *csr_arrays(visits), plain(shares), exposure)
+    return Pairs(starts, listed, product, count, chance, exposure)
+
+
+def csr_arrays(table: sparse.csr_array) -> tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float32]]:
+    return plain(table.indptr, np.int64), plain(table.indices, np.int32), plain(table.data, np.float32)
+
+
+@kernel
+def _draw(
+    own_starts: NDArray,
+    own: NDArray,
+    purchases: NDArray,
+    draws: NDArray,
+    keys: NDArray,
+    edges: NDArray,
+    starts: NDArray,
+    product: NDArray,
+    count: NDArray,
+    chance: NDArray,
+) -> None:
+    """Product j covers `edges[j]` to `edges[j + 1]` of the unit interval, and a point is drawn in each of its runs."""
+    n_products, filled = len(edges) - 1, 0
+    taken_by = np.full(n_products, -1, np.int64)
+    for i in range(len(draws)):
+        for entry in range(own_starts[i], own_starts[i + 1]):
+            taken_by[own[entry]], product[filled], count[filled] = i, own[entry], purchases[entry]
+            filled += 1
+        every, j, state = draws[i] == n_products, 0, keys[i]
+        for draw in range(draws[i]):
+            if every:
+                j = draw
+            else:
+                state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                point, span = (draw + (state >> np.uint64(11)) / 2.0**53) / draws[i], n_products - j
+                while span > 1:
+                    half = span // 2
+                    j += half * (edges[j + half] <= point)
+                    span -= half
+            if taken_by[j] != i:
+                taken_by[j], product[filled] = i, j
+                filled += 1
+        starts[i + 1] = filled
+        for pair in range(starts[i], filled):
+            low, high = draws[i] * edges[product[pair]], draws[i] * edges[product[pair] + 1]
+            first_end = np.floor(low) + 1
+            missed = (1 - min(high, first_end) + low) * (1 - min(max(high - first_end, 0.0), 1.0))
+            chance[pair] = 1.0 if every else 1 - missed
+
+
+@kernel
+def _expose(
+    starts: NDArray,
+    product: NDArray,
+    visit_starts: NDArray,
+    period: NDArray,
+    purchases: NDArray,
+    shares: NDArray,
+    exposure: NDArray,
+) -> None:
+    for i in range(len(starts) - 1):
+        for pair in range(starts[i], starts[i + 1]):
+            j, total = np.uint64(product[pair]), 0.0
+            for visit in range(np.uint64(visit_starts[i]), np.uint64(visit_starts[i + 1])):
+                total += purchases[visit] * shares[j, np.uint64(period[visit])]
+            exposure[pair] = total

@@ -1,0 +1,66 @@
+"""The lengths of period that a log could be counted in."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.calendar import Periods
+from dfa_dask.core.window import Window
+from dfa_dask.errors import InputError
+
+HOUR, DAY = 3600.0, 86400.0
+MOST_PERIODS = 1000  # that are tried unasked; each adds to the cost of a pair's exposure
+MOST_CELLS = 2**25  # products x periods, tried unasked: a task holds their shares as float32
+_MOST_ASKED = 2**28
+_FEWEST_PERIODS = 4  # with fewer there is no calendar to speak of
+_MULTIPLES = (1, 7, 28, 364)  # of a day, so that every period has the same weekdays
+
+
+def tick_of(instants: NDArray[np.float64], window: Window) -> float:
+    """The step between a log's times if they are all multiples of one, as whole days are; otherwise 0."""
+    gaps = np.diff(instants) * window.length
+    step = float(gaps.min(initial=np.inf))
+    if not window.length * 1e-5 < step < np.inf:
+        return 0.0
+    # Months differ in length, and so do days where clocks change.
+    return float(f"{step:.6g}") if np.abs(gaps / step - np.round(gaps / step)).max() < 0.12 else 0.0
+
+
+def candidate_periods(window: Window, tick: float, n_products: int, asked: Any) -> list[Periods]:
+    """Finest first. Each later one is made of whole periods of the first."""
+    if asked is not None:
+        periods = _aligned(window, window.clock.duration(asked))
+        if periods.count > 16 * MOST_PERIODS or periods.count * n_products > _MOST_ASKED:
+            raise InputError(
+                f"--period {asked} cuts the window into {periods.count:,} periods, too many for {n_products:,} "
+                "products. Give a longer one, or leave it out to have it chosen."
+            )
+        return [periods]
+    if window.clock.dated:
+        lengths = [1.0, 60.0, HOUR] if window.length < _FEWEST_PERIODS * DAY else []
+        lengths += [DAY * multiple for multiple in _MULTIPLES]
+    else:
+        unit = max(10.0 ** math.ceil(math.log10(window.length / MOST_PERIODS)), tick)
+        lengths = [unit * multiple for multiple in _MULTIPLES]
+    most = min(MOST_PERIODS, max(MOST_CELLS // n_products, _FEWEST_PERIODS))
+    every = [_aligned(window, length) for length in lengths if length > 0.9 * tick]
+    affordable = [periods for periods in every if periods.count <= most + 1]
+    if not affordable:
+        return [_aligned(window, window.length / most)]
+    return affordable[:1] + [periods for periods in affordable[1:] if periods.count >= _FEWEST_PERIODS]
+
+
+def _aligned(window: Window, length: float) -> Periods:
+    """Days begin at the shop's midnight and weeks on Monday, so that a period means the same after an update."""
+    if not window.clock.dated:
+        return Periods.covering(window, math.floor(window.start / length + 1e-9) * length, length)
+    first = window.clock.to_times(window.start)[0].tz_localize(None)
+    day = first.normalize()
+    if length % (7 * DAY) == 0:
+        day -= np.timedelta64(day.dayofweek, "D")
+    origin = float(window.clock.to_numbers(day)[0])
+    if length % DAY == 0 and window.clock.timezone:
+        origin -= HOUR
+    return Periods.covering(window, float(origin + (window.start - origin) // length * length), length)

@@ -1,0 +1,72 @@
+"""A finished model's rates, with every term:
+
+    rate_ij(t) = crowd(t) exp(activity_i(t)) × share_ij(t)
+    share_ij(t) ∝ calendar_j(t) habit_ij(t) exp(b_j + θ_i(t)·a_j)
+
+The shares add up to 1 over the whole catalogue, so each customer and time costs a pass over all products.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.model_data import Part, Shared, mean_over_events
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.methods.retail.calendar import crowd
+from dfa_dask.methods.retail.records import Array, RetailParameters
+from dfa_dask.methods.retail.shop import Shop
+
+_CELLS_AT_ONCE = 2**17  # customers x products: a few such arrays stay in the cache
+
+
+class RetailRates:
+    def __init__(self, shared: Shared, parameters: RetailParameters) -> None:
+        assert shared.calendar is not None
+        self._shared, self._shop = shared, Shop(shared.window, shared.calendar, 0)
+        self._across = np.ascontiguousarray(shared.loadings.T, np.float32)
+        self._intercept = parameters.mean_intercept.astype(np.float32)
+        habit, periods, window = parameters.pair_habit, shared.calendar.periods, shared.window
+        (self._lasting, self._passing), self._fading = habit.shapes(parameters.log_shape), habit.fading(periods.count)
+        self._by_period = np.ascontiguousarray(self._shop.shares.T)
+        # The first and last periods may lie partly outside the window. A whole day's sales carry one time.
+        edges = np.clip(np.append(periods.starts, np.inf), window.start, window.end + shared.calendar.tick)
+        self._crowd = crowd(shared.calendar.sales) * window.length / np.maximum(np.diff(edges), periods.length / 50)
+
+    def __call__(self, part: Part, t: Array, products: Any = slice(None)) -> NDArray[np.floating]:
+        assert part.purchases is not None
+        assert part.activity is not None
+        weights = self._shared.interpolation(t).astype(np.float32)
+        period = self._shop.calendar.periods.of(t, self._shared.window)
+        volume = np.exp(part.activity @ weights.T) * self._crowd[period]
+        rates = np.empty((len(part.customers), len(t), len(self._intercept[products])))
+        step = max(_CELLS_AT_ONCE // self._shop.n_products, 1)
+        for first in range(0, len(rates), step):
+            rows = np.arange(first, min(first + step, len(rates)))
+            purchases, paths = part.purchases.take(rows), part.factors[rows]
+            visits, when = self._shop.visits(purchases).toarray().astype(np.float32), self._shop.period_of(purchases)
+            seen, cell = np.flatnonzero(visits.any(axis=0)), purchases.owner * self._shop.n_products + purchases.product
+            visits, calendar, (cells, pair) = (
+                visits[:, seen],
+                self._by_period[seen],
+                np.unique(cell, return_inverse=True),
+            )
+            expected = visits @ calendar * self._appeal(self._mean_tastes(purchases, paths))
+            level = visits.sum(axis=1, keepdims=True) / expected.sum(axis=1, keepdims=True)
+            habit = (self._lasting + self._shop.bought(purchases).astype(np.float32).toarray()) / (
+                self._lasting + level * expected
+            )
+            for column, now in enumerate(period):
+                rate = self._appeal(weights[column] @ paths) * habit
+                passing = np.tile(self._passing, (len(rows), 1))
+                passing.ravel()[cells] += np.bincount(pair, self._fading[np.abs(when - now)])
+                near = (level * visits * self._fading[np.abs(seen - now)]) @ calendar
+                rate *= self._by_period[now] * passing / (self._passing + near * rate)
+                rates[rows, column] = rate[:, products] * (volume[rows, column] / rate.sum(axis=1))[:, None]
+        return rates
+
+    def _appeal(self, tastes: NDArray[np.float32]) -> NDArray[np.float32]:
+        return np.exp(np.clip(tastes @ self._across + self._intercept, -30, 30))
+
+    def _mean_tastes(self, purchases: Purchases, paths: NDArray[np.float32]) -> NDArray[np.float32]:
+        return mean_over_events(paths, self._shared.grid, purchases.owner, purchases.t).astype(np.float32)

@@ -1,0 +1,168 @@
+"""The order of a retail fit.
+
+1. Count sales by product and period, and learn the calendar on held-out baskets.
+2. Fit candidate ranks without those baskets, in waves, and choose by their score on them.
+3. Score each term of the chosen model there, which also settles the habit and checks the drift.
+4. Fit that rank to all baskets, and beside it to two halves of the customers, which show the stable factors.
+
+Steps 2 and 3 and the halves use a sample of a large log. Whatever is not an optimisation is quick and
+deterministic, so a resumed fit does it again, and only the optimisations have checkpoints.
+"""
+
+from dataclasses import astuple, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dfa_dask.core.manifest import FactorStability
+from dfa_dask.core.options import Options
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.methods.engine_interface import Engine, LogFacts, Lots, Optimum, Problem, Solution
+from dfa_dask.methods.retail.calendar import count_sales, learn_calendars, popularity
+from dfa_dask.methods.retail.paths import learn_covariance, learn_prior, mean_intercept, prior_sample
+from dfa_dask.methods.retail.periods import candidate_periods, tick_of
+from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
+from dfa_dask.methods.retail.shop import Shop
+from dfa_dask.methods.retail.solver import RetailSolver
+from dfa_dask.methods.retail.stability import STABLE, split_half_correlations
+from dfa_dask.methods.retail.start import first_parameters, taste_directions
+from dfa_dask.methods.retail.term_gains import TermGains
+from dfa_dask.methods.retail.trial import TRIAL_TOLERANCE, run_trial
+from dfa_dask.methods.retail.volume import learn_volume
+from dfa_dask.numerics.rotation import readable_axes
+
+# The rank is chosen on a sample if that is at most a third of the log. Fewer events a product would favour low ranks.
+_TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT = 2_000_000, 100
+_ONE_TASK_EVENTS, _FEWEST_CUSTOMERS = 2_000_000, 200
+_ROTATED_PRODUCTS = 2000  # the most bought decide the axes: a rare product's loading is mostly the prior's
+
+
+def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
+    log, seed = engine.log, options.seed
+    with engine.stage("Learning the calendar"):
+        tick = tick_of(log.instants, log.window)
+        lengths = candidate_periods(log.window, tick, len(log.by_product), options.period)
+        sales = engine.total(count_sales, log.window, lengths[0], len(log.by_product), seed)
+        kept, whole = (Shop(log.window, calendar, seed) for calendar in learn_calendars(sales, lengths, tick))
+    lots, few = _samples(log)
+    sample = engine.sample(few)
+    trial = run_trial(options, engine, RetailSolver(kept, grid, holds_out=True), lots, sample)
+    rank, shop, solver = trial.rank, engine.share(whole), RetailSolver(whole, grid)
+
+    customers = engine.encode(solver, Lots(), rank)
+    problems = [Problem(rank, "all baskets", solver, customers, lambda: trial.parameters, options.tolerance)]
+    halves = [Lots(0.0, lots.high / 2), Lots(lots.high / 2, lots.high)] if rank else []
+    pieces = [engine.sample(Lots(half.low, half.low + few.share / 2)) for half in halves]
+    for number, (half, piece) in enumerate(zip(halves, pieces, strict=True), 1):
+        start = partial(engine.result, engine.submit(_fresh_start, piece, shop, rank, trial.log_shape))
+        tolerance = max(options.tolerance, TRIAL_TOLERANCE)
+        problems.append(Problem(rank, f"half {number}", solver, engine.encode(solver, half, rank), start, tolerance))
+    optimum, *of_halves = engine.optimise("Fitting all baskets", problems)
+
+    with engine.stage("Learning drift and volume"):
+        terms = engine.result(trial.terms)
+        finished = engine.submit(_finished, sample, shop, optimum.parameters, terms, log.n_customers)
+        rotated = [
+            engine.submit(_rotated_loadings, piece, shop, half.parameters)
+            for piece, half in zip(pieces, of_halves, strict=True)
+        ]
+        parameters: RetailParameters = engine.result(finished)
+        rotation = _rotation(whole, parameters.loadings, parameters.taste_covariance)
+        stability = _stability(parameters.loadings @ np.linalg.inv(rotation).T, [*map(engine.result, rotated)], log)
+    notices = [*trial.notices, *_stability_notices(stability, of_halves)]
+    return Solution(
+        replace(optimum, parameters=parameters),
+        customers,
+        rotation,
+        trial.selection,
+        notices,
+        calendar=whole.calendar,
+        gains=terms.gains,
+        stability=stability,
+        learned=_in_plain_units(whole, parameters),
+    )
+
+
+def _samples(log: LogFacts) -> tuple[Lots, Lots]:
+    """The customers that ranks are tried on, and those among them that single tasks work with."""
+    fewest = _FEWEST_CUSTOMERS / log.n_customers
+    share = max(_TRIAL_EVENTS / log.n_events, _TRIAL_EVENTS_PER_PRODUCT * len(log.by_product) / log.n_events, fewest)
+    return Lots(0.0, share if share <= 1 / 3 else 1.0), Lots(0.0, min(max(_ONE_TASK_EVENTS / log.n_events, fewest), 1))
+
+
+def _fresh_start(sample: Purchases, shop: Shop, rank: int, log_shape: Array) -> TasteParameters:
+    """A half must not start from the whole's loadings, or it would find them again for that reason."""
+    return first_parameters(taste_directions(sample, shop, rank), rank, log_shape)
+
+
+def _finished(
+    sample: Purchases, shop: Shop, parameters: TasteParameters, terms: TermGains, n_customers: int
+) -> RetailParameters:
+    few = prior_sample(sample, shop.seed)
+    prior, state = learn_prior(few, shop, parameters)
+    volume, dynamics = learn_volume(sample, shop.window, shop.calendar.periods, shop.seed), prior.dynamics
+    return RetailParameters(
+        **parameters.as_arrays(),
+        log_popularity=np.log(popularity(shop.calendar.sales)),
+        mean_intercept=mean_intercept(parameters, state, np.diff(few.starts)),
+        taste_covariance=prior.covariance,
+        item_covariance=prior.item_covariance,
+        dynamics=np.array(
+            [dynamics.variance * terms.drift_kept, dynamics.half_life * shop.window.length, dynamics.mood]
+        ),
+        habit=np.array(astuple(terms.habit)),
+        volume=np.array([1 / n_customers, volume.half_lives[1], *volume.pseudo_counts]),
+    )
+
+
+def _rotation(shop: Shop, loadings: Array, covariance: Array) -> Array:
+    """Tastes get unit variance. Their estimates, which are drawn to the mean, spread less."""
+    if not len(covariance):
+        return covariance
+    leading = np.argsort(-popularity(shop.calendar.sales), kind="stable")[:_ROTATED_PRODUCTS]
+    return readable_axes(loadings[leading], np.zeros(len(covariance)), covariance)
+
+
+def _rotated_loadings(sample: Purchases, shop: Shop, parameters: TasteParameters) -> Array:
+    covariance = learn_covariance(prior_sample(sample, shop.seed), shop, parameters)
+    return parameters.loadings @ np.linalg.inv(_rotation(shop, parameters.loadings, covariance)).T
+
+
+def _stability(loadings: Array, halves: list[Any], log: LogFacts) -> list[FactorStability]:
+    correlations = split_half_correlations(loadings, halves[0], halves[1], log.by_product).tolist() if halves else []
+    return [FactorStability(factor, value, value >= STABLE) for factor, value in enumerate(correlations, 1)]
+
+
+def _stability_notices(stability: list[FactorStability], halves: list[Optimum]) -> list[str]:
+    notices = []
+    if unstable := [str(row.factor) for row in stability if not row.stable]:
+        notices.append(
+            f"Two halves of the customers do not agree on factor{'s' * (len(unstable) > 1)} {', '.join(unstable)}, "
+            "so do not read much into their products."
+        )
+    if not all(half.converged for half in halves):
+        notices.append("The fits to halves of the customers did not converge, so factors may be stabler than is said.")
+    return notices
+
+
+def _in_plain_units(shop: Shop, parameters: RetailParameters) -> dict[str, float]:
+    """What was learned, for people. Times are in days, or in a numeric log's own unit."""
+    window, calendar = shop.window, shop.calendar
+    period, dynamics = (
+        float(calendar.periods.length * window.days / window.length),
+        parameters.path_prior(window).dynamics,
+    )
+    habit, weights = parameters.pair_habit, popularity(calendar.sales)
+    lasting, passing = (float(np.exp(weights @ np.log(shape))) for shape in habit.shapes(parameters.log_shape))
+    return {
+        "period": period,
+        "calendar_half_life": calendar.smoothness.half_lives[0] * period,
+        "lasting_habit_variance": 1 / lasting,
+        "passing_habit_variance": 1 / passing,
+        "passing_habit_half_life": habit.half_life * period,
+        "drift": dynamics.within_window,
+        "drift_half_life": dynamics.half_life * window.days,
+        "mood": dynamics.mood**0.5,
+        "volume_half_life": float(parameters.volume[1]) * period,
+    }

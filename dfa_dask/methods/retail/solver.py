@@ -1,0 +1,83 @@
+"""The retail method as the round loop sees it.
+
+The calendar is learned first, and then held. The rounds maximise a variational lower bound on the likelihood of each
+pair's count (`customer_step` has the customers' terms, and `search` the products'): every block solves its
+customers' mean tastes by Newton's method, and the driver takes an L-BFGS step on the products. `paths` then adds
+the drift, which is too small a part of real logs to be worth its cost in every round.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.calendar import Smoothness
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.methods.interface import BlockPaths
+from dfa_dask.methods.retail.calendar import popularity
+from dfa_dask.methods.retail.customer_step import fit_customers, product_table
+from dfa_dask.methods.retail.lots import held_out
+from dfa_dask.methods.retail.pairs import Pairs
+from dfa_dask.methods.retail.paths import TasteEvidence
+from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters, TasteStatistics
+from dfa_dask.methods.retail.search import TasteSearch
+from dfa_dask.methods.retail.shop import Shop
+from dfa_dask.methods.retail.volume import activity
+
+State = NDArray[np.float32]  # customers x (u, s, θ)
+ROUND_TOLERANCE = 2e-6
+_NUMBERS_AT_ONCE = 2**21  # in each array over customers
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    parameters: TasteParameters
+    table: NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class RetailSolver:
+    shop: Shop
+    grid: Array
+    holds_out: bool = False  # whether the held-out baskets are left out of the fit
+
+    def encode(self, purchases: Purchases) -> Pairs:
+        return self.shop.pairs(purchases.where(~held_out(purchases, self.shop.seed)) if self.holds_out else purchases)
+
+    def search(self, start: TasteParameters, n_events: int) -> TasteSearch:
+        return TasteSearch(start, popularity(self.shop.calendar.sales), n_events)
+
+    def prepare(self, parameters: TasteParameters) -> Prepared:
+        return Prepared(parameters, product_table(parameters))
+
+    def update(self, data: Pairs, prepared: Prepared, warm_start: State | None) -> tuple[TasteStatistics, State]:
+        fit = fit_customers(data, prepared.table, warm_start, ROUND_TOLERANCE, for_products=True)
+        informed = float(np.sum((1 - fit.state[data.listed > 0, 1].astype(np.float64)) ** 2))
+        return TasteStatistics(fit.loss, fit.unsolved, informed, fit.by_product, fit.second_moment), fit.state
+
+    def finish(self, prepared: Prepared, statistics: TasteStatistics) -> TasteStatistics:
+        return statistics
+
+    def rotated_paths(
+        self, purchases: Purchases, data: Pairs, prepared: Prepared, warm_start: State | None, rotation: Array
+    ) -> BlockPaths:
+        parameters, shop = prepared.parameters, self.shop
+        assert isinstance(parameters, RetailParameters)
+        count, points, rank = purchases.n_customers, len(self.grid), parameters.rank
+        prior = parameters.path_prior(shop.window)
+        factors, errors = np.empty((2, count, points, rank), np.float32)
+        step = max(_NUMBERS_AT_ONCE // max(rank * (rank + points), 1), 1)
+        for first in range(0, count if rank else 0, step):
+            rows = slice(first, min(first + step, count))
+            some, start = purchases.take(np.arange(count)[rows]), None if warm_start is None else warm_start[rows]
+            evidence = TasteEvidence.of(some, data.customers(rows), shop, parameters, prepared.table, start)
+            mean, covariance = evidence.means(prior)
+            times = np.arange(some.n_customers + 1) * points, np.tile(self.grid, some.n_customers)
+            drift, variance = (array.reshape(-1, points, rank) for array in evidence.drift(prior, *times, rotation))
+            factors[rows] = mean[:, None] + drift
+            errors[rows] = np.sqrt(np.sum((covariance @ rotation) * rotation, axis=1)[:, None] + variance)
+        typical, half_life, *pseudo_counts = parameters.volume.tolist()
+        smoothness = Smoothness((np.inf, half_life), tuple(pseudo_counts))
+        return BlockPaths(
+            factors, activity(purchases, shop.window, shop.calendar, self.grid, smoothness, typical), errors
+        )
