@@ -24,6 +24,12 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--constant", is_flag=True, default=None, help="Retail: no seasons and no drift.")
 @click.option("--jump-share", type=float, help="Retail: share of customers whose taste jumps.  [default: 0]")
 @click.option("--jump-size", type=float, help="Retail: in s.d. of that taste.  [default: 1]")
+@click.option("--launches", type=float, help="Retail: share of products that appear in the year.  [default: 0]")
+@click.option("--withdrawals", type=float, help="Retail: share of products that disappear.  [default: 0]")
+@click.option("--promotions", type=float, help="Retail: mean promoted weeks a product.  [default: 0]")
+@click.option("--habit", type=float, help="Retail: variance of each pair's multiplier.  [default: 0]")
+@click.option("--leavers", type=float, help="Retail: share of customers who stop for good.  [default: 0]")
+@click.option("--separable", is_flag=True, default=None, help="Retail: factor 1 sets volume alone, not shares.")
 @click.option("--events-per-file", type=int, help="Retail: also sets a task's memory.  [default: 1000000]")
 @click.option(
     "--pattern",

@@ -1,5 +1,6 @@
 """Draws each product's Poisson count at rates exp(θ·a) without computing every product's rate."""
 
+import copy
 import heapq
 
 import numpy as np
@@ -21,8 +22,17 @@ class ProductBoxes:
         self.members = np.concatenate(boxes)
         self.sizes = np.array([len(box) for box in boxes])
         self.starts = np.cumsum(self.sizes) - self.sizes
+        self.weights = self.sizes.astype(np.float64)
+        self.edges: Array | None = None  # running total of the members' weights, unless all are 1
         self.low = np.array([loadings[box].min(axis=0) for box in boxes])
         self.high = np.array([loadings[box].max(axis=0) for box in boxes])
+
+    def weighted(self, weights: Array) -> "ProductBoxes":
+        """The same boxes, with each product's rate times a positive weight. Weights waste no candidates."""
+        boxes = copy.copy(self)
+        boxes.weights = np.add.reduceat(weights[self.members], self.starts)
+        boxes.edges = np.concatenate([[0], np.cumsum(weights[self.members])])
+        return boxes
 
     def draw(self, factors: Array, exposure: Array, damping: Array, rng: np.random.Generator) -> tuple[Ids, Ids]:
         """Rows of `factors` and products, one pair an event, in the order of the rows.
@@ -30,15 +40,23 @@ class ProductBoxes:
         Row i and product j have mean count exposure_i exp(θ_i·a_j − damping_j), for damping ≥ 0.
         """
         ceiling = np.maximum(factors, 0) @ self.high.T + np.minimum(factors, 0) @ self.low.T
-        mass = np.cumsum(np.exp(ceiling) * self.sizes * exposure[:, None])
+        mass = np.cumsum(np.exp(ceiling) * self.weights * exposure[:, None])
         # A unit Poisson process along the summed mass falls into each row and box at the right rate.
         points = np.sort(rng.random(rng.poisson(mass[-1]))) * mass[-1]
         cell = np.searchsorted(mass, points)
         row, box = np.divmod(cell, len(self.sizes))
-        product = self.members[self.starts[box] + (rng.random(len(box)) * self.sizes[box]).astype(np.int64)]
+        product = self._pick(box, rng)
         score = np.einsum("nr,nr->n", factors.take(row, axis=0), self.loadings.take(product, axis=0))
         keep = rng.random(len(cell)) < np.exp(score - damping[product] - ceiling.ravel()[cell])
         return row[keep], product[keep]
+
+    def _pick(self, box: Ids, rng: np.random.Generator) -> Ids:
+        """A member of each box, in proportion to its weight."""
+        start, along = self.starts[box], rng.random(len(box)) * self.weights[box]
+        if self.edges is None:
+            return self.members[start + along.astype(np.int64)]
+        place = np.searchsorted(self.edges, self.edges[start] + along, side="right") - 1
+        return self.members[np.minimum(place, start + self.sizes[box] - 1)]
 
 
 def _split(loadings: Array, centre: Array, spread: Array) -> list[Ids]:

@@ -7,6 +7,8 @@ from typing import Any
 
 from dfa_dask.errors import InputError
 
+PROMOTION_WEEKS = 52
+
 
 @dataclass(frozen=True, kw_only=True)
 class PaperDesign:
@@ -44,6 +46,11 @@ class RetailDesign:
     constant: no seasons and no drift.
     jump_share, jump_size: this share of customers shifts one taste for good, at a t in [0.2, 0.8].
     `mood` and `jump_size` count standard deviations of a taste across customers.
+    launches, withdrawals: the shares of products that appear, and that disappear, during the year.
+    promotions: mean number of weeks in which a product's rate is lifted.
+    habit: variance of a mean-1 gamma multiplier of each pair's rate.
+    leavers: this share of customers stops for good.
+    separable: popularity moves from factor 1 to the calendar, so that only tastes and habits set shares apart.
     """
 
     customers: int = 2000
@@ -55,6 +62,12 @@ class RetailDesign:
     constant: bool = False
     jump_share: float = 0.0
     jump_size: float = 1.0
+    launches: float = 0.0
+    withdrawals: float = 0.0
+    promotions: float = 0.0
+    habit: float = 0.0
+    leavers: float = 0.0
+    separable: bool = False
     events_per_file: int = 1_000_000
     seed: int = 0
 
@@ -66,7 +79,12 @@ class RetailDesign:
         _check_range(self, "mood", 0, 2)
         _check_range(self, "jump_share", 0, 1)
         _check_range(self, "jump_size", 0, 4)
+        for share in ("launches", "withdrawals", "leavers"):
+            _check_range(self, share, 0, 1)
+        _check_range(self, "promotions", 0, PROMOTION_WEEKS)
+        _check_range(self, "habit", 0, 10)
         _check_choice(self, "constant", True, False)
+        _check_choice(self, "separable", True, False)
         if self.rank == 1 and (self.jump_share or self.mood):
             raise InputError("Jumps and moods move a taste, and rank 1 has none. Use rank 2 or more.")
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.rates import CustomerTerms, factorised_scores
 from dfa_dask.errors import InputError
+from dfa_dask.simulate.multipliers import planted
 from dfa_dask.simulate.paths import Array
 from dfa_dask.simulate.truth import Truth, whole_ids
 
@@ -24,8 +25,13 @@ def estimation_error(truth: Truth, model: "Model", *, margin: float | None = Non
     """The paper's error: the integral over [margin, 1 − margin] of the mean squared error in log rate.
 
     The mean is over the model's customers and products. `margin` defaults to the kernel method's
-    bandwidth, and to 0 for the other methods.
+    bandwidth, and to 0 for the other methods. A design whose rates are not exp(θ·a) alone is refused.
     """
+    if extras := planted(truth.design):
+        raise InputError(
+            f"This error compares rates of the form exp(θ·a), and the design sets {', '.join(extras)}. "
+            "Use principal_angles, or compare with the truth's calendar, habits and leavers."
+        )
     data = model._data
     shared = data.shared
     if shared.link.name != "exp":

@@ -45,6 +45,10 @@ class Stream(IntEnum):
     ACTIVITY = 3
     JUMPS = 4
     SEASONS = 5
+    CALENDAR = 6
+    PROMOTIONS = 7
+    HABITS = 8
+    LEAVERS = 9
 
 
 def generator(seed: int, stream: Stream, part: int = 0) -> np.random.Generator:

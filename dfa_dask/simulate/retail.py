@@ -1,24 +1,23 @@
 """A retailer's year, drawn a stretch of time at a time, at a cost in proportion to the events.
 
 A customer's visits are a Poisson process with a rate v of their own. At a visit each product has a Poisson
-count with mean exp(θ(t)·a) / v, so the pair's mean rate is exp(θ(t)·a) exactly.
+count with mean exp(θ(t)·a) / v, so the pair's mean rate is exp(θ(t)·a) exactly, times its `Multipliers`.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
-from scipy.special import ndtri
 
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.simulate.catalogue import ProductBoxes
 from dfa_dask.simulate.designs import RetailDesign
+from dfa_dask.simulate.multipliers import POPULARITY_SPREAD, TAIL, Multipliers, clipped_normal, week_of
 from dfa_dask.simulate.paths import TERMS, Array, Ids, Stream, TruePaths, generator, uniforms
 
 NEW_YEAR = 1_735_689_600  # 2025-01-01
 YEAR = 365 * 86_400
-TAIL = 2.75  # normal draws are clipped here, which keeps the truth inside the model's ball
-POPULARITY_SPREAD = 1.2  # of the log rate across products
 ACTIVITY_SPREAD = 0.7  # of the log rate across customers
 VISIT_SPREAD = 0.6  # of the log visit rate; the rest of a customer's activity is in larger baskets
 TASTE_VARIANCE = 0.5  # of the log rate, from each taste
@@ -48,6 +47,7 @@ class RetailSource:
         self.loadings = self._draw_loadings(main_loading=(variance * tastes) ** 0.25)
         self._match_volume()
         self.catalogue = ProductBoxes(self.loadings, self.centre, self.spread)
+        self.multipliers = Multipliers(design)
 
     def paths(self, customers: Ids) -> TruePaths:
         design = self.design
@@ -69,13 +69,16 @@ class RetailSource:
         mood = design.mood * self.spread * (np.arange(design.rank) > 0)
         damping = self.loadings**2 @ mood**2 / 2  # gives the mood's multiplier a mean of 1
         visits, products = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
-        step = max(1, CELLS_AT_ONCE // len(self.catalogue.sizes))
-        for first in range(0, len(customers), step):
-            who = customers[first : first + step]
-            factors = self.paths(who).each_at(seconds[first : first + step] / YEAR)
+        for rows, catalogue in self._batches(seconds / YEAR):
+            who, t = customers[rows], seconds[rows] / YEAR
+            factors = self.paths(who).each_at(t)
             factors += mood * rng.standard_normal(factors.shape)
-            row, product = self.catalogue.draw(factors, 1 / self._visit_rate(self._activity(who)), damping, rng)
-            visits.append(first + row)
+            exposure = self.multipliers.strongest_habit / self._visit_rate(self._activity(who))
+            row, product = catalogue.draw(factors, exposure, damping, rng)
+            if design.habit or design.launches or design.withdrawals:
+                keep = rng.random(len(row)) < self._chance(who[row], 1 + product, t[row])
+                row, product = row[keep], product[keep]
+            visits.append(rows.start + row)
             products.append(product)
         visit = np.concatenate(visits)
         return pa.table(
@@ -87,6 +90,23 @@ class RetailSource:
             }
         )
 
+    def _batches(self, t: Array) -> Iterator[tuple[slice, ProductBoxes]]:
+        """Runs of visits that are few enough to draw at once and that meet the same promotions."""
+        design, catalogue = self.design, self.catalogue
+        step = max(1, CELLS_AT_ONCE // len(catalogue.sizes) // math.ceil(self.multipliers.strongest_habit))
+        weeks = week_of(t) if design.promotions else np.zeros(len(t), np.int64)
+        for week, start, count in zip(*np.unique(weeks, return_index=True, return_counts=True), strict=True):
+            if design.promotions or design.separable:
+                appeal = self.multipliers.appeal(1 + np.arange(design.products), np.array([week]))
+                catalogue = self.catalogue.weighted(appeal)
+            for first in range(start, start + count, step):
+                yield slice(first, min(first + step, start + count)), catalogue
+
+    def _chance(self, customers: Ids, products: Ids, t: Array) -> Array:
+        """Of keeping an event that was drawn as if its product were on sale and its habit the strongest."""
+        multipliers = self.multipliers
+        return multipliers.on_sale(products, t) * multipliers.habit(customers, products) / multipliers.strongest_habit
+
     def _visits(self, index: int, rng: np.random.Generator) -> tuple[Ids, Ids]:
         """Who comes in one stretch, and in which second of the year, thinned from the keenest one's rate."""
         start, end = index * YEAR // self.n_parts, (index + 1) * YEAR // self.n_parts
@@ -97,10 +117,12 @@ class RetailSource:
             who = 1 + rng.integers(self.design.customers, size=min(CELLS_AT_ONCE, count - first))
             kept.append(who[rng.random(len(who)) * keenest < self._visit_rate(self._activity(who))])
         customers = np.concatenate(kept)
-        return customers, np.sort(rng.integers(start, end, len(customers)))
+        seconds = np.sort(rng.integers(start, end, len(customers)))
+        present = seconds / YEAR < self.multipliers.leaving_t(customers)
+        return customers[present], seconds[present]
 
     def _activity(self, customers: Ids) -> Array:
-        return _normal(uniforms(self.design.seed, Stream.ACTIVITY, customers, 1)[:, 0])
+        return clipped_normal(uniforms(self.design.seed, Stream.ACTIVITY, customers, 1)[:, 0])
 
     def _visit_rate(self, activity: Array) -> Array:
         mean = self.design.events_per_customer / self.design.basket_size
@@ -110,7 +132,7 @@ class RetailSource:
         design = self.design
         terms = np.zeros((len(customers), len(TERMS), design.rank))
         draws = uniforms(design.seed, Stream.PATHS, customers, 4 * design.rank).reshape(-1, 4, design.rank)
-        terms[:, 0] = _normal(draws[:, 0])
+        terms[:, 0] = clipped_normal(draws[:, 0])
         terms[:, 0, 0] = self._activity(customers)
         if not design.constant:
             unit = (draws[:, 1:] - 0.5) * math.sqrt(12)
@@ -126,7 +148,9 @@ class RetailSource:
         products, tastes = self.design.products, self.design.rank - 1
         rng = generator(self.design.seed, Stream.LOADINGS)
         loadings = np.empty((products, 1 + tastes))
-        loadings[:, 0] = POPULARITY_SPREAD * _normal(rng.random(products)) / self.centre[0]
+        loadings[:, 0] = POPULARITY_SPREAD * clipped_normal(rng.random(products)) / self.centre[0]
+        if self.design.separable:
+            loadings[:, 0] = 0  # popularity is in the calendar, where activity cannot stretch it
         if tastes:
             lean = rng.uniform(-1, 1, (products, tastes)) * SIDE_LOADING / math.sqrt(tastes)
             slot = rng.permutation(products)
@@ -150,7 +174,3 @@ class RetailSource:
             slope = np.average(factors[:, 0], weights=shifted)
             shift -= math.log(shifted.mean() / design.events_per_customer) / slope
         self.loadings[:, 0] += shift
-
-
-def _normal(uniform: Array) -> Array:
-    return np.clip(ndtri(uniform), -TAIL, TAIL)

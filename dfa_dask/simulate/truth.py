@@ -3,6 +3,7 @@
 import io
 import json
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.simulate.designs import DESIGNS, Design
+from dfa_dask.simulate.multipliers import Multipliers, week_of
 from dfa_dask.simulate.paths import TERMS, Array, Ids, TruePaths
 
 FORMAT_VERSION = 1
@@ -34,6 +36,7 @@ class TrueParameters(Protocol):
 class Truth:
     """Customer i buys product j at mean rate exp(factors_i(t) · loadings_j) per unit of t.
 
+    That rate is multiplied by calendar_j(t) and habits_ij, and is 0 once the customer has left.
     Ids count from 1. They are integers in the log and text here, as in a fitted model.
     """
 
@@ -73,6 +76,37 @@ class Truth:
         table.insert(0, "t", paths.jump_t[rows])
         table.insert(1, "time", self._parameters.window.times(paths.jump_t[rows]))
         return table
+
+    def calendar(self, t: ArrayLike, products: ArrayLike | None = None) -> Array:
+        """The multipliers of these products, or of all in order of id: products x len(t).
+
+        0 outside a product's life, its lift in a promoted week, and otherwise 1.
+        In a `separable` design, all times its popularity.
+        """
+        ids, t = self._product_ids(products)[:, None], np.asarray(t, dtype=np.float64).ravel()
+        return self._multipliers.on_sale(ids, t) * self._multipliers.appeal(ids, week_of(t))
+
+    def habits(self, customers: ArrayLike | None = None, products: ArrayLike | None = None) -> Array:
+        """The multipliers of these pairs, or of all in order of id: customers x products."""
+        return self._multipliers.habit(self._ids(customers)[:, None], self._product_ids(products))
+
+    def leavers(self) -> pd.DataFrame:
+        """The customers who stop for good, and when: `t` and `time`."""
+        customers = self._ids(None)
+        t = self._multipliers.leaving_t(customers)
+        rows = np.flatnonzero(np.isfinite(t))
+        table = pd.DataFrame({"t": t[rows]}, pd.Index(customers[rows].astype(str), name="customer"))
+        table.insert(1, "time", self._parameters.window.times(t[rows]))
+        return table
+
+    @cached_property
+    def _multipliers(self) -> Multipliers:
+        return Multipliers(self.design)
+
+    def _product_ids(self, products: ArrayLike | None) -> Ids:
+        if products is None:
+            return np.arange(1, self.design.products + 1)
+        return whole_ids(products, self.design.products, "product")
 
     def _ids(self, customers: ArrayLike | None) -> Ids:
         if customers is None:

@@ -21,6 +21,12 @@ def exit_code(flags, out):
     ("flags", "design"),
     [
         ("--customers 50 --constant --jump-share 0.5", RetailDesign(customers=50, constant=True, jump_share=0.5)),
+        (
+            "--customers 20 --launches 0.2 --withdrawals 0.1 --promotions 2 --habit 1 --leavers 0.3 --separable",
+            RetailDesign(
+                customers=20, launches=0.2, withdrawals=0.1, promotions=2, habit=1, leavers=0.3, separable=True
+            ),
+        ),
         ("--design paper --independent --pattern c2 --seed 7", PaperDesign(dependent=False, pattern="C2", seed=7)),
     ],
 )

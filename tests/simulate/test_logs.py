@@ -12,10 +12,11 @@ from dfa_dask.simulate import PaperDesign, RetailDesign, load_truth, simulate, w
 from dfa_dask.simulate import truth as truth_module
 
 RETAIL = RetailDesign(customers=120, products=40, events_per_file=2500, jump_share=0.2, seed=3)
+SHOP = replace(RETAIL, launches=0.3, withdrawals=0.3, promotions=3, habit=1, leavers=0.3, separable=True)
 PAPER = PaperDesign(customers=70, products=2000, rank=1, pattern="C3", rate="low", seed=3)
 
 
-@pytest.mark.parametrize("design", [RETAIL, PAPER], ids=["retail", "paper"])
+@pytest.mark.parametrize("design", [RETAIL, SHOP, PAPER], ids=["retail", "shop", "paper"])
 def test_workers_write_the_log_that_memory_holds(design, tmp_path, client):
     write_simulation(design, tmp_path, client=client)
     assert len(list((tmp_path / "log").iterdir())) > 2
@@ -96,6 +97,9 @@ def test_stretches_without_events_keep_the_schema():
         (PaperDesign, {"rank": 40}, "too many to draw"),
         (RetailDesign, {"products": 1.5}, "whole number"),
         (RetailDesign, {"jump_share": float("nan")}, "`jump_share`"),
+        (RetailDesign, {"launches": 1.5}, "`launches`"),
+        (RetailDesign, {"promotions": 53}, "0 to 52"),
+        (RetailDesign, {"habit": -1}, "`habit`"),
         (RetailDesign, {"rank": 1, "jump_share": 0.1}, "rank 2 or more"),
     ],
 )
