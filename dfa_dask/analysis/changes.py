@@ -53,7 +53,7 @@ def _crowd(model: ModelData) -> _Crowd:
     for of_part in model.map(_crowd_sums, history=True):
         totals = [total + more for total, more in zip(totals, of_part, strict=True)]
     counts, sums, squares = totals
-    return _Crowd(sums / (counts + _PRIOR_ITEMS)[:, None], squares / counts.sum())
+    return _Crowd(sums / (counts + _PRIOR_ITEMS)[:, None], squares / max(counts.sum(), 1))
 
 
 def _season_of(purchases: Purchases) -> NDArray[np.int64]:
@@ -76,7 +76,7 @@ def _groups(part: Part, shared: Shared) -> Iterator[Purchases]:
 def _crowd_sums(part: Part, shared: Shared) -> tuple[Array, Array, Array]:
     rank = shared.loadings.shape[1]
     counts, sums, squares = np.zeros(_SEASONS), np.zeros((_SEASONS, rank)), np.zeros((rank, rank))
-    for group in _groups(part, shared):
+    for group in _groups(part, shared) if rank else ():
         items, season = _centred(shared.loadings[group.product], group), _season_of(group)
         counts += np.bincount(season, minlength=_SEASONS)
         sums += np.column_stack([np.bincount(season, column, _SEASONS) for column in items.T])
@@ -85,6 +85,10 @@ def _crowd_sums(part: Part, shared: Shared) -> tuple[Array, Array, Array]:
 
 
 def _changes(part: Part, shared: Shared, crowd: _Crowd) -> pd.DataFrame:
+    if not shared.loadings.shape[1]:  # there is no taste that could change
+        assert part.purchases is not None
+        unchanged = np.tile([0.0, 1.0, 0.0], (len(part.customers), 1))
+        return _frame(part.customers, part.purchases.t[part.purchases.starts[:-1]], unchanged, shared)
     return pd.concat([_test(group, shared, crowd) for group in _groups(part, shared)], ignore_index=True)
 
 
@@ -95,8 +99,8 @@ def _test(group: Purchases, shared: Shared, crowd: _Crowd) -> pd.DataFrame:
     spreads, axes = np.linalg.eigh(covariance)
 
     owner = group.owner
-    opens = np.flatnonzero((np.diff(group.basket, prepend=-1) != 0) | (np.diff(owner, prepend=-1) != 0))
-    sizes, starts = np.diff(opens, append=len(owner)).astype(np.float64), np.searchsorted(opens, group.starts)
+    opens, sizes = group.basket_starts[:-1], np.diff(group.basket_starts).astype(np.float64)
+    starts = np.searchsorted(opens, group.starts)
     baskets = np.add.reduceat(items, opens)
     gradients = np.column_stack([(baskets * axes[owner[opens], :, k]).sum(axis=1) for k in range(items.shape[1])])
     results = np.zeros((group.n_customers, 3 + items.shape[1]))

@@ -8,14 +8,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData, Part, Shared, bucket_of
-from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import hash_text
+from dfa_dask.methods import method_named
 
 MOST_CUSTOMERS = 5000
 _MOST_RATES = 40_000_000  # customers x grid x products: a fraction of a second
 _FEWEST_COMPARED = 100
-_TILE = 200_000  # rates in memory at once
+_TILE = 2_000_000  # rates in memory at once
 _STATIC_PERIODS = 30
 
 
@@ -43,17 +43,18 @@ def draw_sample(model: ModelData) -> Sample:
     shared = model.shared
     ends = np.cumsum([0] + [part.customers for part in model.manifest.parts])
     size = min(MOST_CUSTOMERS, int(ends[-1]))
-    affordable = max(_MOST_RATES // (len(shared.grid) * len(shared.products)), _FEWEST_COMPARED)
+    cells = len(_stretches(shared)[1]) * len(shared.products)
+    affordable = max(_MOST_RATES // cells, min(_FEWEST_COMPARED, 10 * _MOST_RATES // cells + 1))
     compared = min(affordable, size) if _has_link(shared) else 0
     quotas = np.diff(np.minimum(ends, [[size], [compared]])).T
     draws = list(
         model.map(_draw, model.first_buckets, quotas, history=True, only=np.flatnonzero(quotas[:, 0]).tolist())
     )
-    paths = Part(*(_joined([getattr(drawn.paths, name) for drawn in draws]) for name in _PATH_FIELDS))  # type: ignore[arg-type]
+    paths = Part.join([drawn.paths for drawn in draws])
     events = np.concatenate([drawn.events for drawn in draws])
     if not compared:
         return Sample(paths, events, 0, None, None)
-    edges = shared.window.times(period_edges(shared.grid))
+    edges = shared.window.times(_stretches(shared)[0])
     by_time = _counts(np.sum([drawn.by_time for drawn in draws], axis=0), start=edges[:-1], end=edges[1:])
     by_product = _counts(np.sum([drawn.by_product for drawn in draws], axis=0), product=shared.products)
     return Sample(paths, events, compared, by_time, by_product)
@@ -66,11 +67,13 @@ def period_edges(grid: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.concatenate([[0], (grid[1:] + grid[:-1]) / 2, [1]])
 
 
-_PATH_FIELDS = ("customers", "factors", "activity", "errors")
-
-
-def _joined(arrays: list[NDArray]) -> NDArray | None:
-    return None if arrays[0] is None else np.concatenate(arrays)
+def _stretches(shared: Shared) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The edges of the stretches of time that counts are compared in, and the values of t whose rates fill them."""
+    if shared.calendar is None:
+        return period_edges(shared.grid), shared.grid
+    edges = shared.calendar.edges(shared.window)
+    edges = edges[np.diff(edges, prepend=-1) > 1e-9]  # the window may end just as a period begins
+    return edges, (edges[1:] + edges[:-1]) / 2
 
 
 def _counts(counts: NDArray[np.float64], **labels: object) -> pd.DataFrame:
@@ -90,28 +93,31 @@ def _draw(part: Part, shared: Shared, firsts: list[int], quotas: NDArray[np.int6
     hashes = hash_text(pa.array(part.customers, pa.string()))
     size, compared = quotas[np.searchsorted(firsts[1:], bucket_of(hashes[:1])[0], "right")]
     rows = np.argsort(hashes)[:size]
-    paths = Part(*(None if (array := getattr(part, name)) is None else array[rows] for name in _PATH_FIELDS))  # type: ignore[arg-type]
-    bought, edges = part.purchases.take(rows[:compared]), period_edges(shared.grid)
-    totals, by_product = _fitted_counts(paths, compared, shared)
+    drawn, (edges, t) = part.take(rows), _stretches(shared)
+    first = drawn.take(np.arange(compared))
+    assert first.purchases is not None
+    totals, by_product = _fitted_counts(first, shared, t, np.diff(edges) if len(t) > 1 else np.ones(1))
+    observed = np.histogram(np.clip(first.purchases.t + 1e-10, 0, edges[-1]), edges)[0]  # t is rounded, at an edge too
     return _Drawn(
-        paths,
+        replace(drawn, purchases=None),
         np.diff(part.purchases.starts)[rows],
-        np.stack([np.histogram(np.clip(bought.t, 0, 1), edges)[0], totals * np.diff(edges)]),
-        np.stack([np.bincount(bought.product, minlength=len(shared.products)), by_product]),
+        np.stack([observed, totals * np.diff(edges)]),
+        np.stack([np.bincount(first.purchases.product, minlength=len(shared.products)), by_product]),
     )
 
 
-def _fitted_counts(paths: Part, count: int, shared: Shared) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """For the first customers: their total rate at each grid point, and each product's count over the window."""
-    points, n_products = len(shared.grid), len(shared.products)
-    widths = np.diff(period_edges(shared.grid)) if points > 1 else np.ones(1)
-    single = replace(shared, loadings=np.asfortranarray(shared.loadings, np.float32))
-    totals, by_product = np.zeros(points), np.zeros(n_products)
-    step = max(1, _TILE // n_products)
+def _fitted_counts(
+    part: Part, shared: Shared, t: NDArray[np.float64], widths: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The customers' total rate at each time, and each product's count over the window."""
+    count, n_products = len(part.customers), len(shared.products)
+    totals, by_product = np.zeros(len(t)), np.zeros(n_products)
+    if not count:
+        return totals, by_product
+    rater = method_named(shared.method).rater(replace(shared, loadings=np.asfortranarray(shared.loadings, np.float32)))
+    step = max(1, _TILE // (n_products * len(t)))
     for first in range(0, count, step):
-        tile = slice(first, min(first + step, count))
-        for point in range(points):
-            summed = rates(single, CustomerTerms.of(paths)[tile, point]).sum(axis=0)
-            totals[point] += summed.sum()
-            by_product += widths[point] * summed
+        summed = rater(part.take(np.arange(first, min(first + step, count))), t).sum(axis=0)
+        totals += summed.sum(axis=1)
+        by_product += widths @ summed
     return totals, by_product

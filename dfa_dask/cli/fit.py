@@ -20,12 +20,12 @@ def command(logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, **opt
     events = flags.events_from(logs, options)
 
     from dfa_dask import DynamicFactorAnalysis
-    from dfa_dask.cli.tables import describe, rank_table
+    from dfa_dask.cli.tables import describe, gain_table, rank_table
     from dfa_dask.runtime import files
     from dfa_dask.store.folder import check_destination
 
     check_destination(files.absolute(out), overwrite or reuse)  # before a cluster is started for nothing
     with flags.cluster_from(options) as client:
         model = DynamicFactorAnalysis(**settings).fit(events, client=client, out=out, overwrite=overwrite, reuse=reuse)
-    click.echo(rank_table(model))
+    click.echo(rank_table(model) + gain_table(model))
     click.echo(describe(model, out))

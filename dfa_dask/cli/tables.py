@@ -12,7 +12,16 @@ def rank_table(model: "Model") -> str:
     table = model.selection.dropna(axis="columns", how="all")
     table[""] = ["<- chosen" if rank == model.rank else "" for rank in table["rank"]]
     formats = dict.fromkeys(("loglik", "penalty", "ic"), "{:,.1f}".format)
+    if "ic" not in table:
+        formats |= {"held_out": "{:,.1f}".format} | dict.fromkeys(("gain", "noise"), "{:z.4f}".format)
     return table.to_string(index=False, formatters=formats, float_format="{:.4g}".format, na_rep="")
+
+
+def gain_table(model: "Model") -> str:
+    """What each term adds on held-out baskets, between blank lines; nothing if the model does not say."""
+    rows = [f"  {row['term']:<15}{row['gain']:+z.3f} ± {row['se']:.3f}" for row in model.info.get("gains", ())]
+    heading = "What each term adds on held-out baskets, in nats a purchase, ± a standard error:"
+    return "\n".join(["", "", heading, *rows, ""]) if rows else ""
 
 
 def describe(model: "Model", out: str) -> str:

@@ -59,3 +59,7 @@ class Calendar:
     sales: sparse.csr_array  # products x periods
     smoothness: Smoothness
     tick: float  # the step between the log's times if they are coarse, as whole days are; otherwise 0
+
+    def edges(self, window: Window) -> NDArray[np.float64]:
+        """Of the periods, in t. The first and last are cut to the window, whose last tick counts in full."""
+        return window.scale(np.clip(np.append(self.periods.starts, np.inf), window.start, window.end + self.tick))

@@ -55,8 +55,9 @@ def rates(shared: Shared, terms: CustomerTerms, products: Any = _ALL) -> Array:
 
 
 def part_rates(shared: Shared, part: Part, t: Array, products: Any = _ALL) -> Array:
-    """Customers x times x products."""
-    return rates(shared, CustomerTerms.of(part).interpolated(shared.interpolation(t)), products)
+    """Customers x times x products, at the precision of the loadings."""
+    weights = shared.interpolation(t).astype(shared.loadings.dtype)
+    return rates(shared, CustomerTerms.of(part).interpolated(weights), products)
 
 
 def factorised_scores(shared: Shared, terms: CustomerTerms) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

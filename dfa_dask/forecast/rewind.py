@@ -51,7 +51,7 @@ def _refit_products(
     factors: NDArray, counts: sparse.csr_array, loadings: NDArray, offset: NDArray
 ) -> tuple[NDArray, NDArray]:
     level = np.log(counts.sum(axis=1) + 1e-9) - _log_sums(factors, loadings, offset)
-    precision = 1 / max(np.mean(loadings**2), 1e-6)
+    precision = 1 / max(np.mean(loadings**2) if loadings.size else 1.0, 1e-6)
     own = _newton(loadings, counts.T.tocsr(), factors, level, precision, _STEPS)
     return own, np.log(counts.sum(axis=0) + 0.5) - _log_sums(own, factors, level)
 

@@ -8,18 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.model_data import Part, Shared, mean_over_events
 from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.forecast import terms
 from dfa_dask.forecast.affinity import Affinity, Scorer, ever_bought
 from dfa_dask.forecast.history import History, Sales, tiles
+from dfa_dask.methods import method_named
 
 
 @dataclass(frozen=True)
 class Tile:
     rows: slice  # of the part
     history: History
-    paths: CustomerTerms
+    part: Part
 
 
 class Rule(Protocol):
@@ -28,18 +29,19 @@ class Rule(Protocol):
 
 
 def tiles_of(part: Part, shared: Shared) -> Iterator[Tile]:
-    assert part.purchases is not None
     size = len(shared.products)
     for rows in tiles(len(part.customers), max(size, part.factors[0].size)):
-        history = History(part.purchases.take(np.arange(rows.start, rows.stop)), size)
-        yield Tile(rows, history, CustomerTerms.of(part)[rows])
+        some = part.take(np.arange(rows.start, rows.stop))
+        assert some.purchases is not None
+        yield Tile(rows, History(some.purchases, size), some)
 
 
 class PaperRule:
     """The rate at the last grid point, held level."""
 
     def rater(self, shared: Shared) -> Callable[[Tile], NDArray[np.floating]]:
-        return lambda tile: rates(shared, tile.paths[:, -1])
+        rater = method_named(shared.method).rater(shared)
+        return lambda tile: rater(tile.part, shared.grid[-1:])[:, 0]
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class HabitRule:
 
     def _rates(self, tile: Tile, shared: Shared, scorer: Scorer | None) -> NDArray[np.floating]:
         history, pairs = tile.history, (tile.history.customer, tile.history.product)
-        tastes = rates(shared, CustomerTerms(recent_factors(history, tile.paths.factors, shared.grid, self.half_life)))
+        tastes = rates(shared, CustomerTerms(recent_factors(history, tile.part.factors, shared.grid, self.half_life)))
         share = terms.blended(tastes / tastes.sum(axis=1, keepdims=True), self.sales.share)
         affinity = np.ones_like(share) if scorer is None else scorer.scores(ever_bought(history))
         make = terms.PairTerms(history, self.sales, self.half_life, self.strength)
@@ -72,10 +74,4 @@ class HabitRule:
 
 
 def recent_factors(history: History, paths: NDArray, grid: NDArray, half_life: float) -> NDArray[np.float64]:
-    """Each path's mean over the times of its events, since between them it says little about taste."""
-    count, points = paths.shape[:2]
-    place, weight = np.interp(history.t, grid, np.arange(points)), history.weights(half_life)
-    mass = np.full((count, points), 1e-12)
-    for point, part in ((np.floor(place), 1 - place % 1), (np.ceil(place), place % 1)):
-        mass += np.bincount(history.owner * points + point.astype(int), weight * part, mass.size).reshape(mass.shape)
-    return np.einsum("nq,nqr->nr", mass / mass.sum(axis=1, keepdims=True), paths)
+    return mean_over_events(paths, grid, history.owner, history.t, history.weights(half_life))

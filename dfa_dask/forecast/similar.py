@@ -27,5 +27,5 @@ def similar_products(shared: Shared, product: Any, top: int) -> pd.DataFrame:
     directions = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-12)
     similarity = np.clip(directions @ directions[row], -1, 1)
     order = np.lexsort((np.linalg.norm(loadings - loadings[row], axis=1), -similarity.round(12)))  # at rank 1 all tie
-    order = order[order != row][:top]
+    order = order[order != row][: top if loadings.shape[1] else 0]  # without tastes, none is nearer than another
     return pd.DataFrame({"product": pd.array(shared.products[order], "str"), "similarity": similarity[order]})

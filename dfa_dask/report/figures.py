@@ -105,6 +105,9 @@ def _selection(findings: Findings) -> Panels:
     table = findings.tables["selection"]
     if len(table) < 2:
         return
+    if "ic" not in table:
+        yield "gain", _held_out_gains(table, findings.rank)
+        return
     ranks, excess = table["rank"].to_numpy(), (table["ic"] - table["ic"].min()).to_numpy()
     axes, chosen = _rank_panel("Rank", "Criterion above its lowest", ranks), ranks == findings.rank
     axes.plot(ranks, excess, "o-", color=MUTED, ms=4.5, label="Candidates")
@@ -122,6 +125,16 @@ def _selection(findings: Findings) -> Panels:
         axes.plot(ranks[1:], table["noise"].to_numpy()[1:], "x", color=INK, label="Noise alone")
     legend(axes)
     yield "gain", axes
+
+
+def _held_out_gains(table: pd.DataFrame, rank: int) -> Axes:
+    ranks, gains = table["rank"].to_numpy(), table["gain"].to_numpy()
+    axes = _rank_panel("Rank", "Gain over rank 0 (nats a purchase)", ranks)
+    axes.plot(ranks, gains, "o-", color=MUTED, ms=4.5, label="Candidates")
+    _band(axes, ranks, table["gain"] - 2 * table["noise"], table["gain"] + 2 * table["noise"], MUTED)
+    axes.plot([rank], gains[ranks == rank], "D", color=PALETTE[1], ms=7, label="Chosen")
+    legend(axes)
+    return axes
 
 
 def _penalties(table: pd.DataFrame) -> np.ndarray:

@@ -58,33 +58,41 @@ def find(model: ModelData, products: Any, customers: Any, formula: str | None) -
     if customers is not None:
         scores, covariates, match = sides.customer_scores(customers, model)
         matches.append(match)
-        regression = regress(scores, covariates, formula) if match.matched else None
+        regression = regress(scores, covariates, formula) if match.matched and manifest.rank else None
     for match in matches:
         logger.info(f"The {match.role} table covers {match.matched:,} of {match.among:,} ({match.share:.0%}).")
 
     sample = draw_sample(model)
     catalogue = pd.DataFrame({"product": shared.products}).join(labels)
-    dominant = _labelled(dominant_products(shared.loadings, shared.products), catalogue)
     tables = {
         "summary": _summary(manifest),
         "dropped": pd.DataFrame(list(manifest.dropped.items()), columns=["reason", "rows"]),
         "matches": _matches(matches) if matches else None,
-        "factors": _factors(dominant, catalogue, shared),
-        "dominant_products": dominant,
-        "dominant_categories": dominant_categories(dominant) if "category" in labels else None,
-        "factor_paths": _factor_paths(sample, shared),
+        "gains": pd.DataFrame(manifest.gains) if manifest.gains else None,
+        **(_factor_tables(manifest, shared, sample, catalogue) if manifest.rank else {}),
         "regression": regression and regression.terms,
         "regression_fit": regression and regression.fits,
-        "variability": _variability(sample, shared, catalogue) if len(shared.grid) > 1 else None,
+        "variability": _variability(sample, shared, catalogue) if len(shared.grid) > 1 and manifest.rank else None,
         "selection": pd.DataFrame([row.as_json() for row in manifest.selection]).dropna(axis="columns", how="all"),
         "fit_by_time": sample.by_time,
         "fit_by_product": None if sample.by_product is None else _labelled(sample.by_product, catalogue),
         "objective": pd.DataFrame(list(enumerate(manifest.logliks, 1)), columns=["round", "objective"]),
         "loadings": _loadings(catalogue, shared),
-        "customer_paths": _customer_paths(sample, shared) if len(shared.grid) > 1 else None,
+        "customer_paths": _customer_paths(sample, shared) if len(shared.grid) > 1 and manifest.rank else None,
     }
     present = {name: table for name, table in tables.items() if isinstance(table, pd.DataFrame)}
     return Findings(manifest, shared, present, sample, matches, regression)
+
+
+def _factor_tables(manifest: Manifest, shared: Shared, sample: Sample, catalogue: pd.DataFrame) -> dict[str, Any]:
+    dominant = _labelled(dominant_products(shared.loadings, shared.products), catalogue)
+    factors = _factors(dominant, catalogue, shared)
+    return {
+        "factors": factors.merge(pd.DataFrame(manifest.stability)) if manifest.stability else factors,
+        "dominant_products": dominant,
+        "dominant_categories": dominant_categories(dominant) if "category" in catalogue else None,
+        "factor_paths": _factor_paths(sample, shared),
+    }
 
 
 def display_names(table: pd.DataFrame) -> pd.Series:

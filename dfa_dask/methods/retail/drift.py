@@ -71,8 +71,8 @@ def score_baskets(
     )
     starts = np.searchsorted(opens, purchases.starts)
     events = plain(purchases.product), plain(period)
-    own = map(plain, (pairs.starts, pairs.listed, pairs.product, pairs.count, pairs.exposure))
-    _score(starts, opens, *events, *own, plain(shares), plain(loadings, np.float64), score, scatter)
+    *own, _, exposure = pairs.arrays
+    _score(starts, opens, *events, *own, exposure, plain(shares), plain(loadings, np.float64), score, scatter)
     return BasketScores(starts, purchases.t[opens[:-1]], np.diff(opens).astype(np.float64), score, scatter)
 
 

@@ -42,8 +42,8 @@ class RetailMethod(Method[TasteParameters]):
         return min(options.rank)
 
     def footprint(self, options: Options, n_customers: int, n_products: int) -> Footprint:
-        # Up to three pairs of 12 bytes for an event. The sums are float32, at half the size that is counted.
-        return Footprint(_grid(options), None, 5.0, (max(options.rank) + len(PRODUCT_SUMS)) // 2)
+        # Some five pairs of 16 bytes for an event. The sums are float32, at half the size that is counted.
+        return Footprint(_grid(options), None, 13.0, (max(options.rank) + len(PRODUCT_SUMS)) // 2)
 
     def fit(self, options: Options, engine: Engine) -> Solution:
         from dfa_dask.methods.retail.schedule import fit_retail

@@ -88,10 +88,10 @@ def draw_pairs(
     starts, product = np.zeros(len(listed) + 1, np.int64), np.empty(room, np.int32)
     count, chance = np.zeros((2, room), np.float32)
     _draw(*csr_arrays(bought), draws, plain(keys), edges, starts, product, count, chance)
-    product, count, chance = (array[: starts[-1]].copy() for array in (product, count, chance))
-    exposure = np.empty(len(product), np.float32)
+    size = starts[-1]
+    exposure = np.empty(size, np.float32)
     _expose(starts, product, *csr_arrays(visits), plain(shares), exposure)
-    return Pairs(starts, listed, product, count, chance, exposure)
+    return Pairs(starts, listed, product[:size].copy(), count[:size].copy(), chance[:size].copy(), exposure)
 
 
 def csr_arrays(table: sparse.csr_array) -> tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float32]]:

@@ -29,9 +29,8 @@ class RetailRates:
         habit, periods, window = parameters.pair_habit, shared.calendar.periods, shared.window
         (self._lasting, self._passing), self._fading = habit.shapes(parameters.log_shape), habit.fading(periods.count)
         self._by_period = np.ascontiguousarray(self._shop.shares.T)
-        # The first and last periods may lie partly outside the window. A whole day's sales carry one time.
-        edges = np.clip(np.append(periods.starts, np.inf), window.start, window.end + shared.calendar.tick)
-        self._crowd = crowd(shared.calendar.sales) * window.length / np.maximum(np.diff(edges), periods.length / 50)
+        shortest = periods.length / window.length / 50  # a sliver of a period must not give a vast rate
+        self._crowd = crowd(shared.calendar.sales) / np.maximum(np.diff(shared.calendar.edges(window)), shortest)
 
     def __call__(self, part: Part, t: Array, products: Any = slice(None)) -> NDArray[np.floating]:
         assert part.purchases is not None

@@ -162,7 +162,7 @@ def _in_plain_units(shop: Shop, parameters: RetailParameters) -> dict[str, float
         "passing_habit_variance": 1 / passing,
         "passing_habit_half_life": habit.half_life * period,
         "drift": dynamics.within_window,
-        "drift_half_life": dynamics.half_life * window.days,
+        "drift_half_life": float(dynamics.half_life * window.days),
         "mood": dynamics.mood**0.5,
         "volume_half_life": float(parameters.volume[1]) * period,
     }
