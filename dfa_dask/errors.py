@@ -1,12 +1,13 @@
 """The errors and warnings that users can catch."""
 
+import logging
 import re
 import sys
 
 # Flags that Python takes as keywords of the same name. A flag that is not here is shown as it is.
 _READING = (
     *("customer", "product", "time", "quantity", "basket"),
-    *("time-format", "timezone", "encoding", "skip-bad-rows"),
+    *("time-format", "timezone", "encoding", "skip-bad-rows", "where", "keep-non-purchases", "names"),
 )
 _CLUSTER = ("scheduler", "workers", "memory-limit", "wait-for-workers", "timeout")
 _KEYWORDS = (
@@ -16,7 +17,7 @@ _KEYWORDS = (
     *("link", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
     *("holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
 )
-_SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "new-only")
+_SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only")
 # These surface in calls such as `fit` that do not take them, so the message says which function does.
 _TAKEN_BY = dict.fromkeys(_READING, "read_events") | dict.fromkeys(_CLUSTER, "dfa_dask.cluster.connect")
 # The words after a flag that are its value, and not the rest of the sentence.
@@ -27,6 +28,7 @@ _WORD_VALUES = {
     "time-format": r"dmy|mdy|ymd|epoch|epoch-ms|excel|number",
     "timezone": r"[A-Z+-].*",
     "encoding": r"\w+-?\d[\w-]*",
+    "names": r"\w+(?:,\w+)+",
     "holdout": r"[\d.]+[A-Za-z]+",
     "memory-limit": r"[\d.]+[A-Za-z]+",
 }
@@ -95,8 +97,22 @@ class InputError(_NamesOptions, ValueError):
     """The data, a path or a setting cannot be used. The message names the cause and the cure."""
 
 
+class TooFewEvents(InputError):
+    """What is left of the log cannot be fitted. Not public: users catch InputError."""
+
+
 class ClusterError(_NamesOptions, RuntimeError):
     """The cluster or the storage failed. The same call resumes once they are back."""
+
+
+def _is_unexplained(record: logging.LogRecord) -> bool:
+    """A Dask worker logs a traceback for each task that fails. These two errors reach the caller, and say it all."""
+    failed = str(record.msg).startswith("Compute Failed") and isinstance(record.args, tuple)
+    return not (failed and any(str(arg).startswith(("InputError(", "ClusterError(")) for arg in record.args or ()))
+
+
+# Here, since any worker that raises one has imported this module.
+logging.getLogger("distributed.worker").addFilter(_is_unexplained)
 
 
 class ConvergenceWarning(UserWarning):

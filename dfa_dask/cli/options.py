@@ -25,6 +25,9 @@ _READING = (
     "timezone",
     "encoding",
     "skip_bad_rows",
+    "where",
+    "keep_non_purchases",
+    "names",
 )
 _CLUSTER = ("scheduler", "workers", "memory_limit", "wait_for_workers", "timeout")
 
@@ -57,6 +60,11 @@ reading_options = _group(
     click.option("--timezone", metavar="TZ", help="Zone of times that name none, such as Europe/London."),
     click.option("--encoding", metavar="NAME", help="For text that is not UTF-8, UTF-16 or Windows-1252."),
     click.option("--skip-bad-rows", is_flag=True, help="Count malformed rows and go on, instead of stopping."),
+    click.option(
+        "--where", multiple=True, metavar="COL=A,B", help="Keep rows with these values; COL!=A drops. Repeatable."
+    ),
+    click.option("--keep-non-purchases", is_flag=True, help="Keep views, carts, and cancelled or refunded orders."),
+    click.option("--names", metavar="A,B,C", help="The columns of files without a header, in their order."),
 )
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
 model_options = _group(

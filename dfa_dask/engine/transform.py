@@ -15,7 +15,7 @@ from dfa_dask.engine.partition.log_summary import summarise_between
 from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.ingest import Events, read_events, read_pairs
+from dfa_dask.ingest import Events, read_events, read_pairs, spooled
 from dfa_dask.methods import method_named
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
@@ -25,8 +25,10 @@ def read_alike(source: Any, columns: Mapping[str, str], **options: Any) -> Event
     """Read a log by the columns that a model was fitted with, or if it lacks them, as any other log."""
     if isinstance(source, Events):
         return source
+    source = spooled(source)  # there may be several tries
     required = {role: options.get(role) or columns[role] for role in ("customer", "product", "time")}
-    optional = {role: options.get(role) or columns.get(role, False) for role in ("quantity", "basket")}
+    optional = {role: columns.get(role, False) for role in ("quantity", "basket")}
+    optional |= {role: options[role] for role in optional if options.get(role) is not None}
     quantity = {"quantity": optional["quantity"]}
     for alike in (required | optional, required | quantity, required):
         with suppress(InputError):

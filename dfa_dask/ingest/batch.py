@@ -1,23 +1,25 @@
 """From a chunk of raw columns to clean events, with every row that is left out counted once."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.columns import OPTIONAL_ROLES, simplify
-from dfa_dask.ingest.hashing import hash_text
-from dfa_dask.ingest.ids import ROUNDED, Ids, read_ids
-from dfa_dask.ingest.numerals import parse_numbers
-from dfa_dask.ingest.table import SKIP_HINT, TOTALS, Chunk, Piece, Table, whole
+from dfa_dask.ingest.filters import Rule
+from dfa_dask.ingest.ids import ROUNDED
+from dfa_dask.ingest.numerals import parse_quantities
+from dfa_dask.ingest.orders import Orders
+from dfa_dask.ingest.product_lists import ProductLists
+from dfa_dask.ingest.rows import Rows, parse_rows
+from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table, whole
 from dfa_dask.ingest.times import TimeReading, spread
+from dfa_dask.ingest.vocabulary import OPTIONAL_ROLES
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Batch:
     basket: NDArray[np.uint64] | None  # a hash of the basket's id, 0 where it is blank
     dropped: dict[str, int]
     rows_read: int
+    seen: Counter[tuple[str, str]] = field(default_factory=Counter)  # rows by topic and value, to report on
+    origins: tuple[tuple[str, int], ...] = ()  # in a log of several files, each one's label and events
 
 
 @dataclass(frozen=True)
@@ -39,111 +43,108 @@ class Reader:
     columns: dict[str, str]
     times: TimeReading
     skip_bad_rows: bool
+    own_times: Mapping[str, TimeReading] = field(default_factory=dict)  # of the files with another style of dates
+    rules: tuple[Rule, ...] = ()
+    lists: ProductLists | None = None
+    orders: Orders | None = None
+    unsure: frozenset[str] = frozenset()  # optional roles whose guess is too weak to refuse a row for
+    several_files: bool = False
 
     def __call__(self, piece: Piece) -> Iterator[Batch]:
         small: list[Batch] = []  # of small files, joined to spare the caller its costs per batch
-        for table in piece.tables:
-            for chunk in table.chunks(self.columns):
-                small.append(self._clean(chunk, table))
-                if sum(batch.rows_read for batch in small) >= limits.PIECE_ROWS // 20:
-                    yield _join(small)
-                    small = []
+        before, filled = piece.before, 0
+        for table, rows in self.rows(piece):
+            if self.orders:
+                rows, before, filled = self.orders.fill(rows, before)
+            small.append(self._clean(rows, table, filled))
+            if sum(batch.rows_read for batch in small) >= limits.PIECE_ROWS // 20:
+                yield _join(small)
+                small = []
         if small:
             yield _join(small)
 
-    def _clean(self, chunk: Chunk, table: Table) -> Batch:
-        customer, product = (read_ids(chunk.columns[role], role) for role in ("customer", "product"))
-        times = self.times.read(chunk.columns["time"])
-        timeless = np.isnan(times.values)
-        no_customer, no_product = spread(customer.blank, customer.codes), spread(product.blank, product.codes)
-        no_time = timeless & ~times.malformed
+    def rows(self, piece: Piece) -> Iterator[tuple[Table, Rows]]:
+        keys = {*self.columns, *(rule.key for rule in self.rules)}
+        for table in piece.tables:
+            for chunk in table.chunks(key for key in table.fields if key in keys):
+                yield table, self.parse(chunk, table)
+
+    def parse(self, chunk: Chunk, table: Table) -> Rows:
+        chunk = self.lists.explode(chunk) if self.lists else chunk
+        return parse_rows(chunk, self.columns, self._times_of(table), (rule.key for rule in self.rules))
+
+    def _times_of(self, table: Table) -> TimeReading:
+        return self.own_times.get(table.label, self.times)
+
+    def _clean(self, rows: Rows, table: Table, filled: int) -> Batch:
+        chunk, times, customer, product = rows.chunk, rows.times, rows.ids["customer"], rows.ids["product"]
         faults = {
             "time": times.malformed,
             "customer": spread(customer.rounded, customer.codes),
             "product": spread(product.rounded, product.codes),
+            "basket": rows.rounded_basket,
         }
-        basket, returned = None, np.zeros(chunk.rows, bool)
-        if "basket" in self.columns:
-            basket, faults["basket"] = _read_baskets(chunk.columns["basket"])
+        returned = np.zeros(chunk.rows, bool)
         if "quantity" in self.columns:
             returned, faults["quantity"] = _read_quantities(chunk.columns["quantity"])
 
         keep, dropped = np.ones(chunk.rows, bool), Counter(chunk.skipped)
+        seen = Counter({("guest", word): count for word, count in rows.guests.items()})
 
-        def drop(reason: str, rows: Mask) -> None:
-            if rows.any():
-                dropped[reason] += int(np.count_nonzero(rows & keep))
-                keep[rows] = False
+        def drop(reason: str, which: Mask) -> None:
+            if which.any():
+                dropped[reason] += int(np.count_nonzero(which & keep))
+                keep[which] = False
 
-        drop("totals_row", _totals(chunk, customer, timeless & (no_customer | no_product)))
-        drop("repeated_header", self._headers(chunk, times.malformed))
-        drop("blank_row", no_customer & no_product & no_time)
-        drop("blank_customer", no_customer)
-        drop("blank_product", no_product)
-        drop("blank_time", no_time)
+        for reason, which in rows.layout.items():
+            drop(reason, which)
+        for number, rule in enumerate(self.rules):
+            if labels := rows.ids.get(rule.key):
+                counts = rule.count(labels, keep if rule.reason == "not_a_purchase" else rows.content)
+                seen.update({(f"rule {number}", value): count for value, count in counts.items()})
+                drop(rule.reason, spread(rule.rejects(labels), labels.codes))
+        blank = {role: rows.blank(role) for role in ("customer", "product", "time")}
+        seen["rows", "filled"] = filled
+        seen["rows", "timeless"] = int(np.count_nonzero(blank["time"] & keep & ~blank["product"]))
+        seen.update((f"mark {mark}", table.label) for mark in times.marks)
+        for role, which in blank.items():
+            drop(f"blank_{role}", which)
         for role, bad in faults.items():
+            if role in self.unsure:
+                continue
             if not self.skip_bad_rows and (bad & keep).any():
-                raise self._refusal(chunk, role, bad & keep, self._fault(role))
+                raise self._refusal(chunk, table, role, bad & keep)
             drop("malformed", bad)
         drop("nonpositive_quantity", returned)
         if (times.clash & keep).any():
             fault = "but only some of the log's times name their zone. Give that of the others with --timezone"
-            raise self._refusal(chunk, "time", times.clash & keep, fault)
+            raise self._refusal(chunk, table, "time", times.clash & keep, fault)
 
-        rows = slice(None) if keep.all() else keep
+        kept = slice(None) if keep.all() else keep
+        time = times.values[kept]
         return Batch(
-            customer=pa.DictionaryArray.from_arrays(customer.codes[rows], customer.text, safe=False),
-            product=pa.DictionaryArray.from_arrays(product.codes[rows], product.text, safe=False),
-            time=times.values[rows],
-            basket=None if basket is None else basket[rows],
+            customer=pa.DictionaryArray.from_arrays(customer.codes[kept], customer.text, safe=False),
+            product=pa.DictionaryArray.from_arrays(product.codes[kept], product.text, safe=False),
+            time=time,
+            basket=None if rows.basket is None else rows.basket[kept],
             dropped=dict(+dropped),
             rows_read=chunk.rows + sum(chunk.skipped.values()),
+            seen=+seen,
+            origins=((table.label, len(time)),) if self.several_files else (),
         )
 
-    def _headers(self, chunk: Chunk, suspects: Mask) -> Mask:
-        """The header rows that joining files end to end has left among the events."""
-        is_header = suspects.copy()
-        for role in ("time", "customer", "product"):
-            if is_header.any():
-                values, codes = cells.distinct(chunk.columns[role].filter(is_header))
-                name = simplify(self.columns[role])
-                is_header[is_header] = np.array([simplify(str(value)) == name for value in values.to_pylist()])[codes]
-        return is_header
-
-    def _fault(self, role: str) -> str:
+    def _fault(self, table: Table, role: str, value: str) -> str:
         if role == "time":
-            fault = f"which does not fit {self.times.describe()}. Correct it, set --time-format"
-        else:
-            fault = "which is not a number. Correct it" if role == "quantity" else ROUNDED
+            return self._times_of(table).fault(value)
+        fault = "which is not a number. Correct it" if role == "quantity" else ROUNDED
         off = f", pass --{role} none" if role in OPTIONAL_ROLES else ""
         return f"{fault}{off}, {SKIP_HINT}"
 
-    def _refusal(self, chunk: Chunk, role: str, bad: Mask, fault: str) -> InputError:
+    def _refusal(self, chunk: Chunk, table: Table, role: str, bad: Mask, fault: str | None = None) -> InputError:
         row = int(bad.argmax())
         value = str(chunk.columns[role][row])
+        fault = fault or self._fault(table, role, value)
         return InputError(f"{chunk.where(role, row)}: column {self.columns[role]!r} holds {value!r:.80}, {fault}.")
-
-
-def _totals(chunk: Chunk, customer: Ids, suspects: Mask) -> Mask:
-    """Rows whose customer is "Total", and those that are no event and say so in another column."""
-    named = ~cells.flags(pc.ascii_is_decimal(customer.text))
-    named[named] = cells.matches(customer.text.filter(named), TOTALS)
-    is_total = spread(named, customer.codes)
-    if suspects.any():
-        for column in chunk.columns.values():
-            values, codes = cells.distinct(column.filter(suspects))
-            is_total[suspects] |= cells.matches(cells.as_text(values), TOTALS).take(codes)
-    return is_total
-
-
-def _read_baskets(column: pa.Array) -> tuple[NDArray[np.uint64], Mask]:
-    if runs := cells.runs(column):
-        hashes, rounded = _read_baskets(runs[0])
-        return hashes.repeat(runs[1]), rounded.repeat(runs[1]) if rounded.any() else np.zeros(len(column), bool)
-    ids = read_ids(column, "basket")
-    hashes = hash_text(ids.text)
-    hashes[ids.blank] = 0
-    return hashes.take(ids.codes), spread(ids.rounded, ids.codes)
 
 
 def _read_quantities(column: pa.Array) -> tuple[Mask, Mask]:
@@ -152,7 +153,7 @@ def _read_quantities(column: pa.Array) -> tuple[Mask, Mask]:
         return cells.as_floats(column) <= 0, np.zeros(len(column), bool)
     values, codes = cells.distinct(column)
     text = cells.as_text(values)
-    numbers = np.fmax(parse_numbers(text, "."), parse_numbers(text, ","))  # the sign is the same either way
+    numbers = parse_quantities(text)
     return spread(numbers <= 0, codes), spread(np.isnan(numbers) & ~cells.among(text, cells.NULL_WORDS), codes)
 
 
@@ -167,4 +168,6 @@ def _join(batches: Sequence[Batch]) -> Batch:
         basket=np.concatenate(baskets) if baskets else None,
         dropped=dict(sum((Counter(batch.dropped) for batch in batches), Counter[str]())),
         rows_read=sum(batch.rows_read for batch in batches),
+        seen=sum((batch.seen for batch in batches), Counter[tuple[str, str]]()),
+        origins=tuple(origin for batch in batches for origin in batch.origins),
     )

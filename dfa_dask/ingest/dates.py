@@ -50,6 +50,8 @@ _CLOCK = (
 )
 _TIME = rf"(?:(?:t|[ ,_:]+| at | - ){_CLOCK}{_ZONE})?"
 _PACKED_TIME = rf"(?:[t _-]?(?P<hour>99):?(?P<minute>99)(?::?(?P<second>99))?{_ZONE})?"
+TYPED = "date cell "  # put before a typed date among dates of text, as it is the same in any order
+_TYPED = rf"{TYPED}(?P<year>9999)-(?P<month>99)-(?P<day>99){_TIME}"
 _LAYOUTS = {
     "ymd": (
         rf"(?P<year>9999){_MARK}(?:{_MONTH}|{_NAME}){_MARK}{_DAY}\.?{_TIME}",
@@ -94,6 +96,12 @@ def parse_dates(text: pa.Array, order: str) -> tuple[NDArray[np.float64], Mask]:
     return seconds, zoned
 
 
+def marks(text: pa.Array) -> frozenset[str]:
+    """The marks that follow the first number in dates such as 4.1.2024 and 04/01/2024."""
+    starts = pc.binary_slice(text.cast(pa.binary()), 0, 4).unique().to_pylist()
+    return frozenset(match[1].decode() for start in starts if (match := re.match(rb"\d\d?([./-])\d", start)))
+
+
 def plain_iso(text: pa.Array) -> NDArray[np.float64] | None:
     """The seconds, if every value is ISO 8601 without a zone, which Arrow parses fastest."""
     try:
@@ -115,7 +123,7 @@ def _groups(shapes: pa.Array) -> Iterator[tuple[str, NDArray[np.intp]]]:
 @functools.lru_cache(maxsize=4096)
 def _match(shape: str, order: str) -> re.Match[str] | None:
     spaced = re.sub("[\xa0\u202f]", lambda space: " " * len(space[0].encode()), shape)
-    for layout in _LAYOUTS[order]:
+    for layout in (*_LAYOUTS[order], _TYPED):
         match = re.fullmatch(_WEEKDAY + layout.replace(" ?", " *"), spaced)
         if match and (not (name := match.groupdict().get("name")) or _month(name)):
             return match

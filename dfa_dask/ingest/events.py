@@ -1,8 +1,7 @@
 """A log as the user names it, and the same log opened for reading on workers."""
 
-import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -11,17 +10,29 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.core.window import Clock
-from dfa_dask.errors import InputError
-from dfa_dask.ingest import cells
+from dfa_dask.errors import InputError, with_flags
+from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.batch import Reader
 from dfa_dask.ingest.columns import Wanted
-from dfa_dask.ingest.formats.frames import FrameTable
+from dfa_dask.ingest.filters import Rule, Status, bind_rules, parse_where
+from dfa_dask.ingest.formats.frames import FrameTable, is_frame
 from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
+from dfa_dask.ingest.guessing import Candidate
+from dfa_dask.ingest.habits import settle_habits
+from dfa_dask.ingest.inspection import Inspection
+from dfa_dask.ingest.notes import Notes
+from dfa_dask.ingest.pipes import spooled, with_pipe_names
+from dfa_dask.ingest.review import review
+from dfa_dask.ingest.sampling import excerpts
 from dfa_dask.ingest.sources import Source, open_source
 from dfa_dask.ingest.table import Table, pack
+from dfa_dask.ingest.tally import Tally
 from dfa_dask.ingest.time_inference import TimeInference
+from dfa_dask.ingest.time_styles import settle_times
 from dfa_dask.ingest.times import check_time_options
+from dfa_dask.ingest.vocabulary import OPTIONAL_ROLES
+from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.runner import Runner
 
 
@@ -32,13 +43,30 @@ class Log:
     clock: Clock
     pieces: Sequence[Any]
     read: Reader
+    notes: Notes
+
+    def review(self, tally: Tally) -> None:
+        """Say what was done to the log and what is doubtful in it, given the sum of its batches' tallies."""
+        review(tally, self.read, self.notes)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that `read_events` has settled."""
+
+    source: Source
+    inference: TimeInference
+    rules: tuple[Rule, ...]
+    guesses: Mapping[str, Candidate]
+    notes: Notes
+    given: Any  # holds the copies of pipes alive
 
 
 class Events:
     """A log whose files are listed and whose columns are known. Made by `read_events`; holds no events."""
 
-    def __init__(self, source: Source, inference: TimeInference) -> None:
-        self._source, self._inference = source, inference
+    def __init__(self, plan: _Plan) -> None:
+        self._plan, self._source = plan, plan.source
 
     @property
     def columns(self) -> dict[str, str]:
@@ -55,13 +83,7 @@ class Events:
 
     def open(self, runner: Runner) -> Log:
         """Settle what takes all the values to settle, and cut the log into pieces."""
-        skip = self._inference.skip_bad_rows
-        tables = [replace(table, skip_bad_rows=skip) for table in self._source.tables]
-        typed = [table for table in tables if cells.is_date(table.type_of("time"))]
-        untyped = _pieces([table for table in tables if not cells.is_date(table.type_of("time"))], runner)
-        zones = {getattr(table.type_of("time"), "tz", None) for table in typed}
-        times = self._inference.settle(runner, untyped, zones)
-        return Log(times.clock, _pieces(typed, runner) + untyped, Reader(self.columns, times, skip))
+        return _open(self._plan, self._source.tables, runner, self._plan.notes.copy())
 
     def to_pandas(self) -> pd.DataFrame:
         """All events in memory, to check how a small log is read.
@@ -69,25 +91,71 @@ class Events:
         Baskets are numbered from 1, with 0 for none. `attrs["dropped"]` counts the rows left out by reason,
         and `attrs["rows_read"]` all rows.
         """
-        log = self.open(Runner())
-        batches = [batch for piece in log.pieces for batch in log.read(piece)]
-        ids = {
-            role: pa.chunked_array([getattr(batch, role).dictionary_decode() for batch in batches], pa.string())
-            for role in ("customer", "product")
-        }
-        frame = pa.table(ids).to_pandas()
-        frame["time"] = log.clock.to_times(np.concatenate([np.empty(0), *(batch.time for batch in batches)]))
-        if "basket" in self.columns:
-            hashes = [batch.basket for batch in batches if batch.basket is not None]
-            frame["basket"] = pd.factorize(np.concatenate([np.zeros(1, np.uint64), *hashes]))[0][1:]
-        frame.attrs["dropped"] = dict(sum((Counter(batch.dropped) for batch in batches), Counter[str]()))
-        frame.attrs["rows_read"] = sum(batch.rows_read for batch in batches)
-        return frame
+        return _to_pandas(self.open(Runner()))
+
+    def inspect(self) -> Inspection:
+        """How the log is read: its columns and why, its first events, drops and warnings. A large log is sampled."""
+        plan = self._plan
+        notes, tables, complete = plan.notes.copy(quiet=True), self._source.tables, True
+        strict = [replace(table, skip_bad_rows=plan.inference.skip_bad_rows) for table in tables]
+        if isinstance(first := strict[0], FrameTable) and first.lazy:
+            strict, complete = [replace(first, frame=first.frame.partitions[0].compute())], first.frame.npartitions == 1
+        held = list(excerpts(strict, limits.INSPECTED_ROWS, limits.INSPECTED_PLACES))
+        complete &= all(excerpt.whole for excerpt in held)
+        plan = replace(plan, inference=replace(plan.inference, sampled=not complete))
+        events = _to_pandas(_open(plan, tables if complete else held, Runner(), notes))
+        why = {role: plan.guesses[role].explain() if role in plan.guesses else "given" for role in self.columns}
+        columns = pd.DataFrame({"column": self.columns, "why": why}).rename_axis("role")
+        rows_read, dropped = events.attrs["rows_read"], events.attrs["dropped"]
+        return Inspection(columns, events, rows_read, dropped, notes.notices, notes.warnings, complete)
 
 
-def _pieces(tables: Sequence[Table], runner: Runner) -> list[Any]:
+def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> Events | None:
+    """The log with all its rows, if a job was refused for want of those that it left out as not purchases."""
+    columns = [] if log is None else log.notes.narrowed_by
+    if not columns:
+        return None
+    plan, notes = events._plan, events._plan.notes.copy()
+    notes.warn(
+        f"The purchases alone cannot be fitted, so all rows are, whatever {columns[0]!r} says: the model is not one "
+        f"of purchases. With them alone: {with_flags(refusal)}"
+    )
+    return Events(replace(plan, rules=tuple(rule for rule in plan.rules if not isinstance(rule, Status)), notes=notes))
+
+
+def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) -> Log:
+    skip, several = plan.inference.skip_bad_rows, len({table.label for table in tables}) > 1
+    tables = [replace(table, skip_bad_rows=skip) for table in tables]
+    typed = [table for table in tables if cells.is_date(table.type_of("time"))]
+    untyped = _pieces([table for table in tables if not cells.is_date(table.type_of("time"))], runner, notes)
+    zones = {getattr(table.type_of("time"), "tz", None) for table in typed}
+    times, own_times = settle_times(plan.inference, runner, untyped, zones, several, notes)
+    unsure = frozenset(role for role, guess in plan.guesses.items() if role in OPTIONAL_ROLES and not guess.usual)
+    reader = Reader(dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, several_files=several)
+    reader, pieces = settle_habits(reader, _pieces(typed, runner, notes) + untyped, runner, notes)
+    return Log(times.clock, pieces, reader, notes)
+
+
+def _to_pandas(log: Log) -> pd.DataFrame:
+    batches = [batch for piece in log.pieces for batch in log.read(piece)]
+    log.review(sum(map(Tally.of, batches), Tally()))
+    ids = {
+        role: pa.chunked_array([getattr(batch, role).dictionary_decode() for batch in batches], pa.string())
+        for role in ("customer", "product")
+    }
+    frame = pa.table(ids).to_pandas()
+    frame["time"] = log.clock.to_times(np.concatenate([np.empty(0), *(batch.time for batch in batches)]))
+    if "basket" in log.read.columns:
+        hashes = [batch.basket for batch in batches if batch.basket is not None]
+        frame["basket"] = pd.factorize(np.concatenate([np.zeros(1, np.uint64), *hashes]))[0][1:]
+    frame.attrs["dropped"] = dict(sum((Counter(batch.dropped) for batch in batches), Counter[str]()))
+    frame.attrs["rows_read"] = sum(batch.rows_read for batch in batches)
+    return frame
+
+
+def _pieces(tables: Sequence[Table], runner: Runner, notes: Notes) -> list[Any]:
     streamed = [table for table in tables if not isinstance(table, FrameTable | Sheet)]
-    pieces: list[Any] = pack(split_tables(streamed, runner))
+    pieces: list[Any] = pack(split_tables(streamed, runner, notes))
     for table in tables:
         if isinstance(table, FrameTable):
             pieces += table.pieces(runner)
@@ -112,11 +180,14 @@ def read_events(
     timezone: str | None = None,
     encoding: str | None = None,
     skip_bad_rows: bool = False,
+    where: str | Sequence[str] | Mapping[str, Any] | None = None,
+    keep_non_purchases: bool = False,
+    names: str | Sequence[str] | None = None,
 ) -> Events:
-    """Name a log of purchases, one row an event. Only the heads of its files are read until it is fitted.
+    """Name a log of purchases, one row an event. Only a sample of its files is read until it is fitted.
 
     Args:
-        source: A file, folder or glob, local or on `s3://`; a list of them; or a pandas or Dask frame.
+        source: A file, folder or glob, local or on `s3://`; a pipe or "-"; a list of them; or a pandas or Dask frame.
         customer: The column of customer ids. Like the next four, it is guessed from usual names if omitted.
         product: The column of product ids.
         time: The column of dates, or of numbers such as days.
@@ -127,6 +198,10 @@ def read_events(
         timezone: The zone of times that name none, and the zone in which results are shown.
         encoding: The encoding of text files that are not UTF-8, UTF-16 or Windows-1252.
         skip_bad_rows: Count malformed rows and leave them out, instead of stopping at the first.
+        where: Keep the rows that meet a condition, or all of several: "store=12,14" or "customer_id!=0".
+            A mapping gives for each column the value or values to keep.
+        keep_non_purchases: Keep the views, carts, and cancelled or refunded orders that a status column marks.
+        names: The columns of text files and sheets that have no header, in their order.
 
     Raises:
         InputError: If a path, a column or an option cannot be used, or the log is empty.
@@ -138,9 +213,36 @@ def read_events(
         if name is not False and not (isinstance(name, str) and name.lower() == "none")
     }
     roles = {role: None if name is None else str(name) for role, name in given.items()}
-    opened = open_source(source, Wanted(roles), encoding)
-    if not opened.tables:
-        raise InputError(f"The log is empty: there is a header but no rows in {opened.label}. Check the export.")
+    conditions, notes = parse_where(where), Notes()
+    wanted = Wanted(roles, names=_header(names, source))
+    source = spooled(source)
+    try:
+        with notes.catching():
+            opened = open_source(source, wanted, encoding)
+            labelled = [replace(table, label=with_pipe_names(table.label, source)) for table in opened.tables]
+            if not labelled:
+                raise InputError(
+                    f"The log is empty: there is a header but no rows in {opened.label}. Check the export."
+                )
+            rules, tables = bind_rules(labelled, opened.columns, conditions, not keep_non_purchases)
+    except InputError as error:
+        error.args = (with_pipe_names(with_flags(error), source),)
+        raise
     if guessed := {role: name for role, name in opened.columns.items() if not roles[role]}:
-        logging.getLogger("dfa_dask").info(f"Columns guessed: {_describe(guessed)}")
-    return Events(opened, TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows))
+        logger.info(f"Columns guessed: {_describe(guessed)}")
+    for role, guess in wanted.guesses.items():
+        if guess.losers:
+            logger.info(f"The {role} is {guess.name!r}, as {' and '.join(guess.losers)}.")
+    inference = TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows)
+    return Events(_Plan(replace(opened, tables=tables), inference, tuple(rules), wanted.guesses, notes, source))
+
+
+def _header(names: str | Sequence[str] | None, source: Any) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    if is_frame(source):
+        raise InputError("--names is for files without a header. Rename a frame's columns instead.")
+    header = tuple(str(name).strip() for name in (names.split(",") if isinstance(names, str) else names))
+    if sum(map(bool, header)) < 3:
+        raise InputError("--names needs a name for each column, as in --names customer,product,time.")
+    return header

@@ -24,16 +24,16 @@ def hash_text(text: pa.Array) -> NDArray[np.uint64]:
     words = np.ndarray((size + 1,), "<u8", padded, strides=(1,))  # the word that starts at each byte
 
     at, left = offsets[:-1] - offsets[0], np.diff(offsets)
-    state = _mix(left.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15))
+    state = mix(left.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15))
     rows = np.arange(len(text))
     while len(rows):
-        state[rows] = _mix(state[rows] ^ (words[at] & _MASKS[np.minimum(left, _WORD)]))
+        state[rows] = mix(state[rows] ^ (words[at] & _MASKS[np.minimum(left, _WORD)]))
         longer = left > _WORD
         rows, at, left = rows[longer], at[longer] + _WORD, left[longer] - _WORD
     return state
 
 
-def _mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The finaliser of SplitMix64, a bijection in which every input bit moves every output bit."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

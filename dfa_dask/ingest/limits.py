@@ -7,6 +7,9 @@ PIECE_ROWS = 2_000_000
 BLOCK_BYTES = 16 * MIB  # of text parsed at once
 HEAD_BYTES = MIB // 4  # of text searched for the header
 HEAD_ROWS = 200
+SAMPLE_ROWS, SAMPLE_PLACES = 32_768, 8  # to guess columns and habits from
+INSPECTED_ROWS, INSPECTED_PLACES = 1_000_000, 64
+SCATTERED_ORDERS = 2_000_000  # that can be looked up by their id
 
 LINE_BYTES = MIB
 EXPANSION_RATIO = 200  # real logs expand 3 to 30 times

@@ -10,6 +10,13 @@ from dfa_dask.ingest import cells
 _SPACES = " '’\xa0\u202f"
 
 
+def parse_quantities(text: pa.Array) -> NDArray[np.float64]:
+    """Numbers of either decimal mark, perhaps before a unit, as in "3 Nos". Only their sign is sure."""
+    if not pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
+        text = pc.replace_substring_regex(text, r"([\d)-])(?: +\pL+|\pL{2,}|[gx個个개])\.?$", r"\1")
+    return np.fmax(parse_numbers(text, "."), parse_numbers(text, ","))
+
+
 def parse_numbers(text: pa.Array, decimal: str) -> NDArray[np.float64]:
     """Trimmed text as floats, NaN where it is no finite number with that decimal mark."""
     if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():

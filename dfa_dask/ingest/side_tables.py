@@ -16,7 +16,9 @@ from dfa_dask.ingest.columns import Wanted, names_an_id, simplify
 from dfa_dask.ingest.formats.frames import is_frame
 from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.ids import ROUNDED, read_ids
+from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.numerals import parse_numbers
+from dfa_dask.ingest.pipes import spooled
 from dfa_dask.ingest.sources import Source, open_source
 from dfa_dask.ingest.table import Chunk, Table
 from dfa_dask.runtime.runner import Runner
@@ -28,6 +30,7 @@ def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> p
         raise InputError(f"A side table describes a customer or a product, not a {role!r}.")
     if is_frame(source):
         source = _with_ids_in_a_column(source if isinstance(source, pd.DataFrame) else source.compute(), role)
+    source = spooled(source)
     opened = _open(source, role, encoding)
     if not opened.tables:
         raise InputError(f"There is a header but no rows in {opened.label}. Check the export.")
@@ -47,6 +50,7 @@ def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> p
 def read_pairs(source: Any, *, encoding: str | None = None) -> pd.DataFrame:
     """The distinct pairs in a table with a customer and a product column."""
     wanted = Wanted({"customer": None, "product": None}, cure="Name that column {role}")
+    source = spooled(source)
     parts = [
         pd.DataFrame({role: _ids(chunk, role, table) for role in wanted.roles})
         for table, chunk in _chunks(open_source(source, wanted, encoding).tables)
@@ -83,7 +87,7 @@ def _same_columns(table: Table, other: Table) -> bool:
 
 
 def _chunks(tables: list[Table]) -> Iterator[tuple[Table, Chunk]]:
-    for table in split_tables(tables, Runner()):
+    for table in split_tables(tables, Runner(), Notes()):
         for chunk in table.chunks(table.fields):
             yield table, chunk
 

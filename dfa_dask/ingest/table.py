@@ -3,12 +3,15 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.errors import InputError
 
+T = TypeVar("T")
 SKIP_HINT = "or pass --skip-bad-rows to leave such rows out"
 TOTALS = (
     r"(?i:(?:grand |sub-? ?|overall )?totals?(?: general| général)?|totaa?le?|sum|summe|gesamt(?:summe|ergebnis)?)"
@@ -52,11 +55,21 @@ class Table:
         """Ranges that each fit a piece, as far as they are known without reading."""
         return [self]
 
+    def spots(self, count: int, rows: int) -> Sequence["Table"]:
+        """At most so many ranges, evenly spaced, whose first rows make a sample of about so many rows."""
+        return spaced(self.split(), count)
+
+    def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
+        """What the format knows about why columns were not found. `merit` scores a header."""
+        return ""
+
     def chunks(self, keys: Iterable[str], *, peek: bool = False) -> Iterator[Chunk]:
         """The rows of some fields. With `peek`, the first chunk is small and comes fast."""
         wanted = {key: self.fields[key] for key in keys}
         stored = {key: at for key, at in wanted.items() if at < len(self.names)}
-        for chunk in self._chunks(stored, peek):
+        first = {at: key for key, at in reversed(stored.items())}  # a column that two keys share is read once
+        for chunk in self._chunks({key: at for key, at in stored.items() if first[at] == key}, peek):
+            chunk = replace(chunk, columns={key: chunk.columns[first[at]] for key, at in stored.items()})
             for key, column in chunk.columns.items():
                 if key.isalpha() and (pa.types.is_nested(column.type) or pa.types.is_duration(column.type)):
                     raise InputError(
@@ -81,6 +94,13 @@ class Piece:
     """What one task reads."""
 
     tables: tuple[Table, ...]
+    before: pd.DataFrame | None = field(default=None, compare=False)  # the order that the previous piece ended in
+
+
+def spaced(items: Sequence[T], count: int) -> list[T]:
+    """At most so many items, evenly spaced from the first on."""
+    count = min(count, len(items))
+    return [items[len(items) * at // count] for at in range(count)]
 
 
 def pack(tables: Iterable[Table]) -> list[Piece]:

@@ -1,6 +1,5 @@
 """Settles the one format of a time column: every value votes for the formats that it fits."""
 
-import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,15 +7,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.dates import ORDERS
+from dfa_dask.ingest.dates import ORDERS, TYPED
+from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.numerals import parse_numbers
 from dfa_dask.ingest.table import Piece
-from dfa_dask.ingest.times import EPOCHS, FORMATS, TimeReading, parse_calendar, time_text
+from dfa_dask.ingest.times import EPOCHS, FORMATS, PLAIN, TimeReading, parse_calendar, time_text, without_zone_names
 from dfa_dask.runtime.runner import Runner
 
 # Numbers are taken for dates when nearly all fall between 1980 and 2100, or for Excel 1990 and 2050.
@@ -82,9 +83,13 @@ def _vote(column: pa.Array, pattern: str | None) -> Votes:
     packed = np.any([(numbers >= low) & (numbers < high) for low, high in _PACKED_RANGES], axis=0)
     maybe = ~fits["number"] | (packed & (numbers == np.floor(numbers))) | bool(pattern)
     text = time_text(values.filter(maybe))
+    bare = without_zone_names(text) if pc.any(pc.match_substring(text, " ")).as_py() else text
+    named = cells.flags(pc.not_equal(bare, text))
     fits["zoned"] = np.zeros(len(values), bool)
     for form in [pattern] if pattern else ORDERS:
         seconds, zoned = parse_calendar(text, form)
+        if (left := np.isnan(seconds) & named).any():  # reading says what such a zone needs
+            seconds[left] = parse_calendar(bare.filter(left), form)[0]
         valid = ~np.isnan(seconds)
         fits[form] = np.zeros(len(values), bool)
         fits[form][maybe] = valid
@@ -112,11 +117,11 @@ def _is_short_date(numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
     return fit
 
 
-def _vote_piece(piece: Piece, job: tuple["TimeInference", bool]) -> Votes:
-    inference, peek = job
+def _vote_piece(piece: Piece, job: tuple["TimeInference", bool, frozenset[str] | None]) -> Votes:
+    inference, peek, labels = job
     pattern = inference.time_format if inference.time_format and "%" in inference.time_format else None
     votes = Votes()
-    for table in piece.tables:
+    for table in (table for table in piece.tables if labels is None or table.label in labels):
         for chunk in table.chunks(("time",), peek=peek):
             column = chunk.columns["time"]
             votes.add(_vote(column, pattern))
@@ -136,8 +141,11 @@ class TimeInference:
     time_format: str | None
     timezone: str | None
     skip_bad_rows: bool
+    sampled: bool = False  # whether the pieces are only a sample, whose dates may be ambiguous by chance
 
-    def settle(self, runner: Runner, pieces: Sequence[Any], zones: set[str | None]) -> TimeReading:
+    def poll(
+        self, runner: Runner, pieces: Sequence[Any], zones: set[str | None], labels: frozenset[str] | None = None
+    ) -> Votes:
         """`pieces` hold text or numbers. `zones` are those of the other pieces, whose times are typed.
 
         The first rows of a few pieces mostly leave one format, which reading then holds every value to.
@@ -146,14 +154,17 @@ class TimeInference:
         for peek in (True, False):
             votes = Votes(zones=set(zones))
             chosen = pieces[:: len(pieces) // _PEEKED_PIECES + 1] if peek else pieces
-            for some in runner.stream(_vote_piece, chosen, (self, peek)) if pieces else ():
+            for some in runner.stream(_vote_piece, chosen, (self, peek, labels)) if pieces else ():
                 votes.add(some)
                 if not peek and votes.spans and self.is_decisive(votes):
                     break
             if self.is_decisive(votes):
                 break
-        form = self.time_format or self._choose(votes)
-        dated = form not in ("number", "decimal-comma")
+        return votes
+
+    def reading(self, votes: Votes, form: str, notes: Notes, total: Votes | None = None) -> TimeReading:
+        """`total` has the votes of the whole log, if the others are of some files."""
+        dated = form not in PLAIN
         if votes.zones and not dated:
             raise InputError(
                 f"Column {self.column!r} holds dates, which cannot be read as or beside plain numbers. "
@@ -164,13 +175,12 @@ class TimeInference:
                 f"--timezone needs dates, but column {self.column!r} holds plain numbers. "
                 "Leave it out, or say what the numbers mean with --time-format."
             )
-        named = {zone for zone in votes.zones if zone} | ({"UTC"} if votes.count("zoned") else set())
+        named = {zone for zone in votes.zones if zone} | ({"UTC"} if (total or votes).count("zoned") else set())
         zone = self.timezone or (named.pop() if len(named) == 1 else "UTC" if named else None)
-        reading = TimeReading(Clock(dated, zone), form, self._decimal(votes, form), self.timezone)
-        if votes.example and not self.time_format:
-            logging.getLogger("dfa_dask").info(
-                f"Times such as {votes.example} are read as {reading.describe()}; --time-format overrides this."
-            )
+        reading = TimeReading(Clock(dated, zone), form, self._decimal(votes, form), self.timezone, not self.time_format)
+        if votes.example and form != self.time_format:
+            override = "" if self.time_format else "; --time-format overrides this"
+            notes.tell(f"Times such as {votes.example.removeprefix(TYPED)} are read as {reading.describe()}{override}.")
         return reading
 
     def is_decisive(self, votes: Votes) -> bool:
@@ -184,10 +194,12 @@ class TimeInference:
         marked = votes.count("either mark") == 0 and votes.count(",", but=".") == 0
         return not dates and alike and marked and len(votes.numbers) == _ENOUGH_NUMBERS
 
-    def _choose(self, votes: Votes) -> str:
+    def choose(self, votes: Votes, notes: Notes) -> str:
+        if self.time_format:
+            return self.time_format
         numbers = votes.count("number")
         if not numbers or votes.count(*ORDERS) > votes.count("number", *ORDERS) / 2:
-            return self._choose_order(votes)
+            return self._choose_order(votes, notes)
         if votes.count("six digits") == numbers:
             raise InputError(
                 f"Times in column {self.column!r}, such as {votes.example}, may be dates or counts. Pass "
@@ -195,7 +207,7 @@ class TimeInference:
             )
         return next((name for name in _RANGES if votes.count(name) >= _NEARLY_ALL * numbers), "number")
 
-    def _choose_order(self, votes: Votes) -> str:
+    def _choose_order(self, votes: Votes, notes: Notes) -> str:
         orders = _leading_orders(votes) if votes.spans else ["ymd"]
         if len(orders) > 1 and "ymd" in orders:
             # With years of two digits, days mistaken for years stretch the log over decades.
@@ -212,7 +224,12 @@ class TimeInference:
                     f"Column {self.column!r} mixes day-first and month-first dates, so those that fit both "
                     "cannot be trusted. Export it in one format, or choose one with --time-format."
                 )
-        if len(orders) > 1:
+        if len(orders) > 1 and self.sampled:
+            notes.warn(
+                f"The sample cannot tell day from month, and is shown as {FORMATS[orders[0]]}. A fit looks at all "
+                "rows, and asks for --time-format if they cannot tell either."
+            )
+        elif len(orders) > 1:
             choices = " or ".join(f"--time-format {order} for {FORMATS[order]}" for order in orders)
             raise InputError(
                 f"Day and month cannot be told apart in column {self.column!r}: every value, such as "

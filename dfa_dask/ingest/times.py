@@ -13,8 +13,10 @@ from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.dates import ORDERS, parse_dates, plain_iso
+from dfa_dask.ingest.dates import ORDERS, TYPED, marks, parse_dates, plain_iso
 from dfa_dask.ingest.numerals import parse_numbers
+from dfa_dask.ingest.table import SKIP_HINT
+from dfa_dask.ingest.vocabulary import HALVES_OF_DAY, ZONES_NAMED
 
 EPOCHS = {"epoch": 1.0, "epoch-ms": 1e3, "epoch-us": 1e6, "epoch-ns": 1e9}
 FORMATS = {
@@ -29,6 +31,9 @@ FORMATS = {
     "number": "plain numbers",
     "decimal-comma": "plain numbers with a decimal comma",
 }
+PLAIN = ("number", "decimal-comma")
+CLOCK = r"(?i)(?:(?:1899-12-3[01]|1900-01-0[01]|1970-01-01)[ T])?\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)?"
+_ZONE_NAME = r"[A-Z]{1,4}T|MSK|WIB"
 _NO_TIME = (*cells.NULL_WORDS, "0000-00-00", "0000-00-00 00:00:00", "00.00.0000", "00/00/0000", "00000000")
 _TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EXCEL_1970 = 25569
@@ -60,6 +65,7 @@ class Times:
     values: NDArray[np.float64]
     malformed: Mask
     clash: Mask
+    marks: frozenset[str] = frozenset()  # between day and month, where their order was guessed
 
 
 @dataclass(frozen=True)
@@ -70,16 +76,36 @@ class TimeReading:
     format: str
     decimal: str = "."
     local: str | None = None
+    guessed: bool = False
 
     def describe(self) -> str:
         return FORMATS.get(self.format, f"dates like {self.format}")
+
+    def fault(self, value: str) -> str:
+        """Why a value cannot be read, and the cure."""
+        text = pa.array([value.strip()])
+        bare = without_zone_names(text)
+        if self._is_calendar and bare != text and not np.isnan(parse_calendar(bare, self.format)[0][0]):
+            name = re.findall(rf"\b(?:{_ZONE_NAME})\b", value)[-1]
+            if self.local:
+                return f"but {name} is no name of --timezone {self.local}. Give the zone that is meant, {SKIP_HINT}"
+            zones = f": {ZONES_NAMED[name]}, perhaps" if name in ZONES_NAMED else ", as Europe/London is named"
+            return f"and {name} does not tell one time zone from all others. Name the zone with --timezone{zones}"
+        if re.fullmatch(CLOCK, value.strip()):
+            return "which is a time of day without a date. Name the column of dates with --time"
+        mix = ""
+        if self.format in ORDERS and any(not np.isnan(parse_dates(text, order)[0][0]) for order in ORDERS):
+            mix = " The column may mix styles, as when a spreadsheet turns only some of its text into dates."
+        return f"which does not fit {self.describe()}.{mix} Correct it, set --time-format, {SKIP_HINT}"
 
     def read(self, column: pa.Array) -> Times:
         if cells.is_date(column.type) or (cells.is_number(column.type) and not self._is_calendar):
             return self._read(column)
         if runs := cells.runs(column):
             times, lengths = self.read(runs[0]), runs[1]
-            return Times(times.values.repeat(lengths), times.malformed.repeat(lengths), times.clash.repeat(lengths))
+            return Times(
+                times.values.repeat(lengths), times.malformed.repeat(lengths), times.clash.repeat(lengths), times.marks
+            )
         if self.format == "ymd" and not self.clock.timezone and column.type == pa.string():
             seconds = None if column.null_count else plain_iso(column)
             if seconds is not None and seconds.min(initial=0) >= _YEAR_1:
@@ -89,14 +115,14 @@ class TimeReading:
         values, codes = cells.distinct(column)
         times = self._read(values)
         malformed, clash = (spread(mask, codes) for mask in (times.malformed, times.clash))
-        return Times(times.values.take(codes), malformed, clash)
+        return Times(times.values.take(codes), malformed, clash, times.marks)
 
     @property
     def _is_calendar(self) -> bool:
         return self.format in ORDERS or "%" in self.format
 
     def _read(self, values: pa.Array) -> Times:
-        blank = cells.nulls(values)
+        blank, styles = cells.nulls(values), frozenset[str]()
         zoned: Mask | None
         if cells.is_date(values.type):
             seconds, zoned = (
@@ -112,6 +138,10 @@ class TimeReading:
             blank |= cells.among(text, _NO_TIME) | cells.flags(pc.starts_with(text, "---"))
             if self._is_calendar:
                 seconds, zoned = parse_calendar(text, self.format)
+                if self.local and (left := np.isnan(seconds) & ~blank).any():
+                    seconds[left] = parse_calendar(without_zone_names(text.filter(left), self.local), self.format)[0]
+                if self.guessed and self.format != "ymd":
+                    styles = marks(text.filter(~np.isnan(seconds)))
             else:
                 seconds, zoned = self._from_numbers(parse_numbers(text, self.decimal))
         known = (seconds >= _YEAR_1) & (seconds < _YEAR_10000) if self.clock.dated else np.isfinite(seconds)
@@ -122,7 +152,7 @@ class TimeReading:
             seconds[known & ~zoned] = _to_utc(seconds[known & ~zoned], self.local)
         elif zoned is not None:
             clash = known & (zoned != bool(self.clock.timezone))
-        return Times(seconds, ~known & ~blank, clash)
+        return Times(seconds, ~known & ~blank, clash, styles)
 
     def _from_numbers(self, numbers: NDArray[np.float64]) -> tuple[NDArray[np.float64], Mask | None]:
         if self.format == "excel":
@@ -145,8 +175,32 @@ def time_text(values: pa.Array) -> pa.Array:
     return text
 
 
+def without_zone_names(text: pa.Array, zone: str | None = None) -> pa.Array:
+    """Times without a name such as CST: any, or only those of a zone that has such names."""
+    own = [str(pd.Timestamp(2024, month, 1, tz=zone).tzname()) for month in (1, 7)] if zone else [""]
+    names = "|".join(own) if all(name.isalpha() for name in own) else _ZONE_NAME
+    return pc.replace_substring_regex(text, rf"(:\d\d(?:[.,]\d+)?(?: ?[APap][Mm])?) +(?:{names})( \d{{4}})?$", r"\1\2")
+
+
 def parse_calendar(text: pa.Array, form: str) -> tuple[NDArray[np.float64], Mask]:
-    """Like `parse_dates`, for an order or a pattern."""
+    """Like `parse_dates`, for an order or a pattern, and with the halves of the day in any language."""
+    seconds, zoned = _parse_calendar(text, form)
+    if not (failed := np.isnan(seconds)).any():
+        return seconds, zoned
+    if (foreign := failed & ~cells.flags(pc.string_is_ascii(text))).any():
+        some = text.filter(foreign)
+        for half, names in HALVES_OF_DAY.items():
+            if "%p" in form:
+                some = pc.replace_substring_regex(some, names, half)
+            else:
+                some = pc.replace_substring_regex(some, rf" *(?:{names}) *(\d[\d:]*)", rf" \1 {half}")
+        seconds[foreign], zoned[foreign] = _parse_calendar(some, form)
+    if (typed := failed & cells.flags(pc.starts_with(text, TYPED))).any():
+        seconds[typed], zoned[typed] = parse_dates(text.filter(typed), "ymd")
+    return seconds, zoned
+
+
+def _parse_calendar(text: pa.Array, form: str) -> tuple[NDArray[np.float64], Mask]:
     if form in ORDERS:
         return parse_dates(text, form)
     if start := re.fullmatch(r"(%d\W%m|%m\W%d)\W%[Yy]( %H:%M(:%S)?)?", form):

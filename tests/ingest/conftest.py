@@ -1,5 +1,10 @@
+import warnings
+
+import numpy as np
+import pandas as pd
 import pytest
 
+from dfa_dask import DataWarning
 from dfa_dask.ingest import limits, read_events
 
 
@@ -37,6 +42,25 @@ def rows(read):
         return sorted(zip(frame["customer"], frame["product"], frame["time"], strict=True))
 
     return rows
+
+
+@pytest.fixture
+def no_warning():
+    """Fails the test on a data warning that it does not expect."""
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        yield
+
+
+@pytest.fixture
+def sales():
+    """A plain log: 60 orders of one to four lines, by 12 customers, with 9 products."""
+    random = np.random.default_rng(0)
+    orders = [
+        (5000 + order, f"c{order % 12}", f"P{sku}", pd.Timestamp("2024-01-04 09:04") + order * pd.Timedelta("67h 7min"))
+        for order in range(60)
+        for sku in random.choice(9, random.integers(1, 5), replace=False)
+    ]
+    return pd.DataFrame(orders, columns=["order_id", "customer", "sku", "date"])
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import logging
 import pandas as pd
 import pytest
 
-from dfa_dask import InputError
+from dfa_dask import DataWarning, InputError
 from dfa_dask.ingest import read_events
 
 
@@ -97,3 +97,123 @@ def test_a_file_that_lacks_a_column_is_named(poorer, write, tmp_path):
 def test_named_columns_find_their_header_below_a_title(write, rows):
     path = write("Report,for,the,month,of,May\nwer;was;wann\n1;2;3\n")
     assert rows(path, customer="wer", product="was", time="wann") == [("1", "2", 3)]
+
+
+@pytest.mark.parametrize(
+    ("header", "meant"),
+    [
+        (
+            "Name,Email,Paid at,Created at,Lineitem quantity,Lineitem name,Lineitem sku,Receipt Number",
+            "Email,Lineitem sku,Created at,Lineitem quantity,Name",
+        ),
+        (
+            "Order Number,Order Status,Order Date,Email (Billing),SKU,Item #,Item Name,Quantity (- Refund)",
+            "Email (Billing),SKU,Order Date,Quantity (- Refund),Order Number",
+        ),
+        (
+            "increment_id,status,created_at,customer_id,customer_email,item_id,product_id,sku,name,qty_ordered",
+            "customer_id,sku,created_at,qty_ordered,increment_id",
+        ),
+        (
+            "Date,Time,Item,Qty,Price Point Name,SKU,Transaction ID,Payment ID,Event Type,Customer ID,Customer Name",
+            "Customer ID,SKU,Date,Qty,Transaction ID",
+        ),
+        (
+            "event_date,event_timestamp,event_name,user_pseudo_id,ecommerce.transaction_id,items.item_id,items.quantity",
+            "user_pseudo_id,items.item_id,event_timestamp,items.quantity,ecommerce.transaction_id",
+        ),
+        (
+            "Order Reference,Customer,Order Date,Order Lines/Product,Order Lines/Quantity,Status",
+            "Customer,Order Lines/Product,Order Date,Order Lines/Quantity,Order Reference",
+        ),
+        ("VBELN,POSNR,KUNNR,MATNR,ERDAT,KWMENG", "KUNNR,MATNR,ERDAT,KWMENG,VBELN"),
+        (
+            "Sales Document,Item,Sold-To Party,Material,Description,Document Date,Order Quantity",
+            "Sold-To Party,Material,Document Date,Order Quantity,Sales Document",
+        ),
+        ("customer_id,email,article,material,date,created_on,name", "customer_id,article,date"),
+    ],
+)
+def test_the_headers_of_shop_systems(header, meant):
+    assert list(guess(header).values()) == meant.split(",")
+
+
+def line_numbers(log):
+    return log.groupby("order_id").cumcount() + 1
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize(
+    ("role", "true", "name", "values"),
+    [
+        ("customer", "Customer", "User ID", lambda log: log["order_id"] % 5),
+        ("customer", "customer_id", "user_id", lambda log: log["order_id"] % 5),
+        ("customer", "Email", "Customer ID", lambda log: log["customer"].where(log.index < 3, "(not set)")),
+        ("product", "Material", "Item", lambda log: 10 * line_numbers(log)),
+        ("product", "Description", "Item No", line_numbers),
+        ("product", "sku", "item_id", lambda log: 700 + log.index),
+        ("product", "Item", "SKU", lambda log: log["sku"].where(log["sku"] < "P3")),
+        ("time", "Business Date", "Time", lambda log: log["date"].dt.strftime("%H%M")),
+        ("time", "Posting Date", "Time", lambda log: log["date"].dt.time),
+        ("time", "Trading Date", "Day", lambda log: log["date"].dt.day),
+        ("time", "Booked on", "Day", lambda log: log["date"].dt.day_name()),
+        ("time", "Date", "Order Date", lambda log: None),
+        ("basket", "order_id", "Receipt No", lambda log: None),
+    ],
+)
+def test_values_overrule_a_name(role, true, name, values, shuffled, sales, write, no_warning):
+    own = {"customer": "customer", "product": "sku", "time": "date", "basket": "order_id"}[role]
+    log = sales.assign(**{name: values(sales)}).rename(columns={own: true})
+    log = log.sample(frac=1, random_state=0) if shuffled else log
+    for source in (log, write(log.to_csv()), write(log.to_parquet(), "log.parquet")):
+        assert read_events(source).columns[role] == true
+
+
+@pytest.mark.parametrize(
+    ("role", "meant", "change"),
+    [
+        ("customer", "user_id", lambda log: log.assign(user_id=log["customer"].str[1:])),
+        ("customer", "customer_id", lambda log: log.assign(customer_id=log["customer"].where(log["customer"] < "c2"))),
+        ("product", "item_id", lambda log: log.assign(item_id=log["sku"].str[1:]).rename(columns={"sku": "product"})),
+        ("time", "day", lambda log: log.assign(day=log.index % 30).rename(columns={"date": "signup_date"})),
+    ],
+)
+def test_values_leave_a_sound_name_alone(role, meant, change, sales, no_warning):
+    assert read_events(change(sales)).columns[role] == meant
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda log: log.assign(Item=line_numbers(log)).drop(columns="sku"), "'Item'.*numbers the lines.*--product"),
+        (lambda log: log.assign(Item=log["sku"], sku=log["sku"].where(log["sku"] < "P7")), "'sku'.*blank.*'Item'"),
+        (lambda log: log.assign(time=log["date"].dt.strftime("%H%M")).drop(columns="date"), "times of day.*--time"),
+        (lambda log: log.assign(day=log["date"].dt.day, Year=2024).drop(columns="date"), "'day'.*part of the date"),
+        (
+            lambda log: (
+                pd.concat([log] * 9)
+                .assign(customer=lambda log: log["order_id"] % 3)
+                .rename(columns={"customer": "User"})
+            ),
+            "cashiers",
+        ),
+    ],
+)
+def test_a_doubtful_column_without_a_better_one_warns(change, message, sales):
+    with pytest.warns(DataWarning, match=message):
+        read_events(change(sales))
+
+
+def test_a_newly_known_optional_column_refuses_nothing(write, read, tmp_path):
+    write("user,sku,day,Line Qty\n1,2,3,1\n1,2,3,-1\n1,2,3,2\n1,2,3,some\n", "a.csv")
+    assert read(tmp_path).attrs["dropped"] == {"nonpositive_quantity": 1}
+    write("user,sku,day\n1,2,4\n", "b.csv")
+    assert len(read(tmp_path)) == 5
+
+
+@pytest.mark.parametrize("options", [{}, {"product": "sku"}])
+def test_orders_and_lines_in_two_tables_are_to_be_joined(options, sales, write, tmp_path):
+    write(sales[["order_id", "customer", "date"]].drop_duplicates().to_csv(index=False), "orders.csv")
+    write(sales[["order_id", "sku"]].to_parquet(), "lines.parquet")
+    with pytest.raises(InputError, match=r"orders.csv has the customers.*Join the two on 'order_id'"):
+        read_events(tmp_path, **options)

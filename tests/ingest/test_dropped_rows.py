@@ -17,12 +17,12 @@ def test_each_row_is_counted_once_by_reason(write, read):
         "blank_customer": [f"{guest},2,2020-01-01,-1" for guest in ("", " ", "NA", "NULL", "nan", "\\N")],
         "blank_product": ["1,,,1", "1,NULL,2020-01-01,1"],
         "blank_time": ["1,2,,1", "1,2,NaT,1", "1,2,0000-00-00,1"],
-        "nonpositive_quantity": [f"1,2,2020-01-01,{n}" for n in ("0", "-1", '"-0,5"', "2-", "(2)", "−3")],
+        "nonpositive_quantity": [f"1,2,2020-01-01,{n}" for n in ("0", "-1", '"-0,5"', "2-", "(2)", "−3", "-1 pcs")],
         "blank_row": [",,,"],
         "repeated_header": [HEADER.strip()],
         "totals_row": ["Subtotal,,,7", ",,Total,7"],
     }
-    kept = [f"1,2,2020-01-01,{n}" for n in ("", "0.25", '"1,200"', "1e3", "+2")]
+    kept = [f"1,2,2020-01-01,{n}" for n in ("", "0.25", '"1,200"', "1e3", "+2", "3 Nos", "1.5kg")]
     frame = read(write(HEADER + "\n".join([line for some in lines.values() for line in some] + kept)))
     assert len(frame) == len(kept)
     assert frame.attrs["dropped"] == {reason: len(some) for reason, some in lines.items()}

@@ -2,10 +2,13 @@
 
 import bz2
 import datetime
+import gc
 import gzip
 import io
 import json
 import lzma
+import os
+import threading
 import zipfile
 
 import openpyxl
@@ -13,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyarrow import feather, orc
 
 from dfa_dask import DataWarning, InputError
 from dfa_dask.ingest import limits, read_events
@@ -28,6 +32,19 @@ FRAME = pd.DataFrame(EVENTS, columns=NAMES)
 CSV = FRAME.to_csv(index=False)
 HEADER, BODY = CSV.split("\n", 1)
 JSONL = FRAME.astype(str).to_json(orient="records", lines=True)
+ARRAY = FRAME.astype(str).to_json(orient="records")
+
+
+def saved(save, **options):
+    buffer = io.BytesIO()
+    save(pa.Table.from_pandas(FRAME), buffer, **options)
+    return buffer.getvalue()
+
+
+def write_stream(table, file):
+    table = table.cast(table.schema.set(1, pa.field("product", pa.string_view())))
+    with pa.ipc.new_stream(file, table.schema) as writer:
+        writer.write_table(table, 3)
 
 
 def zipped(members):
@@ -87,6 +104,17 @@ FORMS = {
     "json lines below a comment": "# Sales\n\n" + JSONL,
     "a null character in another column": FRAME.assign(note=["a\0b", "", "", ""]).to_csv(),
     "parquet with dotted names": FRAME.rename(columns={"customer": "Customer.ID"}).to_parquet(),
+    "json array": ARRAY,
+    "json array, indented and packed": gzip.compress(json.dumps(json.loads(ARRAY), indent=1).encode("utf-16")),
+    "json arrays in a row": ARRAY.replace("},{", "}]\n[{", 1),
+    "feather": saved(feather.write_feather, chunksize=3),
+    "arrow stream of views": saved(write_stream),
+    "orc": saved(orc.write_table),
+    "a header that starts like orc": FRAME.rename_axis("ORCID").to_csv(),
+    "spaces": FRAME.to_csv(sep=" ", index=False),
+    "aligned by spaces": FRAME.to_csv(sep="|", index=False, quoting=1).replace("|", "   ").replace("\n", " \n "),
+    "backslash escapes": FRAME.assign(note='12", steel').to_csv(quoting=1, doublequote=False, escapechar="\\"),
+    "a value that ends in a backslash": FRAME.assign(folder="C:\\").to_csv(quoting=1),
     "parquet": FRAME.to_parquet(),
     "parquet of categories": FRAME.astype("category").to_parquet(),
     "gzip": gzip.compress(CSV.encode()),
@@ -186,8 +214,15 @@ def test_a_workbook_names_the_row_of_a_rounded_id(write, read):
         (zipped({}), "empty"),
         (BODY, "add a header row"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not in a format"),
-        ("<html><table>", "not in a format"),
-        (json.dumps([{"customer": 1}], indent=1), "not JSON Lines"),
+        ("<html><table>", "not in a format.*HTML.*save it as xlsx"),
+        ("<table border=1><tr><td>customer", "HTML"),
+        ('<?xml version="1.0"?><Workbook>', "it is XML"),
+        (ARRAY[:-30], "after object 3.*cut short"),
+        (ARRAY[:-1], "after object 4.*cut short"),
+        ("[]", "empty"),
+        (json.dumps({"orders": [{"customer": 1}]}), "inside 'orders'.*flatten"),
+        (saved(feather.write_feather)[:-20], "damaged"),
+        (saved(orc.write_table)[:-20], "damaged"),
         (json.dumps({"customer": 1}, indent=1), "not JSON Lines"),
         (FRAME.to_parquet()[:-20], "damaged"),
         (gzip.compress(CSV.encode())[:-20], "damaged"),
@@ -221,6 +256,75 @@ def test_an_archive_past_the_limit_is_refused(pack, write, read, monkeypatch):
     monkeypatch.setattr(limits, "EXPANSION_FREE_BYTES", 100_000)
     with pytest.raises(InputError, match="expands to over 200 times"):
         read(write(pack(CSV.encode() + b"\n" * 1_000_000)))
+
+
+def test_a_far_cell_that_is_only_styled_costs_nothing(write, rows):
+    book, buffer = openpyxl.load_workbook(io.BytesIO(workbook(Log=[NAMES, *EVENTS]))), io.BytesIO()
+    book["Log"]["XFD1048576"].font = openpyxl.styles.Font(bold=True)
+    book.save(buffer)
+    assert rows(write(buffer.getvalue())) == EVENTS
+
+
+def test_large_arrays_and_columnar_files_are_read_in_parts(write, read, tiny_pieces, tmp_path):
+    log = pd.DataFrame({"customer": range(500), "product": "é]},{", "day": 1})
+    log.to_feather(tmp_path / "feather", chunksize=50)
+    log.to_orc(tmp_path / "orc", engine_kwargs={"stripe_size": 100, "batch_size": 50})
+    for path in (tmp_path / "feather", tmp_path / "orc", write(log.to_json(orient="records", force_ascii=False))):
+        assert list(read(path)["customer"]) == [str(n) for n in range(500)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [BODY, BODY.replace(",", ";").replace("\n", ";\r\n"), BODY.encode("utf-16"), CSV, workbook(Log=EVENTS)],
+    ids=range(5),
+)
+def test_names_stand_in_for_a_header(content, write, rows):
+    path = write(content)
+    assert rows(path, names=NAMES) == rows(path, names="user, sku, date") == EVENTS
+    with pytest.raises(InputError, match=r"has \d columns, but `names` gives 5"):
+        rows(path, names="user,sku,date,,qty")
+
+
+def test_names_in_a_file_that_is_split(write, read, tiny_pieces):
+    path = write("".join(f"x,{n},7,1\n" for n in range(900)) + "x,1,7,soon\n")
+    with pytest.raises(InputError, match="line 901"):
+        read(path, names=",who,sku,day", customer="who")
+    assert len(read(path, names=",user,sku,day", skip_bad_rows=True)) == 900
+
+
+@pytest.mark.parametrize("form", ["csv", "gzip", "parquet"])
+def test_a_pipe_is_read_and_its_copy_removed(form, tmp_path, rows):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    content = FORMS[form] if form != "csv" else CSV.encode()
+    threading.Thread(target=pipe.write_bytes, args=[content], daemon=True).start()
+    events = read_events(pipe)
+    (copy,) = events.paths
+    assert len(events.to_pandas()) == len(events.to_pandas()) == len(EVENTS)
+    del events
+    gc.collect()
+    assert not os.path.exists(copy)
+
+
+@pytest.mark.parametrize(
+    ("header", "encoding", "named"),
+    [
+        ("Клиент;Товар;Дата", "cp1251", False),
+        ("顧客ID;商品コード;日付", "cp932", False),
+        ("Πελάτης;Προϊόν;Ημερομηνία", "cp1253", True),
+        ("Zákazník;Zboží;Čas", "cp1250", True),
+    ],
+)
+def test_a_header_in_another_code_page_gets_it_named(header, encoding, named, write, rows):
+    path = write(header + "\n1;2;3\n", encoding=encoding)
+    options = dict(zip(NAMES, header.split(";"), strict=True)) if named else {}
+    with pytest.raises(InputError, match=f"not UTF-8.*encoding='{encoding}'"):
+        rows(path, **options)
+    assert rows(path, encoding=encoding, **options) == [("1", "2", 3)]
+
+
+def test_an_escape_that_cannot_be_read_is_named(write, read):
+    with pytest.raises(InputError, match=r"line 6.*backslash escape"):
+        read(write(CSV + "1,salt\\, coarse,2021-01-01\n"))
 
 
 def test_a_workbook_past_the_limits_is_refused(write, monkeypatch):

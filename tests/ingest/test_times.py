@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dfa_dask import InputError
+from dfa_dask import DataWarning, InputError
 from dfa_dask.ingest.dates import parse_dates
 
 
@@ -39,6 +39,10 @@ def frame_of(times):
         ("Sun Jan  5 08:26:00 2020", "2020-01-05 08:26"),
         ("5. März 2020", "2020-03-05"),
         ("5 de enero de 2020", "2020-01-05"),
+        ("2024. 1. 15. 오후 1:44:00", "2024-01-15 13:44"),
+        ("2024-01-15 오전 12:05:00", "2024-01-15 00:05"),
+        ("2024/1/15 下午1:44", "2024-01-15 13:44"),
+        ("2024年1月15日午後1:44", "2024-01-15 13:44"),
         ("20060413", "2006-04-13"),
         ("20060413.0", "2006-04-13"),
         ("13042006", "2006-04-13"),
@@ -237,3 +241,76 @@ def test_times_that_never_repeat_and_times_in_runs(pattern, rows_a_time, write, 
     frame = read(write(log(*times.strftime(pattern), "")))
     assert list(frame["time"]) == list(times)
     assert frame.attrs["dropped"] == {"blank_time": 1}
+
+
+def test_a_pattern_takes_the_halves_of_the_day_in_any_language(write, read):
+    times = read(write(log("2024-01-15 오후 1:44:00")), time_format="%Y-%m-%d %p %I:%M:%S")["time"]
+    assert list(times) == [pd.Timestamp("2024-01-15 13:44")]
+
+
+def test_a_zone_of_several_meanings_is_named_and_the_cure_works(write, read):
+    path = write(log("01/15/2024 13:44 CST", "07/15/2024 1:44 PM CDT"))
+    with pytest.raises(InputError, match=r"line 2.*CST does not tell.*`timezone`: America/Chicago"):
+        read(path)
+    meant = pd.to_datetime(["2024-01-15 19:44", "2024-07-15 18:44"], utc=True)
+    assert list(read(path, timezone="America/Chicago")["time"]) == list(meant)
+    with pytest.raises(InputError, match="CST is no name of timezone='Europe/London'"):
+        read(path, timezone="Europe/London")
+
+
+def test_a_time_of_day_alone_asks_for_the_date(write, read):
+    with pytest.warns(DataWarning, match="times of day"), pytest.raises(InputError, match=r"without a date.*`time`"):
+        read(write(log("09:04:00")))
+
+
+def test_each_style_of_file_keeps_its_own_order(write, read, tmp_path, no_warning):
+    for name, times in enumerate(
+        [("13.01.2024", "04.07.2024"), ("1/13/2024", "7/4/2024"), ("2024-01-13", "2024-07-04")]
+    ):
+        write(log(*times).replace("c;p", f"{name};p"), f"{name}.csv")
+    assert list(read(tmp_path)["time"]) == list(pd.to_datetime(["2024-01-13", "2024-07-04"] * 3))
+
+
+@pytest.mark.parametrize("sure", ["13.01.2024", "13/01/2024"])
+def test_a_file_of_another_style_that_cannot_tell_warns(sure, write, read, tmp_path):
+    write(log(sure), "a.csv")
+    write(log("4/9/2024"), "us.csv")
+    with pytest.warns(DataWarning, match=r"us.csv writes dates such as 4/9/2024 in another style.*--time-format"):
+        read(tmp_path)
+    assert list(read(tmp_path, time_format="mdy")["time"]) == list(pd.to_datetime(["2024-01-13", "2024-04-09"]))
+
+
+def test_daily_files_of_one_style_settle_it_together(write, read, tmp_path, no_warning):
+    for name, day in enumerate(["12/1/2010", "12/10/2010", "12/13/2010"]):
+        write(log(day), f"{name}.csv")
+    assert list(read(tmp_path)["time"].dt.day) == [1, 10, 13]
+
+
+def test_two_styles_in_one_file_warn(write, read):
+    with pytest.warns(DataWarning, match="some dates with slashes"):
+        read(write(log("13.01.2024", "4/9/2024")))
+
+
+@pytest.mark.parametrize(
+    ("year", "message"), [(2567, "Buddhist year for 2024"), (2200, "in the future.*--time-format")]
+)
+def test_dates_that_are_all_in_the_future_warn(year, message, write, read):
+    with pytest.warns(DataWarning, match=message):
+        read(write(log(f"14/1/{year}")))
+
+
+@pytest.mark.parametrize("form", [None, "dmy", "%d/%m/%Y"])
+def test_typed_dates_among_dates_of_text(form, tmp_path, read):
+    frame = frame_of([datetime.datetime(2024, 1, 15, 9), "20/01/2024", "03/02/2024"])
+    frame.to_excel(tmp_path / "log.xlsx")
+    for source in (tmp_path / "log.xlsx", frame):
+        times = read(source, time_format=form)["time"]
+        assert list(times) == [pd.Timestamp(time) for time in ("2024-01-15 09:00", "2024-01-20", "2024-02-03")]
+
+
+def test_typed_dates_that_a_spreadsheet_has_swapped_are_refused(tmp_path, read):
+    frame = frame_of([datetime.datetime(2024, 3, 2), "20/01/2024"])
+    frame.to_excel(tmp_path / "log.xlsx")
+    for source in (tmp_path / "log.xlsx", frame):
+        with pytest.raises(InputError, match=r"mixes typed dates with text such as '20/01/2024'.*swapped"):
+            read(source)

@@ -10,10 +10,12 @@ from dataclasses import replace
 from dfa_dask.errors import InputError
 from dfa_dask.ingest.blob import CODECS, Blob
 from dfa_dask.ingest.columns import Wanted
+from dfa_dask.ingest.formats.columnar import MAGIC, columnar_table
 from dfa_dask.ingest.formats.delimited import delimited_table
+from dfa_dask.ingest.formats.json_array import json_array
 from dfa_dask.ingest.formats.json_lines import is_json, json_table
 from dfa_dask.ingest.formats.parquet import parquet_table
-from dfa_dask.ingest.formats.text import read_head
+from dfa_dask.ingest.formats.text import JSON_ARRAY, read_head
 from dfa_dask.ingest.formats.workbook import sheet_tables
 from dfa_dask.ingest.listing import data_names, list_blobs, partition_of
 from dfa_dask.ingest.table import Table
@@ -52,7 +54,12 @@ def _tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]
         return sheet_tables(blob, wanted)
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zipped_tables(blob, wanted, encoding)
+    for mark, kind in MAGIC.items():
+        if magic.startswith(mark) and re.search(rb"[\0-\x08]", blob.start(1024)):  # a header may start with ORC too
+            return [columnar_table(blob, kind)]
     head = read_head(blob, encoding)
+    if JSON_ARRAY.match(head.text):
+        return [json_array(head)]
     return [json_table(head) if is_json(head) else delimited_table(head, wanted)]
 
 

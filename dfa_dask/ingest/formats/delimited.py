@@ -1,5 +1,6 @@
 """CSV and its kin. Arrow parses the rows; only those of the wrong width are looked at in Python."""
 
+import contextlib
 import csv
 import io
 import itertools
@@ -15,15 +16,17 @@ import pyarrow.csv as arrow_csv
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.cells import PADDING
-from dfa_dask.ingest.columns import Wanted, stamped
+from dfa_dask.ingest.columns import Wanted, stamped, wrong_count
 from dfa_dask.ingest.formats.quotes import runaway_quote
 from dfa_dask.ingest.formats.text import Block, Head, TextTable, count_lines
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, Table, is_totals_row, whole
 
-_DELIMITERS = ",;\t|"
+_DELIMITERS = ",;\t| "
 _RULE = re.compile(r"[-=+|,;:\s\x1a\x00\ufeff]*")
 _NOTE = re.compile(r"#.*|```|\(\d+ rows?( affected)?\)", re.DOTALL)
+_ESCAPE = re.compile(rb'\\[\\"]')
 _TAIL_BYTES = 4096
+Records = list[tuple[int, list[str]]]
 
 
 def _records(text: str, delimiter: str, spaced: bool = False) -> Iterator[tuple[int, list[str]]]:
@@ -39,12 +42,17 @@ class DelimitedTable(TextTable):
     delimiter: bytes
     width: int  # of the rows, which may end in a delimiter that the header lacks
     spaced: bool  # whether spaces stand between a delimiter and an opening quote
+    escaped: bool  # whether a quote in a value is written with a backslash
 
     @property
     def splittable(self) -> bool:
-        return super().splittable and not self.spaced
+        return super().splittable and not (self.spaced or self.escaped or self.delimiter == b" ")
 
     def _tidy(self, data: bytes) -> bytes:
+        if self.escaped:
+            data = _with_doubled_quotes(data)
+        if self.delimiter == b" ":  # columns may be aligned with runs of spaces
+            return re.sub(rb'(?m)("[^"]*(?:"|\Z))|^ +| +(?=[ \r\n])', rb"\1", data)
         if not self.spaced:
             return data
         mark = re.escape(self.delimiter)
@@ -99,7 +107,8 @@ class DelimitedTable(TextTable):
             if not self.skip_bad_rows:
                 raise InputError(
                     f"{self.label}, line {block.first_line + count_lines(data, self.newline, quote)}: a quote "
-                    f"opens and is not closed in {data[start:end].decode().strip()!r:.120}. Correct it, {SKIP_HINT}."
+                    f"opens and is not closed in {data[start:end].decode().strip()!r:.120}. "
+                    f"{_escape_cure(data[start:end].decode()) or 'Correct it'}, {SKIP_HINT}."
                 )
             data = data[:start] + data[end:]
             skipped["malformed"] += 1
@@ -142,10 +151,11 @@ class DelimitedTable(TextTable):
             skipped["malformed"] += 1
         else:
             line = next((line for line, other in self._numbered(block) if other == row), block.first_line)
+            cure = _escape_cure(text) or f"Complete the row or quote values that hold {self.delimiter.decode()!r}"
+            header = "the header has" if self.head_lines or self.lines_before else "--names gives"
             raise InputError(
-                f"{self.label}, line {line}: {text!r:.120} has {len(row)} fields where the header has "
-                f"{len(self.names)}. Complete the row or quote values that hold {self.delimiter.decode()!r}, "
-                f"{SKIP_HINT}."
+                f"{self.label}, line {line}: {text!r:.120} has {len(row)} fields where {header} "
+                f"{len(self.names)}. {cure}, {SKIP_HINT}."
             )
         return None
 
@@ -163,20 +173,66 @@ class DelimitedTable(TextTable):
         return self.label
 
 
-def delimited_table(head: Head, wanted: Wanted) -> Table:
-    declared = re.match(r'"?sep=([ -~\t])"?[\r\n]', head.text)  # Excel's own hint
-    choices = []
-    for delimiter in declared[1] if declared else _DELIMITERS:
-        records = list(itertools.islice(_records(head.text, delimiter, True), limits.HEAD_ROWS))
+def _with_doubled_quotes(data: bytes) -> bytes:
+    return _ESCAPE.sub(lambda escape: b'""' if escape[0] == b'\\"' else escape[0], data)
+
+
+def _escape_cure(line: str) -> str | None:
+    if not re.search(r'\\[",;|\t]|\\$', line):
+        return None
+    return "It has a backslash escape. Export the file with such values in quotes, and their own quotes doubled"
+
+
+def _first_records(text: str, delimiter: str) -> Records:
+    return list(itertools.islice(_records(text, delimiter, True), limits.HEAD_ROWS))
+
+
+def _find_header(head: Head, wanted: Wanted, delimiters: str) -> tuple[str, Records]:
+    """The delimiter, and the records from the header on."""
+    choices: list[tuple[tuple[float, int], str, Records]] = []
+    for delimiter in delimiters:
+        records = _first_records(head.text, delimiter)
         merit, at = wanted.header([row for _, row in records])
-        choices.append((merit, delimiter, records[at:]))
+        if delimiter != " " or len(delimiters) == 1 or (merit[0] > 2 and all(best[1] < 3 for best, *_ in choices)):
+            choices.append((merit, delimiter, records[at:]))
         if merit[0] >= 3:
             break
     merit, delimiter, records = max(choices, key=lambda choice: choice[0])
-    if not merit[1]:
+    return delimiter, records if merit[1] else []
+
+
+def _supply_header(head: Head, wanted: Wanted, delimiters: str) -> tuple[str, Records]:
+    """Like `_find_header`, for a file whose columns the user has named."""
+    names = wanted.names
+    records = {delimiter: _first_records(head.text, delimiter) for delimiter in delimiters}
+    widths = {mark: Counter(len(row) for _, row in some if row) for mark, some in records.items()}
+    usual = {mark: counts.most_common(1)[0][0] for mark, counts in widths.items() if counts}
+    if not head.text.strip(PADDING):
+        return ",", []
+    marks = [mark for mark in usual if mark != " " and usual[mark] > 1] or list(usual)
+    delimiter = max(marks, key=lambda mark: (usual[mark] == len(names), usual[mark]))
+    rows = [row for _, row in records[delimiter] if len(row) == usual[delimiter]]
+    if usual[delimiter] < len(names) or any(cell.strip(PADDING) for row in rows for cell in row[len(names) :]):
+        raise wrong_count(head.blob.label, usual[delimiter], names)
+    (end, first), *rest = records[delimiter]
+    if wanted.score(first) > 2:  # it has a header after all
+        return delimiter, [(end, list(names)), *rest]
+    return delimiter, [(0, list(names)), *records[delimiter]]
+
+
+def delimited_table(head: Head, wanted: Wanted) -> Table:
+    declared = re.match(r'"?sep=([ -~\t])"?[\r\n]', head.text)  # Excel's own hint
+    delimiters = declared[1] if declared else _DELIMITERS
+    if wanted.names:
+        delimiter, records = _supply_header(head, wanted, delimiters)
+    else:
+        delimiter, records = _find_header(head, wanted, delimiters)
+    if not records:
         return Table(label=head.blob.label, names=())
     (end, header), rows = records[0], [row for _, row in records[1:] if row]
     names = tuple(name.strip(PADDING) for name in header)
+    while delimiter == " " and not names[-1]:
+        names, rows = names[:-1], []
     return DelimitedTable(
         **head.table_options(end),
         names=names,
@@ -184,7 +240,8 @@ def delimited_table(head: Head, wanted: Wanted) -> Table:
         empty=head.complete and not head.text[end:].strip(PADDING + delimiter),
         delimiter=delimiter.encode(),
         width=_usual_width(names, rows),
-        spaced=_is_spaced(head.text, delimiter),
+        spaced=delimiter != " " and _is_spaced(head.text, delimiter),
+        escaped=_is_escaped(head.text[end:], delimiter, len(names)),
     )
 
 
@@ -194,6 +251,19 @@ def _usual_width(names: Sequence[str], rows: Sequence[Sequence[str]]) -> int:
     if len(widths) == 1 and not any(names[min(widths) :]) and not any(any(row[len(names) :]) for row in rows):
         return widths.pop()
     return len(names)
+
+
+def _is_escaped(text: str, delimiter: str, width: int) -> bool:
+    """Whether the rows make more sense if a backslash escapes a quote. A value may also just end in one."""
+
+    def sound_rows(lines: str) -> int:
+        count = 0
+        with contextlib.suppress(csv.Error):
+            for row in csv.reader(io.StringIO(lines, newline=""), delimiter=delimiter, strict=True):
+                count += len(row) == width
+        return count
+
+    return '\\"' in text and sound_rows(_with_doubled_quotes(text.encode()).decode()) > sound_rows(text)
 
 
 def _is_spaced(text: str, delimiter: str) -> bool:

@@ -1,7 +1,7 @@
 """pandas and Dask frames."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from dfa_dask.ingest import limits
 from dfa_dask.ingest.cells import text_of_cells
 from dfa_dask.ingest.columns import stamped
 from dfa_dask.ingest.table import Chunk, Piece, Table, whole
+from dfa_dask.ingest.typed_dates import mark_typed_dates
 from dfa_dask.runtime.runner import Runner
 
 _SLICE_BYTES = 8 * limits.MIB  # Dask warns of tasks that carry more
@@ -51,13 +52,25 @@ def _column(frame: pd.DataFrame, at: int) -> pd.Series | pd.Index:
 class FrameTable(Table):
     frame: Any  # of pandas or Dask, or a delayed partition
 
+    @property
+    def lazy(self) -> bool:
+        return not isinstance(self.frame, pd.DataFrame)
+
     def _chunks(self, fields: dict[str, int], peek: bool) -> Iterator[Chunk]:
-        frame = self.frame if isinstance(self.frame, pd.DataFrame) else self.frame.compute(scheduler="sync")
+        frame = self.frame.compute(scheduler="sync") if self.lazy else self.frame
         size = 4096 if peek else limits.PIECE_ROWS
         for start in range(0, len(frame), size):
             rows = frame.iloc[start : start + size]
             columns = {key: to_arrow(_column(rows, at)) for key, at in fields.items()}
             yield Chunk(columns, len(rows), partial(self._where, rows.index))
+
+    def spots(self, count: int, rows: int) -> Sequence[Table]:
+        if self.lazy:
+            return [] if hasattr(type(self.frame), "columns") else [self]  # a partition, but no whole Dask frame
+        size = len(self.frame)
+        if size <= rows:
+            return [self]
+        return [replace(self, frame=self.frame.iloc[size * at // count :][: rows // count]) for at in range(count)]
 
     def _where(self, index: pd.Index, _key: str, row: int) -> str:
         return f"{self.label}, at index {index[row]}"
@@ -67,6 +80,10 @@ class FrameTable(Table):
         narrow = self._narrow()
         frame = narrow.frame
         if isinstance(frame, pd.DataFrame):
+            at = narrow.fields["time"]
+            if at < frame.shape[1] and pd.api.types.infer_dtype(times := frame.iloc[:, at]) == "mixed":
+                marked = mark_typed_dates(filter(pd.api.types.is_scalar, times), narrow)
+                frame.isetitem(at, times.map(lambda cell: marked.get(cell, cell)) if marked else times)
             sample = frame.iloc[:1000]
             size = max(1, _SLICE_BYTES * len(sample) // int(sample.memory_usage(deep=True).sum()))
             slices = (frame.iloc[start : start + size] for start in range(0, len(frame), size))

@@ -5,7 +5,7 @@ import io
 import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,16 +15,16 @@ import pyarrow.json as arrow_json
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest.cells import PADDING, text_of_cells
-from dfa_dask.ingest.columns import simplify, stamped
+from dfa_dask.ingest.columns import listed, simplify, stamped
 from dfa_dask.ingest.formats.text import Block, Head, TextTable
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, whole
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64()}
 _COMMENTS = r"(?:(?:#|//|```)[^\r\n]*[\r\n]+)*"
-_AS_WRITTEN = json.JSONDecoder(parse_int=str, parse_float=str)  # so that long ids keep every digit
+AS_WRITTEN = json.JSONDecoder(parse_int=str, parse_float=str)  # so that long ids keep every digit
 
 
-def _record(line: str, decoder: json.JSONDecoder = _AS_WRITTEN) -> dict[str, Any] | None:
+def _record(line: str, decoder: json.JSONDecoder = AS_WRITTEN) -> dict[str, Any] | None:
     with contextlib.suppress(ValueError, RecursionError):
         if isinstance(record := decoder.decode(line.strip(PADDING)), dict):
             return record
@@ -33,6 +33,14 @@ def _record(line: str, decoder: json.JSONDecoder = _AS_WRITTEN) -> dict[str, Any
 
 @dataclass(frozen=True, kw_only=True)
 class JsonTable(TextTable):
+    nested: tuple[str, ...]  # names whose first value is a list or an object
+    unit = "line"
+
+    def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
+        if not self.nested:
+            return ""
+        return f" Values inside {listed(self.nested)} are not read: flatten the file to one object for each purchase."
+
     def _chunks(self, fields: dict[str, int], peek: bool) -> Iterator[Chunk]:
         names = {key: self.names[at] for key, at in fields.items()}
         for block in self.blocks(peek):
@@ -79,12 +87,14 @@ class JsonTable(TextTable):
         return f"{self.label}, line {next(itertools.islice(self._lines(block), row, None), ('?',))[0]}"
 
     def _with_python(self, block: Block, names: dict[str, str]) -> Chunk:
+        return self._from_records(((number, _record(line), line) for number, line in self._lines(block)), names)
+
+    def _from_records(self, records: Iterable[tuple[int, Any, str]], names: dict[str, str]) -> Chunk:
         values: dict[str, list[Any]] = {key: [] for key in names}
-        numbers, malformed = [], 0
-        for number, line in self._lines(block):
-            record = _record(line)
-            row = [_value(record, name) for name in names.values()] if record is not None else []
-            if record is not None and not any(isinstance(value, dict | list) for value in row):
+        numbers, malformed, roles = [], 0, [key.isalpha() for key in names]
+        for number, record, line in records:
+            row = [_value(record, name) for name in names.values()] if isinstance(record, dict) else None
+            if row is not None and not any(isinstance(value, dict | list) for value in itertools.compress(row, roles)):
                 numbers.append(number)
                 for column, value in zip(values.values(), row, strict=True):
                     column.append(value)
@@ -92,14 +102,14 @@ class JsonTable(TextTable):
                 malformed += 1
             else:
                 raise InputError(
-                    f"{self.label}, line {number}: {line.strip()!r:.120} is not a JSON object with one plain "
+                    f"{self.label}, {self.unit} {number}: {line.strip()!r:.120} is not a JSON object with one plain "
                     f"value for each column. Correct it, {SKIP_HINT}."
                 )
         columns = {key: text_of_cells(column) for key, column in values.items()}
         return Chunk(
             columns,
             len(numbers),
-            lambda _, row: f"{self.label}, line {numbers[row]}",
+            lambda _, row: f"{self.label}, {self.unit} {numbers[row]}",
             {"malformed": malformed},
         )
 
@@ -116,14 +126,20 @@ def is_json(head: Head) -> bool:
 
 def json_table(head: Head) -> JsonTable:
     records = [record for line in re.split(r"[\r\n]", head.text) if (record := _record(line))]
-    if not records or head.text.lstrip().startswith("["):
+    if not records:
         raise InputError(
-            f"{head.blob.label} is not JSON Lines, which has one whole object on each line. "
-            "Convert it, for instance with jq -c '.[]'."
+            f"{head.blob.label} is not JSON Lines, which has one whole object on each line, nor an array of objects. "
+            "Convert it, for instance with jq -c '.orders[]' if the rows are under 'orders'."
         )
+    start = re.compile(_COMMENTS).match(head.text)
+    return JsonTable(**head.table_options(start.end() if start else 0), **json_names(records))
+
+
+def json_names(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """What the first records tell about a table's columns."""
     keys = dict.fromkeys(key for record in records for key in record)
     spellings: dict[str, str] = {}
     names = tuple(key for key in keys if spellings.setdefault(simplify(key), key) == key or key in records[0])
     first = [records[0].get(name) for name in names]
-    start = re.compile(_COMMENTS).match(head.text)
-    return JsonTable(**head.table_options(start.end() if start else 0), names=names, stamped=stamped(names, first))
+    nested = tuple(name for name, value in zip(names, first, strict=True) if isinstance(value, dict | list))
+    return {"names": names, "stamped": stamped(names, first), "nested": nested}

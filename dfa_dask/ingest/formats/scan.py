@@ -2,15 +2,13 @@
 
 import codecs
 import itertools
-import logging
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from dfa_dask.errors import DataWarning
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.formats.quotes import last_record_end
 from dfa_dask.ingest.formats.text import UNSETTLED, TextTable, count_lines
+from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.table import Piece, Table, pack
 from dfa_dask.runtime.runner import Runner
 
@@ -34,7 +32,7 @@ class _Scan:
     cuts: tuple[_Cut, _Cut]  # for a range that starts outside quotes, and inside
 
 
-def split_tables(tables: Sequence[Table], runner: Runner) -> list[Table]:
+def split_tables(tables: Sequence[Table], runner: Runner, notes: Notes) -> list[Table]:
     """The tables as ranges that each fit a piece, with the encoding of text settled."""
     ranges = [_ranges(table) if isinstance(table, TextTable) else [] for table in tables]
     pieces = pack(itertools.chain.from_iterable(ranges))
@@ -49,20 +47,18 @@ def split_tables(tables: Sequence[Table], runner: Runner) -> list[Table]:
         valid, invalid = sum(scan.valid for scan in own_scans), sum(scan.invalid for scan in own_scans)
         if table.encoding == UNSETTLED and invalid > valid:
             table = replace(table, encoding="cp1252")
-            guessed.append(table.label)
+            guessed.append(table)
         elif table.encoding == UNSETTLED and invalid:
-            warnings.warn(
+            notes.warn(
                 f"{table.label} is mostly UTF-8, but {invalid:,} of its bytes are not, and are read as "
-                "Windows-1252. If ids look garbled, name its --encoding or export it again.",
-                DataWarning,
-                stacklevel=2,
+                "Windows-1252. If ids look garbled, name its --encoding or export it again."
             )
         result += _cut(table, own_scans)
     if guessed:
         more = f" and {len(guessed) - 1} more" if len(guessed) > 1 else ""
-        logging.getLogger("dfa_dask").info(
-            f"Not UTF-8, so read as Windows-1252: {guessed[0]}{more}. --encoding names another code page."
-        )
+        likely = guessed[0].likely_encoding()
+        cure = f"It looks more like --encoding {likely}." if likely else "--encoding names another code page."
+        notes.tell(f"Not UTF-8, so read as Windows-1252: {guessed[0].label}{more}. {cure}")
     return result
 
 

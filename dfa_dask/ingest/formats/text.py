@@ -1,9 +1,10 @@
 """Text files as blocks of whole records in UTF-8, whatever their encoding, packing and line ends."""
 
 import codecs
+import itertools
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.cells import AS_WINDOWS
+from dfa_dask.ingest.formats.code_pages import likely_encoding
 from dfa_dask.ingest.formats.quotes import last_record_end
 from dfa_dask.ingest.table import Table
 
@@ -23,6 +25,11 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _PEEKED_BYTES = 64 * 1024
+_ROW_BYTES = 64  # about
+_MARKUP = re.compile(
+    r"\s*(?:(?P<web>mime-version:|<(?:!doctype html|html|table|meta|head|body|style|div)\b)|<\?xml|<!)", re.I
+)
+JSON_ARRAY = re.compile(r"\s*\[\s*(?:\{|\]\s*$)")
 _PACKING = 8  # about how far packed text expands, to size pieces by
 # Until a scan has settled it: UTF-8, with any byte that breaks it taken as Windows-1252.
 UNSETTLED = "unsettled"
@@ -69,21 +76,27 @@ def read_head(blob: Blob, encoding: str | None) -> Head:
         encoding = UNSETTLED if not wide else "utf-16-le" if odd > even else "utf-16-be"
     data, complete = data[len(mark) :], len(data) < size
     text = data.decode("utf-8", AS_WINDOWS) if encoding == UNSETTLED else data.decode(encoding, "replace")
-    controls = len(re.findall(r"[\x00-\x08]", text[:4096]))
-    if controls > len(text[:4096]) / 100 or text.lstrip()[:5].lower() in (
-        "<?xml",
-        "<html",
-        "<!doc",
-        "%pdf-",
-    ):
-        raise InputError(
-            f"{blob.label} is not in a format that can be read. Use Parquet, CSV, TSV, JSON Lines or xlsx, "
-            "as it is or packed with gzip, zstd or zip."
-        )
+    _check_is_text(blob, text)
+    if JSON_ARRAY.match(text):  # often one line
+        return Head(blob, encoding, text, len(mark), complete)
     end = max(text.rfind("\n"), text.rfind("\r")) + 1
     if not complete and not end:
         raise too_long(blob.label, 1)
     return Head(blob, encoding, text if complete else text[:end], len(mark), complete)
+
+
+def _check_is_text(blob: Blob, text: str) -> None:
+    if markup := _MARKUP.match(text):
+        kind = "HTML" if markup["web"] or "<html" in text[:4096].lower() else "XML"
+        raise InputError(
+            f"{blob.label} is not in a format that can be read: whatever its name, it is {kind}. "
+            "Open it in a spreadsheet and save it as xlsx or CSV."
+        )
+    if len(re.findall(r"[\x00-\x08]", text[:4096])) > len(text[:4096]) / 100 or text.lstrip().startswith("%PDF-"):
+        raise InputError(
+            f"{blob.label} is not in a format that can be read. Use Parquet, Feather, ORC, CSV, TSV, JSON or xlsx, "
+            "as it is or packed with gzip, zstd or zip."
+        )
 
 
 def too_long(label: str, line: int) -> InputError:
@@ -125,6 +138,35 @@ class TextTable(Table):
         """Whether the file can be entered at any byte, and its line ends and quotes found in the raw bytes."""
         single_byte = re.match(rf"{UNSETTLED}|utf-8|ascii|cp125\d|iso8859", self.encoding)
         return bool(single_byte) and not self.blob.packed
+
+    def spots(self, count: int, rows: int) -> Sequence[Table]:
+        stop = self.blob.size if self.stop is None else self.stop
+        if not self.splittable or stop - self.start <= rows * _ROW_BYTES:
+            return [self]
+        with self.blob.open() as stream:
+            edges = [self.line_start(stream, self.start + (stop - self.start) * at // count) for at in range(1, count)]
+        # These may begin inside quotes, so their broken rows prove nothing.
+        later = [
+            replace(self, start=start, stop=end, head_lines=0, skip_bad_rows=True)
+            for start, end in itertools.pairwise([*edges, stop])
+        ]
+        return [replace(self, stop=edges[0]) if edges else self, *later]
+
+    def likely_encoding(self, merit: Callable[[str], float] = lambda _: 0) -> str | None:
+        """Another code page than Windows-1252, if the head looks like one."""
+        data = self.blob.start(_PEEKED_BYTES)
+        if data.isascii() or self.encoding not in (UNSETTLED, "cp1252"):
+            return None
+        if "\ufffd" not in data.decode("utf-8", "replace")[:-1]:
+            return None
+        likely = likely_encoding(data, merit)
+        return None if likely == "cp1252" else likely
+
+    def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
+        if all(name.isascii() for name in self.names):
+            return ""
+        likely = self.likely_encoding(lambda text: merit(re.split(r'[,;\t|"\r\n]', text[:4096])))
+        return f" The file is not UTF-8, so its names may be garbled: try --encoding {likely}." if likely else ""
 
     def blocks(self, peek: bool) -> Iterator[Block]:
         line, skip, carry = self.lines_before + 1, self.head_lines, b""

@@ -17,11 +17,13 @@ from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.cells import PADDING, text_of_cells
-from dfa_dask.ingest.columns import Wanted, stamped
+from dfa_dask.ingest.columns import Wanted, stamped, wrong_count
 from dfa_dask.ingest.table import Chunk, Piece, Table, is_totals_row
+from dfa_dask.ingest.typed_dates import mark_typed_dates
 
 _EXACT = 1e15  # a spreadsheet keeps 15 digits of a number
 _FOOTER_ROWS = 5
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>\s*<(?!/)')
 
 
 @contextlib.contextmanager
@@ -41,7 +43,7 @@ def _workbook(blob: Blob) -> Iterator[Any]:
 
 
 def _check_extent(blob: Blob, file: IO[bytes]) -> None:
-    """A sheet takes memory for every cell up to its farthest, even the empty ones."""
+    """A sheet takes memory for every cell up to its farthest value, even the empty ones."""
     if not zipfile.is_zipfile(file):
         return
     archive = zipfile.ZipFile(file)
@@ -49,18 +51,40 @@ def _check_extent(blob: Blob, file: IO[bytes]) -> None:
         if name.startswith("xl/worksheets/") and name.endswith(".xml"):
             with archive.open(name) as sheet:
                 corner = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', sheet.read(4096))
-            if corner:
-                width = sum((letter - 64) * 26**at for at, letter in enumerate(corner[1][::-1]))
-                if width * int(corner[2]) > limits.SHEET_CELLS:
+            if corner and _number(corner[1]) * int(corner[2]) > limits.SHEET_CELLS:  # styles stretch that too
+                with archive.open(name) as sheet:
+                    column, row = _farthest_value(sheet)
+                if _number(column) * row > limits.SHEET_CELLS:
                     raise InputError(
-                        f"A sheet of {blob.label} reaches cell {(corner[1] + corner[2]).decode()}, past the limit "
-                        f"of {limits.SHEET_CELLS:,} cells. Delete the stray rows and columns, or save it as CSV."
+                        f"A sheet of {blob.label} reaches cell {column.decode()}{row}, past the limit of "
+                        f"{limits.SHEET_CELLS:,} cells. Delete the stray rows and columns, or save it as CSV."
                     )
 
 
-def _rows(book: Any, name: str) -> Iterator[list[Any]]:
-    sheet = book.get_sheet_by_name(name)
+def _number(column: bytes) -> int:
+    return sum((letter - 64) * 26**at for at, letter in enumerate(column[::-1]))
+
+
+def _farthest_value(sheet: IO[bytes]) -> tuple[bytes, int]:
+    columns, last, tail = {b"A"}, 0, b""
+    while data := sheet.read(limits.BLOCK_BYTES):
+        cells = _FILLED_CELL.findall(tail + data)
+        columns |= {column for column, _ in cells}
+        last, tail = max([last, *(int(row) for _, row in cells)]), data[-512:]
+    return max(columns, key=_number), last
+
+
+def _rows(sheet: Any) -> Iterator[list[Any]]:
     return sheet.iter_rows() if sheet.height else iter(())
+
+
+def _unmerge(sheet: Any, head_rows: int, columns: dict[int, list[Any]]) -> None:
+    """A merged cell keeps its value in its first row, but means it for all."""
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        column, first = columns.get(left - sheet.start[1], []), top - head_rows
+        if 0 <= first < len(column):
+            stop = min(bottom - head_rows + 1, len(column))
+            column[first:stop] = [column[first]] * (stop - first)
 
 
 def _column(cells: list[Any]) -> pa.Array:
@@ -83,15 +107,21 @@ class Sheet(Table):
         columns: list[list[Any]] = [[] for _ in positions]
         totals, tail = 0, list[list[Any]]()
         with _workbook(self.blob) as book:
-            rows = itertools.islice(_rows(book, self.name), self.head_rows, None)
+            sheet = book.get_sheet_by_name(self.name)
+            rows = itertools.islice(_rows(sheet), self.head_rows, None)
             while some := list(itertools.islice(rows, 10_000)):
                 for at, column in zip(positions, columns, strict=True):
                     column += [row[at] for row in some]
                 tail = (tail + some)[-_FOOTER_ROWS:]
+            _unmerge(sheet, self.head_rows, dict(zip(positions, columns, strict=True)))
         while tail and ((total := is_totals_row(tail[-1], self.fields)) or all(cell == "" for cell in tail[-1])):
             totals += total
             for column in (tail, *columns):
                 column.pop()
+        if self.fields.get("time") in positions:
+            at = positions.index(self.fields["time"])
+            if marked := mark_typed_dates(columns[at], self):
+                columns[at] = [marked.get(cell, cell) for cell in columns[at]]
         arrays = {at: _column(column) for at, column in zip(positions, columns, strict=True)}
         return LoadedSheet(**vars(self), arrays=arrays, totals=totals)
 
@@ -120,15 +150,20 @@ def load_sheet(sheet: Sheet) -> Piece:
 def sheet_tables(blob: Blob, wanted: Wanted) -> list[Sheet]:
     from python_calamine import SheetTypeEnum
 
-    tables = []
+    tables, misfit = [], None
     with _workbook(blob) as book:
         for sheet in book.sheets_metadata:
             if sheet.typ != SheetTypeEnum.WorkSheet:
                 continue
-            rows = list(itertools.islice(_rows(book, sheet.name), limits.HEAD_ROWS))
+            rows = list(itertools.islice(_rows(book.get_sheet_by_name(sheet.name)), limits.HEAD_ROWS))
             (_, filled), at = wanted.header(rows)
             if filled:
                 names = tuple((name or "").strip(PADDING) for name in text_of_cells(rows[at]).to_pylist())
+                if wanted.names and len(wanted.names) == len(names):
+                    names, at = wanted.names, -1
+                elif wanted.names:
+                    misfit = wrong_count(f"{blob.label}, sheet {sheet.name!r},", len(names), wanted.names)
+                    continue
                 tables.append(
                     Sheet(
                         label=f"{blob.label}, sheet {sheet.name!r}",
@@ -141,4 +176,6 @@ def sheet_tables(blob: Blob, wanted: Wanted) -> list[Sheet]:
                         head_rows=at + 1,
                     )
                 )
+    if misfit and not tables:
+        raise misfit
     return tables

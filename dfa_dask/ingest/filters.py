@@ -1,0 +1,198 @@
+"""Which rows are wanted: those that meet --where, and that no status column shows to be other than purchases."""
+
+import csv
+import functools
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from dfa_dask.errors import InputError
+from dfa_dask.ingest import cells
+from dfa_dask.ingest import vocabulary as words
+from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.columns import listed, positions
+from dfa_dask.ingest.ids import Ids, as_ids
+from dfa_dask.ingest.notes import Notes
+from dfa_dask.ingest.table import Table
+from dfa_dask.ingest.vocabulary import simplify
+
+_CONDITION = re.compile(r"\s*(.+?)\s*(!=|==?)(.*)", re.DOTALL)
+_WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
+_MOST_VALUES = 50  # of a column, that are counted in one chunk
+_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Leaves rows out by their value in one column."""
+
+    column: str
+    reason = ""
+
+    @property
+    def key(self) -> str:
+        return f"={self.column}"  # no role starts with =
+
+    def rejects(self, labels: Ids) -> Mask:
+        """For each entry of `labels.text`."""
+        raise NotImplementedError
+
+    def count(self, labels: Ids, rows: Mask) -> Counter[str]:
+        """The rows of the commonest values."""
+        counts = np.bincount(labels.codes[rows], minlength=len(labels.text))
+        shown = self._always_counted(labels)
+        shown[np.argsort(-counts)[:_MOST_VALUES]] = True
+        seen: Counter[str] = Counter()
+        for at in np.flatnonzero(shown & (counts > 0)):
+            seen["" if labels.blank[at] else labels.text[at].as_py()] += int(counts[at])
+        return seen
+
+    def _always_counted(self, labels: Ids) -> Mask:
+        return np.zeros(len(labels.text), bool)
+
+    def review(self, seen: Counter[str], notes: Notes) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Where(Rule):
+    values: tuple[str, ...]  # in lower case
+    equal: bool
+    reason = "filtered_out"
+
+    def rejects(self, labels: Ids) -> Mask:
+        return self._always_counted(labels) != self.equal
+
+    def _always_counted(self, labels: Ids) -> Mask:
+        return cells.among(pc.utf8_lower(labels.text), self.values) | (labels.blank & ("" in self.values))
+
+    def review(self, seen: Counter[str], notes: Notes) -> None:
+        present = {_lower(value) for value in seen}
+        if absent := [value for value in self.values if value and value not in present]:
+            notes.warn(f"--where names {listed(absent)}, which no row has in {self.column!r}. It has {_show(seen)}.")
+
+
+@dataclass(frozen=True)
+class Status(Rule):
+    """An event type or a status. Each value is judged alone, and one that is not known keeps its rows."""
+
+    reason = "not_a_purchase"
+
+    def is_purchase(self, value: str) -> bool | None:
+        return _is_purchase(value)
+
+    def rejects(self, labels: Ids) -> Mask:
+        return np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool) & ~labels.blank
+
+    def applies(self, seen: Counter[str]) -> bool:
+        """Whether a sample bears out the name."""
+        known = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)
+        sure = simplify(self.column) in words.SURE_STATUS_NAMES and len(seen) < _MOST_VALUES
+        return sure or known > (seen.total() - seen[""]) / 2
+
+    def review(self, seen: Counter[str], notes: Notes) -> None:
+        verdicts = {value: self.is_purchase(value) for value in seen if value}
+        if others := Counter({value: seen[value] for value in verdicts if verdicts[value] is False}):
+            notes.narrowed_by.append(self.column)
+            notes.tell(
+                f"Left out as not purchases, by column {self.column!r}: {_show(others)}. "
+                "--keep-non-purchases keeps them."
+            )
+        unknown = Counter({value: seen[value] for value in verdicts if verdicts[value] is None})
+        if unknown and len(seen) > 1:  # one value throughout tells no rows apart
+            example = f"{self.column}!={min(unknown)}"
+            notes.warn(
+                f"Column {self.column!r} may tell purchases from other rows, but these of its values are not known, "
+                f"and count as purchases: {_show(unknown)}. Choose rows with --where, as in --where {example!r}, "
+                "or accept all with --keep-non-purchases."
+            )
+
+
+@dataclass(frozen=True)
+class Undone(Status):
+    """A column such as `is_cancelled` or `Cancelled at`."""
+
+    def is_purchase(self, value: str) -> bool | None:
+        if simplify(value) in words.NO_WORDS or value in cells.NULL_WORDS:
+            return True
+        if date := re.match(r"(\d{4})-\d\d-\d\d|\d\d?[./-]\d\d?[./-](\d{2,4})", value):
+            year = date[1] or date[2]
+            return len(year) == 4 and not 1970 < int(year) < 2100  # such dates stand for never
+        return False if simplify(value) in words.YES_WORDS else _is_purchase(value)
+
+    def applies(self, seen: Counter[str]) -> bool:
+        return all(self.is_purchase(value) is not None for value in seen)
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_purchase(value: str) -> bool | None:
+    parts = {simplify(value), *map(simplify, _WORD.findall(value))}
+    negated = parts & words.NEGATING_WORDS
+    if parts & words.UNDONE_WORDS:
+        return bool(negated)  # of an order that was partly refunded, the rest was bought
+    if parts & words.BROWSING_WORDS:
+        return None if parts & words.BUYING_WORDS else False
+    return True if parts & words.PURCHASE_WORDS and not negated - words.PURCHASE_WORDS else None
+
+
+def _show(seen: Counter[str]) -> str:
+    commonest = sorted(seen, key=lambda value: (-seen[value], value))
+    shown = ", ".join(f"{value!r:.40} ({seen[value]:,})" for value in commonest[:_SHOWN])
+    return shown + (", ..." if len(seen) > _SHOWN else "")
+
+
+def _lower(value: str) -> str:
+    return pc.utf8_lower(value).as_py()
+
+
+def parse_where(where: Any) -> list[Where]:
+    """From one condition or several as on the command line, or a mapping of columns to the values to keep."""
+    if isinstance(where, Mapping):
+        return [Where(str(name), tuple(_values(kept)), True) for name, kept in where.items()]
+    rules = []
+    for text in where if pd.api.types.is_list_like(where) else [] if where is None else [where]:
+        parts = _CONDITION.fullmatch(text) if isinstance(text, str) else None
+        if not parts or parts[1][-1] in "<>" or "\n" in parts[3] or "\r" in parts[3]:
+            raise InputError(f"Cannot use --where {text!r}. Write COLUMN=VALUE, COLUMN=VALUE,VALUE or COLUMN!=VALUE.")
+        values = next(csv.reader([parts[3]], skipinitialspace=True)) or [""]
+        rules.append(Where(parts[1], tuple(_values(values)), parts[2] != "!="))
+    return rules
+
+
+def _values(given: Any) -> Iterator[str]:
+    return map(_lower, as_ids(given))
+
+
+def bind_rules(
+    tables: Sequence[Table], columns: Mapping[str, str], where: Sequence[Where], automatic: bool
+) -> tuple[list[Rule], list[Table]]:
+    """The rules, and the tables with their columns among the fields. A file may lack a status column."""
+    headers = {table.all_names: table for table in reversed(tables)}
+    rules: list[Rule] = []
+    for rule in where:
+        for table in headers.values():
+            if not positions(table, rule.column):
+                raise InputError(
+                    f"{table.label} has no column {rule.column!r}. It has {listed(table.all_names)}. "
+                    "Give --where a column that every file has."
+                )
+        rules.append(replace(rule, column=tables[0].all_names[positions(tables[0], rule.column)[0]]))
+    taken = {simplify(name) for name in (*columns.values(), *(rule.column for rule in rules))}
+    for name in (name for names in sorted(headers) for name in names) if automatic else ():
+        if (short := simplify(name)) not in taken:
+            taken.add(short)
+            if short in words.UNDONE_NAMES:
+                rules.append(Undone(name))
+            elif short in words.SURE_STATUS_NAMES or short in words.STATUS_NAMES:
+                rules.append(Status(name))
+    fields = {
+        names: {rule.key: at[0] for rule in rules if (at := positions(table, rule.column))}
+        for names, table in headers.items()
+    }
+    return rules, [replace(table, fields=table.fields | fields[table.all_names]) for table in tables]

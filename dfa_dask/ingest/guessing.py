@@ -1,0 +1,207 @@
+"""Guesses a role's column: the surest name, unless its values show it to be something else."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from dfa_dask.errors import DataWarning
+from dfa_dask.ingest import cells
+from dfa_dask.ingest import vocabulary as words
+from dfa_dask.ingest.dates import ORDERS
+from dfa_dask.ingest.numerals import parse_quantities
+from dfa_dask.ingest.sampling import sample_text
+from dfa_dask.ingest.table import Table, whole
+from dfa_dask.ingest.times import CLOCK, parse_calendar, without_zone_names
+from dfa_dask.ingest.vocabulary import simplify
+
+BY_VALUES = (30, 0)  # the rank of a name that only its values can bear out
+_MOST = 0.9
+# A column loses to one that is this many times fuller. Guests and later lines of orders leave the others blank.
+_FULLER = {"product": 2, "customer": 10, "time": 10, "basket": 10, "quantity": 10}
+_STAFF = 30  # cashiers in a shop, at most
+_EVIDENCE = 12  # values, below which a pattern may be chance
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    rank: tuple[float, int]  # the lower, the surer
+    why: str
+    usual: bool = False
+    losers: tuple[str, ...] = ()  # why each surer name lost
+
+    def explain(self) -> str:
+        return "; ".join([self.why, *self.losers])
+
+
+def candidates(table: Table, role: str, taken: set[str]) -> list[Candidate]:
+    """The columns whose names suit the role, from the surest. Those of hive folders come last."""
+    simple = {name: simplify(name) for name in table.all_names if name not in taken}
+    present = set(map(simplify, table.all_names))
+    systems = {name: roles for name, roles in words.SYSTEMS.items() if present.intersection(roles["marks"])}
+    own = [(name, system) for system, roles in systems.items() for name in roles.get(role, ())]
+    if role == "time":
+        simple = _without_parts_of_dates(simple, table)
+    ranked = []
+    for name, short in simple.items():
+        level: float | None = next((at for at, names in enumerate(words.USUAL[role]) if short in names), None)
+        place = next((at for at, (other, _) in enumerate(own) if other == short), len(own))
+        folder = 0 if name in table.names else 10
+        if place < len(own):
+            rank = folder + (0 if level == 0 else 0.5), place
+            ranked.append(Candidate(name, rank, f"{own[place][1]}'s name for it", level is not None))
+        elif level is not None:
+            ranked.append(Candidate(name, (folder + level, place), "a usual name", True))
+        elif short in words.FURTHER[role]:
+            ranked.append(Candidate(name, (20, words.FURTHER[role].index(short)), "a usual name"))
+        elif role == "time" and words.DATE_NAME.search(short) and not words.OTHER_DATE_NAME.search(short):
+            ranked.append(Candidate(name, BY_VALUES, "it holds dates"))
+    return sorted(ranked, key=lambda candidate: candidate.rank)
+
+
+def _without_parts_of_dates(simple: dict[str, str], table: Table) -> dict[str, str]:
+    """Beside a month, "day" is a day of the month. Beside a date, "time" is the hour unless it holds a date."""
+    present = {simplify(name) for name in table.all_names}
+    parts = ({"day"} if "month" in present else set()) | ({"week"} if "year" in present else set())
+    surest = any(name in words.USUAL["time"][0] for name in simple.values())
+    return {
+        name: "timestamp" if short in words.CLOCK_NAMES and name in table.stamped and not surest else short
+        for name, short in simple.items()
+        if short not in parts
+    }
+
+
+class Values:
+    """The sampled values of one column."""
+
+    def __init__(self, text: pd.Series, role: str, header: Sequence[str]) -> None:
+        self.name, self.header = simplify(str(text.name)), set(map(simplify, header))
+        self.filled = text[(text != "") & ~text.str.fullmatch(words.NO_ID.get(role, ""))]
+        self.distinct = whole(pa.array(self.filled.unique(), pa.string()))
+
+    @cached_property
+    def integers(self) -> pd.Series:
+        """The values, if nearly all are whole numbers."""
+        digits = self.filled[self.filled.str.fullmatch(r"[0-9]{1,15}")]
+        return digits.astype(np.int64) if len(digits) > _MOST * len(self.filled) else pd.Series([], dtype=np.int64)
+
+    @cached_property
+    def are_dates(self) -> bool:
+        text = without_zone_names(self.distinct[:200])
+        seconds = np.fmax.reduce([parse_calendar(text, order)[0] for order in ORDERS])
+        return bool(len(text) and np.mean(seconds > 2 * 86400) > 0.5)  # clock times sit on days up to 1970's first
+
+    def determine(self, other: "Values") -> bool:
+        """Whether each value goes with about one of the other's, as an id does with its name."""
+        pairs = pd.DataFrame({"own": self.filled, "other": other.filled}).dropna().drop_duplicates()
+        return len(pairs) <= 1.5 * pairs["own"].nunique()
+
+
+def sound(
+    role: str, ranked: Sequence[Candidate], text: pd.DataFrame, header: Sequence[str]
+) -> tuple[list[Candidate], list[str]]:
+    """The candidates that are left once values have spoken, and why surer ones lost. One usual name always stays."""
+    values = {one.name: Values(text[one.name], role, header) for one in ranked}
+    ranked = [one for one in ranked if _qualifies(role, one, values[one.name])]
+    flaws = {}
+    for one in ranked:
+        rivals = [values[other.name] for other in ranked if other is not one]
+        flaws[one.name] = _FLAWS.get(role, lambda *_: None)(values[one.name], rivals)
+    fullest = max((one.name for one in ranked if not flaws[one.name]), key=lambda n: len(values[n].filled), default="")
+    if not fullest:
+        if ranked:
+            _doubt(f"Column {ranked[0].name!r} is read as the {role}, but it {flaws[ranked[0].name]}", role)
+        return list(ranked), []
+    most = len(values[fullest].filled)
+    for one in ranked:
+        if _FULLER[role] * len(values[one.name].filled) < most:
+            flaws[one.name] = flaws[one.name] or "is mostly empty"
+    left = [one for one in ranked if not flaws[one.name]]
+    if role == "product" and (filled := len(values[left[0].name].filled)) < _MOST * most:
+        blank = f"{1 - filled / most:.0%} of the rows that have a value in {fullest!r}"
+        _doubt(f"Column {left[0].name!r} is read as the product, but it is blank in {blank}", role)
+    return left, [f"{one.name!r} {flaws[one.name]}" for one in ranked if flaws[one.name] and one.rank <= left[0].rank]
+
+
+def needs_values(role: str, ranked: Sequence[Candidate]) -> bool:
+    """A lone sure name is taken at its word."""
+    doubtful = words.LINE_NAMES | words.CLOCK_NAMES | words.STAFF_NAMES | {"day"}
+    return len(ranked) > 1 or any(simplify(one.name) in doubtful or not one.usual for one in ranked)
+
+
+def values_of(tables: Sequence[Table], ranked: dict[str, list[Candidate]]) -> pd.DataFrame:
+    names = {one.name: None for role, some in ranked.items() if needs_values(role, some) for one in some}
+    return sample_text(tables, list(names)) if names else pd.DataFrame()
+
+
+def _doubt(message: str, role: str) -> None:
+    warnings.warn(f"{message}. If it is the wrong column, name the right one with --{role}.", DataWarning, 2)
+
+
+def _qualifies(role: str, candidate: Candidate, values: Values) -> bool:
+    """A name that is not usual needs the right kind of values too."""
+    if candidate.rank == BY_VALUES:
+        return values.are_dates
+    if role == "quantity" and not candidate.usual:
+        return not len(values.distinct) or bool(np.mean(parse_quantities(values.distinct) > 0) > 0.25)
+    return True
+
+
+def _customer_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
+    count = len(own.distinct)
+    for rival in rivals:
+        staff = own.name in words.STAFF_NAMES and rival.name not in words.STAFF_NAMES
+        few = count <= _STAFF or 3 * count < len(rival.distinct)
+        if few and (staff or 1 < count <= min(_STAFF, len(rival.distinct) / 10)) and not own.determine(rival):
+            return f"has {count:,} values that each serve many customers, as cashiers do"
+    if not rivals and own.name in words.STAFF_NAMES and 1 < count < _EVIDENCE and len(own.filled) > 200 * count:
+        return f"has only {count} values in {len(own.filled):,} rows, as cashiers do"
+    return None
+
+
+def _product_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
+    numbers = own.integers
+    if len(numbers) < 3 or own.name not in words.LINE_NAMES:
+        return None
+    if len(own.distinct) == len(numbers) >= _EVIDENCE and any(0 < len(r.distinct) < len(numbers) / 2 for r in rivals):
+        return "numbers the rows"
+    counts = numbers.value_counts().sort_index()
+    first, step = int(counts.index[0]), int(np.gcd.reduce(counts.index[:5]))
+    if first not in (0, step) or step not in (0, 1, 10, 100, 1000, 10000):
+        return None
+    # Every order has a first line, and fewer have each later one. A sample cuts through some orders.
+    thinning = (np.diff(counts.iloc[:10]) <= counts.iloc[0] // 50).all() and counts.iloc[0] > 1
+    counting = ((numbers.diff() == step) | (numbers == first)).mean() > 0.95 and len(counts) > 1
+    if any(len(rival.distinct) for rival in rivals):
+        lines = (thinning or counting) and not all(own.determine(rival) for rival in rivals)
+    else:
+        lines = thinning and counting and len(numbers) >= _EVIDENCE
+    return "numbers the lines of each order" if lines else None
+
+
+def _time_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
+    if not len(own.distinct) or own.are_dates:
+        return None
+    if cells.matches(own.distinct, CLOCK).mean() > _MOST:
+        return "holds times of day"
+    numbers, dated = own.integers, any(rival.are_dates for rival in rivals)
+    if own.name in words.CLOCK_NAMES and len(numbers):
+        top = numbers.max()
+        packed = top < 240000 and (numbers % 100 < 60).all() and (top < 2400 or (numbers // 100 % 100 < 60).all())
+        varied = (numbers % 100).nunique() > 2 * _EVIDENCE and top - numbers.min() > 300
+        if packed and (dated or varied):
+            return "holds times of day"
+    beside = dated or (own.name == "day" and not own.header.isdisjoint(words.DATE_PARTS))
+    if beside and len(numbers) and numbers.max() <= (53 if own.name.startswith("week") else 31):
+        return "holds only a part of the date"
+    if dated and cells.matches(own.distinct, r"\D+").all():
+        return "holds no dates"
+    return None
+
+
+_FLAWS = {"customer": _customer_flaw, "product": _product_flaw, "time": _time_flaw}

@@ -1,0 +1,146 @@
+"""Orders whose customer, time or status stands on one line only, and how their other lines get it.
+
+A line takes what it lacks from the lines just above it that are of the same order. Where an order's lines are
+scattered, the rest is looked up by the order's id. A new order takes nothing, so a guest stays a guest.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.ids import read_ids
+from dfa_dask.ingest.rows import Rows
+from dfa_dask.ingest.table import whole
+
+SIGN = 0.05  # the share of rows without a time that is a habit of the export, and no accident
+_MOST = 0.9
+_LONG_ORDER = 20
+_CARRIED = 3  # runs: the one that may go on, and enough before it to tell where it began
+
+
+def lines_of(rows: Rows, keys: Iterable[str]) -> pd.DataFrame:
+    """The rows that are no layout: order (0 for none), time (infinite if unreadable), and text with nulls."""
+    size = rows.chunk.rows
+    columns = {
+        "order": np.zeros(size, np.uint64) if rows.basket is None else rows.basket,
+        "time": np.where(rows.times.malformed, np.inf, rows.times.values),
+    }
+    for key in {"customer": None} | dict.fromkeys(keys):
+        ids = rows.ids.get(key)
+        text = ids.text.take(pa.array(ids.codes, mask=rows.blank(key))) if ids else pa.nulls(size, pa.string())
+        columns[key] = text.to_pandas().astype("str")
+    return pd.DataFrame(columns)[rows.content]
+
+
+def _latest(marked: Mask) -> NDArray[np.intp]:
+    """The last marked row up to each row, or -1."""
+    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), -1))
+
+
+def _above(values: NDArray, marked: Mask) -> NDArray:
+    """The value of the last marked row above each row, or 0."""
+    return np.append(values, np.zeros(1, values.dtype))[np.append(-1, _latest(marked))[:-1]]
+
+
+def _is_bare(lines: pd.DataFrame) -> Mask:
+    return ((lines["order"] == 0) & lines["time"].isna() & lines["customer"].isna()).to_numpy()
+
+
+@dataclass(frozen=True, eq=False)
+class Orders:
+    keys: tuple[str, ...]  # what stands once in an order: "time", "customer", or a rule's key
+    bare: bool = False  # whether later lines lack the order's id too
+    scattered: bool = False  # whether an order's lines may lie apart
+    heads: Mapping[str, pd.Series] = field(default_factory=dict)  # for each key, its value by `names`
+
+    def lines(self, rows: Rows) -> pd.DataFrame:
+        return lines_of(rows, (key for key in self.keys if key != "time"))
+
+    def starts(self, lines: pd.DataFrame) -> Mask:
+        """Where a run of lines of one order begins."""
+        order, time = lines["order"].to_numpy(), lines["time"].to_numpy()
+        follows, timed = _is_bare(lines) & self.bare, ~np.isnan(time)
+        other = (order == 0) | (order != _above(order, ~follows)) | (timed & (time != _above(time, timed)))
+        return other & ~follows
+
+    def fill_down(self, lines: pd.DataFrame, before: pd.DataFrame | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The lines filled from those above them, and what the next lines need as their `before`."""
+        joined = lines if before is None else pd.concat([before, lines])
+        starts, filled = self.starts(joined), joined.copy()
+        for key in ("order", *self.keys):
+            known = (joined[key] != 0 if key == "order" else joined[key].notna()).to_numpy()
+            filled[key] = joined[key].array.take(np.maximum(_latest(known | starts), 0))
+        ends = np.flatnonzero(np.append(starts[1:], True)[: len(joined)])
+        return filled.iloc[len(joined) - len(lines) :], filled.iloc[ends[-_CARRIED:]]
+
+    def names(self, lines: pd.DataFrame) -> NDArray[np.uint64]:
+        """What tells orders apart. Tills use a receipt's number again, so the time counts where every line has it."""
+        order = lines["order"].to_numpy()
+        return order if "time" in self.keys else order ^ lines["time"].to_numpy().view(np.uint64)
+
+    def orphans(self, filled: pd.DataFrame) -> Mask:
+        """The lines whose order may have more to say elsewhere."""
+        lacking = filled[["time"] if "time" in self.keys else list(self.keys)].isna().any(axis=1)
+        return (lacking & (filled["order"] != 0)).to_numpy() & self.scattered
+
+    def fill(self, rows: Rows, before: pd.DataFrame | None) -> tuple[Rows, pd.DataFrame, int]:
+        """The rows filled, the `before` of the next ones, and how many rows gained a customer or a time."""
+        lines = self.lines(rows)
+        filled, after = self.fill_down(lines, before)
+        orphans = self.orphans(filled)
+        for key, values in self.heads.items():
+            looked_up = values.reindex(self.names(filled)).set_axis(filled.index)
+            filled[key] = filled[key].mask(orphans & filled[key].isna(), looked_up)
+        gained = (lines[["customer", "time"]].isna() & filled[["customer", "time"]].notna()).any(axis=1)
+        at, ids = filled.index.to_numpy(), dict(rows.ids)
+        times, basket = rows.times.values.copy(), None if rows.basket is None else rows.basket.copy()
+        times[at] = filled["time"].replace(np.inf, np.nan)
+        if basket is not None:
+            basket[at] = filled["order"]
+        for key in set(self.keys) & set(ids):
+            text = whole(pa.array(filled[key].reindex(range(rows.chunk.rows)), pa.string()))
+            ids[key] = read_ids(text, "product")
+        return replace(rows, ids=ids, times=replace(rows.times, values=times), basket=basket), after, int(gained.sum())
+
+
+def find_orders(samples: Sequence[pd.DataFrame], of_orders: Sequence[str]) -> Orders | None:
+    """The habits that any sampled file shows. `of_orders` are keys whose very name says that they are an order's."""
+    habits = [habit for lines in samples if len(lines) and (habit := _habit(lines, of_orders))]
+    if not habits:
+        return None
+    keys = sorted({key for habit in habits for key in habit.keys})
+    return Orders(tuple(keys), any(habit.bare for habit in habits), any(habit.scattered for habit in habits))
+
+
+def _habit(lines: pd.DataFrame, of_orders: Sequence[str]) -> Orders | None:
+    labels = [key for key in lines.columns if key not in ("order", "time", "customer")]
+    timeless, numbered, bare = lines["time"].isna().to_numpy(), (lines["order"] != 0).to_numpy(), _is_bare(lines)
+    # Sorting by date gathers bare lines in one place, where they no longer follow their orders.
+    longest = np.bincount(np.cumsum(~bare)[bare]).max(initial=0)
+    follow = bool(bare.mean() >= SIGN and longest <= max(_LONG_ORDER, bare.sum() / 2) and not bare.all())
+    if follow or (timeless & numbered).mean() >= SIGN:
+        once = [key for key in labels if lines[key][timeless].notna().mean() < 1 - _MOST]
+        own = [key for key in once if key in of_orders or lines[key].notna().any()]
+        return Orders(("time", "customer", *own), follow, bool(numbered.any()))
+    lines = lines[numbered & ~timeless]
+    keys, scattered = [], False
+    for key in ("customer", *labels):
+        if lines[key].notna().all() or lines[key].isna().all():
+            continue
+        orders = lines[key].notna().groupby([lines["order"], lines["time"]], sort=False).agg(["size", "sum", "first"])
+        long = orders[orders["size"] > 1]
+        told = long[long["sum"] > 0]
+        if not len(told) or (told["sum"] == 1).mean() < _MOST:
+            continue
+        leads = told["first"].mean() >= _MOST
+        # A note on a single line, such as "returned", is also alone in its order, but few orders have one.
+        if key == "customer" or key in of_orders or len(told) > len(long) / 2 or (leads and len(told) >= _LONG_ORDER):
+            keys.append(key)
+            runs = Orders(()).starts(lines).sum()
+            scattered |= not leads or runs > (len(lines) + len(orders)) / 2 or len(told) < 0.1 * len(orders)
+    return Orders(tuple(keys), scattered=bool(scattered)) if keys else None

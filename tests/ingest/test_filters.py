@@ -1,0 +1,122 @@
+"""Rows that are not purchases, and rows that the user does not want."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model, read_events
+
+pytestmark = pytest.mark.usefixtures("no_warning")
+
+
+def marked(name, values):
+    return pd.DataFrame({"customer": 1, "sku": range(len(values)), "day": 1, name: values})
+
+
+@pytest.mark.parametrize(
+    ("name", "bought", "others"),
+    [
+        ("event_type", ["purchase"], ["view", "cart", "remove_from_cart"]),
+        ("event", ["transaction"], ["view", "addtocart"]),
+        ("behavior_type", ["buy"], ["pv", "fav"]),
+        ("event_name", ["purchase"], ["view_item", "begin_checkout", "session_start", "refund"]),
+        ("Event", ["Order Completed"], ["Product Viewed", "OrderCancelled"]),
+        ("Financial Status", ["paid", "partially_refunded", "pending", None], ["refunded", "voided"]),
+        ("Order Status", ["wc-completed", "On hold"], ["wc-cancelled", "FAILED", "Cancelled by customer"]),
+        ("state", ["sale", "done"], ["cancel", "draft"]),
+        ("Type", ["Sale"], ["Return", "Credit Note"]),
+        ("is_cancelled", [False], [True]),
+        ("Voided", ["N", "0", None], ["Y", "1"]),
+        ("Cancelled at", [None, "1900-01-01"], ["2024-01-05 10:00:00 -0400"]),
+    ],
+)
+def test_only_purchases_are_kept(name, bought, others, write, read, caplog):
+    log = marked(name, bought + others)
+    for source in (log, write(log.to_csv()), write(log.to_json(orient="records", lines=True), "log.json")):
+        frame = read(source)
+        assert list(frame["product"]) == [str(n) for n in range(len(bought))]
+        assert frame.attrs["dropped"] == {"not_a_purchase": len(others)}
+    assert f"by column {name!r}" in caplog.text
+    assert len(read(log, keep_non_purchases=True)) == len(log)
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("state", ["CA", "NY"]),
+        ("type", ["cart", "chair", "table"]),
+        ("subscription_status", ["cancelled", "paid"]),
+        ("refunded", [0, 1, 12.5]),
+        ("status", ["A", "A"]),
+        ("status", [{"code": 1}, {"code": 1}]),
+    ],
+)
+def test_other_columns_filter_nothing(name, values, read):
+    assert len(read(marked(name, values))) == len(values)
+
+
+def test_unknown_values_are_kept_and_shown(read):
+    log = marked("event_type", ["4", "4", "1", "view"])
+    with pytest.warns(DataWarning, match=r"'event_type'.*'4' \(2\), '1' \(1\).*--where"):
+        assert len(read(log)) == 3
+    assert read(log, where="event_type=4").attrs["dropped"] == {"filtered_out": 2}
+
+
+def test_a_file_may_lack_the_status(write, read, tmp_path):
+    write("user,sku,day\n1,1,1\n", "a.csv")
+    write("user,sku,day,Status\n1,2,2,paid\n1,3,soon,cancelled\n", "b.csv")
+    assert list(read(tmp_path)["product"]) == ["1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("where", "kept"),
+    [
+        ("store=12", "01"),
+        ("STORE = 12, 14", "012"),
+        ("store!=12", "23"),
+        ("store=", "3"),
+        (["store!=14", "sku!=0"], "13"),
+        ('city="Paris, TX",rome', "01"),
+        ({"store": [12, 14], "city": "Paris, TX"}, "0"),
+    ],
+)
+def test_where(where, kept, write, read):
+    log = marked("store", [12, 12, 14, None]).assign(city=["Paris, TX", "Rome", "Oslo", "Oslo"])
+    for source in (log, dd.from_pandas(log, 2), write(log.to_csv()), write(log.to_parquet(), "log.parquet")):
+        frame = read(source, where=where)
+        assert "".join(frame["product"]) == kept
+        assert frame.attrs["dropped"] == {"filtered_out": 4 - len(kept)}
+
+
+def test_where_takes_a_hive_folder_and_overrules_a_status(write, read, tmp_path):
+    for shop in "ab":
+        write(f"user,sku,day,event\n{shop},1,1,view\n{shop},2,1,purchase\n", f"shop={shop}/log.csv")
+    frame = read(tmp_path, where=["shop=b", "event=view"])
+    assert frame[["customer", "product"]].to_numpy().tolist() == [["b", "1"]]
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [("store", "Cannot use where='store'"), ("store>=3", "COLUMN!=VALUE"), ("shop=1", "no column 'shop'.*'store'")],
+)
+def test_a_bad_condition_is_refused(where, message):
+    with pytest.raises(InputError, match=message):
+        read_events(marked("store", [1]), where=where)
+
+
+def test_a_value_that_no_row_has_is_pointed_out(read):
+    with pytest.warns(DataWarning, match=r"'shiped', which no row has.*'shipped' \(1\)"):
+        read(marked("status", ["shipped", "paid"]), where="status=paid,shiped")
+
+
+def test_purchases_too_few_to_fit_fall_back_to_all_rows_with_a_stored_warning(sales, tmp_path):
+    log = sales.assign(event=np.where(sales.index % 6, "view", "purchase"))
+    options = {"client": "serial", "report": False, "out": tmp_path, "overwrite": True}
+    with pytest.warns(DataWarning, match="purchases alone cannot be fitted.*'event'.*--min-events"):
+        DynamicFactorAnalysis(rank=1, method="static").fit(log, **options)
+    info = load_model(tmp_path).info
+    assert "not_a_purchase" not in info["dropped"]
+    assert "purchases alone" in info["warnings"][0]
+    info = DynamicFactorAnalysis(rank=1, method="static", min_events=1).fit(log, **options).info
+    assert (info["n_events"], info["rows_read"]) == ((log["event"] == "purchase").sum(), len(log))
