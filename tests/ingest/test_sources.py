@@ -1,7 +1,6 @@
 """Paths, frames, remote storage and workers."""
 
 import gzip
-import os
 import pickle
 
 import dask.dataframe as dd
@@ -71,12 +70,11 @@ def test_a_versioned_table_warns(write, tmp_path):
 
 def test_bad_sources(tmp_path):
     (tmp_path / "empty").mkdir()
-    os.mkfifo(tmp_path / "pipe")
     for source, message in [
         (tmp_path / "absent.csv", "No such file"),
         (tmp_path / "*.csv", "No such file"),
         (tmp_path / "empty", "holds no data files"),
-        (tmp_path / "pipe", "Save it first"),
+        ("/dev/null", "Save it first"),
         ("", "empty"),
         ([], "empty"),
         (FRAME[:0], "empty"),
