@@ -5,15 +5,14 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.event_counts import MOST_INSTANTS, TIME_BINS, EventCounts
-from dfa_dask.errors import InputError
+from dfa_dask.errors import TooFewEvents
 
 
 def data_warnings(counts: EventCounts, window: Window, bandwidth: float | None, grid: NDArray[np.float64]) -> list[str]:
     """Each message names its cure. `bandwidth` is None for methods without one."""
     messages = [
-        _placeholder(counts),
         _line_ids(counts),
-        _stray_dates(counts, window) or _thin_start(counts),
+        _far_dates(counts, window) or _stray_dates(counts, window) or _thin_start(counts),
         _empty_end(counts, window),
     ]
     if bandwidth is not None:
@@ -26,23 +25,34 @@ def data_warnings(counts: EventCounts, window: Window, bandwidth: float | None, 
     return [message for message in messages if message]
 
 
-def _placeholder(counts: EventCounts) -> str | None:
-    events, name = counts.heaviest
-    others = (counts.n_events - events) / max(counts.n_customers - 1, 1)
-    if events < 0.05 * counts.n_events or events < 30 * others or counts.n_customers < 3:
-        return None
-    return (
-        f"Customer {name!r} has {events / counts.n_events:.0%} of all events, which suggests a placeholder "
-        "for guests. If so, blank that id or remove its rows."
-    )
-
-
 def _line_ids(counts: EventCounts) -> str | None:
     if counts.baskets < 0.98 * counts.n_events or counts.visits > 0.7 * counts.n_events:
         return None
     return (
         "The basket column gives nearly every row a basket of its own, though many rows share a customer and a "
         "time. If it numbers lines and not visits, pass --basket none, or error bands and p-values will be too small."
+    )
+
+
+def _far_dates(counts: EventCounts, window: Window) -> str | None:
+    """A few events on one side of a gap that is over half the window."""
+    used = np.flatnonzero(counts.by_time)
+    if len(used) < 2 or np.diff(used).max() <= TIME_BINS / 2:
+        return None
+    before, after = used[np.diff(used).argmax() :][:2]
+    share = counts.by_time[:after].sum() / counts.n_events
+    if 0.05 < share < 0.95:
+        return None
+    late = share > 0.5
+    far, near = np.array((used[-1] + 1, before + 1) if late else (used[0], after)) / TIME_BINS
+    rest = counts.instants[counts.instants < near] if late else counts.instants[counts.instants >= near]
+    if len(counts.instants) < MOST_INSTANTS and len(rest) > 1:  # then they are all known
+        half = np.median(np.diff(rest)) / 2
+        near = rest[-1] + half if late else rest[0] - half
+    far, near = (window.clock.label(window.start + t * window.length) for t in (far, near))
+    return (
+        f"A few stray dates, as far out as {far}, stretch the window to over twice its length. "
+        f"Correct them, or leave them out with --{'end' if late else 'start'} '{near}'."
     )
 
 
@@ -83,7 +93,8 @@ def _unseen_ends(counts: EventCounts, window: Window) -> str | None:
     """Kernels centred on [h, 1 - h] give no weight to t = 0 and t = 1, where a periodic log has whole periods."""
     if len(counts.instants) > TIME_BINS // 2:
         return None
-    unseen = counts.by_time[[0, -1]] @ (counts.instants[[0, -1]] == [0, 1]) / counts.n_events
+    alone = np.diff(counts.instants)[[0, -1]] >= 1 / TIME_BINS if len(counts.instants) > 1 else True  # in their bins
+    unseen = counts.by_time[[0, -1]] @ ((counts.instants[[0, -1]] == [0, 1]) & alone) / counts.n_events
     half = window.length * float(np.median(np.diff(counts.instants))) / 2 if len(counts.instants) > 1 else 0.0
     start, end = window.clock.label(window.start - half), window.clock.label(window.end + half)
     message = (
@@ -91,7 +102,7 @@ def _unseen_ends(counts: EventCounts, window: Window) -> str | None:
         f"Widen the window by half a step, with --start '{start}' --end '{end}', or use --method static."
     )
     if unseen == 1:
-        raise InputError(message)
+        raise TooFewEvents(message)
     return message if unseen > 0.02 else None
 
 
