@@ -20,7 +20,7 @@ from dfa_dask.engine.partition.blocks import Blocks, most_bought
 from dfa_dask.engine.partition.log_summary import summarise_log
 from dfa_dask.engine.solve.rotated_parts import find_rotation, rotated_parts
 from dfa_dask.engine.solve.schedule import Schedule
-from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError
+from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError, TooFewEvents
 from dfa_dask.ingest import Events, as_ids, read_pairs
 from dfa_dask.methods import method_named
 from dfa_dask.methods.interface import Method
@@ -138,7 +138,7 @@ def _reusable(job: Job, wanted: Fingerprint, settings: Settings, overwrite: bool
 def _check_rank(settings: Settings, n_customers: int, n_products: int) -> None:
     most = min(n_customers, n_products)
     if max(settings.rank) > most:
-        raise InputError(
+        raise TooFewEvents(
             f"Rank {max(settings.rank)} is more than {n_customers:,} customer(s) and {n_products:,} product(s) can "
             f"support. Use --rank {most} or lower, or keep more with --min-events and --top-products."
         )

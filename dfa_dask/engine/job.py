@@ -22,7 +22,7 @@ from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
 from dfa_dask.engine.partition.log_summary import LogSummary
 from dfa_dask.engine.partition.shuffle import Plan
-from dfa_dask.errors import InputError
+from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import Events, Log
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger, stage
@@ -58,14 +58,18 @@ class Job:
     seconds: dict[str, float] = field(default_factory=dict)
     warnings: list[FitWarning] = field(default_factory=list)
     checkpoints: Checkpoints = field(default_factory=lambda: Checkpoints(None))
+    log: Log | None = None
 
     def warn(self, message: str, category: type[Warning]) -> None:
+        if self.log and message in self.log.notes.warnings:  # a reused model repeats what reading has just said
+            return
         self.warnings.append(FitWarning(category, message))
         warnings.warn(message, category, stacklevel=2)
 
     def open_log(self, events: Events) -> Log:
         self.runner.check_visible(events.paths[:1] + events.paths[1:][-1:])
-        return events.open(self.runner)
+        self.log = events.open(self.runner)
+        return self.log
 
     def partition(
         self,
@@ -111,6 +115,7 @@ class Job:
 
     def facts(self, blocks: Blocks) -> JobFacts:
         counts = blocks.event_counts
+        of_reading = [FitWarning(DataWarning, message) for message in (self.log.notes.warnings if self.log else ())]
         return JobFacts(
             format_version=folder.FORMAT_VERSION,
             n_customers=counts.n_customers,
@@ -119,7 +124,7 @@ class Job:
             rows_read=counts.n_events + counts.dropped.total(),
             dropped=dict(counts.dropped),
             window=blocks.window,
-            warnings=tuple(self.warnings),
+            warnings=(*of_reading, *self.warnings),
             seconds=self.seconds,
             parts=tuple(map(PartEntry, blocks.first_buckets, blocks.sizes)),
         )

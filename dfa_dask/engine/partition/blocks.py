@@ -14,7 +14,7 @@ from dfa_dask.core.window import Window
 from dfa_dask.engine.partition import shuffle
 from dfa_dask.engine.partition.event_counts import EventCounts
 from dfa_dask.engine.partition.log_summary import LogSummary
-from dfa_dask.errors import InputError
+from dfa_dask.errors import InputError, TooFewEvents
 from dfa_dask.ingest import Log
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import Stage
@@ -92,7 +92,7 @@ def make_blocks(
         raise InputError("The log changed while it was being read. Wait until it is complete and run again.")
     if not handles:
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in event_counts.dropped.items())
-        raise InputError(
+        raise TooFewEvents(
             f"Nothing is left after filtering ({reasons}): no customer has {max(plan.min_events, 1):,} or more "
             "events among the products kept. Lower --min-events, and check the product and customer columns."
         )

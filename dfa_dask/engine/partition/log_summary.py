@@ -1,7 +1,7 @@
 """The first pass over a log: its size, span and products, and a digest of what it holds."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import BUCKETS, bucket_of
 from dfa_dask.core.window import Window
-from dfa_dask.errors import InputError
-from dfa_dask.ingest import Batch, Log, hash_text
+from dfa_dask.errors import InputError, TooFewEvents
+from dfa_dask.ingest import Batch, Log, Tally, hash_text
 from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
@@ -33,6 +33,7 @@ class LogSummary:
     buckets: NDArray[np.int64]  # events in each
     least_hashes: NDArray[np.uint64]
     digest: int  # the same for any order of rows and any split into files
+    tally: Tally = field(default_factory=Tally)  # of all rows, also those outside the window
 
     @property
     def n_events(self) -> int:
@@ -59,7 +60,7 @@ def summarise_log(runner: Runner, log: Log, settings: Settings, progress: Stage)
         raise InputError(f"--start ({clock.label(start)}) must come before --end ({clock.label(end)}).")
     summary = summarise_between(runner, log, start, end, progress)
     if summary.first == summary.last:
-        raise InputError(
+        raise TooFewEvents(
             f"Every event has the same time, {clock.label(summary.first)}, so there is no change to model. "
             "Check --time, or give a log that spans a period."
         )
@@ -75,12 +76,14 @@ def summarise_between(runner: Runner, log: Log, start: float, end: float, progre
     for done, of_piece in enumerate(runner.stream(_summarise_piece, log.pieces, (log.read, start, end)), 1):
         summary = _merge(summary, of_piece)
         progress.count(done, len(log.pieces), "pieces")
+    log.review(summary.tally)
     if not summary.rows_read:
         raise InputError("The log has no rows. Give a log with one row for each purchase.")
     if not summary.n_events:
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in summary.dropped.items())
         cure = "Check the window" if summary.dropped["outside_window"] else "Check the columns"
-        raise InputError(f"None of the log's {summary.rows_read:,} rows is left ({reasons}). {cure}.")
+        cure = "Check --where" if summary.dropped["filtered_out"] else cure
+        raise TooFewEvents(f"None of the log's {summary.rows_read:,} rows is left ({reasons}). {cure}.")
     return summary
 
 
@@ -108,6 +111,7 @@ def _summarise_batch(batch: Batch, start: float, end: float) -> LogSummary:
         np.bincount(bucket_of(hashes), by_customer, BUCKETS).astype(np.int64),
         np.sort(hashes[by_customer > 0])[:_SKETCH].copy(),
         int(mixed.sum()),
+        Tally.of(batch),
     )
 
 
@@ -139,4 +143,5 @@ def _merge(one: LogSummary, other: LogSummary) -> LogSummary:
         one.buckets + other.buckets,
         np.union1d(one.least_hashes, other.least_hashes)[:_SKETCH],
         (one.digest + other.digest) % 2**64,
+        one.tally + other.tally,
     )
