@@ -77,20 +77,18 @@ class Wanted:
     def choose(self, table: Table, tables: Sequence[Table]) -> dict[str, str]:
         """The column of each role, from a table of the log. An optional role that nothing fills is left out."""
         chosen = {role: table.all_names[self.find(table, name, role)] for role, name in self.roles.items() if name}
-        ranked = {
-            role: [one for one in guessing.candidates(table, role, set(chosen.values())) if _is_sure(one, role, tables)]
-            for role in self.roles
-            if role not in chosen
-        }
+        taken, headers = set(chosen.values()), list({other.all_names: other for other in tables}.values())
+        unnamed = [role for role in self.roles if role not in chosen]
+        ranked = {role: _shared(guessing.candidates(table, role, taken), role, headers) for role in unnamed}
         alike = [other for other in tables if other.all_names == table.all_names and not other.empty]
-        values = guessing.values_of(alike, ranked) if self.is_log and alike else None
+        values = guessing.values_of(alike, ranked, chosen.get("time")) if self.is_log and alike else None
         for role, some in ranked.items():
             some, losers = [one for one in some if one.name not in chosen.values()], list[str]()
             if values is not None and len(values) and some and all(one.name in values for one in some):
-                some, losers = guessing.sound(role, some, values, table.all_names)
+                some, losers = guessing.sound(role, some, values, table.all_names, chosen.get("time"))
             else:
                 some = [one for one in some if one.rank < guessing.BY_VALUES]
-            if guess := self._surest(table, role, some):
+            if guess := self._surest(table, role, some, bool(losers)):
                 chosen[role] = guess.name
                 self.guesses[role] = replace(guess, losers=tuple(losers))
         for role, name in chosen.items():
@@ -98,10 +96,12 @@ class Wanted:
                 raise InputError(f"Column {name!r} cannot be both {role} and {twins[1]}. Name another one.")
         return {role: chosen[role] for role in self.roles if role in chosen}
 
-    def _surest(self, table: Table, role: str, ranked: Sequence[Candidate]) -> Candidate | None:
+    def _surest(self, table: Table, role: str, ranked: Sequence[Candidate], second_best: bool) -> Candidate | None:
         cure = self.cure.format(role=role)
         tied = [one.name for one in ranked if one.rank == ranked[0].rank]
-        if len(tied) > 1 and (role not in OPTIONAL_ROLES or ranked[0].usual):
+        if len(tied) > 1 and second_best:  # values may improve a guess, but never stop a run
+            guessing.doubt(f"Column {tied[0]!r} is read as the {role}, but {listed(tied[1:])} could be too", role)
+        elif len(tied) > 1 and (role not in OPTIONAL_ROLES or ranked[0].usual):
             off = f", or pass --{role} none" if role in OPTIONAL_ROLES else ""
             raise InputError(f"Several columns of {table.label} could be the {role}: {listed(tied)}. {cure}{off}.")
         if ranked or role in OPTIONAL_ROLES:
@@ -129,13 +129,12 @@ class Wanted:
         return places[0]
 
 
-def _is_sure(candidate: Candidate, role: str, tables: Sequence[Table]) -> bool:
-    """An optional column with an unusual name is not worth refusing a file that lacks it."""
-    if candidate.usual or role not in OPTIONAL_ROLES:
-        return True
-    headers = {table.all_names: table for table in tables}
-    counts = {len(positions(table, candidate.name)) for table in headers.values() if _could_be_log(table)}
-    return counts <= {1}
+def _shared(ranked: list[Candidate], role: str, tables: Sequence[Table]) -> list[Candidate]:
+    """Without the columns that only some files have, where those would get a log refused that names alone do not."""
+    logs = [table for table in tables if _could_be_log(table)]
+    shared = [one for one in ranked if all(len(positions(table, one.name)) == 1 for table in logs)]
+    usual = next((one for one in ranked if one.usual), None)
+    return shared if usual in shared or (usual is None and role in OPTIONAL_ROLES) else ranked
 
 
 def _could_be_log(table: Table) -> bool:

@@ -107,15 +107,18 @@ class Events:
         why = {role: plan.guesses[role].explain() if role in plan.guesses else "given" for role in self.columns}
         columns = pd.DataFrame({"column": self.columns, "why": why}).rename_axis("role")
         rows_read, dropped = events.attrs["rows_read"], events.attrs["dropped"]
+        if "malformed" in dropped and not plan.inference.skip_bad_rows:
+            notes.warn(
+                "The sample has malformed rows. A fit names the first and stops, unless you pass --skip-bad-rows."
+            )
         return Inspection(columns, events, rows_read, dropped, notes.notices, notes.warnings, complete)
 
 
 def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> Events | None:
     """The log with all its rows, if a job was refused for want of those that it left out as not purchases."""
-    columns = [] if log is None else log.notes.narrowed_by
-    if not columns:
+    if log is None or not (columns := log.notes.narrowed_by):
         return None
-    plan, notes = events._plan, events._plan.notes.copy()
+    plan, notes = events._plan, log.notes.copy()
     notes.warn(
         f"The purchases alone cannot be fitted, so all rows are, whatever {columns[0]!r} says: the model is not one "
         f"of purchases. With them alone: {with_flags(refusal)}"
@@ -223,6 +226,10 @@ def read_events(
             if not labelled:
                 raise InputError(
                     f"The log is empty: there is a header but no rows in {opened.label}. Check the export."
+                )
+            if wanted.names and all(table.names != wanted.names for table in labelled):
+                raise InputError(
+                    f"--names is for text and sheets, but {opened.label} names its own columns. Leave it out."
                 )
             rules, tables = bind_rules(labelled, opened.columns, conditions, not keep_non_purchases)
     except InputError as error:

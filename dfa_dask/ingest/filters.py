@@ -56,6 +56,10 @@ class Rule:
     def _always_counted(self, labels: Ids) -> Mask:
         return np.zeros(len(labels.text), bool)
 
+    def is_of_orders(self, seen: Counter[str]) -> bool:
+        """Whether a blank cell means that another line of the order has the value. "paid" is no note on a line."""
+        return _is_status(self.column) and any(_is_purchase(value) for value in seen)
+
     def review(self, seen: Counter[str], notes: Notes) -> None:
         raise NotImplementedError
 
@@ -105,7 +109,8 @@ class Status(Rule):
                 "--keep-non-purchases keeps them."
             )
         unknown = Counter({value: seen[value] for value in verdicts if verdicts[value] is None})
-        if unknown and len(seen) > 1:  # one value throughout tells no rows apart
+        sure = bool(others) or simplify(self.column) in words.SURE_STATUS_NAMES
+        if unknown and sure and len(seen) > 1:  # one value throughout tells no rows apart
             example = f"{self.column}!={min(unknown)}"
             notes.warn(
                 f"Column {self.column!r} may tell purchases from other rows, but these of its values are not known, "
@@ -129,6 +134,15 @@ class Undone(Status):
     def applies(self, seen: Counter[str]) -> bool:
         return all(self.is_purchase(value) is not None for value in seen)
 
+    def is_of_orders(self, seen: Counter[str]) -> bool:
+        return simplify(self.column).endswith(("at", "on", "date"))
+
+
+def _is_status(name: str) -> bool:
+    short = simplify(name)
+    likely = words.STATUS_NAME.search(short) and not words.OTHER_STATUS_NAME.search(short)
+    return short in words.SURE_STATUS_NAMES or short in words.STATUS_NAMES or bool(likely)
+
 
 @functools.lru_cache(maxsize=4096)
 def _is_purchase(value: str) -> bool | None:
@@ -144,7 +158,7 @@ def _is_purchase(value: str) -> bool | None:
 def _show(seen: Counter[str]) -> str:
     commonest = sorted(seen, key=lambda value: (-seen[value], value))
     shown = ", ".join(f"{value!r:.40} ({seen[value]:,})" for value in commonest[:_SHOWN])
-    return shown + (", ..." if len(seen) > _SHOWN else "")
+    return shown + (" and others" if len(seen) > _SHOWN else "")
 
 
 def _lower(value: str) -> str:
@@ -189,7 +203,7 @@ def bind_rules(
             taken.add(short)
             if short in words.UNDONE_NAMES:
                 rules.append(Undone(name))
-            elif short in words.SURE_STATUS_NAMES or short in words.STATUS_NAMES:
+            elif _is_status(name):
                 rules.append(Status(name))
     fields = {
         names: {rule.key: at[0] for rule in rules if (at := positions(table, rule.column))}

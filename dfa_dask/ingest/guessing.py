@@ -103,11 +103,12 @@ class Values:
 
 
 def sound(
-    role: str, ranked: Sequence[Candidate], text: pd.DataFrame, header: Sequence[str]
+    role: str, ranked: Sequence[Candidate], text: pd.DataFrame, header: Sequence[str], time: str | None
 ) -> tuple[list[Candidate], list[str]]:
     """The candidates that are left once values have spoken, and why surer ones lost. One usual name always stays."""
     values = {one.name: Values(text[one.name], role, header) for one in ranked}
-    ranked = [one for one in ranked if _qualifies(role, one, values[one.name])]
+    times = Values(text[time], "time", header) if role == "basket" and time in text else None
+    ranked = [one for one in ranked if one.usual or _qualifies(role, one, values[one.name], times)]
     flaws = {}
     for one in ranked:
         rivals = [values[other.name] for other in ranked if other is not one]
@@ -115,7 +116,7 @@ def sound(
     fullest = max((one.name for one in ranked if not flaws[one.name]), key=lambda n: len(values[n].filled), default="")
     if not fullest:
         if ranked:
-            _doubt(f"Column {ranked[0].name!r} is read as the {role}, but it {flaws[ranked[0].name]}", role)
+            doubt(f"Column {ranked[0].name!r} is read as the {role}, but it {flaws[ranked[0].name]}", role)
         return list(ranked), []
     most = len(values[fullest].filled)
     for one in ranked:
@@ -124,32 +125,38 @@ def sound(
     left = [one for one in ranked if not flaws[one.name]]
     if role == "product" and (filled := len(values[left[0].name].filled)) < _MOST * most:
         blank = f"{1 - filled / most:.0%} of the rows that have a value in {fullest!r}"
-        _doubt(f"Column {left[0].name!r} is read as the product, but it is blank in {blank}", role)
+        doubt(f"Column {left[0].name!r} is read as the product, but it is blank in {blank}", role)
     return left, [f"{one.name!r} {flaws[one.name]}" for one in ranked if flaws[one.name] and one.rank <= left[0].rank]
 
 
-def needs_values(role: str, ranked: Sequence[Candidate]) -> bool:
+def _needs_values(ranked: Sequence[Candidate]) -> bool:
     """A lone sure name is taken at its word."""
     doubtful = words.LINE_NAMES | words.CLOCK_NAMES | words.STAFF_NAMES | {"day"}
     return len(ranked) > 1 or any(simplify(one.name) in doubtful or not one.usual for one in ranked)
 
 
-def values_of(tables: Sequence[Table], ranked: dict[str, list[Candidate]]) -> pd.DataFrame:
-    names = {one.name: None for role, some in ranked.items() if needs_values(role, some) for one in some}
-    return sample_text(tables, list(names)) if names else pd.DataFrame()
+def values_of(tables: Sequence[Table], ranked: dict[str, list[Candidate]], time: str | None) -> pd.DataFrame:
+    """A sample of the columns that are in doubt. `time` is that column, if it was named."""
+    roles = [role for role, some in ranked.items() if _needs_values(some)]
+    names = [one.name for role in roles for one in ranked[role]]
+    if "basket" in roles:
+        names += [time] if time else [one.name for one in ranked["time"]]
+    return sample_text(tables, list(dict.fromkeys(names))) if names else pd.DataFrame()
 
 
-def _doubt(message: str, role: str) -> None:
+def doubt(message: str, role: str) -> None:
     warnings.warn(f"{message}. If it is the wrong column, name the right one with --{role}.", DataWarning, 2)
 
 
-def _qualifies(role: str, candidate: Candidate, values: Values) -> bool:
+def _qualifies(role: str, candidate: Candidate, values: Values, times: Values | None) -> bool:
     """A name that is not usual needs the right kind of values too."""
     if candidate.rank == BY_VALUES:
         return values.are_dates
-    if role == "quantity" and not candidate.usual:
+    if role == "quantity":
         return not len(values.distinct) or bool(np.mean(parse_quantities(values.distinct) > 0) > 0.25)
-    return True
+    if role == "product" and values.name.endswith("s"):  # "Items" may count them
+        return not len(values.integers)
+    return times is None or values.determine(times)
 
 
 def _customer_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
@@ -188,7 +195,8 @@ def _time_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
     if not len(own.distinct) or own.are_dates:
         return None
     if cells.matches(own.distinct, CLOCK).mean() > _MOST:
-        return "holds times of day"
+        # Without any date, reading refuses them and says so.
+        return "holds times of day" if rivals or cells.matches(own.distinct, r"\d{4}-.*").any() else None
     numbers, dated = own.integers, any(rival.are_dates for rival in rivals)
     if own.name in words.CLOCK_NAMES and len(numbers):
         top = numbers.max()

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.batch import Reader
-from dfa_dask.ingest.filters import Status, Undone
+from dfa_dask.ingest.filters import Status
 from dfa_dask.ingest.formats.frames import FrameTable
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.orders import Orders, find_orders, lines_of
-from dfa_dask.ingest.product_lists import find_lists
+from dfa_dask.ingest.product_lists import find_lists, holds_records
 from dfa_dask.ingest.sampling import sample
 from dfa_dask.ingest.table import Piece, spaced
 from dfa_dask.runtime.runner import Runner
@@ -31,15 +31,19 @@ def settle_habits(reader: Reader, pieces: Sequence[Any], runner: Runner, notes: 
     for some_lines, some_products in runner.stream(_sample_piece, elsewhere, reader) if elsewhere else ():
         lines += some_lines
         products += some_products
-    rules = tuple(
-        rule for rule in reader.rules if not isinstance(rule, Status) or rule.applies(_counts(lines, rule.key))
-    )
-    kept = ["order", "time", *dict.fromkeys(["customer", *(rule.key for rule in rules)])]
-    dated = [rule.key for rule in rules if isinstance(rule, Undone) and rule.column.lower().endswith("at")]
-    orders = find_orders([some[kept] for some in lines], dated)
+    seen = {rule.key: _counts(lines, rule.key) for rule in reader.rules}
+    rules = tuple(rule for rule in reader.rules if not isinstance(rule, Status) or rule.applies(seen[rule.key]))
+    kept = ["order", "time", "customer", *dict.fromkeys(rule.key for rule in rules)]
+    of_orders = [rule.key for rule in rules if rule.is_of_orders(seen[rule.key])]
+    orders = find_orders([some[kept] for some in lines], of_orders)
     reader = replace(reader, rules=rules, lists=find_lists(products), orders=orders)
     if reader.lists:
         notes.tell(f"Column {reader.columns['product']!r} lists several products in a cell. Each counts as a row.")
+    elif holds_records(products):
+        notes.warn(
+            f"Column {reader.columns['product']!r} holds JSON records, and each whole cell counts as one product. "
+            "Flatten the log to one row for each product bought."
+        )
     return (reader, list(pieces)) if orders is None else _join_orders(reader, orders, pieces, runner)
 
 

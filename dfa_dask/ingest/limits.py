@@ -8,7 +8,7 @@ BLOCK_BYTES = 16 * MIB  # of text parsed at once
 HEAD_BYTES = MIB // 4  # of text searched for the header
 HEAD_ROWS = 200
 SAMPLE_ROWS, SAMPLE_PLACES = 32_768, 8  # to guess columns and habits from
-INSPECTED_ROWS, INSPECTED_PLACES = 1_000_000, 64
+INSPECTED_ROWS, INSPECTED_PLACES = 250_000, 32
 SCATTERED_ORDERS = 2_000_000  # that can be looked up by their id
 
 LINE_BYTES = MIB

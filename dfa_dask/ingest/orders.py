@@ -17,7 +17,7 @@ from dfa_dask.ingest.ids import read_ids
 from dfa_dask.ingest.rows import Rows
 from dfa_dask.ingest.table import whole
 
-SIGN = 0.05  # the share of rows without a time that is a habit of the export, and no accident
+_HABIT = 0.05  # the share of rows without a time that is no accident
 _MOST = 0.9
 _LONG_ORDER = 20
 _CARRIED = 3  # runs: the one that may go on, and enough before it to tell where it began
@@ -47,14 +47,19 @@ def _above(values: NDArray, marked: Mask) -> NDArray:
     return np.append(values, np.zeros(1, values.dtype))[np.append(-1, _latest(marked))[:-1]]
 
 
+def _is_nameless(lines: pd.DataFrame) -> Mask:
+    return ((lines["order"] == 0) & lines["customer"].isna()).to_numpy()
+
+
 def _is_bare(lines: pd.DataFrame) -> Mask:
-    return ((lines["order"] == 0) & lines["time"].isna() & lines["customer"].isna()).to_numpy()
+    return _is_nameless(lines) & lines["time"].isna().to_numpy()
 
 
 @dataclass(frozen=True, eq=False)
 class Orders:
     keys: tuple[str, ...]  # what stands once in an order: "time", "customer", or a rule's key
-    bare: bool = False  # whether later lines lack the order's id too
+    bare: bool = False  # whether later lines may have no order, customer or time
+    echoes: bool = False  # whether they may have no order or customer, but the time of the line above
     scattered: bool = False  # whether an order's lines may lie apart
     heads: Mapping[str, pd.Series] = field(default_factory=dict)  # for each key, its value by `names`
 
@@ -64,9 +69,10 @@ class Orders:
     def starts(self, lines: pd.DataFrame) -> Mask:
         """Where a run of lines of one order begins."""
         order, time = lines["order"].to_numpy(), lines["time"].to_numpy()
-        follows, timed = _is_bare(lines) & self.bare, ~np.isnan(time)
-        other = (order == 0) | (order != _above(order, ~follows)) | (timed & (time != _above(time, timed)))
-        return other & ~follows
+        timed = ~np.isnan(time)
+        later = timed & (time != _above(time, timed))
+        follows = _is_nameless(lines) & np.where(timed, self.echoes & ~later, self.bare)
+        return ((order == 0) | (order != _above(order, ~follows)) | later) & ~follows
 
     def fill_down(self, lines: pd.DataFrame, before: pd.DataFrame | None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The lines filled from those above them, and what the next lines need as their `before`."""
@@ -109,37 +115,63 @@ class Orders:
 
 
 def find_orders(samples: Sequence[pd.DataFrame], of_orders: Sequence[str]) -> Orders | None:
-    """The habits that any sampled file shows. `of_orders` are keys whose very name says that they are an order's."""
+    """The habits that any sampled file shows. `of_orders` are keys whose name or values suit a whole order."""
     habits = [habit for lines in samples if len(lines) and (habit := _habit(lines, of_orders))]
     if not habits:
         return None
     keys = sorted({key for habit in habits for key in habit.keys})
-    return Orders(tuple(keys), any(habit.bare for habit in habits), any(habit.scattered for habit in habits))
+    ways = {way: any(getattr(habit, way) for habit in habits) for way in ("bare", "echoes", "scattered")}
+    return Orders(tuple(keys), ways["bare"], ways["echoes"], ways["scattered"])
 
 
 def _habit(lines: pd.DataFrame, of_orders: Sequence[str]) -> Orders | None:
     labels = [key for key in lines.columns if key not in ("order", "time", "customer")]
-    timeless, numbered, bare = lines["time"].isna().to_numpy(), (lines["order"] != 0).to_numpy(), _is_bare(lines)
-    # Sorting by date gathers bare lines in one place, where they no longer follow their orders.
+    timeless, numbered = lines["time"].isna().to_numpy(), (lines["order"] != 0).to_numpy()
+
+    def blank_in(later: Mask) -> list[str]:
+        return [key for key in labels if lines[key][later].isna().mean() > _MOST]
+
+    bare, headless = _follow_bare(lines), timeless & numbered
+    if bare or headless.mean() >= _HABIT or lines["customer"][headless].isna().any():
+        return Orders(("time", "customer", *blank_in(timeless)), bare=bare, scattered=bool(numbered.any()))
+    if numbered.any() and _follow_in_time(lines):
+        return Orders(("customer", *blank_in(_is_nameless(lines))), echoes=True)
+    return _told_once(lines[numbered & ~timeless], ["customer", *labels], of_orders)
+
+
+def _follow_bare(lines: pd.DataFrame) -> bool:
+    """Sorting by date gathers bare lines in one place, where they no longer follow their orders."""
+    bare = _is_bare(lines)
     longest = np.bincount(np.cumsum(~bare)[bare]).max(initial=0)
-    follow = bool(bare.mean() >= SIGN and longest <= max(_LONG_ORDER, bare.sum() / 2) and not bare.all())
-    if follow or (timeless & numbered).mean() >= SIGN:
-        once = [key for key in labels if lines[key][timeless].notna().mean() < 1 - _MOST]
-        own = [key for key in once if key in of_orders or lines[key].notna().any()]
-        return Orders(("time", "customer", *own), follow, bool(numbered.any()))
-    lines = lines[numbered & ~timeless]
+    enough = _HABIT / 5 if lines["order"].any() else _HABIT
+    return bool(enough <= bare.mean() < 1 and longest <= max(_LONG_ORDER, bare.sum() / 2))
+
+
+def _follow_in_time(lines: pd.DataFrame) -> bool:
+    """Whether lines without order or customer never open a new time, though by chance some guests would."""
+    nameless, time = _is_nameless(lines), lines["time"].to_numpy()
+    opens = np.append(False, time[1:] != time[:-1])
+    # Guests that are sorted to the end of each day would pass too, but then a day has many orders and none after them.
+    between = (nameless[:-1] & ~nameless[1:] & ~opens[1:]).any() or opens.sum() + 1 >= _MOST * (~nameless).sum()
+    jumps = len(lines) // 2000  # of the sample, which may land inside an order
+    return bool(between and opens.sum() * nameless.mean() >= 3 + 5 * jumps and (opens & nameless).sum() <= jumps)
+
+
+def _told_once(lines: pd.DataFrame, candidates: Sequence[str], of_orders: Sequence[str]) -> Orders | None:
+    """What stands on just one line of an order, where all lines have its id and time."""
     keys, scattered = [], False
-    for key in ("customer", *labels):
+    for key in candidates:
         if lines[key].notna().all() or lines[key].isna().all():
             continue
         orders = lines[key].notna().groupby([lines["order"], lines["time"]], sort=False).agg(["size", "sum", "first"])
         long = orders[orders["size"] > 1]
         told = long[long["sum"] > 0]
-        if not len(told) or (told["sum"] == 1).mean() < _MOST:
+        if (told["sum"] > 1).sum() > (1 - _MOST) * len(told):
             continue
-        leads = told["first"].mean() >= _MOST
+        leads = len(told) > 0 and told["first"].mean() >= _MOST
         # A note on a single line, such as "returned", is also alone in its order, but few orders have one.
-        if key == "customer" or key in of_orders or len(told) > len(long) / 2 or (leads and len(told) >= _LONG_ORDER):
+        common = len(told) > (0 if key == "customer" else len(long) / 2) or (leads and len(told) >= _LONG_ORDER)
+        if common or key in of_orders:
             keys.append(key)
             runs = Orders(()).starts(lines).sum()
             scattered |= not leads or runs > (len(lines) + len(orders)) / 2 or len(told) < 0.1 * len(orders)

@@ -36,9 +36,12 @@ class ProductLists:
         return replace(chunk, columns=columns, rows=len(rows), where=lambda key, row: chunk.where(key, int(rows[row])))
 
 
-def find_lists(columns: Sequence[pa.Array]) -> ProductLists | None:
+def holds_records(texts: Sequence[pa.Array]) -> bool:
+    return any(cells.matches(text[:100], r"(?s)\[?\s*\{\s*['\"]\w+['\"]\s*:.*").any() for text in texts)
+
+
+def find_lists(texts: Sequence[pa.Array]) -> ProductLists | None:
     """How the sampled cells list products, if they do."""
-    texts = [cells.as_text(cells.distinct(column)[0]) for column in columns if not cells.is_number(column.type)]
     text = pa.chunked_array(texts, pa.string()).unique()
     text = text.filter(~cells.among(text, cells.NULL_MARKS))
     if not cells.matches(text, r"(?s).*[\n|;,'\"].*").any():
@@ -50,7 +53,7 @@ def find_lists(columns: Sequence[pa.Array]) -> ProductLists | None:
         if np.mean(cells.flags(pc.match_substring(text, separator))) > 0.3:
             lists = [ProductLists(separator).items(cell) for cell in text.to_pylist()]
             first, later = {items[0] for items in lists}, [item for items in lists for item in items[1:]]
-            # In "Shirt, red, M" or "1,5" the later parts never lead a cell, or have no letter. A basket's products do.
+            # In "Shirt, red, M" the later parts never lead a cell. A basket's products do.
             leading = [item for item in later if item in first]
             numbers = separator == "," and cells.matches(text, r"\d+(,\d+)?|\d{1,3}(,\d{3})+").all()
             if len(set(leading)) >= 3 and len(leading) > len(later) / 2 and not numbers:

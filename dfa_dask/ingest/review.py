@@ -8,7 +8,6 @@ from dfa_dask.core.window import Clock
 from dfa_dask.ingest.batch import Reader
 from dfa_dask.ingest.columns import listed
 from dfa_dask.ingest.notes import Notes
-from dfa_dask.ingest.orders import SIGN
 from dfa_dask.ingest.tally import NEIGHBOURS, SKETCH, Tally
 
 _BUDDHIST_ERA = 543  # years ahead
@@ -33,7 +32,7 @@ def review(tally: Tally, reader: Reader, notes: Notes) -> None:
 
 
 def _timeless(tally: Tally, reader: Reader) -> str | None:
-    if (rows := tally.about("rows")["timeless"]) < max(2, SIGN * tally.rows):
+    if (rows := tally.about("rows")["timeless"]) < max(2, 0.01 * tally.rows):
         return None
     return (
         f"{rows:,} rows have a product but nothing in {reader.columns['time']!r}, and are left out. If they are later "

@@ -93,6 +93,8 @@ class TimeReading:
             return f"and {name} does not tell one time zone from all others. Name the zone with --timezone{zones}"
         if re.fullmatch(CLOCK, value.strip()):
             return "which is a time of day without a date. Name the column of dates with --time"
+        if re.search(r"\b(29\D0?2|0?2\D29)\D25\d\d|\b25\d\d\D02\D29", value):
+            return "which is a leap day in a Buddhist year. Export the dates in the Gregorian calendar"
         mix = ""
         if self.format in ORDERS and any(not np.isnan(parse_dates(text, order)[0][0]) for order in ORDERS):
             mix = " The column may mix styles, as when a spreadsheet turns only some of its text into dates."

@@ -83,7 +83,8 @@ FURTHER = _by_role(
     quantity="""lineitem_quantity line_quantity line_qty product_quantity product_qty net_quantity ordered_quantity
         ordered_qty billed_quantity invoiced_quantity qty_invoiced items_purchased anzahl cantidad quantité
         количество 数量 수량""",
-    basket="order_reference order_ref order_name sales_order bill_no bill_number bestellnummer belegnummer",
+    basket="""order_reference order_ref order_name sales_order order bill_no bill_number bill_id document_no
+        document_number doc_no transaction bestellnummer belegnummer""",
 )
 
 # A system is known by any of its marks. Its names then rank just below the surest usual ones, and break their ties.
@@ -159,12 +160,18 @@ SURE_STATUS_NAMES = (
     _join("event action behavior behaviour interaction", "type")
     | _join("- order financial payment transaction", "status")
     | {"event", "eventname", "eventaction", "orderstate", "bestellstatus"}
+    | _join("transaction trans txn", "type")
 )
 STATUS_NAMES = _join(
     """- order sale sales transaction trans txn purchase invoice receipt document doc record row entry line item
     lineitem orderitem orderline event action activity interaction behavior fulfillment fulfilment delivery post""",
     "status state type kind",
 ) | set(_words("action activity behavior behaviour interaction btag estado statut stato typ статус"))
+STATUS_NAME = re.compile(r"(?:status|event|action|activity|behaviou?r)(?:name|type|text|desc|description|code)?$")
+OTHER_STATUS_NAME = re.compile(
+    "customer|member|userstatus|account|subscri|product|stock|loyalty|card|mail|refund|return|sync|review|promo"
+    "|coupon|last|first|next|prev|transaction$"
+)
 # Columns that say yes, or hold a date, on the rows that were undone.
 UNDONE_NAMES = _join(
     "cancelled canceled voided void refunded returned iscancelled iscanceled isvoid isvoided isrefunded isrefund "
@@ -180,6 +187,7 @@ PURCHASE_WORDS = frozenset(
         paid complete completed done locked success successful succeeded ok approved authorized captured settled
         confirmed accepted placed created new open pending processing processed hold holded shipped shipping
         dispatched sent transit delivered received fulfilled unfulfilled posted finished partial partially
+        cash card online store retail regular normal
         bezahlt versendet abgeschlossen geliefert verkauf pagado entregado completado venta payé livré vente"""
     )
 )

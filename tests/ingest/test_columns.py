@@ -204,6 +204,21 @@ def test_a_doubtful_column_without_a_better_one_warns(change, message, sales):
         read_events(change(sales))
 
 
+def test_an_unusual_name_needs_the_right_values(sales):
+    assert read_events(sales.rename(columns={"order_id": "Order"})).columns["basket"] == "Order"
+    assert "basket" not in read_events(sales.assign(Order=line_numbers(sales)).drop(columns="order_id")).columns
+    with pytest.raises(InputError, match="No product column"):
+        read_events(sales.assign(Items=3).drop(columns="sku"))
+
+
+def test_values_never_get_a_log_refused(sales, write, tmp_path):
+    log = sales.assign(Item=sales["sku"], UPC=sales["sku"], sku=sales["sku"].where(sales.index < 9))
+    with pytest.warns(DataWarning, match="'Item' is read as the product, but 'UPC' could be too"):
+        read_events(write(log.to_csv(), "a.csv"))
+    write(sales.to_csv(), "b.csv")
+    assert read_events(tmp_path).columns["product"] == "sku"
+
+
 def test_a_newly_known_optional_column_refuses_nothing(write, read, tmp_path):
     write("user,sku,day,Line Qty\n1,2,3,1\n1,2,3,-1\n1,2,3,2\n1,2,3,some\n", "a.csv")
     assert read(tmp_path).attrs["dropped"] == {"nonpositive_quantity": 1}

@@ -35,7 +35,9 @@ def facts(frame):
 LAYOUTS = [("customer", "date", "status"), ("customer", "status"), ("status",), ("date",)]
 
 
-@pytest.mark.parametrize("names", [*LAYOUTS, ("order_id", "customer", "date", "status")], ids="+".join)
+@pytest.mark.parametrize(
+    "names", [*LAYOUTS, ("order_id", "customer", "date", "status"), ("order_id", "customer", "status")], ids="+".join
+)
 def test_later_lines_take_what_the_first_says_wherever_the_log_is_cut(names, sales, write, read, monkeypatch):
     meant, log = facts(read(sales)), once(sales, *names)
     for start in range(0, len(log), 25):
@@ -50,6 +52,23 @@ def test_later_lines_take_what_the_first_says_wherever_the_log_is_cut(names, sal
 def test_the_order_of_rows_does_not_matter_where_each_names_its_order(names, sales, write, read, tiny_pieces):
     log = once(sales, *names).sample(frac=1, random_state=1)
     assert facts(read(write(log.to_csv(index=False)))) == facts(read(sales))
+
+
+def test_a_status_is_looked_up_even_if_the_sample_holds_no_whole_order(sales, read, monkeypatch):
+    monkeypatch.setattr(limits, "SAMPLE_ROWS", 16)
+    assert facts(read(once(sales, "status").sort_values("sku"))) == facts(read(sales))
+
+
+def test_guests_without_an_order_at_the_end_of_each_day_stay_guests(sales, read):
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(sales["order_id"] // 3 % 99, "D")
+    log = sales.assign(order_id=sales["order_id"].where(sales["customer"].notna()), date=days, status="paid")
+    log = log.sort_values(["date", "customer"])
+    assert read(log).attrs["dropped"] == {"blank_customer": log["customer"].isna().sum()}
+
+
+def test_records_in_a_cell_warn(read):
+    with pytest.warns(DataWarning, match="JSON records"):
+        read(pd.DataFrame({"user": [1], "product": '[{"sku": "a"}, {"sku": "b"}]', "day": 1}))
 
 
 def test_an_order_may_span_whole_pieces_and_a_page_header(write, read, tiny_pieces):

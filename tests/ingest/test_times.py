@@ -258,8 +258,8 @@ def test_a_zone_of_several_meanings_is_named_and_the_cure_works(write, read):
         read(path, timezone="Europe/London")
 
 
-def test_a_time_of_day_alone_asks_for_the_date(write, read):
-    with pytest.warns(DataWarning, match="times of day"), pytest.raises(InputError, match=r"without a date.*`time`"):
+def test_a_time_of_day_alone_asks_for_the_date(write, read, no_warning):
+    with pytest.raises(InputError, match=r"without a date.*`time`"):
         read(write(log("09:04:00")))
 
 
@@ -284,6 +284,11 @@ def test_daily_files_of_one_style_settle_it_together(write, read, tmp_path, no_w
     for name, day in enumerate(["12/1/2010", "12/10/2010", "12/13/2010"]):
         write(log(day), f"{name}.csv")
     assert list(read(tmp_path)["time"].dt.day) == [1, 10, 13]
+
+
+def test_a_buddhist_leap_day_is_named(write, read):
+    with pytest.raises(InputError, match=r"line 3.*Buddhist"):
+        read(write(log("28/2/2567", "29/2/2567")))
 
 
 def test_two_styles_in_one_file_warn(write, read):

@@ -145,12 +145,13 @@ class TextTable(Table):
             return [self]
         with self.blob.open() as stream:
             edges = [self.line_start(stream, self.start + (stop - self.start) * at // count) for at in range(1, count)]
-        # These may begin inside quotes, so their broken rows prove nothing.
-        later = [
-            replace(self, start=start, stop=end, head_lines=0, skip_bad_rows=True)
+        spots = [replace(self, stop=[*edges, stop][0])] + [
+            replace(
+                self, label=f"{self.label} from byte {start:,} on", start=start, stop=end, head_lines=0, lines_before=0
+            )
             for start, end in itertools.pairwise([*edges, stop])
         ]
-        return [replace(self, stop=edges[0]) if edges else self, *later]
+        return [replace(spot, skip_bad_rows=True) for spot in spots]  # their edges may lie inside quotes
 
     def likely_encoding(self, merit: Callable[[str], float] = lambda _: 0) -> str | None:
         """Another code page than Windows-1252, if the head looks like one."""
