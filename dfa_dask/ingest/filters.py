@@ -149,6 +149,8 @@ def _is_purchase(value: str) -> bool | None:
     parts = {simplify(value), *map(simplify, _WORD.findall(value))}
     negated = parts & words.NEGATING_WORDS
     if parts & words.UNDONE_WORDS:
+        if parts & words.UNDOING_WORDS and parts & words.UNSETTLED_WORDS:
+            return None
         return bool(negated)  # of an order that was partly refunded, the rest was bought
     if parts & words.BROWSING_WORDS:
         return None if parts & words.BUYING_WORDS else False

@@ -208,6 +208,9 @@ BROWSING_WORDS = frozenset(
     )
 )
 BUYING_WORDS = frozenset(_words("purchase purchased buy bought collect"))  # so a "one-click purchase" is no click
+# One of each, as in "refund denied" or "return requested", leaves open whether the purchase stands.
+UNDOING_WORDS = frozenset(_words("refund return cancel cancellation"))
+UNSETTLED_WORDS = frozenset(_words("request requested pending rejected denied declined failed"))
 NEGATING_WORDS = frozenset(_words("not no non partial partially part partly"))
 YES_WORDS = frozenset(_words("true t yes y 1 x ja oui si"))
 NO_WORDS = frozenset(_words("false f no n 0 nein non"))

@@ -63,6 +63,11 @@ def test_unknown_values_are_kept_and_shown(read):
     assert read(log, where="event_type=4").attrs["dropped"] == {"filtered_out": 2}
 
 
+def test_a_refund_that_may_not_have_happened_is_unknown(read):
+    with pytest.warns(DataWarning, match="'Refund denied'"):
+        assert len(read(marked("status", ["paid", "Refund denied", "refund"]))) == 2
+
+
 def test_a_file_may_lack_the_status(write, read, tmp_path):
     write("user,sku,day\n1,1,1\n", "a.csv")
     write("user,sku,day,Status\n1,2,2,paid\n1,3,soon,cancelled\n", "b.csv")
