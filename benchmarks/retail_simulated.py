@@ -42,7 +42,9 @@ def path_measures(model: Model, truth: Truth) -> dict[str, float]:
         "loadings R²": explained,
         "coverage": np.mean(np.abs(moving) < 1.96 * errors),
         "drift": model.info["learned"]["drift"],
-        "true drift": np.sqrt(np.mean((paths - paths.mean(axis=0)).var(axis=1)) / np.mean(paths.mean(axis=1).var(axis=0))),
+        "true drift": np.sqrt(
+            np.mean((paths - paths.mean(axis=0)).var(axis=1)) / np.mean(paths.mean(axis=1).var(axis=0))
+        ),
         "error / fixed": np.mean(moving**2) / np.mean(fixed**2),
     }
 
@@ -52,7 +54,9 @@ def calendar_correlation(model: Model, truth: Truth) -> float:
     table = model.calendar()
     lifts, sales = (table.pivot(index="product", columns="time", values=name) for name in ("lift", "purchases"))
     step = pd.Timedelta(days=model.info["learned"]["period"])
-    moments = [(lifts.columns + share * step - truth.start) / (truth.end - truth.start) for share in (1 / 6, 1 / 2, 5 / 6)]
+    moments = [
+        (lifts.columns + share * step - truth.start) / (truth.end - truth.start) for share in (1 / 6, 1 / 2, 5 / 6)
+    ]
     planted = np.mean([truth.calendar(np.clip(t, 0, 1), lifts.index) for t in moments], axis=0)
     planted /= planted.mean(axis=1, keepdims=True) + 1e-12
     weights = np.repeat(sales.sum(axis=1).to_numpy(), lifts.shape[1])
@@ -78,7 +82,9 @@ def main(seeds: int) -> None:
     rows = {}
     for name, design in designs.items():
         fits = [fitted(replace(design, rank=4, seed=seed), rank=3) for seed in range(seeds)]
-        rows[name] = pd.DataFrame([path_measures(*fit) | {"calendar": calendar_correlation(*fit)} for fit in fits]).mean()
+        rows[name] = pd.DataFrame(
+            [path_measures(*fit) | {"calendar": calendar_correlation(*fit)} for fit in fits]
+        ).mean()
     print(pd.DataFrame(rows).T.round(3).to_string())
 
 

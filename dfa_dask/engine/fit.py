@@ -20,7 +20,7 @@ from dfa_dask.engine.partition.blocks import Blocks, most_bought
 from dfa_dask.engine.partition.log_summary import summarise_log
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
-from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError
+from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError, TooFewEvents
 from dfa_dask.ingest import Events, as_ids, read_pairs
 from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts
@@ -146,7 +146,7 @@ def _reusable(job: Job, wanted: Fingerprint, settings: Settings, overwrite: bool
 def _check_rank(rank: int, n_customers: int, n_products: int) -> None:
     most = min(n_customers, n_products)
     if rank > most:
-        raise InputError(
+        raise TooFewEvents(
             f"Rank {rank} is more than {n_customers:,} customer(s) and {n_products:,} product(s) can "
             f"support. Use --rank {most} or lower, or keep more with --min-events and --top-products."
         )
