@@ -18,7 +18,6 @@ class EventCounts:
     by_product: NDArray[np.int64]
     by_time: NDArray[np.int64]
     instants: NDArray[np.float64]  # the distinct values of t, while they are few
-    heaviest: tuple[int, str]  # events and id of the customer with the most
     dropped: Counter[str]
     baskets: int
     visits: int  # distinct pairs of customer and time
@@ -36,7 +35,6 @@ class EventCounts:
             np.bincount(purchases.product, minlength=n_products),
             np.bincount(np.minimum((t * TIME_BINS).astype(np.int64), TIME_BINS - 1), minlength=TIME_BINS),
             (np.unique(t) if len(instants) < MOST_INSTANTS else instants)[:MOST_INSTANTS],
-            (int(sizes.max()), purchases.customers[sizes.argmax()]) if len(sizes) else (0, ""),
             +dropped,
             int(purchases.basket[purchases.starts[1:] - 1].sum()) + len(sizes),
             int(np.count_nonzero((np.diff(t, prepend=-1) != 0) | (np.diff(purchases.owner, prepend=-1) != 0))),
@@ -48,7 +46,6 @@ class EventCounts:
             self.by_product + other.by_product,
             self.by_time + other.by_time,
             np.union1d(self.instants, other.instants)[:MOST_INSTANTS],
-            max(self.heaviest, other.heaviest),
             self.dropped + other.dropped,
             self.baskets + other.baskets,
             self.visits + other.visits,

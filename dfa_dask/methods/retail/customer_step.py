@@ -366,7 +366,7 @@ def _scatter(
         by_product[j, sums + 4] += curvature
         by_product[j, sums + 5] += curvature * square
         by_product[j, sums + 6] += by_shape
-        by_product[j, sums + 7] += by_shape * by_shape
+        by_product[j, sums + 7] += by_shape * by_shape + min(curvature, max(work[_COUNT, pair] - 1, 0))
         all_curvature += curvature
     for k in range(rank):
         for m in range(rank):

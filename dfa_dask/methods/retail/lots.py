@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.hashing import hash_text, mix
 from dfa_dask.core.purchases import Purchases
 
 HELD_SHARE = 0.2
@@ -40,11 +40,7 @@ def random_keys(purchases: Purchases, purpose: Purpose, seed: int) -> NDArray[np
 
 
 def _mixed(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """One step of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    keys = keys + np.uint64(0x9E3779B97F4A7C15)
-    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> np.uint64(31))
+    return mix(keys + np.uint64(0x9E3779B97F4A7C15))
 
 
 def _uniform(keys: NDArray[np.uint64]) -> NDArray[np.float64]:

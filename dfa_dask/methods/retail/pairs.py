@@ -15,9 +15,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.numerics.jit import kernel, plain
+from dfa_dask.numerics.simd import dot, fma, load, prefetch, splat
 
 # An unbought pair's loss grows more slowly than the product's popularity, and rare products need controls too.
 _POPULARITY_POWER = 0.75
+_LANES = 16
 
 
 @dataclass(frozen=True)
@@ -150,9 +152,30 @@ def _expose(
     shares: NDArray,
     exposure: NDArray,
 ) -> None:
+    dense = np.zeros(shares.shape[1], np.float32)
     for i in range(len(starts) - 1):
-        for pair in range(starts[i], starts[i + 1]):
-            j, total = np.uint64(product[pair]), 0.0
-            for visit in range(np.uint64(visit_starts[i]), np.uint64(visit_starts[i + 1])):
-                total += purchases[visit] * shares[j, np.uint64(period[visit])]
-            exposure[pair] = total
+        own, visits = slice(starts[i], starts[i + 1]), slice(visit_starts[i], visit_starts[i + 1])
+        expose(product[own], period[visits], purchases[visits], shares, dense, exposure[own])
+
+
+@kernel
+def expose(product: NDArray, period: NDArray, weight: NDArray, shares: NDArray, dense: NDArray, sums: NDArray) -> None:
+    """Σ_visits weight × shares[product, period], for one customer. `dense` is scratch space, all zero."""
+    width, one = shares.shape[1], splat(1.0, _LANES)
+    # A regular's visits are summed as whole vectors, but for the few periods that do not fill one.
+    whole = width // _LANES * _LANES if width < 8 * len(period) else 0
+    first_left = np.searchsorted(period, whole)
+    for visit in range(first_left):
+        dense[period[visit]] = weight[visit]
+    for pair in range(len(product)):
+        j, ahead = np.uint64(product[pair]), product[min(pair + 8, len(product) - 1)] * width
+        vector, total = splat(0.0, _LANES), np.float32(0)
+        for at in range(0, whole, _LANES):
+            prefetch(shares, ahead + at)
+            vector = fma(load(dense, at, _LANES), load(shares, product[pair] * width + at, _LANES), vector)
+        for visit in range(first_left, len(period)):
+            prefetch(shares, ahead + period[visit])
+            total += weight[visit] * shares[j, np.uint64(period[visit])]
+        sums[pair] = total + dot(vector, one)
+    for visit in range(first_left):
+        dense[period[visit]] = 0

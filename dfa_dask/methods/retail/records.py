@@ -12,7 +12,7 @@ from dfa_dask.methods.retail.habit import Habit
 
 Array = NDArray[Any]
 # Sums over a product's pairs, where g and c are a pair's first and second derivatives of the loss in log m.
-PRODUCT_SUMS = ("g - n", "g", "g s", "g |θ|²", "c", "c |θ|²", "gradient in log k", "its square")
+PRODUCT_SUMS = ("g - n", "g", "g s", "g |θ|²", "c", "c |θ|²", "gradient in log k", "about its curvature")
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from dfa_dask.methods.retail.records import PRODUCT_SUMS, Array, TasteParameters
 from dfa_dask.numerics.lbfgs import LBFGS
 
 _MEMORY = 8  # each pair is two copies of the loadings
-_LONGEST_STEP = 2.0  # of any one number; all are on the scale of a log rate
+_LONGEST_STEP = 1.5  # of any one number; all are on the scale of a log rate
 _TREND_PRECISION = 1 / 3.0**2  # without habits k would grow for ever
 # Of a log rate, from all tastes together. The bound charges for every factor alike, so on a sparse log a few idle
 # factors could otherwise drive the prior's variance, and with it the real factors, to zero.
@@ -30,7 +30,7 @@ class TasteSearch:
         self.n_events, self._shape = n_events, start.loadings.shape
         self._trend = np.column_stack([np.ones(len(popularity)), np.log(popularity) - popularity @ np.log(popularity)])
         vector = _flat(start.loadings, start.intercept, start.log_variance, start.log_shape)
-        self._minimiser = LBFGS(vector, longest_step=_LONGEST_STEP, memory=_MEMORY, window=3)
+        self._minimiser = LBFGS(vector, project=self._within_reach, memory=_MEMORY, window=3)
         self._unsolved = 0
 
     @property
@@ -78,13 +78,10 @@ class TasteSearch:
     def _preconditioner(self, at: TasteParameters, statistics: TasteStatistics) -> Callable[[Array], Array]:
         """Each product's own inverse Hessian, taking its buyers' tastes to be spread like everyone's."""
         rank, variance, prior = at.rank, np.exp(at.log_variance), _prior_variance(at)
-        residual, fitted, with_s, with_square, curvature, weighted_square, _, by_shape_square = _sums(statistics)
+        residual, _, with_s, with_square, curvature, weighted_square, _, by_shape_square = _sums(statistics)
         sizes, axes = np.linalg.eigh(statistics.second_moment)
         spread = np.outer(weighted_square, sizes / (sizes.sum() + 1e-300))
         by_axis = 1 / (spread + (with_s + 1 / prior)[:, None])
-        # A product's buyers lean its way, so a longer loading also raises its sales. The intercept takes that back.
-        lean = at.loadings @ (statistics.second_moment / (curvature.sum() + 1e-300))
-        lean += (with_s / (fitted + 1e-30))[:, None] * at.loadings
         # Where the rate is far too low, the curvature is too: a step should be about its logarithm.
         by_intercept = 1 / (1 + curvature + np.abs(residual) / 2)
         by_variance = 4 / (variance * (with_square + rank * (with_s + 1 / prior)) + max(rank, 1))
@@ -94,14 +91,19 @@ class TasteSearch:
 
         def precondition(vector: Array) -> Array:
             loadings, intercept, log_variance, log_shape = self._split(vector)
-            step = ((loadings - lean * intercept[:, None]) @ axes * by_axis) @ axes.T
+            step = (loadings @ axes * by_axis) @ axes.T
             stretch = by_stretch * (np.vdot(at.loadings, loadings) / 2 + log_variance.sum())
-            level = by_intercept * intercept - np.einsum("jk,jk->j", lean, step)
+            level = by_intercept * intercept
             return _flat(
                 step + stretch / 2 * at.loadings, level, by_variance * log_variance + stretch, by_shape * log_shape
             )
 
         return precondition
+
+    def _within_reach(self, vector: Array) -> Array:
+        """Each number's step is cut on its own, or one odd product would hold back all the others."""
+        best = self._minimiser.best
+        return np.clip(vector, best - _LONGEST_STEP, best + _LONGEST_STEP, out=vector)
 
     def _split(self, vector: Array) -> tuple[Array, Array, Array, Array]:
         count, rank = self._shape

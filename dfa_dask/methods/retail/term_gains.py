@@ -10,7 +10,7 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.retail.customer_step import fit_customers, product_table
 from dfa_dask.methods.retail.habit import Habit
 from dfa_dask.methods.retail.lots import held_out
-from dfa_dask.methods.retail.paths import FINAL_TOLERANCE, TasteEvidence, learn_prior, mean_intercept, prior_sample
+from dfa_dask.methods.retail.paths import TasteEvidence, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.records import TasteParameters
 from dfa_dask.methods.retail.scoring import HeldOut, Score
 from dfa_dask.methods.retail.shop import Shop
@@ -19,6 +19,7 @@ TERMS = ("popularity", "calendar", "habit", "lasting tastes", "drift")
 # The drift's likelihood knows nothing of passing habits, and takes a run of one product for a change of taste.
 # So its variance is cut to the largest of these shares that held-out baskets do not object to.
 _DRIFT_KEPT = (1.0, 0.3, 0.1)
+_TOLERANCE = 1e-4  # the last Newton step is taken unchecked, so the error left is about its square
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,9 @@ class TermGains:
     drift_kept: float
 
 
-def score_rank(held: HeldOut, shop: Shop, parameters: TasteParameters) -> Score:
+def score_rank(held: HeldOut, parameters: TasteParameters) -> Score:
     """With the tastes as the rounds leave them."""
-    fit = fit_customers(shop.pairs(held.kept), product_table(parameters), None, FINAL_TOLERANCE, for_products=True)
+    fit = fit_customers(held.fitted_pairs, product_table(parameters), None, _TOLERANCE, for_products=True)
     intercept = mean_intercept(parameters, fit.state, np.diff(held.kept.starts))
     return held.best_habit(parameters.loadings, intercept, parameters.log_shape, fit.state[:, 2:])[1]
 
@@ -40,7 +41,7 @@ def term_gains(
 ) -> TermGains:
     few = prior_sample(sample.where(~held_out(sample, shop.seed)), shop.seed)
     prior, state = learn_prior(few, shop, parameters)
-    evidence = TasteEvidence.of(held.kept, shop.pairs(held.kept), shop, parameters, product_table(parameters))
+    evidence = TasteEvidence.of(held.kept, held.fitted_pairs, shop, parameters, product_table(parameters))
     means = evidence.means(prior)[0]
     products = parameters.loadings, mean_intercept(parameters, state, np.diff(few.starts)), parameters.log_shape
     tried = {0.0: held.best_habit(*products, means)}

@@ -13,7 +13,7 @@ from dfa_dask.methods.engine_interface import Engine, Lots, Optimum, Problem
 from dfa_dask.methods.retail.lots import held_out
 from dfa_dask.methods.retail.rank_choice import choose, next_wave, rank_notices
 from dfa_dask.methods.retail.records import Array, TasteParameters
-from dfa_dask.methods.retail.scoring import HeldOut, Score
+from dfa_dask.methods.retail.scoring import MOST_CELLS, HeldOut, Score
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.start import first_parameters, taste_directions
@@ -49,13 +49,13 @@ def run_trial(options: Options, engine: Engine, solver: RetailSolver, lots: Lots
     with engine.stage("Scoring held-out baskets"):
         half_lives = [share * solver.shop.calendar.periods.count for share in _HALF_LIVES]
         tried = [engine.submit(_score_half_life, sample, shop, fits[0].parameters, each) for each in half_lives]
-        best, half_life = max(zip(map(engine.result, tried), half_lives, strict=True), key=lambda one: one[0].mean)
-        held, scores = engine.submit(HeldOut.of, sample, shop, half_life), {0: best}
+        held = engine.submit(HeldOut.of, sample, shop, half_lives[int(np.argmax([*map(engine.result, tried)]))])
+        scores: dict[int, Score] = {0: engine.result(engine.submit(score_rank, held, fits[0].parameters))}
     log_shape = fits[0].parameters.log_shape
     while wave := next_wave(candidates, scores):
         optima = engine.optimise("Trying ranks", [*map(partial(problem, log_shape=log_shape), wave)])
         with engine.stage("Scoring held-out baskets"):
-            handles = [engine.submit(score_rank, held, shop, optimum.parameters) for optimum in optima]
+            handles = [engine.submit(score_rank, held, optimum.parameters) for optimum in optima]
             fits |= dict(zip(wave, optima, strict=True))
             scores |= dict(zip(wave, map(engine.result, handles), strict=True))
     rank = choose(candidates, scores)
@@ -68,8 +68,8 @@ def _directions(sample: Purchases, shop: Shop, rank: int) -> Array:
     return taste_directions(sample.where(~held_out(sample, shop.seed)), shop, rank)
 
 
-def _score_half_life(sample: Purchases, shop: Shop, parameters: TasteParameters, half_life: float) -> Score:
-    return score_rank(HeldOut.of(sample, shop, half_life), shop, parameters)
+def _score_half_life(sample: Purchases, shop: Shop, parameters: TasteParameters, half_life: float) -> float:
+    return score_rank(HeldOut.of(sample, shop, half_life, MOST_CELLS // 5), parameters).mean
 
 
 def _row(rank: int, fit: Optimum, score: Score, without_tastes: Score) -> RankRow:
