@@ -1,6 +1,6 @@
 """For scripts that should behave as the `dfa-dask` command does: its cluster flags, exits, output and storage."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ from dfa_dask.cli.exits import run
 from dfa_dask.cli.options import cluster_options
 from dfa_dask.cli.tables import describe, rank_table
 from dfa_dask.cluster import checked_runner
-from dfa_dask.runtime import files
+from dfa_dask.runtime import access, files
 from dfa_dask.runtime.redaction import redact
 
 if TYPE_CHECKING:
@@ -34,7 +34,8 @@ def summary(model: "Model", out: str) -> str:
 class Folder:
     """Files in a local folder or on S3. A write is whole or absent, and a brief outage is sat out."""
 
-    def __init__(self, path: files.PathLike) -> None:
+    def __init__(self, path: files.PathLike, *, storage_options: Mapping[str, Any] | None = None) -> None:
+        access.grant(storage_options, path)
         self.url = files.absolute(path)
         files.check_bucket(self.url)
 

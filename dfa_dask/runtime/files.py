@@ -3,25 +3,24 @@
 import contextlib
 import glob
 import os
-import re
 import time
 import uuid
 from collections.abc import Callable
-from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from dfa_dask.errors import ClusterError, InputError
+from dfa_dask.runtime import access, failures
 from dfa_dask.runtime.redaction import redact
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
 OUTAGE_SECONDS = 120.0
-_TRANSIENT = re.compile("Connect|Timeout|Payload|IncompleteRead|ResponseStream|HTTPClient|Disconnected")
-_BUSY_ERRNOS = {5, 16, 110, 121}  # how s3fs reports a 5xx answer or a timeout
+_S3 = ("s3://", "s3a://")
+_DELETE_PASSES = 3
 
 
 def absolute(path: PathLike) -> str:
@@ -32,59 +31,59 @@ def absolute(path: PathLike) -> str:
     return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
 
 
+def is_s3(url: str) -> bool:
+    return url.startswith(_S3)
+
+
 def locate(url: PathLike) -> tuple[fsspec.AbstractFileSystem, str]:
-    """The file system of a URL and the path inside it. Listings are never cached."""
+    """The file system of a URL, with the options and keys of this moment, and the path inside it."""
     url = absolute(url)
-    options = {"use_listings_cache": False} if url.startswith(("s3://", "s3a://")) else {}
+    options = access.options_for(url)
+    if is_s3(url):
+        from dfa_dask.runtime import s3
+
+        return s3.file_system(options), url.partition("://")[2]
     try:
         return fsspec.core.url_to_fs(url, **options)
     except (ValueError, ImportError) as error:
-        raise InputError(f"Cannot open {redact(url)}: {error}. Use a local path or an s3:// URL.") from None
+        raise InputError(redact(f"Cannot open {url}: {error}. Use a local path or an s3:// URL.")) from None
 
 
 def retry(action: Callable[[], T], url: str, seconds: float = OUTAGE_SECONDS) -> T:
-    """Run a repeatable storage action, sitting out a brief outage and explaining a refusal."""
-    deadline, pause = time.monotonic() + seconds, 0.25
+    """Run a repeatable storage action, sitting out `seconds` from its first failure and explaining a refusal."""
+    deadline, pause, renewed = None, 0.25, False
     while True:
         try:
             return action()
         except (InputError, ClusterError):
             raise
         except Exception as error:
-            if refusal := _refusal(error, url):
-                raise InputError(refusal) from None
-            if "://" not in url or not _is_transient(error):
+            if is_s3(url) and failures.blames_keys(error):
+                from dfa_dask.runtime import s3
+
+                s3.forget_keys()
+                if not renewed:
+                    renewed = True
+                    continue
+            if "://" not in url or not failures.is_transient(error):
+                if refusal := failures.refusal(error, url):
+                    raise refusal from None
                 raise
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"The storage behind {redact(url)} does not answer ({redact(str(error))}). "
-                    "Check AWS_ENDPOINT_URL and the network, then run the same command again."
-                ) from None
+            if deadline is None:
+                deadline = time.monotonic() + seconds
+            elif time.monotonic() > deadline:
+                raise failures.outage(error, url) from None
             time.sleep(pause)
             pause = min(2 * pause, 4.0)
 
 
-def _is_transient(error: Exception) -> bool:
-    return bool(_TRANSIENT.search(type(error).__name__)) or getattr(error, "errno", None) in _BUSY_ERRNOS
-
-
-def _refusal(error: Exception, url: str) -> str | None:
-    where = redact(url)
-    if "Credential" in type(error).__name__ or (isinstance(error, PermissionError) and "://" in url):
-        return (
-            f"Access to {where} was refused: the credentials are missing or wrong. Set AWS_ACCESS_KEY_ID "
-            "and AWS_SECRET_ACCESS_KEY, or a role, for the driver and for every worker."
-        )
-    if isinstance(error, PermissionError):
-        return f"No permission for {where}. Change its permissions or choose another path."
-    if isinstance(error, FileNotFoundError) and "bucket" in str(error).lower() and "://" in url:
-        return f"The bucket of {where} does not exist. Create it or correct the name."
-    return None
+def request(url: PathLike, action: Callable[[Any, str], T], seconds: float = OUTAGE_SECONDS) -> T:
+    """`retry` for `action(file system, path)`. Each attempt has the keys of its own moment."""
+    return retry(lambda: action(*locate(url)), absolute(url), seconds)
 
 
 def read_bytes(url: str) -> bytes:
-    fs, path = locate(url)
-    return retry(lambda: fs.cat_file(path), url)
+    return request(url, lambda fs, path: fs.cat_file(path))
 
 
 def write_bytes(url: PathLike, data: bytes, *, durable: bool = False) -> None:
@@ -106,44 +105,52 @@ def write_bytes(url: PathLike, data: bytes, *, durable: bool = False) -> None:
             with contextlib.suppress(FileNotFoundError):
                 os.remove(unfinished)
 
-    local = isinstance(fs, LocalFileSystem)
-    retry(write_local if local else lambda: fs.pipe_file(path, data), absolute(url))
+    if isinstance(fs, LocalFileSystem):
+        retry(write_local, absolute(url))
+    else:
+        request(url, lambda fs, path: fs.pipe_file(path, data))
+
+
+def details_of(url: str) -> dict[str, Any] | None:
+    """fsspec's facts about a file or a folder, if it is there."""
+    try:
+        return request(url, lambda fs, path: fs.info(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
 
 def exists(url: str) -> bool:
-    fs, path = locate(url)
+    return details_of(url) is not None
 
-    def look() -> bool:
-        try:
-            fs.info(path)
-        except (FileNotFoundError, NotADirectoryError):
-            return False
-        return True
 
-    return retry(look, url)
+def is_folder(url: str) -> bool:
+    """On S3 this takes one listing."""
+    return request(url, lambda fs, path: fs.has_keys_below(path) if is_s3(url) else fs.isdir(path))
+
+
+def file_details(url: str) -> dict[str, dict[str, Any]]:
+    """Every file below a folder, by its name relative to it. A folder that is absent has none."""
+    prefix = locate(url)[1].rstrip("/") + "/"
+    entries = request(url, lambda fs, path: fs.find(path, detail=True))
+    return {name.removeprefix(prefix): facts for name, facts in entries.items() if name.startswith(prefix)}
 
 
 def file_sizes(url: str) -> dict[str, int]:
-    """Every file below a folder, by its name relative to it. A folder that is absent has none."""
-    fs, path = locate(url)
-    prefix = path.rstrip("/") + "/"
-    entries = retry(lambda: fs.find(path, detail=True), url)
-    return {name.removeprefix(prefix): facts["size"] for name, facts in entries.items() if name.startswith(prefix)}
+    return {name: facts["size"] for name, facts in file_details(url).items()}
 
 
 def size_of(url: str) -> int | None:
-    fs, path = locate(url)
-    return retry(lambda: fs.size(path), url) if exists(url) else None
+    return None if (details := details_of(url)) is None else details["size"]
 
 
 def top_names(url: str) -> list[str]:
     """The names directly inside a folder."""
-    fs, path = locate(url)
     try:
-        names = retry(lambda: fs.ls(path, detail=False), url)
+        names = request(url, lambda fs, path: fs.ls(path, detail=False))
     except (FileNotFoundError, NotADirectoryError):
         return []
-    return sorted(name.rstrip("/").removeprefix(path).strip("/") for name in names)
+    folder = locate(url)[1]
+    return sorted(name.rstrip("/").removeprefix(folder).strip("/") for name in names)
 
 
 def list_files(url: str) -> list[str]:
@@ -151,35 +158,59 @@ def list_files(url: str) -> list[str]:
 
 
 def remove(url: str) -> None:
-    """Delete a file, or a folder with all in it, if it is there."""
-    fs, path = locate(url)
-    with contextlib.suppress(FileNotFoundError):
-        if isinstance(fs, LocalFileSystem) or not glob.has_magic(path):
-            retry(lambda: fs.rm(path, recursive=True), url)
+    """Delete a file, or a folder with all in it, if it is there, and see that it is gone."""
+    left: set[str] = set()
+    for _ in range(_DELETE_PASSES):
+        with contextlib.suppress(FileNotFoundError):
+            request(url, _delete)
+        entries = request(url, lambda fs, path: fs.find(path, detail=True))
+        before, left = left, {name for name, facts in entries.items() if facts["type"] == "file" and name[-1] != "/"}
+        if not left:
             return
-        # A remote `rm` would take the name for a pattern, and delete its neighbours.
-        for name in retry(lambda: fs.find(path), url):
-            retry(partial(fs.rm_file, name), url)
+    if stuck := left & before:  # any others are new, from the last tasks of a run that was killed
+        raise InputError(
+            f"{redact(min(stuck))} is still there after it was deleted. "
+            "Lift the lock or the rule that keeps it, or write elsewhere."
+        )
+
+
+def _delete(fs: Any, path: str) -> None:
+    if isinstance(fs, LocalFileSystem) or not glob.has_magic(path):
+        fs.rm(path, recursive=True)
+    else:  # a remote `rm` would take the name for a pattern, and delete its neighbours
+        for name in fs.find(path):
+            fs.rm_file(name)
+
+
+def check_deletable(folders: list[str]) -> None:
+    """Fail now if files in these folders could not be deleted later. Nothing is written or lost."""
+    if is_s3(folders[0]):  # S3 checks the permission even for a key that is absent
+        absent = [f"{locate(folder)[1]}/.probe-{uuid.uuid4().hex}" for folder in folders]
+        request(folders[0], lambda fs, _: fs.delete_keys(absent))
+    for folder in folders:
+        if os.path.isdir(folder) and not os.access(folder, os.W_OK | os.X_OK):
+            raise InputError(f"No permission to change {folder}. Change its permissions or choose another path.")
 
 
 def check_bucket(url: str) -> None:
     """Fail now on a missing bucket or bad credentials. Some S3 servers would make the bucket unasked."""
-    if url.startswith(("s3://", "s3a://")):
-        fs, path = locate(url)
-        bucket, _, prefix = path.partition("/")
-        retry(lambda: fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1), url, 30.0)
+    if is_s3(url):
+        request(url, lambda fs, path: fs.has_keys_below(path), 30.0)
 
 
 def read_ranges(urls: list[str], spans: list[tuple[int, int]]) -> list[bytes]:
-    """One run of bytes from each file; on S3 the requests overlap."""
-    fs, paths = locate(urls[0])[0], [url.split("://")[-1] for url in urls]
-    starts, ends = ([span[side] for span in spans] for side in (0, 1))
+    """One run of bytes from each file. On S3 the requests overlap, and only those that fail are repeated."""
+    paths = [url.split("://")[-1] for url in urls]
+    ranges: dict[int, bytes] = {}
 
-    def read() -> list[bytes]:
-        ranges = fs.cat_ranges(paths, starts, ends)
-        for item in ranges:
-            if isinstance(item, Exception):
-                raise item
-        return ranges
+    def read_more(fs: Any, _: str) -> dict[int, bytes]:
+        wanted = [at for at in range(len(urls)) if at not in ranges]
+        starts, ends = ([spans[at][side] for at in wanted] for side in (0, 1))
+        answers = fs.cat_ranges([paths[at] for at in wanted], starts, ends, on_error="return")
+        if arrived := {at: data for at, data in zip(wanted, answers, strict=True) if not isinstance(data, Exception)}:
+            return arrived
+        raise answers[0]
 
-    return retry(read, urls[0])
+    while len(ranges) < len(urls):
+        ranges |= request(urls[0], read_more)
+    return [ranges[at] for at in range(len(urls))]

@@ -117,7 +117,7 @@ def _whole_file(url: str) -> Iterator[BinaryIO]:
     try:
         with file:
             yield file
-        files.retry(lambda: os.replace(partial, path) if local else fs.put_file(partial, path), url)
+        files.request(url, lambda fs, path: os.replace(partial, path) if local else fs.put_file(partial, path))
     finally:
         with contextlib.suppress(FileNotFoundError):
             os.remove(partial)

@@ -25,17 +25,18 @@ def read_manifest_json(folder: str) -> dict[str, Any] | None:
     """model.json, if it is there and looks like one of ours. It is unchecked, as it may be damaged or newer."""
     try:
         manifest = json.loads(files.read_bytes(f"{folder}/{MANIFEST}"))
+    except InputError:  # a refusal says nothing about the file
+        raise
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
         return None
     return manifest if isinstance(manifest, dict) and "format_version" in manifest else None
 
 
 def check_destination(folder: str, overwrite: bool) -> None:
-    """Refuse, before any work, a place where a model would destroy something."""
+    """Refuse, before any work, a place where a model would destroy something, or could not be cleared up."""
     files.check_bucket(folder)
     where = redact(folder)
-    fs, path = files.locate(folder)
-    if files.retry(lambda: fs.isfile(path), folder):
+    if (files.details_of(folder) or {}).get("type") == "file":
         raise InputError(f"{where} is a file, and a model is a folder. Choose another --out.")
     names = [name for name in files.top_names(folder) if not _CLUTTER.fullmatch(name)]
     damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)
@@ -47,6 +48,8 @@ def check_destination(folder: str, overwrite: bool) -> None:
             f"{where} holds files that are not a model, such as {names[0]}, and is left as it is. "
             "Choose a new or empty folder for --out."
         )
+    own = [f"{folder}/{name}" for name in (SCRATCH, "factors", "history")]
+    files.check_deletable([folder, *own] if names else own[:1])
 
 
 def open_scratch(folder: str, runner: Runner) -> str:
