@@ -1,7 +1,9 @@
 """Joining a Dask cluster, or starting one on this machine."""
 
 import logging
+import math
 import re
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -9,7 +11,7 @@ from typing import Any
 from dfa_dask.errors import ClusterError, InputError
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
-from dfa_dask.runtime.runner import PATIENCE_SECONDS, DaskRunner, Runner
+from dfa_dask.runtime.runner import PATIENCE_SECONDS, PAUSE_CURE, DaskRunner, Runner
 
 _LEAST_MEMORY = 500e6  # a worker's imports and compiled kernels take most of this
 # Dask's default makes glibc map and zero fresh pages for every temporary array of a round.
@@ -127,16 +129,44 @@ def _join(address: str, timeout: float) -> Any:
 
 
 def _await_workers(client: Any, count: int, timeout: float) -> None:
-    if len(client.nthreads()) >= count:
-        return
-    logger.info("Waiting for %d worker(s) ...", count)
+    """Wait for running workers. An adaptive cluster starts them only for tasks, so some stand waiting meanwhile."""
+    deadline = time.monotonic() + timeout
+    demand: list[Any] = []
     try:
-        client.wait_for_workers(count, timeout=timeout)
-    except TimeoutError:
-        raise ClusterError(
-            f"Only {len(client.nthreads())} of {count} worker(s) joined within {timeout:.0f} s. "
-            "Start workers with `dask worker ADDRESS`, or wait longer with --timeout."
-        ) from None
+        while len(threads := client.sync(client.scheduler.ncores_running)) < count:
+            if not demand:
+                logger.info("Waiting for %d worker(s) ...", count)
+            if time.monotonic() > deadline:
+                raise _too_few(client, len(threads), count, timeout)
+            if (more := count * max(threads.values(), default=1) * _tasks_for_a_thread() - len(demand)) > 0:
+                # No worker has this resource, so they wait until they are cancelled.
+                demand += client.map(int, range(more), pure=False, resources={"dfa-dask-demand": 1})
+            time.sleep(0.1)
+    finally:
+        if demand and client.status == "running":
+            client.cancel(demand)
+
+
+def _tasks_for_a_thread() -> int:
+    """How many waiting tasks make Dask ask for one more thread."""
+    import dask
+    from dask.utils import parse_timedelta
+
+    names = ("adaptive.target-duration", "scheduler.unknown-task-duration")
+    target, each = (parse_timedelta(dask.config.get(f"distributed.{name}")) for name in names)
+    return math.ceil(target / each)
+
+
+def _too_few(client: Any, running: int, count: int, timeout: float) -> ClusterError:
+    if (paused := len(client.nthreads()) - running) > 0:
+        return ClusterError(
+            f"Only {running} of {count} worker(s) ran within {timeout:.0f} s: {paused} more are paused, "
+            f"as their memory is full. {PAUSE_CURE}."
+        )
+    return ClusterError(
+        f"Only {running} of {count} worker(s) joined within {timeout:.0f} s. "
+        "Start workers with `dask worker ADDRESS`, or wait longer with --timeout."
+    )
 
 
 def _local_cluster(workers: int | None, memory_limit: str | int | None) -> Any:

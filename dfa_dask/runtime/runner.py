@@ -3,6 +3,7 @@
 import asyncio
 import math
 import os
+import shutil
 import time
 import uuid
 from collections import deque
@@ -11,13 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from dfa_dask.errors import ClusterError, InputError
-from dfa_dask.runtime import files
+from dfa_dask.runtime import access, files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.version import identity
 
 T = TypeVar("T")
 FAN_IN = 8
 PATIENCE_SECONDS = 60.0
+PAUSE_CURE = "Add workers, or give them more memory, more disk or a higher distributed.worker.memory.max-spill"
 _LOOK_SECONDS = 2.0
 
 
@@ -72,6 +74,10 @@ class Runner:
 
         return [(psutil.virtual_memory().total, self.threads)]
 
+    def spill_room(self) -> float:
+        """The bytes that all workers together may move to their disks."""
+        return math.inf
+
     def on_each_worker(self, function: Callable[..., T], *args: Any) -> dict[str, T]:
         """Results by worker address. Only a cluster has workers."""
         return {}
@@ -119,6 +125,7 @@ class DaskRunner(Runner):
         self.client, self.patience = client, patience
         self.threads = max(1, sum(client.nthreads().values()))
         self._vetted: set[str] = set()
+        self._stalled_since: dict[str, float] = {}
         self._last_look, self._empty_since = time.monotonic(), math.inf
 
     @property
@@ -126,11 +133,11 @@ class DaskRunner(Runner):
         return self.client.status == "running"
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self.client.submit(function, *args, key=_new_key(function))
+        return self.client.submit(access.carrying(function), *args, key=_new_key(function))
 
     def map(self, function: Callable[..., Any], items: Sequence[Any], *common: Any) -> list[Any]:
         columns = ([value] * len(items) for value in common)
-        return self.client.map(function, items, *columns, key=[_new_key(function) for _ in items])
+        return self.client.map(access.carrying(function), items, *columns, key=[_new_key(function) for _ in items])
 
     def result(self, handle: Any) -> Any:
         from distributed import KilledWorker
@@ -160,17 +167,18 @@ class DaskRunner(Runner):
                 ) from None
 
     def check_workers(self) -> None:
-        """Refuse workers that run other code, and a cluster that has stood empty for too long."""
+        """Refuse workers that run other code, and a cluster that has stood empty or paused for too long."""
         self._last_look = time.monotonic()
-        threads = self._ask(self.client.scheduler.ncores)
-        workers, self.threads = set(threads), max(1, sum(threads.values()))
+        workers = self._workers()
+        self.threads = max(1, sum(worker["nthreads"] for worker in _running(workers).values()))
+        self._check_pauses(workers)
         self._empty_since = math.inf if workers else min(self._empty_since, self._last_look)
         if self._last_look - self._empty_since > self.patience:
             raise ClusterError(
                 f"The scheduler has had no workers for {self.patience:.0f} s. Start some and run the same "
                 "command again: the fit resumes."
             )
-        if new := workers - self._vetted:
+        if new := workers.keys() - self._vetted:
             # An expression, since a function of this package might not load on such a worker.
             probe = "__import__('dfa_dask.version').version.identity()"
             for worker, answer in self.client.run(eval, probe, workers=list(new), on_error="return").items():
@@ -184,17 +192,40 @@ class DaskRunner(Runner):
                     )
                 self._vetted.add(worker)
 
+    def _check_pauses(self, workers: dict[str, Any]) -> None:
+        """A worker that cannot spill pauses for good, and Dask leaves the tasks that it was given with it."""
+        now, before = self._last_look, self._stalled_since
+        since = {address: before.get(address, now) for address, worker in workers.items() if _is_stalled(worker)}
+        self._stalled_since = since
+        if not (overdue := [address for address in since if now - since[address] > self.patience]):
+            return
+        if len(overdue) < len(workers):
+            tasks = self._ask(self.client.scheduler.processing)
+            overdue = [address for address in overdue if tasks.get(address)]
+        if overdue:
+            raise ClusterError(
+                f"Worker {overdue[0]} has been paused for {self.patience:.0f} s: its memory is full and it can spill "
+                f"no more. {PAUSE_CURE}, and run the same command again: the fit resumes."
+            )
+
+    def _workers(self) -> dict[str, Any]:
+        return self._ask(self.client.scheduler.identity, n_workers=-1)["workers"]
+
+    def spill_room(self) -> float:
+        return sum(self.on_each_worker(_spill_room).values()) if _running(self._workers()) else math.inf
+
     def worker_memory(self) -> list[tuple[int, int]]:
-        workers = self._ask(self.client.scheduler.identity, n_workers=-1)["workers"].values()
+        everyone = self._workers()
+        workers = (_running(everyone) or everyone).values()
         unlimited = super().worker_memory()[0][0]
         return [(worker["memory_limit"] or unlimited, worker["nthreads"]) for worker in workers] or [(unlimited, 1)]
 
     def on_each_worker(self, function: Callable[..., T], *args: Any) -> dict[str, T]:
         handles = {
             worker: self.client.submit(
-                function, *args, key=_new_key(function), workers=[worker], allow_other_workers=True
+                access.carrying(function), *args, key=_new_key(function), workers=[worker], allow_other_workers=True
             )
-            for worker in self._ask(self.client.scheduler.ncores)
+            for worker in _running(self._workers())
         }
         return {worker: self.result(handle) for worker, handle in handles.items()}
 
@@ -203,6 +234,28 @@ class DaskRunner(Runner):
             return self.client.sync(question, callback_timeout=self.patience, **options)
         except TimeoutError:
             raise ConnectionError("the scheduler does not answer") from None
+
+
+def _running(workers: dict[str, Any]) -> dict[str, Any]:
+    return {address: worker for address, worker in workers.items() if worker["status"] == "running"}
+
+
+def _is_stalled(worker: dict[str, Any]) -> bool:
+    """Paused, and with no task under way whose end would free memory."""
+    return worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
+
+
+def _spill_room() -> float:
+    from distributed import get_worker
+
+    worker = get_worker()
+    if not worker.memory_manager.memory_limit:
+        return math.inf  # it never pauses
+    if not hasattr(worker.data, "spilled_total"):
+        return 0.0  # spilling is turned off
+    disk = shutil.disk_usage(worker.local_directory).free + worker.data.spilled_total.disk
+    limit = worker.memory_manager.max_spill
+    return disk if limit is False else min(disk, limit)
 
 
 async def _fetch(handle: Any) -> Any:
