@@ -6,17 +6,20 @@ import gzip
 import io
 import lzma
 import os
+import socket
 import zipfile
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import pyarrow as pa
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
+from dfa_dask.ingest.lakes.snapshot import Projection
 from dfa_dask.runtime import files
+from dfa_dask.runtime.failures import ChangedError
 from dfa_dask.runtime.redaction import redact
 
 CODECS = {
@@ -42,6 +45,17 @@ class Blob:
     size: int
     member: str | None = None
     codec: str | None = None
+    etag: str | None = None  # on S3, of the object that was listed
+    modified: tuple[str, float] | None = None  # on a disk: the host that listed the file, and the time it saw
+    projection: Projection | None = field(default=None, compare=False)  # for a file of a versioned table
+
+    @staticmethod
+    def listed(url: str, details: Mapping[str, Any]) -> "Blob":
+        """The file as fsspec's `details` have it. If it changes from now on, reading it is refused."""
+        if "://" in url:
+            return Blob(url, details["size"], etag=details.get("ETag") if files.is_s3(url) else None)
+        facts = os.stat(url)  # `details` may be those of a link
+        return Blob(url, facts.st_size, modified=(socket.gethostname(), facts.st_mtime))
 
     @property
     def label(self) -> str:
@@ -100,15 +114,29 @@ class Blob:
                 "that is unpacked in memory. Unpack it, or save it as CSV or Parquet."
             )
 
-    def _open_file(self) -> IO[bytes]:
+    @contextlib.contextmanager
+    def _open_file(self) -> Iterator[IO[bytes]]:
         if "://" in self.url:
-            return io.BufferedReader(_Remote(self), limits.HEAD_BYTES)
-        try:
-            if os.path.getsize(self.url) != self.size:
+            if not files.is_s3(self.url) and files.size_of(self.url) not in (None, self.size):
                 raise self.changed()
-            return files.retry(lambda: open(self.url, "rb"), self.url)
+            with io.BufferedReader(_Remote(self), limits.HEAD_BYTES) as stream:
+                yield stream
+            return
+        try:
+            file = files.retry(lambda: open(self.url, "rb"), self.url)  # noqa: SIM115
         except FileNotFoundError:
             raise self.vanished() from None
+        with file:
+            self._check_unchanged(file)
+            yield file
+            self._check_unchanged(file)
+
+    def _check_unchanged(self, file: IO[bytes]) -> None:
+        facts = os.stat(self.url) if file.closed else os.fstat(file.fileno())
+        host, modified = self.modified or (None, None)
+        # Another host may have a copy of its own, with another time.
+        if facts.st_size != self.size or (host == socket.gethostname() and facts.st_mtime != modified):
+            raise self.changed()
 
     def _open_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
         try:
@@ -146,7 +174,6 @@ class _Remote(io.RawIOBase):
 
     def __init__(self, blob: Blob) -> None:
         self.blob, self.at = blob, 0
-        self.fs, self.path = files.locate(blob.url)
 
     def readable(self) -> bool:
         return True
@@ -165,8 +192,11 @@ class _Remote(io.RawIOBase):
         start, stop = self.at, min(self.at + len(buffer), self.blob.size)
         if stop <= start:
             return 0
+        pin = {"etag": self.blob.etag} if self.blob.etag else {}
         try:
-            data = files.retry(lambda: self.fs.cat_file(self.path, start=start, end=stop), self.blob.url)
+            data = files.request(self.blob.url, lambda fs, path: fs.cat_file(path, start=start, end=stop, **pin))
+        except ChangedError:
+            raise self.blob.changed() from None
         except FileNotFoundError:
             raise self.blob.vanished() from None
         if len(data) != stop - start:

@@ -1,15 +1,19 @@
 """The files that paths, folders and globs stand for."""
 
 import logging
+import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 from urllib.parse import unquote
 
+from fsspec.utils import glob_translate
+
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest.blob import Blob
-from dfa_dask.runtime import files
+from dfa_dask.ingest.lakes.tables import Lakes, real_path
+from dfa_dask.runtime import access, files
 from dfa_dask.runtime.redaction import redact
 
 _FIRST_ANSWER_SECONDS = 15.0  # storage that is silent from the start is more likely mistyped than down
@@ -17,7 +21,8 @@ _HIDDEN = re.compile(r"(^|/)(\.|~\$|_(?![^/]*=))|_\$folder\$$")
 _ENDINGS = re.compile(r"(\.(csv|tsv|txt|jsonl?|xlsx|parquet|gz|zst|bz2|xz|zip))+$", re.IGNORECASE)
 _NOT_DATA = re.compile(
     r"(^|/)((readme|licen[cs]e|manifest)(\.\w+)?|thumbs\.db)$"
-    r"|\.(md|pdf|docx?|html?|png|jpe?g|crc|md5|sha\d+|ya?ml|ini|py|ipynb|sql|sh|tmp|bak)$",
+    r"|\.(md|pdf|docx?|html?|png|jpe?g|crc|md5|sha\d+|ya?ml|ini|py|ipynb|sql|sh|tmp|bak)$"
+    r"|\.(metadata|manifest)$|(^|/)[\da-f-]{36}-manifest\.csv$",  # Athena's, beside its results
     re.IGNORECASE,
 )
 
@@ -34,62 +39,71 @@ def data_names(names: Sequence[str], place: str) -> list[str]:
 def list_blobs(paths: Sequence[files.PathLike]) -> list[Blob]:
     """Each file once, in the order of the paths and then of the names."""
     by_url: dict[str, Blob] = {}
+    lakes = Lakes()
     for path in paths:
         if not str(path):
             raise InputError("The path is empty. Name a file, a folder or a glob.")
-        by_url |= {blob.url: blob for blob in _list(files.absolute(path))}
-    return list(by_url.values())
+        url = files.absolute(path)
+        with access.as_for(url):
+            by_url |= {blob.url: blob for blob in _list(url, lakes)}
+    return lakes.conclude(list(by_url.values()))
 
 
-def _list(url: str) -> list[Blob]:
-    fs, path = files.locate(url)
-    where = redact(url)
-
-    def look() -> tuple[str | None, dict[str, Any]]:
-        """The folder that names are relative to, if any, and the details of each file."""
-        try:
-            details = fs.info(path)
-        except (FileNotFoundError, NotADirectoryError):
-            if not (wildcard := re.search(r"[*?\[]", path)):
-                return path, {}
-            below: dict[str, Any] = {}
-            for name, details in fs.glob(path, detail=True).items():
-                below |= fs.find(name, detail=True) if details["type"] == "directory" else {name: details}
-            return path[: wildcard.start()].rpartition("/")[0], below
-        if details["type"] == "directory":
-            return path, fs.find(path, detail=True)
-        if details["type"] != "file" and not details.get("islink"):
-            raise InputError(f"{where} is a pipe or a device, but a log is read more than once. Save it first.")
-        return None, {path: details}
-
-    folder, entries = files.retry(look, url, _FIRST_ANSWER_SECONDS)
-    if folder is None:
-        return [Blob(url, entries[path]["size"])]
-    names = {name.removeprefix(folder).lstrip("/"): name for name in sorted(entries)}
-    if any(name.startswith(("_delta_log/", ".hoodie/")) for name in names):
-        warnings.warn(
-            f"{where} is a versioned table, and all its files are read, also those of rows that were since "
-            "changed or deleted. Unless it was only ever appended to, export it as plain Parquet.",
-            DataWarning,
-            stacklevel=2,
-        )
-    names = _without_models(names)
+def _list(url: str, lakes: Lakes) -> list[Blob]:
+    where, path = redact(url), files.locate(url)[1]
     scheme = url[: url.index("://") + 3] if "://" in url else ""
-    blobs = []
+    folder, entries = files.request(url, lambda fs, path: _look(fs, path, where), _FIRST_ANSWER_SECONDS)
+    if folder is None:
+        return lakes.live(url, [Blob.listed(url, entries[path])], real_path(url).__eq__)
+    if scheme and folder == path:
+        lakes.learn(real_path(url), (real_path(scheme + name) for name in entries))
+    names = _without_models({name.removeprefix(folder).lstrip("/"): name for name in sorted(entries)})
+    listed, linked = [], []
     for name in (names[short] for short in data_names(list(names), where)):
-        if entries[name].get("islink") and not fs.isfile(name):
-            blobs += _list(name)
+        if entries[name].get("islink") and not os.path.isfile(name):
+            linked.append(name)
         else:
-            blobs.append(Blob(scheme + name, fs.size(name) if entries[name].get("islink") else entries[name]["size"]))
-    if blobs:
+            listed.append(Blob.listed(scheme + name, entries[name]))
+    if listed or linked:
+        blobs = lakes.live(url, listed, _selector(real_path(scheme + folder), path.removeprefix(folder)))
+        blobs += [blob for name in linked for blob in _list(name, lakes)]
         _doubt_copies(blobs)
         return blobs
-    bucket = path.partition("/")[0]
-    if url.startswith("s3") and not files.retry(lambda: fs.exists(bucket), url, _FIRST_ANSWER_SECONDS):
-        raise InputError(f"The bucket of {where} does not exist. Create it or correct the name.")
+    files.check_bucket(url)
     if entries or files.exists(url):
         raise InputError(f"{where} holds no data files. Name a file or a folder with Parquet or CSV in it.")
     raise InputError(f"No such file or folder: {where}. Check the path.")
+
+
+def _look(fs: Any, path: str, where: str) -> tuple[str | None, dict[str, Any]]:
+    """The folder that names are relative to, if any, and the details of each file."""
+    try:
+        details = fs.info(path)
+    except (FileNotFoundError, NotADirectoryError):
+        if not (wildcard := re.search(r"[*?\[]", path)):
+            return path, {}
+        below: dict[str, Any] = {}
+        for name, details in fs.glob(path, detail=True).items():
+            below |= fs.find(name, detail=True) if details["type"] == "directory" else {name: details}
+        return path[: wildcard.start()].rpartition("/")[0], below
+    if details["type"] == "directory":
+        return path, fs.find(path, detail=True)
+    if details["type"] != "file" and not details.get("islink"):
+        raise InputError(f"{where} is a pipe or a device, but a log is read more than once. Save it first.")
+    return None, {path: details}
+
+
+def _selector(folder: str, pattern: str) -> Callable[[str], bool]:
+    """Whether a folder, or a glob inside it, takes in a URL. A table may have files that are newer than a listing."""
+    matches = re.compile(glob_translate(pattern.strip("/"))).match if pattern else None
+
+    def selects(url: str) -> bool:
+        if not f"{url}/".startswith(f"{folder}/"):
+            return False
+        parts = url.removeprefix(folder).strip("/").split("/")
+        return matches is None or any(matches("/".join(parts[: end + 1])) for end in range(len(parts)) if parts[0])
+
+    return selects
 
 
 def _doubt_copies(blobs: list[Blob]) -> None:

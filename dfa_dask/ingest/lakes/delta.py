@@ -1,0 +1,132 @@
+"""The latest version of a Delta table, through `deltalake`."""
+
+import base64
+import json
+import os
+import re
+import tempfile
+import uuid
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote, unquote
+
+import numpy as np
+import pyarrow as pa
+from deltalake import DeltaTable
+from deltalake.exceptions import DeltaError
+
+from dfa_dask.errors import InputError
+from dfa_dask.ingest.lakes.snapshot import Column, LiveFile, Projection, Snapshot, pack_rows
+from dfa_dask.runtime import access, files
+from dfa_dask.runtime.redaction import redact
+
+_FEATURES = re.compile(
+    "(columnMapping|deletionVectors|timestampNtz|v2Checkpoint|vacuumProtocolCheck|typeWidening|variant[A-Za-z]+)"
+    "(-preview)?"
+)
+_Z85_TO_B85 = str.maketrans(
+    "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#",
+    "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz!#$%&()*+-;<=>?@^_`{|}~",
+)
+_THREADS = 16
+
+
+def read_snapshot(root: str) -> Snapshot:
+    """A remote log is copied first: `deltalake` has an S3 client of its own, with other keys, retries and errors."""
+    try:
+        if "://" not in root:
+            return _read(root, root)
+        with tempfile.TemporaryDirectory() as copy:
+            _copy(_needed_log(root), root, copy)
+            return _read(root, os.path.realpath(copy))
+    except (DeltaError, OSError, pa.ArrowException) as error:
+        reason = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split())
+        raise _unreadable(root, f"cannot be read ({redact(reason):.300})") from None
+
+
+def _unreadable(root: str, why: str) -> InputError:
+    return InputError(f"The Delta table {redact(root)} {why}. Export it as plain Parquet, and name that.")
+
+
+def _needed_log(root: str) -> list[str]:
+    """The last checkpoint and all that follows it."""
+    first = 0
+    with suppress(FileNotFoundError, json.JSONDecodeError, KeyError):
+        first = json.loads(files.read_bytes(f"{root}/_delta_log/_last_checkpoint"))["version"]
+    return [
+        f"_delta_log/{name}"
+        for name in files.list_files(f"{root}/_delta_log")
+        if name.endswith((".json", ".parquet"))
+        and (name.startswith("_sidecars/") or (re.match(r"\d{20}\.", name) and int(name[:20]) >= first))
+    ]
+
+
+def _copy(names: Iterable[str], root: str, folder: str) -> None:
+    def copy(name: str) -> None:
+        if ".." in name.split("/"):
+            raise _unreadable(root, f"names a file outside itself, {name}")
+        files.write_bytes(f"{folder}/{name}", files.read_bytes(f"{root}/{name}"))
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        list(pool.map(access.carrying(copy), names))
+
+
+def _read(root: str, local: str) -> Snapshot:
+    table = DeltaTable(f"file://{quote(local)}")
+    if unknown := [name for name in table.protocol().reader_features or () if not _FEATURES.fullmatch(name)]:
+        raise _unreadable(root, f"uses the feature {unknown[0]}, which cannot be read here")
+    columns = _columns(table)
+    adds = pa.table(table.get_add_actions())
+    paths = [unquote(path) for path in adds["path"].to_pylist()]
+    vectors = adds["deletion_vector"].to_pylist() if "deletion_vector" in adds.column_names else [None] * len(paths)
+    deleted = _deleted_rows(table, root, local, {path: one for path, one in zip(paths, vectors, strict=True) if one})
+    live = []
+    for at, (path, size) in enumerate(zip(paths, adds["size_bytes"].to_pylist(), strict=True)):
+        constants = dict(adds["partition"][at].items()) if "partition" in adds.column_names else {}
+        folders = [f"{name}={value}" for name, value in constants.items()]
+        usual = "/".join([root, *folders, path.rpartition("/")[2]])
+        url = re.sub("^file:/+", "/", path) if re.match(r"/|\w+:/", path) else f"{root}/{path}"
+        live.append(LiveFile(url, size, Projection(columns, constants, deleted.get(path, b"")), usual))
+    return Snapshot(f"version {table.version()}", tuple(live))
+
+
+def _columns(table: DeltaTable) -> tuple[Column, ...]:
+    mode = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower()
+    partitions = table.metadata().partition_columns
+    columns = []
+    for field in json.loads(table.schema().to_json())["fields"]:
+        name, mapping = field["name"], {} if mode == "none" else field["metadata"]
+        if name in partitions:  # the log's value holds, whatever a file says
+            columns.append(Column(name, None, ()))
+        else:
+            field_id = mapping.get("delta.columnMapping.id") if mode == "id" else None
+            columns.append(Column(name, field_id, (mapping.get("delta.columnMapping.physicalName", name),)))
+    return tuple(columns)
+
+
+def _deleted_rows(table: DeltaTable, root: str, local: str, vectors: dict[str, dict[str, Any]]) -> dict[str, bytes]:
+    if not vectors:
+        return {}
+    if any(vector["storageType"] == "p" for vector in vectors.values()):
+        raise _unreadable(root, "has deletion vectors in another table's folder, as a shallow clone does")
+    if local != root:
+        stored = {vector["pathOrInlineDv"] for vector in vectors.values() if vector["storageType"] == "u"}
+        _copy(map(_vector_file, stored), root, local)
+    deleted = {}
+    for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
+        for url, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
+            path = unquote(url).removeprefix(f"file://{local}/")
+            rows = np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
+            if path in vectors and len(rows) == vectors[path]["cardinality"]:
+                deleted[path] = pack_rows(rows)
+    if lost := [path for path, vector in vectors.items() if vector["cardinality"] and path not in deleted]:
+        raise _unreadable(root, f"has a deletion vector that cannot be applied, for {redact(lost[0])}")
+    return deleted
+
+
+def _vector_file(coded: str) -> str:
+    """The protocol names it by a folder, which may be empty, and then a UUID in Z85."""
+    name = uuid.UUID(bytes=base64.b85decode(coded[-20:].translate(_Z85_TO_B85)))
+    return f"{coded[:-20]}/deletion_vector_{name}.bin".lstrip("/")
