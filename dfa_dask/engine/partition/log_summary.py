@@ -1,18 +1,23 @@
 """The first pass over a log: its size, span and products, and a digest of what it holds."""
 
+import datetime
+import re
+import warnings
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import BUCKETS, bucket_of
-from dfa_dask.core.window import Window
-from dfa_dask.errors import InputError
+from dfa_dask.core.window import Clock, Window
+from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import Batch, Log, hash_text
 from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
@@ -33,6 +38,7 @@ class LogSummary:
     buckets: NDArray[np.int64]  # events in each
     least_hashes: NDArray[np.uint64]
     digest: int  # the same for any order of rows and any split into files
+    just_after: int = 0  # events that an end such as 2011-11-30 seems to include, but does not
 
     @property
     def n_events(self) -> int:
@@ -50,14 +56,28 @@ class LogSummary:
         return int((_SKETCH - 1) * 2.0**64 / float(self.least_hashes[-1]))
 
 
-def summarise_log(runner: Runner, log: Log, settings: Settings, progress: Stage) -> tuple[LogSummary, Window]:
+def summarise_log(
+    runner: Runner,
+    log: Log,
+    settings: Settings,
+    progress: Stage,
+    warn: Callable[[str, type[Warning]], None] = warnings.warn,
+) -> tuple[LogSummary, Window]:
     """Settle the window, and summarise the events in it."""
     clock = log.clock
     start = -np.inf if settings.start is None else float(clock.to_numbers(settings.start)[0])
     end = np.inf if settings.end is None else float(clock.to_numbers(settings.end)[0])
+    meant = _last_moment(settings.end, clock)
     if start >= end:
-        raise InputError(f"--start ({clock.label(start)}) must come before --end ({clock.label(end)}).")
-    summary = summarise_between(runner, log, start, end, progress)
+        cure = f" To include all of {settings.end}, pass --end '{meant}'." if meant and start == end else ""
+        raise InputError(f"--start ({clock.label(start)}) must come before --end ({clock.label(end)}).{cure}")
+    summary = summarise_between(runner, log, start, end, progress, float(clock.to_numbers(meant)[0]) if meant else end)
+    if summary.just_after:
+        warn(
+            f"--end {settings.end} means its first moment, {clock.label(end)}, so {summary.just_after:,} later row(s) "
+            f"of {settings.end} are left out. To keep them, pass --end {meant}.",
+            DataWarning,
+        )
     if summary.first == summary.last:
         raise InputError(
             f"Every event has the same time, {clock.label(summary.first)}, so there is no change to model. "
@@ -70,9 +90,21 @@ def summarise_log(runner: Runner, log: Log, settings: Settings, progress: Stage)
     return summary, Window(clock, start, end)
 
 
-def summarise_between(runner: Runner, log: Log, start: float, end: float, progress: Stage) -> LogSummary:
-    summary = _nothing()
-    for done, of_piece in enumerate(runner.stream(_summarise_piece, log.pieces, (log.read, start, end)), 1):
+def _last_moment(end: Any, clock: Clock) -> str | None:
+    """The end of the day, month or year that `end` names, if it has no time of day."""
+    if not clock.dated or isinstance(end, datetime.datetime):
+        return None
+    if not (named := re.fullmatch(r"(\d{4})(?:\W?(\d\d?)(?:\W?(\d\d?))?)?", str(end).strip())):
+        return None
+    period = pd.Period("-".join(filter(None, named.groups())))
+    return f"{period.asfreq('D', 'end')}T23:59:59.999999"
+
+
+def summarise_between(
+    runner: Runner, log: Log, start: float, end: float, progress: Stage, meant_end: float = -np.inf
+) -> LogSummary:
+    summary, job = _nothing(), (log.read, start, end, meant_end)
+    for done, of_piece in enumerate(runner.stream(_summarise_piece, log.pieces, job), 1):
         summary = _merge(summary, of_piece)
         progress.count(done, len(log.pieces), "pieces")
     if not summary.rows_read:
@@ -80,16 +112,18 @@ def summarise_between(runner: Runner, log: Log, start: float, end: float, progre
     if not summary.n_events:
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in summary.dropped.items())
         cure = "Check the window" if summary.dropped["outside_window"] else "Check the columns"
+        if summary.just_after:
+            cure = f"--end without a time of day means midnight. Pass --end '{log.clock.label(np.floor(meant_end))}'"
         raise InputError(f"None of the log's {summary.rows_read:,} rows is left ({reasons}). {cure}.")
     return summary
 
 
-def _summarise_piece(piece: Any, job: tuple[Any, float, float]) -> LogSummary:
-    read, start, end = job
-    return reduce(_merge, (_summarise_batch(batch, start, end) for batch in read(piece)), _nothing())
+def _summarise_piece(piece: Any, job: tuple[Any, float, float, float]) -> LogSummary:
+    read, *bounds = job
+    return reduce(_merge, (_summarise_batch(batch, *bounds) for batch in read(piece)), _nothing())
 
 
-def _summarise_batch(batch: Batch, start: float, end: float) -> LogSummary:
+def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float) -> LogSummary:
     inside = (batch.time >= start) & (batch.time <= end)
     rows = slice(None) if inside.all() else inside
     customer, product = batch.customer.indices.to_numpy()[rows], batch.product.indices.to_numpy()[rows]
@@ -108,6 +142,7 @@ def _summarise_batch(batch: Batch, start: float, end: float) -> LogSummary:
         np.bincount(bucket_of(hashes), by_customer, BUCKETS).astype(np.int64),
         np.sort(hashes[by_customer > 0])[:_SKETCH].copy(),
         int(mixed.sum()),
+        int(np.count_nonzero((batch.time > end) & (batch.time <= meant_end))) if meant_end > end else 0,
     )
 
 
@@ -139,4 +174,5 @@ def _merge(one: LogSummary, other: LogSummary) -> LogSummary:
         one.buckets + other.buckets,
         np.union1d(one.least_hashes, other.least_hashes)[:_SKETCH],
         (one.digest + other.digest) % 2**64,
+        one.just_after + other.just_after,
     )
