@@ -68,6 +68,7 @@ def _with_keywords(message: str) -> str:
     for function in dict.fromkeys(_TAKEN_BY[flag] for flag in flags if flag in _TAKEN_BY):
         names = [f"`{flag.replace('-', '_')}`" for flag in dict.fromkeys(flags) if _TAKEN_BY.get(flag) == function]
         message += f" ({function} takes {' and '.join(names)}.)"
+    message = re.sub(r"--storage-option (\w+)=true", r"storage_options={'\1': True} to read_events", message)
     return _TOKEN.sub(_as_keyword, message)
 
 

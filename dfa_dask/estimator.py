@@ -1,5 +1,6 @@
 """The front door for fitting."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from dfa_dask.engine.fit import fit
 from dfa_dask.model import Model, as_events, build
+from dfa_dask.runtime import access
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.settings import Settings
 
@@ -71,6 +73,7 @@ class DynamicFactorAnalysis(Settings):
         reuse: bool = False,
         report: bool = True,
         start_loadings: pd.DataFrame | None = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> Model:
         """Fit a log.
 
@@ -85,7 +88,9 @@ class DynamicFactorAnalysis(Settings):
                 fitting code has changed since, it is fitted again and replaced.
             report: Write `report.html` beside a stored model.
             start_loadings: Start from these loadings, indexed by product, instead of from the data.
+            storage_options: fsspec's options for `out`, and for `events` and `missing` where they are paths.
         """
+        access.grant(storage_options, events, self.missing, out)
         return build(
             lambda job, log: fit(job, log, self, overwrite=overwrite, reuse=reuse, start_loadings=start_loadings),
             events,
@@ -95,7 +100,15 @@ class DynamicFactorAnalysis(Settings):
             report=report,
         )
 
-    def evaluate(self, events: Any, *, holdout: Any, client: Any = None, out: PathLike | None = None) -> "Evaluation":
+    def evaluate(
+        self,
+        events: Any,
+        *,
+        holdout: Any,
+        client: Any = None,
+        out: PathLike | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> "Evaluation":
         """Fit all but the end of a log, and score the forecast of that end beside simple baselines.
 
         Args:
@@ -103,7 +116,9 @@ class DynamicFactorAnalysis(Settings):
             holdout: How much of the end to hold out: "56d" or a timedelta, or for a numeric log a number.
             client: As for `fit`.
             out: A .json file for the scores. Checkpoints are kept beside it, so the same call resumes.
+            storage_options: As for `fit`.
         """
         from dfa_dask.forecast.evaluation import evaluate
 
+        access.grant(storage_options, events, self.missing, out, out and f"{out}.scratch")
         return evaluate(self, as_events(events), holdout, client, out)

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -19,7 +19,7 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.transform import read_alike, transform
 from dfa_dask.ingest import Events, read_events
-from dfa_dask.runtime import files
+from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.redaction import redact
@@ -160,11 +160,13 @@ class Model:
         report: bool = True,
         min_events: int = 1,
         missing: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> "Model":
         """A model of another log's customers over the same window, with these loadings held fixed.
 
         Rows of unknown products are left out and counted in `info["dropped"]`.
         """
+        access.grant(storage_options, events, missing, out)
         return build(
             lambda job, log: transform(job, self._held, log, min_events, missing),
             read_alike(events, self._held.manifest.columns),
@@ -174,8 +176,16 @@ class Model:
             report=report,
         )
 
-    def save(self, path: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        report: bool = True,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
         """Store the model as a folder of Parquet and JSON, locally or on S3."""
+        access.grant(storage_options, path)
         out, data = files.absolute(path), self._data
         folder.check_destination(out, overwrite)
         with job_at(out, data.runner):
@@ -194,14 +204,18 @@ class Model:
             )
 
 
-def load_model(path: PathLike, *, client: Any = None, link: Link | None = None) -> Model:
+def load_model(
+    path: PathLike, *, client: Any = None, link: Link | None = None, storage_options: Mapping[str, Any] | None = None
+) -> Model:
     """Open a stored model. Only its loadings are read now.
 
     Args:
         path: The model's folder, local or on S3.
         client: A Dask client for the work that is done with it; by default, this machine's threads.
         link: The `Link` of your own that it was fitted with, if any.
+        storage_options: fsspec's options for `path`.
     """
+    access.grant(storage_options, path)
     source = files.absolute(path)
     runner = ThreadRunner() if client is None else Runner() if client == "serial" else checked_runner(client)
     runner.check_visible([f"{source}/{folder.MANIFEST}"] if files.exists(f"{source}/{folder.MANIFEST}") else [])

@@ -11,6 +11,7 @@ from click.core import ParameterSource
 
 from dfa_dask.core.options import KERNELS, LINK_NAMES, Options, plain
 from dfa_dask.methods import METHODS
+from dfa_dask.runtime.access import parse_options
 from dfa_dask.settings import Settings
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -25,6 +26,7 @@ _READING = (
     "timezone",
     "encoding",
     "skip_bad_rows",
+    "storage_options",
 )
 _CLUSTER = ("scheduler", "workers", "memory_limit", "wait_for_workers", "timeout")
 
@@ -57,6 +59,14 @@ reading_options = _group(
     click.option("--timezone", metavar="TZ", help="Zone of times that name none, such as Europe/London."),
     click.option("--encoding", metavar="NAME", help="For text that is not UTF-8, UTF-16 or Windows-1252."),
     click.option("--skip-bad-rows", is_flag=True, help="Count malformed rows and go on, instead of stopping."),
+    click.option(
+        "--storage-option",
+        "storage_options",
+        metavar="NAME=VALUE",
+        multiple=True,
+        callback=lambda _context, _flag, pairs: parse_options(pairs),
+        help="For the log's bucket: anon=true, requester_pays=true, profile=NAME. Repeatable.",
+    ),
 )
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
 model_options = _group(

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -112,6 +112,7 @@ def read_events(
     timezone: str | None = None,
     encoding: str | None = None,
     skip_bad_rows: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Events:
     """Name a log of purchases, one row an event. Only the heads of its files are read until it is fitted.
 
@@ -127,6 +128,7 @@ def read_events(
         timezone: The zone of times that name none, and the zone in which results are shown.
         encoding: The encoding of text files that are not UTF-8, UTF-16 or Windows-1252.
         skip_bad_rows: Count malformed rows and leave them out, instead of stopping at the first.
+        storage_options: fsspec's options for these paths, such as `{"anon": True}`. They reach the workers too.
 
     Raises:
         InputError: If a path, a column or an option cannot be used, or the log is empty.
@@ -138,7 +140,7 @@ def read_events(
         if name is not False and not (isinstance(name, str) and name.lower() == "none")
     }
     roles = {role: None if name is None else str(name) for role, name in given.items()}
-    opened = open_source(source, Wanted(roles), encoding)
+    opened = open_source(source, Wanted(roles), encoding, timezone=timezone, storage_options=storage_options)
     if not opened.tables:
         raise InputError(f"The log is empty: there is a header but no rows in {opened.label}. Check the export.")
     if guessed := {role: name for role, name in opened.columns.items() if not roles[role]}:
