@@ -47,7 +47,7 @@ def fit(
     missing = None if settings.missing is None else read_pairs(settings.missing)
     with stage("Reading the log", job.seconds) as progress:
         log = job.open_log(events)
-        summary, window = summarise_log(job.runner, log, settings, progress)
+        summary, window = summarise_log(job.runner, log, settings, progress, job.warn)
     fingerprint = fit_fingerprint(summary, window, settings, missing, start_loadings)
     if reuse and (kept := _reusable(job, fingerprint, settings, overwrite)) is not None:
         return kept

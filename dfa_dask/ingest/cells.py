@@ -129,6 +129,8 @@ def as_text(values: pa.Array) -> pa.Array:
         text = values.cast(pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         text = text_of_cells(values.to_pylist())
+    if pa.types.is_decimal(values.type):
+        text = pc.replace_substring_regex(text, r"^0E-\d+$", "0")  # how Arrow prints zero at a large scale
     text = text.fill_null("")
     return pc.utf8_trim(text, PADDING)
 

@@ -30,9 +30,9 @@ def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterab
     for of_part in runner.stream(_write_part, enumerate(sources), (target, shared)):
         written |= of_part
     manifest = replace(manifest, files=written, data_folder=None)
+    files.remove(f"{folder}/{REPORT}")  # before the switch, so that a report is always of the model beside it
     if replacing:
         _write_manifest(folder, replace(manifest, data_folder=staging))
-        files.remove(f"{folder}/{REPORT}")
         for _ in runner.stream(_copy, written, (target, folder)):
             pass
     for name in files.list_files(folder):

@@ -13,7 +13,7 @@ from dfa_dask.errors import InputError
 from dfa_dask.methods.interface import Solver
 from dfa_dask.numerics import derivatives
 from dfa_dask.runtime.progress import logger
-from dfa_dask.runtime.runner import Runner
+from dfa_dask.runtime.runner import PAUSE_CURE, Runner
 
 _IDLE_WORKER = 350e6  # imports and compiled kernels
 _WORK_PER_EVENT = 110  # bytes at the peak of sorting or storing a block
@@ -21,6 +21,7 @@ _WORK_PER_ROW = 50
 _LARGEST_BLOCK = 400e6  # bytes of such work; beyond it a block only makes losses and moves dearer
 _SMALLEST_BLOCK_EVENTS = 20_000
 _RESIDENT_SHARE = 0.6  # of its limit, above which a Dask worker spills to disk
+_PAUSE_SHARE = 0.8  # of its limit, above which it takes no more tasks
 _MOST_SPILL = 5
 
 
@@ -72,7 +73,7 @@ def block_edges(load: Load, shape: Shape, runner: Runner, blocks: int | None) ->
     work = load.buckets * per_event + (load.buckets > 0) * (
         per_customer * load.n_customers / max(int(np.count_nonzero(load.buckets)), 1)
     )
-    _refuse_the_impossible(load, shape, workers, room, float(work.max()))
+    _refuse_the_impossible(load, shape, workers, room, float(work.max()), runner)
     if blocks is None:
         blocks = math.ceil(work.sum() / min(room / 8, _LARGEST_BLOCK) / runner.threads) * runner.threads
         if work.sum() < room / 8:
@@ -90,7 +91,7 @@ def ranks_at_once(n_events: int, n_customers: int, shape: Shape, runner: Runner)
 
 
 def _refuse_the_impossible(
-    load: Load, shape: Shape, workers: list[tuple[int, int]], room: float, heaviest: float
+    load: Load, shape: Shape, workers: list[tuple[int, int]], room: float, heaviest: float, runner: Runner
 ) -> None:
     rank = max(shape.ranks)
     per_task = heaviest + 8 * 8 * shape.n_products * derivatives.width(rank)  # a few copies of the statistics
@@ -111,6 +112,11 @@ def _refuse_the_impossible(
     if needed > _MOST_SPILL * total:
         raise InputError(
             f"This job cannot fit in memory: {sizes}. Add workers, raise --memory-limit, or lower --grid or --rank."
+        )
+    overflow = needed - (_PAUSE_SHARE * total - _IDLE_WORKER * len(workers))
+    if overflow > 0 and overflow > (disk := runner.spill_room()):
+        raise InputError(
+            f"This job cannot fit in memory: {sizes}, and can spill only {format_bytes(int(disk))}. {PAUSE_CURE}."
         )
     if needed > _RESIDENT_SHARE * total:
         logger.info("The fit will spill to the workers' disks and run slower: %s.", sizes)
