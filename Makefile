@@ -7,17 +7,18 @@ PIP_OPTIONS := --quiet --disable-pip-version-check --no-deps
 PIN := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
     --custom-compile-command "make pins"
 
-.PHONY: help install grocery test lint benchmark pins clean
+.PHONY: help install grocery test test-network lint benchmark pins clean
 .DEFAULT_GOAL := help
 
 help:
-	@echo "make grocery     fit the packaged grocery data and write a report"
-	@echo "make install     install the command as $(RUN)/bin/dfa-dask"
-	@echo "make test        run the tests"
-	@echo "make lint        run ruff and mypy"
-	@echo "make benchmark   run the benchmarks"
-	@echo "make pins        update requirements/ from pyproject.toml (needs uv)"
-	@echo "make clean       remove the virtual environments"
+	@echo "make grocery       fit the packaged grocery data and write a report"
+	@echo "make install       install the command as $(RUN)/bin/dfa-dask"
+	@echo "make test          run the tests"
+	@echo "make test-network  cut the network under a fit (needs root, Linux and nftables)"
+	@echo "make lint          run ruff and mypy"
+	@echo "make benchmark     run the benchmarks"
+	@echo "make pins          update requirements/ from pyproject.toml (needs uv)"
+	@echo "make clean         remove the virtual environments"
 
 install: $(RUN)/ready
 
@@ -26,6 +27,10 @@ grocery: $(RUN)/ready
 
 test: $(DEV)/ready
 	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+# In a network of its own, which has no way out and ends with the test.
+test-network: $(DEV)/ready
+	unshare --net $(DEV)/bin/python -m pytest tests/storage/cut_network.py $(ARGS)
 
 lint: $(DEV)/ready
 	$(DEV)/bin/ruff check .
@@ -38,6 +43,7 @@ benchmark: $(DEV)/ready-for-benchmarks
 pins:
 	$(PIN) -o requirements/runtime.txt $(ARGS)
 	$(PIN) -o requirements/dev.txt -c requirements/runtime.txt --extra dev $(ARGS)
+	$(PIN) -o requirements/lakes.txt -c requirements/dev.txt --extra delta --extra iceberg $(ARGS)
 	$(PIN) -o requirements/benchmarks.txt -c requirements/dev.txt --extra benchmarks $(ARGS)
 
 clean:

@@ -5,9 +5,11 @@ ARG BASE=python:3.13-slim-trixie
 FROM ${BASE} AS build
 WORKDIR /src
 # Dependencies first, so that a change of code does not install them again.
-COPY requirements/runtime.txt ./
+# PINS=lakes adds the readers of Delta and Iceberg tables.
+ARG PINS=runtime
+COPY requirements/runtime.txt requirements/lakes.txt ./
 RUN python -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir --no-deps --only-binary :all: -r runtime.txt
+    && /opt/venv/bin/pip install --no-cache-dir --no-deps --only-binary :all: -r "${PINS}.txt"
 COPY pyproject.toml README.md LICENSE ./
 COPY dfa_dask dfa_dask
 COPY pipelines pipelines

@@ -40,12 +40,14 @@ def pins(name):
     return {line for line in lines if not line.startswith("#")}
 
 
-@pytest.mark.parametrize("name", ["runtime", "dev", "benchmarks"])
+@pytest.mark.parametrize("name", ["runtime", "dev", "benchmarks", "lakes"])
 def test_the_pins_meet_pyproject(name):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert pins("runtime") <= pins(name)
     assert all(re.fullmatch(r"[\w-]+==[\w.]+( ; .*)?", line) for line in pins(name))
-    for wanted in map(Requirement, project["dependencies"] + project["optional-dependencies"].get(name, [])):
+    extras = {"lakes": ["delta", "iceberg"], "dev": ["dev", "delta", "iceberg"], "runtime": []}.get(name, [name])
+    optional = [line for extra in extras for line in project["optional-dependencies"][extra]]
+    for wanted in map(Requirement, project["dependencies"] + optional):
         versions = [line.split()[0].partition("==")[2] for line in pins(name) if line.startswith(f"{wanted.name}==")]
         assert versions, f"{wanted.name} is not pinned: run `make pins`"
         assert all(version in wanted.specifier for version in versions), f"{wanted}: run `make pins`"

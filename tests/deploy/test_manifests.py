@@ -1,3 +1,6 @@
+import os
+import subprocess
+
 import jsonschema
 import kubernetes_validate
 import pytest
@@ -5,6 +8,7 @@ import yaml
 from dask.utils import parse_bytes
 
 from tests.deploy.manifests import ROOT, choose, edit, of_kind, pods, render, services
+from tests.servers import wait_until
 
 OLDEST, NEWEST = "1.31", "1.37"
 each_variant = pytest.mark.parametrize("variant", ["plain", "operator"])
@@ -106,3 +110,34 @@ def test_each_deployment_selects_its_own_pods(folder):
     for one in of_kind(objects, "Deployment"):
         chosen = [pod.spec for pod in pods(objects).values() if pod.matches(one["spec"]["selector"]["matchLabels"])]
         assert chosen == [one["spec"]["template"]["spec"]]
+
+
+def test_the_operators_runner_has_no_deadline_and_is_kept_from_eviction(folder):
+    objects = render(choose(folder, "operator"))
+    (budget,) = (one["spec"] for one in of_kind(objects, "PodDisruptionBudget"))
+    assert [name for name, pod in pods(objects).items() if pod.matches(budget["selector"]["matchLabels"])] == ["fit"]
+    assert budget["minAvailable"] == 1
+    assert "activeDeadlineSeconds" not in pods(objects)["fit"].spec
+
+
+def start_runner(folder, fit):
+    """The runner's command, with a script for `dfa-dask` and no pauses."""
+    for name, script in {"dfa-dask": fit, "sleep": ""}.items():
+        (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+        (folder / name).chmod(0o755)
+    command = pods(render(choose(folder, "operator")))["fit"].container["command"]
+    return subprocess.Popen(command, cwd=folder, env={"PATH": f"{folder}:{os.defpath}"})
+
+
+@pytest.mark.parametrize(("codes", "tries", "last"), [("0", 1, 0), ("2", 1, 2), ("1 137 0", 3, 0), ("1 " * 9, 7, 1)])
+def test_the_operators_runner_retries_as_the_plain_job_does(folder, codes, tries, last):
+    runner = start_runner(folder, f"echo >> tries; exit $(echo {codes} | cut -d ' ' -f $(wc -l < tries))")
+    assert (runner.wait(60), (folder / "tries").read_text().count("\n")) == (last, tries)
+
+
+def test_the_operators_runner_passes_sigterm_on(folder):
+    runner = start_runner(folder, "trap 'kill $!; touch stopped; exit 143' TERM; /bin/sleep 60 & touch up; wait")
+    wait_until((folder / "up").exists, "the fit")
+    runner.terminate()
+    assert runner.wait(60) == 143
+    assert (folder / "stopped").exists()

@@ -7,9 +7,8 @@ metadata:
 spec:
   job:
     spec:
-      # Each restart resumes from the checkpoints under OUTPUT. Only the deadline limits their number.
-      restartPolicy: OnFailure
-      activeDeadlineSeconds: 43200
+      # The command counts its own retries: `OnFailure` would restart for ever, also on bad input.
+      restartPolicy: Never
       serviceAccountName: dfa-dask
       enableServiceLinks: false
       securityContext:
@@ -21,13 +20,20 @@ spec:
       containers:
         - name: fit
           image: dfa-dask
-          # The shell splits FIT_OPTIONS into words, and `exec` lets SIGTERM reach the fit.
+          # The shell splits FIT_OPTIONS into words. Each retry resumes from the checkpoints under OUTPUT.
           command:
             - sh
             - -fc
-            - >-
-              exec dfa-dask fit "$INPUT" --out "$OUTPUT" --reuse
-              --wait-for-workers "$MIN_WORKERS" --timeout 900 $FIT_OPTIONS
+            - |
+              trap 'kill $!; wait; exit 143' TERM
+              for pause in 0 10 20 40 80 160 320; do
+                sleep $pause & wait $!
+                dfa-dask fit "$INPUT" --out "$OUTPUT" --reuse \
+                  --wait-for-workers "$MIN_WORKERS" --timeout 900 $FIT_OPTIONS & wait $!
+                code=$?
+                case $code in 0|2) break;; esac
+              done
+              exit $code
           envFrom:
             - configMapRef: {name: dfa-dask}
             - secretRef: {name: dfa-dask-s3, optional: true}
