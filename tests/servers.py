@@ -48,12 +48,14 @@ def kill(process):
 
 
 class S3Server:
-    def __init__(self, folder):
-        self.folder = Path(folder)
+    """`host` and `enter` are for a network namespace: its address, and the words that run a command in it."""
+
+    def __init__(self, folder, host="127.0.0.1", enter=()):
+        self.folder, self.host, self.enter = Path(folder), host, enter
         services = ("s3", "master", "volume", "filer", "admin")
         names = [f"{service}.port{kind}" for service in services for kind in ("", ".grpc")]
         self.ports = dict(zip(names, free_ports(len(names)), strict=True))
-        self.endpoint = f"http://127.0.0.1:{self.ports['s3.port']}"
+        self.endpoint = f"http://{host}:{self.ports['s3.port']}"
         self.environment = {
             "AWS_ACCESS_KEY_ID": "test-key-id",
             "AWS_SECRET_ACCESS_KEY": "test-secret-key",
@@ -65,12 +67,13 @@ class S3Server:
     def start(self):
         (self.folder / "data").mkdir(exist_ok=True)
         command = [
+            *self.enter,
             BIN / "weed",
             "mini",
             f"-dir={self.folder / 'data'}",
             "-bucket=logs",
-            "-ip=127.0.0.1",
-            "-ip.bind=127.0.0.1",
+            f"-ip={self.host}",
+            f"-ip.bind={self.host}",
         ]
         command += [
             "-master.telemetry=false",
@@ -88,7 +91,7 @@ class S3Server:
         kill(self.process)
 
     def _has_bucket(self):
-        return answers(f"http://127.0.0.1:{self.ports['filer.port']}/buckets/logs/")
+        return answers(f"http://{self.host}:{self.ports['filer.port']}/buckets/logs/")
 
     def __enter__(self):
         self.start()
@@ -101,22 +104,22 @@ class S3Server:
 class Cluster:
     """`dask scheduler` and `dask worker` processes. Workers have no nanny, so a killed one stays dead."""
 
-    def __init__(self, folder):
-        self.folder = Path(folder)
+    def __init__(self, folder, host="127.0.0.1", enter=()):
+        self.folder, self.host, self.enter = Path(folder), host, enter
         self.port, self.dashboard = free_ports(2)
-        self.address = f"tcp://127.0.0.1:{self.port}"
+        self.address = f"tcp://{host}:{self.port}"
         self.workers = []
 
     def start_scheduler(self):
-        command = [BIN / "dask", "scheduler", "--host", "127.0.0.1", "--port", self.port, "--no-dashboard"]
-        command += ["--dashboard-address", f"127.0.0.1:{self.dashboard}"]
+        command = [*self.enter, BIN / "dask", "scheduler", "--host", self.host, "--port", self.port, "--no-dashboard"]
+        command += ["--dashboard-address", f"{self.host}:{self.dashboard}"]
         self.scheduler = launch(command, self.folder / "scheduler.log")
-        wait_until(lambda: answers(f"http://127.0.0.1:{self.dashboard}/health"), "the scheduler", pause=0.1)
+        wait_until(lambda: answers(f"http://{self.host}:{self.dashboard}/health"), "the scheduler", pause=0.1)
 
-    def add_worker(self, environment=None):
-        command = [BIN / "dask", "worker", self.address, "--host", "127.0.0.1", "--nthreads", 1, "--no-nanny"]
+    def add_worker(self, environment=None, host="127.0.0.1", enter=(), folder=None):
+        command = [*enter, BIN / "dask", "worker", self.address, "--host", host, "--nthreads", 1, "--no-nanny"]
         command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--memory-limit", "2GB"]
-        command += ["--local-directory", self.folder]
+        command += ["--local-directory", folder or self.folder]
         self.workers.append(launch(command, self.folder / "workers.log", environment))
         return self.workers[-1]
 

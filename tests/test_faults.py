@@ -55,11 +55,11 @@ def with_workers(cluster, count):
 class Driver:
     """`dfa-dask fit` as a process of its own."""
 
-    def __init__(self, cluster, folder, *flags, source="s3://logs/faults/", out=None, environment=None):
+    def __init__(self, cluster, folder, *flags, source="s3://logs/faults/", out=None, environment=None, enter=()):
         self.out, self.log = out or f"s3://logs/models/{folder.name}", folder / f"{time.monotonic_ns()}.log"
         command = [sys.executable, "-m", "dfa_dask", "fit", source, "--out", self.out, "--scheduler", cluster.address]
         command += [part for name, value in SETTINGS.items() for part in (f"--{name}", value)]
-        self.process = launch([*command, *flags], self.log, environment)
+        self.process = launch([*enter, *command, *flags], self.log, environment)
 
     @property
     def text(self):
