@@ -9,9 +9,9 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from dfa_dask.cli.storage_option import storage_option
 from dfa_dask.core.options import KERNELS, LINK_NAMES, Options, plain
 from dfa_dask.methods import METHODS
-from dfa_dask.runtime.access import parse_options
 from dfa_dask.settings import Settings
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -59,14 +59,7 @@ reading_options = _group(
     click.option("--timezone", metavar="TZ", help="Zone of times that name none, such as Europe/London."),
     click.option("--encoding", metavar="NAME", help="For text that is not UTF-8, UTF-16 or Windows-1252."),
     click.option("--skip-bad-rows", is_flag=True, help="Count malformed rows and go on, instead of stopping."),
-    click.option(
-        "--storage-option",
-        "storage_options",
-        metavar="NAME=VALUE",
-        multiple=True,
-        callback=lambda _context, _flag, pairs: parse_options(pairs),
-        help="For the log's bucket: anon=true, requester_pays=true, profile=NAME. Repeatable.",
-    ),
+    storage_option,
 )
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
 model_options = _group(

@@ -1,7 +1,8 @@
 """Opening a stored model, and noticing damage."""
 
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.errors import InputError
 from dfa_dask.methods import METHODS, method_named
-from dfa_dask.runtime import files
+from dfa_dask.runtime import access, files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
@@ -24,10 +25,12 @@ from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manife
 class StoredFile:
     url: str
     crc32: int
+    # With the storage options, for the tasks of Dask frames, which no runner submits.
+    fetch: Callable[[str], bytes] = field(default_factory=lambda: access.carrying(files.read_bytes), compare=False)
 
     def read(self) -> bytes:
         try:
-            data = files.read_bytes(self.url)
+            data = self.fetch(self.url)
         except FileNotFoundError:
             raise _damaged(self.url, "is missing") from None
         if zlib.crc32(data) != self.crc32:
