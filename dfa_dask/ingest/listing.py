@@ -67,6 +67,7 @@ def _list(url: str, lakes: Lakes) -> list[Blob]:
     if listed or linked:
         blobs = lakes.live(url, listed, _selector(real_path(scheme + folder), path.removeprefix(folder)))
         blobs += [blob for name in linked for blob in _list(name, lakes)]
+        blobs.sort(key=lambda blob: blob.url)
         _doubt_copies(blobs)
         return blobs
     files.check_bucket(url)

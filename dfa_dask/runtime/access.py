@@ -4,11 +4,11 @@ Options belong to a path and all below it, since a log or a model is read long a
 """
 
 import itertools
-import json
 import os
+import pickle
 import posixpath
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -44,25 +44,15 @@ def grant(options: Options | None, *places: Any) -> None:
         return
     if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
         raise InputError("storage_options must be a dict of fsspec's options, such as {'anon': True}.")
+    try:
+        pickle.dumps(dict(options))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        raise InputError("storage_options cannot be sent to workers. Give plain values, and no session.") from None
     paths = [path for place in places for path in (place if isinstance(place, list | tuple) else [place])]
     urls = [os.fspath(path) for path in paths if isinstance(path, str | os.PathLike)]
     for prefix in (_fixed_part(url) for url in urls if "://" in url and not url.startswith("file://")):
         kept = {old: theirs for old, theirs in _own.by_prefix.items() if not f"{old}/".startswith(f"{prefix}/")}
         _own = Grants(kept | {prefix: dict(options)})
-
-
-def parse_options(pairs: Sequence[str]) -> Options | None:
-    """The values of --storage-option. True, false and {...} are read as JSON, and the rest is text."""
-    options: dict[str, Any] = {}
-    for name, equals, text in (pair.partition("=") for pair in pairs):
-        try:
-            if not (equals and name.isidentifier()):
-                raise ValueError
-            is_flag = text.lower() in ("true", "false")
-            options[name] = text.lower() == "true" if is_flag else json.loads(text) if text[:1] == "{" else text
-        except ValueError:  # not quoted, as it may be a key
-            raise InputError("--storage-option takes NAME=VALUE, such as anon=true. Correct it.") from None
-    return options or None
 
 
 def _fixed_part(url: str) -> str:

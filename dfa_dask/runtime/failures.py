@@ -116,6 +116,8 @@ def refusal(error: Exception, url: str) -> InputError | ClusterError | None:
         return InputError(f"The credentials for {where} cannot be used ({redact(str(error)):.300}). {_SET_KEYS}.")
     if type(error).__name__ == "ParamValidationError":
         return InputError(f"S3 cannot take {where} ({redact(' '.join(str(error).split())):.120}). Correct it.")
+    if isinstance(error, ValueError) and str(error).startswith("Invalid endpoint"):
+        return InputError(f"{redact(str(error))}. Give AWS_ENDPOINT_URL or endpoint_url in the form https://HOST:PORT.")
     if isinstance(error, PermissionError):
         return InputError(f"No permission for {where}. Change its permissions or choose another path.")
     return None

@@ -148,7 +148,9 @@ class DaskRunner(Runner):
             try:
                 if time.monotonic() - self._last_look > _LOOK_SECONDS:
                     self.check_workers()
-                return fetch.result(timeout=_LOOK_SECONDS)
+                value = fetch.result(timeout=_LOOK_SECONDS)
+                self._empty_since, self._stalled_since = math.inf, {}  # only a wait without progress counts
+                return value
             except KilledWorker as error:
                 raise ClusterError(
                     f"Workers died {error.allowed_failures + 1} times on one task, most likely for lack of memory. "

@@ -12,6 +12,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 from distributed import Client
+from scipy.linalg import subspace_angles
 
 from dfa_dask.runtime import files
 from tests.servers import Cluster, S3Server, kill, wait_until
@@ -106,7 +107,10 @@ def test_a_worker_and_then_s3_are_cut_off(hosts, s3, undisturbed, tmp_path):  # 
         hosts["s3"].reconnect()
 
         model = driver.assert_reaches(undisturbed)
-    assert np.linalg.norm(model.loadings - undisturbed.loadings) < 0.01 * np.linalg.norm(model.loadings)
+    # Lost warm starts change where a fit stops. Undisturbed, it stops 0.8 degrees from the optimum's span,
+    # and the rotation magnifies that in single loadings.
+    angle = np.degrees(subspace_angles(model.loadings, undisturbed.loadings).max())
+    print(f"{driver.text}Largest angle to the undisturbed loadings: {angle:.3f} degrees")
+    assert angle < 1
     assert "report.html" in files.list_files(driver.out)
     assert "Traceback" not in driver.text
-    print(driver.text)

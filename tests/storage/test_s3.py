@@ -1,15 +1,22 @@
 """What AWS answers and a local S3 server does not: policies, reasons, outages and keys that change."""
 
 import json
+import threading
 
+import click
 import pytest
 from botocore.exceptions import NoCredentialsError
 from botocore.utils import ContainerMetadataFetcher
+from distributed import Client
 
 from dfa_dask import ClusterError, DynamicFactorAnalysis, InputError, load_model, read_events
+from dfa_dask.cli import cli
+from dfa_dask.cli.options import reading_from
 from dfa_dask.errors import with_flags
+from dfa_dask.ingest.listing import list_blobs
 from dfa_dask.runtime import failures, files
 from dfa_dask.store import writing
+from tests.servers import Cluster
 from tests.storage.aws import DENIED, bulk_failure, error, keys_of_a_role
 
 QUICK = DynamicFactorAnalysis(rank=1, method="static", min_events=1)
@@ -94,8 +101,6 @@ def test_a_file_that_changes_after_it_was_listed_is_refused(aws, prefix, tmp_pat
 
 
 def test_a_local_file_that_grows_while_it_is_open_is_refused(tmp_path, frame):
-    from dfa_dask.ingest.listing import list_blobs
-
     frame.to_csv(path := tmp_path / "a.csv")
     with pytest.raises(InputError, match="changed"), list_blobs([path])[0].open():
         frame.to_csv(path, mode="a")
@@ -257,9 +262,6 @@ def test_a_public_bucket(aws, log, no_keys):
 
 
 def test_the_command_reads_a_requester_pays_bucket_and_writes_to_another_place(aws, log, prefix, capsys):
-    from dfa_dask.cli import cli
-    from dfa_dask.cli.options import reading_from
-
     def rule(request):
         of_log = request.query.get("prefix", request.key).startswith(f"{prefix}/log")
         return DENIED if of_log and "x-amz-request-payer" not in request.headers else None
@@ -273,11 +275,19 @@ def test_the_command_reads_a_requester_pays_bucket_and_writes_to_another_place(a
     events = read_events(log, **reading("--storage-option", "requester_pays=true"))
     QUICK.fit(events, client="serial", out=f"s3://logs/{prefix}/m", report=False)
     assert not [request for request in aws.seen if request.method == "PUT" and "x-amz-request-payer" in request.headers]
-    with pytest.raises(InputError, match="NAME=VALUE"):
+    with pytest.raises(click.BadParameter, match="NAME=VALUE"):
         reading("--storage-option", "anon")
 
 
-@pytest.mark.parametrize(("options", "message"), [({"anno": True}, "no storage option 'anno'"), ("anon", "a dict")])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"anno": True}, "no storage option 'anno'"),
+        ("anon", "a dict"),
+        ({"endpoint_url": "no scheme"}, "Invalid endpoint"),
+        ({"session": threading.Lock()}, "sent to workers"),
+    ],
+)
 def test_bad_storage_options(aws, options, message):
     with pytest.raises(InputError, match=message):
         read_events("s3://logs/a.csv", storage_options=options)
@@ -286,10 +296,6 @@ def test_bad_storage_options(aws, options, message):
 def test_storage_options_reach_a_worker_without_keys_and_are_shown_nowhere(
     aws, log, prefix, no_keys, tmp_path, caplog, capfd
 ):
-    from distributed import Client
-
-    from tests.servers import Cluster
-
     no_keys()
     options, out = {"key": "hidden-key-id", "secret": "hidden-secret"}, f"s3://logs/{prefix}/m"
     aws.rule = lambda request: None if request.signer == options["key"] else DENIED
@@ -297,6 +303,7 @@ def test_storage_options_reach_a_worker_without_keys_and_are_shown_nowhere(
         cluster.add_worker()
         QUICK.fit(log, client=client, out=out, report=False, storage_options=options)
         stored = b"".join(files.read_bytes(f"{out}/{name}") for name in files.list_files(out))
+        assert client.compute(load_model(out).factors).result()["customer"].nunique() == 20
         with pytest.raises(InputError, match="needs credentials"):  # as another user of that worker
             client.submit(files.read_bytes, log).result()
 

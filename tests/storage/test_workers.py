@@ -16,6 +16,7 @@ from dfa_dask.core.model_data import BUCKETS
 from dfa_dask.engine.partition import sizing
 from dfa_dask.runtime import runner as runners
 from dfa_dask.runtime.runner import DaskRunner
+from tests.engine.test_partition import SHAPE
 from tests.servers import wait_until
 
 
@@ -94,11 +95,11 @@ def test_one_paused_worker_is_not_counted_and_ends_the_job_only_if_a_task_is_stu
 
 
 def test_a_job_is_sized_against_the_spill_limit(limited):
-    runner, shape = DaskRunner(limited[1]), sizing.Shape(31, 3.3, (3,), 2000)
+    runner = DaskRunner(limited[1])
     assert runner.spill_room() == 2e9
 
     def edges(events):
-        return sizing.block_edges(sizing.Load(np.full(BUCKETS, events / BUCKETS), events // 100), shape, runner, None)
+        return sizing.block_edges(sizing.Load(np.full(BUCKETS, events / BUCKETS), events // 100), SHAPE, runner, None)
 
     assert len(edges(500_000_000)) > 2
     with pytest.raises(InputError, match=r"can spill only 1\.86 GiB.*max-spill"):

@@ -67,7 +67,7 @@ class Lakes:
         self._doubt_strays(url, chosen)
         for root, inside in by_root.items():
             chosen += self._of_table(str(root), url, {real[blob.url]: blob for blob in inside}, selects)
-        return sorted(chosen, key=lambda blob: blob.url) if by_root else chosen
+        return chosen
 
     def conclude(self, blobs: list[Blob]) -> list[Blob]:
         """Say what is read of each table, once all paths are listed."""
