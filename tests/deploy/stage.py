@@ -92,7 +92,8 @@ class Stage:
         container = self.containers[name]
         command = [self.translate(name, word) for word in container.command]
         environment = {key: self.translate(name, value) for key, value in container.environment.items()}
-        environment |= {key: value for key, value in os.environ.items() if key.startswith(("OPENBLAS_", "NUMBA_"))}
+        inherited = ("OPENBLAS_", "NUMBA_", "PYTHONPATH")
+        environment |= {key: value for key, value in os.environ.items() if key.startswith(inherited)}
         environment |= {"PATH": f"{BIN}:{os.defpath}", "AWS_EC2_METADATA_DISABLED": "true"}
         with open(self.folder / f"{name}.log", "wb") as log:
             container.process = subprocess.Popen(
