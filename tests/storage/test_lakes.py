@@ -2,7 +2,6 @@
 
 import shutil
 
-import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
@@ -70,9 +69,11 @@ def test_what_a_shell_or_a_link_makes_of_a_table(lake, frame, tmp_path, kind):
         assert read(old)
 
 
-def test_tables_and_plain_files_in_one_folder(lake, frame, tmp_path):
-    frame.to_csv(shutil.copytree(lake, tmp_path / "copy") / "more.csv")
-    assert read(tmp_path) == events_of(pd.concat([frame] * 3))
+def test_tables_and_plain_files_in_one_folder(frame, tmp_path):
+    lakes.delta(tmp_path / "delta", frame[:100])
+    lakes.iceberg(tmp_path / "iceberg", frame[100:200])
+    frame[200:].to_csv(tmp_path / "more.csv")
+    assert read(tmp_path) == events_of(frame)
 
 
 def test_the_version_is_pinned_for_the_run(frame, tmp_path):
