@@ -9,6 +9,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from dfa_dask.cli.storage_option import storage_option
 from dfa_dask.core.options import KERNELS, LINK_NAMES, Options, plain
 from dfa_dask.methods import METHODS
 from dfa_dask.settings import Settings
@@ -28,6 +29,7 @@ _READING = (
     "where",
     "keep_non_purchases",
     "names",
+    "storage_options",
 )
 _CLUSTER = ("scheduler", "workers", "memory_limit", "wait_for_workers", "timeout")
 
@@ -65,6 +67,7 @@ reading_options = _group(
     ),
     click.option("--keep-non-purchases", is_flag=True, help="Keep views, carts, and cancelled or refunded orders."),
     click.option("--names", metavar="A,B,C", help="The columns of files without a header, in their order."),
+    storage_option,
 )
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
 model_options = _group(

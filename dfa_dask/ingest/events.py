@@ -186,6 +186,7 @@ def read_events(
     where: str | Sequence[str] | Mapping[str, Any] | None = None,
     keep_non_purchases: bool = False,
     names: str | Sequence[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> Events:
     """Name a log of purchases, one row an event. Only a sample of its files is read until it is fitted.
 
@@ -205,6 +206,7 @@ def read_events(
             A mapping gives for each column the value or values to keep.
         keep_non_purchases: Keep the views, carts, and cancelled or refunded orders that a status column marks.
         names: The columns of text files and sheets that have no header, in their order.
+        storage_options: fsspec's options for these paths, such as `{"anon": True}`. They reach the workers too.
 
     Raises:
         InputError: If a path, a column or an option cannot be used, or the log is empty.
@@ -221,7 +223,7 @@ def read_events(
     source = spooled(source)
     try:
         with notes.catching():
-            opened = open_source(source, wanted, encoding)
+            opened = open_source(source, wanted, encoding, timezone=timezone, storage_options=storage_options)
             labelled = [replace(table, label=with_pipe_names(table.label, source)) for table in opened.tables]
             if not labelled:
                 raise InputError(
