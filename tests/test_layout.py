@@ -72,7 +72,9 @@ def questions_about_the_method(path):
             asked.append(node.id)
     inside = [name for name in imports_of(path) if name[:2] == ["dfa_dask", "methods"]]
     return asked + [
-        ".".join(name) for name in inside if name[2:3] not in (["interface"], ["METHODS"], ["method_named"])
+        ".".join(name)
+        for name in inside
+        if name[2:3] not in (["interface"], ["engine_interface"], ["METHODS"], ["method_named"])
     ]
 
 

@@ -14,7 +14,7 @@ from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 
-SHAPE = sizing.Shape(31, 3.3, (3,), 2000)
+SHAPE = sizing.Shape(31, 3.3, (3,), 2000, 10)
 
 
 class Workers(Runner):
