@@ -135,6 +135,26 @@ def test_worker_killed_mid_fit_and_another_joins_late(servers, undisturbed, tmp_
     assert model.selection["rounds"][0] <= undisturbed.selection["rounds"][0] + 4
 
 
+def test_the_retail_method_outlives_its_driver_and_then_a_worker(servers, log, tmp_path):
+    flags, final = ("--method", "retail", "--blocks", 4), "rank-3-all-baskets.parquet"
+    driver = Driver(with_workers(servers, 2), tmp_path, *flags)
+    driver.freeze_at("Trying ranks", "rank-3.parquet", "Rank 3:")
+    kill(driver.process)
+    driver = Driver(servers, tmp_path, *flags)
+    driver.freeze_at("Fitting all baskets", final, "Learning drift")
+    kill(servers.workers[0])
+    driver.thaw()
+    assert driver.code() == 0, driver.text
+    assert "Resuming rank 3" in driver.text
+    model, expected = (
+        load_model(driver.out),
+        DynamicFactorAnalysis(**SETTINGS, method="retail").fit(log, client="serial"),
+    )
+    assert model.info["logliks"][-1] == pytest.approx(expected.info["logliks"][-1], abs=1e-4 * len(log))
+    asked = expected.customers[:20], expected.loadings.index, "2025-06-01"
+    np.testing.assert_allclose(model.rate(*asked)["rate"], expected.rate(*asked)["rate"], rtol=0.03)
+
+
 def test_worker_joining_a_running_fit(servers, undisturbed, tmp_path):
     driver = Driver(with_workers(servers, 1), tmp_path)
     driver.freeze_at(*MID_SHUFFLE)

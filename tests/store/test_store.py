@@ -61,10 +61,29 @@ def test_pandas_alone_reads_the_documented_layout(retail_model, stored):
     assert (len(factors), len(history)) == (manifest["n_customers"] * manifest["grid"], manifest["n_events"])
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_has_a_fixture():
+    versions = {json.loads(path.read_text())["format_version"] for path in FIXTURES.glob("*/model.json")}
+    assert versions == set(range(1, FORMAT_VERSION + 1))
+
+
+def test_a_model_of_format_2_opens_whole():
+    folder = FIXTURES / "v2-retail"
+    model, expected = load_model(folder), pd.read_parquet(FIXTURES / "v2-retail-rates.parquet")
+    pd.testing.assert_frame_equal(model.loadings, pd.read_parquet(folder / "loadings.parquet").set_index("product"))
+    factors = model.factors.compute().reset_index(drop=True)
+    pd.testing.assert_frame_equal(factors, pd.read_parquet(folder / "factors"), check_dtype=False)
+    calendar = model.calendar().query("purchases > 0").reset_index(drop=True)
+    pd.testing.assert_frame_equal(calendar, pd.read_parquet(folder / "calendar.parquet"), rtol=1e-4)
+    rates = model.rate(*(expected[name].unique() for name in ("customer", "product", "time")))
+    np.testing.assert_allclose(rates["rate"], expected["rate"], rtol=1e-4)
+    history = pd.read_parquet(folder / "history")
+    again = model.transform(history.assign(basket=history["basket"] + 1), client="serial")
+    np.testing.assert_allclose(again.factor_array.compute(), model.factor_array.compute(), atol=0.01)
+
+
 @pytest.mark.parametrize("method", ["kernel", "static", "pooled"])
-def test_models_of_every_released_format_open_whole(version, method):
-    folder = FIXTURES / f"v{version}-{method}"
+def test_models_of_format_1_open_whole(method):
+    folder = FIXTURES / f"v1-{method}"
     model, factors = load_model(folder), pd.read_parquet(folder / "factors")
     loadings = pd.read_parquet(folder / "loadings.parquet").set_index("product")
     pd.testing.assert_frame_equal(model.loadings, loadings)

@@ -38,7 +38,7 @@ class TasteLikelihoods:
     def learn_covariance(self, mood: Array, covariance: Array) -> Array:
         """Rescale it until the posterior means spread as far as it expects them to."""
         count = len(self.linear)
-        for _ in range(_UPDATES):
+        for _ in range(_UPDATES if count else 0):
             means, spreads = self.posterior(covariance, mood)
             root = np.linalg.cholesky(covariance)
             whiten, floor = np.linalg.inv(root), 1e-9 * np.eye(len(root))

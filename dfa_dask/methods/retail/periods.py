@@ -38,7 +38,9 @@ def candidate_periods(window: Window, tick: float, n_products: int, asked: Any) 
                 "products. Give a longer one, or leave it out to have it chosen."
             )
         return [periods]
-    if window.clock.dated:
+    if window.clock.dated and tick > 1.1 * DAY:  # a log of weekly, monthly or quarterly totals
+        lengths = [round(tick / DAY) * DAY * multiple for multiple in (1, 4, 12)]
+    elif window.clock.dated:
         lengths = [1.0, 60.0, HOUR] if window.length < _FEWEST_PERIODS * DAY else []
         lengths += [DAY * multiple for multiple in _MULTIPLES]
     else:
@@ -48,7 +50,7 @@ def candidate_periods(window: Window, tick: float, n_products: int, asked: Any) 
     every = [_aligned(window, length) for length in lengths if length > 0.9 * tick]
     affordable = [periods for periods in every if periods.count <= most + 1]
     if not affordable:
-        return [_aligned(window, window.length / most)]
+        return [_aligned(window, max(window.length / most, tick))]
     return affordable[:1] + [periods for periods in affordable[1:] if periods.count >= _FEWEST_PERIODS]
 
 
@@ -59,7 +61,7 @@ def _aligned(window: Window, length: float) -> Periods:
     first = window.clock.to_times(window.start)[0].tz_localize(None)
     day = first.normalize()
     if length % (7 * DAY) == 0:
-        day -= np.timedelta64(day.dayofweek, "D")
+        day -= np.timedelta64(day.day_of_week, "D")
     origin = float(window.clock.to_numbers(day)[0])
     if length % DAY == 0 and window.clock.timezone:
         origin -= HOUR

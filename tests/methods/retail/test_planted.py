@@ -1,0 +1,71 @@
+"""What the retail method recovers from simulated shops, and what it does not invent."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.retail_simulated import SHOP, calendar_correlation, fitted, path_measures
+from dfa_dask import DynamicFactorAnalysis
+from dfa_dask.methods.retail import shop
+from dfa_dask.methods.retail.pairs import Controls
+from dfa_dask.simulate import simulate
+
+SMALL = replace(SHOP, customers=600, products=120, events_per_customer=120)
+
+
+def gains(model):
+    return {row["term"]: row for row in model.info["gains"]}
+
+
+@pytest.mark.parametrize(("tastes", "seed"), [(0, 0), (0, 1), (0, 2), (2, 0), (2, 1), (5, 2)])
+def test_the_planted_rank_is_chosen(tastes, seed):
+    model, _ = fitted(replace(SMALL, rank=tastes + 1, seed=seed))
+    assert model.rank == tastes
+    assert model.info["converged"]
+    assert all(row["stable"] for row in model.info["stability"])
+    assert ("no tastes" in " ".join(model.info["notices"])) == (tastes == 0)
+    for term in ("calendar", "habit", "lasting tastes")[: 2 + bool(tastes)]:
+        assert gains(model)[term]["gain"] > 5 * gains(model)[term]["se"]
+
+
+def test_shuffling_products_within_weeks_leaves_a_calendar_and_nothing_else():
+    log, _ = simulate(SMALL)
+    rng, week = np.random.default_rng(0), log["time"].dt.isocalendar()["week"]
+    log["product"] = log.groupby(week)["product"].transform(lambda products: rng.permutation(products))
+    model = DynamicFactorAnalysis(method="retail").fit(log, client="serial")
+    assert model.rank == 0
+    assert gains(model)["calendar"]["gain"] > 0.1
+    assert abs(gains(model)["habit"]["gain"]) < 0.005
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("constant", [True, False])
+def test_loadings_calendar_bands_and_drift(constant, seed):
+    model, truth = fitted(replace(SMALL, rank=3, constant=constant, seed=seed), rank=2)
+    measures = path_measures(model, truth)
+    assert measures["loadings R²"] > 0.97
+    assert 0.92 < measures["coverage"] < 0.98
+    assert measures["drift"] == pytest.approx(measures["true drift"], abs=0.08)
+    assert calendar_correlation(model, truth) > (0.85 if constant else 0.7)  # a shared season is calendar too
+    if not constant:
+        assert measures["error / fixed"] < 0.95
+
+
+def test_a_factor_that_is_not_there_is_marked_unstable():
+    model, _ = fitted(replace(SMALL, rank=3), rank=3)
+    assert [row["stable"] for row in model.info["stability"]] == [True, True, False]
+    assert "factor 3" in model.info["notices"][-1]
+
+
+def test_sampling_the_unbought_products_costs_little(monkeypatch):
+    design = replace(SHOP, customers=800, products=1000, events_per_customer=60, rank=4)
+    sampled = fitted(design, rank=3)[0]
+    monkeypatch.setattr(shop.Shop, "pairs", lambda self, events, pairs=shop.Shop.pairs: pairs(exact(self), events))
+
+    def exact(shop):
+        return replace(shop, controls=Controls(1e6))
+
+    whole = fitted(design, rank=3)[0]
+    assert whole.info["logliks"][-1] != sampled.info["logliks"][-1]
+    assert gains(sampled)["lasting tastes"]["gain"] == pytest.approx(gains(whole)["lasting tastes"]["gain"], abs=0.02)
