@@ -12,8 +12,8 @@ _CAUTION = 0.5  # correspondence analysis takes habits for tastes, so its loadin
 
 def taste_directions(sample: Purchases, shop: Shop, rank: int) -> Array:
     """Strongest first, so that the leading columns serve any lower rank."""
-    if not rank:
-        return np.empty((shop.n_products, 0))
+    if not (rank and sample.n_customers):
+        return np.zeros((shop.n_products, rank))
     return _CAUTION * correspondence_loadings(sample, shop.n_products, rank, shop.seed)
 
 
