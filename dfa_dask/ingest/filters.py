@@ -26,6 +26,7 @@ _CONDITION = re.compile(r"\s*(.+?)\s*(!=|==?)(.*)", re.DOTALL)
 _WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
 _MOST_VALUES = 50  # of a column, that are counted in one chunk
 _SHOWN = 8
+_NO_CHANCE = 14  # the negative log of one in a million
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ class Status(Rule):
     reason = "not_a_purchase"
 
     def is_purchase(self, value: str) -> bool | None:
-        return _is_purchase(value)
+        # As the type of an order, "store visit" or "click and reserve" is a channel.
+        return _is_purchase(value, not words.OF_A_SALE.match(simplify(self.column)))
 
     def rejects(self, labels: Ids) -> Mask:
         return np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool) & ~labels.blank
@@ -99,6 +101,21 @@ class Status(Rule):
         known = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)
         sure = simplify(self.column) in words.SURE_STATUS_NAMES and len(seen) < _MOST_VALUES
         return sure or known > (seen.total() - seen[""]) / 2
+
+    def describes(self, lines: pd.DataFrame) -> str | None:
+        """The role whose every id has one value in the sampled lines, as with a customer's tier or a product's type."""
+        lines = lines.dropna(subset=["customer", "product"]).fillna({self.key: ""})
+        name, values = simplify(self.column), set(map(simplify, lines[self.key].unique()))
+        if words.OF_A_SALE.match(name) or values & words.SALE_WORDS:
+            return None
+        for role in ("customer", "product"):
+            visits = lines.drop_duplicates([role, "time", self.key])
+            visits = visits[(visits["order"] == 0) | ~visits.duplicated([role, "order", self.key])]
+            repeats = visits[self.key][visits.duplicated(role)]
+            surprise = -np.log(repeats.map(visits[self.key].value_counts(normalize=True)).astype(float)).sum()
+            if surprise > _NO_CHANCE and (visits.groupby(role)[self.key].nunique() == 1).all():
+                return role
+        return None
 
     def review(self, seen: Counter[str], notes: Notes) -> None:
         verdicts = {value: self.is_purchase(value) for value in seen if value}
@@ -145,14 +162,16 @@ def _is_status(name: str) -> bool:
 
 
 @functools.lru_cache(maxsize=4096)
-def _is_purchase(value: str) -> bool | None:
+def _is_purchase(value: str, may_browse: bool = True) -> bool | None:
+    if words.RETURNING.fullmatch(simplify(value)):
+        return True
     parts = {simplify(value), *map(simplify, _WORD.findall(value))}
     negated = parts & words.NEGATING_WORDS
     if parts & words.UNDONE_WORDS:
         if parts & words.UNDOING_WORDS and parts & words.UNSETTLED_WORDS:
             return None
         return bool(negated)  # of an order that was partly refunded, the rest was bought
-    if parts & words.BROWSING_WORDS:
+    if (parts if may_browse else {simplify(value)}) & words.BROWSING_WORDS:
         return None if parts & words.BUYING_WORDS else False
     return True if parts & words.PURCHASE_WORDS and not negated - words.PURCHASE_WORDS else None
 

@@ -164,7 +164,9 @@ def _customer_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
     for rival in rivals:
         staff = own.name in words.STAFF_NAMES and rival.name not in words.STAFF_NAMES
         few = count <= _STAFF or 3 * count < len(rival.distinct)
-        if few and (staff or 1 < count <= min(_STAFF, len(rival.distinct) / 10)) and not own.determine(rival):
+        # The contacts or cards of an account stay with it, but a shopper meets several cashiers.
+        shared = 1 < count <= min(_STAFF, len(rival.distinct) / 10) and not rival.determine(own)
+        if few and (staff or shared) and not own.determine(rival):
             return f"has {count:,} values that each serve many customers, as cashiers do"
     if not rivals and own.name in words.STAFF_NAMES and 1 < count < _EVIDENCE and len(own.filled) > 200 * count:
         return f"has only {count} values in {len(own.filled):,} rows, as cashiers do"
@@ -185,6 +187,7 @@ def _product_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
     thinning = (np.diff(counts.iloc[:10]) <= counts.iloc[0] // 50).all() and counts.iloc[0] > 1
     counting = ((numbers.diff() == step) | (numbers == first)).mean() > 0.95 and len(counts) > 1
     if any(len(rival.distinct) for rival in rivals):
+        thinning &= any(len(rival.distinct) >= len(counts) for rival in rivals)  # ids by popularity thin out too
         lines = (thinning or counting) and not all(own.determine(rival) for rival in rivals)
     else:
         lines = thinning and counting and len(numbers) >= _EVIDENCE
@@ -204,7 +207,8 @@ def _time_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
         varied = (numbers % 100).nunique() > 2 * _EVIDENCE and top - numbers.min() > 300
         if packed and (dated or varied):
             return "holds times of day"
-    beside = dated or (own.name == "day" and not own.header.isdisjoint(words.DATE_PARTS))
+    whole_date = any(rival.are_dates and rival.determine(own) for rival in rivals)
+    beside = whole_date or (own.name == "day" and not own.header.isdisjoint(words.DATE_PARTS))
     if beside and len(numbers) and numbers.max() <= (53 if own.name.startswith("week") else 31):
         return "holds only a part of the date"
     if dated and cells.matches(own.distinct, r"\D+").all():

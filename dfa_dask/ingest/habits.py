@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.batch import Reader
-from dfa_dask.ingest.filters import Status
+from dfa_dask.ingest.filters import Rule, Status
 from dfa_dask.ingest.formats.frames import FrameTable
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.orders import Orders, find_orders, lines_of
-from dfa_dask.ingest.product_lists import find_lists, holds_records
+from dfa_dask.ingest.product_lists import find_lists
 from dfa_dask.ingest.sampling import sample
 from dfa_dask.ingest.table import Piece, spaced
 from dfa_dask.runtime.runner import Runner
@@ -26,24 +25,18 @@ _SAMPLED_PIECES = 4
 
 def settle_habits(reader: Reader, pieces: Sequence[Any], runner: Runner, notes: Notes) -> tuple[Reader, list[Any]]:
     at_hand = [piece for piece in pieces if _is_at_hand(piece)]
-    lines, products = _sample_piece(Piece(tuple(table for piece in at_hand for table in piece.tables)), reader)
+    lines = _sample_piece(Piece(tuple(table for piece in at_hand for table in piece.tables)), reader)
     elsewhere = spaced([piece for piece in pieces if not _is_at_hand(piece)], _SAMPLED_PIECES)
-    for some_lines, some_products in runner.stream(_sample_piece, elsewhere, reader) if elsewhere else ():
+    for some_lines in runner.stream(_sample_piece, elsewhere, reader) if elsewhere else ():
         lines += some_lines
-        products += some_products
-    seen = {rule.key: _counts(lines, rule.key) for rule in reader.rules}
-    rules = tuple(rule for rule in reader.rules if not isinstance(rule, Status) or rule.applies(seen[rule.key]))
+    columns = ["order", "time", "customer", "product", *dict.fromkeys(rule.key for rule in reader.rules)]
+    sampled = pd.concat(lines, ignore_index=True) if lines else pd.DataFrame(columns=columns)
+    seen = {rule.key: Counter(sampled[rule.key].fillna("").value_counts().to_dict()) for rule in reader.rules}
+    rules = tuple(rule for rule in reader.rules if _holds(rule, sampled, seen[rule.key], notes))
     kept = ["order", "time", "customer", *dict.fromkeys(rule.key for rule in rules)]
     of_orders = [rule.key for rule in rules if rule.is_of_orders(seen[rule.key])]
     orders = find_orders([some[kept] for some in lines], of_orders)
-    reader = replace(reader, rules=rules, lists=find_lists(products), orders=orders)
-    if reader.lists:
-        notes.tell(f"Column {reader.columns['product']!r} lists several products in a cell. Each counts as a row.")
-    elif holds_records(products):
-        notes.warn(
-            f"Column {reader.columns['product']!r} holds JSON records, and each whole cell counts as one product. "
-            "Flatten the log to one row for each product bought."
-        )
+    reader = replace(reader, rules=rules, lists=find_lists(sampled, reader.columns["product"], notes), orders=orders)
     return (reader, list(pieces)) if orders is None else _join_orders(reader, orders, pieces, runner)
 
 
@@ -51,17 +44,27 @@ def _is_at_hand(piece: Any) -> bool:
     return isinstance(piece, Piece) and not any(isinstance(table, FrameTable) and table.lazy for table in piece.tables)
 
 
-def _counts(lines: Sequence[pd.DataFrame], key: str) -> Counter[str]:
-    return sum((Counter(some[key].fillna("").value_counts().to_dict()) for some in lines), Counter[str]())
+def _holds(rule: Rule, sampled: pd.DataFrame, seen: Counter[str], notes: Notes) -> bool:
+    if not isinstance(rule, Status):
+        return True
+    if not rule.applies(seen):
+        return False
+    role = rule.describes(sampled)
+    if role and (others := sorted(value for value in seen if value and rule.is_purchase(value) is False)):
+        condition = f"{rule.column}!={others[0]}"
+        notes.tell(
+            f"Column {rule.column!r} has one value for each {role}, so it describes {role}s, and leaves no rows out. "
+            f"If it should, pass --where {condition!r}."
+        )
+    return role is None
 
 
-def _sample_piece(piece: Piece, reader: Reader) -> tuple[list[pd.DataFrame], list[pa.Array]]:
-    by_file, products = defaultdict(list), []
+def _sample_piece(piece: Piece, reader: Reader) -> list[pd.DataFrame]:
+    by_file = defaultdict(list)
     for table, chunk in sample(piece.tables):
         rows = reader.parse(chunk, table)
-        by_file[table.label].append(lines_of(rows, (rule.key for rule in reader.rules)))
-        products.append(rows.ids["product"].text)
-    return [pd.concat(parts, ignore_index=True) for parts in by_file.values()], products
+        by_file[table.label].append(lines_of(rows, ["product", *(rule.key for rule in reader.rules)]))
+    return [pd.concat(parts, ignore_index=True) for parts in by_file.values()]
 
 
 def _join_orders(reader: Reader, orders: Orders, pieces: Sequence[Any], runner: Runner) -> tuple[Reader, list[Any]]:

@@ -144,6 +144,10 @@ def _follow_bare(lines: pd.DataFrame) -> bool:
     bare = _is_bare(lines)
     longest = np.bincount(np.cumsum(~bare)[bare]).max(initial=0)
     enough = _HABIT / 5 if lines["order"].any() else _HABIT
+    # Where orders mostly repeat their customer and time on each line, a few bare lines have just lost theirs.
+    repeated = lines[["order", "customer", "time"]].dropna().duplicated().mean()
+    if repeated > max(0.3, 3 * bare.mean()):
+        return False
     return bool(enough <= bare.mean() < 1 and longest <= max(_LONG_ORDER, bare.sum() / 2))
 
 

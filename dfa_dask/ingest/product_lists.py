@@ -5,15 +5,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.table import Chunk
+from dfa_dask.ingest.notes import Notes
+from dfa_dask.ingest.table import Chunk, whole
+from dfa_dask.ingest.vocabulary import simplify
 
-_BRACKETED = r"\[[^\[{].*\]|\{[^:]*\}|\(['\"].*\)|\[\]"
+# Not "[FURN_7] Desk, oak [160x80]", whose first bracket closes early.
+_BRACKETED = r"\[\s*['\"].*\]|\[[^\[\]{]*\]|\{[^:]*\}|\(['\"].*\)"
+_RECORD = r"(?s)\[?\s*\{\s*['\"]\w+['\"]\s*:.*"
 _QUOTED = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|([^,\s][^,]*)""")
 _SEPARATORS = ("\n", "|", ";", ",")
+_RECURRING = 5  # rows for each distinct cell
 
 
 @dataclass(frozen=True)
@@ -36,19 +42,32 @@ class ProductLists:
         return replace(chunk, columns=columns, rows=len(rows), where=lambda key, row: chunk.where(key, int(rows[row])))
 
 
-def holds_records(texts: Sequence[pa.Array]) -> bool:
-    return any(cells.matches(text[:100], r"(?s)\[?\s*\{\s*['\"]\w+['\"]\s*:.*").any() for text in texts)
-
-
-def find_lists(texts: Sequence[pa.Array]) -> ProductLists | None:
-    """How the sampled cells list products, if they do."""
-    text = pa.chunked_array(texts, pa.string()).unique()
-    text = text.filter(~cells.among(text, cells.NULL_MARKS))
+def find_lists(lines: pd.DataFrame, column: str, notes: Notes) -> ProductLists | None:
+    """How the sampled lines list products, if they do."""
+    lines = lines[["order", "customer", "time", "product"]].dropna(subset="product")
+    text = whole(pa.array(lines["product"].unique(), pa.string()))
     if not cells.matches(text, r"(?s).*[\n|;,'\"].*").any():
         return None
     bracketed = cells.matches(text, f"(?s){_BRACKETED}")
-    if np.mean(bracketed) > 0.5 and cells.matches(text.filter(bracketed), r"(?s).*[,'\"].*").any():
-        return ProductLists(None)
+    if np.mean(bracketed) > 0.5 and cells.matches(text.filter(bracketed), r"(?s).*,.*|.\s*['\"].*").any():
+        lists = ProductLists(None)
+    elif cells.matches(text[:100], _RECORD).any():
+        notes.warn(
+            f"Column {column!r} holds JSON records, and each whole cell counts as one product. "
+            "Flatten the log to one row for each product bought."
+        )
+        return None
+    elif (separator := _separator(text)) is None:
+        return None
+    elif not simplify(column).endswith(("s", "list")) and _are_names(lines, text, separator, column, notes):
+        return None
+    else:
+        lists = ProductLists(separator)
+    notes.tell(f"Column {column!r} lists several products in a cell. Each counts as a row.")
+    return lists
+
+
+def _separator(text: pa.Array) -> str | None:
     for separator in _SEPARATORS:
         if np.mean(cells.flags(pc.match_substring(text, separator))) > 0.3:
             lists = [ProductLists(separator).items(cell) for cell in text.to_pylist()]
@@ -57,5 +76,22 @@ def find_lists(texts: Sequence[pa.Array]) -> ProductLists | None:
             leading = [item for item in later if item in first]
             numbers = separator == "," and cells.matches(text, r"\d+(,\d+)?|\d{1,3}(,\d{3})+").all()
             if len(set(leading)) >= 3 and len(leading) > len(later) / 2 and not numbers:
-                return ProductLists(separator)
+                return separator
     return None
+
+
+def _are_names(lines: pd.DataFrame, text: pa.Array, separator: str, column: str, notes: Notes) -> bool:
+    """Whether cells such as "Milk, chocolate" recur as a catalogue's names do. Baskets vary more."""
+    if len(lines) < _RECURRING * len(text):
+        return False
+    visit = ["order", "customer", "time"]
+    if lines.dropna().drop_duplicates([*visit, "product"]).duplicated(visit).mean() > 0.3:
+        return True  # a visit has several rows, so a cell is not its basket
+    lists = [ProductLists(separator).items(cell) for cell in text.to_pylist()]
+    if len(set(map(len, lists))) > 1 and len(lists) > 1.5 * len({item for items in lists for item in items}):
+        return False
+    notes.warn(
+        f"Column {column!r} has cells such as {separator.join(max(lists, key=len))!r:.60}, and each counts as one "
+        "product. If they are lists of products, name the column 'products'."
+    )
+    return True

@@ -172,6 +172,7 @@ OTHER_STATUS_NAME = re.compile(
     "customer|member|userstatus|account|subscri|product|stock|loyalty|card|mail|refund|return|sync|review|promo"
     "|coupon|last|first|next|prev|transaction$"
 )
+OF_A_SALE = re.compile("order|sale|purchase|invoice|receipt|financial|payment|trans|txn|deliver|fulfil|bestell")
 # Columns that say yes, or hold a date, on the rows that were undone.
 UNDONE_NAMES = _join(
     "cancelled canceled voided void refunded returned iscancelled iscanceled isvoid isvoided isrefunded isrefund "
@@ -181,13 +182,19 @@ UNDONE_NAMES = _join(
 
 # Values
 
-PURCHASE_WORDS = frozenset(
+# No customer or product is described by one of these alone.
+SALE_WORDS = frozenset(
     _words(
-        """purchase purchased purchases buy bought order ordered sale sales sold transaction payment invoice invoiced
-        paid complete completed done locked success successful succeeded ok approved authorized captured settled
-        confirmed accepted placed created new open pending processing processed hold holded shipped shipping
-        dispatched sent transit delivered received fulfilled unfulfilled posted finished partial partially
-        cash card online store retail regular normal
+        """purchase purchased buy bought order ordered sale transaction invoice invoiced paid complete completed done
+        success shipped delivered fulfilled"""
+    )
+)
+PURCHASE_WORDS = SALE_WORDS | frozenset(
+    _words(
+        """purchases sales sold payment locked successful succeeded ok approved authorized captured settled
+        confirmed accepted placed created new open pending processing processed hold holded shipping shipment packed
+        dispatched sent transit received unfulfilled posted finished partial partially pickup picked collected
+        cash card debit online store retail regular normal
         bezahlt versendet abgeschlossen geliefert verkauf pagado entregado completado venta payé livré vente"""
     )
 )
@@ -211,6 +218,7 @@ BUYING_WORDS = frozenset(_words("purchase purchased buy bought collect"))  # so 
 # One of each, as in "refund denied" or "return requested", leaves open whether the purchase stands.
 UNDOING_WORDS = frozenset(_words("refund return cancel cancellation"))
 UNSETTLED_WORDS = frozenset(_words("request requested pending rejected denied declined failed"))
+RETURNING = re.compile(r"return(?:customer|client|buyer|guest|visit|trip|ticket|journey|flight)")  # and not of goods
 NEGATING_WORDS = frozenset(_words("not no non partial partially part partly"))
 YES_WORDS = frozenset(_words("true t yes y 1 x ja oui si"))
 NO_WORDS = frozenset(_words("false f no n 0 nein non"))

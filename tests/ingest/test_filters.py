@@ -125,3 +125,28 @@ def test_purchases_too_few_to_fit_fall_back_to_all_rows_with_a_stored_warning(sa
     assert "purchases alone" in info["warnings"][0]
     info = DynamicFactorAnalysis(rank=1, method="static", min_events=1).fit(log, **options).info
     assert (info["n_events"], info["rows_read"]) == ((log["event"] == "purchase").sum(), len(log))
+
+
+@pytest.mark.parametrize(
+    ("name", "role", "values"),
+    [
+        ("status", "customer", ["active", "cancelled", "expired"]),
+        ("status", "customer", ["Gold", "Silver"]),
+        ("cancelled_at", "customer", [None, "2024-02-01"]),
+        ("state", "customer", ["OK", "New York", "Mountain View"]),
+        ("type", "sku", ["Draft", "Regular"]),
+        ("event_name", "sku", ["A View from the Bridge", "Hamlet"]),
+    ],
+)
+def test_a_column_about_customers_or_products_filters_nothing(name, role, values, sales, read):
+    log = sales.assign(**{name: np.take(values, pd.factorize(sales[role])[0] % len(values))})
+    assert len(read(log)) == len(log)
+
+
+def test_a_customer_whose_orders_all_fail_is_still_left_out(sales, read):
+    failed = sales["customer"].isin(["c1", "c2", "c3"])
+    assert len(read(sales.assign(status=np.where(failed, "failed", "paid")))) == (~failed).sum()
+
+
+def test_a_channel_is_no_browsing(read):
+    assert len(read(marked("order_type", ["Online", "Store visit", "Return visit", "cart"]))) == 3
