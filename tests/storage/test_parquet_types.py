@@ -3,9 +3,12 @@
 import datetime
 import zoneinfo
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.feather
+import pyarrow.orc
 import pyarrow.parquet as pq
 import pytest
 
@@ -13,6 +16,7 @@ from dfa_dask import InputError, read_events
 
 NOON = [datetime.datetime(2024, 7, day, 12) for day in (1, 2, 3)]
 YEAR_10000 = 253402300800 * 10**6
+WRITERS = {"parquet": pq.write_table, "feather": pyarrow.feather.write_feather, "orc": pyarrow.orc.write_table}
 
 
 @pytest.fixture
@@ -21,7 +25,7 @@ def parquet(tmp_path):
         table = pa.table(
             {"customer": ["a", "b", "c"], "product": ["x", "y", "z"], "time": NOON} | columns, metadata=notes
         )
-        pq.write_table(table, tmp_path / name, **options or {})
+        WRITERS[name.partition(".")[2]](table, str(tmp_path / name), **options or {})
         return tmp_path / name
 
     return write
@@ -64,7 +68,9 @@ def test_zones_need_no_files_of_the_system(parquet):
 
 @pytest.mark.parametrize("far", [2**63 - 1, -(2**63) + 1, YEAR_10000])
 @pytest.mark.parametrize("kind", [pa.timestamp("us"), pa.timestamp("us", "Europe/Paris"), pa.date32()], ids=str)
-def test_times_outside_the_calendar(parquet, far, kind):
+@pytest.mark.parametrize("name", ["log.parquet", "log.feather"])
+def test_times_outside_the_calendar(parquet, far, kind, name):
+    parquet = partial(parquet, name)
     column = pa.array([1_700_000_000 * 10**6, far, 1_700_100_000 * 10**6]).view(pa.timestamp("us"))
     if kind == pa.date32():
         column = pa.array([19_000, int(np.clip(far // 86_400_000_000, 1 - 2**31, 2**31 - 1)), 19_001], pa.int32())
@@ -92,12 +98,23 @@ IDS = [Decimal(0), Decimal(7), Decimal(120)]
     ],
     ids=lambda column: str(column.type),
 )
-def test_rarer_types_in_every_role(parquet, column):
+@pytest.mark.parametrize("name", ["log.parquet", "log.feather"])
+@pytest.mark.filterwarnings("ignore:Customer '0'")
+def test_rarer_types_in_every_role(parquet, column, name):
+    parquet = partial(parquet, name)
     ids = read(parquet(customer=column, product=column, basket=column))
     assert ids["product"].tolist() == ["0", "7", "120"]
     assert ids["customer"].tolist() == ["0", "7", "120"]
     assert read(parquet(time=column), time_format="number")["time"].tolist() == pytest.approx([0, 7, 120])
     assert read(parquet(quantity=column)).attrs["dropped"] == {"nonpositive_quantity": 1}
+
+
+def test_orc_with_decimal_ids_and_a_date_outside_the_calendar(parquet):
+    days = pa.array([19_000, 2**31 - 1, 19_001], pa.int32()).view(pa.date32())
+    path = parquet("log.orc", product=pa.array(IDS, pa.decimal128(38, 9)), time=days)
+    with pytest.raises(InputError, match="row 2: column 'time' holds 'after the year 9999'"):
+        read(path)
+    assert read(path, skip_bad_rows=True)["product"].tolist() == ["0", "120"]
 
 
 def test_athenas_files_beside_its_results_are_no_data(frame, tmp_path):

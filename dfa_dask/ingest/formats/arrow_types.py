@@ -22,6 +22,8 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
 
 def plain_column(column: pa.Array) -> pa.Array:
     kind = plain_type(column.type)
+    if pa.types.is_dictionary(kind):
+        return pa.DictionaryArray.from_arrays(column.indices, plain_column(column.dictionary), safe=False)
     if isinstance(column.type, pa.JsonType):
         return _unquoted(column.storage.cast(kind))
     if kind != column.type:

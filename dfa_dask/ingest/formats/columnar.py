@@ -11,6 +11,7 @@ import pyarrow.feather
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.columns import stamped
+from dfa_dask.ingest.formats.arrow_types import plain_column, plain_type
 from dfa_dask.ingest.table import Chunk, Table, whole
 
 MAGIC = {b"ARROW1": "arrow", b"\xff\xff\xff\xff": "stream", b"FEA1": "feather 1", b"ORC": "orc"}
@@ -57,20 +58,12 @@ class ColumnarTable(Table):
                 for batch in read(part):
                     for start in range(0, len(batch), size):
                         rows = batch.slice(start, size)
-                        columns = {key: _plain(rows.column(self.names[at])) for key, at in fields.items()}
+                        columns = {key: plain_column(whole(rows.column(self.names[at]))) for key, at in fields.items()}
                         yield Chunk(columns, len(rows), partial(self._where, part, first))
                         first += len(rows)
 
     def _where(self, part: int, first: int, _key: str, row: int) -> str:
         return f"{self.label}, row {first + row + 1}" + (f" of batch {part + 1}" if part else "")
-
-
-def _plain(column: pa.Array) -> pa.Array:
-    """Polars writes text as views, which few of Arrow's functions take."""
-    kind = column.type
-    if pa.types.is_dictionary(kind) and kind.value_type == pa.string_view():
-        return pa.DictionaryArray.from_arrays(column.indices, column.dictionary.cast(pa.string()))
-    return column.cast(pa.string()) if kind == pa.string_view() else whole(column)
 
 
 def columnar_table(blob: Blob, kind: str) -> ColumnarTable:
@@ -80,7 +73,7 @@ def columnar_table(blob: Blob, kind: str) -> ColumnarTable:
     return ColumnarTable(
         label=blob.label,
         names=tuple(schema.names),
-        types=tuple(schema.types),
+        types=tuple(map(plain_type, schema.types)),
         stamped=stamped(schema.names, [] if first is None else [_first(column) for column in first.columns]),
         empty=first is None,
         weight=blob.size / limits.PIECE_BYTES,
