@@ -119,7 +119,7 @@ class Lakes:
         if kind not in _LIBRARIES or (kind == "Delta" and not _has_commits(root)):
             cure = "Unless it was only ever appended to, export it as plain Parquet"
         elif find_spec(_LIBRARIES[kind]) is None:
-            cure = f"To read only its live rows, run `pip install 'dfa-dask[{kind.lower()}]'`"
+            cure = f"To read only its live rows, run `pip install '.[{kind.lower()}]'` in dfa-dask's source folder"
             if not only_data:
                 raise InputError(f"{where} is a versioned table ({kind}). {cure}.")
         else:
