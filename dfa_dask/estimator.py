@@ -96,7 +96,8 @@ class DynamicFactorAnalysis(Settings):
             events,
             client=client,
             out=out,
-            overwrite=overwrite or reuse,
+            overwrite=overwrite,
+            reuse=reuse,
             report=report,
         )
 

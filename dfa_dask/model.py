@@ -243,11 +243,12 @@ def build(
     out: PathLike | None,
     overwrite: bool,
     report: bool,
+    reuse: bool = False,
 ) -> Model:
     """Run a job that makes a model, checking all that can be checked before a cluster starts."""
     events, target = as_events(source), None if out is None else files.absolute(out)
     if target is not None:
-        folder.check_destination(target, overwrite)
+        folder.check_destination(target, overwrite, reuse)
     with runner_for(client) as runner:
         warming = _warming_report() if report and target is not None else nullcontext()
         with warming, job_at(target, runner) as job:

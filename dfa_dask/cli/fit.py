@@ -24,7 +24,7 @@ def command(logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, **opt
     from dfa_dask.runtime import files
     from dfa_dask.store.folder import check_destination
 
-    check_destination(files.absolute(out), overwrite or reuse)  # before a cluster is started for nothing
+    check_destination(files.absolute(out), overwrite, reuse)  # before a cluster is started for nothing
     with flags.cluster_from(options) as client:
         model = DynamicFactorAnalysis(**settings).fit(events, client=client, out=out, overwrite=overwrite, reuse=reuse)
     click.echo(rank_table(model) + gain_table(model))

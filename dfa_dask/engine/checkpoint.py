@@ -32,7 +32,7 @@ class Checkpoints:
         runs = f"{scratch}/runs"
         for other in {path.split("/")[0] for path in files.list_files(runs)} - {name}:
             logger.info("Discarding a checkpoint that was made from other data, settings or code.")
-            files.remove(f"{runs}/{other}")
+            files.tidy(f"{runs}/{other}")
         return Checkpoints(f"{runs}/{name}")
 
     @staticmethod

@@ -130,11 +130,13 @@ def _reusable(job: Job, wanted: Fingerprint, settings: Settings, overwrite: bool
         return None
     if stored.source != wanted.source:  # needs no --overwrite: a job that reruns after an upgrade must not fail
         logger.info("The model there has the same data and settings, but other code fitted it: fitting it again.")
+        check_destination(job.out, overwrite=True)
         return None
     try:
         kept = read_model(job.out, job.runner, settings.link_function)
     except InputError:  # damaged
         if overwrite:
+            check_destination(job.out, overwrite)
             return None
         raise
     logger.info("The model there was fitted to the same data with the same settings: keeping it.")

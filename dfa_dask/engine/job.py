@@ -89,7 +89,7 @@ class Job:
         if (blocks := self.checkpoints.load_blocks(window, suits)) is None:
             attempt = None
             if self.checkpoints.folder is not None:
-                files.remove(f"{self.checkpoints.folder}/shuffle")
+                files.tidy(f"{self.checkpoints.folder}/shuffle")
                 # A new name each time, as tasks of a killed run may still be writing.
                 attempt = f"{self.checkpoints.folder}/shuffle/{os.urandom(4).hex()}"
             pairs = None if missing is None else MissingPairs.among(missing, products)
@@ -138,8 +138,11 @@ class Job:
 
 
 @contextmanager
-def job_at(out: str | None, runner: Runner) -> Iterator[Job]:
-    """Scratch data outlives a crash, so that the job can resume, but not a success or a refusal."""
+def job_at(out: str | None, runner: Runner, *, temporary: bool = False) -> Iterator[Job]:
+    """Scratch data outlives a crash, so that the job can resume, but not a success or a refusal.
+
+    The caller removes all of a `temporary` folder.
+    """
     # Dask's threads already fill the cores; only a nanny would pin BLAS for us.
     with threadpool_limits(1):
         if out is None:
@@ -155,4 +158,6 @@ def job_at(out: str | None, runner: Runner) -> Iterator[Job]:
                     for path in made:
                         os.rmdir(path)
             raise
-        folder.close_scratch(out)
+        if not temporary:
+            with folder.or_left_behind(f"{out}/{folder.SCRATCH}"):
+                folder.close_scratch(out)

@@ -82,7 +82,7 @@ def evaluate(settings: Settings, events: Events, holdout: Any, client: Any, out:
     method_named(settings.method).check(settings)
     target = None if out is None else _checked_target(out, events)
     with runner_for(client) as runner, _workplace(target, runner) as place:
-        with job_at(place, runner) as job:
+        with job_at(place, runner, temporary=True) as job:
             facts = _evaluate(job, settings, events, holdout)
         if target is not None:
             files.write_bytes(target, json.dumps(facts, indent=1, allow_nan=False).encode())
@@ -95,7 +95,7 @@ def _checked_target(out: PathLike, events: Events) -> str:
         raise InputError(f"Cannot write the scores to {redact(target)}. Name a file that ends in .json.")
     if target in events.paths or target.endswith(f"/{folder.MANIFEST}"):
         raise InputError(f"The scores would replace a log or a model at {redact(target)}. Choose another name.")
-    folder.check_destination(f"{target}.scratch", overwrite=True)
+    folder.check_destination(f"{target}.scratch", overwrite=True, reuse=True)
     return target
 
 
@@ -112,16 +112,17 @@ def _workplace(target: str | None, runner: Runner) -> Iterator[str | None]:
         runner.check_visible([mark])
     except InputError:
         logger.info("The workers cannot see the folder of --out, so this run keeps no checkpoints.")
-        files.remove(place)
+        files.tidy(place)
         yield None
         return
     try:
         yield place
     except InputError:
         if not resuming:  # a mistyped flag must not cost an earlier run's work
-            files.remove(place)
+            files.tidy(place)
         raise
-    files.remove(place)
+    with folder.or_left_behind(place):
+        files.remove(place)
 
 
 def _evaluate(job: Job, settings: Settings, events: Events, holdout: Any) -> dict[str, Any]:

@@ -174,6 +174,12 @@ def remove(url: str) -> None:
         )
 
 
+def tidy(url: str) -> None:
+    """Delete scratch files if that is allowed. The job's end reports any that stay."""
+    with contextlib.suppress(InputError):
+        remove(url)
+
+
 def _delete(fs: Any, path: str) -> None:
     if isinstance(fs, LocalFileSystem) or not glob.has_magic(path):
         fs.rm(path, recursive=True)

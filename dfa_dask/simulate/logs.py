@@ -16,6 +16,7 @@ from dfa_dask.simulate.designs import Design, PaperDesign, RetailDesign
 from dfa_dask.simulate.paper import PaperSource
 from dfa_dask.simulate.retail import RetailSource
 from dfa_dask.simulate.truth import MANIFEST, Truth, write_table, write_truth
+from dfa_dask.store.folder import or_left_behind
 
 Source = PaperSource | RetailSource
 
@@ -47,7 +48,8 @@ def write_simulation(design: Design, out: files.PathLike, *, client: Any = None,
         if 10 * done // source.n_parts > 10 * (done - 1) // source.n_parts:
             logging.getLogger("dfa_dask").info(f"Wrote {done} of {source.n_parts} files, {n_events:,} events")
     write_truth(design, source, out, runner, n_events)
-    files.remove(f"{out}/{_STARTED}")
+    with or_left_behind(f"{out}/{_STARTED}", "is no longer needed"):
+        files.remove(f"{out}/{_STARTED}")
     return Truth(design, source)
 
 

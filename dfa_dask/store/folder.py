@@ -3,9 +3,12 @@
 import json
 import os
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from dfa_dask.errors import InputError
+from dfa_dask.errors import InputError, with_flags
 from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
@@ -32,8 +35,11 @@ def read_manifest_json(folder: str) -> dict[str, Any] | None:
     return manifest if isinstance(manifest, dict) and "format_version" in manifest else None
 
 
-def check_destination(folder: str, overwrite: bool) -> None:
-    """Refuse, before any work, a place where a model would destroy something, or could not be cleared up."""
+def check_destination(folder: str, overwrite: bool, reuse: bool = False) -> None:
+    """Refuse, before any work, a place where a model would destroy something, or could not replace another.
+
+    With `reuse` a model there may be kept, so the job asks again if it is not.
+    """
     files.check_bucket(folder)
     where = redact(folder)
     if (files.details_of(folder) or {}).get("type") == "file":
@@ -41,15 +47,16 @@ def check_destination(folder: str, overwrite: bool) -> None:
     names = [name for name in files.top_names(folder) if not _CLUTTER.fullmatch(name)]
     damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)
     if damaged or {"method", "selection"} <= (read_manifest_json(folder) or {}).keys():
+        if reuse:
+            return
         if not overwrite:
             raise InputError(f"{where} already holds a model. Pass --overwrite to replace it, or choose another --out.")
+        files.check_deletable([folder, *(f"{folder}/{name}" for name in (SCRATCH, "factors", "history"))])
     elif names and (MANIFEST in names or not files.exists(f"{folder}/{_MARK}")):
         raise InputError(
             f"{where} holds files that are not a model, such as {names[0]}, and is left as it is. "
             "Choose a new or empty folder for --out."
         )
-    own = [f"{folder}/{name}" for name in (SCRATCH, "factors", "history")]
-    files.check_deletable([folder, *own] if names else own[:1])
 
 
 def open_scratch(folder: str, runner: Runner) -> str:
@@ -82,6 +89,16 @@ def close_scratch(folder: str) -> None:
                 files.remove(f"{folder}/{name}")
     if manifest is None or "data_folder" not in manifest:
         files.remove(f"{folder}/{SCRATCH}")
+
+
+@contextmanager
+def or_left_behind(path: str, holding: str = "can hold customers' purchases") -> Iterator[None]:
+    """Around the removal of a finished job's scratch: the result is whole, so a refusal is only a warning."""
+    try:
+        yield
+    except InputError as refusal:
+        message = f"{redact(path)} cannot be removed, and {holding}. Delete it by other means. {with_flags(refusal)}"
+        warnings.warn(message, stacklevel=3)
 
 
 def absent_folders(folder: str) -> list[str]:

@@ -15,6 +15,7 @@ from dfa_dask.cli.options import reading_from
 from dfa_dask.errors import with_flags
 from dfa_dask.ingest.listing import list_blobs
 from dfa_dask.runtime import failures, files
+from dfa_dask.simulate import RetailDesign, write_simulation
 from dfa_dask.store import writing
 from tests.servers import Cluster
 from tests.storage.aws import DENIED, bulk_failure, error, keys_of_a_role
@@ -47,10 +48,29 @@ def refuse_deletes(request, only=""):
 def test_denied_deletes_are_found_before_any_work(aws, prefix, frame, model):
     model.save(out := f"s3://logs/{prefix}/m", report=False)
     aws.rule, aws.seen = refuse_deletes, []
-    for target in (out, f"{out}-new"):
-        with pytest.raises(InputError, match="s3:DeleteObject"):
-            QUICK.fit(frame, client="serial", out=target, overwrite=True)
+    with pytest.raises(InputError, match="s3:DeleteObject"):
+        QUICK.fit(frame, client="serial", out=out, overwrite=True)
     assert not [request for request in aws.seen if request.method == "PUT"]
+    with pytest.raises(InputError, match="s3:DeleteObject"):
+        QUICK.fit(frame[:200], client="serial", out=out, overwrite=True, reuse=True)
+    assert {request.key for request in aws.seen if request.method == "PUT"} == {f"{prefix}/m/_scratch/dfa-dask"}
+
+
+def test_a_role_that_cannot_delete_writes_anew_and_reuses_with_one_warning(aws, prefix, frame, model):
+    aws.rule, root, options = refuse_deletes, f"s3://logs/{prefix}", {"client": "serial", "report": False}
+    jobs = [
+        ("m/_scratch", lambda: QUICK.fit(frame, out=f"{root}/m", **options)),
+        ("m/_scratch", lambda: QUICK.fit(frame, out=f"{root}/m", reuse=True, **options)),
+        ("saved/_scratch", lambda: model.save(f"{root}/saved", report=False)),
+        ("e.json.scratch", lambda: QUICK.evaluate(frame, holdout="2d", client="serial", out=f"{root}/e.json")),
+        ("s/truth/started", lambda: write_simulation(RetailDesign(customers=20, products=10, rank=1), f"{root}/s")),
+    ]
+    for left, job in jobs:
+        with pytest.warns(UserWarning, match=f"{root}/{left} cannot be removed.*s3:DeleteObject") as caught:
+            job()
+        assert sum("removed" in str(warning.message) for warning in caught) == 1
+    assert load_model(f"{root}/m").info["n_events"] == 300
+    assert files.exists(f"{root}/e.json")
 
 
 def test_a_report_that_cannot_be_deleted_never_stands_beside_a_new_model(aws, prefix, frame, model):

@@ -109,7 +109,7 @@ def _through_files(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage
     for done, gathered in enumerate(runner.stream(shuffle.gather_from_files, range(count), (plan, urls)), 1):
         progress.count(done, count, "blocks gathered")
         yield gathered
-    files.remove(f"{plan.folder}/split")
+    files.tidy(f"{plan.folder}/split")
 
 
 def _through_memory(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage) -> Any:
