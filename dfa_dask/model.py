@@ -18,8 +18,7 @@ from dfa_dask.core.links import Link
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.transform import read_alike, transform
-from dfa_dask.errors import TooFewEvents
-from dfa_dask.ingest import Events, read_events, with_non_purchases
+from dfa_dask.ingest import Events, read_events
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import stage
@@ -178,7 +177,7 @@ class Model:
         access.grant(storage_options, events, missing, out)
         return build(
             lambda job, log: transform(job, self._held, log, min_events, missing),
-            read_alike(events, self._held.manifest.columns),
+            read_alike(events, self._held.manifest.columns, self._held.manifest.rows),
             client=client,
             out=out,
             overwrite=overwrite,
@@ -252,12 +251,7 @@ def build(
     with runner_for(client) as runner:
         warming = _warming_report() if report and target is not None else nullcontext()
         with warming, job_at(target, runner) as job:
-            try:
-                data = work(job, events)
-            except TooFewEvents as refusal:
-                if (everything := with_non_purchases(events, job.log, refusal)) is None:
-                    raise
-                data = work(job, everything)
+            data = job.run(work, events)
         if target is None and runner.temporary:  # the parts would vanish with the cluster
             data = replace(data, sources=[runner.result(part) for part in data.sources], runner=ThreadRunner())
         model = Model(data)

@@ -31,7 +31,7 @@ def command(
     from dfa_dask.store.folder import check_destination
 
     model = load_model(model_path)
-    events = read_alike(list(logs), model.info["columns"], **flags.reading_from(options))
+    events = read_alike(list(logs), model.info["columns"], model.info.get("rows", {}), **flags.reading_from(options))
     check_destination(files.absolute(out), overwrite)
     with flags.cluster_from(options) as client:
         transformed = model.transform(

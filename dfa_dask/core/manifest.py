@@ -90,6 +90,7 @@ class Manifest:
     gains: tuple[Gain, ...] = ()
     stability: tuple[FactorStability, ...] = ()
     learned: Mapping[str, float] = field(default_factory=dict)
+    rows: Mapping[str, Any] = field(default_factory=dict)  # from `choice_of_rows`
     transformed: bool = False
     files: Mapping[str, FileEntry] | None = None  # None until the model is stored
     data_folder: str | None = None  # set only while a model replaces another
@@ -126,6 +127,7 @@ class Manifest:
             gains=tuple(_record(Gain, row) for row in stored.get("gains", ())),
             stability=tuple(_record(FactorStability, row) for row in stored.get("stability", ())),
             learned=stored.get("learned", {}),
+            rows=stored.get("rows", {}),
             transformed=transformed,
             files=_file_entries(stored["files"]) if "files" in stored else None,
             data_folder=stored.get("data_folder"),
@@ -158,7 +160,7 @@ class Manifest:
         return {key: value for key, value in entries.items() if value or key not in absent}
 
 
-_OPTIONAL = ("transformed", "files", "data_folder")
+_OPTIONAL = ("rows", "transformed", "files", "data_folder")
 
 
 def _record(kind: Any, stored: Mapping[str, Any]) -> Any:

@@ -1,5 +1,6 @@
 """A whole fit, from a log to a rotated model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from dfa_dask.engine.partition.log_summary import summarise_log
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError, TooFewEvents
-from dfa_dask.ingest import Events, as_ids, read_pairs
+from dfa_dask.ingest import Events, as_ids, choice_of_rows, read_pairs
 from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts
 from dfa_dask.methods.interface import Method
@@ -50,7 +51,14 @@ def fit(
         log = job.open_log(events)
         summary, window = summarise_log(job.runner, log, settings, progress, job.warn)
     fingerprint = fit_fingerprint(summary, window, settings, missing, start_loadings)
-    if reuse and (kept := _reusable(job, fingerprint, settings, overwrite)) is not None:
+
+    def of_all_rows() -> Fingerprint:
+        with stage("Comparing all rows with the stored model") as progress:
+            everything = summarise_log(job.runner, log.with_non_purchases(), settings, progress, lambda *_: None)
+        return fit_fingerprint(*everything, settings, missing, start_loadings)
+
+    other = of_all_rows if log.notes.narrowed_by else None
+    if reuse and (kept := _reusable(job, fingerprint, other, settings, overwrite)) is not None:
         return kept
 
     catalogue = most_bought(summary, settings.top_products)
@@ -110,6 +118,7 @@ def fit(
         logliks=tuple(optimum.logliks),
         settings=settings.as_json(),
         columns=events.columns,
+        rows=choice_of_rows(events),
         fingerprint=str(fingerprint),
         written_by=f"dfa-dask {__version__}",
         gains=tuple(solution.gains),
@@ -120,11 +129,20 @@ def fit(
     return job.conclude(manifest, shared, rotated_parts(solution.customers, blocks, parameters, rotation))
 
 
-def _reusable(job: Job, wanted: Fingerprint, settings: Settings, overwrite: bool) -> ModelData | None:
+def _reusable(
+    job: Job, wanted: Fingerprint, of_all_rows: Callable[[], Fingerprint] | None, settings: Settings, overwrite: bool
+) -> ModelData | None:
     """The model at `job.out` if it is this fit's result, or None if the fit may be stored there."""
     if job.out is None:
         return None
-    stored = Fingerprint.parse(str((read_manifest_json(job.out) or {}).get("fingerprint")))
+    manifest = read_manifest_json(job.out) or {}
+    stored = Fingerprint.parse(str(manifest.get("fingerprint")))
+    too_few = manifest.get("rows", {}).get("too_few_purchases")
+    # The same command may have fitted all rows: for want of purchases, or in release 0.1.0, which knew no others.
+    if of_all_rows and stored.inputs != wanted.inputs and (too_few or (manifest and not stored.source)):
+        if (everything := of_all_rows()) == stored:
+            raise TooFewEvents(too_few)
+        wanted = everything if everything.inputs == stored.inputs else wanted
     if stored.inputs != wanted.inputs:
         check_destination(job.out, overwrite)
         return None

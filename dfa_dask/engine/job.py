@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,8 @@ from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
 from dfa_dask.engine.partition.log_summary import LogSummary
 from dfa_dask.engine.partition.shuffle import Plan
-from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.ingest import Events, Log
+from dfa_dask.errors import DataWarning, InputError, TooFewEvents
+from dfa_dask.ingest import Events, Log, with_non_purchases
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner
@@ -31,6 +31,8 @@ from dfa_dask.settings import Settings
 from dfa_dask.store import folder
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import format_version, write_model
+
+T = TypeVar("T")
 
 
 class JobFacts(TypedDict):
@@ -65,6 +67,16 @@ class Job:
             return
         self.warnings.append(FitWarning(category, message))
         warnings.warn(message, category, stacklevel=2)
+
+    def run(self, work: Callable[["Job", Events], T], events: Events) -> T:
+        """Work on the log's purchases, or if they are too few, on all its rows."""
+        try:
+            return work(self, events)
+        except TooFewEvents as refusal:
+            if (everything := with_non_purchases(events, self.log, refusal)) is None:
+                raise
+        self.warnings.clear()  # they were of the purchases alone
+        return work(self, everything)
 
     def open_log(self, events: Events) -> Log:
         self.runner.check_visible(events.paths[:1] + events.paths[1:][-1:])

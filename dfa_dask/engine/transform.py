@@ -15,15 +15,20 @@ from dfa_dask.engine.partition.log_summary import summarise_between
 from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.ingest import Events, read_events, read_pairs, spooled
+from dfa_dask.ingest import Events, choice_of_rows, read_events, read_pairs, spooled, with_choice_of_rows
 from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import Lots
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 
 
-def read_alike(source: Any, columns: Mapping[str, str], **options: Any) -> Events:
-    """Read a log by the columns that a model was fitted with, or if it lacks them, as any other log."""
+def read_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any], **options: Any) -> Events:
+    """Read a log by the columns and the choice of rows of a model's manifest, as far as the log has those columns."""
+    events = _by_columns(source, columns, **options)
+    return with_choice_of_rows(events, rows) if rows else events
+
+
+def _by_columns(source: Any, columns: Mapping[str, str], **options: Any) -> Events:
     if isinstance(source, Events):
         return source
     source = spooled(source)  # there may be several tries
@@ -81,6 +86,7 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
         model.manifest,
         settings={**stored, "min_events": min_events, "missing": missing is not None},
         columns=events.columns,
+        rows=choice_of_rows(events),
         fingerprint=fingerprint,
         transformed=True,
         **job.facts(blocks, shared),

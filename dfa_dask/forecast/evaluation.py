@@ -22,7 +22,7 @@ from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
 from dfa_dask.engine.partition.log_summary import LogSummary, summarise_between, summarise_log
 from dfa_dask.engine.partition.shuffle import Plan
-from dfa_dask.errors import DataWarning, InputError
+from dfa_dask.errors import DataWarning, InputError, TooFewEvents
 from dfa_dask.forecast.contest import Contest, Scores, score_block
 from dfa_dask.forecast.learning import learn
 from dfa_dask.forecast.scores import Score
@@ -83,7 +83,7 @@ def evaluate(settings: Settings, events: Events, holdout: Any, client: Any, out:
     target = None if out is None else _checked_target(out, events)
     with runner_for(client) as runner, _workplace(target, runner) as place:
         with job_at(place, runner, temporary=True) as job:
-            facts = _evaluate(job, settings, events, holdout)
+            facts = job.run(lambda job, log: _evaluate(job, settings, log, holdout), events)
         if target is not None:
             files.write_bytes(target, json.dumps(facts, indent=1, allow_nan=False).encode())
     return Evaluation(facts)
@@ -134,7 +134,7 @@ def _evaluate(job: Job, settings: Settings, events: Events, holdout: Any) -> dic
         cut = float(log.clock.to_numbers(training.end)[0])
         held_window = Window(log.clock, math.nextafter(cut, math.inf), window.end)
         if whole.last <= cut or cut >= window.end:
-            raise InputError(f"The log has no events after {log.clock.label(cut)}. Check --holdout and --end.")
+            raise TooFewEvents(f"The log has no events after {log.clock.label(cut)}. Check --holdout and --end.")
         if window.end - whole.last > length / 10:
             job.warn(
                 "The held-out days run past the log's last event, so the forecasts will look too high. "
@@ -177,7 +177,7 @@ def _cut(window: Window, first_event: float, length: float, holdout: Any) -> Any
     """The last moment of training, as a user would give it."""
     if window.end - length <= first_event:
         span = f"{window.clock.label(first_event)} to {window.clock.label(window.end)}"
-        raise InputError(f"--holdout {holdout} leaves nothing to fit: the log runs from {span}. Hold out less.")
+        raise TooFewEvents(f"--holdout {holdout} leaves nothing to fit: the log runs from {span}. Hold out less.")
     return window.clock.to_times(window.end - length)[0]
 
 
@@ -207,7 +207,7 @@ def _score(model: ModelData, blocks: Blocks, contest: Contest) -> Scores:
 
 
 def _nothing_to_score(window: Window) -> InputError:
-    return InputError(
+    return TooFewEvents(
         f"No event after {window.clock.label(window.start)} has both a customer and a product of the fit, so there "
         "is nothing to score. Hold out more, or keep more with --min-events and --top-products."
     )

@@ -13,8 +13,8 @@ from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError, with_flags
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.batch import Reader
-from dfa_dask.ingest.columns import Wanted
-from dfa_dask.ingest.filters import Rule, Status, bind_rules, parse_where
+from dfa_dask.ingest.columns import Wanted, positions
+from dfa_dask.ingest.filters import Rule, Status, Where, bind_rules, parse_where
 from dfa_dask.ingest.formats.frames import FrameTable, is_frame
 from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
@@ -31,7 +31,7 @@ from dfa_dask.ingest.tally import Tally
 from dfa_dask.ingest.time_inference import TimeInference
 from dfa_dask.ingest.time_styles import settle_times
 from dfa_dask.ingest.times import check_time_options
-from dfa_dask.ingest.vocabulary import OPTIONAL_ROLES
+from dfa_dask.ingest.vocabulary import OPTIONAL_ROLES, simplify
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.runner import Runner
 
@@ -49,6 +49,10 @@ class Log:
         """Say what was done to the log and what is doubtful in it, given the sum of its batches' tallies."""
         review(tally, self.read, self.notes)
 
+    def with_non_purchases(self) -> "Log":
+        """For a silent look at the rows that a status column leaves out, too."""
+        return replace(self, read=replace(self.read, rules=_chosen(self.read.rules)), notes=Notes(quiet=True))
+
 
 @dataclass(frozen=True)
 class _Plan:
@@ -60,6 +64,8 @@ class _Plan:
     guesses: Mapping[str, Candidate]
     notes: Notes
     given: Any  # holds the copies of pipes alive
+    keep_non_purchases: bool = False
+    too_few_purchases: str = ""  # why a job kept the other rows unasked
 
 
 class Events:
@@ -114,6 +120,43 @@ class Events:
         return Inspection(columns, events, rows_read, dropped, notes.notices, notes.warnings, complete)
 
 
+def _chosen(rules: Sequence[Rule]) -> tuple[Where, ...]:
+    return tuple(rule for rule in rules if isinstance(rule, Where))
+
+
+def choice_of_rows(events: Events) -> dict[str, Any]:
+    """What a model remembers, as JSON. It is empty for the default choice."""
+    plan = events._plan
+    choice = {
+        "where": [rule.as_json() for rule in _chosen(plan.rules)],
+        "keep_non_purchases": plan.keep_non_purchases,
+        "too_few_purchases": plan.too_few_purchases,
+    }
+    return {key: value for key, value in choice.items() if value}
+
+
+def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
+    """The log under a model's choice of rows, but for columns that it lacks or has conditions of its own on."""
+    plan, notes = events._plan, events._plan.notes.copy()
+    where = list(_chosen(plan.rules))
+    own = {simplify(rule.column) for rule in where}
+    for entry in choice.get("where", ()):
+        rule = Where(entry["column"], tuple(entry["values"]), entry["equal"], remembered=True)
+        if simplify(rule.column) in own:
+            continue
+        if all(positions(table, rule.column) for table in plan.source.tables):
+            where.append(rule)
+            notes.tell(f"As for the model, --where {str(rule)!r} applies. A --where on that column replaces it.")
+        else:
+            notes.tell(f"The model's --where {str(rule)!r} does not apply, as a file of this log lacks the column.")
+    if choice.get("keep_non_purchases") and any(isinstance(rule, Status) for rule in plan.rules):
+        notes.tell("As for the model, rows that are not purchases are kept. Choose others with --where.")
+    keep = plan.keep_non_purchases or choice.get("keep_non_purchases", False)
+    rules, tables = bind_rules(plan.source.tables, plan.source.columns, where, not keep)
+    source = replace(plan.source, tables=tables)
+    return Events(replace(plan, source=source, rules=tuple(rules), notes=notes, keep_non_purchases=keep))
+
+
 def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> Events | None:
     """The log with all its rows, if a job was refused for want of those that it left out as not purchases."""
     if log is None or not (columns := log.notes.narrowed_by):
@@ -123,7 +166,8 @@ def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> 
         f"The purchases alone cannot be fitted, so all rows are, whatever {columns[0]!r} says: the model is not one "
         f"of purchases. With them alone: {with_flags(refusal)}"
     )
-    return Events(replace(plan, rules=tuple(rule for rule in plan.rules if not isinstance(rule, Status)), notes=notes))
+    plan = replace(plan, keep_non_purchases=True, too_few_purchases=with_flags(refusal))
+    return Events(replace(plan, rules=_chosen(plan.rules), notes=notes))
 
 
 def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) -> Log:
@@ -243,7 +287,8 @@ def read_events(
         if guess.losers:
             logger.info(f"The {role} is {guess.name!r}, as {' and '.join(guess.losers)}.")
     inference = TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows)
-    return Events(_Plan(replace(opened, tables=tables), inference, tuple(rules), wanted.guesses, notes, source))
+    opened = replace(opened, tables=tables)
+    return Events(_Plan(opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases)))
 
 
 def _header(names: str | Sequence[str] | None, source: Any) -> tuple[str, ...]:

@@ -69,7 +69,15 @@ class Rule:
 class Where(Rule):
     values: tuple[str, ...]  # in lower case
     equal: bool
+    remembered: bool = False  # by a model, so an absent value is no typing error
     reason = "filtered_out"
+
+    def as_json(self) -> dict[str, Any]:
+        return {"column": self.column, "values": list(self.values), "equal": self.equal}
+
+    def __str__(self) -> str:
+        values = ",".join(f'"{value}"' if "," in value else value for value in self.values)
+        return f"{self.column}{'=' if self.equal else '!='}{values}"
 
     def rejects(self, labels: Ids) -> Mask:
         return self._always_counted(labels) != self.equal
@@ -79,7 +87,8 @@ class Where(Rule):
 
     def review(self, seen: Counter[str], notes: Notes) -> None:
         present = {_lower(value) for value in seen}
-        if absent := [value for value in self.values if value and value not in present]:
+        absent = [value for value in self.values if value and value not in present]
+        if absent and not self.remembered:
             notes.warn(f"--where names {listed(absent)}, which no row has in {self.column!r}. It has {_show(seen)}.")
 
 

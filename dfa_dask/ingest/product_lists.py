@@ -1,7 +1,6 @@
 """Cells that list all the products of a basket. Each product becomes a row."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,12 +56,10 @@ def find_lists(lines: pd.DataFrame, column: str, notes: Notes) -> ProductLists |
             "Flatten the log to one row for each product bought."
         )
         return None
-    elif (separator := _separator(text)) is None:
-        return None
-    elif not simplify(column).endswith(("s", "list")) and _are_names(lines, text, separator, column, notes):
-        return None
-    else:
+    elif (separator := _separator(text)) and not _are_names(lines, text, separator, column, notes):
         lists = ProductLists(separator)
+    else:
+        return None
     notes.tell(f"Column {column!r} lists several products in a cell. Each counts as a row.")
     return lists
 
@@ -82,7 +79,7 @@ def _separator(text: pa.Array) -> str | None:
 
 def _are_names(lines: pd.DataFrame, text: pa.Array, separator: str, column: str, notes: Notes) -> bool:
     """Whether cells such as "Milk, chocolate" recur as a catalogue's names do. Baskets vary more."""
-    if len(lines) < _RECURRING * len(text):
+    if simplify(column).endswith(("s", "list")) or len(lines) < _RECURRING * len(text):
         return False
     visit = ["order", "customer", "time"]
     if lines.dropna().drop_duplicates([*visit, "product"]).duplicated(visit).mean() > 0.3:

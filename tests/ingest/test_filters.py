@@ -1,13 +1,17 @@
 """Rows that are not purchases, and rows that the user does not want."""
 
+import json
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model, read_events
+from dfa_dask.engine.transform import read_alike
 
 pytestmark = pytest.mark.usefixtures("no_warning")
+QUICK = DynamicFactorAnalysis(rank=1, method="static", min_events=1)
 
 
 def marked(name, values):
@@ -123,8 +127,48 @@ def test_purchases_too_few_to_fit_fall_back_to_all_rows_with_a_stored_warning(sa
     info = load_model(tmp_path).info
     assert "not_a_purchase" not in info["dropped"]
     assert "purchases alone" in info["warnings"][0]
+    options |= {"overwrite": False, "reuse": True}
+    with pytest.warns(DataWarning, match="purchases alone") as caught:
+        kept = DynamicFactorAnalysis(rank=1, method="static").fit(log, **options)
+    assert (kept.info, len(caught)) == (info, 1)
+    assert kept.transform(log, client="serial").info["n_events"] == len(log)
+    with pytest.raises(InputError, match="already holds a model"):
+        DynamicFactorAnalysis(rank=1, method="static").fit(log[1:], **options)
+    with pytest.warns(DataWarning, match="purchases alone"):
+        assert DynamicFactorAnalysis(rank=1, method="static").evaluate(log, holdout="20d", client="serial").info
+    options["overwrite"] = True
     info = DynamicFactorAnalysis(rank=1, method="static", min_events=1).fit(log, **options).info
     assert (info["n_events"], info["rows_read"]) == ((log["event"] == "purchase").sum(), len(log))
+    assert "rows" not in info
+
+
+def test_reuse_replaces_a_model_of_all_rows_only_if_the_first_release_wrote_it(sales, tmp_path):
+    log = sales.assign(event=np.where(sales.index % 6, "purchase", "view"))
+    options = {"client": "serial", "report": False, "out": tmp_path, "reuse": True}
+    info = QUICK.fit(read_events(log, keep_non_purchases=True), **options).info
+    with pytest.raises(InputError, match="already holds a model"):
+        QUICK.fit(log, **options)
+    del info["rows"]
+    (tmp_path / "model.json").write_text(json.dumps(info | {"fingerprint": info["fingerprint"].partition("-")[0]}))
+    assert "not_a_purchase" in QUICK.fit(log, **options).info["dropped"]
+
+
+def test_a_model_remembers_how_rows_were_chosen(sales, tmp_path, caplog):
+    log = sales.assign(store=sales.index % 2, event=np.where(sales.index % 5, "purchase", "view"))
+    events = read_events(log, where=["store=1", "customer!=c0"], keep_non_purchases=True)
+    QUICK.fit(events, client="serial", report=False, out=tmp_path)
+    info = (model := load_model(tmp_path)).info
+    again = model.transform(log, client="serial").info
+    assert (again["dropped"], again["rows"]) == (info["dropped"], info["rows"])
+    assert "As for the model, --where 'store=1' applies" in caplog.text
+
+    def rows(source, **flags):
+        return len(read_alike(source, info["columns"], info["rows"], **flags).to_pandas())
+
+    named = log[log["customer"] != "c0"]
+    assert rows(named) == info["n_events"]
+    assert rows(log.drop(columns="store")) == len(named)
+    assert rows(log, where=["store=0", "event=purchase"]) == len(named.query("store == 0 and event == 'purchase'"))
 
 
 @pytest.mark.parametrize(

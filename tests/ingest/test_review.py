@@ -92,6 +92,6 @@ def test_a_stray_date_is_named_and_the_cure_works(stray, flag, sales):
         DynamicFactorAnalysis(rank=1).fit(log, client="serial")
     (message,) = (str(warning.message) for warning in caught if stray in str(warning.message))
     cure = {flag: message.partition(f"--{flag} ")[2].strip("'.")}
-    with pytest.warns(DataWarning, match="visits on average|first or last"):
+    with pytest.warns(DataWarning, match="sparse|visits on average|first or last"):
         info = DynamicFactorAnalysis(rank=1, **cure).fit(log, client="serial").info
     assert info["dropped"]["outside_window"] == 1

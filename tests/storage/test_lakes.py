@@ -202,9 +202,9 @@ def test_storage_options_and_a_narrow_policy_hold_for_a_tables_own_files(lake, l
 def test_without_the_extras_and_for_hudi_there_is_a_warning(lake, frame, tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "find_spec", lambda name: None)
     for path, extra in [("delta", "delta"), ("delta/log/*/*.parquet", "delta"), ("iceberg/log/data", "iceberg")]:
-        with pytest.warns(DataWarning, match=rf"dfa-dask\[{extra}\]"):
+        with pytest.warns(DataWarning, match=rf"pip install '\.\[{extra}\]'"):
             assert len(read(lake / path)) == 600
-    with pytest.raises(InputError, match=r"dfa-dask\[iceberg\]"):
+    with pytest.raises(InputError, match=r"pip install '\.\[iceberg\]'"):
         read(lake / "iceberg")
     (tmp_path / ".hoodie").mkdir()
     (tmp_path / "2024").mkdir()
