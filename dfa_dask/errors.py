@@ -15,7 +15,7 @@ _KEYWORDS = (
     *_CLUSTER,
     *("start", "end", "burn-in", "top-products", "min-events", "method", "rank", "penalty", "bandwidth", "kernel"),
     *("link", "period", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
-    *("holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
+    *("keep", "forget", "holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
 )
 _SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only")
 # These surface in calls such as `fit` that do not take them, so the message says which function does.
@@ -97,6 +97,10 @@ def with_flags(error: BaseException | str) -> str:
 
 class InputError(_NamesOptions, ValueError):
     """The data, a path or a setting cannot be used. The message names the cause and the cure."""
+
+
+class EmptyLog(InputError):
+    """A file or frame has no rows. Not public: users catch InputError."""
 
 
 class TooFewEvents(InputError):

@@ -27,17 +27,20 @@ class DynamicFactorAnalysis(Settings):
     where f is the link, θ_i(t) holds the customer's r factors at time t, and a_j the product's r loadings.
     The kernel method maximises a kernel-smoothed Poisson log-likelihood, subject to |θ_i(t)|², |a_j|² ≤ M.
     The pooled method adds an intercept for each product and an activity path for each customer to X.
+    The retail method multiplies the rate by a calendar for each product and a habit for each pair.
     A fit returns a `Model`, whose `loadings` are J x r and whose `factor_array` is N x grid x r.
 
     An option that is not given takes the method's own default, if it has one.
 
     Args:
-        method: "kernel" (the paper's), "static" (total counts) or "pooled" (a learned prior over paths).
+        method: "kernel" (the paper's), "static" (total counts), "pooled" (a learned prior over paths) or
+            "retail" (calendars, habits and tastes; by default all products and customers, and a rank from 0 to 32).
         rank: The number of factors, or several candidates to choose from.
         penalty: For choosing the rank: "calibrated", the paper's "independent" or "dependent", or a number.
         bandwidth: The paper's "independent" or "dependent" rule, or a share of the window.
         kernel: "epanechnikov", "biweight", "triweight" or "gaussian".
         link: "exp", "softplus", or a `Link` of your own.
+        period: For the retail method, the calendar's step, such as "1d"; by default it is chosen.
         grid: The number of time points on each path.
         bound: M: factors and loadings have squared length at most M, before rotation.
         missing: A file or frame of customer and product pairs that were not observed.
@@ -87,7 +90,8 @@ class DynamicFactorAnalysis(Settings):
             reuse: If `out` holds a model of the same data and settings, return it instead of fitting. If the
                 fitting code has changed since, it is fitted again and replaced.
             report: Write `report.html` beside a stored model.
-            start_loadings: Start from these loadings, indexed by product, instead of from the data.
+            start_loadings: Start from these loadings, indexed by product, instead of from the data. With a retail
+                model's `loadings`, a retail fit keeps those factors, in their order and sign.
             storage_options: fsspec's options for `out`, and for `events` and `missing` where they are paths.
         """
         access.grant(storage_options, events, self.missing, out)

@@ -18,6 +18,8 @@ from dfa_dask.core.links import Link
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.transform import read_alike, transform
+from dfa_dask.engine.update.job import update
+from dfa_dask.engine.update.request import Request, read_request
 from dfa_dask.ingest import Events, read_events
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
@@ -184,6 +186,49 @@ class Model:
             report=report,
         )
 
+    def update(
+        self,
+        events: Any = None,
+        *,
+        keep: Any = None,
+        forget: Any = None,
+        client: Any = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        report: bool = True,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> "Model":
+        """Add new rows to a retail model. Rows that it already holds are not counted again.
+
+        Without `out`, this object and the folder that it was read from are changed, and it is returned.
+        `info["updates"]` says what each update did.
+
+        Args:
+            events: As for `fit`. The model's own columns are tried first.
+            keep: Drop history older than this: "365d" or a timedelta, or for a numeric log a number.
+            forget: Customers to remove: a list of ids, or a file or frame with a customer column.
+            out: A folder for the updated model, which leaves this one as it is.
+        """
+        access.grant(storage_options, events, forget, out)
+        request = read_request(self._held, events, keep, forget, overwrite, {})
+        return self._update(*request, client=client, out=out, report=report)
+
+    def _update(self, events: Events | None, request: Request, *, client: Any, out: Any, report: bool) -> "Model":
+        data = self._data
+        target = data.folder if out is None else files.absolute(out)
+        updated = build(
+            lambda job, log: update(job, data, log, request),
+            events,
+            client=client,
+            out=target,
+            overwrite=True,
+            report=report,
+        )
+        if out is not None and target != data.folder:
+            return updated
+        self.__dict__ = updated.__dict__  # which also drops what was cached
+        return self
+
     def save(
         self,
         path: PathLike,
@@ -235,7 +280,7 @@ def as_events(source: Any) -> Events:
 
 
 def build(
-    work: Callable[[Job, Events], ModelData],
+    work: Callable[[Job, Any], ModelData],
     source: Any,
     *,
     client: Any,
@@ -245,7 +290,7 @@ def build(
     reuse: bool = False,
 ) -> Model:
     """Run a job that makes a model, checking all that can be checked before a cluster starts."""
-    events, target = as_events(source), None if out is None else files.absolute(out)
+    events, target = None if source is None else as_events(source), None if out is None else files.absolute(out)
     if target is not None:
         folder.check_destination(target, overwrite, reuse)
     with runner_for(client) as runner:

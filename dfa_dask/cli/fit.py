@@ -11,12 +11,16 @@ from dfa_dask.cli import options as flags
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True)
 @flags.destination_options
 @click.option("--reuse", is_flag=True, help="Succeed at once if MODEL was fitted to the same data and settings.")
+@click.option("--start-from", metavar="MODEL", help="A retail model whose factors are kept, in their order and sign.")
 @flags.reading_options
 @flags.model_options
 @flags.cluster_options
-def command(logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, **options: Any) -> None:
+def command(
+    logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, start_from: str | None, **options: Any
+) -> None:
     """Fit a model to logs: files, folders or globs. Run it again to resume after an interruption."""
-    settings = flags.settings_from(options)
+    start, method = (None, {}) if start_from is None else _stored_start(start_from)
+    settings = flags.settings_from(options, **method)
     events = flags.events_from(logs, options)
 
     from dfa_dask import DynamicFactorAnalysis
@@ -26,6 +30,17 @@ def command(logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, **opt
 
     check_destination(files.absolute(out), overwrite, reuse)  # before a cluster is started for nothing
     with flags.cluster_from(options) as client:
-        model = DynamicFactorAnalysis(**settings).fit(events, client=client, out=out, overwrite=overwrite, reuse=reuse)
+        model = DynamicFactorAnalysis(**settings).fit(
+            events, client=client, out=out, overwrite=overwrite, reuse=reuse, start_loadings=start
+        )
     click.echo(rank_table(model) + gain_table(model))
     click.echo(describe(model, out))
+
+
+def _stored_start(path: str) -> tuple[Any, dict[str, str]]:
+    from dfa_dask import InputError, load_model
+
+    model = load_model(path)
+    if not model._data.shared.layout.calendar:
+        raise InputError(f"--start-from needs a retail model, and this one is {model.info['method']}. Drop it.")
+    return model.loadings, {"method": model.info["method"]}

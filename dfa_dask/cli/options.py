@@ -128,11 +128,11 @@ def events_from(logs: Sequence[str], options: FlagValues) -> Any:
     return read_events(list(logs), **reading_from(options))
 
 
-def settings_from(options: FlagValues) -> FlagValues:
+def settings_from(options: FlagValues, **defaults: Any) -> FlagValues:
     """The estimator's arguments, checked before any work. Flags not given are left to the method's defaults."""
     source = click.get_current_context().get_parameter_source
     names = [field.name for field in fields(Options) if source(field.name) is not ParameterSource.DEFAULT]
-    chosen = {name: options[name] for name in names}
+    chosen = defaults | {name: options[name] for name in names}
     Settings(**chosen)
     return chosen | {"missing": missing_from(options)}
 

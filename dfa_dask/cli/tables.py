@@ -24,6 +24,25 @@ def gain_table(model: "Model") -> str:
     return "\n".join(["", "", heading, *rows, ""]) if rows else ""
 
 
+def update_summary(model: "Model") -> str:
+    record = model.info["updates"][-1]
+    lines = [
+        "Added {added:,} row(s), {late:,} of them late, with {new_customers:,} new customer(s) and "
+        "{new_products:,} new product(s). Known already: {known:,} row(s)."
+    ]
+    if record["expired"] or record["forgotten"]:
+        lines.append(
+            "Removed {expired:,} old row(s), and {forgotten:,} of {forgotten_customers:,} forgotten customer(s)."
+        )
+    if record["score"] is not None:
+        lines.append(
+            "It foresaw the new days {score:.3f} ± {se:.3f} nats a purchase better than popularity did."
+        )
+    lines = [line.format(**record) for line in lines]
+    dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in record["dropped"].items())
+    return "\n".join(lines + [f"Left out: {dropped}."] * bool(dropped))
+
+
 def describe(model: "Model", out: str) -> str:
     info = model.info
     sizes = f"{info['n_customers']:,} customers, {info['n_products']:,} products, {info['n_events']:,} events"

@@ -1,5 +1,6 @@
 """Calendar time cut into periods, and each product's sales in them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,9 +21,10 @@ class Periods:
     length: float
     count: int
 
-    @staticmethod
-    def covering(window: Window, origin: float, length: float) -> "Periods":
-        return Periods(origin, length, int((window.end - origin) / length + _ROUNDING) + 1)
+    def over(self, window: Window) -> "Periods":
+        """The periods of this same rhythm that cover a window."""
+        first, last = (math.floor((end - self.origin) / self.length + _ROUNDING) for end in (window.start, window.end))
+        return Periods(float(self.origin + first * self.length), self.length, last - first + 1)
 
     @property
     def starts(self) -> NDArray[np.float64]:

@@ -43,6 +43,28 @@ class FactorStability:
     stable: bool
 
 
+@dataclass(frozen=True, kw_only=True)
+class UpdateRecord:
+    """What one update did. The counts are of rows, unless their names say otherwise."""
+
+    at: str
+    end: str
+    added: int = 0
+    known: int = 0
+    late: int = 0
+    of_new_customers: int = 0
+    of_new_products: int = 0
+    new_customers: int = 0
+    new_products: int = 0
+    expired: int = 0
+    forgotten: int = 0
+    forgotten_customers: int = 0
+    dropped: Mapping[str, int]
+    score: float | None
+    se: float | None
+    scored: int
+
+
 @dataclass(frozen=True)
 class PartEntry:
     first_bucket: int
@@ -91,6 +113,7 @@ class Manifest:
     stability: tuple[FactorStability, ...] = ()
     learned: Mapping[str, float] = field(default_factory=dict)
     rows: Mapping[str, Any] = field(default_factory=dict)  # from `choice_of_rows`
+    updates: tuple[UpdateRecord, ...] = ()
     transformed: bool = False
     files: Mapping[str, FileEntry] | None = None  # None until the model is stored
     data_folder: str | None = None  # set only while a model replaces another
@@ -121,13 +144,14 @@ class Manifest:
             rows_read=stored["rows_read"],
             dropped=stored["dropped"],
             window=Window.from_json(stored["window"]),
-            warnings=_typed_warnings(stored.get("warnings", []), selection, transformed),
+            warnings=_typed_warnings(stored.get("warnings", []), selection, transformed or "updates" in stored),
             seconds=stored.get("seconds", {}),
             parts=tuple(_record(PartEntry, part) for part in stored["parts"]),
             gains=tuple(_record(Gain, row) for row in stored.get("gains", ())),
             stability=tuple(_record(FactorStability, row) for row in stored.get("stability", ())),
             learned=stored.get("learned", {}),
             rows=stored.get("rows", {}),
+            updates=tuple(_record(UpdateRecord, row) for row in stored.get("updates", ())),
             transformed=transformed,
             files=_file_entries(stored["files"]) if "files" in stored else None,
             data_folder=stored.get("data_folder"),
@@ -154,13 +178,14 @@ class Manifest:
             "parts": [asdict(part) for part in self.parts],
             "gains": [asdict(row) for row in self.gains],
             "stability": [asdict(row) for row in self.stability],
+            "updates": [asdict(row) for row in self.updates],
             "files": files,
         }
         absent = _OPTIONAL if self.gains else (*_OPTIONAL, "gains", "stability", "learned")
         return {key: value for key, value in entries.items() if value or key not in absent}
 
 
-_OPTIONAL = ("rows", "transformed", "files", "data_folder")
+_OPTIONAL = ("rows", "updates", "transformed", "files", "data_folder")
 
 
 def _record(kind: Any, stored: Mapping[str, Any]) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.core.links import Link
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import ModelData, Shared
@@ -24,7 +25,7 @@ from dfa_dask.engine.solve.services import Services
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError, TooFewEvents
 from dfa_dask.ingest import Events, as_ids, choice_of_rows, read_pairs
 from dfa_dask.methods import method_named
-from dfa_dask.methods.engine_interface import LogFacts
+from dfa_dask.methods.engine_interface import LogFacts, Solution
 from dfa_dask.methods.interface import Method
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.settings import Settings
@@ -94,19 +95,7 @@ def fit(
             ConvergenceWarning,
         )
 
-    shared = Shared(
-        products,
-        np.linalg.solve(rotation, parameters.loadings.T).T.astype(np.float64),
-        method.intercept(parameters),
-        blocks.counts,
-        footprint.grid,
-        window,
-        settings.link_function,
-        {f"fit/{key}": value for key, value in parameters.as_arrays().items()} | {"rotation": rotation},
-        method.layout,
-        solution.calendar,
-        method.name,
-    )
+    shared = shared_of(solution, method, blocks, footprint.grid, settings.link_function)
     manifest = Manifest(
         method=settings.method,
         rank=parameters.rank,
@@ -127,6 +116,23 @@ def fit(
         **job.facts(blocks, shared),
     )
     return job.conclude(manifest, shared, rotated_parts(solution.customers, blocks, parameters, rotation))
+
+
+def shared_of(solution: Solution, method: Method, blocks: Blocks, grid: NDArray[np.float64], link: Link) -> Shared:
+    parameters, rotation = solution.optimum.parameters, solution.rotation
+    return Shared(
+        blocks.products,
+        np.linalg.solve(rotation, parameters.loadings.T).T.astype(np.float64),
+        method.intercept(parameters),
+        blocks.counts,
+        grid,
+        blocks.window,
+        link,
+        {f"fit/{key}": value for key, value in parameters.as_arrays().items()} | {"rotation": rotation},
+        method.layout,
+        solution.calendar,
+        method.name,
+    )
 
 
 def _reusable(
@@ -183,7 +189,5 @@ def _missing_pairs(job: Job, missing: pd.DataFrame | None, blocks: Blocks) -> Mi
 
 
 def _given_start(frame: Any, products: NDArray[np.object_], settings: Settings, method: Method) -> Parameters:
-    loadings = frame.set_axis(as_ids(frame.index)).reindex(products).to_numpy(dtype=np.float64)
-    if settings.rank != (loadings.shape[1],):
-        raise InputError("start_loadings needs a single rank, with one column for each factor.")
-    return method.start_from(loadings)
+    factors = frame.drop(columns="intercept", errors="ignore")  # so that a model's `loadings` serve as they are
+    return method.start_from(factors.set_axis(as_ids(frame.index)).reindex(products).to_numpy(np.float64), settings)

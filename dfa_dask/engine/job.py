@@ -68,7 +68,7 @@ class Job:
         self.warnings.append(FitWarning(category, message))
         warnings.warn(message, category, stacklevel=2)
 
-    def run(self, work: Callable[["Job", Events], T], events: Events) -> T:
+    def run(self, work: Callable[["Job", Any], T], events: Any) -> T:
         """Work on the log's purchases, or if they are too few, on all its rows."""
         try:
             return work(self, events)
@@ -141,7 +141,9 @@ class Job:
             parts=tuple(map(PartEntry, blocks.first_buckets, blocks.sizes)),
         )
 
-    def conclude(self, manifest: Manifest, shared: Shared, parts: Iterable[Any]) -> ModelData:
+    def conclude(
+        self, manifest: Manifest, shared: Shared, parts: Iterable[Any], *, keep_previous: bool = False
+    ) -> ModelData:
         if self.out is None:
             return ModelData(manifest, shared, list(parts), self.runner)
         with stage("Storing the model"):

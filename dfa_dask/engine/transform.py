@@ -42,19 +42,23 @@ def _by_columns(source: Any, columns: Mapping[str, str], **options: Any) -> Even
     return read_events(source, **options)
 
 
+def stored_settings(model: ModelData, **changes: Any) -> Settings:
+    """Those of the fit, with what it chose for itself made explicit."""
+    stored = model.manifest.settings
+    known = {field.name: stored[field.name] for field in fields(Settings) if field.name in stored}
+    chosen: dict[str, Any] = {"rank": model.manifest.rank, "bandwidth": model.manifest.bandwidth or stored["bandwidth"]}
+    return Settings(**(known | chosen | {"link": model.shared.link, "blocks": None, "missing": None} | changes))
+
+
 def transform(job: Job, model: ModelData, events: Events, min_events: int, missing: Any) -> ModelData:
     shared, window, products = model.shared, model.shared.window, model.shared.products
     pairs = None if missing is None else read_pairs(missing)
-    stored = model.manifest.settings
-    known = {field.name: stored[field.name] for field in fields(Settings) if field.name in stored}
-    bandwidth = model.manifest.bandwidth or stored["bandwidth"]
-    fixed = {"rank": model.manifest.rank, "bandwidth": bandwidth, "link": shared.link, "blocks": None}
-    settings = Settings(**{**known, **fixed, "min_events": min_events, "missing": missing})
+    stored, settings = model.manifest.settings, stored_settings(model, min_events=min_events, missing=missing)
     method = method_named(settings.method)
     method.check(settings)
     with stage("Reading the log", job.seconds) as progress:
         log = job.open_log(events)
-        _check_clock(log.clock, window.clock)
+        check_clock(log.clock, window.clock)
         summary = summarise_between(job.runner, log, window.start, window.end, progress)
     listed = None if pairs is None else pairs.to_numpy().tolist()
     inputs = model.manifest.fingerprint, summary.digest, summary.rows_read, min_events, listed
@@ -89,6 +93,7 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
         rows=choice_of_rows(events),
         fingerprint=fingerprint,
         transformed=True,
+        updates=(),
         **job.facts(blocks, shared),
     )
     return job.conclude(manifest, replace(shared, counts=blocks.counts), parts)
@@ -99,7 +104,7 @@ def _was_as_narrow(model: ModelData) -> bool:
     return model.manifest.dropped.get("rare_product", 0) > 0.8 * model.manifest.rows_read
 
 
-def _check_clock(log: Any, model: Any) -> None:
+def check_clock(log: Any, model: Any) -> None:
     if log.dated != model.dated:
         kinds = ("dates", "plain numbers") if model.dated else ("plain numbers", "dates")
         raise InputError(

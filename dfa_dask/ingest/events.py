@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.core.window import Clock
-from dfa_dask.errors import InputError, with_flags
+from dfa_dask.errors import EmptyLog, InputError, with_flags
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.batch import Reader
 from dfa_dask.ingest.columns import Wanted, positions
@@ -270,9 +270,7 @@ def read_events(
             opened = open_source(source, wanted, encoding, timezone=timezone, storage_options=storage_options)
             labelled = [replace(table, label=with_pipe_names(table.label, source)) for table in opened.tables]
             if not labelled:
-                raise InputError(
-                    f"The log is empty: there is a header but no rows in {opened.label}. Check the export."
-                )
+                raise EmptyLog(f"The log is empty: there is a header but no rows in {opened.label}. Check the export.")
             if wanted.names and all(table.names != wanted.names for table in labelled):
                 raise InputError(
                     f"--names is for text and sheets, but {opened.label} names its own columns. Leave it out."

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dfa_dask.errors import DataWarning, InputError
+from dfa_dask.errors import DataWarning, EmptyLog, InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns import Wanted, names_an_id, simplify
 from dfa_dask.ingest.formats.frames import is_frame
@@ -33,7 +33,7 @@ def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> p
     source = spooled(source)
     opened = _open(source, role, encoding)
     if not opened.tables:
-        raise InputError(f"There is a header but no rows in {opened.label}. Check the export.")
+        raise EmptyLog(f"There is a header but no rows in {opened.label}. Check the export.")
     first = opened.tables[0]
     if isinstance(source, pd.DataFrame):
         ids = pd.concat([_ids(chunk, role, first) for chunk in first.chunks([role])])

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from dfa_dask.errors import InputError
+from dfa_dask.errors import EmptyLog, InputError
 from dfa_dask.ingest.columns import Wanted, bind
 from dfa_dask.ingest.formats import find_tables
 from dfa_dask.ingest.formats.frames import frame_table, is_frame
@@ -48,7 +48,7 @@ def open_source(
         paths, tables = find_tables(given, wanted, encoding)
         label = redact(paths[0]) if len(paths) == 1 else f"{len(paths):,} files from {redact(paths[0])} on"
     if not any(table.names for table in tables):
-        raise InputError(f"Nothing to read in {label}: it is empty. Check the export.")
+        raise EmptyLog(f"Nothing to read in {label}: it is empty. Check the export.")
     filled = [table for table in tables if not table.empty]
     columns, bound, others = bind(filled or tables, wanted)
     for table in others:

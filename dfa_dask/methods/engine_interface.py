@@ -85,6 +85,10 @@ class Engine(Protocol):
     @property
     def log(self) -> LogFacts: ...
 
+    @property
+    def given_start(self) -> Parameters | None:
+        """From `Method.start_from`."""
+
     def compare_ranks(self, method: "OneStageMethod[Any]") -> Solution:
         """The usual schedule: every candidate rank on growing samples, then on all customers, then the choice."""
 

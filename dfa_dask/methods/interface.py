@@ -182,9 +182,16 @@ class Method(ABC, Generic[P]):
     def parameters(self, arrays: Mapping[str, Array]) -> P:
         """Its parameters, from what `Parameters.as_arrays` gave."""
 
-    def start_from(self, loadings: Array) -> P:
-        """A start at the user's loadings."""
-        raise InputError("start_loadings needs the kernel or static method.")
+    def start_from(self, loadings: Array, options: Options) -> Parameters:
+        """A start at the user's loadings. A product that they leave out has a row of NaN."""
+        raise InputError(f"The {self.name} method takes no start_loadings. Use kernel, static or retail.")
+
+    def update(self, options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray) -> Solution:
+        """Adjust a model that has a calendar to the engine's log, which is its own history with changes.
+
+        For each product of that log, `old_rows` is its row in `old` or -1, and `changed` its events that came or went.
+        """
+        raise NotImplementedError
 
     def intercept(self, parameters: P) -> Array | None:
         """Each product's log rate at zero factors, if `layout` has that column."""

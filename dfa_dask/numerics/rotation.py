@@ -18,6 +18,18 @@ def varimax(loadings: Array) -> Array:
     return turn
 
 
+def turn_towards(loadings: Array, target: Array) -> Array:
+    """The orthogonal matrix whose first columns bring the loadings closest to the target's, by Procrustes' method.
+
+    Any further columns span what is left, and are turned by varimax.
+    """
+    left, _, right = np.linalg.svd(loadings.T @ target)
+    rest = left[:, target.shape[1] :]
+    if rest.shape[1]:
+        rest = rest @ _simple_structure(loadings @ rest)
+    return np.hstack([left[:, : target.shape[1]] @ right, rest])
+
+
 def readable_axes(loadings: Array, mean: Array, second_moment: Array) -> Array:
     """The map R to use as `factors @ R` and `loadings @ inv(R).T`.
 
@@ -27,9 +39,11 @@ def readable_axes(loadings: Array, mean: Array, second_moment: Array) -> Array:
     variances, axes = np.linalg.eigh(second_moment - np.outer(mean, mean))
     # With few or identical customers some direction may have no spread to whiten.
     spread = np.sqrt(np.maximum(variances, 1e-7 * np.trace(second_moment) + 1e-12))
-    whitened = loadings @ axes * spread
-    turn = varimax(whitened)
-    turned = whitened @ turn
+    return (axes / spread) @ _simple_structure(loadings @ axes * spread)
+
+
+def _simple_structure(loadings: Array) -> Array:
+    turn = varimax(loadings)
+    turned = loadings @ turn
     signs = np.where((turned**3).sum(axis=0) < 0, -1.0, 1.0)  # skew about zero, which is where dominance counts from
-    order = np.argsort(-(turned**2).sum(axis=0), kind="stable")
-    return ((axes / spread) @ turn * signs)[:, order]
+    return (turn * signs)[:, np.argsort(-(turned**2).sum(axis=0), kind="stable")]

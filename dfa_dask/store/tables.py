@@ -51,9 +51,13 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
 
 
 def absolute_times(t: NDArray[np.float64], window: Window) -> pa.Array:
-    """The log's own times again. t keeps 38 binary places, so what lies beyond them is rounded away."""
-    digits = math.floor(-math.log10(window.length * 2.0**-37))
+    digits = round(-math.log10(time_resolution(window)))
     return pa.array(window.clock.to_times(np.round(window.start + t * window.length, digits)))
+
+
+def time_resolution(window: Window) -> float:
+    """What stored times are rounded to: a millisecond for a year. t keeps only 38 binary places."""
+    return max(10.0 ** math.ceil(math.log10(window.length * 2.0**-37)), 1e-6 * window.clock.dated)
 
 
 def clock_numbers(times: pa.ChunkedArray) -> NDArray[np.float64]:

@@ -41,16 +41,16 @@ def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterab
     manifest = replace(manifest, files=written, data_folder=None)
     files.remove(f"{folder}/{REPORT}")  # before the switch, so that a report is always of the model beside it
     if replacing:
-        _write_manifest(folder, replace(manifest, data_folder=staging))
+        write_manifest(folder, replace(manifest, data_folder=staging))
         for _ in runner.stream(_copy, written, (target, folder)):
             pass
     for name in files.list_files(folder):
         if is_model_data(name) and name not in written:
             files.remove(f"{folder}/{name}")
-    _write_manifest(folder, manifest)
+    write_manifest(folder, manifest)
 
 
-def _write_manifest(folder: str, manifest: Manifest) -> None:
+def write_manifest(folder: str, manifest: Manifest) -> None:
     text = json.dumps(manifest.as_json(), indent=1, allow_nan=False)
     files.write_bytes(f"{folder}/{MANIFEST}", text.encode(), durable=True)
 

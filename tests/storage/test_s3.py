@@ -86,11 +86,11 @@ def test_a_crash_at_the_switch_leaves_no_old_report_for_a_rerun_to_keep(tmp_path
     model.save(tmp_path, report=False)
     (tmp_path / "report.html").write_text("old")
 
-    def switch_and_die(*args, switch=writing._write_manifest):
+    def switch_and_die(*args, switch=writing.write_manifest):
         switch(*args)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(writing, "_write_manifest", switch_and_die)
+    monkeypatch.setattr(writing, "write_manifest", switch_and_die)
     with pytest.raises(KeyboardInterrupt):
         QUICK.fit(frame[:200], client="serial", out=tmp_path, overwrite=True)
     assert not (tmp_path / "report.html").exists()

@@ -102,13 +102,22 @@ def _last_moment(end: Any, clock: Clock) -> str | None:
 
 
 def summarise_between(
-    runner: Runner, log: Log, start: float, end: float, progress: Stage, meant_end: float = -np.inf
+    runner: Runner,
+    log: Log,
+    start: float,
+    end: float,
+    progress: Stage,
+    meant_end: float = -np.inf,
+    *,
+    empty_is_fine: bool = False,
 ) -> LogSummary:
     summary, job = _nothing(), (log.read, start, end, meant_end)
     for done, of_piece in enumerate(runner.stream(_summarise_piece, log.pieces, job), 1):
         summary = _merge(summary, of_piece)
         progress.count(done, len(log.pieces), "pieces")
     log.review(summary.tally)
+    if empty_is_fine:
+        return summary
     if not summary.rows_read:
         raise InputError("The log has no rows. Give a log with one row for each purchase.")
     if not summary.n_events:

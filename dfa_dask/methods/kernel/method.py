@@ -48,7 +48,9 @@ class KernelMethod(OneStageMethod[KernelParameters]):
     def parameters(self, arrays: Mapping[str, Array]) -> KernelParameters:
         return KernelParameters.from_arrays(arrays)
 
-    def start_from(self, loadings: Array) -> KernelParameters:
+    def start_from(self, loadings: Array, options: Options) -> KernelParameters:
+        if options.rank != (loadings.shape[1],):
+            raise InputError("start_loadings needs a single rank, with one column for each factor.")
         if not np.isfinite(loadings).all():
             raise InputError("start_loadings needs a row of numbers for every product of the fit.")
         if np.linalg.matrix_rank(loadings) < loadings.shape[1]:

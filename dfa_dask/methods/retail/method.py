@@ -10,6 +10,7 @@ from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import Layout, Shared
 from dfa_dask.core.options import Options
+from dfa_dask.core.records import Parameters
 from dfa_dask.errors import InputError
 from dfa_dask.methods.engine_interface import Engine, Solution
 from dfa_dask.methods.interface import Array, Footprint, Method, Rater
@@ -49,6 +50,20 @@ class RetailMethod(Method[TasteParameters]):
         from dfa_dask.methods.retail.schedule import fit_retail
 
         return fit_retail(options, engine, _grid(options))
+
+    def start_from(self, loadings: Array, options: Options) -> Parameters:
+        if max(options.rank) < loadings.shape[1]:
+            raise InputError(f"The start has {loadings.shape[1]} factors, and all are kept. Raise --rank, or drop it.")
+        if np.isnan(loadings).any(axis=1).mean() > 0.99:
+            raise InputError(
+                "The start has hardly any of this log's products. Check --product, or fit without a start."
+            )
+        return Parameters(np.nan_to_num(loadings))
+
+    def update(self, options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray) -> Solution:
+        from dfa_dask.methods.retail.update import update_retail
+
+        return update_retail(options, engine, old, old_rows, changed)
 
     def stored_solver(
         self, options: Options, shared: Shared, n_customers: int, missing: MissingPairs | None

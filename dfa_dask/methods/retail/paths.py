@@ -15,7 +15,7 @@ from dfa_dask.methods.retail.records import Array, Dynamics, PathPrior, TastePar
 from dfa_dask.methods.retail.shop import Shop
 
 FINAL_TOLERANCE = 1e-7
-_PRIOR_CUSTOMERS, _PRIOR_BASKETS = 4000, 40_000  # put a variance within a few percent
+PRIOR_CUSTOMERS, _PRIOR_BASKETS = 4000, 40_000  # put a variance within a few percent
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +57,20 @@ class TasteEvidence:
         return project(starts, mean, to_tastes), variance
 
 
-def learn_prior(sample: Purchases, shop: Shop, parameters: TasteParameters) -> tuple[PathPrior, NDArray[np.float32]]:
-    """The prior, and the sample's (u, s, θ) as the rounds would leave them."""
+def learn_prior(
+    sample: Purchases, shop: Shop, parameters: TasteParameters, earlier: PathPrior | None = None
+) -> tuple[PathPrior, NDArray[np.float32]]:
+    """The prior, and the sample's (u, s, θ) as the rounds would leave them. An `earlier` one keeps its dynamics."""
     evidence = TasteEvidence.of(sample, shop.pairs(sample), shop, parameters, product_table(parameters))
     likelihoods, baskets = evidence.likelihoods, evidence.baskets
     covariance, items, dynamics = np.eye(parameters.rank), baskets.item_covariance, Dynamics()
-    for _ in range(2 if parameters.rank else 0):  # moods widen the spread of the means, and are measured against it
-        covariance = likelihoods.learn_covariance(dynamics.mood * baskets.lumpiness, covariance)
-        dynamics = learn_dynamics(baskets.series(np.linalg.cholesky(covariance), items)[0])
+    if parameters.rank and earlier is not None:
+        dynamics = earlier.dynamics
+        covariance = likelihoods.learn_covariance(dynamics.mood * baskets.lumpiness, earlier.covariance)
+    elif parameters.rank:
+        for _ in range(2):  # moods widen the spread of the means, and are measured against it
+            covariance = likelihoods.learn_covariance(dynamics.mood * baskets.lumpiness, covariance)
+            dynamics = learn_dynamics(baskets.series(np.linalg.cholesky(covariance), items)[0])
     return PathPrior(covariance, items, dynamics), evidence.state
 
 
@@ -85,5 +91,5 @@ def mean_intercept(parameters: TasteParameters, state: NDArray[np.float32], weig
 def prior_sample(sample: Purchases, seed: int) -> Purchases:
     baskets = np.diff(np.searchsorted(sample.basket_starts, sample.starts))
     order = np.argsort(lots(sample, Purpose.PRIOR_SAMPLE, seed))
-    order = order[baskets[order] > 0][:_PRIOR_CUSTOMERS]
+    order = order[baskets[order] > 0][:PRIOR_CUSTOMERS]
     return sample.take(np.sort(order[np.cumsum(baskets[order]) - baskets[order] < _PRIOR_BASKETS]))

@@ -32,11 +32,7 @@ def candidate_periods(window: Window, tick: float, n_products: int, asked: Any) 
     """Finest first. Each later one is made of whole periods of the first."""
     if asked is not None:
         periods = _aligned(window, window.clock.duration(asked))
-        if periods.count > 16 * MOST_PERIODS or periods.count * n_products > _MOST_ASKED:
-            raise InputError(
-                f"--period {asked} cuts the window into {periods.count:,} periods, too many for {n_products:,} "
-                "products. Give a longer one, or leave it out to have it chosen."
-            )
+        check_affordable(periods, n_products, "Give a longer --period, or leave it out to have it chosen")
         return [periods]
     if window.clock.dated and tick > 1.1 * DAY:  # a log of weekly, monthly or quarterly totals
         lengths = [round(tick / DAY) * DAY * multiple for multiple in (1, 4, 12)]
@@ -54,10 +50,17 @@ def candidate_periods(window: Window, tick: float, n_products: int, asked: Any) 
     return affordable[:1] + [periods for periods in affordable[1:] if periods.count >= _FEWEST_PERIODS]
 
 
+def check_affordable(periods: Periods, n_products: int, cure: str) -> None:
+    if periods.count > 16 * MOST_PERIODS or periods.count * n_products > _MOST_ASKED:
+        raise InputError(
+            f"The calendar would have {periods.count:,} periods, too many for {n_products:,} products. {cure}."
+        )
+
+
 def _aligned(window: Window, length: float) -> Periods:
     """Days begin at the shop's midnight and weeks on Monday, so that a period means the same after an update."""
     if not window.clock.dated:
-        return Periods.covering(window, math.floor(window.start / length + 1e-9) * length, length)
+        return Periods(0.0, length, 0).over(window)
     first = window.clock.to_times(window.start)[0].tz_localize(None)
     day = first.normalize()
     if length % (7 * DAY) == 0:
@@ -65,4 +68,4 @@ def _aligned(window: Window, length: float) -> Periods:
     origin = float(window.clock.to_numbers(day)[0])
     if length % DAY == 0 and window.clock.timezone:
         origin -= HOUR
-    return Periods.covering(window, float(origin + (window.start - origin) // length * length), length)
+    return Periods(origin, length, 0).over(window)

@@ -30,7 +30,7 @@ from dfa_dask.methods.retail.start import first_parameters, taste_directions
 from dfa_dask.methods.retail.term_gains import TermGains
 from dfa_dask.methods.retail.trial import TRIAL_TOLERANCE, run_trial
 from dfa_dask.methods.retail.volume import learn_volume
-from dfa_dask.numerics.rotation import readable_axes
+from dfa_dask.numerics.rotation import readable_axes, turn_towards
 
 # The rank is chosen on a sample if that is at most a third of the log. Fewer events a product would favour low ranks.
 _TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT = 2_000_000, 100
@@ -47,11 +47,14 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         kept, whole = (Shop(log.window, calendar, seed) for calendar in learn_calendars(sales, lengths, tick))
     lots, few = _samples(log)
     sample = engine.sample(few)
-    trial = run_trial(options, engine, RetailSolver(kept, grid, holds_out=True), lots, sample)
+    given = np.empty((whole.n_products, 0)) if engine.given_start is None else engine.given_start.loadings
+    trial = run_trial(options, engine, RetailSolver(kept, grid, holds_out=True), lots, sample, given.shape[1])
     rank, shop, solver = trial.rank, engine.share(whole), RetailSolver(whole, grid)
 
     customers = engine.encode(solver, Lots(), rank)
-    problems = [Problem(rank, "all baskets", solver, customers, lambda: trial.parameters, options.tolerance)]
+    # The trial never starts from a given model, which may have seen the held-out baskets.
+    first = replace(trial.parameters, loadings=given) if rank and given.shape[1] == rank else trial.parameters
+    problems = [Problem(rank, "all baskets", solver, customers, lambda: first, options.tolerance)]
     halves = [Lots(0.0, lots.high / 2), Lots(lots.high / 2, lots.high)] if rank else []
     pieces = [engine.sample(Lots(half.low, half.low + few.share / 2)) for half in halves]
     for number, (half, piece) in enumerate(zip(halves, pieces, strict=True), 1):
@@ -68,7 +71,7 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
             for piece, half in zip(pieces, of_halves, strict=True)
         ]
         parameters: RetailParameters = engine.result(finished)
-        rotation = _rotation(whole, parameters.loadings, parameters.taste_covariance)
+        rotation = _rotation(whole, parameters.loadings, parameters.taste_covariance, given)
         stability = _stability(parameters.loadings @ np.linalg.inv(rotation).T, [*map(engine.result, rotated)], log)
     notices = [*trial.notices, *_stability_notices(stability, of_halves)]
     return Solution(
@@ -116,12 +119,15 @@ def _finished(
     )
 
 
-def _rotation(shop: Shop, loadings: Array, covariance: Array) -> Array:
-    """Tastes get unit variance. Their estimates, which are drawn to the mean, spread less."""
+def _rotation(shop: Shop, loadings: Array, covariance: Array, like: Array | None = None) -> Array:
+    """Tastes get unit variance; their shrunken estimates spread less. The loadings `like` set the first axes."""
     if not len(covariance):
         return covariance
     leading = np.argsort(-popularity(shop.calendar.sales), kind="stable")[:_ROTATED_PRODUCTS]
-    return readable_axes(loadings[leading], np.zeros(len(covariance)), covariance)
+    rotation = readable_axes(loadings[leading], np.zeros(len(covariance)), covariance)
+    if like is None or not like.shape[1]:
+        return rotation
+    return rotation @ turn_towards(loadings[leading] @ np.linalg.inv(rotation).T, like[leading])
 
 
 def _rotated_loadings(sample: Purchases, shop: Shop, parameters: TasteParameters) -> Array:

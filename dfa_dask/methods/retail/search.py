@@ -10,6 +10,7 @@ loadings of zero. The trend is the regression of log k on log popularity.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,8 +26,17 @@ _LEAST_VARIANCE = 0.5
 _NEGLIGIBLE = 1e-2  # of log-likelihood, however small the log
 
 
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """Adds Σ_j precision_j |a_j - loadings_j|² / 2 to the objective."""
+
+    loadings: Array
+    precision: Array
+
+
 class TasteSearch:
-    def __init__(self, start: TasteParameters, popularity: Array, n_events: int) -> None:
+    def __init__(self, start: TasteParameters, popularity: Array, n_events: int, anchor: Anchor | None = None) -> None:
+        self._anchor = anchor
         self.n_events, self._shape = n_events, start.loadings.shape
         self._trend = np.column_stack([np.ones(len(popularity)), np.log(popularity) - popularity @ np.log(popularity)])
         vector = _flat(start.loadings, start.intercept, start.log_variance, start.log_shape)
@@ -52,7 +62,10 @@ class TasteSearch:
             self._unsolved = statistics.unsolved
 
     def settled(self, tolerance: float) -> bool:
-        return not self._unsolved and self._minimiser.settled(max(tolerance * self.n_events, _NEGLIGIBLE))
+        minimiser, slack = self._minimiser, max(tolerance * self.n_events, _NEGLIGIBLE)
+        # An anchor leaves no flat direction to crawl along, so after one step the prediction can be trusted.
+        near = self._anchor is not None and len(minimiser.values) > 1 and minimiser.predicted_reduction <= slack
+        return not self._unsolved and (near or minimiser.settled(slack))
 
     @np.errstate(all="ignore")  # the search backs away from a trial that is not finite
     def objective(self, at: TasteParameters, statistics: TasteStatistics) -> tuple[float, Array]:
@@ -73,6 +86,11 @@ class TasteSearch:
             (variance * (with_square + rank * (with_s + 1 / prior)) - rank) / 2,
             by_shape + off_trend,
         )
+        if self._anchor is not None:
+            moved = at.loadings - self._anchor.loadings
+            pull = self._anchor.precision[:, None] * moved
+            value += np.vdot(pull, moved) / 2
+            gradient[: pull.size] += pull.ravel()
         return float(value), gradient
 
     def _preconditioner(self, at: TasteParameters, statistics: TasteStatistics) -> Callable[[Array], Array]:
@@ -81,13 +99,18 @@ class TasteSearch:
         residual, _, with_s, with_square, curvature, weighted_square, _, by_shape_square = _sums(statistics)
         sizes, axes = np.linalg.eigh(statistics.second_moment)
         spread = np.outer(weighted_square, sizes / (sizes.sum() + 1e-300))
-        by_axis = 1 / (spread + (with_s + 1 / prior)[:, None])
+        held = 0.0 if self._anchor is None else self._anchor.precision
+        by_axis = 1 / (spread + (with_s + 1 / prior + held)[:, None])
         # Where the rate is far too low, the curvature is too: a step should be about its logarithm.
         by_intercept = 1 / (1 + curvature + np.abs(residual) / 2)
         by_variance = 4 / (variance * (with_square + rank * (with_s + 1 / prior)) + max(rank, 1))
         by_shape = 1 / (1 + by_shape_square)
         # Stretching all loadings and their variances costs the prior nothing, and the customers little.
-        by_stretch = 1 / (1 + rank * statistics.informed / 2) if rank and prior == _mean_square(at) else 0.0
+        by_stretch = (
+            1 / (1 + rank * statistics.informed / 2)
+            if rank and prior == _mean_square(at) and self._anchor is None
+            else 0.0
+        )
 
         def precondition(vector: Array) -> Array:
             loadings, intercept, log_variance, log_shape = self._split(vector)

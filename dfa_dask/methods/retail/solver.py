@@ -20,7 +20,7 @@ from dfa_dask.methods.retail.lots import held_out
 from dfa_dask.methods.retail.pairs import Pairs
 from dfa_dask.methods.retail.paths import TasteEvidence
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters, TasteStatistics
-from dfa_dask.methods.retail.search import TasteSearch
+from dfa_dask.methods.retail.search import Anchor, TasteSearch
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.volume import activity
 
@@ -40,12 +40,13 @@ class RetailSolver:
     shop: Shop
     grid: Array
     holds_out: bool = False  # whether the held-out baskets are left out of the fit
+    anchor: Anchor | None = None
 
     def encode(self, purchases: Purchases) -> Pairs:
         return self.shop.pairs(purchases.where(~held_out(purchases, self.shop.seed)) if self.holds_out else purchases)
 
     def search(self, start: TasteParameters, n_events: int) -> TasteSearch:
-        return TasteSearch(start, popularity(self.shop.calendar.sales), n_events)
+        return TasteSearch(start, popularity(self.shop.calendar.sales), n_events, self.anchor)
 
     def prepare(self, parameters: TasteParameters) -> Prepared:
         return Prepared(parameters, product_table(parameters))

@@ -33,9 +33,10 @@ class Trial:
     terms: Any  # a handle on TermGains
 
 
-def run_trial(options: Options, engine: Engine, solver: RetailSolver, lots: Lots, sample: Any) -> Trial:
+def run_trial(options: Options, engine: Engine, solver: RetailSolver, lots: Lots, sample: Any, lowest: int) -> Trial:
     n_products, shop = solver.shop.n_products, engine.share(solver.shop)
-    candidates = [rank for rank in options.rank if rank <= min(engine.log.n_customers, n_products)]
+    most = min(engine.log.n_customers, n_products)
+    candidates = sorted({max(rank, lowest) for rank in options.rank if rank <= most})
     customers, tolerance = engine.encode(solver, lots, max(candidates)), max(options.tolerance, TRIAL_TOLERANCE)
     directions = engine.submit(_directions, sample, shop, max(candidates))
 

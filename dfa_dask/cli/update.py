@@ -1,0 +1,38 @@
+"""`dfa-dask update`."""
+
+from typing import Any
+
+import click
+
+from dfa_dask.cli import options as flags
+
+
+@click.command("update")
+@click.argument("model_path", metavar="MODEL")
+@click.argument("logs", metavar="[LOG]...", nargs=-1)
+@click.option("--out", metavar="MODEL2", help="Folder for the updated model; by default MODEL itself.")
+@click.option("--overwrite", is_flag=True, help="Replace a model that is already at --out.")
+@click.option("--keep", metavar="SPAN", help="Drop history older than this: 365d, or a plain number.")
+@click.option("--forget", metavar="FILE", help="Customers to remove, with all their purchases.")
+@flags.reading_options
+@flags.cluster_options
+def command(
+    model_path: str,
+    logs: tuple[str, ...],
+    out: str | None,
+    overwrite: bool,
+    keep: str | None,
+    forget: str | None,
+    **options: Any,
+) -> None:
+    """Add new rows to a retail model. Rows that it already holds are not counted again."""
+    from dfa_dask import load_model
+    from dfa_dask.cli.tables import describe, update_summary
+    from dfa_dask.engine.update.request import read_request
+
+    model = load_model(model_path)
+    read = read_request(model._data, list(logs) or None, keep, forget, overwrite, flags.reading_from(options))
+    with flags.cluster_from(options) as client:
+        updated = model._update(*read, client=client, out=out, report=True)
+    click.echo(update_summary(updated))
+    click.echo(describe(updated, out or model_path))

@@ -1,0 +1,1 @@
+"""Adding new rows to a stored model, without the log that it was fitted to."""

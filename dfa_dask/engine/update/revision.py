@@ -1,0 +1,102 @@
+"""The task that turns a stored part and its share of a delivery into a block, and counts what changed."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from dfa_dask.core.calendar import Periods
+from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.model_data import Part, Shared, bucket_of, open_part
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.records import Summable
+from dfa_dask.core.window import Window
+from dfa_dask.engine.partition.blocks import on_purchases
+from dfa_dask.engine.partition.event_counts import EventCounts
+from dfa_dask.engine.update.merge import merge, renumbered
+from dfa_dask.methods import method_named
+from dfa_dask.store.tables import time_resolution
+
+_RATES_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Revision:
+    """All that the tasks of one update share."""
+
+    old: Shared
+    window: Window
+    n_products: int  # the old catalogue, and then the new products
+    forgotten: NDArray[np.object_]
+    days: Periods  # in which the flow of rows is checked
+    scored_share: float  # of the customers
+
+
+@dataclass(frozen=True, eq=False)
+class Changes(Summable):
+    events: EventCounts  # of the result
+    rows: Counter[str]
+    changed: NDArray[np.int64]  # events of each product that came or went
+    by_day: NDArray[np.int64]  # baskets
+    score: NDArray[np.float64]  # over customers, with gain g on n events: Σ 1, n, g, n², n g, g²
+
+
+def revise(source: Any, delivered: Any, buckets: tuple[int, int], revision: Revision) -> tuple[Purchases, Changes]:
+    """`delivered` is a block of the delivery, or None. Only the part's customers in these buckets are taken."""
+    old, window, rows = revision.old, revision.window, Counter[str]()
+    part = open_part(source, old, history=True)
+    bucket = bucket_of(hash_text(pa.array(part.customers, pa.string())))
+    if not (inside := (buckets[0] <= bucket) & (bucket < buckets[1])).all():
+        part = part.take(np.flatnonzero(inside))
+    assert part.purchases is not None
+    history = replace(part.purchases, t=window.scale(old.window.start + part.purchases.t * old.window.length))
+    tolerance = 1.5 * time_resolution(max(window, old.window, key=lambda each: each.length)) / window.length
+    unwanted = _among(history.customers, revision.forgotten)
+    forgotten, expired = unwanted[history.owner], history.t < -tolerance
+    rows.update(forgotten=int(forgotten.sum()), expired=int((expired & ~forgotten).sum()))
+    rows.update(forgotten_customers=int(unwanted.sum()))
+    changed = np.bincount(history.product[forgotten | expired], minlength=revision.n_products)
+    if changed.any():
+        history = renumbered(history.where(~(forgotten | expired)))
+    history, score = replace(history, t=history.t.clip(0, 1)), np.zeros(6)
+    if delivered is not None:
+        whole: Purchases = on_purchases(delivered, None, lambda purchases: purchases)
+        delivery = whole.take(np.flatnonzero(~_among(whole.customers, revision.forgotten)))
+        merged = merge(history, delivery, tolerance)
+        history, new = merged.purchases, delivery.where(merged.added)
+        rows.update(added=len(new.t), known=len(delivery.t) - len(new.t), forgotten=len(whole.t) - len(delivery.t))
+        rows.update(new_customers=int(merged.new_customer.sum()))
+        rows.update(of_new_customers=int(np.diff(new.starts)[merged.new_customer].sum()))
+        rows.update(of_new_products=int(np.count_nonzero(new.product >= len(old.products))))
+        changed += np.bincount(new.product, minlength=revision.n_products)
+        later = new.t > window.scale(old.window.end) + tolerance
+        rows.update(late=int(np.count_nonzero(~later)))
+        score = _score(part, new.where(later & (new.product < len(old.products))), revision)
+    by_day = np.bincount(revision.days.of(history.t[history.basket_starts[:-1]], window), minlength=revision.days.count)
+    return history, Changes(EventCounts.of(history, revision.n_products, Counter()), rows, changed, by_day, score)
+
+
+def _among(customers: NDArray[np.object_], listed: NDArray[np.object_]) -> NDArray[np.bool_]:
+    return pd.Index(customers, dtype=object).isin(listed)
+
+
+def _score(part: Part, new: Purchases, revision: Revision) -> NDArray[np.float64]:
+    """How much likelier the old model's last shares make the new days' products than its popularity does."""
+    place = pd.Index(part.customers, dtype=object).get_indexer(pd.Index(new.customers, dtype=object))
+    lots = (hash_text(pa.array(new.customers, pa.string())) & np.uint64(2**32 - 1)) / 2**32
+    scored = np.flatnonzero((place >= 0) & (np.diff(new.starts) > 0) & (lots < revision.scored_share))
+    old, sums = revision.old, np.zeros(6)
+    if not len(scored):
+        return sums
+    rater, popularity = method_named(old.method).rater(old), old.counts / old.counts.sum()
+    step = max(_RATES_AT_ONCE // len(old.products), 1)
+    for some in np.split(scored, range(step, len(scored), step)):
+        rates, bought = rater(part.take(place[some]), np.ones(1))[:, 0], new.take(some)
+        shares = rates[bought.owner, bought.product] / rates.sum(axis=1)[bought.owner]
+        g, n = np.bincount(bought.owner, np.log(shares / popularity[bought.product])), np.diff(bought.starts)
+        sums += np.array([len(n), n.sum(), g.sum(), n @ n, n @ g, g @ g])
+    return sums
