@@ -100,7 +100,7 @@ class Status(Rule):
 
     def is_purchase(self, value: str) -> bool | None:
         # As the type of an order, "store visit" or "click and reserve" is a channel.
-        return _is_purchase(value, not words.OF_A_SALE.match(simplify(self.column)))
+        return _is_purchase(value, simplify(self.column) not in words.CHANNEL_NAMES)
 
     def rejects(self, labels: Ids) -> Mask:
         return np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool) & ~labels.blank

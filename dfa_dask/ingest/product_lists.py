@@ -71,10 +71,15 @@ def _separator(text: pa.Array) -> str | None:
             first, later = {items[0] for items in lists}, [item for items in lists for item in items[1:]]
             # In "Shirt, red, M" the later parts never lead a cell. A basket's products do.
             leading = [item for item in later if item in first]
-            numbers = separator == "," and cells.matches(text, r"\d+(,\d+)?|\d{1,3}(,\d{3})+").all()
-            if len(set(leading)) >= 3 and len(leading) > len(later) / 2 and not numbers:
+            if len(set(leading)) >= 3 and len(leading) > len(later) / 2 and not _are_numbers(text):
                 return separator
     return None
+
+
+def _are_numbers(text: pa.Array) -> bool:
+    """With a decimal comma, or in thousands. Some thousands begin with 0, which no id in "101,105,110" does."""
+    thousands = cells.matches(text, r"\d+(,\d+)?|\d{1,3}(,\d{3})+").all() and cells.matches(text, ".*,0.*").any()
+    return bool(thousands or cells.matches(text, r"\d+(,\d+)?").all())
 
 
 def _are_names(lines: pd.DataFrame, text: pa.Array, separator: str, column: str, notes: Notes) -> bool:
@@ -87,8 +92,9 @@ def _are_names(lines: pd.DataFrame, text: pa.Array, separator: str, column: str,
     lists = [ProductLists(separator).items(cell) for cell in text.to_pylist()]
     if len(set(map(len, lists))) > 1 and len(lists) > 1.5 * len({item for items in lists for item in items}):
         return False
+    example = next(cell for cell in text.to_pylist() if separator in cell)
     notes.warn(
-        f"Column {column!r} has cells such as {separator.join(max(lists, key=len))!r:.60}, and each counts as one "
-        "product. If they are lists of products, name the column 'products'."
+        f"Column {column!r} has cells such as {example!r:.60}, and each counts as one product. "
+        "If they are lists of products, name the column 'products'."
     )
     return True

@@ -166,13 +166,16 @@ STATUS_NAMES = _join(
     """- order sale sales transaction trans txn purchase invoice receipt document doc record row entry line item
     lineitem orderitem orderline event action activity interaction behavior fulfillment fulfilment delivery post""",
     "status state type kind",
-) | set(_words("action activity behavior behaviour interaction btag estado statut stato typ статус"))
+) | set(
+    _words("action activity behavior behaviour interaction btag stage funnelstage evt estado statut stato typ статус")
+)
 STATUS_NAME = re.compile(r"(?:status|event|action|activity|behaviou?r)(?:name|type|text|desc|description|code)?$")
 OTHER_STATUS_NAME = re.compile(
     "customer|member|userstatus|account|subscri|product|stock|loyalty|card|mail|refund|return|sync|review|promo"
     "|coupon|last|first|next|prev|transaction$"
 )
 OF_A_SALE = re.compile("order|sale|purchase|invoice|receipt|financial|payment|trans|txn|deliver|fulfil|bestell")
+CHANNEL_NAMES = _join("order sale sales purchase delivery fulfillment fulfilment", "type kind")
 # Columns that say yes, or hold a date, on the rows that were undone.
 UNDONE_NAMES = _join(
     "cancelled canceled voided void refunded returned iscancelled iscanceled isvoid isvoided isrefunded isrefund "
@@ -191,11 +194,11 @@ SALE_WORDS = frozenset(
 )
 PURCHASE_WORDS = SALE_WORDS | frozenset(
     _words(
-        """purchases sales sold payment locked successful succeeded ok approved authorized captured settled
-        confirmed accepted placed created new open pending processing processed hold holded shipping shipment packed
-        dispatched sent transit received unfulfilled posted finished partial partially pickup picked collected
-        cash card debit online store retail regular normal
-        bezahlt versendet abgeschlossen geliefert verkauf pagado entregado completado venta payé livré vente"""
+        """purchases orders sales sold payment locked successful succeeded ok approved authorized captured settled
+        confirmed accepted placed created new open pending process processing processed hold holded shipping shipment
+        packed dispatched sent transit received unfulfilled posted finished partial partially pickup picked collected
+        cash card debit online store retail regular normal bezahlt versendet abgeschlossen geliefert verkauf pagado
+        entregado completado venta payé livré vente"""
     )
 )
 UNDONE_WORDS = frozenset(
@@ -208,10 +211,10 @@ UNDONE_WORDS = frozenset(
 )
 BROWSING_WORDS = frozenset(
     _words(
-        """view viewed views pageview pv click clicked impression browse search searched cart addtocart removefromcart
-        addtobasket addtobag wishlist fav favorite favourite like share detail scroll visit login signup selectitem
-        selectpromotion begincheckout checkoutstarted initiatecheckout addpaymentinfo addshippinginfo sessionstart
-        userengagement"""
+        """view viewed views pageview pv click clicks clicked impression browse search searched cart carts addtocart
+        removefromcart addtobasket addtobag wishlist fav favorite favourite like share detail scroll visit login signup
+        selectitem selectpromotion begincheckout checkoutstarted initiatecheckout addpaymentinfo addshippinginfo
+        sessionstart userengagement"""
     )
 )
 BUYING_WORDS = frozenset(_words("purchase purchased buy bought collect"))  # so a "one-click purchase" is no click

@@ -23,6 +23,9 @@ def marked(name, values):
     [
         ("event_type", ["purchase"], ["view", "cart", "remove_from_cart"]),
         ("event", ["transaction"], ["view", "addtocart"]),
+        ("type", ["orders"], ["clicks", "carts"]),
+        ("stage", ["purchased"], ["viewed"]),
+        ("transaction_type", ["purchase"], ["product view"]),
         ("behavior_type", ["buy"], ["pv", "fav"]),
         ("event_name", ["purchase"], ["view_item", "begin_checkout", "session_start", "refund"]),
         ("Event", ["Order Completed"], ["Product Viewed", "OrderCancelled"]),

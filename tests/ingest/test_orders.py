@@ -1,6 +1,7 @@
 """Exports that say things once for a whole order."""
 
 import json
+from collections import defaultdict
 
 import dask.dataframe as dd
 import openpyxl
@@ -27,9 +28,10 @@ def once(log, *names):
 
 
 def facts(frame):
-    baskets = frame.groupby("basket" if "basket" in frame else ["customer", "time"])
-    contents = (sorted(zip(rows["customer"], rows["product"], rows["time"], strict=True)) for _, rows in baskets)
-    return sorted(contents), frame.attrs
+    baskets = defaultdict(list)
+    for customer, product, time, *basket in frame.itertuples(index=False):
+        baskets[tuple(basket) or (customer, time)].append((customer, product, time))
+    return sorted(map(sorted, baskets.values())), frame.attrs
 
 
 LAYOUTS = [("customer", "date", "status"), ("customer", "status"), ("status",), ("date",)]

@@ -54,3 +54,10 @@ def test_rows_that_lost_their_customer_and_time_take_no_others(sales, read):
     log.iloc[5::12, [0, 2]] = None
     with pytest.warns(DataWarning, match="nothing in 'date'"):
         assert len(read(log)) == log["customer"].count()
+
+
+def test_ids_in_thousands_are_told_from_lists_of_three_digit_ids(read):
+    lists = [",".join(ids) for ids in itertools.permutations(["101", "102", "103"])]
+    log = pd.DataFrame({"customer": 1, "sku": lists, "day": range(6)})
+    assert len(read(log)) == 18
+    assert len(read(log.replace("103,102,101", "103,102,001"))) == 6

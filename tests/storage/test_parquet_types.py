@@ -117,6 +117,13 @@ def test_orc_with_decimal_ids_and_a_date_outside_the_calendar(parquet):
     assert read(path, skip_bad_rows=True)["product"].tolist() == ["0", "120"]
 
 
+def test_an_orc_time_that_arrow_cannot_read_matters_only_where_it_is_used(parquet):
+    never = [datetime.datetime(9999, 12, 31)] * 3
+    assert read(parquet("log.orc", valid_to=never))["time"].tolist() == NOON
+    with pytest.raises(InputError, match=r"after 2262.*Parquet"):
+        read(parquet("log.orc", time=never))
+
+
 def test_athenas_files_beside_its_results_are_no_data(frame, tmp_path):
     query = "0b0c3f5e-6a0e-4c0a-9c55-0d6f5a1b2c3d"
     frame.to_csv(tmp_path / f"{query}.csv")

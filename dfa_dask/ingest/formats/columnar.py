@@ -8,6 +8,7 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.feather
 
+from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.columns import stamped
@@ -16,6 +17,7 @@ from dfa_dask.ingest.table import Chunk, Table, whole
 
 MAGIC = {b"ARROW1": "arrow", b"\xff\xff\xff\xff": "stream", b"FEA1": "feather 1", b"ORC": "orc"}
 _PEEKED_ROWS = 4096
+_FAR_TIME = "out of range for nanosecond"
 
 
 def _open(stream: IO[bytes], kind: str, used: list[int] | None = None) -> tuple[pa.Schema, int, Any]:
@@ -24,8 +26,8 @@ def _open(stream: IO[bytes], kind: str, used: list[int] | None = None) -> tuple[
         from pyarrow import orc
 
         file = orc.ORCFile(stream)
-        names = used and [file.schema.names[at] for at in used]
-        return file.schema, file.nstripes, lambda part: [file.read_stripe(part, names)]
+        names = [file.schema.names[at] for at in used] if used else None
+        return file.schema, file.nstripes, partial(_read_stripe, file, names)
     if kind == "feather 1":
         table = pyarrow.feather.read_table(stream, used)
         return table.schema, 1, lambda _: table.to_batches()
@@ -35,6 +37,22 @@ def _open(stream: IO[bytes], kind: str, used: list[int] | None = None) -> tuple[
         return batches.schema, 1, lambda _: batches
     reader = pa.ipc.open_file(stream, options=options)
     return reader.schema, reader.num_record_batches, lambda part: [reader.get_batch(part)]
+
+
+def _read_stripe(file: Any, names: list[str] | None, part: int) -> list[pa.RecordBatch]:
+    """Arrow cannot read an ORC time past 2262, such as 9999-12-31. A look at all columns then leaves times blank."""
+    try:
+        return [file.read_stripe(part, names)]
+    except pa.ArrowInvalid as error:
+        if _FAR_TIME not in str(error) or names:
+            raise
+    plain = file.read_stripe(part, [field.name for field in file.schema if not _has_times(field.type)])
+    columns = [pa.nulls(len(plain)) if _has_times(field.type) else plain[field.name] for field in file.schema]
+    return [pa.record_batch(columns, file.schema.names)]
+
+
+def _has_times(kind: pa.DataType) -> bool:
+    return "timestamp" in str(kind)  # at any depth
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +73,23 @@ class ColumnarTable(Table):
             *_, read = _open(stream, self.kind, sorted(fields.values()) or [0])
             for part in self.parts:
                 first = 0
-                for batch in read(part):
+                for batch in self._explaining(read, part):
                     for start in range(0, len(batch), size):
                         rows = batch.slice(start, size)
                         columns = {key: plain_column(whole(rows.column(self.names[at]))) for key, at in fields.items()}
                         yield Chunk(columns, len(rows), partial(self._where, part, first))
                         first += len(rows)
+
+    def _explaining(self, read: Any, part: int) -> Any:
+        try:
+            return read(part)
+        except pa.ArrowInvalid as error:
+            if _FAR_TIME not in str(error):
+                raise
+            raise InputError(
+                f"{self.label} has a time before 1677 or after 2262 in a used column, which cannot be read from ORC. "
+                "Correct it, or export the log as Parquet."
+            ) from None
 
     def _where(self, part: int, first: int, _key: str, row: int) -> str:
         return f"{self.label}, row {first + row + 1}" + (f" of batch {part + 1}" if part else "")
