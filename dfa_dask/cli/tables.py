@@ -35,9 +35,7 @@ def update_summary(model: "Model") -> str:
             "Removed {expired:,} old row(s), and {forgotten:,} of {forgotten_customers:,} forgotten customer(s)."
         )
     if record["score"] is not None:
-        lines.append(
-            "It foresaw the new days {score:.3f} ± {se:.3f} nats a purchase better than popularity did."
-        )
+        lines.append("It foresaw the new days {score:.3f} ± {se:.3f} nats a purchase better than popularity did.")
     lines = [line.format(**record) for line in lines]
     dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in record["dropped"].items())
     return "\n".join(lines + [f"Left out: {dropped}."] * bool(dropped))

@@ -3,6 +3,7 @@
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest.batch import Batch
 from dfa_dask.ingest.events import Events, Log, choice_of_rows, read_events, with_choice_of_rows, with_non_purchases
+from dfa_dask.ingest.id_lists import read_ids
 from dfa_dask.ingest.ids import as_ids
 from dfa_dask.ingest.pipes import spooled
 from dfa_dask.ingest.side_tables import read_pairs, read_side_table
@@ -17,6 +18,7 @@ __all__ = [
     "choice_of_rows",
     "hash_text",
     "read_events",
+    "read_ids",
     "read_pairs",
     "read_side_table",
     "spooled",

@@ -12,7 +12,7 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.transform import read_alike
 from dfa_dask.engine.update.delivery import EMPTY
 from dfa_dask.errors import DataWarning, EmptyLog, InputError
-from dfa_dask.ingest import Events, as_ids, read_ids
+from dfa_dask.ingest import Events, read_ids
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,39 @@
+"""Ids that are given as a list, as a table with a column of them, or as a file with one on each line."""
+
+import os
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.ingest.columns import names_an_id
+from dfa_dask.ingest.ids import as_ids
+from dfa_dask.ingest.pipes import spooled
+from dfa_dask.ingest.side_tables import read_side_table
+from dfa_dask.runtime import files
+
+
+def read_ids(source: Any, role: str, *, encoding: str | None = None) -> NDArray[np.object_]:
+    if isinstance(source, list | tuple | set) or getattr(source, "ndim", None) == 1:
+        return as_ids(list(source))
+    source = spooled(source)
+    if isinstance(source, str | os.PathLike) and (lines := _bare_lines(files.absolute(source), role, encoding)):
+        source = pd.DataFrame({role: lines})
+    return read_side_table(source, role, encoding=encoding).index.to_numpy(object)
+
+
+def _bare_lines(url: str, role: str, encoding: str | None) -> list[str]:
+    """The lines of a text file of one column with no header, or else none. Its first id must not pass for one."""
+    with suppress(OSError, UnicodeError, LookupError):
+        text = files.read_bytes(url).decode(encoding or "utf-8").removeprefix("\ufeff")
+        lines = [line.strip().strip('"') for line in text.splitlines() if line.strip()]
+        if (
+            lines
+            and not re.search(r"[,;|\t\0{]", text)
+            and not (names_an_id(role, lines[:1]) or lines[0].lower() == "id")
+        ):
+            return lines
+    return []
