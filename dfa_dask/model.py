@@ -25,6 +25,7 @@ from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
+from dfa_dask.store.claim import claimed_destination
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import write_model
 
@@ -182,6 +183,7 @@ class Model:
             out=out,
             overwrite=overwrite,
             report=report,
+            command="transform",
         )
 
     def save(
@@ -195,11 +197,11 @@ class Model:
         """Store the model as a folder of Parquet and JSON, locally or on S3."""
         access.grant(storage_options, path)
         out, data = files.absolute(path), self._data
-        folder.check_destination(out, overwrite)
-        with job_at(out, data.runner):
-            write_model(out, data.manifest, data.shared, data.sources, data.runner)
-        if report:
-            self._write_report(out)
+        with claimed_destination(out, "save", overwrite):
+            with job_at(out, data.runner):
+                write_model(out, data.manifest, data.shared, data.sources, data.runner)
+            if report:
+                self._write_report(out)
 
     def _write_report(self, out: str) -> None:
         try:
@@ -243,12 +245,12 @@ def build(
     overwrite: bool,
     report: bool,
     reuse: bool = False,
+    command: str = "fit",
 ) -> Model:
     """Run a job that makes a model, checking all that can be checked before a cluster starts."""
     events, target = as_events(source), None if out is None else files.absolute(out)
-    if target is not None:
-        folder.check_destination(target, overwrite, reuse)
-    with runner_for(client) as runner:
+    claim = nullcontext() if target is None else claimed_destination(target, command, overwrite, reuse)
+    with claim, runner_for(client) as runner:
         warming = _warming_report() if report and target is not None else nullcontext()
         with warming, job_at(target, runner) as job:
             data = job.run(work, events)

@@ -22,10 +22,10 @@ def command(logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, **opt
     from dfa_dask import DynamicFactorAnalysis
     from dfa_dask.cli.tables import describe, gain_table, rank_table
     from dfa_dask.runtime import files
-    from dfa_dask.store.folder import check_destination
+    from dfa_dask.store.claim import claimed_destination
 
-    check_destination(files.absolute(out), overwrite, reuse)  # before a cluster is started for nothing
-    with flags.cluster_from(options) as client:
+    # Claimed first, so that no cluster is started for nothing.
+    with claimed_destination(files.absolute(out), "fit", overwrite, reuse), flags.cluster_from(options) as client:
         model = DynamicFactorAnalysis(**settings).fit(events, client=client, out=out, overwrite=overwrite, reuse=reuse)
     click.echo(rank_table(model) + gain_table(model))
     click.echo(describe(model, out))

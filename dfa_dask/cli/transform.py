@@ -28,12 +28,11 @@ def command(
     from dfa_dask.cli.tables import describe
     from dfa_dask.engine.transform import read_alike
     from dfa_dask.runtime import files
-    from dfa_dask.store.folder import check_destination
+    from dfa_dask.store.claim import claimed_destination
 
     model = load_model(model_path)
     events = read_alike(list(logs), model.info["columns"], model.info.get("rows", {}), **flags.reading_from(options))
-    check_destination(files.absolute(out), overwrite)
-    with flags.cluster_from(options) as client:
+    with claimed_destination(files.absolute(out), "transform", overwrite), flags.cluster_from(options) as client:
         transformed = model.transform(
             events,
             client=client,

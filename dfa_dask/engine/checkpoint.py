@@ -1,8 +1,8 @@
 """What a job keeps in its scratch folder, so that the same command can take up where it stopped."""
 
 from collections import Counter
-from collections.abc import Container
-from dataclasses import dataclass
+from collections.abc import Callable, Container
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from dfa_dask.engine.partition.event_counts import EventCounts
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.store.arrow_bytes import pack_arrays, unpack_arrays
+from dfa_dask.store.claim import fence_for
+from dfa_dask.store.folder import SCRATCH
 
 Arrays = dict[str, NDArray[np.float64]]
 
@@ -23,17 +25,19 @@ class Checkpoints:
     """`folder` is named for the job's fingerprint. Without one, nothing is kept."""
 
     folder: str | None
+    fence: Callable[[], None] = field(default=lambda: None, compare=False)  # raises once the folder is another's
 
     @staticmethod
     def claim(scratch: str | None, name: str) -> "Checkpoints":
         """Take this job's folder, and clear out those of other jobs."""
         if scratch is None:
             return Checkpoints(None)
-        runs = f"{scratch}/runs"
+        runs, fence = f"{scratch}/runs", fence_for(scratch.removesuffix(f"/{SCRATCH}"))
+        fence()
         for other in {path.split("/")[0] for path in files.list_files(runs)} - {name}:
             logger.info("Discarding a checkpoint that was made from other data, settings or code.")
             files.tidy(f"{runs}/{other}")
-        return Checkpoints(f"{runs}/{name}")
+        return Checkpoints(f"{runs}/{name}", fence)
 
     @staticmethod
     def any_progress(scratch: str) -> bool:
@@ -41,6 +45,7 @@ class Checkpoints:
 
     def save(self, name: str, facts: dict[str, Any], arrays: Arrays) -> None:
         if self.folder is not None:
+            self.fence()
             files.write_bytes(f"{self.folder}/{name}.parquet", pack_arrays(arrays, facts))
 
     def load(self, name: str) -> tuple[dict[str, Any], Arrays] | None:

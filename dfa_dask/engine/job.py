@@ -29,6 +29,7 @@ from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 from dfa_dask.store import folder
+from dfa_dask.store.claim import check_claim
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import format_version, write_model
 
@@ -101,6 +102,7 @@ class Job:
         if (blocks := self.checkpoints.load_blocks(window, suits)) is None:
             attempt = None
             if self.checkpoints.folder is not None:
+                self.checkpoints.fence()
                 files.tidy(f"{self.checkpoints.folder}/shuffle")
                 # A new name each time, as tasks of a killed run may still be writing.
                 attempt = f"{self.checkpoints.folder}/shuffle/{os.urandom(4).hex()}"
@@ -160,11 +162,13 @@ def job_at(out: str | None, runner: Runner, *, temporary: bool = False) -> Itera
         if out is None:
             yield Job(runner, None, None)
             return
+        check_claim(out)
         made = folder.absent_folders(out)
         try:
             yield Job(runner, out, folder.open_scratch(out, runner))
         except InputError:
             with suppress(OSError, InputError):
+                check_claim(out)
                 if not Checkpoints.any_progress(f"{out}/{folder.SCRATCH}"):
                     folder.close_scratch(out)
                     for path in made:
@@ -172,4 +176,5 @@ def job_at(out: str | None, runner: Runner, *, temporary: bool = False) -> Itera
             raise
         if not temporary:
             with folder.or_left_behind(f"{out}/{folder.SCRATCH}"):
+                check_claim(out)
                 folder.close_scratch(out)

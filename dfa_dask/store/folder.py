@@ -15,6 +15,7 @@ from dfa_dask.runtime.runner import Runner
 
 FORMAT_VERSION = 2  # the newest that is read
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
+CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _DATA = re.compile(r"(loadings|arrays|calendar)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
@@ -44,7 +45,7 @@ def check_destination(folder: str, overwrite: bool, reuse: bool = False) -> None
     where = redact(folder)
     if (files.details_of(folder) or {}).get("type") == "file":
         raise InputError(f"{where} is a file, and a model is a folder. Choose another --out.")
-    names = [name for name in files.top_names(folder) if not _CLUTTER.fullmatch(name)]
+    names = [name for name in files.top_names(folder) if not (_CLUTTER.fullmatch(name) or CLAIM.fullmatch(name))]
     damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)
     if damaged or {"method", "selection"} <= (read_manifest_json(folder) or {}).keys():
         if reuse:

@@ -18,6 +18,7 @@ from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
 from dfa_dask.store.calendar_table import calendar_arrays, calendar_table
+from dfa_dask.store.claim import check_claim
 from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, is_model_data
 
 
@@ -27,6 +28,7 @@ def format_version(layout: Layout) -> int:
 
 
 def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterable[Any], runner: Runner) -> None:
+    check_claim(folder)
     replacing = files.exists(f"{folder}/{MANIFEST}")
     staging = f"{SCRATCH}/next-{os.urandom(4).hex()}"
     target = f"{folder}/{staging}" if replacing else folder
@@ -39,11 +41,13 @@ def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterab
     for of_part in runner.stream(_write_part, enumerate(sources), (target, shared)):
         written |= of_part
     manifest = replace(manifest, files=written, data_folder=None)
+    check_claim(folder)
     files.remove(f"{folder}/{REPORT}")  # before the switch, so that a report is always of the model beside it
     if replacing:
         _write_manifest(folder, replace(manifest, data_folder=staging))
         for _ in runner.stream(_copy, written, (target, folder)):
             pass
+    check_claim(folder)
     for name in files.list_files(folder):
         if is_model_data(name) and name not in written:
             files.remove(f"{folder}/{name}")
@@ -51,6 +55,7 @@ def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterab
 
 
 def _write_manifest(folder: str, manifest: Manifest) -> None:
+    check_claim(folder)
     text = json.dumps(manifest.as_json(), indent=1, allow_nan=False)
     files.write_bytes(f"{folder}/{MANIFEST}", text.encode(), durable=True)
 

@@ -53,7 +53,8 @@ def test_denied_deletes_are_found_before_any_work(aws, prefix, frame, model):
     assert not [request for request in aws.seen if request.method == "PUT"]
     with pytest.raises(InputError, match="s3:DeleteObject"):
         QUICK.fit(frame[:200], client="serial", out=out, overwrite=True, reuse=True)
-    assert {request.key for request in aws.seen if request.method == "PUT"} == {f"{prefix}/m/_scratch/dfa-dask"}
+    put = {request.key for request in aws.seen if request.method == "PUT"}
+    assert put == {f"{prefix}/m/_claim-1", f"{prefix}/m/_scratch/dfa-dask"}
 
 
 def test_a_role_that_cannot_delete_writes_anew_and_reuses_with_one_warning(aws, prefix, frame, model):
