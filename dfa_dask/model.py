@@ -27,7 +27,7 @@ from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
-from dfa_dask.store.claim import claimed_destination
+from dfa_dask.store.claim import check_claim, claimed_destination
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import write_model
 
@@ -252,7 +252,9 @@ class Model:
     def _write_report(self, out: str) -> None:
         try:
             with stage("Writing the report"):
-                self.report().save(f"{out}/{folder.REPORT}")
+                page = self.report()
+                check_claim(out)
+                page.save(f"{out}/{folder.REPORT}")
         except Exception as error:  # the model is whole, and a page is no reason to fail the job
             warnings.warn(
                 redact(f"The model is stored, but its report failed ({error!r}). Try `dfa-dask report {out}`."),

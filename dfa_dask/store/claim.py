@@ -9,17 +9,19 @@ import os
 import random
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, TypeVar
 
 from dfa_dask.errors import ClusterError, InputError
 from dfa_dask.runtime import conditional, files, processes
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.store.folder import CLAIM, absent_folders, check_destination
+
+T = TypeVar("T")
 
 BEAT_SECONDS = 3.0
 LEASE_SECONDS = 30.0
@@ -123,6 +125,14 @@ def held_on(folder: str) -> Claim | None:
 def fence_for(folder: str) -> Callable[[], None]:
     """The `glance` of this thread's claim, if it has one, for any thread to call before it writes."""
     return claim.glance if (claim := held_on(folder)) else lambda: None
+
+
+def fenced(folder: str, items: Iterable[T]) -> Iterator[T]:
+    """The items, for as long as this thread has not lost its claim."""
+    fence = fence_for(folder)
+    for item in items:
+        fence()
+        yield item
 
 
 def check_claim(folder: str) -> None:

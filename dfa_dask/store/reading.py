@@ -1,5 +1,6 @@
 """Opening a stored model, and noticing damage."""
 
+import json
 import re
 import zlib
 from collections import defaultdict
@@ -22,23 +23,53 @@ from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import from_parquet, unpack_arrays
 from dfa_dask.store.calendar_table import calendar_from
 from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest_json
+from dfa_dask.store.generations import PREVIOUS
+
+_OPENINGS = 8  # a write changes model.json twice
 
 
 @dataclass(frozen=True)
 class StoredFile:
-    url: str
+    folder: str
+    place: str  # where model.json said that the files were
+    name: str
     crc32: int
     # With the storage options, for the tasks of Dask frames, which no runner submits.
     fetch: Callable[[str], bytes] = field(default_factory=lambda: access.carrying(files.read_bytes), compare=False)
 
     def read(self) -> bytes:
+        """From wherever a writer has put it since. The places are tried in the order in which files move."""
+        places = [self.place, self.folder, f"{self.folder}/{PREVIOUS}"]
+        for place in dict.fromkeys(places):
+            if (data := self._at(place)) is not None:
+                return data
         try:
-            data = self.fetch(self.url)
-        except FileNotFoundError:
-            raise _damaged(self.url, "is missing") from None
-        if zlib.crc32(data) != self.crc32:
-            raise _damaged(self.url, "has changed since model.json was written")
-        return data
+            now = json.loads(self.fetch(f"{self.folder}/{MANIFEST}"))
+            replaced = now["files"].get(self.name, {}).get("crc32") != self.crc32
+        except InputError:
+            raise
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
+            now, replaced = {}, False
+        if replaced:
+            raise InputError(
+                f"The model at {redact(self.folder)} was replaced after it was opened. "
+                "Open it again, or run the command again."
+            )
+        place = _place(self.folder, now.get("data_folder")) if now else self.place
+        if (data := self._at(place)) is not None:
+            return data
+        url = f"{place}/{self.name}"
+        raise _damaged(url, "is missing" if self._bytes(url) is None else "has changed since model.json was written")
+
+    def _at(self, place: str) -> bytes | None:
+        data = self._bytes(f"{place}/{self.name}")
+        return data if data is not None and zlib.crc32(data) == self.crc32 else None
+
+    def _bytes(self, url: str) -> bytes | None:
+        try:
+            return self.fetch(url)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
 
 @dataclass(frozen=True)
@@ -56,6 +87,21 @@ class StoredPart:
 def read_model(folder: str, runner: Runner, link: Link | None = None) -> ModelData:
     files.check_bucket(folder)
     stored = read_manifest_json(folder)
+    for _ in range(_OPENINGS):
+        try:
+            return _read_as(folder, stored, runner, link)
+        except (InputError, FileNotFoundError):
+            before, stored = stored, read_manifest_json(folder)
+            if stored == before:  # no writer is to blame
+                raise
+    raise InputError(f"The model at {redact(folder)} was replaced each time it was being opened. Open it again.")
+
+
+def _place(folder: str, data_folder: str | None) -> str:
+    return folder if data_folder is None else f"{folder}/{data_folder}"
+
+
+def _read_as(folder: str, stored: dict[str, Any] | None, runner: Runner, link: Link | None) -> ModelData:
     if stored is None:
         if files.exists(f"{folder}/{MANIFEST}"):
             raise _damaged(f"{folder}/{MANIFEST}", "cannot be read as a dfa-dask model")
@@ -83,13 +129,13 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None) ->
         raise InputError(
             f"{redact(folder)} has the method {manifest.method!r}, which this release lacks. Upgrade dfa-dask."
         )
-    data = folder if manifest.data_folder is None else f"{folder}/{manifest.data_folder}"
+    data = _place(folder, manifest.data_folder)
     sizes = files.file_sizes(data)
     for name, entry in manifest.files.items():
         size = sizes[name] if name in sizes else files.size_of(f"{data}/{name}")  # a listing stops at links
         if size != entry.bytes:
             raise _damaged(f"{data}/{name}", "is missing" if size is None else "has the wrong size")
-    stored = {name: StoredFile(f"{data}/{name}", entry.crc32) for name, entry in manifest.files.items()}
+    stored = {name: StoredFile(folder, data, name, entry.crc32) for name, entry in manifest.files.items()}
     table = from_parquet(stored["loadings.parquet"].read())
     _, arrays = unpack_arrays(stored["arrays.parquet"].read())
 

@@ -15,11 +15,11 @@ from dfa_dask.core.manifest import FileEntry, Manifest
 from dfa_dask.core.model_data import Layout, Shared, open_part
 from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
-from dfa_dask.store import tables
+from dfa_dask.store import generations, tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
 from dfa_dask.store.calendar_table import calendar_arrays, calendar_table
-from dfa_dask.store.claim import check_claim
-from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, is_model_data
+from dfa_dask.store.claim import check_claim, fence_for, fenced
+from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH
 
 
 def format_version(layout: Layout) -> int:
@@ -27,7 +27,16 @@ def format_version(layout: Layout) -> int:
     return 2 if layout.calendar else 1
 
 
-def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterable[Any], runner: Runner) -> None:
+def write_model(
+    folder: str,
+    manifest: Manifest,
+    shared: Shared,
+    sources: Iterable[Any],
+    runner: Runner,
+    *,
+    keep_previous: bool = False,
+) -> None:
+    """With `keep_previous`, a model that is replaced stays readable for those who have it open."""
     check_claim(folder)
     replacing = files.exists(f"{folder}/{MANIFEST}")
     staging = f"{SCRATCH}/next-{os.urandom(4).hex()}"
@@ -38,20 +47,32 @@ def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterab
         arrays |= calendar_arrays(shared.calendar)
         written |= _write(target, "calendar.parquet", to_parquet(calendar_table(shared)))
     written |= _write(target, "arrays.parquet", pack_arrays(arrays))
-    for of_part in runner.stream(_write_part, enumerate(sources), (target, shared)):
+    for of_part in runner.stream(_write_part, fenced(folder, enumerate(sources)), (target, shared)):
         written |= of_part
     manifest = replace(manifest, files=written, data_folder=None)
     check_claim(folder)
+    if keep_previous and replacing:
+        generations.keep_current(folder, runner)
+    else:  # before the switch, so that no crash leaves a model beside purchases that it was to forget
+        generations.drop_previous(folder)
+    fence_for(folder)()
     files.remove(f"{folder}/{REPORT}")  # before the switch, so that a report is always of the model beside it
     if replacing:
-        write_manifest(folder, replace(manifest, data_folder=staging))
-        for _ in runner.stream(_copy, written, (target, folder)):
-            pass
+        manifest = replace(manifest, data_folder=staging)
+        write_manifest(folder, manifest)
+    settle(folder, manifest, runner)
+
+
+def settle(folder: str, manifest: Manifest, runner: Runner) -> Manifest:
+    """The last step of a write, which can be repeated after a crash: these files in place, and no others."""
+    assert manifest.files is not None
+    if manifest.data_folder is not None:
+        generations.copy_files(fenced(folder, manifest.files), f"{folder}/{manifest.data_folder}", folder, runner)
     check_claim(folder)
-    for name in files.list_files(folder):
-        if is_model_data(name) and name not in written:
-            files.remove(f"{folder}/{name}")
+    generations.remove_model_files(folder, but=manifest.files)
+    manifest = replace(manifest, data_folder=None)
     write_manifest(folder, manifest)
+    return manifest
 
 
 def write_manifest(folder: str, manifest: Manifest) -> None:
@@ -76,7 +97,3 @@ def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> di
         history, store_schema=False, use_dictionary=["customer", "product", "time"], write_statistics=False
     )
     return written | _write(folder, f"history/{name}", data)
-
-
-def _copy(name: str, folders: tuple[str, str]) -> None:
-    files.write_bytes(f"{folders[1]}/{name}", files.read_bytes(f"{folders[0]}/{name}"), durable=True)

@@ -12,7 +12,7 @@ from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
-_PASSED_ON = ("range", "content-type", "content-md5", "if-match", "if-none-match")
+_PASSED_ON = ("range", "content-type", "content-md5", "if-match", "if-none-match", "x-amz-copy-source")
 
 
 @dataclass

@@ -8,7 +8,7 @@ import pytest
 
 from dfa_dask import ConvergenceWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.engine.solve.rounds import CustomerSet
-from dfa_dask.runtime import files
+from dfa_dask.runtime import copying, files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.store.folder import FORMAT_VERSION
 
@@ -119,6 +119,7 @@ def test_a_crash_at_any_write_leaves_one_whole_model(retail_model, other_model, 
 
         with monkeypatch.context() as patch:
             patch.setattr(files, "write_bytes", failing(files.write_bytes))
+            patch.setattr(copying, "duplicate", failing(copying.duplicate))
             patch.setattr(files, "remove", failing(files.remove))
             try:
                 other_model.save(folder, overwrite=True, report=False)

@@ -1,0 +1,51 @@
+"""Moving and removing a model's files as a set, and keeping the last set for those who still have it open."""
+
+import re
+from collections.abc import Container, Iterable
+
+from dfa_dask.runtime import copying, files
+from dfa_dask.runtime.runner import Runner
+from dfa_dask.store.claim import fenced
+from dfa_dask.store.folder import is_model_data, read_manifest_json
+
+PREVIOUS = "_previous"
+
+
+def keep_current(folder: str, runner: Runner) -> None:
+    """Make the current model's files the one generation that is kept."""
+    staging = (read_manifest_json(folder) or {}).get("data_folder")
+    current = f"{folder}/{staging}" if staging else folder
+    names = [name for name in files.list_files(current) if is_model_data(name) and not name.endswith(".partial")]
+    copy_files(fenced(folder, names), current, f"{folder}/{PREVIOUS}", runner)
+    remove_model_files(f"{folder}/{PREVIOUS}", but=names)
+
+
+def drop_previous(folder: str) -> None:
+    """Raises unless they are gone. A stranger's files there stay."""
+    place = f"{folder}/{PREVIOUS}"
+    if not files.is_folder(place):
+        return
+    if all(map(_is_ours, files.list_files(place))):
+        files.remove(place)
+    else:
+        remove_model_files(place)
+
+
+def copy_files(names: Iterable[str], source: str, target: str, runner: Runner) -> None:
+    for _ in runner.stream(_copy, names, (source, target)):
+        pass
+
+
+def remove_model_files(place: str, but: Container[str] = ()) -> None:
+    for name in files.list_files(place):
+        if _is_ours(name) and name not in but:
+            files.remove(f"{place}/{name}")
+
+
+def _is_ours(name: str) -> bool:
+    """Also what a killed writer left half written."""
+    return is_model_data(re.sub(r"^\.(.+)\.\w+\.partial$", r"\1", name))
+
+
+def _copy(name: str, folders: tuple[str, str]) -> None:
+    copying.duplicate(f"{folders[0]}/{name}", f"{folders[1]}/{name}")
