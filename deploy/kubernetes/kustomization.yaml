@@ -6,6 +6,7 @@ namespace: dfa-dask
 resources:
   - common
   - plain  # or `operator`, for a DaskJob
+  # - nightly  # update and forecast every night; needs a model of --method retail at OUTPUT
 
 images:
   - name: dfa-dask
@@ -21,6 +22,11 @@ configMapGenerator:
       - MIN_WORKERS=2
       - AWS_DEFAULT_REGION=us-east-1
       # - AWS_ENDPOINT_URL=https://s3.example.com
+      # For `nightly` alone:
+      - UPDATE_INPUT=s3://my-bucket/recent/
+      - UPDATE_OPTIONS=
+      - FORECAST_OUTPUT=s3://my-bucket/forecasts/latest.parquet
+      - FORECAST_OPTIONS=--horizon 28d
     envs:
       - transport/tcp.env  # or transport/tls.env
     options:

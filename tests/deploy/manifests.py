@@ -81,8 +81,8 @@ def of_kind(objects, *kinds):
 def pods(objects):
     """Every kind of pod, by the name of its container."""
     found = []
-    for one in of_kind(objects, "Deployment", "Job"):
-        template = one["spec"]["template"]
+    for one in of_kind(objects, "Deployment", "Job", "CronJob"):
+        template = one["spec"].get("jobTemplate", one)["spec"]["template"]
         found.append(Pod(template["spec"], template["metadata"]["labels"], one["spec"].get("replicas", 1)))
     for one in of_kind(objects, "DaskJob"):
         labels = one["metadata"]["labels"] | {"dask.org/cluster-name": one["metadata"]["name"]}

@@ -16,6 +16,7 @@ from tests.deploy.manifests import choose, edit, of_kind, pods, render, services
 from tests.deploy.stage import LOOPBACK, Container, RehearsalError, Stage, image_environment
 
 SCHEDULER = ("dfa-dask-scheduler", 8786)
+JOBS = {"fit", "nightly"}
 
 
 def expand(text, environment):
@@ -60,8 +61,8 @@ def apply(stage, folder, s3, secrets=None):
         for port in service["ports"]:
             stage.ports[host, port["port"]] = stage.port(name, pod.port(port["targetPort"]))
     for name in stage.containers:
-        stage.start(name, server=name != "fit")
-    for name in stage.containers.keys() - {"fit"}:
+        stage.start(name, server=name not in JOBS)
+    for name in stage.containers.keys() - JOBS:
         stage.wait_healthy(name)
 
 
