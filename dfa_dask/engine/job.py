@@ -149,7 +149,7 @@ class Job:
         if self.out is None:
             return ModelData(manifest, shared, list(parts), self.runner)
         with stage("Storing the model"):
-            write_model(self.out, manifest, shared, parts, self.runner)
+            write_model(self.out, manifest, shared, parts, self.runner, keep_previous=keep_previous)
         return read_model(self.out, self.runner, shared.link)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Container, Iterable
 
 from dfa_dask.runtime import copying, files
 from dfa_dask.runtime.runner import Runner
-from dfa_dask.store.claim import fenced
+from dfa_dask.store.claim import fence_for, fenced
 from dfa_dask.store.folder import is_model_data, read_manifest_json
 
 PREVIOUS = "_previous"
@@ -25,6 +25,7 @@ def drop_previous(folder: str) -> None:
     place = f"{folder}/{PREVIOUS}"
     if not files.is_folder(place):
         return
+    fence_for(folder)()
     if all(map(_is_ours, files.list_files(place))):
         files.remove(place)
     else:

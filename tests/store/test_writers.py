@@ -12,7 +12,7 @@ from contextvars import Context
 import numpy as np
 import pytest
 
-from dfa_dask import ClusterError, DynamicFactorAnalysis, InputError, load_model
+from dfa_dask import ClusterError, DataWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.core.model_data import open_part
 from dfa_dask.engine.job import job_at
 from dfa_dask.engine.solve.rounds import CustomerSet
@@ -209,7 +209,16 @@ def test_a_model_that_was_finished_during_the_wait_is_not_overwritten(tmp_path, 
     assert load_model(tmp_path).rank == 2
 
 
-@pytest.mark.parametrize("stall", [(CustomerSet, "round"), (writing, "_write_part"), (writing, "write_manifest")])
+@pytest.mark.parametrize(
+    ("out", "stall"),
+    [
+        ("disk", (CustomerSet, "round")),
+        ("disk", (writing, "_write_part")),
+        ("disk", (writing, "write_manifest")),
+        ("s3", (writing, "_write_part")),
+    ],
+    indirect=["out"],
+)
 def test_a_stalled_writer_that_wakes_touches_nothing(out, retail, models, stalling, monkeypatch, stall):
     models[2].save(out, report=False)
     left = {}
@@ -272,7 +281,7 @@ def test_claims_bear_with_the_quirks_of_stores(aws, tmp_path, lively, quirk):
     assert claim_and_leave(out) == (2 if quirk == "no deletes" else 1)
 
 
-@pytest.mark.parametrize("keep", [True, False])
+@pytest.mark.parametrize(("out", "keep"), [("disk", True), ("disk", False), ("s3", True)], indirect=["out"])
 def test_readers_at_every_stage_of_a_write_see_one_whole_model(out, models, monkeypatch, keep):
     old, new = models[:2]
     write(out, old)
@@ -318,6 +327,18 @@ def test_one_generation_is_kept_until_a_write_that_keeps_none(out, models):
     models[2].save(out, overwrite=True, report=False)
     assert not extras(out)
     assert_reads_as(opened[2], models[2])
+
+
+def test_an_update_keeps_the_previous_files_until_one_is_asked_to_forget(tmp_path, retail):
+    log, options = retail[0], {"client": "serial", "report": False}
+    early = log["time"] < log["time"].max().normalize()
+    DynamicFactorAnalysis(method="retail", rank=1).fit(log[early], out=tmp_path, **options)
+    before = factors(opened := load_model(tmp_path))
+    load_model(tmp_path).update(log[~early], **options)
+    np.testing.assert_array_equal(factors(opened), before)
+    with pytest.warns(DataWarning, match="No customer"):  # as for one whom --keep has just dropped
+        load_model(tmp_path).update(forget=["gone"], **options)
+    assert not extras(str(tmp_path))
 
 
 def test_a_write_that_died_after_its_switch_is_settled_or_kept(tmp_path, models, monkeypatch):

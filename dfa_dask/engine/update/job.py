@@ -33,6 +33,7 @@ from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.store.folder import check_destination, read_manifest_json
+from dfa_dask.store.generations import drop_previous
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import write_manifest
 from dfa_dask.version import __version__
@@ -62,6 +63,8 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     record = _record(changes, dropped, delivery, blocks, len(model.shared.products))
     _check(job, record, changes, revision, old, blocks.event_counts.n_events)
     if not (record.added or record.expired or record.forgotten_customers):
+        if job.out is not None and in_place and len(request.forgotten):  # the model before may still hold them
+            drop_previous(job.out)
         return _unchanged(job, model, record, in_place, fingerprint)
 
     counts = blocks.event_counts
