@@ -29,10 +29,12 @@ def command(
     from dfa_dask import load_model
     from dfa_dask.cli.tables import describe, update_summary
     from dfa_dask.engine.update.request import read_request
+    from dfa_dask.runtime import files
+    from dfa_dask.store.claim import claimed_destination
 
     model = load_model(model_path)
     read = read_request(model._data, list(logs) or None, keep, forget, overwrite, flags.reading_from(options))
-    with flags.cluster_from(options) as client:
+    with claimed_destination(files.absolute(out or model_path), "update", True), flags.cluster_from(options) as client:
         updated = model._update(*read, client=client, out=out, report=True)
     click.echo(update_summary(updated))
     click.echo(describe(updated, out or model_path))

@@ -47,7 +47,8 @@ def stored_settings(model: ModelData, **changes: Any) -> Settings:
     stored = model.manifest.settings
     known = {field.name: stored[field.name] for field in fields(Settings) if field.name in stored}
     chosen: dict[str, Any] = {"rank": model.manifest.rank, "bandwidth": model.manifest.bandwidth or stored["bandwidth"]}
-    return Settings(**(known | chosen | {"link": model.shared.link, "blocks": None, "missing": None} | changes))
+    chosen |= {"link": model.shared.link, "blocks": None, "missing": None}
+    return Settings(**(known | chosen | changes))
 
 
 def transform(job: Job, model: ModelData, events: Events, min_events: int, missing: Any) -> ModelData:
