@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import entropy
 
 from benchmarks.retail_simulated import SHOP
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
@@ -82,7 +83,8 @@ def test_week_by_week_ends_where_a_refit_does(log, folder):
         np.corrcoef(launched.to_numpy().ravel(), factors_of(model).loc[launched.index].to_numpy().ravel())[0, 1] > 0.9
     )
     asked = model.customers[:50], refit.loadings.index, "2025-12-20"
-    assert np.corrcoef(*(np.log(each.rate(*asked)["rate"]) for each in (model, refit)))[0, 1] > 0.98
+    ours, theirs = (each.rate(*asked)["rate"].to_numpy().reshape(50, -1) for each in (model, refit))
+    assert entropy(theirs, ours, axis=1).mean() < 0.03  # nats a purchase
     records = load_model(folder).info["updates"]
     assert sum(record["added"] for record in records) == len(days(log, 0, 126))
     assert sum(record["new_products"] for record in records) == len(launched)

@@ -35,7 +35,7 @@ from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.store.folder import check_destination, read_manifest_json
 from dfa_dask.store.generations import drop_previous
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.writing import write_manifest
+from dfa_dask.store.writing import settle, write_manifest
 from dfa_dask.version import __version__
 
 _SCORED_RATES, _SCORED_CUSTOMERS = 2e7, (200, 2000)  # customers x products; and the fewest and most customers
@@ -181,13 +181,12 @@ def _unchanged(job: Job, model: ModelData, record: UpdateRecord, in_place: bool,
     manifest = replace(model.manifest, updates=(*model.manifest.updates, record))
     if job.out is None:
         return replace(model, manifest=manifest)
-    if not in_place or manifest.data_folder is not None:  # the second is a write that a crash cut short
-        return job.conclude(
-            replace(manifest, fingerprint=manifest.fingerprint if in_place else fingerprint),
-            model.shared,
-            model.sources,
-        )
-    write_manifest(job.out, manifest)
+    if not in_place:
+        return job.conclude(replace(manifest, fingerprint=fingerprint), model.shared, model.sources)
+    if manifest.data_folder is None:
+        write_manifest(job.out, manifest)
+    else:  # a crash cut the last write short
+        settle(job.out, manifest, job.runner)
     return read_model(job.out, job.runner)
 
 
