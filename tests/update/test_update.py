@@ -12,7 +12,7 @@ import pytest
 from scipy.stats import entropy
 
 from benchmarks.retail_simulated import SHOP
-from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
+from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model, read_events
 from dfa_dask.cli import main
 from dfa_dask.runtime import files
 from dfa_dask.simulate import simulate
@@ -243,6 +243,15 @@ def test_after_a_kill_at_any_write_the_model_is_whole_and_the_same_call_finishes
         assert history(target) == sorted_rows(log[:900])
         assert not (target / "_scratch").exists()
     assert seen == ({900} if out else {600, 900})
+
+
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_rows_are_recognised_after_the_window_has_shrunk_and_far_from_zero(log, tmp_path, offset):
+    rows = log.iloc[::20].assign(time=lambda rows: offset + np.random.default_rng(0).uniform(0, 200, len(rows)))
+    events = read_events(rows, time_format="number")
+    model = replace(RETAIL, rank=0, blocks=1).fit(events, out=tmp_path / "model", **QUIET)
+    for keep in (30, 20):
+        assert model.update(events, keep=keep, **QUIET).info["updates"][-1]["added"] == 0
 
 
 def test_the_commands_on_s3(log, first, s3, capsys):

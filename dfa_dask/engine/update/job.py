@@ -26,7 +26,7 @@ from dfa_dask.engine.transform import stored_settings
 from dfa_dask.engine.update import health
 from dfa_dask.engine.update.delivery import Delivery, read_delivery
 from dfa_dask.engine.update.request import Request, check_updatable
-from dfa_dask.engine.update.revision import Changes, Revision, revise
+from dfa_dask.engine.update.revision import RESOLUTION, Changes, Revision, revise
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError
 from dfa_dask.ingest import Events
 from dfa_dask.methods import method_named
@@ -35,6 +35,7 @@ from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.store.folder import check_destination, read_manifest_json
 from dfa_dask.store.generations import drop_previous
 from dfa_dask.store.reading import read_model
+from dfa_dask.store.tables import time_resolution
 from dfa_dask.store.writing import settle, write_manifest
 from dfa_dask.version import __version__
 
@@ -79,6 +80,8 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
             f"The update did not converge in {settings.max_rounds} round(s). Fit the model again.", ConvergenceWarning
         )
     shared = shared_of(solution, method, blocks, model.shared.grid, model.shared.link)
+    if revision.resolution > time_resolution(shared.window):
+        shared = replace(shared, arrays=shared.arrays | {RESOLUTION: np.array([revision.resolution])})
     manifest = replace(
         old,
         **job.facts(blocks, shared),

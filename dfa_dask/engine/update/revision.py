@@ -1,5 +1,6 @@
 """The task that turns a stored part and its share of a delivery into a block, and counts what changed."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +22,7 @@ from dfa_dask.engine.update.merge import merge, renumbered
 from dfa_dask.methods import method_named
 from dfa_dask.store.tables import time_resolution
 
+RESOLUTION = "time_resolution"  # among the arrays, if coarser than the window's own
 _RATES_AT_ONCE = 2**21
 
 
@@ -35,6 +37,18 @@ class Revision:
     days: Periods  # in which the flow of rows is checked
     scored_share: float  # of the customers
 
+    @property
+    def resolution(self) -> float:
+        """The coarsest that stored times have been rounded to. They get no finer when the window shrinks."""
+        earlier = self.old.arrays.get(RESOLUTION, ())
+        return max(time_resolution(self.window), time_resolution(self.old.window), *map(float, earlier))
+
+    @property
+    def tolerance(self) -> float:
+        """In t. Far from zero, a float's own steps can be wider than the resolution."""
+        step = math.ulp(max(abs(self.window.start), abs(self.window.end)))
+        return (1.5 * self.resolution + 2 * step) / self.window.length
+
 
 @dataclass(frozen=True, eq=False)
 class Changes(Summable):
@@ -47,14 +61,13 @@ class Changes(Summable):
 
 def revise(source: Any, delivered: Any, buckets: tuple[int, int], revision: Revision) -> tuple[Purchases, Changes]:
     """`delivered` is a block of the delivery, or None. Only the part's customers in these buckets are taken."""
-    old, window, rows = revision.old, revision.window, Counter[str]()
+    old, window, tolerance, rows = revision.old, revision.window, revision.tolerance, Counter[str]()
     part = open_part(source, old, history=True)
     bucket = bucket_of(hash_text(pa.array(part.customers, pa.string())))
     if not (inside := (buckets[0] <= bucket) & (bucket < buckets[1])).all():
         part = part.take(np.flatnonzero(inside))
     assert part.purchases is not None
     history = replace(part.purchases, t=window.scale(old.window.start + part.purchases.t * old.window.length))
-    tolerance = 1.5 * time_resolution(max(window, old.window, key=lambda each: each.length)) / window.length
     unwanted = _among(history.customers, revision.forgotten)
     forgotten, expired = unwanted[history.owner], history.t < -tolerance
     rows.update(forgotten=int(forgotten.sum()), expired=int((expired & ~forgotten).sum()))
