@@ -254,6 +254,12 @@ def test_rows_are_recognised_after_the_window_has_shrunk_and_far_from_zero(log, 
         assert model.update(events, keep=keep, **QUIET).info["updates"][-1]["added"] == 0
 
 
+def test_a_customer_who_returns_as_their_history_expires_is_not_new(log, folder):
+    model, new = load_model(folder), days(log, 0, 7)
+    strangers = set(new["customer"]) - set(model.customers)
+    assert model.update(new, keep="14d", **QUIET).info["updates"][-1]["new_customers"] == len(strangers)
+
+
 def test_the_commands_on_s3(log, first, s3, capsys):
     load_model(first).save(home := "s3://logs/nightly/model", report=False)
     files.write_bytes("s3://logs/nightly/night.csv", days(log, -1, 3).to_csv(index=False).encode())

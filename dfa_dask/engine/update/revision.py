@@ -82,8 +82,10 @@ def revise(source: Any, delivered: Any, buckets: tuple[int, int], revision: Revi
         merged = merge(history, delivery, tolerance)
         history, new = merged.purchases, delivery.where(merged.added)
         rows.update(added=len(new.t), known=len(delivery.t) - len(new.t), forgotten=len(whole.t) - len(delivery.t))
-        rows.update(new_customers=int(merged.new_customer.sum()))
-        rows.update(of_new_customers=int(np.diff(new.starts)[merged.new_customer].sum()))
+        unseen = merged.new_customer
+        if rows["expired"]:  # one whose history has only now expired is no stranger
+            unseen = ~_among(delivery.customers, part.customers)
+        rows.update(new_customers=int(unseen.sum()), of_new_customers=int(np.diff(new.starts)[unseen].sum()))
         rows.update(of_new_products=int(np.count_nonzero(new.product >= len(old.products))))
         changed += np.bincount(new.product, minlength=revision.n_products)
         later = new.t > window.scale(old.window.end) + tolerance
