@@ -23,7 +23,8 @@ from dfa_dask.settings import Settings
 
 EMPTY = "The delivery has no purchases, so nothing is added. If it should have, check the export."
 _DAY = 86400.0
-_LONGEST_GAP = 60  # periods, or the model's own length if that is more
+_LONGEST_GAP = 60  # periods, or four times the model's own length if that is more
+_SHORT_GAP = 28  # days: a shop may close for as long
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,18 @@ def _catalogue(known: NDArray[np.object_], summary: LogSummary | None, top: int)
         counts = summary.products.to_pandas().set_index("product")["events"]
         new = new[np.sort(np.argsort(-counts[new].to_numpy(), kind="stable")[: max(top - len(known), 0)])]
     return np.append(known, new.to_numpy())
+
+
+def check_gap(delivery: Delivery, by_day: NDArray[np.int64], old: Window) -> None:
+    """A stray time within reach would still make `keep` drop history, for the sake of days that have no rows."""
+    days, window = delivery.days, delivery.window
+    last_old = int(days.at(old.end)) if old.end >= window.start else -1
+    busy = np.flatnonzero(by_day)
+    if np.diff(busy[busy > last_old], prepend=last_old).max(initial=0) > max(_SHORT_GAP, days.count / 4):
+        raise InputError(
+            f"The delivery ends at {old.clock.label(window.end)}, after a long gap with no rows, and --keep would "
+            "drop history counted back from there. Correct that time, or if it is right, update once without --keep."
+        )
 
 
 def _check_reach(old: Window, window: Window, periods: Periods) -> None:

@@ -24,7 +24,7 @@ from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
 from dfa_dask.engine.transform import stored_settings
 from dfa_dask.engine.update import health
-from dfa_dask.engine.update.delivery import Delivery, read_delivery
+from dfa_dask.engine.update.delivery import Delivery, check_gap, read_delivery
 from dfa_dask.engine.update.request import Request, check_updatable
 from dfa_dask.engine.update.revision import RESOLUTION, Changes, Revision, revise
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError
@@ -61,6 +61,8 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     with stage("Merging the new rows", job.seconds) as progress:
         revision = _revision(model, delivery, request)
         blocks, changes, dropped = _merged(job, model, delivery, revision, shape, progress)
+    if changes.rows["expired"]:
+        check_gap(delivery, changes.by_day, old.window)
     record = _record(changes, dropped, delivery, blocks, len(model.shared.products))
     _check(job, record, changes, revision, old, blocks.event_counts.n_events)
     if not (record.added or record.expired or record.forgotten_customers):
