@@ -261,6 +261,16 @@ def test_a_customer_who_returns_as_their_history_expires_is_not_new(log, folder)
     assert model.update(new, keep="14d", **QUIET).info["updates"][-1]["new_customers"] == len(strangers)
 
 
+@pytest.mark.parametrize("kind", ["months", "numbers"])
+def test_uneven_months_and_a_step_just_begun_are_no_gap(log, kind):
+    rows = log.iloc[::10]
+    share = np.random.default_rng(0).uniform(size=len(rows))
+    months = pd.date_range("2021-01-01", periods=48, freq="MS")[(48 * share).astype(int)]
+    rows = rows.assign(time=months if kind == "months" else 20.02 * share)
+    model = replace(RETAIL, rank=0, blocks=1).fit(rows[share < 0.5], client="serial")
+    assert not [each for each in model.update(rows, client="serial").info["warnings"] if "export" in each]
+
+
 def test_the_commands_on_s3(log, first, s3, capsys):
     load_model(first).save(home := "s3://logs/nightly/model", report=False)
     files.write_bytes("s3://logs/nightly/night.csv", days(log, -1, 3).to_csv(index=False).encode())

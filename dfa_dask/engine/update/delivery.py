@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.core.calendar import Periods
+from dfa_dask.core.calendar import Calendar, Periods
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.window import Window
 from dfa_dask.engine.job import Job
@@ -68,10 +68,17 @@ def read_delivery(
     assert model.shared.calendar is not None
     periods = model.shared.calendar.periods
     _check_reach(old, window, periods)
-    step = max(_DAY if old.clock.dated else 1.0, model.shared.calendar.tick)
-    step = step if periods.length >= step and periods.length / step <= 366 else periods.length
+    step = _day_length(model.shared.calendar, old.clock.dated)
     bounds = {"end": None} | ({"start": _as_given(window, window.start)} if window.start > old.start else {})
     return Delivery(log, summary, dropped, window, catalogue, Periods(periods.origin, step, 0).over(window), bounds)
+
+
+def _day_length(calendar: Calendar, dated: bool) -> float:
+    """The step in which the flow of rows is checked: a day, or what stands for one in this log."""
+    if dated and calendar.tick > 27 * _DAY:  # whole long months, or a step could fall between two stamps
+        return 31 * _DAY * math.ceil(calendar.tick / (31.1 * _DAY))
+    step, period = max(_DAY if dated else 1.0, calendar.tick), calendar.periods.length
+    return step if step <= period <= 366 * step else period
 
 
 def _as_given(window: Window, number: float) -> str | float:

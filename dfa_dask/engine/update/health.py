@@ -59,14 +59,16 @@ def unknown_ids(record: UpdateRecord, earlier: Sequence[UpdateRecord]) -> list[s
     return messages
 
 
-def odd_days(by_day: NDArray[np.int64], days: Periods, old: Window, window: Window) -> list[str]:
+def odd_days(by_day: NDArray[np.int64], days: Periods, old: Window, window: Window, tick: float) -> list[str]:
     """New days with no rows or few, beside the same weekday in earlier weeks, so that closing days do not count."""
     weekly = days.length == 86400 or (not window.clock.dated and days.length == 1)
     labels, first = days.labels(window.clock), int(days.at(old.end)) + 1
+    # An export should end with a whole day, but any other last step may only have begun.
+    covered = np.clip((window.end + tick - days.starts) / days.length, days.length == 86400, 1)
     odd: dict[str, list[str]] = {"no rows": [], "unusually few rows": []}
     for day in range(first, days.count):
         alike = by_day[day % 7 : first : 7][-_WEEKS:] if weekly and first >= 14 else by_day[:first][-_WEEKS:]
-        low, usual = np.quantile(alike, [0.25, 0.5])
+        low, usual = np.quantile(alike, [0.25, 0.5]) * covered[day]
         if by_day[day] < min(low / 2, usual - _DEVIATIONS * usual**0.5):
             odd["unusually few rows" if by_day[day] else "no rows"].append(str(labels[day]).partition(" 00:00:00")[0])
     return [

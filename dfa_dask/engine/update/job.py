@@ -168,10 +168,11 @@ def _record(changes: Changes, dropped: Counter[str], delivery: Delivery, blocks:
 
 
 def _check(job: Job, record: UpdateRecord, changes: Changes, revision: Revision, old: Manifest, n_events: int) -> None:
+    assert revision.old.calendar is not None
     messages = [
         health.falling_score(record, old),
         *health.unknown_ids(record, old.updates),
-        *health.odd_days(changes.by_day, revision.days, old.window, revision.window),
+        *health.odd_days(changes.by_day, revision.days, old.window, revision.window, revision.old.calendar.tick),
         health.stale_fit((*old.updates, record), n_events) if record.added else None,
     ]
     if len(revision.forgotten) and not record.forgotten:
