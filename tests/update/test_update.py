@@ -271,6 +271,11 @@ def test_uneven_months_and_a_step_just_begun_are_no_gap(log, kind):
     assert not [each for each in model.update(rows, client="serial").info["warnings"] if "export" in each]
 
 
+def test_a_delivery_that_is_too_old_is_not_called_empty(log, folder):
+    with pytest.warns(DataWarning, match="before the start"):
+        load_model(folder).update(days(log, -99, -90), keep="60d", **QUIET)
+
+
 def test_the_commands_on_s3(log, first, s3, capsys):
     load_model(first).save(home := "s3://logs/nightly/model", report=False)
     files.write_bytes("s3://logs/nightly/night.csv", days(log, -1, 3).to_csv(index=False).encode())

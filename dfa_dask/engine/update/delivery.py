@@ -64,13 +64,21 @@ def read_delivery(
     dropped = Counter() if summary is None else +summary.dropped
     if summary is not None and not summary.events_of(catalogue):
         dropped, summary = dropped + Counter(rare_product=summary.n_events), None
-        job.warn(EMPTY, DataWarning)
+        job.warn(_nothing_left(dropped), DataWarning)
     assert model.shared.calendar is not None
     periods = model.shared.calendar.periods
     _check_reach(old, window, periods)
     step = _day_length(model.shared.calendar, old.clock.dated)
     bounds = {"end": None} | ({"start": _as_given(window, window.start)} if window.start > old.start else {})
     return Delivery(log, summary, dropped, window, catalogue, Periods(periods.origin, step, 0).over(window), bounds)
+
+
+def _nothing_left(dropped: Counter[str]) -> str:
+    if dropped["outside_window"]:
+        return "The delivery's purchases are from before the start that the model keeps, so nothing is added."
+    if dropped["rare_product"]:
+        return "The delivery has only products for which --top-products leaves no room, so nothing is added."
+    return EMPTY
 
 
 def _day_length(calendar: Calendar, dated: bool) -> float:
