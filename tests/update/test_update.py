@@ -297,6 +297,7 @@ def test_the_commands_on_s3(log, first, s3, capsys):
 
 def test_refusals(log, folder, retail_model, tmp_path):
     model, week = load_model(folder), days(log, 0, 7)
+    narrow = week.assign(product=model.loadings.index[0])
     model.save(tmp_path / "taken", report=False)
     for call, cure in [
         (lambda: retail_model.update(week), "kernel method cannot be updated.*retail"),
@@ -305,6 +306,7 @@ def test_refusals(log, folder, retail_model, tmp_path):
         (lambda: model.update(forget=model.customers, **QUIET), "No purchase would be left"),
         (lambda: model.update(week, out=tmp_path / "taken", **QUIET), "already holds a model"),
         (lambda: replace(RETAIL, rank=1).fit(log, client="serial", start_loadings=model.loadings), "2 factors"),
+        (lambda: replace(RETAIL, rank="0-2").fit(narrow, client="serial", start_loadings=model.loadings), "1 at most"),
     ]:
         with pytest.raises(InputError, match=cure):
             call()

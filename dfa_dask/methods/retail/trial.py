@@ -9,6 +9,7 @@ import numpy as np
 from dfa_dask.core.manifest import RankRow
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.errors import InputError
 from dfa_dask.methods.engine_interface import Engine, Lots, Optimum, Problem
 from dfa_dask.methods.retail.lots import held_out
 from dfa_dask.methods.retail.rank_choice import choose, next_wave, rank_notices
@@ -36,6 +37,8 @@ class Trial:
 def run_trial(options: Options, engine: Engine, solver: RetailSolver, lots: Lots, sample: Any, lowest: int) -> Trial:
     n_products, shop = solver.shop.n_products, engine.share(solver.shop)
     most = min(engine.log.n_customers, n_products)
+    if lowest > most:
+        raise InputError(f"The start has {lowest} factors, but this log supports {most} at most. Fit without a start.")
     candidates = sorted({max(rank, lowest) for rank in options.rank if rank <= most})
     customers, tolerance = engine.encode(solver, lots, max(candidates)), max(options.tolerance, TRIAL_TOLERANCE)
     directions = engine.submit(_directions, sample, shop, max(candidates))
