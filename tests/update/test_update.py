@@ -267,7 +267,8 @@ def test_uneven_months_and_a_step_just_begun_are_no_gap(log, kind):
     share = np.random.default_rng(0).uniform(size=len(rows))
     months = pd.date_range("2021-01-01", periods=48, freq="MS")[(48 * share).astype(int)]
     rows = rows.assign(time=months if kind == "months" else 20.02 * share)
-    model = replace(RETAIL, rank=0, blocks=1).fit(rows[share < 0.5], client="serial")
+    period = None if kind == "months" else 2
+    model = replace(RETAIL, rank=0, blocks=1, period=period).fit(rows[share < 0.5], client="serial")
     assert not [each for each in model.update(rows, client="serial").info["warnings"] if "export" in each]
 
 
