@@ -10,11 +10,12 @@ from dfa_dask.cli import options as flags
 @click.command("evaluate")
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True)
 @click.option("--holdout", required=True, metavar="SPAN", help="How much of the end to hold out: 56d, or a number.")
+@click.option("--origins", type=click.IntRange(1), default=1, help="Holdouts to score, back to back; each costs a fit.")
 @click.option("--out", required=True, metavar="FILE.json", help="For the scores; checkpoints go beside it.")
 @flags.reading_options
 @flags.model_options
 @flags.cluster_options
-def command(logs: tuple[str, ...], holdout: str, out: str, **options: Any) -> None:
+def command(logs: tuple[str, ...], holdout: str, origins: int, out: str, **options: Any) -> None:
     """Fit all but the end of a log, and score the forecast of that end beside simple baselines."""
     settings = flags.settings_from(options)
     events = flags.events_from(logs, options)
@@ -22,5 +23,6 @@ def command(logs: tuple[str, ...], holdout: str, out: str, **options: Any) -> No
     from dfa_dask import DynamicFactorAnalysis
 
     with flags.cluster_from(options) as client:
-        evaluation = DynamicFactorAnalysis(**settings).evaluate(events, holdout=holdout, client=client, out=out)
+        estimator = DynamicFactorAnalysis(**settings)
+        evaluation = estimator.evaluate(events, holdout=holdout, origins=origins, client=client, out=out)
     click.echo(str(evaluation))

@@ -4,64 +4,52 @@ This is Steck's EASE (2019), with customers weighted so that the heaviest do not
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from dfa_dask.forecast.history import History, Sales, tiles
+from dfa_dask.forecast.history import Array, Index
 
 MOST_PRODUCTS = 2000  # the regression inverts a dense matrix of this side, and every worker holds it
-_FLOOR = 0.15  # of the leading products' mean score, so that a score of zero has a logarithm
+_NOISE = 20.0  # the variance that the other products cannot explain, over the variance that they can
 
 
 @dataclass(frozen=True)
 class Affinity:
-    leading: NDArray[np.intp]  # the products with the most buyers
-    weights: NDArray[np.float16]  # leading x leading; half precision, as it is sent to every worker
-    reach: NDArray[np.float32]  # stands in for the regression beyond the leading products
-    floor: NDArray[np.float32]
+    leading: Index
+    weights: NDArray[np.floating]  # leading x leading
 
+    @staticmethod
+    def of(bought: sparse.csr_array, importance: Array) -> "Affinity":
+        """`bought` is 1 for a sample's pairs. The most important products lead."""
+        leading = np.sort(np.argsort(-importance, kind="stable")[:MOST_PRODUCTS])
+        rows = bought[:, leading]
+        rows = rows[np.diff(rows.indptr) > 0]
+        rows = sparse.csr_array(rows * (1 / np.sqrt(rows.sum(axis=1) + 1))[:, None], dtype=np.float32)
+        ridge = _NOISE * max(float(rows.data @ rows.data), 1) / max(rows.shape[0], 1)
+        if rows.shape[0] < len(leading) / 2:  # Woodbury's identity, up to a factor that cancels below
+            dense = rows.toarray()
+            inverse = -dense.T @ np.linalg.solve(dense @ dense.T + ridge * np.eye(len(dense), dtype=np.float32), dense)
+            inverse[np.diag_indices(len(leading))] += 1
+        else:
+            gram = (rows.T @ rows).toarray()
+            gram[np.diag_indices(len(leading))] += ridge
+            lower = linalg.lapack.spotri(linalg.cholesky(gram, lower=True, check_finite=False), lower=True)[0]
+            inverse = lower + np.tril(lower, -1).T
+        weights = np.ascontiguousarray(inverse / -np.diag(inverse))
+        np.fill_diagonal(weights, 0)
+        return Affinity(leading, weights)
 
-class Scorer:
-    """An `Affinity` made ready for many tiles."""
+    def compact(self) -> "Affinity":
+        """In half precision, to be stored and sent to every worker."""
+        return Affinity(self.leading, self.weights.astype(np.float16))
 
-    def __init__(self, affinity: Affinity) -> None:
-        self._affinity, self._weights = affinity, affinity.weights.astype(np.float32)
+    @cached_property
+    def _weights(self) -> NDArray[np.float32]:
+        return np.asarray(self.weights, np.float32)
 
     def scores(self, bought: sparse.csr_array) -> NDArray[np.float32]:
-        """Positive scores of every product, for rows of `ever_bought`."""
-        affinity = self._affinity
-        scores = np.outer(bought.sum(axis=1), affinity.reach)
-        scores[:, affinity.leading] = np.maximum(bought[:, affinity.leading] @ self._weights, 0)
-        return scores + affinity.floor
-
-
-def ever_bought(history: History) -> sparse.csr_array:
-    ones = np.ones(len(history.keys), np.float32)
-    return sparse.csr_array((ones, (history.customer, history.product)), history.shape)
-
-
-class Together:
-    """How often the leading products share a buyer, in a sample of customers."""
-
-    def __init__(self, history: History, sales: Sales) -> None:
-        self._leading = np.sort(np.argsort(-sales.buyers, kind="stable")[:MOST_PRODUCTS])
-        bought, size = ever_bought(history)[:, self._leading], len(self._leading)
-        self._gram = np.zeros((size, size), np.float32)
-        for rows in tiles(history.shape[0], size):
-            tile = bought[rows].toarray()
-            tile /= np.sqrt(tile.sum(axis=1, keepdims=True) + 1)
-            self._gram += tile.T @ tile
-        self._customers = max(int(np.count_nonzero(history.breadth)), 1)
-        self._reach = sales.reach.astype(np.float32)
-        density = max(bought.nnz, 1) / (self._customers * size)
-        self._floor = np.float32(_FLOOR * density) * np.minimum(self._reach / self._reach[self._leading].min(), 1)
-
-    def affinity(self, noise: float) -> Affinity:
-        """`noise` is the variance that the other products cannot explain, over the variance that they can."""
-        ridge = noise * max(np.trace(self._gram), 1) / self._customers
-        inverse = linalg.inv(self._gram + ridge * np.eye(len(self._gram), dtype=np.float32), check_finite=False)
-        weights = -inverse / np.diag(inverse)
-        np.fill_diagonal(weights, 0)
-        return Affinity(self._leading, weights.astype(np.float16), self._reach, self._floor)
+        """Customers x leading products."""
+        return bought[:, self.leading] @ self._weights

@@ -1,111 +1,178 @@
-"""A forecast of the window's own last stretch from the days before it, for a sample of customers."""
+"""What was known of a sample of customers at an earlier origin, and what they did in the steps after it."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.forecast import terms
-from dfa_dask.forecast.affinity import Affinity, Scorer, ever_bought
-from dfa_dask.forecast.conditional_logit import ConditionalLogit
-from dfa_dask.forecast.history import History, Sales, tiles
-from dfa_dask.forecast.rewind import Rewound
+from dfa_dask.forecast.affinity import Affinity
+from dfa_dask.forecast.history import HALF_LIVES, Array, History, Index, Timeline, lookup, tiles
+from dfa_dask.forecast.hurdle import Examples
+from dfa_dask.forecast.ranking import best_columns
+from dfa_dask.forecast.sales import Market, Sales
+from dfa_dask.forecast.tastes import Tastes, fresh_loadings
+from dfa_dask.forecast.terms import Habit, PairTerms, Shop, customer_terms
 
-ORIGIN = 5 / 6  # holds out two months of a year: a usual horizon, with most of the history left to learn from
-# In windows, longest first: the search stops at the first that gains nothing.
-_HALF_LIVES = (math.inf, 1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
 _LOG_STRENGTHS = (math.log(0.003), math.log(1000.0))  # from nearly all habit to nearly none
-_UNBOUGHT = 100  # pairs never bought that are sampled for each customer, so that cost does not follow the catalogue
+_MOST_CUSTOMERS, _MOST_EVENTS = 150_000, 150_000  # held out by all backtests together
+_CONTROLS = 3.0  # pairs not bought that are sampled for each one bought, so that cost does not follow the catalogue
+_PROMISING = 50  # a customer's best candidates, which get half of the controls among new products
+
+
+def shop_at(market: Market, history: History, loadings: Array | int) -> Shop:
+    """`history` is a sample's. Given a rank instead of loadings, they are found from that history."""
+    bought = history.matrix()
+    loadings = fresh_loadings(bought, loadings) if isinstance(loadings, int) else loadings
+    affinity = Affinity.of(bought, market.buyers * market.share)
+    return Shop(market, affinity, Tastes.of(loadings, bought, market.buyers))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The backtests follow one another, and the latest, number 0, ends with the window."""
+
+    sample: Purchases
+    sales: Sales
+    timeline: Timeline
+    length: int  # in steps
+    count: int
+    rank: int
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    """A case-control sample: all pairs that were bought after the origin, and some of the rest."""
+
+    customer: Index
+    product: Index
+    events: Array
+    weight: Array
 
 
 class Backtest:
-    """Its rows are the pairs bought before the origin, then those first bought after it and a sample of the rest.
+    """Customers and products with no event before the origin are left out, as a real forecast has none."""
 
-    Customers and products with no event before the origin are left out, as a real forecast has none.
-    """
+    def __init__(self, plan: Plan, number: int) -> None:
+        self._plan, self._number, self._random = plan, number, np.random.default_rng(number)
+        sample, timeline, length = plan.sample, plan.timeline, plan.length
+        origin, size = (number + 1) * length, plan.sales.occasions.shape[0]
+        history, market = History(sample, size, timeline, origin), Market.at(plan.sales, timeline, origin, length)
+        age = timeline.age(sample.t)
+        held = (age < origin) & (age >= origin - length) & (history.trips > 0)[sample.owner]
+        self.visits = self._visits(history, History(sample.where(held), size, timeline))
 
-    def __init__(self, purchases: Purchases, sales: Sales) -> None:
-        size = len(sales.events)
-        self.history = history = History(purchases, size, ORIGIN)
-        self.sales = sales
-        held = (purchases.t > ORIGIN) & (history.breadth > 0)[purchases.owner] & (sales.events > 0)[purchases.product]
-        later = History(purchases.where(held), size)
-        self.n_events, self._later_totals = int(held.sum()), later.by_customer()
-        first_bought = np.setdiff1d(later.keys, history.keys, assume_unique=True)
-        chance = np.minimum(_UNBOUGHT * (sales.reach + 1 / size) / 2, 1) * (sales.events > 0)
-        unbought = _sample_pairs(np.flatnonzero(later.breadth), chance)
-        unbought = np.setdiff1d(unbought, np.concatenate([history.keys, first_bought]), assume_unique=True)
-        keys = np.concatenate([history.keys, first_bought, unbought])
-        self.customer, self.product = np.divmod(keys, size)
-        self._repeat, self._new = slice(len(history.keys)), slice(len(history.keys), None)
-        events = np.zeros(len(keys))
-        _, here, there = np.intersect1d(keys, later.keys, assume_unique=True, return_indices=True)
-        events[here] = later.by_pair()[there]
-        stands_for = np.concatenate([np.ones(len(keys) - len(unbought)), 1 / chance[unbought % size]])
-        self._logit = ConditionalLogit(self.customer, events, stands_for)
+        later = sample.where(held & (market.buyers > 0)[sample.product])
+        events = np.diff(later.starts)
+        # Those who bought only products launched since are visitors too.
+        visitors = self._random.permutation(np.unique(sample.owner[held]))
+        visitors = visitors[np.cumsum(events[visitors]) - events[visitors] < _MOST_EVENTS / plan.count]
+        self.n_events, shop = int(events[visitors].sum()), shop_at(market, history, plan.rank)
+        self._tiles = []
+        for run in list(tiles(len(visitors), len(shop.affinity.leading))) or [slice(0)]:
+            terms = PairTerms(History(sample.take(visitors[run]), size, timeline, origin), shop, length)
+            after = History(later.take(visitors[run]), size, timeline)
+            self._tiles.append((terms, self._repeats(terms, after), self._first_purchases(terms, after)))
 
-    def activity_weights(self) -> terms.Weights:
-        known = self.history.breadth > 0
-        customers = ConditionalLogit(np.zeros(known.sum(), int), self._later_totals[known], np.ones(known.sum()))
-        columns = {name: term[known] for name, term in terms.activity_terms(self.history).items()}
-        return customers.fit(columns, terms.PLAIN_ACTIVITY)[0]
+    def examples(self, habit: Habit) -> tuple[Examples, Examples]:
+        """Of pairs bought before the origin, and of the others."""
+        repeat, new = list[Examples](), list[Examples]()
+        for terms, own, other in self._tiles:
+            for examples, pairs, columns in (
+                (repeat, own, terms.repeat(_places(terms, own), habit)),
+                (new, other, terms.new(other.customer, other.product, habit)),
+            ):
+                origin = np.full(len(pairs.events), self._number)
+                # Every customer gets one list, so the heaviest must not decide everything.
+                weight = pairs.weight * np.exp(-columns["volume"] / 2)
+                examples.append(Examples(columns, pairs.events[:, None], weight, origin))
+        return Examples.join(repeat), Examples.join(new)
 
-    def habit(self, rewound: Rewound) -> tuple[float, float, NDArray]:
-        """The best half-life and strength, and the model's shares of the rows with that half-life."""
-        best = None
-        for half_life in _HALF_LIVES:
-            share = terms.blended(
-                rewound.shares(half_life, self.customer, self.product), self.sales.share[self.product]
-            )
-            loglik, strength = self.strength(share, half_life)
-            if best is not None and loglik < best[0] + 1:  # a smaller gain is noise
-                break
-            best = loglik, half_life, strength, share
-        assert best is not None
-        return best[1:]
+    def choices(self) -> "Choices":
+        groups, first = [], 0
+        for terms, own, other in self._tiles:
+            for pairs, places in ((own, _places(terms, own)), (other, None)):
+                customer, product, history = pairs.customer, pairs.product, terms.history
+                taste = terms.taste(customer, product, places)
+                shares, expected = zip(
+                    *(terms.shares(customer, product, taste, row) for row in range(len(HALF_LIVES))), strict=True
+                )
+                counts = np.zeros_like(expected) if places is None else history.pair_counts[:, places]
+                groups.append((first + customer, pairs.events, pairs.weight, shares[0], np.array(expected), counts))
+            first += terms.history.shape[0]
+        return Choices(*(np.concatenate(column, axis=-1) for column in zip(*groups, strict=True)))
 
-    def strength(self, share: NDArray, half_life: float) -> tuple[float, float]:
-        """The best log-likelihood that the habit term gives these shares, and its strength."""
-        from scipy.optimize import minimize_scalar
+    def _visits(self, history: History, after: History) -> Examples:
+        known = self._random.permutation(np.flatnonzero(history.trips))[: _MOST_CUSTOMERS // self._plan.count]
+        terms = {name: term[known] for name, term in customer_terms(history, self._plan.length).items()}
+        counts = np.column_stack([after.baskets, after.events])[known].astype(np.float32)
+        return Examples(terms, counts, np.ones(len(known), np.float32), np.full(len(known), self._number))
 
-        total, count = self.history.by_customer(half_life)[self.customer], np.zeros(len(share))
-        count[self._repeat] = self.history.by_pair(half_life)
+    def _repeats(self, terms: PairTerms, after: History) -> _Pairs:
+        history = terms.history
+        events = _events_of(after, history.keys)
+        likely = np.sqrt(history.pair_counts[2] / history.totals[2, history.customer] + 1e-6)
+        wanted = _CONTROLS * max(int(np.count_nonzero(events)), history.shape[0])
+        chance = np.where(events > 0, 1, np.minimum(likely * wanted / max(likely.sum(), 1e-9), 1))
+        kept = self._random.random(len(chance)) < chance
+        return _Pairs(history.customer[kept], history.product[kept], events[kept], 1 / chance[kept].astype(np.float32))
 
+    def _first_purchases(self, terms: PairTerms, after: History) -> _Pairs:
+        history, market, leading = terms.history, terms.shop.market, terms.shop.affinity.leading
+        (count, size), cases = history.shape, np.setdiff1d(after.keys, history.keys, assume_unique=True)
+        draws = math.ceil(_CONTROLS / 2 * max(len(cases) / max(count, 1), 2))
+        popular = market.share.astype(float) ** 0.75 * (market.buyers > 0)
+        popular /= popular.sum()
+        best = np.sort(leading[best_columns(terms.promise(leading), _PROMISING)], axis=1)
+        among_best = np.take_along_axis(best, self._random.integers(best.shape[1], size=(count, draws)), axis=1)
+        drawn = np.hstack([self._random.choice(size, (count, draws), p=popular), among_best])
+        rows = np.arange(count)[:, None] * size
+        controls = np.setdiff1d(rows + drawn, np.concatenate([history.keys, cases]))
+        controls = controls[market.buyers[controls % size] > 0]
+        promising = lookup((rows + best).ravel(), controls)[1]
+        chance = 1 - ((1 - popular[controls % size]) * (1 - promising / best.shape[1])) ** draws
+        keys, weight = np.concatenate([cases, controls]), np.concatenate([np.ones(len(cases)), 1 / chance])
+        return _Pairs(keys // size, keys % size, _events_of(after, keys), weight.astype(np.float32))
+
+
+@dataclass(frozen=True)
+class Choices:
+    """How held-out events fell among each customer's pairs, and what a habit needs to explain that."""
+
+    customer: Index
+    events: Array
+    weight: Array
+    share: Array
+    expected: Array  # half-lives x pairs
+    counts: Array
+
+    def loglik(self, habit: Habit) -> float:
+        """Given each customer's total."""
+        rate = self.share * habit.multiplier(self.counts[habit.row], self.expected[habit.row])
+        totals, sums = (np.bincount(self.customer, values) for values in (self.events, self.weight * rate))
+        return float((self.events * np.log(rate)).sum(dtype=float) - totals @ np.log(sums + 1e-300))
+
+
+def best_habit(choices: list[Choices]) -> Habit:
+    def best_with(half_life: float) -> tuple[float, Habit]:
         def loss(log_strength: float) -> float:
-            return -self._logit.loglik(np.log(terms.with_habit(share, total, count, math.exp(log_strength))))
+            return -sum(some.loglik(Habit(half_life, math.exp(log_strength))) for some in choices)
 
         optimum = minimize_scalar(loss, bounds=_LOG_STRENGTHS, method="bounded", options={"xatol": 0.05})
-        return -float(optimum.fun), math.exp(optimum.x)
+        return float(optimum.fun), Habit(half_life, math.exp(optimum.x))
 
-    def pair_weights(
-        self, half_life: float, strength: float, share: NDArray, affinity: Affinity
-    ) -> tuple[terms.Weights, float]:
-        repeat, new, scores = self._repeat, self._new, self._scores(affinity)
-        make = terms.PairTerms(self.history, self.sales, half_life, strength)
-        columns = {}
-        for rows, pair_terms in (
-            (repeat, make.repeat(share[repeat], scores[repeat])),
-            (new, make.new(self.customer[new], self.product[new], share[new], scores[new])),
-        ):
-            for name, term in pair_terms.items():
-                columns[name] = np.zeros(len(share), np.float32)
-                columns[name][rows] = term
-        return self._logit.fit(columns, terms.PLAIN_PAIRS)
-
-    def _scores(self, affinity: Affinity) -> NDArray[np.float32]:
-        scorer, bought = Scorer(affinity), ever_bought(self.history)
-        order = np.argsort(self.customer, kind="stable")
-        in_order, scores = self.customer[order], np.empty(len(order), np.float32)
-        for run in tiles(*self.history.shape):
-            rows = order[slice(*np.searchsorted(in_order, [run.start, run.stop]))]
-            scores[rows] = scorer.scores(bought[run])[self.customer[rows] - run.start, self.product[rows]]
-        return scores
+    least, habit = best_with(HALF_LIVES[-1])
+    for half_life in HALF_LIVES[-2::-1]:
+        if (tried := best_with(half_life))[0] < least - 1:  # a smaller gain is noise
+            least, habit = tried
+    return habit
 
 
-def _sample_pairs(customers: NDArray[np.intp], chance: NDArray) -> NDArray[np.int64]:
-    random, keys = np.random.default_rng(0), [np.empty(0, np.int64)]
-    for run in tiles(len(customers), len(chance)):
-        row, product = np.nonzero(random.random((len(customers[run]), len(chance)), np.float32) < chance)
-        keys.append(customers[run][row] * len(chance) + product)
-    return np.concatenate(keys)
+def _places(terms: PairTerms, pairs: _Pairs) -> Index:
+    return np.searchsorted(terms.history.keys, pairs.customer * terms.history.shape[1] + pairs.product)
+
+
+def _events_of(history: History, keys: Index) -> Array:
+    place, there = lookup(history.keys, keys)
+    return (np.append(history.pair_events, 0)[place] * there).astype(np.float32)

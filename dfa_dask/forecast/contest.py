@@ -1,49 +1,44 @@
 """The forecast, its parts and its baselines, scored on one block's held-out events."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
+from scipy import sparse
 
-from dfa_dask.core.model_data import Shared, open_part
+from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.model_data import Part, Shared, mean_over_events, open_part
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.engine.partition.blocks import on_purchases
-from dfa_dask.forecast import terms
-from dfa_dask.forecast.history import exposure
-from dfa_dask.forecast.learning import Learned
-from dfa_dask.forecast.rules import PaperRule, Rule, Tile, tiles_of
-from dfa_dask.forecast.scores import Score
+from dfa_dask.forecast.candidates import Scored, Shortlist, Survey, keys_of
+from dfa_dask.forecast.history import Array, Index, exposure, fading, lookup, tiles
+from dfa_dask.forecast.ranking import best_columns
+from dfa_dask.forecast.rules import HabitRule, HabitTile
+from dfa_dask.forecast.scores import GROUPS, TOP, Reliability, Score
+from dfa_dask.forecast.tables import has_probability
+from dfa_dask.methods import method_named
 
-Scores = dict[tuple[str, str], Score]  # by forecast, and by "all" or "new" products
-_NO_HABIT = 1e9
+Scores = dict[tuple[str, str], Any]  # sums, by forecast and by what is scored
+AUDIENCES = 20  # the best sellers of late, whose audiences are scored
+_DRAWS = 256  # of each customer's products, for the forecast's total
+_RECENT = 4.0  # the half-life of `recent_counts`, in holdouts
+_POPULAR_SHARE = 0.02  # of a customer's purchases follow popularity, so that the factors rule nothing out
 
 
 @dataclass(frozen=True)
 class Contest:
     shared: Shared
-    learned: Learned
+    rule: HabitRule
     length: float  # of the held-out stretch, in t
 
-    def rules(self) -> dict[str, Rule]:
-        plain = replace(self.learned.rule, pair_weights=terms.PLAIN_PAIRS, affinity=None)
-        return {
-            "forecast": self.learned.rule,
-            "factors_and_habit": plain,
-            "factors_alone": replace(plain, strength=_NO_HABIT),
-            "paper_rule": PaperRule(),
-        }
 
-    def baselines(self, tile: Tile) -> Iterator[tuple[str, NDArray, NDArray]]:
-        """Names, rates and list orders."""
-        counts, share = tile.history.matrix().toarray(), self.learned.rule.sales.share
-        total, span = counts.sum(axis=1, keepdims=True), exposure(1.0, math.inf, self.learned.tick)
-        shrunk = terms.with_habit(share, total, counts, self.learned.count_strength)
-        yield "own_counts", shrunk * total / shrunk.sum(axis=1, keepdims=True) / span, counts + share
-        yield "popularity", total * share / span, total * share
+def added(first: Scores, second: Scores) -> Scores:
+    return first | {key: first[key] + sums if key in first else sums for key, sums in second.items()}
 
 
 def score_block(block: tuple[Any, Any], contest: Contest) -> Scores:
@@ -51,25 +46,118 @@ def score_block(block: tuple[Any, Any], contest: Contest) -> Scores:
     source, held_out = block
     shared, scores = contest.shared, Scores()
     part = open_part(source, shared, history=True)
-    customer, product = np.empty((2, 0), int)
+    customer, product, opens = np.empty((3, 0), int)
     if held_out is not None:
-        customer, product = on_purchases(held_out, None, _known_events, part.customers)
-    raters = {name: rule.rater(shared) for name, rule in contest.rules().items()}
-    for tile in tiles_of(part, shared):
-        own = slice(*np.searchsorted(customer, [tile.rows.start, tile.rows.stop]))
-        actual, seen = np.zeros(tile.history.shape, np.float32), np.zeros(tile.history.shape, bool)
-        np.add.at(actual, (customer[own] - tile.rows.start, product[own]), 1)
-        seen[tile.history.customer, tile.history.product] = True
-        forecasts = [(name, rates, rates) for name, rater in raters.items() for rates in [rater(tile)]]
-        for name, rates, order in [*forecasts, *contest.baselines(tile)]:
-            for products, left_out in (("all", None), ("new", seen)):
-                score = Score.of(rates * contest.length, order, actual, left_out)
-                scores[name, products] = scores.get((name, products), Score()) + score
+        customer, product, opens = on_purchases(held_out, None, _known_events, part.customers)
+    actual = sparse.csr_array((np.ones(len(product)), (customer, product)), (len(part.customers), len(shared.products)))
+    visits, judge = np.bincount(customer, opens, len(part.customers)), _Judge(contest)
+    for rows in tiles(len(part.customers), contest.rule.width(shared)):
+        of_tile = judge.scores(part.take(np.arange(rows.start, rows.stop)), actual[rows], visits[rows])
+        scores = added(scores, of_tile)
     return scores
 
 
-def _known_events(purchases: Purchases, customers: NDArray[np.object_]) -> tuple[NDArray, NDArray]:
-    """The part's row and the product of each event of its customers, in order of row."""
+class _Judge:
+    def __init__(self, contest: Contest) -> None:
+        self._shared, self._rule, self._length = contest.shared, contest.rule, contest.length
+        share = contest.rule.shop.market.share
+        self._shortlist, self._survey = Shortlist(contest.rule, np.ones(len(share), bool), TOP), Survey(share, _DRAWS)
+        self._best_sellers = np.argsort(-share, kind="stable")[:AUDIENCES]
+        self._rater = method_named(contest.shared.method).rater(contest.shared)
+        self._steps = contest.length / contest.rule.timeline.step
+
+    def scores(self, part: Part, actual: sparse.csr_array, visits: NDArray) -> Scores:
+        tile = HabitTile(self._rule, part)
+        group = (hash_text(pa.array(part.customers, pa.string())) % np.uint64(GROUPS)).astype(int)
+        history, seen = tile.history, tile.history.matrix()
+        weight = fading(history.trip_age, _RECENT * self._steps) * self._steps
+        weight /= exposure(history.steps, _RECENT * self._steps)
+        recent = history.matrix(history.by_pair(weight) * history.pair_events / history.occasions)
+        truths = {"all": actual, "new": actual - actual.multiply(seen)}
+        scores = self._lists(tile, part.customers, truths, group) | self._audiences(tile, actual, recent)
+        for name, chance in (("forecast", tile.presence), ("recent_counts", -np.expm1(-history.by_customer(weight)))):
+            scores[name, "visits"] = Reliability.of(chance.astype(float), visits > 0, group)
+        scores["forecast", "volumes"] = np.array([tile.outlook[1].sum(), visits.sum(), tile.outlook[2].sum()])
+        for rows in tiles(*history.shape):
+            some, bought = {key: truth[rows].tocoo() for key, truth in truths.items()}, seen[rows].nonzero()
+            for name, expected, order in self._rivals(part, tile, rows, recent[rows]):
+                scores = added(scores, {(name, "all"): _dense_score(some["all"], expected, order, group[rows])})
+                expected[bought], order[bought] = 0, -1
+                scores = added(scores, {(name, "new"): _dense_score(some["new"], expected, order, group[rows])})
+        return scores
+
+    def _lists(self, tile: HabitTile, customers: NDArray, truths: dict[str, sparse.csr_array], group: Index) -> Scores:
+        """The forecast's own lists, as `top_products` makes them."""
+        own, (count, size), bought = tile.history.keys, tile.history.shape, keys_of(truths["all"])
+        candidates = self._shortlist.keys(tile)
+        keys, weight = self._survey.keys(customers, certain := np.union1d(candidates, bought))
+        pairs, scores = Scored.of(tile, keys), Scores()
+        for products, counted in (("all", np.ones(len(keys), bool)), ("new", ~lookup(own, keys)[1])):
+            best, place = pairs.take(counted & lookup(candidates, keys)[1]).best(TOP, has_probability(self._shared))
+            lists = np.full((count, TOP), -1)
+            lists[best.customer, place] = best.product
+            expected = pairs.expected[np.searchsorted(certain, keys_of(truths[products]))]
+            totals = np.bincount(pairs.customer, counted * weight * pairs.expected, count)
+            scores["forecast", products] = Score.of(truths[products].tocoo(), expected, totals, lists, group)
+            if products == "all":
+                hits = lookup(bought, best.customer * size + best.product)[1]
+                scores["forecast", "listed"] = Reliability.of(best.probability, hits, 0 * place, 1)
+        return scores
+
+    def _audiences(self, tile: HabitTile, actual: sparse.csr_array, recent: sparse.csr_array) -> Scores:
+        products, (count, size) = self._best_sellers, tile.history.shape
+        forecast = Scored.of(tile, (np.arange(count)[:, None] * size + products).ravel()).probability
+        share = self._rule.shop.market.share[products]
+        counts = recent[:, products].toarray() + 0.1 * np.outer(recent.sum(axis=1), share)  # ties go to the busier
+        bought, which = actual[:, products].toarray().ravel() > 0, np.tile(np.arange(len(products)), count)
+        chances = {"forecast": forecast, "recent_counts": -np.expm1(-counts.ravel().astype(float))}
+        return {
+            (name, "audience"): Reliability.of(chance, bought, which, AUDIENCES) for name, chance in chances.items()
+        }
+
+    def _rivals(
+        self, whole: Part, tile: HabitTile, rows: slice, recent: sparse.csr_array
+    ) -> Iterator[tuple[str, Array, Array]]:
+        """Names, then expected purchases and list orders of every pair. The caller may change both."""
+        shared, history, habit = self._shared, tile.history, self._rule.habit
+        part, popular = (
+            whole.take(np.arange(rows.start, rows.stop)),
+            (shared.counts + 0.5) / (shared.counts + 0.5).sum(),
+        )
+        assert part.purchases is not None
+
+        def spread(share: Array, counts: sparse.csr_array, total: Array) -> Array:
+            mass = share * habit.multiplier(counts.toarray(), share * counts.sum(axis=1)[:, None])
+            return mass * (total / mass.sum(axis=1)).astype(np.float32)[:, None]
+
+        weight = fading(self._rule.timeline.age(part.purchases.t), habit.half_life)
+        factors = mean_over_events(part.factors, shared.grid, part.purchases.owner, part.purchases.t, weight)
+        tastes, total = rates(shared, CustomerTerms(factors)), tile.outlook[2][rows]
+        share = ((1 - _POPULAR_SHARE) / tastes.sum(axis=1, keepdims=True) * tastes + _POPULAR_SHARE * popular).astype(
+            "f4"
+        )
+        expected = spread(share, history.matrix(history.pair_counts[habit.row])[rows], total)
+        yield "factors_and_habit", expected, expected.copy()
+        yield "factors_alone", share * total.astype(np.float32)[:, None], share
+        expected = self._rater(part, shared.grid[-1:])[:, 0] * self._length
+        yield "paper_rule", expected, expected.copy()
+        counts, lately = history.matrix(history.pair_events)[rows], self._rule.shop.market.share
+        total = counts.sum(axis=1) * self._length / self._rule.timeline.span
+        yield "own_counts", spread(popular.astype(np.float32), counts, total), counts.toarray() + popular
+        faded = recent * np.float32(exposure(history.steps, _RECENT * self._steps) / self._steps)
+        yield "recent_counts", spread(lately, faded, recent.sum(axis=1)), faded.toarray() + 1e-3 * lately
+        expected = np.outer(total, popular.astype(np.float32))
+        yield "popularity", expected, expected.copy()
+
+
+def _dense_score(actual: sparse.coo_array, expected: Array, order: Array, group: Index) -> Score:
+    buyers, lists = np.unique(actual.coords[0]), np.full((len(order), min(TOP, order.shape[1])), -1)
+    lists[buyers] = best_columns(order[buyers], TOP)
+    return Score.of(actual, expected[actual.coords], expected.sum(axis=1).astype(float), lists, group)
+
+
+def _known_events(purchases: Purchases, customers: NDArray[np.object_]) -> tuple[NDArray, NDArray, NDArray]:
+    """For each event of the part's customers: their row, the product, and whether it opens a basket."""
     row = pd.Index(customers, dtype=object).get_indexer(pd.Index(purchases.customers, dtype=object))[purchases.owner]
-    order = np.argsort(row, kind="stable")[np.count_nonzero(row < 0) :]
-    return row[order], purchases.product[order]
+    opens = np.isin(np.arange(len(row)), purchases.basket_starts)
+    return row[row >= 0], purchases.product[row >= 0], opens[row >= 0]

@@ -1,16 +1,16 @@
 """Fit all but the end of a log, forecast that end, and score the forecast."""
 
-import copy
 import json
 import math
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.cluster import runner_for
@@ -23,9 +23,11 @@ from dfa_dask.engine.partition.blocks import Blocks, make_blocks
 from dfa_dask.engine.partition.log_summary import LogSummary, summarise_between, summarise_log
 from dfa_dask.engine.partition.shuffle import Plan
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.forecast.contest import Contest, Scores, score_block
+from dfa_dask.forecast import results
+from dfa_dask.forecast.contest import Contest, Scores, added, score_block
 from dfa_dask.forecast.learning import learn
-from dfa_dask.forecast.scores import Score
+from dfa_dask.forecast.ranking import checked_count
+from dfa_dask.forecast.results import Evaluation
 from dfa_dask.ingest import Events, Log, read_pairs
 from dfa_dask.methods import method_named
 from dfa_dask.runtime import files
@@ -37,35 +39,18 @@ from dfa_dask.settings import Settings
 from dfa_dask.store import folder
 
 _TRAINING_FACTS = ("method", "rank", "converged", "n_customers", "n_products", "n_events", "window", "warnings")
-_HEADINGS = {"deviance": "deviance", "ndcg_at_10": "NDCG@10", "recall_at_10": "recall@10"}
 
 
-class Evaluation:
-    """Scores on held-out days. Made by `DynamicFactorAnalysis.evaluate`; print it for a table."""
+@dataclass(frozen=True)
+class _Outcome:
+    """Of one origin."""
 
-    def __init__(self, facts: dict[str, Any]) -> None:
-        self._facts = facts
-
-    @property
-    def info(self) -> dict[str, Any]:
-        """What the JSON file holds: `scores`, `held_out`, `training`, `rule` and `settings`."""
-        return copy.deepcopy(self._facts)
-
-    @property
-    def scores(self) -> pd.DataFrame:
-        """One row for each forecast. Columns that begin with `new_` leave out products bought before."""
-        return pd.DataFrame.from_dict(self._facts["scores"], orient="index", dtype=float).rename_axis("forecast")
-
-    def __repr__(self) -> str:
-        held, training = self._facts["held_out"], self._facts["training"]
-        headings = _HEADINGS | {f"new_{name}": f"new {heading}" for name, heading in _HEADINGS.items()}
-        table = self.scores[list(headings)].rename(columns=headings).rename_axis(None)
-        dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in held["dropped"].items() if rows)
-        return (
-            f"{table.to_string(float_format='{:.3f}'.format, na_rep='-')}\n"
-            f"{training['method'].capitalize()} method, rank {training['rank']}. Held out: after {held['after']}, "
-            f"{held['n_events']:,} events of {held['n_customers']:,} customers. Not scored: {dropped or 'none'}."
-        )
+    scores: Scores
+    window: Window  # the held-out one
+    rows: int
+    dropped: Counter[str]
+    training: dict[str, Any]
+    rule: dict[str, Any]
 
 
 class _Opened(Events):
@@ -78,12 +63,21 @@ class _Opened(Events):
         return vars(self)["_log"]
 
 
-def evaluate(settings: Settings, events: Events, holdout: Any, client: Any, out: PathLike | None) -> Evaluation:
+def evaluate(
+    settings: Settings, events: Events, holdout: Any, origins: int, client: Any, out: PathLike | None
+) -> Evaluation:
     method_named(settings.method).check(settings)
+    origins = checked_count(origins, "--origins")
     target = None if out is None else _checked_target(out, events)
     with runner_for(client) as runner, _workplace(target, runner) as place:
         with job_at(place, runner) as job:
-            facts = _evaluate(job, settings, events, holdout)
+            events = _Opened(events, log := job.open_log(events))
+            stretches = _stretches(job, log, settings, holdout, origins)
+            outcomes = [_evaluate(job, settings, events, stretches[0])]
+        for number, stretch in enumerate(stretches[1:], 1):
+            with job_at(place and f"{place}/origin-{number}", runner) as job:
+                outcomes.append(_evaluate(job, settings, events, stretch))
+        facts = _facts(outcomes) | {"settings": settings.as_json()}
         if target is not None:
             files.write_bytes(target, json.dumps(facts, indent=1, allow_nan=False).encode())
     return Evaluation(facts)
@@ -124,60 +118,71 @@ def _workplace(target: str | None, runner: Runner) -> Iterator[str | None]:
     files.remove(place)
 
 
-def _evaluate(job: Job, settings: Settings, events: Events, holdout: Any) -> dict[str, Any]:
+def _stretches(job: Job, log: Log, settings: Settings, holdout: Any, origins: int) -> list[tuple[Any, Window]]:
+    """From the latest: the last moment of training as a user would give it, and the window that is held out."""
+    clock, length = log.clock, log.clock.duration(holdout)
     with stage("Finding the days to hold out") as progress:
-        log = job.open_log(events)
-        length = log.clock.duration(holdout)
         whole, window = summarise_log(job.runner, log, replace(settings, burn_in=0.0), progress)
-        training = replace(settings, end=_cut(window, whole.first, length, holdout))
-        cut = float(log.clock.to_numbers(training.end)[0])
-        held_window = Window(log.clock, math.nextafter(cut, math.inf), window.end)
-        if whole.last <= cut or cut >= window.end:
-            raise InputError(f"The log has no events after {log.clock.label(cut)}. Check --holdout and --end.")
-        if window.end - whole.last > length / 10:
-            job.warn(
-                "The held-out days run past the log's last event, so the forecasts will look too high. "
-                f"Use --end '{log.clock.label(whole.last)}'.",
-                DataWarning,
-            )
-        summary = summarise_between(job.runner, log, held_window.start, held_window.end, progress)
-    model = fit(job, _Opened(events, log), training, overwrite=True, reuse=True)
-    blocks = _held_out_blocks(job, log, summary, held_window, model, settings)
-    learned = learn(model)
-    scores = _score(model, blocks, Contest(model.shared, learned, held_window.length / model.shared.window.length))
-    scored, new = scores["forecast", "all"], scores["forecast", "new"]
-    if not scored.events:
-        raise _nothing_to_score(held_window)
-    manifest = model.manifest.as_json()
-    dropped = {reason: blocks.event_counts.dropped[reason] for reason in ("unknown_product", "missing_pair")}
-    return {
-        "scores": {
-            name: score.measures() | {f"new_{key}": value for key, value in scores[name, "new"].measures().items()}
-            for (name, products), score in scores.items()
-            if products == "all"
-        },
+    if window.end - origins * length <= whole.first:
+        span = f"{clock.label(whole.first)} to {clock.label(window.end)}"
+        times = f", {origins} times over," if origins > 1 else ""
+        raise InputError(f"--holdout {holdout}{times} leaves nothing to fit: the log runs from {span}. Hold out less.")
+    moments = clock.to_times(window.end - length * np.arange(1, origins + 1))
+    cuts = clock.to_numbers(moments).tolist()
+    if whole.last <= cuts[0] or cuts[0] >= window.end:
+        raise InputError(f"The log has no events after {clock.label(cuts[0])}. Check --holdout and --end.")
+    if window.end - whole.last > length / 10:
+        job.warn(
+            "The held-out days run past the log's last event, so the forecasts will look too high. "
+            f"Use --end '{clock.label(whole.last)}'.",
+            DataWarning,
+        )
+    ends = [window.end, *cuts]
+    return [(moments[at], Window(clock, math.nextafter(cut, math.inf), ends[at])) for at, cut in enumerate(cuts)]
+
+
+def _evaluate(job: Job, settings: Settings, events: Events, stretch: tuple[Any, Window]) -> _Outcome:
+    (last_moment, window), log = stretch, job.open_log(events)
+    with stage("Reading the held-out days") as progress:
+        summary = summarise_between(job.runner, log, window.start, window.end, progress)
+    model = fit(job, events, replace(settings, end=last_moment), overwrite=True, reuse=True)
+    blocks = _held_out_blocks(job, log, summary, window, model, settings)
+    rule = learn(model, window.end - model.shared.window.end)
+    scores = _score(model, blocks, Contest(model.shared, rule, window.length / model.shared.window.length))
+    if not (scored := scores["forecast", "all"].events):
+        raise _nothing_to_score(window)
+    dropped = Counter({reason: blocks.event_counts.dropped[reason] for reason in ("unknown_product", "missing_pair")})
+    dropped["unknown_customer"] = blocks.event_counts.n_events - scored
+    training = {name: model.manifest.as_json()[name] for name in _TRAINING_FACTS}
+    return _Outcome(scores, window, summary.n_events, dropped, training, rule.facts(model.shared.window))
+
+
+def _facts(outcomes: list[_Outcome]) -> dict[str, Any]:
+    """Scores and counts are pooled over the origins. The fit and the rule that are described are the latest."""
+    scores, latest = reduce(added, (outcome.scores for outcome in outcomes)), outcomes[0]
+    scored, new, label = scores["forecast", "all"], scores["forecast", "new"], latest.window.clock.label
+    return results.summary(scores) | {
+        "origins": [
+            {
+                "after": label(one.window.start),
+                "until": label(one.window.end),
+                "scores": results.list_scores(one.scores),
+            }
+            for one in outcomes
+        ],
         "held_out": {
-            "after": log.clock.label(cut),
-            "until": log.clock.label(window.end),
-            "rows": summary.n_events,
+            "after": label(outcomes[-1].window.start),
+            "until": label(latest.window.end),
+            "rows": sum(outcome.rows for outcome in outcomes),
             "n_events": scored.events,
             "n_customers": scored.buyers,
             "new_n_events": new.events,
             "new_n_customers": new.buyers,
-            "dropped": dropped | {"unknown_customer": blocks.event_counts.n_events - scored.events},
+            "dropped": {reason: sum(outcome.dropped[reason] for outcome in outcomes) for reason in latest.dropped},
         },
-        "training": {name: manifest[name] for name in _TRAINING_FACTS},
-        "rule": learned.facts,
-        "settings": settings.as_json(),
+        "training": latest.training,
+        "rule": latest.rule,
     }
-
-
-def _cut(window: Window, first_event: float, length: float, holdout: Any) -> Any:
-    """The last moment of training, as a user would give it."""
-    if window.end - length <= first_event:
-        span = f"{window.clock.label(first_event)} to {window.clock.label(window.end)}"
-        raise InputError(f"--holdout {holdout} leaves nothing to fit: the log runs from {span}. Hold out less.")
-    return window.clock.to_times(window.end - length)[0]
 
 
 def _held_out_blocks(
@@ -200,7 +205,7 @@ def _score(model: ModelData, blocks: Blocks, contest: Contest) -> Scores:
     pairs = zip(model.sources, map(handles.get, model.first_buckets), strict=True)
     with stage("Scoring") as progress:
         for done, of_block in enumerate(model.runner.stream(score_block, pairs, contest), 1):
-            scores = {key: scores.get(key, Score()) + score for key, score in of_block.items()}
+            scores = added(scores, of_block)
             progress.count(done, len(model.sources), "blocks")
     return scores
 

@@ -1,122 +1,124 @@
-"""Learning the habit rule from a stored model's own history."""
+"""Learning the habit rule for one horizon from a model's own history."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.model_data import ModelData, Part, Shared, time_average
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.forecast import terms
-from dfa_dask.forecast.affinity import Together
-from dfa_dask.forecast.backtest import ORIGIN, Backtest
-from dfa_dask.forecast.history import RECENT, History, Sales, exposure
-from dfa_dask.forecast.rewind import Rewound
-from dfa_dask.forecast.rules import HabitRule, recent_factors
+from dfa_dask.core.rates import CustomerTerms, rates
+from dfa_dask.forecast.backtest import Backtest, Plan, best_habit, shop_at
+from dfa_dask.forecast.history import History, Timeline, tiles
+from dfa_dask.forecast.hurdle import Examples, Hurdle, fit_hurdle
+from dfa_dask.forecast.rules import HabitRule
+from dfa_dask.forecast.sales import Market, Sales
+from dfa_dask.forecast.tastes import Tastes
+from dfa_dask.forecast.terms import PLAIN_PAIRS, PLAIN_VISITS, Habit
 from dfa_dask.runtime.progress import logger, stage
+from dfa_dask.runtime.runner import Runner
 
-# The sample gives the affinities; its first customers are enough for the backtest.
-_SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 20_000, 2_000_000
-_BACKTEST_CUSTOMERS, _BACKTEST_EVENTS, _BACKTEST_CELLS = 4000, 1_000_000, 50_000_000
-_LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20  # about ten held-out events for each weight
-_PLAIN_HALF_LIFE, _PLAIN_STRENGTH = 0.5, 1.0  # for less than that: inside the ranges that the backtest searches
-_NOISES = (3.0, 10.0, 30.0)  # ridges tried for the affinities; few, as each costs a matrix inverse
+_SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 40_000, 1_500_000
+_LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20  # with less, the backtests would teach mostly noise
+_WANTED_EVENTS = 60_000  # small shops get more origins, to hold out this many
+_FEWEST_ORIGINS, _MOST_ORIGINS = 6, 36
+_EVENTS_AN_ORIGIN = 400  # a horizon that holds fewer is learned as a longer one
+_EVENTS_FOR_HABIT = 20_000  # enough to settle two numbers
+_FITTED_SALES = 50.0  # of each product, on average, that a transformed model's loadings count for
 
-
-@dataclass(frozen=True)
-class Learned:
-    rule: HabitRule
-    count_strength: float  # for the baseline that shrinks a customer's own counts to popularity
-    tick: float  # the step, in t, between the log's times
-    facts: dict[str, Any]
+_Lesson = tuple[Examples, Examples, Examples, int]  # visits, repeats, first purchases, and the events held out
 
 
-def learn(model: ModelData) -> Learned:
+def learn(model: ModelData, horizon: float) -> HabitRule:
+    """`horizon` is in the clock's numbers."""
     with stage("Learning the forecast rule") as progress, threadpool_limits(1):
-        shared = model.shared
-        sums = model.map(_sales, history=True)
-        before, sales = next(sums)
-        for done, (part_before, part_sales) in enumerate(sums, 2):
-            before, sales = before + part_before, sales + part_sales
+        shared, sample = model.shared, _sample(model)
+        timeline = Timeline.of(shared.window, sample.t, horizon)
+        of_parts = model.map(_sales, timeline, history=True)
+        sales = next(of_parts)
+        for done, of_part in enumerate(of_parts, 2):
+            sales += of_part
             progress.count(done, len(model.sources), "blocks")
-        sample, factors = _sample(model)
-        size, history = len(shared.products), History(sample, len(shared.products))
-        few = min(_customers_within(model, _BACKTEST_CUSTOMERS, _BACKTEST_EVENTS), _BACKTEST_CELLS // size + 1)
-        few = min(few, sample.n_customers)
-        backtest = Backtest(sample.take(np.arange(few)), before)
-        enough = backtest.n_events >= _LEAST_EVENTS and np.count_nonzero(backtest.history.breadth) >= _LEAST_CUSTOMERS
-        if enough:
-            influence = 0.0 if model.manifest.transformed else few / model.manifest.n_customers
-            rewound = Rewound(shared, factors[:few], backtest.history, before.share / sales.share, influence)
-            half_life, strength, share = backtest.habit(rewound)
-            together = Together(History(sample, size, ORIGIN), before)
-            tried = {
-                noise: backtest.pair_weights(half_life, strength, share, together.affinity(noise)) for noise in _NOISES
-            }
-            noise = max(tried, key=lambda noise: tried[noise][1])
-            pair_weights, activity_weights = tried[noise][0], backtest.activity_weights()
-            affinity = Together(history, sales).affinity(noise)
-            count_strength = backtest.strength(before.share[backtest.product], math.inf)[1]
-        else:
-            logger.info("There is too little history to learn from, so the forecast uses its default weights.")
-            half_life, strength, count_strength, affinity = _PLAIN_HALF_LIFE, _PLAIN_STRENGTH, _PLAIN_STRENGTH, None
-            pair_weights, activity_weights = terms.PLAIN_PAIRS, terms.PLAIN_ACTIVITY
-        tick = _tick(sample.t)
-        scale = _scale(history, activity_weights, min(half_life, RECENT), tick)
-    facts = {
-        "learned": bool(enough),
-        "half_life": None if half_life == math.inf else half_life * shared.window.days,
-        "habit_strength": strength,
-        "weights": pair_weights | {f"activity/{name}": weight for name, weight in activity_weights.items()},
-        "rehearsal": {"customers": few, "events": backtest.n_events},
-    }
-    rule = HabitRule(sales, half_life, strength, pair_weights, activity_weights, scale, affinity)
-    return Learned(rule, count_strength, tick, facts)
+        steps = horizon / shared.window.length / timeline.step
+        length, count = _schedule(timeline, sample, steps)
+        plan = Plan(sample, sales, timeline, length, count, shared.loadings.shape[1])
+        habit, lessons = _backtests(plan, model.runner)
+        customers = max((len(lesson[0].weight) for lesson in lessons), default=0)
+        events = sum(lesson[3] for lesson in lessons)
+        lessons_to_use = 0 if customers < _LEAST_CUSTOMERS else 1 if events < _LEAST_EVENTS else 3
+        plain = (PLAIN_VISITS, PLAIN_PAIRS, PLAIN_PAIRS)
+        tasks = [(Examples.join([lesson[at] for lesson in lessons]), plain[at]) for at in range(lessons_to_use)]  # type: ignore[misc]
+        visits, repeat, new = *model.runner.stream(_fit, tasks, None), *map(Hurdle, plain[lessons_to_use:])
+        history = History(sample, len(shared.products), timeline)
+        shop = shop_at(Market.at(sales, timeline, 0, length), history, shared.loadings)
+        if not repeat.names and not new.names:
+            logger.info("There is too little history to learn from, so the forecast uses its plain rule.")
+            habit = Habit()
+            if model.manifest.transformed:  # its loadings know the products from many more customers
+                shares: Any = sum(model.map(_fitted_shares)) / model.manifest.n_customers
+                market = Market.at(sales, timeline, 0, length, _FITTED_SALES * len(shares) * shares + 1e-6)
+                shop = replace(shop, market=market, tastes=Tastes.as_fitted(shared.loadings, shares))
+    shop = replace(shop, affinity=shop.affinity.compact())
+    rehearsal = {"customers": customers, "events": events, "origins": len(lessons)}
+    return HabitRule(timeline, length, steps / length, shop, habit, visits, repeat, new, rehearsal)
 
 
-def _scale(history: History, weights: terms.Weights, half_life: float, tick: float) -> float:
-    """Makes the customers' rates add up to their recent rate, less the part that newcomers will take over.
-
-    The backtest's own level is not used: it would carry a holiday's peak into the weeks after it.
-    """
-    known = np.bincount(history.owner[history.t <= ORIGIN], minlength=history.shape[0]) > 0
-    later = known[history.owner[history.t > ORIGIN]]
-    staying = (later.sum() + 1) / (len(later) + 1) if _LEAST_EVENTS <= len(later) <= len(history.t) / 2 else 1.0
-    rate = history.weights(half_life).sum() / exposure(1.0, half_life, tick)
-    return float(staying * rate / np.exp(terms.weighted_sum(terms.activity_terms(history), weights)).sum())
+def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[int, int]:
+    """The backtests' length in steps, and their number. Each has at least a quarter of the history before it."""
+    age = timeline.age(sample.t)
+    steps = int(age.max()) + 1
+    pace = len(age) / steps
+    length = max(round(min(max(horizon, min(_EVENTS_AN_ORIGIN / pace, steps / 12)), steps / 3)), 1)
+    wanted = np.clip(math.ceil(_WANTED_EVENTS / (pace * length)), _FEWEST_ORIGINS, _MOST_ORIGINS)
+    return length, int(min(wanted, (steps - math.ceil(steps / 4)) // length))
 
 
-def _tick(t: NDArray[np.float64]) -> float:
-    gaps = np.diff(np.unique(t))
-    return float(gaps.min()) if len(gaps) else 0.0
+def _backtests(plan: Plan, runner: Runner) -> tuple[Habit, list[_Lesson]]:
+    """The latest few choose the habit, which the terms of all then use."""
+    latest: list[Backtest] = []
+    while len(latest) < min(plan.count, _FEWEST_ORIGINS) and sum(one.n_events for one in latest) < _EVENTS_FOR_HABIT:
+        latest.append(Backtest(plan, len(latest)))
+    habit = best_habit([backtest.choices() for backtest in latest])
+    lessons = [_lesson(backtest, habit) for backtest in latest]
+    return habit, [*lessons, *runner.stream(_earlier_lesson, range(len(latest), plan.count), (plan, habit))]
 
 
-def _customers_within(model: ModelData, customers: int, events: int) -> int:
-    return min(customers, math.ceil(events * model.manifest.n_customers / model.manifest.n_events))
+def _lesson(backtest: Backtest, habit: Habit) -> _Lesson:
+    return backtest.visits, *backtest.examples(habit), backtest.n_events
 
 
-def _sample(model: ModelData) -> tuple[Purchases, NDArray[np.float64]]:
-    """The first customers, with their mean factors. They are in order of hash, however many parts there are."""
-    wanted = _customers_within(model, _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS)
-    drawn: list[tuple[Purchases, NDArray[np.float64]]] = []
-    for number, part in enumerate(model.manifest.parts):
-        if wanted > 0:
-            drawn += model.map(_first, min(wanted, part.customers), history=True, only=[number])
-            wanted -= part.customers
-    return Purchases.join([purchases for purchases, _ in drawn]), np.concatenate([factors for _, factors in drawn])
+def _earlier_lesson(number: int, job: tuple[Plan, Habit]) -> _Lesson:
+    return _lesson(Backtest(job[0], number), job[1])
 
 
-def _first(part: Part, shared: Shared, count: int) -> tuple[Purchases, NDArray[np.float64]]:
+def _fit(task: tuple[Examples, dict[str, float]], _: None) -> Hurdle:
+    return fit_hurdle(*task)
+
+
+def _sample(model: ModelData) -> Purchases:
+    """The first customers. They are in order of hash, however many parts there are."""
+    manifest, counts = model.manifest, list[int]()
+    wanted = min(_SAMPLE_CUSTOMERS, math.ceil(_SAMPLE_EVENTS * manifest.n_customers / manifest.n_events))
+    for part in manifest.parts:
+        if sum(counts) < wanted:
+            counts.append(min(wanted - sum(counts), part.customers))
+    drawn = Purchases.join(list(model.map(_first, wanted, history=True, only=range(len(counts)))))
+    return drawn.take(np.arange(sum(counts)))
+
+
+def _first(part: Part, shared: Shared, count: int) -> Purchases:
     assert part.purchases is not None
-    purchases = part.purchases.take(np.arange(count))
-    history = History(purchases, len(shared.products))
-    return purchases, recent_factors(history, part.factors[:count], shared.grid, math.inf)
+    return part.purchases.take(np.arange(min(count, len(part.customers))))
 
 
-def _sales(part: Part, shared: Shared) -> tuple[Sales, Sales]:
+def _fitted_shares(part: Part, shared: Shared) -> Any:
+    factors = time_average(part.factors)
+    fitted = (rates(shared, CustomerTerms(factors[rows])) for rows in tiles(len(factors), len(shared.products)))
+    return sum((tile / tile.sum(axis=1, keepdims=True)).sum(axis=0) for tile in fitted)
+
+
+def _sales(part: Part, shared: Shared, timeline: Timeline) -> Sales:
     assert part.purchases is not None
-    size = len(shared.products)
-    return Sales.of(History(part.purchases, size, ORIGIN)), Sales.of(History(part.purchases, size))
+    return Sales.of(History(part.purchases, len(shared.products), timeline))

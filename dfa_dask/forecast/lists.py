@@ -1,53 +1,38 @@
 """A forecast as users see it: lists and totals under their own ids, computed block by block."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.analysis.views import lazy_map
-from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.analysis.views import lazy_map, positions
+from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.forecast.learning import Learned
-from dfa_dask.forecast.ranking import best_columns, checked_top
-from dfa_dask.forecast.rules import PaperRule, Rule, tiles_of
+from dfa_dask.forecast import tables
+from dfa_dask.forecast.history import Index
+from dfa_dask.forecast.ranking import checked_top
+from dfa_dask.forecast.restrictions import Restrictions
+from dfa_dask.forecast.rules import HabitRule, PaperRule, Rule
 from dfa_dask.forecast.similar import one_product
+from dfa_dask.ingest import as_ids
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.spreadsheet import check_ending, write_table
 
 RULES = ("habit", "paper")
-
-
-@dataclass(frozen=True)
-class _Request:
-    rule: Rule
-    length: float  # the horizon, in t
-    new_only: bool
-
-    def expected(self, part: Part, shared: Shared) -> Iterator[tuple[NDArray[np.object_], NDArray[np.float64]]]:
-        """Customers and their expected purchases, tile by tile. A pair that is left out has -1."""
-        rates = self.rule.rater(shared)
-        for tile in tiles_of(part, shared):
-            expected = rates(tile).astype(np.float64) * self.length
-            if self.new_only:
-                expected[tile.history.customer, tile.history.product] = -1
-            yield part.customers[tile.rows], expected
+_SURVEYED_PAIRS, _FEWEST_DRAWS = 10_000_000, 128  # for totals: in all, and for each customer
 
 
 class Forecast:
-    """Expected purchases in the stretch of time after a model's window. Made by `Model.forecast`.
+    """Purchases and visits in the stretch of time after a model's window. Made by `Model.forecast`.
 
     With `new_only`, a pair counts only if the customer did not buy the product in the window.
     """
 
-    def __init__(self, model: ModelData, horizon: Any, rule: str, learned: Callable[[], Learned]) -> None:
+    def __init__(self, model: ModelData, horizon: Any, rule: str, learned: Callable[[float], HabitRule]) -> None:
         if rule not in RULES:
             raise InputError(f"--rule cannot be {rule!r}. Choose one of: {', '.join(RULES)}.")
         self._held, self._rule, self._learned = model, rule, learned
@@ -72,73 +57,97 @@ class Forecast:
 
     @property
     def info(self) -> dict[str, Any]:
-        """The rule, and for the habit rule what it learned: half-life, habit strength and weights."""
-        return {"rule": self._rule} | (copy.deepcopy(self._learned().facts) if self._rule == "habit" else {})
+        """The rule, and for the habit rule what it learned and from how much."""
+        rule = self._chosen()
+        return {"rule": self._rule} | (rule.facts(self._window) if isinstance(rule, HabitRule) else {})
 
-    def top_products(self, top: int = 10, *, new_only: bool = False) -> Any:
-        """A lazy Dask frame of each customer's list: `customer`, `product`, `expected`, `position` (from 1)."""
-        import dask.dataframe as dd
+    def top_products(self, top: int = 10, *, new_only: bool = False, only: Any = None, exclude: Any = None) -> Any:
+        """A lazy Dask frame of each customer's list: `customer`, `product`, `expected`, `position` (from 1).
 
-        top, request = checked_top(top), self._request(new_only)
-        frames = lazy_map(self._held.usable(), _top_products, request, top, history=True)
-        return dd.from_delayed(frames, meta=_frame([], [], [], []), verify_meta=False)
+        A retail model's lists also have `probability`, and are ordered by it.
 
-    def save(self, path: PathLike, *, top: int = 10, new_only: bool = False) -> int:
+        Args:
+            top: The length of a list.
+            new_only: List only what the customer has not bought.
+            only: List only these: product ids, or a file or frame of products or of customer and product pairs.
+            exclude: Never list these, given in the same way.
+        """
+        request = self._list_request(top, new_only, only, exclude)
+        return self._lazy(tables.top_products, tables.list_frame(self._held.shared), *request)
+
+    def save(
+        self, path: PathLike, *, top: int = 10, new_only: bool = False, only: Any = None, exclude: Any = None
+    ) -> int:
         """Stream `top_products` into one Parquet or CSV file, locally or on S3. Returns the number of rows."""
         check_ending(path)
-        frames = self._map("Forecasting", _top_products, new_only, checked_top(top))
-        return write_table(frames, path, empty=_frame([], [], [], []))
+        frames = self._map("Forecasting", tables.top_products, *self._list_request(top, new_only, only, exclude))
+        return write_table(frames, path, empty=tables.list_frame(self._held.shared))
 
     def product_totals(self, *, new_only: bool = False) -> pd.Series:
         """Each product's expected purchases by all the model's customers."""
-        totals = sum(self._map("Adding up the forecast", _totals, new_only))
+        draws = max(_SURVEYED_PAIRS // self._held.manifest.n_customers, _FEWEST_DRAWS)
+        totals = sum(self._map("Adding up the forecast", tables.product_totals, new_only, draws))
         return pd.Series(totals, pd.Index(self._held.shared.products, dtype="str", name="product"), name="expected")
 
     def top_customers(self, product: Any, top: int = 10, *, new_only: bool = False) -> pd.DataFrame:
-        """The customers expected to buy most of one product, in the columns of `top_products`."""
-        column, top = one_product(self._held.shared, product), checked_top(top)
-        best = _frame([], [], [], [])
-        for of_part in self._map("Ranking customers", _top_customers, new_only, column, top):
-            best = _best_rows([best, of_part], top)
-        return best
+        """The best customers for one product, in the columns and by the order of `top_products`."""
+        shared = self._held.shared
+        column, by = one_product(shared, product), "probability" if tables.has_probability(shared) else "expected"
+        best = self._audience(np.array([column]), top, new_only, by)
+        return best.assign(product=shared.products[column])[tables.list_frame(shared).columns].astype(
+            {"product": "str"}
+        )
 
-    def _request(self, new_only: bool) -> _Request:
-        rule: Rule = PaperRule() if self._rule == "paper" else self._learned().rule
-        return _Request(rule, self._horizon / self._window.length, new_only)
+    def audience(self, products: Any, top: int = 1000, *, new_only: bool = False) -> pd.DataFrame:
+        """The customers most likely to buy any of these products: `customer`, `probability`, `expected`, `position`.
 
-    def _map(self, name: str, function: Callable[..., Any], new_only: bool, *args: Any) -> Iterator[Any]:
-        model, request = self._held.usable(), self._request(new_only)
+        With `new_only`, only those who have bought none of them.
+        """
+        columns = np.unique(positions(self._held.shared.products, as_ids(products), "product"))
+        if not len(columns):
+            raise InputError("An audience needs a product. Name at least one.")
+        return self._audience(columns, top, new_only, "probability")
+
+    def customers(self) -> Any:
+        """A lazy Dask frame of `customer`, `p_visit`, `expected_visits`, `expected_purchases` and `factor_1` ...
+
+        The factors are those at the end of the window.
+        """
+        return self._lazy(tables.customers, self._no_customers())
+
+    def save_customers(self, path: PathLike) -> int:
+        """Stream `customers` into one Parquet or CSV file, locally or on S3. Returns the number of rows."""
+        check_ending(path)
+        empty = self._no_customers()
+        return write_table(self._map("Forecasting visits", tables.customers), path, empty=empty)
+
+    def _no_customers(self) -> pd.DataFrame:
+        if self._rule == "paper":
+            raise InputError("The paper's rule does not forecast visits. Drop --rule.")
+        return tables.customer_frame([], np.empty((3, 0)), self._held.shared.loadings[:0])
+
+    def _list_request(self, top: int, new_only: bool, only: Any, exclude: Any) -> tuple[Restrictions, int]:
+        top = checked_top(top)
+        return Restrictions.read(self._held.shared.products, only, exclude, new_only), top
+
+    def _audience(self, products: Index, top: int, new_only: bool, by: str) -> pd.DataFrame:
+        top, best = checked_top(top), list[pd.DataFrame]()
+        for of_part in self._map("Ranking customers", tables.audience, products, new_only, top, by):
+            best = [tables.best_rows([*best, of_part], top, by)]
+        return best[0]
+
+    def _chosen(self) -> Rule:
+        return PaperRule(self._horizon / self._window.length) if self._rule == "paper" else self._learned(self._horizon)
+
+    def _lazy(self, function: Callable[..., pd.DataFrame], empty: pd.DataFrame, *args: Any) -> Any:
+        import dask.dataframe as dd
+
+        frames = lazy_map(self._held.usable(), function, self._chosen(), *args, history=True)
+        return dd.from_delayed(frames, meta=empty, verify_meta=False)
+
+    def _map(self, name: str, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
+        model, rule = self._held.usable(), self._chosen()
         with stage(name) as progress, threadpool_limits(1):
-            for done, of_part in enumerate(model.map(function, request, *args, history=True), 1):
+            for done, of_part in enumerate(model.map(function, rule, *args, history=True), 1):
                 progress.count(done, len(model.sources), "blocks")
                 yield of_part
-
-
-def _frame(customer: Any, product: Any, expected: Any, position: Any) -> pd.DataFrame:
-    columns = {"customer": pd.array(customer, "str"), "product": pd.array(product, "str")}
-    return pd.DataFrame(columns | {"expected": np.asarray(expected, float), "position": np.asarray(position, np.int64)})
-
-
-def _top_products(part: Part, shared: Shared, request: _Request, top: int) -> pd.DataFrame:
-    frames = []
-    for customers, expected in request.expected(part, shared):
-        columns = best_columns(expected, top)
-        best = np.take_along_axis(expected, columns, axis=1)
-        row, place = np.nonzero(best >= 0)
-        frames.append(_frame(customers[row], shared.products[columns[row, place]], best[row, place], place + 1))
-    return pd.concat(frames, ignore_index=True)
-
-
-def _totals(part: Part, shared: Shared, request: _Request) -> Any:
-    return sum(np.maximum(expected, 0).sum(axis=0) for _, expected in request.expected(part, shared))
-
-
-def _top_customers(part: Part, shared: Shared, request: _Request, column: int, top: int) -> pd.DataFrame:
-    expected = np.concatenate([tile[:, column].copy() for _, tile in request.expected(part, shared)])
-    rows = np.flatnonzero(expected >= 0)
-    return _best_rows([_frame(part.customers[rows], [shared.products[column]] * len(rows), expected[rows], rows)], top)
-
-
-def _best_rows(frames: list[pd.DataFrame], top: int) -> pd.DataFrame:
-    best = pd.concat(frames).sort_values("expected", ascending=False, kind="stable", ignore_index=True).head(top)
-    return best.assign(position=np.arange(1, len(best) + 1))

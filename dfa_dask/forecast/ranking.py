@@ -9,10 +9,14 @@ from numpy.typing import NDArray
 from dfa_dask.errors import InputError
 
 
+def checked_count(count: Any, flag: str) -> int:
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or int(count) < 1:
+        raise InputError(f"{flag} cannot be {count!r}. Give a whole number of 1 or more.")
+    return int(count)
+
+
 def checked_top(top: Any) -> int:
-    if isinstance(top, bool) or not isinstance(top, numbers.Integral) or int(top) < 1:
-        raise InputError(f"--top cannot be {top!r}. Give a whole number of 1 or more.")
-    return int(top)
+    return checked_count(top, "--top")
 
 
 def best_columns(score: NDArray[np.floating], top: int) -> NDArray[np.intp]:

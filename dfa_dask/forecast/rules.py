@@ -1,77 +1,153 @@
-"""Rules that turn a part of a model into rates after its window, one dense tile of customers at a time."""
+"""Rules that forecast any pair of a part's customers and the products, one tile of customers at a time."""
 
-from collections.abc import Callable, Iterator
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import softmax
 
-from dfa_dask.core.model_data import Part, Shared, mean_over_events
-from dfa_dask.core.rates import CustomerTerms, rates
-from dfa_dask.forecast import terms
-from dfa_dask.forecast.affinity import Affinity, Scorer, ever_bought
-from dfa_dask.forecast.history import History, Sales, tiles
+from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.window import Window
+from dfa_dask.forecast.history import Array, History, Index, Timeline, lookup
+from dfa_dask.forecast.hurdle import Hurdle
+from dfa_dask.forecast.terms import Habit, PairTerms, Shop
 from dfa_dask.methods import method_named
 
+_POOL = 2000
+_PAIRS_AT_ONCE = 2**13  # their terms stay in the cache
 
-@dataclass(frozen=True)
-class Tile:
-    rows: slice  # of the part
-    history: History
-    part: Part
+
+class Tile(Protocol):
+    """A rule applied to a few customers."""
+
+    @property
+    def history(self) -> History: ...
+
+    @property
+    def presence(self) -> Array:
+        """Each customer's chance of coming at all, given which their products are taken to be independent."""
+
+    def promise(self, products: Index) -> Array:
+        """Customers x products: a cheap score to choose candidates by."""
+
+    def given_presence(self, customer: Index, product: Index) -> tuple[Array, Array]:
+        """For each pair, the chance of a purchase and the expected purchases."""
 
 
 class Rule(Protocol):
-    def rater(self, shared: Shared) -> Callable[[Tile], NDArray[np.floating]]:
-        """A function from a tile to its customers' rates of every product, per unit of t."""
+    def tiler(self, shared: Shared) -> Any:
+        """A function from a few customers' `Part` to their `Tile`."""
+
+    def width(self, shared: Shared) -> int:
+        """The numbers that a tile holds for each customer."""
+
+    def pool(self, allowed: Index, wanted: int) -> Index:
+        """The allowed products among which `wanted` candidates are sought."""
 
 
-def tiles_of(part: Part, shared: Shared) -> Iterator[Tile]:
-    size = len(shared.products)
-    for rows in tiles(len(part.customers), max(size, part.factors[0].size)):
-        some = part.take(np.arange(rows.start, rows.stop))
-        assert some.purchases is not None
-        yield Tile(rows, History(some.purchases, size), some)
-
-
+@dataclass(frozen=True)
 class PaperRule:
     """The rate at the last grid point, held level."""
 
-    def rater(self, shared: Shared) -> Callable[[Tile], NDArray[np.floating]]:
+    length: float  # the horizon, in t
+
+    def tiler(self, shared: Shared) -> Any:
         rater = method_named(shared.method).rater(shared)
-        return lambda tile: rater(tile.part, shared.grid[-1:])[:, 0]
+        return lambda part: _PaperTile(part, rater(part, shared.grid[-1:])[:, 0].astype(float) * self.length)
+
+    def width(self, shared: Shared) -> int:
+        return len(shared.products)
+
+    def pool(self, allowed: Index, wanted: int) -> Index:
+        return allowed
+
+
+class _PaperTile:
+    def __init__(self, part: Part, expected: Array) -> None:
+        assert part.purchases is not None
+        self.history = History(part.purchases, expected.shape[1], Timeline(1.0, 0.0, 0.0))
+        self.presence, self._expected = np.ones(len(expected)), expected
+
+    def promise(self, products: Index) -> Array:
+        return self._expected.take(products, axis=1)
+
+    def given_presence(self, customer: Index, product: Index) -> tuple[Array, Array]:
+        expected = self._expected[customer, product]
+        return -np.expm1(-expected), expected
 
 
 @dataclass(frozen=True)
 class HabitRule:
-    """A customer's rate of events, split among products by a softmax of weighted terms."""
+    """Whether a customer comes, and if so whether and how often they buy each product."""
 
-    sales: Sales
-    half_life: float
-    strength: float
-    pair_weights: terms.Weights
-    activity_weights: terms.Weights
-    scale: float
-    affinity: Affinity | None
+    timeline: Timeline
+    length: int  # of the backtests, in steps
+    stretch: float  # the horizon over that length
+    shop: Shop
+    habit: Habit
+    visits: Hurdle
+    repeat: Hurdle
+    new: Hurdle
+    rehearsal: dict[str, int]
 
-    def rater(self, shared: Shared) -> Callable[[Tile], NDArray[np.floating]]:
-        scorer = None if self.affinity is None else Scorer(self.affinity)
-        return lambda tile: self._rates(tile, shared, scorer)
+    def tiler(self, shared: Shared) -> Any:
+        return lambda part: HabitTile(self, part)
 
-    def _rates(self, tile: Tile, shared: Shared, scorer: Scorer | None) -> NDArray[np.floating]:
-        history, pairs = tile.history, (tile.history.customer, tile.history.product)
-        tastes = rates(shared, CustomerTerms(recent_factors(history, tile.part.factors, shared.grid, self.half_life)))
-        share = terms.blended(tastes / tastes.sum(axis=1, keepdims=True), self.sales.share)
-        affinity = np.ones_like(share) if scorer is None else scorer.scores(ever_bought(history))
-        make = terms.PairTerms(history, self.sales, self.half_life, self.strength)
-        everyone: Any = np.arange(history.shape[0])[:, None]
-        score = terms.weighted_sum(make.new(everyone, slice(None), share, affinity), self.pair_weights)
-        score[pairs] = terms.weighted_sum(make.repeat(share[pairs], affinity[pairs]), self.pair_weights)
-        total = self.scale * np.exp(terms.weighted_sum(terms.activity_terms(history), self.activity_weights))
-        return softmax(score, axis=1) * total[:, None]
+    def width(self, shared: Shared) -> int:
+        return len(self.shop.affinity.leading)
+
+    def pool(self, allowed: Index, wanted: int) -> Index:
+        return np.sort(allowed[np.argsort(-self.shop.market.share[allowed], kind="stable")[: max(_POOL, 2 * wanted)]])
+
+    def facts(self, window: Window) -> dict[str, Any]:
+        hurdles = {"repeat": self.repeat, "new": self.new, "activity": self.visits}
+        half_life = self.habit.half_life * self.timeline.step * window.days
+        return {
+            "learned": bool(self.repeat.names or self.new.names),
+            "half_life": None if half_life == math.inf else half_life,
+            "habit_strength": self.habit.strength,
+            "weights": {f"{of}/{name}": value for of, one in hurdles.items() for name, value in one.weights.items()},
+            "chosen": {of: hurdle.kind for of, hurdle in hurdles.items()},
+            "rehearsal": self.rehearsal | {"horizon": self.length * self.timeline.step * window.days},
+        }
 
 
-def recent_factors(history: History, paths: NDArray, grid: NDArray, half_life: float) -> NDArray[np.float64]:
-    return mean_over_events(paths, grid, history.owner, history.t, history.weights(half_life))
+class HabitTile:
+    def __init__(self, rule: HabitRule, part: Part) -> None:
+        assert part.purchases is not None
+        self.history = History(part.purchases, len(rule.shop.market.share), rule.timeline)
+        self._rule, self._terms = rule, PairTerms(self.history, rule.shop, rule.length)
+
+    @cached_property
+    def outlook(self) -> tuple[Array, Array, Array]:
+        """Each customer's chance of a visit, expected visits and expected purchases."""
+        terms = self._terms.of_customers
+        chance, means = self._rule.visits.predict(terms, self._rule.stretch)
+        if not self._rule.visits.names:  # the plain rule counts trips
+            means = means * np.exp(np.column_stack([terms["baskets_a_trip"], terms["events_a_trip"]]))
+        return chance, chance * means[:, 0], chance * means.max(axis=1)
+
+    @property
+    def presence(self) -> Array:
+        return self.outlook[0]
+
+    def promise(self, products: Index) -> Array:
+        return self._terms.promise(products)
+
+    def given_presence(self, customer: Index, product: Index) -> tuple[Array, Array]:
+        rule, terms = self._rule, self._terms
+        place, own = lookup(self.history.keys, customer * self.history.shape[1] + product)
+        # Those who come in a longer horizon are not only more: they also come more often.
+        stretch = rule.stretch * rule.visits.predict(terms.of_customers)[0] / self.presence
+        chance, expected = np.empty((2, len(customer)))
+        for repeats, rows in ((True, np.flatnonzero(own)), (False, np.flatnonzero(~own))):
+            for first in range(0, len(rows), _PAIRS_AT_ONCE):
+                some = rows[first : first + _PAIRS_AT_ONCE]
+                if repeats:
+                    hurdle, columns = rule.repeat, terms.repeat(place[some], rule.habit)
+                else:
+                    hurdle, columns = rule.new, terms.new(customer[some], product[some], rule.habit)
+                chance[some], means = hurdle.predict(columns, stretch[customer[some]])
+                expected[some] = chance[some] * means[:, 0]
+        return chance, expected

@@ -1,0 +1,31 @@
+"""`dfa-dask audience`."""
+
+from typing import Any
+
+import click
+
+from dfa_dask.cli import options as flags
+from dfa_dask.runtime.redaction import redact
+
+
+@click.command("audience")
+@click.argument("model_path", metavar="MODEL")
+@click.argument("more", metavar="", nargs=-1)  # click has no flag with any number of values
+@click.option("--product", "products", required=True, multiple=True, metavar="ID...", help="One or more products.")
+@click.option("--horizon", required=True, metavar="SPAN", help="How far past the window: 28d, or a plain number.")
+@click.option("--top", type=click.IntRange(1), default=1000, metavar="N", help="Customers to list.")
+@click.option("--new-only", is_flag=True, help="List only customers who bought none of the products in the window.")
+@click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
+@flags.cluster_options
+def command(model_path: str, horizon: str, top: int, new_only: bool, out: str, **options: Any) -> None:
+    """List the customers most likely to buy any of the given products."""
+    from dfa_dask import load_model
+    from dfa_dask.runtime.spreadsheet import check_ending, write_table
+
+    check_ending(out)
+    load_model(model_path).forecast(horizon)  # refuse bad input before a cluster is started
+    with flags.cluster_if_asked(options) as client:
+        forecast = load_model(model_path, client=client).forecast(horizon)
+        audience = forecast.audience([*options["products"], *options["more"]], top, new_only=new_only)
+    rows, buyers = write_table([audience], out), audience["probability"].sum()
+    click.echo(redact(f"Audience at {out}: {rows:,} customers, of whom about {buyers:,.0f} will buy {forecast.span}."))

@@ -1,0 +1,105 @@
+"""The few pairs of a tile that are scored: the likely ones for a list, and a weighted sample for a sum."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dfa_dask.core.hashing import hash_text, mix
+from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.forecast.history import Array, Index, lookup, run_starts, tiles
+from dfa_dask.forecast.ranking import best_columns
+from dfa_dask.forecast.rules import Rule, Tile
+
+_SPARE = 70  # candidates beyond a list's length, since `promise` is rough
+_NONE = np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Scored:
+    """Pairs of a tile. Keys are customer x the number of products + product."""
+
+    customer: Index
+    product: Index
+    probability: Array
+    expected: Array
+
+    @staticmethod
+    def of(tile: Tile, keys: Index) -> "Scored":
+        customer, product = np.divmod(keys, tile.history.shape[1])
+        chance, expected = tile.given_presence(customer, product)
+        return Scored(customer, product, tile.presence[customer] * chance, tile.presence[customer] * expected)
+
+    def take(self, rows: NDArray) -> "Scored":
+        return Scored(*(column[rows] for column in vars(self).values()))
+
+    def best(self, top: int, by_probability: bool) -> tuple["Scored", Index]:
+        """Each customer's best pairs in order, and their places from 0. Ties go to the earlier pair."""
+        order = np.lexsort((-self.expected, -self.probability, self.customer)[:: 1 if by_probability else 2])
+        starts = np.flatnonzero(run_starts(self.customer[order]))
+        place = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
+        return self.take(order[place < top]), place[place < top]
+
+
+def tiles_of(part: Part, shared: Shared, rule: Rule, width: int = 0) -> Iterator[tuple[slice, Tile]]:
+    """`width` is the most pairs of one customer that the caller will hold."""
+    tiler = rule.tiler(shared)
+    for rows in tiles(len(part.customers), max(rule.width(shared), width, part.factors[0].size)):
+        yield rows, tiler(part.take(np.arange(rows.start, rows.stop)))
+
+
+def keys_of(pairs: sparse.csr_array) -> Index:
+    rows, columns = pairs.nonzero()
+    return np.sort(rows.astype(np.int64) * pairs.shape[1] + columns)
+
+
+class Shortlist:
+    """Chooses a customer's own products, and the most promising of the others."""
+
+    def __init__(self, rule: Rule, allowed: NDArray[np.bool_], top: int) -> None:
+        self._allowed, self._top, self._wanted = allowed, top, top + max(_SPARE, top)
+        self.pool = rule.pool(np.flatnonzero(allowed), self._wanted)
+        self._column = np.full(len(allowed), -1)
+        self._column[self.pool] = np.arange(len(self.pool))
+
+    def keys(self, tile: Tile, barred: Index = _NONE) -> Index:
+        """In order, without the `barred` keys. They leave a list short only if the catalogue is used up."""
+        history, size = tile.history, len(self._allowed)
+        if not len(self.pool):
+            return _NONE
+        own = np.setdiff1d(history.keys[self._allowed[history.product]], barred, assume_unique=True)
+        taken = np.concatenate([history.keys, barred])
+        row, column = taken // size, self._column[taken % size]
+        promise = tile.promise(self.pool)
+        promise[row[column >= 0], column[column >= 0]] = -np.inf
+        best = best_columns(promise, self._wanted)
+        free = np.take_along_axis(promise, best, axis=1) > -np.inf
+        keys = [own, (np.arange(len(best))[:, None] * size + self.pool[best])[free]]
+        beyond = np.flatnonzero(self._allowed & (self._column < 0))
+        for customer in np.flatnonzero(free.sum(axis=1) < self._top) if len(beyond) else ():
+            keys.append(np.setdiff1d(customer * size + beyond, taken[row == customer]))
+        return np.sort(np.concatenate(keys))
+
+
+class Survey:
+    """A Horvitz-Thompson sample of each customer's pairs, for sums over the whole catalogue.
+
+    Products are drawn systematically, popular ones more often, from a start that the customer's id fixes.
+    """
+
+    def __init__(self, share: Array, draws: int) -> None:
+        weight = np.sqrt(share.astype(float))
+        self._chance = np.minimum(draws * weight / weight.sum(), 1) if draws < len(share) else np.ones(len(share))
+        self._edges = np.cumsum(self._chance)
+
+    def keys(self, customers: NDArray[np.object_], certain: Index) -> tuple[Index, Array]:
+        """The sorted keys that are `certain`, then those drawn, and how many pairs each stands for."""
+        start = (mix(hash_text(pa.array(customers, pa.string()))) >> np.uint64(40)).astype(float) / 2**24
+        points = start[:, None] + np.arange(int(self._edges[-1]) + 1)
+        product, size = np.searchsorted(self._edges, points, "right"), len(self._edges)
+        drawn = (np.arange(len(customers))[:, None] * size + product)[product < size]
+        drawn = drawn[~lookup(certain, drawn)[1]]
+        return np.append(certain, drawn), np.append(np.ones(len(certain)), 1 / self._chance[drawn % size])

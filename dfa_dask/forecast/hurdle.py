@@ -1,0 +1,189 @@
+"""A hurdle model: the chance that a count is above zero, and the count's mean if it is.
+
+The plain rule takes a count to be geometric. Its log odds, and the log of its mean excess over 1, are then both the
+log of its mean. Regressions correct both, and a network corrects the log odds further. Each correction of the odds is
+kept only if, learned from the earlier backtests, it does better on the latest.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from dfa_dask.forecast.history import Array, Index
+from dfa_dask.forecast.network import Network
+from dfa_dask.forecast.regression import Family, loss, regress
+from dfa_dask.forecast.terms import Terms
+
+_PRECISIONS = (50.0, 500.0, 5.0, 0.5)  # of the prior on a standardised term's weight
+_FEW = 10_000  # with more counts above zero, the prior hardly matters and only the first is tried
+_LEVEL_PRECISION, _ORIGIN_PRECISION = 0.1, 10.0
+_LEAST_FOR_NETWORK = 1000  # rows with a count above zero
+_LEVEL_HALF_LIFE = 3.0  # in origins
+_LEAST_SPREAD = 0.05  # a term that hardly varied in the backtests must not be magnified
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Rows from backtests. A sampled row stands for `weight` like it."""
+
+    terms: Terms
+    counts: Array  # rows x outcomes; the first is above zero if any is
+    weight: Array
+    origin: Index  # 0 is the latest
+
+    @staticmethod
+    def join(groups: list["Examples"]) -> "Examples":
+        terms = {name: np.concatenate([group.terms[name] for group in groups]) for name in groups[0].terms}
+        names = ("counts", "weight", "origin")
+        return Examples(terms, *(np.concatenate([getattr(group, name) for group in groups]) for name in names))
+
+
+@dataclass(frozen=True)
+class Hurdle:
+    plain: dict[str, float]  # the plain rule's weights
+    names: tuple[str, ...] = ()  # of the terms that the corrections take; none if nothing was learned
+    scaling: Array | None = None  # each term's lowest and highest value in the backtests, its mean and its spread
+    coefficients: Array | None = None  # terms and a constant x the log odds and each outcome's log excess
+    most: Array | None = None  # each outcome's highest count in the backtests
+    network: Network | None = None
+
+    @property
+    def kind(self) -> str:
+        if self.network is not None:
+            return "network"
+        return "regression" if self.coefficients is not None and self.coefficients[:-1, 0].any() else "plain"
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """Of the terms in the log odds, before the network."""
+        if self.coefficients is None or self.scaling is None:
+            return dict(self.plain)
+        slopes = self.coefficients[:-1, 0] / self.scaling[3]
+        weights = {name: float(self.plain.get(name, 0) + slope) for name, slope in zip(self.names, slopes, strict=True)}
+        return weights | {"constant": float(self.coefficients[-1, 0] - slopes @ self.scaling[2])}
+
+    def predict(self, terms: Terms, stretch: Array | float = 1.0) -> tuple[Array, Array]:
+        """The chances, and rows x outcomes of the means given a count above zero.
+
+        `stretch` is the horizon over that of the backtests. It multiplies the expected counts. It multiplies the
+        hazard, as for a Poisson count, or the odds, as for a geometric one, whichever gives the smaller chance.
+        """
+        scores = self._offset(terms)[:, None]
+        if self.coefficients is not None and self.most is not None:
+            design = self._design(terms)
+            scores = scores + (design @ self.coefficients[:-1] + self.coefficients[-1])
+            scores[:, 1:] = np.minimum(scores[:, 1:], np.log(2 * self.most))
+            if self.network is not None:
+                scores[:, 0] += self.network(design)
+        else:
+            scores = np.repeat(scores, 2, axis=1)
+        scores = np.clip(scores, -60, 30).astype(float)
+        chance, means = expit(scores[:, 0]), 1 + np.exp(scores[:, 1:])
+        if np.allclose(stretch, 1, rtol=1e-9):
+            return chance, means
+        by_hazard, by_odds = -np.expm1(stretch * np.log1p(-chance)), expit(scores[:, 0] + np.log(stretch))
+        expected = (stretch * chance)[:, None] * means
+        chance = np.minimum.reduce([by_hazard, by_odds, expected[:, 0]])
+        return chance, expected / chance[:, None]
+
+    def _offset(self, terms: Terms) -> Array:
+        return np.sum([weight * terms[name] for name, weight in self.plain.items()], axis=0)
+
+    def _design(self, terms: Terms) -> Array:
+        assert self.scaling is not None
+        low, high, mean, spread = self.scaling[:, :, None]
+        columns = np.array([terms[name] for name in self.names], np.float32)
+        np.clip(columns, low, high, out=columns)
+        columns -= mean
+        columns /= spread
+        return columns.T
+
+
+def fit_hurdle(examples: Examples, plain: dict[str, float]) -> Hurdle:
+    if not len(examples.weight):
+        return Hurdle(plain)
+    terms = examples.terms
+    scaling = [[term.min(), term.max(), term.mean(), max(term.std(), _LEAST_SPREAD)] for term in terms.values()]
+    hurdle = Hurdle(plain, tuple(terms), np.array(scaling, np.float32).T)
+    design, offset = np.ascontiguousarray(hurdle._design(terms)), hurdle._offset(terms)
+    some = examples.counts[:, 0] > 0
+    weight = examples.weight / (examples.weight[some].mean() if some.any() else 1)
+    rows = _Rows(design, some.astype(np.float32), weight, offset, examples.origin)
+    odds, network = _fit_odds(rows)
+    excesses = [
+        _fit_excess(replace(rows, outcome=counts - 1, family="poisson").where(some)) for counts in examples.counts.T
+    ]
+    coefficients = np.column_stack([odds, *excesses]).astype(np.float32)
+    return replace(hurdle, coefficients=coefficients, most=np.maximum(examples.counts.max(axis=0), 1), network=network)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    design: Array
+    outcome: Array
+    weight: Array
+    offset: Array
+    origin: Index
+    family: Family = "logistic"
+
+    def where(self, keep: NDArray[np.bool_]) -> "_Rows":
+        columns = self.design[keep], self.outcome[keep], self.weight[keep], self.offset[keep]
+        return _Rows(*columns, self.origin[keep], self.family)
+
+    def regression(self, prior: float = _PRECISIONS[0]) -> tuple[Array, Array]:
+        """Coefficients with the constant last, and the rows' scores.
+
+        Each origin has a constant of its own, so that a holiday's level is not laid to the terms. The forecast takes
+        their mean, with more weight on the latest.
+        """
+        origins, size = np.unique(self.origin), self.design.shape[1]
+        design = np.column_stack([self.design, np.ones(len(self.origin), bool), self.origin[:, None] == origins])
+        precision = np.repeat([prior, _LEVEL_PRECISION, _ORIGIN_PRECISION], [size, 1, len(origins)])
+        fitted = regress(self.family, design, self.outcome, self.weight, self.offset, precision)
+        recency = np.exp2(-origins / _LEVEL_HALF_LIFE)
+        level = fitted[size] + fitted[size + 1 :] @ recency / max(recency.sum(), 1e-9)
+        return np.append(fitted[:size], level), self.offset + design @ fitted.astype(np.float32)
+
+    def linear(self, coefficients: Array) -> Array:
+        return self.design @ coefficients[:-1].astype(np.float32)
+
+    def levelled(self, correction: Array | float = 0.0) -> tuple[float, float]:
+        """The constant that this correction of the scores needs, and the loss with it."""
+        level, scores = replace(self, design=self.design[:, :0], offset=self.offset + correction).regression()
+        return float(level[0]), loss(self.family, scores, self.outcome, self.weight)
+
+
+def _best_prior(earlier: _Rows, latest: _Rows) -> float:
+    if not (earlier.outcome.any() and latest.outcome.any()):
+        return _PRECISIONS[0]
+    return min(_PRECISIONS, key=lambda prior: latest.levelled(latest.linear(earlier.regression(prior)[0]))[1])
+
+
+def _fit_excess(rows: _Rows) -> Array:
+    few = len(rows.outcome) < _FEW
+    prior = _best_prior(rows.where(rows.origin > 0), rows.where(rows.origin == 0)) if few else _PRECISIONS[0]
+    return rows.regression(prior)[0]
+
+
+def _fit_odds(rows: _Rows) -> tuple[Array, Network | None]:
+    earlier, latest = rows.where(rows.origin > 0), rows.where(rows.origin == 0)
+    if not (earlier.outcome.any() and latest.outcome.any()):
+        return rows.regression()[0], None
+    prior = _best_prior(earlier, latest) if rows.outcome.sum() < _FEW else _PRECISIONS[0]
+    coefficients, scores = earlier.regression(prior)
+    linear, network = latest.linear(coefficients), Network.initial(rows.design.shape[1])
+    losses = {"plain": latest.levelled()[1], "regression": latest.levelled(linear)[1]}
+    if earlier.outcome.sum() >= _LEAST_FOR_NETWORK:
+        trial = network.trained(earlier.design, earlier.outcome, earlier.weight, scores)
+        losses["network"] = latest.levelled(linear + trial(latest.design))[1]
+    best = min(losses, key=losses.__getitem__)
+    if best == "plain":
+        return np.append(np.zeros(rows.design.shape[1]), rows.levelled()[0]), None
+    coefficients, scores = rows.regression(prior)
+    if best == "regression":
+        return coefficients, None
+    network = network.trained(rows.design, rows.outcome, rows.weight, scores)
+    coefficients[-1] = rows.levelled(rows.linear(coefficients) + network(rows.design))[0]
+    return coefficients, network

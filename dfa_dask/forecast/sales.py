@@ -1,0 +1,105 @@
+"""The whole shop's sales by product and step, and what they say of each product at an origin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dfa_dask.core.records import Summable
+from dfa_dask.forecast.history import HALF_LIVES, Array, History, Timeline, fading
+
+_TRENDS = {"slow_trend": 56.0, "trend": 14.0, "fast_trend": 4.0, "last_trend": 1.0}  # half-lives, in steps
+_PSEUDO_COUNT = 2.0  # added to both sides of a trend, so that a few sales make none
+
+
+@dataclass(frozen=True, eq=False)
+class Sales(Summable):
+    """Products x ages at the window's end. They are whole numbers, so their sum is the same in any order."""
+
+    occasions: sparse.csr_array
+    firsts: sparse.csr_array  # a pair's first occasions
+    seconds: sparse.csr_array
+    gaps: sparse.csr_array  # steps since the pair's occasion before
+
+    @staticmethod
+    def of(history: History) -> "Sales":
+        product, age = history.product[history.pair], history.age
+        number = np.arange(len(age)) - history.first[history.pair]
+
+        def table(values: NDArray) -> sparse.csr_array:
+            kept = values > 0
+            cells = product[kept].astype(np.int32), age[kept]
+            return sparse.csr_array((values[kept].astype(float), cells), (history.shape[1], history.steps))
+
+        return Sales(*map(table, (number >= 0, number == 0, number == 1, (np.roll(age, 1) - age) * (number > 0))))
+
+
+@dataclass(frozen=True)
+class Market:
+    """One value for each product, from the sales before an origin."""
+
+    buyers: Array
+    share: Array  # of the coming sales
+    past_shares: Array  # half-lives x products
+    gap: Array  # the usual steps between two occasions of a pair
+    terms: dict[str, Array]
+
+    @staticmethod
+    def at(sales: Sales, timeline: Timeline, origin: int, length: int, prior: Array | float = 0.5) -> "Market":
+        """For a forecast of `length` steps. `prior` is added to each product's sales."""
+        sold, firsts, seconds, gaps = (
+            table[:, origin:] for table in (sales.occasions, sales.firsts, sales.seconds, sales.gaps)
+        )
+        age, total, buyers = np.arange(sold.shape[1]), sold.sum(axis=1), firsts.sum(axis=1)
+        overall = (total + prior) / (total + prior).sum()
+        shares, terms = [overall], {}
+        for name, half_life in _TRENDS.items():
+            shares.append(_shrunk(sold @ fading(age, half_life), shares[-1]))
+            terms[name] = np.log(shares[-1] / shares[-2])
+        share = (shares[2] + shares[3]) / 2
+        crowd, (newest, oldest) = sold.sum(axis=0), _ends(sold)
+        since = np.append(0, np.cumsum(crowd))
+        while_sold = total / np.maximum(since[oldest + 1] - since[newest], 1)
+        repeats = total - buyers
+        gap = (gaps.sum(axis=1) + 2 * (gaps.sum() + 1) / (repeats.sum() + 1)) / (repeats + 2)
+        coincidences = overall**2 * (crowd @ crowd)
+        terms |= {
+            "reach": np.log((buyers + 1) / (buyers + 1).mean()),
+            "share": np.log(share * len(share)),
+            "loyalty": np.log((total + 2) / (buyers + 2)),
+            "repeaters": np.log((seconds.sum(axis=1) + 0.5) / (buyers + 5)),
+            "trial": np.log(_shrunk(firsts @ fading(age, _TRENDS["trend"]), shares[2]) / shares[2]),
+            "missed_sales": np.log1p(while_sold * since[newest]),  # high for a product that was withdrawn
+            "unsold_for": np.log1p(newest),
+            "on_sale_for": np.log((oldest + 1) / len(age)),
+            "bursts": np.log((sold.power(2).sum(axis=1) - total + 1) / (coincidences + 1)),
+            "usual_gap": np.log(gap / gap.mean()),
+            **_seasons(sold, timeline, length, overall, share),
+        }
+        past = np.array([_shrunk(sold @ fading(age, half_life), overall) for half_life in HALF_LIVES])
+        single = [array.astype(np.float32) for array in (buyers, share, past, gap)]
+        return Market(single[0], single[1], single[2], single[3], {k: v.astype(np.float32) for k, v in terms.items()})
+
+
+def _shrunk(counts: Array, prior: Array) -> Array:
+    shares = prior * (counts + _PSEUDO_COUNT) / (prior * counts.sum() + _PSEUDO_COUNT)
+    return shares / shares.sum()
+
+
+def _ends(sold: sparse.csr_array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The ages of each product's last and first sale."""
+    sold.sort_indices()
+    ages, never = np.append(sold.indices, 0), np.diff(sold.indptr) == 0
+    newest, oldest = (np.where(never, sold.shape[1] - 1, ages[at]) for at in (sold.indptr[:-1], sold.indptr[1:] - 1))
+    return newest, oldest
+
+
+def _seasons(sold: sparse.csr_array, timeline: Timeline, length: int, overall: Array, now: Array) -> dict[str, Array]:
+    """The coming steps a year ago: against the steps that led up to them, and against today. 0 without that year."""
+    age = np.arange(sold.shape[1])
+    if not 0 < timeline.year < len(age) or length > timeline.year / 2:
+        return dict.fromkeys(("season", "year_ago"), np.zeros(len(now)))
+    coming = sold @ timeline.year_before(age, length).astype(float)
+    before = _shrunk(sold @ (fading(np.abs(age - timeline.year), _TRENDS["trend"]) * (age >= timeline.year)), overall)
+    return {"season": np.log(_shrunk(coming, before) / before), "year_ago": np.log(_shrunk(coming, now) / now)}

@@ -1,0 +1,119 @@
+"""A model's learned rules, one for each horizon: in memory, and in `forecast/` of its folder.
+
+A file is named by all that decides it, so a rule is never used with another model or by other code.
+"""
+
+import hashlib
+import io
+import json
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.errors import ClusterError, InputError, with_flags
+from dfa_dask.forecast.affinity import Affinity
+from dfa_dask.forecast.history import Timeline
+from dfa_dask.forecast.hurdle import Hurdle
+from dfa_dask.forecast.learning import learn
+from dfa_dask.forecast.network import Network
+from dfa_dask.forecast.rules import HabitRule
+from dfa_dask.forecast.sales import Market
+from dfa_dask.forecast.tastes import Tastes
+from dfa_dask.forecast.terms import Habit, Shop
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import logger
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
+from dfa_dask.store.folder import FORECAST, is_forecast_rule, read_manifest_json
+from dfa_dask.version import identity
+
+_RECORDS = {
+    kind.__name__: kind for kind in (HabitRule, Timeline, Shop, Market, Affinity, Tastes, Habit, Hurdle, Network)
+}
+
+
+class Rules:
+    def __init__(self, model: ModelData) -> None:
+        self._model, self._known = model, dict[str, HabitRule]()
+        manifest = model.manifest
+        inputs = identity(), manifest.fingerprint, manifest.n_events, manifest.window.as_json()
+        loadings = model.shared.loadings.astype(np.float32).tobytes()
+        self._prefix = hashlib.sha256(json.dumps(inputs).encode() + loadings).hexdigest()[:16]
+
+    def for_horizon(self, horizon: float) -> HabitRule:
+        name = f"{self._prefix}-{horizon:.12g}.parquet"
+        if name not in self._known:
+            rule = self._read(name)
+            self._known[name] = rule or learn(self._model.usable(), horizon)
+            if rule is None:
+                self._store(name)
+        return self._known[name]
+
+    def as_files(self) -> dict[str, bytes]:
+        """All that are learned so far, by their names in a model's folder."""
+        names = [] if self._model.folder is None else files.list_files(f"{self._model.folder}/{FORECAST}")
+        stored = {name: self._read(name) for name in names if name.startswith(self._prefix)}
+        return {f"{FORECAST}/{name}": to_bytes(rule) for name, rule in (stored | self._known).items() if rule}
+
+    def _read(self, name: str) -> HabitRule | None:
+        if self._model.folder is None:
+            return None
+        try:
+            return from_bytes(files.read_bytes(f"{self._model.folder}/{FORECAST}/{name}"))
+        except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):  # absent or damaged: learn it again
+            return None
+
+    def _store(self, name: str) -> None:
+        folder, manifest = self._model.folder, self._model.manifest
+        if folder is None:
+            return
+        try:
+            now = read_manifest_json(folder) or {}
+            if any(now.get(key) != manifest.stored.get(key) for key in ("fingerprint", "files")):
+                return  # another model has taken the folder since
+            files.write_bytes(f"{folder}/{FORECAST}/{name}", to_bytes(self._known[name]))
+            for other in files.list_files(f"{folder}/{FORECAST}"):
+                if is_forecast_rule(f"{FORECAST}/{other}") and not other.startswith(self._prefix):
+                    files.remove(f"{folder}/{FORECAST}/{other}")
+        except (OSError, InputError, ClusterError) as error:
+            logger.info(redact(f"The forecast rule is not stored, so each run learns it again. {with_flags(error)}"))
+
+
+def to_bytes(rule: HabitRule) -> bytes:
+    """Parquet with a row for each array, in NumPy's format. The metadata has the rest, as JSON."""
+    arrays: list[bytes] = []
+
+    def described(value: Any) -> Any:
+        if is_dataclass(value):
+            return {
+                type(value).__name__: {field.name: described(getattr(value, field.name)) for field in fields(value)}
+            }
+        if isinstance(value, dict):
+            return {"dict": {key: described(entry) for key, entry in value.items()}}
+        if isinstance(value, np.ndarray):
+            np.save(sink := io.BytesIO(), value, allow_pickle=False)
+            arrays.append(sink.getvalue())
+            return {"array": len(arrays) - 1}
+        return value
+
+    metadata = {"rule": json.dumps(described(rule))}
+    table = pa.table({"array": pa.array(arrays, pa.large_binary())}, metadata=metadata)
+    return to_parquet(table, use_dictionary=False, write_statistics=False)
+
+
+def from_bytes(data: bytes) -> HabitRule:
+    table = from_parquet(data)
+
+    def built(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return tuple(value) if isinstance(value, list) else value
+        ((kind, content),) = value.items()
+        if kind == "array":
+            return np.load(io.BytesIO(table["array"][content].as_py()), allow_pickle=False)
+        entries = {key: built(entry) for key, entry in content.items()}
+        return entries if kind == "dict" else _RECORDS[kind](**entries)
+
+    return built(json.loads(table.schema.metadata[b"rule"]))
