@@ -105,6 +105,7 @@ class DynamicFactorAnalysis(Settings):
         events: Any,
         *,
         holdout: Any,
+        origins: int = 1,
         client: Any = None,
         out: PathLike | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -114,6 +115,7 @@ class DynamicFactorAnalysis(Settings):
         Args:
             events: As for `fit`. The filters see only the days that are fitted.
             holdout: How much of the end to hold out: "56d" or a timedelta, or for a numeric log a number.
+            origins: How many such stretches to score, back to back. Each costs a fit.
             client: As for `fit`.
             out: A .json file for the scores. Checkpoints are kept beside it, so the same call resumes.
             storage_options: As for `fit`.
@@ -121,4 +123,4 @@ class DynamicFactorAnalysis(Settings):
         from dfa_dask.forecast.evaluation import evaluate
 
         access.grant(storage_options, events, self.missing, out, out and f"{out}.scratch")
-        return evaluate(self, as_events(events), holdout, client, out)
+        return evaluate(self, as_events(events), holdout, origins, client, out)

@@ -31,7 +31,7 @@ from dfa_dask.store.writing import write_model
 
 if TYPE_CHECKING:
     from dfa_dask.forecast import Forecast
-    from dfa_dask.forecast.learning import Learned
+    from dfa_dask.forecast.storage import Rules
     from dfa_dask.report import Report
 
 
@@ -128,7 +128,7 @@ class Model:
         return build_report(self._data, products=products, customers=customers, formula=formula)
 
     def forecast(self, horizon: Any, *, rule: str = "habit") -> "Forecast":
-        """Expected purchases after the window, as lists and totals. Nothing is computed until one is asked for.
+        """Purchases and visits after the window, as lists and totals. Nothing is computed until one is asked for.
 
         Args:
             horizon: How far ahead: "28d" or a timedelta, or for a numeric log a number in its unit.
@@ -136,13 +136,13 @@ class Model:
         """
         from dfa_dask.forecast import Forecast
 
-        return Forecast(self._data, horizon, rule, lambda: self._forecast_rule)
+        return Forecast(self._data, horizon, rule, self._forecast_rules.for_horizon)
 
     @cached_property
-    def _forecast_rule(self) -> "Learned":
-        from dfa_dask.forecast.learning import learn
+    def _forecast_rules(self) -> "Rules":
+        from dfa_dask.forecast.storage import Rules
 
-        return learn(self._data)
+        return Rules(self._held)
 
     def similar_products(self, product: Any, top: int = 10) -> pd.DataFrame:
         """The products that appeal most to the same customers: `product`, and `similarity` from -1 to 1."""
@@ -197,8 +197,11 @@ class Model:
         access.grant(storage_options, path)
         out, data = files.absolute(path), self._data
         folder.check_destination(out, overwrite)
+        rules = self._forecast_rules.as_files()
         with job_at(out, data.runner):
             write_model(out, data.manifest, data.shared, data.sources, data.runner)
+        for name, content in rules.items():
+            files.write_bytes(f"{out}/{name}", content)
         if report:
             self._write_report(out)
 

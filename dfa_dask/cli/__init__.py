@@ -7,7 +7,18 @@ import click
 from dfa_dask.cli.exits import run
 from dfa_dask.version import __version__
 
-_COMMANDS = ("inspect", "fit", "report", "forecast", "evaluate", "transform", "changes", "simulate")
+_COMMANDS = (
+    "inspect",
+    "fit",
+    "report",
+    "forecast",
+    "audience",
+    "customers",
+    "evaluate",
+    "transform",
+    "changes",
+    "simulate",
+)
 
 
 class _Commands(click.Group):

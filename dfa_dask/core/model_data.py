@@ -110,6 +110,7 @@ class ModelData:
     shared: Shared
     sources: Sequence[Any]
     runner: Runner
+    folder: str | None = None  # where it was read from
 
     @property
     def first_buckets(self) -> list[int]:

@@ -50,13 +50,24 @@ def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> p
 def read_pairs(source: Any, *, encoding: str | None = None) -> pd.DataFrame:
     """The distinct pairs in a table with a customer and a product column."""
     wanted = Wanted({"customer": None, "product": None}, cure="Name that column {role}")
+    return _distinct_ids(open_source(spooled(source), wanted, encoding), list(wanted.roles))
+
+
+def read_products_or_pairs(source: Any) -> pd.DataFrame:
+    """The distinct pairs in a table if a column is named like a customer's id, and otherwise its products."""
     source = spooled(source)
+    opened = _open(source, "product", None)
+    if any(names_an_id("customer", table.names) for table in opened.tables):
+        return read_pairs(source)
+    return _distinct_ids(opened, ["product"])
+
+
+def _distinct_ids(opened: Source, roles: list[str]) -> pd.DataFrame:
     parts = [
-        pd.DataFrame({role: _ids(chunk, role, table) for role in wanted.roles})
-        for table, chunk in _chunks(open_source(source, wanted, encoding).tables)
+        pd.DataFrame({role: _ids(chunk, role, table) for role in roles}) for table, chunk in _chunks(opened.tables)
     ]
-    pairs = pd.concat(parts) if parts else pd.DataFrame(columns=list(wanted.roles), dtype="str")
-    return pairs.dropna().drop_duplicates().reset_index(drop=True)
+    ids = pd.concat(parts) if parts else pd.DataFrame(columns=roles, dtype="str")
+    return ids.dropna().drop_duplicates().reset_index(drop=True)
 
 
 def _open(source: Any, role: str, encoding: str | None) -> Source:

@@ -12,6 +12,7 @@ from dfa_dask.runtime.runner import Runner
 
 FORMAT_VERSION = 2  # the newest that is read
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
+FORECAST = "forecast"  # holds the rules that forecasts have learned
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _DATA = re.compile(r"(loadings|arrays|calendar)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
@@ -19,6 +20,10 @@ _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
 
 def is_model_data(name: str) -> bool:
     return bool(_DATA.fullmatch(name))
+
+
+def is_forecast_rule(name: str) -> bool:
+    return bool(re.fullmatch(rf"{FORECAST}/[0-9a-f]{{16}}-[\d.e+-]+\.parquet", name))
 
 
 def read_manifest_json(folder: str) -> dict[str, Any] | None:

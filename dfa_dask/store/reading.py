@@ -123,7 +123,7 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None) ->
         StoredPart(stored[f"factors/{name}"], (stored[f"history/{name}"], *added[number]))
         for number, name in enumerate(names)
     ]
-    return ModelData(manifest, shared, parts, runner)
+    return ModelData(manifest, shared, parts, runner, folder)
 
 
 class _AbsentLink(Link):

@@ -18,7 +18,7 @@ from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
 from dfa_dask.store.calendar_table import calendar_arrays, calendar_table
-from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, is_model_data
+from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, is_forecast_rule, is_model_data
 
 
 def format_version(layout: Layout) -> int:
@@ -45,7 +45,7 @@ def write_model(folder: str, manifest: Manifest, shared: Shared, sources: Iterab
         for _ in runner.stream(_copy, written, (target, folder)):
             pass
     for name in files.list_files(folder):
-        if is_model_data(name) and name not in written:
+        if (is_model_data(name) and name not in written) or is_forecast_rule(name):
             files.remove(f"{folder}/{name}")
     _write_manifest(folder, manifest)
 
