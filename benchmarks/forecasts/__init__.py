@@ -1,0 +1,1 @@
+"""The forecast beside its rivals, on logs of your own. See docs/forecasts.md."""

@@ -1,0 +1,125 @@
+"""The retail method's forecast beside its rivals, as means over several cuts of each log.
+
+    python -m benchmarks.forecasts --work FOLDER --log shop.parquet 14 2017-10-15,2017-11-12,2017-12-10 [--log ...]
+
+A log is a Parquet file of `customer`, `product` and `time`; then come the horizon in days, and the cuts. Models and
+scores are kept in the work folder, so a second run does only what is missing.
+"""
+
+import json
+import logging
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks.forecasts import discovery_rivals, list_rivals, visit_rivals
+from benchmarks.forecasts.past import Past, auc, buyers, hits, ndcg
+from dfa_dask import DynamicFactorAnalysis, load_model
+
+LIST_RIVALS = {
+    "own counts": list_rivals.own_counts,
+    "neighbours": list_rivals.neighbours,
+    "LightGBM": list_rivals.boosted,
+}
+VISIT_RIVALS = {"BG/NBD": visit_rivals.bg_nbd, "LightGBM": visit_rivals.boosted}
+OURS = {"dfa-dask": ("model", {}), "rank 0": ("model-rank-0", {"rank": 0})}
+TITLES = {"all": "NDCG@10", "new": "NDCG@10 on products new to the customer", "visits": "AUC of a visit"}
+Scores = dict[str, dict[str, float]]  # by measure, then by forecast
+
+
+def kept(path: Path, compute: Callable[[], Any]) -> Any:
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
+
+
+def rivals(past: Past, settings: dict[str, Any]) -> Scores:
+    customers = buyers(past.truth)
+    return {
+        "all": {name: ndcg(rival(past, customers), past.truth, customers) for name, rival in LIST_RIVALS.items()},
+        "new": {name: discovery_rivals.new_ndcg(name, past, chosen) for name, chosen in settings.items()},
+        "visits": {name: auc(rival(past), past.came) for name, rival in VISIT_RIVALS.items()},
+    }
+
+
+def ours(past: Past, folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
+    if not (folder / "model.json").exists():
+        estimator = DynamicFactorAnalysis(method="retail", **settings)
+        estimator.fit(past.log[past.log["time"] < past.cut], client="serial", out=folder, report=False)
+    model = load_model(folder, client="serial")
+    forecast = model.forecast(f"{past.days}d")
+    listed, new = (forecast.top_products(new_only=only).compute(scheduler="sync") for only in (False, True))
+    p_visit = forecast.customers().compute(scheduler="sync").set_index("customer")["p_visit"][past.customers].to_numpy()
+    lists, rows = past.lists_from(listed), past.customers.get_indexer(listed["customer"])
+    bought = hits(lists, past.truth, np.arange(len(lists)))[rows, listed["position"] - 1]
+    return {
+        "all": ndcg(lists[buyers(past.truth)], past.truth, buyers(past.truth)),
+        "new": ndcg(past.lists_from(new)[buyers(past.new_truth)], past.new_truth, buyers(past.new_truth)),
+        "visits": auc(p_visit, past.came),
+        "deciles": {
+            "probability": deciles(listed["probability"].to_numpy(), bought),
+            "p_visit": deciles(p_visit, past.came),
+        },
+        "rank": model.rank,
+        "chosen": forecast.info["chosen"],
+    }
+
+
+def deciles(chance: np.ndarray, outcome: np.ndarray) -> list[tuple[float, float]]:
+    """The mean forecast and the share that came true, in each tenth of the rows."""
+    tenths = np.array_split(np.argsort(chance, kind="stable"), 10)
+    return [(float(chance[rows].mean()), float(outcome[rows].mean())) for rows in tenths]
+
+
+def one_log(work: Path, path: Path, days: int, cuts: list[str], only: str | None) -> Iterator[tuple[Scores, Any]]:
+    log = pd.read_parquet(path).astype({"customer": str, "product": str})
+    past = cache(lambda cut: Past(log, pd.Timestamp(cut), days))
+    for cut in cuts:
+        folder, scores, results = work / f"{path.stem}-{cut}", Scores(), {}
+        if only != "ours":
+            settings = {
+                name: kept(
+                    work / f"{path.stem}-{min(cuts)}/{name}-{days}d.json", partial(_tuned, name, past, min(cuts))
+                )
+                for name in discovery_rivals.GRIDS
+            }
+            scores = kept(folder / f"rivals-{days}d.json", lambda: rivals(past(cut), settings))  # noqa: B023
+        for name, (model, options) in OURS.items() if only != "rivals" else ():
+            results[name] = kept(folder / f"{model}-{days}d.json", lambda: ours(past(cut), folder / model, options))  # noqa: B023
+        scores = {key: {name: one[key] for name, one in results.items()} | scores.get(key, {}) for key in TITLES}
+        click.echo(f"{path.stem} {cut}: {json.dumps(scores)}", err=True)
+        yield scores, results.get("dfa-dask", {}).get("deciles")
+
+
+def _tuned(name: str, past: Callable[[str], Past], cut: str) -> dict[str, Any]:
+    return discovery_rivals.tuned(name, past(cut))
+
+
+@click.command(help=__doc__)
+@click.option("--work", type=Path, required=True, help="Keeps models and scores. Delete a score to measure it again.")
+@click.option("--log", "logs", type=(Path, int, str), multiple=True, required=True, metavar="FILE DAYS CUT,CUT...")
+@click.option("--only", type=click.Choice(["ours", "rivals"]))
+def command(work: Path, logs: list[tuple[Path, int, str]], only: str | None) -> None:
+    logging.getLogger("dfa_dask").setLevel(logging.WARNING)
+    with threadpool_limits(1):
+        results = {path.stem: list(one_log(work, path, days, cuts.split(","), only)) for path, days, cuts in logs}
+    for key, title in TITLES.items():
+        means = {name: pd.DataFrame([scores[key] for scores, _ in cuts]).mean() for name, cuts in results.items()}
+        click.echo(f"\n{title}\n{pd.DataFrame(means).T.to_string(float_format='{:.4f}'.format)}")
+    for column in ("probability", "p_visit") if only != "rivals" else ():
+        table = {
+            name: ["{:.3f} / {:.3f}".format(*row) for row in np.mean([tenths[column] for _, tenths in cuts], axis=0)]
+            for name, cuts in results.items()
+        }
+        click.echo(f"\n{column} by decile: forecast / observed\n{pd.DataFrame(table, range(1, 11)).to_string()}")
+
+
+if __name__ == "__main__":
+    command()
