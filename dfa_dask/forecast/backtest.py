@@ -18,6 +18,7 @@ from dfa_dask.forecast.terms import Habit, PairTerms, Shop, customer_terms
 _LOG_STRENGTHS = (math.log(0.003), math.log(1000.0))  # from nearly all habit to nearly none
 _MOST_CUSTOMERS, _MOST_EVENTS = 150_000, 150_000  # held out by all backtests together
 _CONTROLS = 3.0  # pairs not bought that are sampled for each one bought, so that cost does not follow the catalogue
+_INDEPENDENT_EVENTS = 40  # of one product at one origin, at most
 _PROMISING = 50  # a customer's best candidates, which get half of the controls among new products
 
 
@@ -77,6 +78,9 @@ class Backtest:
 
     def examples(self, habit: Habit) -> tuple[Examples, Examples]:
         """Of pairs bought before the origin, and of the others."""
+        market = self._tiles[0][0].shop.market
+        # A promotion moves all pairs of a product together, so a best seller's many rows tell less than their number.
+        design_effect = 1 + market.share * np.exp(market.terms["surge"]) * self.n_events / _INDEPENDENT_EVENTS
         repeat, new = list[Examples](), list[Examples]()
         for terms, own, other in self._tiles:
             for examples, pairs, columns in (
@@ -85,8 +89,8 @@ class Backtest:
             ):
                 origin = np.full(len(pairs.events), self._number)
                 # Every customer gets one list, so the heaviest must not decide everything.
-                weight = pairs.weight * np.exp(-columns["volume"] / 2)
-                examples.append(Examples(columns, pairs.events[:, None], weight, origin))
+                emphasis = np.exp(-columns["volume"] / 2) / design_effect[pairs.product]
+                examples.append(Examples(columns, pairs.events[:, None], origin, pairs.weight, emphasis, pairs.product))
         return Examples.join(repeat), Examples.join(new)
 
     def choices(self) -> "Choices":
@@ -107,7 +111,8 @@ class Backtest:
         known = self._random.permutation(np.flatnonzero(history.trips))[: _MOST_CUSTOMERS // self._plan.count]
         terms = {name: term[known] for name, term in customer_terms(history, self._plan.length).items()}
         counts = np.column_stack([after.baskets, after.events])[known].astype(np.float32)
-        return Examples(terms, counts, np.ones(len(known), np.float32), np.full(len(known), self._number))
+        ones = np.ones(len(known), np.float32)
+        return Examples(terms, counts, np.full(len(known), self._number), ones, ones, np.zeros(len(known), int))
 
     def _repeats(self, terms: PairTerms, after: History) -> _Pairs:
         history = terms.history

@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.core.hashing import hash_text
-from dfa_dask.core.model_data import Part, Shared, mean_over_events, open_part
+from dfa_dask.core.model_data import Part, Shared, open_part
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.engine.partition.blocks import on_purchases
 from dfa_dask.forecast.candidates import Scored, Shortlist, Survey, keys_of
 from dfa_dask.forecast.history import Array, Index, exposure, fading, lookup, tiles
 from dfa_dask.forecast.ranking import best_columns
-from dfa_dask.forecast.rules import HabitRule, HabitTile
+from dfa_dask.forecast.rules import HabitRule, HabitTile, fitted_shares
 from dfa_dask.forecast.scores import GROUPS, TOP, Reliability, Score
 from dfa_dask.forecast.tables import has_probability
 from dfa_dask.methods import method_named
@@ -27,7 +26,6 @@ Scores = dict[tuple[str, str], Any]  # sums, by forecast and by what is scored
 AUDIENCES = 20  # the best sellers of late, whose audiences are scored
 _DRAWS = 256  # of each customer's products, for the forecast's total
 _RECENT = 4.0  # the half-life of `recent_counts`, in holdouts
-_POPULAR_SHARE = 0.02  # of a customer's purchases follow popularity, so that the factors rule nothing out
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class _Judge:
         self._steps = contest.length / contest.rule.timeline.step
 
     def scores(self, part: Part, actual: sparse.csr_array, visits: NDArray) -> Scores:
-        tile = HabitTile(self._rule, part)
+        tile = HabitTile(self._rule, part, self._shared)
         group = (hash_text(pa.array(part.customers, pa.string())) % np.uint64(GROUPS)).astype(int)
         history, seen = tile.history, tile.history.matrix()
         weight = fading(history.trip_age, _RECENT * self._steps) * self._steps
@@ -124,18 +122,12 @@ class _Judge:
             whole.take(np.arange(rows.start, rows.stop)),
             (shared.counts + 0.5) / (shared.counts + 0.5).sum(),
         )
-        assert part.purchases is not None
 
         def spread(share: Array, counts: sparse.csr_array, total: Array) -> Array:
             mass = share * habit.multiplier(counts.toarray(), share * counts.sum(axis=1)[:, None])
             return mass * (total / mass.sum(axis=1)).astype(np.float32)[:, None]
 
-        weight = fading(self._rule.timeline.age(part.purchases.t), habit.half_life)
-        factors = mean_over_events(part.factors, shared.grid, part.purchases.owner, part.purchases.t, weight)
-        tastes, total = rates(shared, CustomerTerms(factors)), tile.outlook[2][rows]
-        share = ((1 - _POPULAR_SHARE) / tastes.sum(axis=1, keepdims=True) * tastes + _POPULAR_SHARE * popular).astype(
-            "f4"
-        )
+        share, total = fitted_shares(part, shared, self._rule), tile.outlook[2][rows]
         expected = spread(share, history.matrix(history.pair_counts[habit.row])[rows], total)
         yield "factors_and_habit", expected, expected.copy()
         yield "factors_alone", share * total.astype(np.float32)[:, None], share

@@ -14,11 +14,14 @@ from scipy.special import expit
 from dfa_dask.forecast.history import Array, Index
 from dfa_dask.forecast.network import Network
 from dfa_dask.forecast.regression import Family, loss, regress
+from dfa_dask.forecast.sales import MOMENTUM
 from dfa_dask.forecast.terms import Terms
 
 _PRECISIONS = (50.0, 500.0, 5.0, 0.5)  # of the prior on a standardised term's weight
 _FEW = 10_000  # with more counts above zero, the prior hardly matters and only the first is tried
-_LEVEL_PRECISION, _ORIGIN_PRECISION = 0.1, 10.0
+_LEVEL_PRECISION, _ORIGIN_PRECISION = 0.1, 100.0
+_MOMENTUM_PRECISION = 20.0  # added for each count above zero, over the squared number of origins
+_SHOCK_SHAPE = 5.0  # of the gamma multiplier that a product has at one origin
 _LEAST_FOR_NETWORK = 1000  # rows with a count above zero
 _LEVEL_HALF_LIFE = 3.0  # in origins
 _LEAST_SPREAD = 0.05  # a term that hardly varied in the backtests must not be magnified
@@ -26,17 +29,19 @@ _LEAST_SPREAD = 0.05  # a term that hardly varied in the backtests must not be m
 
 @dataclass(frozen=True)
 class Examples:
-    """Rows from backtests. A sampled row stands for `weight` like it."""
+    """Rows from backtests."""
 
     terms: Terms
     counts: Array  # rows x outcomes; the first is above zero if any is
-    weight: Array
     origin: Index  # 0 is the latest
+    weight: Array  # how many rows a sampled one stands for
+    emphasis: Array  # its importance beyond that, which owes nothing to its outcome
+    product: Index
 
     @staticmethod
     def join(groups: list["Examples"]) -> "Examples":
         terms = {name: np.concatenate([group.terms[name] for group in groups]) for name in groups[0].terms}
-        names = ("counts", "weight", "origin")
+        names = ("counts", "origin", "weight", "emphasis", "product")
         return Examples(terms, *(np.concatenate([getattr(group, name) for group in groups]) for name in names))
 
 
@@ -109,8 +114,9 @@ def fit_hurdle(examples: Examples, plain: dict[str, float]) -> Hurdle:
     hurdle = Hurdle(plain, tuple(terms), np.array(scaling, np.float32).T)
     design, offset = np.ascontiguousarray(hurdle._design(terms)), hurdle._offset(terms)
     some = examples.counts[:, 0] > 0
-    weight = examples.weight / (examples.weight[some].mean() if some.any() else 1)
-    rows = _Rows(design, some.astype(np.float32), weight, offset, examples.origin)
+    emphasis = examples.emphasis / (examples.emphasis[some].mean() if some.any() else 1)
+    columns = examples.origin, examples.weight, emphasis, examples.product
+    rows = _Rows(design, some.astype(np.float32), offset, *columns, np.isin(hurdle.names, MOMENTUM))
     odds, network = _fit_odds(rows)
     excesses = [
         _fit_excess(replace(rows, outcome=counts - 1, family="poisson").where(some)) for counts in examples.counts.T
@@ -123,14 +129,30 @@ def fit_hurdle(examples: Examples, plain: dict[str, float]) -> Hurdle:
 class _Rows:
     design: Array
     outcome: Array
-    weight: Array
     offset: Array
     origin: Index
+    stands_for: Array
+    emphasis: Array
+    product: Index
+    momentum: NDArray[np.bool_]  # marks columns
     family: Family = "logistic"
 
+    @property
+    def weight(self) -> Array:
+        return self.stands_for * self.emphasis
+
     def where(self, keep: NDArray[np.bool_]) -> "_Rows":
-        columns = self.design[keep], self.outcome[keep], self.weight[keep], self.offset[keep]
-        return _Rows(*columns, self.origin[keep], self.family)
+        names = ("design", "outcome", "offset", "origin", "stands_for", "emphasis", "product")
+        return replace(self, **{name: getattr(self, name)[keep] for name in names})
+
+    def with_shocks(self, scores: Array) -> Array:
+        """The scores, corrected by each product's luck at each origin.
+
+        Promotions cannot be foreseen, but a network would learn to tell those of the backtests by heart.
+        """
+        cell = self.product * (self.origin.max() + 1) + self.origin
+        observed, expected = (np.bincount(cell, self.stands_for * value) for value in (self.outcome, expit(scores)))
+        return scores + np.log((observed + _SHOCK_SHAPE) / (expected + _SHOCK_SHAPE)).astype(np.float32)[cell]
 
     def regression(self, prior: float = _PRECISIONS[0]) -> tuple[Array, Array]:
         """Coefficients with the constant last, and the rows' scores.
@@ -141,6 +163,8 @@ class _Rows:
         origins, size = np.unique(self.origin), self.design.shape[1]
         design = np.column_stack([self.design, np.ones(len(self.origin), bool), self.origin[:, None] == origins])
         precision = np.repeat([prior, _LEVEL_PRECISION, _ORIGIN_PRECISION], [size, 1, len(origins)])
+        # Whether a rise in sales lasts is learned from the number of origins, however many rows each has.
+        precision[:size] += self.momentum[:size] * _MOMENTUM_PRECISION * self.outcome.sum() / max(len(origins), 1) ** 2
         fitted = regress(self.family, design, self.outcome, self.weight, self.offset, precision)
         recency = np.exp2(-origins / _LEVEL_HALF_LIFE)
         level = fitted[size] + fitted[size + 1 :] @ recency / max(recency.sum(), 1e-9)
@@ -174,16 +198,17 @@ def _fit_odds(rows: _Rows) -> tuple[Array, Network | None]:
     prior = _best_prior(earlier, latest) if rows.outcome.sum() < _FEW else _PRECISIONS[0]
     coefficients, scores = earlier.regression(prior)
     linear, network = latest.linear(coefficients), Network.initial(rows.design.shape[1])
-    losses = {"plain": latest.levelled()[1], "regression": latest.levelled(linear)[1]}
+    (_, plain_loss), (level, linear_loss) = latest.levelled(), latest.levelled(linear)
+    gain = 0.0
     if earlier.outcome.sum() >= _LEAST_FOR_NETWORK:
-        trial = network.trained(earlier.design, earlier.outcome, earlier.weight, scores)
-        losses["network"] = latest.levelled(linear + trial(latest.design))[1]
-    best = min(losses, key=losses.__getitem__)
-    if best == "plain":
+        trial = network.trained(earlier.design, earlier.outcome, earlier.weight, earlier.with_shocks(scores))
+        shocked = replace(latest, offset=latest.with_shocks(latest.offset + linear + level))
+        gain = max(shocked.levelled()[1] - shocked.levelled(trial(latest.design))[1], 0)
+    if plain_loss <= linear_loss - gain:
         return np.append(np.zeros(rows.design.shape[1]), rows.levelled()[0]), None
     coefficients, scores = rows.regression(prior)
-    if best == "regression":
+    if not gain:
         return coefficients, None
-    network = network.trained(rows.design, rows.outcome, rows.weight, scores)
+    network = network.trained(rows.design, rows.outcome, rows.weight, rows.with_shocks(scores))
     coefficients[-1] = rows.levelled(rows.linear(coefficients) + network(rows.design))[0]
     return coefficients, network

@@ -2,20 +2,17 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.core.model_data import ModelData, Part, Shared, time_average
+from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.forecast.backtest import Backtest, Plan, best_habit, shop_at
-from dfa_dask.forecast.history import History, Timeline, tiles
+from dfa_dask.forecast.history import History, Timeline
 from dfa_dask.forecast.hurdle import Examples, Hurdle, fit_hurdle
 from dfa_dask.forecast.rules import HabitRule
 from dfa_dask.forecast.sales import Market, Sales
-from dfa_dask.forecast.tastes import Tastes
 from dfa_dask.forecast.terms import PLAIN_PAIRS, PLAIN_VISITS, Habit
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner
@@ -26,7 +23,6 @@ _WANTED_EVENTS = 60_000  # small shops get more origins, to hold out this many
 _FEWEST_ORIGINS, _MOST_ORIGINS = 6, 36
 _EVENTS_AN_ORIGIN = 400  # a horizon that holds fewer is learned as a longer one
 _EVENTS_FOR_HABIT = 20_000  # enough to settle two numbers
-_FITTED_SALES = 50.0  # of each product, on average, that a transformed model's loadings count for
 
 _Lesson = tuple[Examples, Examples, Examples, int]  # visits, repeats, first purchases, and the events held out
 
@@ -56,13 +52,10 @@ def learn(model: ModelData, horizon: float) -> HabitRule:
         if not repeat.names and not new.names:
             logger.info("There is too little history to learn from, so the forecast uses its plain rule.")
             habit = Habit()
-            if model.manifest.transformed:  # its loadings know the products from many more customers
-                shares: Any = sum(model.map(_fitted_shares)) / model.manifest.n_customers
-                market = Market.at(sales, timeline, 0, length, _FITTED_SALES * len(shares) * shares + 1e-6)
-                shop = replace(shop, market=market, tastes=Tastes.as_fitted(shared.loadings, shares))
     shop = replace(shop, affinity=shop.affinity.compact())
     rehearsal = {"customers": customers, "events": events, "origins": len(lessons)}
-    return HabitRule(timeline, length, steps / length, shop, habit, visits, repeat, new, rehearsal)
+    borrows = model.manifest.transformed and not repeat.names and not new.names
+    return HabitRule(timeline, length, steps / length, shop, habit, visits, repeat, new, rehearsal, borrows)
 
 
 def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[int, int]:
@@ -111,12 +104,6 @@ def _sample(model: ModelData) -> Purchases:
 def _first(part: Part, shared: Shared, count: int) -> Purchases:
     assert part.purchases is not None
     return part.purchases.take(np.arange(min(count, len(part.customers))))
-
-
-def _fitted_shares(part: Part, shared: Shared) -> Any:
-    factors = time_average(part.factors)
-    fitted = (rates(shared, CustomerTerms(factors[rows])) for rows in tiles(len(factors), len(shared.products)))
-    return sum((tile / tile.sum(axis=1, keepdims=True)).sum(axis=0) for tile in fitted)
 
 
 def _sales(part: Part, shared: Shared, timeline: Timeline) -> Sales:

@@ -7,14 +7,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.model_data import Part, Shared, mean_over_events
+from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.core.window import Window
-from dfa_dask.forecast.history import Array, History, Index, Timeline, lookup
+from dfa_dask.forecast.history import Array, History, Index, Timeline, fading, lookup
 from dfa_dask.forecast.hurdle import Hurdle
 from dfa_dask.forecast.terms import Habit, PairTerms, Shop
 from dfa_dask.methods import method_named
 
 _POOL = 2000
+_POPULAR_SHARE = 0.02  # of a customer's purchases follow popularity, so that the factors rule nothing out
 _PAIRS_AT_ONCE = 2**13  # their terms stay in the cache
 
 
@@ -90,12 +92,13 @@ class HabitRule:
     repeat: Hurdle
     new: Hurdle
     rehearsal: dict[str, int]
+    borrows_shares: bool  # from the fit: a few transformed customers say less of the products than it does
 
     def tiler(self, shared: Shared) -> Any:
-        return lambda part: HabitTile(self, part)
+        return lambda part: HabitTile(self, part, shared)
 
     def width(self, shared: Shared) -> int:
-        return len(self.shop.affinity.leading)
+        return len(shared.products if self.borrows_shares else self.shop.affinity.leading)
 
     def pool(self, allowed: Index, wanted: int) -> Index:
         return np.sort(allowed[np.argsort(-self.shop.market.share[allowed], kind="stable")[: max(_POOL, 2 * wanted)]])
@@ -113,11 +116,22 @@ class HabitRule:
         }
 
 
+def fitted_shares(part: Part, shared: Shared, rule: HabitRule) -> Array:
+    """Customers x products, at the stored factors of each one's recent purchases."""
+    assert part.purchases is not None
+    weight = fading(rule.timeline.age(part.purchases.t), rule.habit.half_life)
+    factors = mean_over_events(part.factors, shared.grid, part.purchases.owner, part.purchases.t, weight)
+    tastes, popular = rates(shared, CustomerTerms(factors)), (shared.counts + 0.5) / (shared.counts + 0.5).sum()
+    tastes *= (1 - _POPULAR_SHARE) / tastes.sum(axis=1, keepdims=True)
+    return (tastes + _POPULAR_SHARE * popular).astype(np.float32)
+
+
 class HabitTile:
-    def __init__(self, rule: HabitRule, part: Part) -> None:
+    def __init__(self, rule: HabitRule, part: Part, shared: Shared) -> None:
         assert part.purchases is not None
         self.history = History(part.purchases, len(rule.shop.market.share), rule.timeline)
-        self._rule, self._terms = rule, PairTerms(self.history, rule.shop, rule.length)
+        fitted = fitted_shares(part, shared, rule) if rule.borrows_shares else None
+        self._rule, self._terms = rule, PairTerms(self.history, rule.shop, rule.length, fitted)
 
     @cached_property
     def outlook(self) -> tuple[Array, Array, Array]:

@@ -10,6 +10,7 @@ from dfa_dask.core.records import Summable
 from dfa_dask.forecast.history import HALF_LIVES, Array, History, Timeline, fading
 
 _TRENDS = {"slow_trend": 56.0, "trend": 14.0, "fast_trend": 4.0, "last_trend": 1.0}  # half-lives, in steps
+MOMENTUM = (*_TRENDS, "surge")  # the terms that say how a product's sales are moving
 _PSEUDO_COUNT = 2.0  # added to both sides of a trend, so that a few sales make none
 
 
@@ -46,13 +47,13 @@ class Market:
     terms: dict[str, Array]
 
     @staticmethod
-    def at(sales: Sales, timeline: Timeline, origin: int, length: int, prior: Array | float = 0.5) -> "Market":
-        """For a forecast of `length` steps. `prior` is added to each product's sales."""
+    def at(sales: Sales, timeline: Timeline, origin: int, length: int) -> "Market":
+        """For a forecast of `length` steps."""
         sold, firsts, seconds, gaps = (
             table[:, origin:] for table in (sales.occasions, sales.firsts, sales.seconds, sales.gaps)
         )
         age, total, buyers = np.arange(sold.shape[1]), sold.sum(axis=1), firsts.sum(axis=1)
-        overall = (total + prior) / (total + prior).sum()
+        overall = (total + 0.5) / (total + 0.5).sum()
         shares, terms = [overall], {}
         for name, half_life in _TRENDS.items():
             shares.append(_shrunk(sold @ fading(age, half_life), shares[-1]))
@@ -61,12 +62,17 @@ class Market:
         crowd, (newest, oldest) = sold.sum(axis=0), _ends(sold)
         since = np.append(0, np.cumsum(crowd))
         while_sold = total / np.maximum(since[oldest + 1] - since[newest], 1)
+        # A fall in sales tends to last, but a rise over the product's own norm is often a promotion that ends.
+        surge = np.maximum(np.log(share * (since[oldest + 1] + 1) / (total + 1)), 0)
+        share = share * np.exp(-surge)
+        share /= share.sum()
         repeats = total - buyers
         gap = (gaps.sum(axis=1) + 2 * (gaps.sum() + 1) / (repeats.sum() + 1)) / (repeats + 2)
         coincidences = overall**2 * (crowd @ crowd)
         terms |= {
             "reach": np.log((buyers + 1) / (buyers + 1).mean()),
             "share": np.log(share * len(share)),
+            "surge": surge,
             "loyalty": np.log((total + 2) / (buyers + 2)),
             "repeaters": np.log((seconds.sum(axis=1) + 0.5) / (buyers + 5)),
             "trial": np.log(_shrunk(firsts @ fading(age, _TRENDS["trend"]), shares[2]) / shares[2]),

@@ -33,14 +33,6 @@ class Tastes:
         variance, axes = np.linalg.eigh(between / max(weight @ (breadth * (breadth - 1)), 1))
         return Tastes((white @ axes).astype(np.float32), variance.clip(0, 1).astype(np.float32))
 
-    @staticmethod
-    def as_fitted(loadings: Array, share: Array) -> "Tastes":
-        """Without a sample to speak of: a model's factors have unit variance among the customers of its fit."""
-        centred = loadings - share @ loadings
-        whitening = _whitening((centred.T * share) @ centred)
-        variance = np.minimum(1 / np.sum(whitening**2, axis=0), 1)
-        return Tastes((centred @ whitening).astype(np.float32), variance.astype(np.float32))
-
     def of_customers(self, bought: sparse.csr_array) -> tuple[Array, Array]:
         """Customers x rank: their tastes, and the weight in them of one product's loading."""
         weight = self.variance / (1 + self.variance * bought.sum(axis=1)[:, None])

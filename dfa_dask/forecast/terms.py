@@ -36,7 +36,7 @@ class Shop:
 class Habit:
     """A gamma frailty for each pair, of shape `strength`, whose evidence fades with one of HALF_LIVES."""
 
-    half_life: float = 112.0
+    half_life: float = 448.0
     strength: float = 1.0
 
     @property
@@ -92,8 +92,9 @@ def customer_terms(history: History, length: int) -> Terms:
 class PairTerms:
     """For one tile of customers. `customer` and `product` are positions, one for each pair."""
 
-    def __init__(self, history: History, shop: Shop, length: int) -> None:
-        self.history, self.shop, self._length = history, shop, length
+    def __init__(self, history: History, shop: Shop, length: int, fitted: Array | None = None) -> None:
+        """`fitted` is customers x products of shares, to use instead of the shop's sales and tastes."""
+        self.history, self.shop, self._length, self._fitted = history, shop, length, fitted
         self.of_customers = customer_terms(history, length)
         self._column = np.full(history.shape[1], -1)
         self._column[shop.affinity.leading] = np.arange(len(shop.affinity.leading))
@@ -101,6 +102,9 @@ class PairTerms:
 
     def shares(self, customer: Index, product: Index, taste: Array, row: int) -> tuple[Array, Array]:
         """Before habit: a pair's coming share of its customer's purchases, and its expected faded count so far."""
+        if self._fitted is not None:
+            share = self._fitted[customer, product]
+            return share, share * self.history.totals[row, customer]
         market, lift = self.shop.market, np.exp(taste)
         past = market.past_shares[row, product] * self.history.totals[row, customer]
         return market.share[product] * lift, past * lift
@@ -116,6 +120,8 @@ class PairTerms:
 
     def promise(self, products: Index) -> Array:
         """Customers x products: a cheap stand-in for the chance of a first purchase, to choose candidates by."""
+        if self._fitted is not None:
+            return self._fitted[:, products]
         column, market = self._column[products], self.shop.market
         lift = 1 + np.maximum(self._tastes[0] @ self.shop.tastes.loadings[products].T, -0.7)
         affinity = np.maximum(self._affinities[0].take(column, axis=1), 0)
