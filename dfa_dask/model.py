@@ -18,14 +18,16 @@ from dfa_dask.core.links import Link
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.transform import read_alike, transform
-from dfa_dask.errors import TooFewEvents
-from dfa_dask.ingest import Events, read_events, with_non_purchases
+from dfa_dask.engine.update.job import update
+from dfa_dask.engine.update.request import Request, read_request
+from dfa_dask.ingest import Events, read_events
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
+from dfa_dask.store.claim import claimed_destination
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import write_model
 
@@ -178,12 +180,57 @@ class Model:
         access.grant(storage_options, events, missing, out)
         return build(
             lambda job, log: transform(job, self._held, log, min_events, missing),
-            read_alike(events, self._held.manifest.columns),
+            read_alike(events, self._held.manifest.columns, self._held.manifest.rows),
             client=client,
             out=out,
             overwrite=overwrite,
             report=report,
+            command="transform",
         )
+
+    def update(
+        self,
+        events: Any = None,
+        *,
+        keep: Any = None,
+        forget: Any = None,
+        client: Any = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        report: bool = True,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> "Model":
+        """Add new rows to a retail model. Rows that it already holds are not counted again.
+
+        Without `out`, this object and the folder that it was read from are changed, and it is returned.
+        `info["updates"]` says what each update did.
+
+        Args:
+            events: As for `fit`. The model's own columns are tried first.
+            keep: Drop history older than this: "365d" or a timedelta, or for a numeric log a number.
+            forget: Customers to remove: a list of ids, or a file or frame with a customer column.
+            out: A folder for the updated model, which leaves this one as it is.
+        """
+        access.grant(storage_options, events, forget, out)
+        request = read_request(self._held, events, keep, forget, overwrite, {})
+        return self._update(*request, client=client, out=out, report=report)
+
+    def _update(self, events: Events | None, request: Request, *, client: Any, out: Any, report: bool) -> "Model":
+        data = self._data
+        target = data.folder if out is None else files.absolute(out)
+        updated = build(
+            lambda job, log: update(job, data, log, request),
+            events,
+            client=client,
+            out=target,
+            overwrite=True,  # the job checks, once it knows whether the model there is its own
+            report=report,
+            command="update",
+        )
+        if out is not None and target != data.folder:
+            return updated
+        self.__dict__ = updated.__dict__  # which also drops what was cached
+        return self
 
     def save(
         self,
@@ -196,14 +243,14 @@ class Model:
         """Store the model as a folder of Parquet and JSON, locally or on S3."""
         access.grant(storage_options, path)
         out, data = files.absolute(path), self._data
-        folder.check_destination(out, overwrite)
-        rules = self._forecast_rules.as_files()
-        with job_at(out, data.runner):
-            write_model(out, data.manifest, data.shared, data.sources, data.runner)
-        for name, content in rules.items():
-            files.write_bytes(f"{out}/{name}", content)
-        if report:
-            self._write_report(out)
+        with claimed_destination(out, "save", overwrite):
+            rules = self._forecast_rules.as_files()
+            with job_at(out, data.runner):
+                write_model(out, data.manifest, data.shared, data.sources, data.runner)
+            for name, content in rules.items():
+                files.write_bytes(f"{out}/{name}", content)
+            if report:
+                self._write_report(out)
 
     def _write_report(self, out: str) -> None:
         try:
@@ -239,27 +286,23 @@ def as_events(source: Any) -> Events:
 
 
 def build(
-    work: Callable[[Job, Events], ModelData],
+    work: Callable[[Job, Any], ModelData],
     source: Any,
     *,
     client: Any,
     out: PathLike | None,
     overwrite: bool,
     report: bool,
+    reuse: bool = False,
+    command: str = "fit",
 ) -> Model:
     """Run a job that makes a model, checking all that can be checked before a cluster starts."""
-    events, target = as_events(source), None if out is None else files.absolute(out)
-    if target is not None:
-        folder.check_destination(target, overwrite)
-    with runner_for(client) as runner:
+    events, target = None if source is None else as_events(source), None if out is None else files.absolute(out)
+    claim = nullcontext() if target is None else claimed_destination(target, command, overwrite, reuse)
+    with claim, runner_for(client) as runner:
         warming = _warming_report() if report and target is not None else nullcontext()
         with warming, job_at(target, runner) as job:
-            try:
-                data = work(job, events)
-            except TooFewEvents as refusal:
-                if (everything := with_non_purchases(events, job.log, refusal)) is None:
-                    raise
-                data = work(job, everything)
+            data = job.run(work, events)
         if target is None and runner.temporary:  # the parts would vanish with the cluster
             data = replace(data, sources=[runner.result(part) for part in data.sources], runner=ThreadRunner())
         model = Model(data)

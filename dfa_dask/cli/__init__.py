@@ -10,6 +10,7 @@ from dfa_dask.version import __version__
 _COMMANDS = (
     "inspect",
     "fit",
+    "update",
     "report",
     "forecast",
     "audience",

@@ -1,5 +1,6 @@
 """A whole fit, from a log to a rotated model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.core.links import Link
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import ModelData, Shared
@@ -21,9 +23,9 @@ from dfa_dask.engine.partition.log_summary import summarise_log
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError, TooFewEvents
-from dfa_dask.ingest import Events, as_ids, read_pairs
+from dfa_dask.ingest import Events, as_ids, choice_of_rows, read_pairs
 from dfa_dask.methods import method_named
-from dfa_dask.methods.engine_interface import LogFacts
+from dfa_dask.methods.engine_interface import LogFacts, Solution
 from dfa_dask.methods.interface import Method
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.settings import Settings
@@ -50,7 +52,14 @@ def fit(
         log = job.open_log(events)
         summary, window = summarise_log(job.runner, log, settings, progress, job.warn)
     fingerprint = fit_fingerprint(summary, window, settings, missing, start_loadings)
-    if reuse and (kept := _reusable(job, fingerprint, settings, overwrite)) is not None:
+
+    def of_all_rows() -> Fingerprint:
+        with stage("Comparing all rows with the stored model") as progress:
+            everything = summarise_log(job.runner, log.with_non_purchases(), settings, progress, lambda *_: None)
+        return fit_fingerprint(*everything, settings, missing, start_loadings)
+
+    other = of_all_rows if log.notes.narrowed_by else None
+    if reuse and (kept := _reusable(job, fingerprint, other, settings, overwrite)) is not None:
         return kept
 
     catalogue = most_bought(summary, settings.top_products)
@@ -86,19 +95,7 @@ def fit(
             ConvergenceWarning,
         )
 
-    shared = Shared(
-        products,
-        np.linalg.solve(rotation, parameters.loadings.T).T.astype(np.float64),
-        method.intercept(parameters),
-        blocks.counts,
-        footprint.grid,
-        window,
-        settings.link_function,
-        {f"fit/{key}": value for key, value in parameters.as_arrays().items()} | {"rotation": rotation},
-        method.layout,
-        solution.calendar,
-        method.name,
-    )
+    shared = shared_of(solution, method, blocks, footprint.grid, settings.link_function)
     manifest = Manifest(
         method=settings.method,
         rank=parameters.rank,
@@ -110,6 +107,7 @@ def fit(
         logliks=tuple(optimum.logliks),
         settings=settings.as_json(),
         columns=events.columns,
+        rows=choice_of_rows(events),
         fingerprint=str(fingerprint),
         written_by=f"dfa-dask {__version__}",
         gains=tuple(solution.gains),
@@ -120,21 +118,49 @@ def fit(
     return job.conclude(manifest, shared, rotated_parts(solution.customers, blocks, parameters, rotation))
 
 
-def _reusable(job: Job, wanted: Fingerprint, settings: Settings, overwrite: bool) -> ModelData | None:
+def shared_of(solution: Solution, method: Method, blocks: Blocks, grid: NDArray[np.float64], link: Link) -> Shared:
+    parameters, rotation = solution.optimum.parameters, solution.rotation
+    return Shared(
+        blocks.products,
+        np.linalg.solve(rotation, parameters.loadings.T).T.astype(np.float64),
+        method.intercept(parameters),
+        blocks.counts,
+        grid,
+        blocks.window,
+        link,
+        {f"fit/{key}": value for key, value in parameters.as_arrays().items()} | {"rotation": rotation},
+        method.layout,
+        solution.calendar,
+        method.name,
+    )
+
+
+def _reusable(
+    job: Job, wanted: Fingerprint, of_all_rows: Callable[[], Fingerprint] | None, settings: Settings, overwrite: bool
+) -> ModelData | None:
     """The model at `job.out` if it is this fit's result, or None if the fit may be stored there."""
     if job.out is None:
         return None
-    stored = Fingerprint.parse(str((read_manifest_json(job.out) or {}).get("fingerprint")))
+    manifest = read_manifest_json(job.out) or {}
+    stored = Fingerprint.parse(str(manifest.get("fingerprint")))
+    too_few = manifest.get("rows", {}).get("too_few_purchases")
+    # The same command may have fitted all rows: for want of purchases, or in release 0.1.0, which knew no others.
+    if of_all_rows and stored.inputs != wanted.inputs and (too_few or (manifest and not stored.source)):
+        if (everything := of_all_rows()) == stored:
+            raise TooFewEvents(too_few)
+        wanted = everything if everything.inputs == stored.inputs else wanted
     if stored.inputs != wanted.inputs:
         check_destination(job.out, overwrite)
         return None
     if stored.source != wanted.source:  # needs no --overwrite: a job that reruns after an upgrade must not fail
         logger.info("The model there has the same data and settings, but other code fitted it: fitting it again.")
+        check_destination(job.out, overwrite=True)
         return None
     try:
         kept = read_model(job.out, job.runner, settings.link_function)
     except InputError:  # damaged
         if overwrite:
+            check_destination(job.out, overwrite)
             return None
         raise
     logger.info("The model there was fitted to the same data with the same settings: keeping it.")
@@ -163,7 +189,5 @@ def _missing_pairs(job: Job, missing: pd.DataFrame | None, blocks: Blocks) -> Mi
 
 
 def _given_start(frame: Any, products: NDArray[np.object_], settings: Settings, method: Method) -> Parameters:
-    loadings = frame.set_axis(as_ids(frame.index)).reindex(products).to_numpy(dtype=np.float64)
-    if settings.rank != (loadings.shape[1],):
-        raise InputError("start_loadings needs a single rank, with one column for each factor.")
-    return method.start_from(loadings)
+    factors = frame.drop(columns="intercept", errors="ignore")  # so that a model's `loadings` serve as they are
+    return method.start_from(factors.set_axis(as_ids(frame.index)).reindex(products).to_numpy(np.float64), settings)

@@ -22,7 +22,7 @@ from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
 from dfa_dask.engine.partition.log_summary import LogSummary, summarise_between, summarise_log
 from dfa_dask.engine.partition.shuffle import Plan
-from dfa_dask.errors import DataWarning, InputError
+from dfa_dask.errors import DataWarning, InputError, TooFewEvents
 from dfa_dask.forecast import results
 from dfa_dask.forecast.contest import Contest, Scores, added, score_block
 from dfa_dask.forecast.learning import learn
@@ -70,13 +70,8 @@ def evaluate(
     origins = checked_count(origins, "--origins")
     target = None if out is None else _checked_target(out, events)
     with runner_for(client) as runner, _workplace(target, runner) as place:
-        with job_at(place, runner) as job:
-            events = _Opened(events, log := job.open_log(events))
-            stretches = _stretches(job, log, settings, holdout, origins)
-            outcomes = [_evaluate(job, settings, events, stretches[0])]
-        for number, stretch in enumerate(stretches[1:], 1):
-            with job_at(place and f"{place}/origin-{number}", runner) as job:
-                outcomes.append(_evaluate(job, settings, events, stretch))
+        with job_at(place, runner, temporary=True) as job:
+            outcomes = job.run(lambda job, log: _at_each_origin(job, settings, log, holdout, origins), events)
         facts = _facts(outcomes) | {"settings": settings.as_json()}
         if target is not None:
             files.write_bytes(target, json.dumps(facts, indent=1, allow_nan=False).encode())
@@ -89,7 +84,7 @@ def _checked_target(out: PathLike, events: Events) -> str:
         raise InputError(f"Cannot write the scores to {redact(target)}. Name a file that ends in .json.")
     if target in events.paths or target.endswith(f"/{folder.MANIFEST}"):
         raise InputError(f"The scores would replace a log or a model at {redact(target)}. Choose another name.")
-    folder.check_destination(f"{target}.scratch", overwrite=True)
+    folder.check_destination(f"{target}.scratch", overwrite=True, reuse=True)
     return target
 
 
@@ -106,16 +101,27 @@ def _workplace(target: str | None, runner: Runner) -> Iterator[str | None]:
         runner.check_visible([mark])
     except InputError:
         logger.info("The workers cannot see the folder of --out, so this run keeps no checkpoints.")
-        files.remove(place)
+        files.tidy(place)
         yield None
         return
     try:
         yield place
     except InputError:
         if not resuming:  # a mistyped flag must not cost an earlier run's work
-            files.remove(place)
+            files.tidy(place)
         raise
-    files.remove(place)
+    with folder.or_left_behind(place):
+        files.remove(place)
+
+
+def _at_each_origin(job: Job, settings: Settings, events: Events, holdout: Any, origins: int) -> list[_Outcome]:
+    log = job.open_log(events)
+    events, (latest, *earlier) = _Opened(events, log), _stretches(job, log, settings, holdout, origins)
+    outcomes = [_evaluate(job, settings, events, latest)]
+    for number, stretch in enumerate(earlier, 1):
+        with job_at(job.out and f"{job.out}/origin-{number}", job.runner, temporary=True) as inner:
+            outcomes.append(_evaluate(inner, settings, events, stretch))
+    return outcomes
 
 
 def _stretches(job: Job, log: Log, settings: Settings, holdout: Any, origins: int) -> list[tuple[Any, Window]]:
@@ -126,11 +132,13 @@ def _stretches(job: Job, log: Log, settings: Settings, holdout: Any, origins: in
     if window.end - origins * length <= whole.first:
         span = f"{clock.label(whole.first)} to {clock.label(window.end)}"
         times = f", {origins} times over," if origins > 1 else ""
-        raise InputError(f"--holdout {holdout}{times} leaves nothing to fit: the log runs from {span}. Hold out less.")
+        raise TooFewEvents(
+            f"--holdout {holdout}{times} leaves nothing to fit: the log runs from {span}. Hold out less."
+        )
     moments = clock.to_times(window.end - length * np.arange(1, origins + 1))
     cuts = clock.to_numbers(moments).tolist()
     if whole.last <= cuts[0] or cuts[0] >= window.end:
-        raise InputError(f"The log has no events after {clock.label(cuts[0])}. Check --holdout and --end.")
+        raise TooFewEvents(f"The log has no events after {clock.label(cuts[0])}. Check --holdout and --end.")
     if window.end - whole.last > length / 10:
         job.warn(
             "The held-out days run past the log's last event, so the forecasts will look too high. "
@@ -211,7 +219,7 @@ def _score(model: ModelData, blocks: Blocks, contest: Contest) -> Scores:
 
 
 def _nothing_to_score(window: Window) -> InputError:
-    return InputError(
+    return TooFewEvents(
         f"No event after {window.clock.label(window.start)} has both a customer and a product of the fit, so there "
         "is nothing to score. Hold out more, or keep more with --min-events and --top-products."
     )

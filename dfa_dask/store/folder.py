@@ -3,9 +3,12 @@
 import json
 import os
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from dfa_dask.errors import InputError
+from dfa_dask.errors import InputError, with_flags
 from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
@@ -13,6 +16,7 @@ from dfa_dask.runtime.runner import Runner
 FORMAT_VERSION = 2  # the newest that is read
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
 FORECAST = "forecast"  # holds the rules that forecasts have learned
+CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _DATA = re.compile(r"(loadings|arrays|calendar)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
@@ -37,24 +41,28 @@ def read_manifest_json(folder: str) -> dict[str, Any] | None:
     return manifest if isinstance(manifest, dict) and "format_version" in manifest else None
 
 
-def check_destination(folder: str, overwrite: bool) -> None:
-    """Refuse, before any work, a place where a model would destroy something, or could not be cleared up."""
+def check_destination(folder: str, overwrite: bool, reuse: bool = False) -> None:
+    """Refuse, before any work, a place where a model would destroy something, or could not replace another.
+
+    With `reuse` a model there may be kept, so the job asks again if it is not.
+    """
     files.check_bucket(folder)
     where = redact(folder)
     if (files.details_of(folder) or {}).get("type") == "file":
         raise InputError(f"{where} is a file, and a model is a folder. Choose another --out.")
-    names = [name for name in files.top_names(folder) if not _CLUTTER.fullmatch(name)]
+    names = [name for name in files.top_names(folder) if not (_CLUTTER.fullmatch(name) or CLAIM.fullmatch(name))]
     damaged = MANIFEST in names and {"loadings.parquet", "arrays.parquet"} <= set(names)
     if damaged or {"method", "selection"} <= (read_manifest_json(folder) or {}).keys():
+        if reuse:
+            return
         if not overwrite:
             raise InputError(f"{where} already holds a model. Pass --overwrite to replace it, or choose another --out.")
+        files.check_deletable([folder, *(f"{folder}/{name}" for name in (SCRATCH, "factors", "history"))])
     elif names and (MANIFEST in names or not files.exists(f"{folder}/{_MARK}")):
         raise InputError(
             f"{where} holds files that are not a model, such as {names[0]}, and is left as it is. "
             "Choose a new or empty folder for --out."
         )
-    own = [f"{folder}/{name}" for name in (SCRATCH, "factors", "history")]
-    files.check_deletable([folder, *own] if names else own[:1])
 
 
 def open_scratch(folder: str, runner: Runner) -> str:
@@ -87,6 +95,16 @@ def close_scratch(folder: str) -> None:
                 files.remove(f"{folder}/{name}")
     if manifest is None or "data_folder" not in manifest:
         files.remove(f"{folder}/{SCRATCH}")
+
+
+@contextmanager
+def or_left_behind(path: str, holding: str = "can hold customers' purchases") -> Iterator[None]:
+    """Around the removal of a finished job's scratch: the result is whole, so a refusal is only a warning."""
+    try:
+        yield
+    except InputError as refusal:
+        message = f"{redact(path)} cannot be removed, and {holding}. Delete it by other means. {with_flags(refusal)}"
+        warnings.warn(message, stacklevel=3)
 
 
 def absent_folders(folder: str) -> list[str]:
