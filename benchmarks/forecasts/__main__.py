@@ -9,6 +9,7 @@ scores are kept in the work folder, so a second run does only what is missing.
 import json
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.forecasts import discovery_rivals, list_rivals, visit_rivals
 from benchmarks.forecasts.past import Past, auc, buyers, hits, ndcg
-from dfa_dask import DynamicFactorAnalysis, load_model
+from dfa_dask import DynamicFactorAnalysis, Model, load_model
 
 LIST_RIVALS = {
     "own counts": list_rivals.own_counts,
@@ -28,7 +29,7 @@ LIST_RIVALS = {
     "LightGBM": list_rivals.boosted,
 }
 VISIT_RIVALS = {"BG/NBD": visit_rivals.bg_nbd, "LightGBM": visit_rivals.boosted}
-OURS = {"dfa-dask": ("model", {}), "rank 0": ("model-rank-0", {"rank": 0})}
+OURS = {"dfa-dask": "model", "rank 0": "model-rank-0"}
 TITLES = {"all": "NDCG@10", "new": "NDCG@10 on products new to the customer", "visits": "AUC of a visit"}
 Scores = dict[str, dict[str, float]]  # by measure, then by forecast
 
@@ -49,11 +50,14 @@ def rivals(past: Past, settings: dict[str, Any]) -> Scores:
     }
 
 
-def ours(past: Past, folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
+def ours(past: Past, folder: Path, tastes: bool) -> dict[str, Any]:
     if not (folder / "model.json").exists():
-        estimator = DynamicFactorAnalysis(method="retail", **settings)
+        estimator = DynamicFactorAnalysis(method="retail")
         estimator.fit(past.log[past.log["time"] < past.cut], client="serial", out=folder, report=False)
     model = load_model(folder, client="serial")
+    if model.rank and not tastes:  # the forecast reads only a model's history and loadings, so this spares a fit
+        data = model._data
+        model = Model(replace(data, shared=replace(data.shared, loadings=data.shared.loadings[:, :0]), folder=None))
     forecast = model.forecast(f"{past.days}d")
     listed, new = (forecast.top_products(new_only=only).compute(scheduler="sync") for only in (False, True))
     p_visit = forecast.customers().compute(scheduler="sync").set_index("customer")["p_visit"][past.customers].to_numpy()
@@ -91,8 +95,10 @@ def one_log(work: Path, path: Path, days: int, cuts: list[str], only: str | None
                 for name in discovery_rivals.GRIDS
             }
             scores = kept(folder / f"rivals-{days}d.json", lambda: rivals(past(cut), settings))  # noqa: B023
-        for name, (model, options) in OURS.items() if only != "rivals" else ():
-            results[name] = kept(folder / f"{model}-{days}d.json", lambda: ours(past(cut), folder / model, options))  # noqa: B023
+        for name, file in OURS.items() if only != "rivals" else ():
+            results[name] = kept(
+                folder / f"{file}-{days}d.json", lambda: ours(past(cut), folder / "model", name != "rank 0")
+            )  # noqa: B023
         scores = {key: {name: one[key] for name, one in results.items()} | scores.get(key, {}) for key in TITLES}
         click.echo(f"{path.stem} {cut}: {json.dumps(scores)}", err=True)
         yield scores, results.get("dfa-dask", {}).get("deciles")

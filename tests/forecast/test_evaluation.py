@@ -7,14 +7,32 @@ import pytest
 from dfa_dask import DynamicFactorAnalysis, InputError
 from dfa_dask.cli import main
 from dfa_dask.forecast import evaluation
-from dfa_dask.forecast.scores import Score
 from dfa_dask.runtime.runner import DaskRunner
 
 SETTINGS = {"method": "static", "rank": 3, "top_products": 50, "min_events": 25, "end": 100}
 
 
-def evaluate(log, *, holdout=20, client="serial", out=None, **settings):
-    return DynamicFactorAnalysis(**SETTINGS | settings).evaluate(log, holdout=holdout, client=client, out=out)
+def evaluate(log, *, holdout=20, origins=1, client="serial", out=None, **settings):
+    estimator = DynamicFactorAnalysis(**SETTINGS | settings)
+    return estimator.evaluate(log, holdout=holdout, origins=origins, client=client, out=out)
+
+
+def measures(expected, actual, counted=True, order=None):
+    """By their definitions, on dense tables."""
+    order = np.where(counted, expected if order is None else order, -1)
+    expected, actual = expected * counted, actual * counted
+    bought, discount = actual > 0, 1 / np.log2(np.arange(2, 12))
+    hits, wanted = (
+        np.take_along_axis(bought, np.argsort(-order)[:, :10], 1)[bought.any(1)],
+        bought.sum(1)[bought.any(1)],
+    )
+    return {
+        "deviance": 2 * (actual[bought] @ np.log(actual[bought] / expected[bought]) + expected.sum()) / actual.sum()
+        - 2,
+        "ndcg_at_10": np.mean(hits @ discount / np.cumsum(discount)[wanted.clip(max=10) - 1]),
+        "recall_at_10": np.mean(hits.sum(1) / wanted),
+        "expected_over_actual": expected.sum() / actual.sum(),
+    }
 
 
 @pytest.fixture(scope="module")
@@ -37,11 +55,16 @@ def test_scores_are_those_of_a_fit_to_the_earlier_days(log, result, dense):
     )
     expected["popularity"] = np.outer(known.sum(axis=1), known.sum(axis=0)) / known.sum() / 4
     for name, means in expected.items():
-        for prefix, left_out in (("", None), ("new_", known > 0)):
-            for measure, value in Score.of(np.asarray(means), np.asarray(means), actual, left_out).measures().items():
+        for prefix, counted in (("", True), ("new_", known == 0)):
+            for measure, value in measures(np.asarray(means), actual, counted).items():
                 assert result.scores.loc[name, prefix + measure] == pytest.approx(value, rel=3e-3)
-    by_counts = Score.of(known + 1, known + known.sum(axis=0) / known.sum(), actual).measures()
+    by_counts = measures(known + 1, actual, order=known + known.sum(axis=0) / known.sum())
     assert result.scores.loc["own_counts", "ndcg_at_10"] == pytest.approx(by_counts["ndcg_at_10"], rel=3e-3)
+    visits = model.forecast(20).customers().compute(scheduler="sync")
+    came = visits["customer"].isin(after.loc[after["product"].isin(model.loadings.index), "customer"])
+    assert result.info["visits"]["forecast"]["brier"] == pytest.approx(
+        ((visits["p_visit"] - came) ** 2).mean(), rel=3e-3
+    )
 
     listed = after["product"].isin(model.loadings.index)
     strangers = listed & ~after["customer"].isin(model.customers)
@@ -59,6 +82,18 @@ def test_the_forecast_beats_its_baselines(result):
     scores = result.scores
     assert (scores["deviance"][["own_counts", "popularity", "paper_rule"]] > scores["deviance"]["forecast"]).all()
     assert scores["new_ndcg_at_10"]["forecast"] > scores["new_ndcg_at_10"]["popularity"]
+    lead = result.info["differences"]["recent_counts"]["deviance"]
+    assert lead["difference"] == pytest.approx(scores["deviance"]["forecast"] - scores["deviance"]["recent_counts"])
+    assert lead["low"] < lead["difference"] < lead["high"] < 0
+    assert result.info["audience"]["forecast"] > 0.15
+
+
+def test_several_origins_pool_their_own_evaluations(log, result, tmp_path):
+    both, earlier = evaluate(log, origins=2, blocks=3, out=tmp_path / "scores.json").info, evaluate(log, end=80).info
+    for origin, alone in zip(both["origins"], (result.info, earlier), strict=True):
+        assert origin["scores"]["forecast"] == pytest.approx(alone["scores"]["forecast"], rel=0.01)
+    assert both["held_out"]["n_events"] == result.info["held_out"]["n_events"] + earlier["held_out"]["n_events"]
+    assert [path.name for path in tmp_path.iterdir()] == ["scores.json"]
 
 
 def test_nothing_is_learned_from_the_held_out_days(log, result):
@@ -84,6 +119,8 @@ def test_missing_pairs_are_not_scored(log):
     ("options", "words"),
     [
         ({"holdout": 100}, "leaves nothing to fit"),
+        ({"origins": 5}, "5 times over, leaves nothing"),
+        ({"origins": 0}, "whole number"),
         ({"holdout": "5d"}, "as a number"),
         ({"end": 150}, "no events after 130"),
         ({"min_events": 10**6}, "Nothing is left"),
@@ -104,7 +141,7 @@ def test_held_out_days_of_strangers_alone_are_refused(log, column):
 
 
 def test_an_interrupted_run_keeps_its_fit(log, result, tmp_path, monkeypatch, caplog):
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     out = tmp_path / "scores.json"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.forecast import affinity, history, learning
+from dfa_dask.forecast import affinity, backtest, history, learning, lists, rules
 
 
 def fit(log, **settings):
@@ -24,7 +24,8 @@ def divergence(expected, truth):
 
 
 def test_the_planted_strength_of_habit_is_found(shop):
-    strengths = [fit(shop(habit=habit)[0]).forecast(10).info["habit_strength"] for habit in (0.3, 2.0, None)]
+    logs = shop(habit=0.3)[0], shop(habit=2.0)[0], shop(taste=0)[0]
+    strengths = [fit(log).forecast(10).info["habit_strength"] for log in logs]
     assert strengths[0] == pytest.approx(0.3, rel=0.4)
     assert strengths[1] == pytest.approx(2.0, rel=0.4)
     assert strengths[2] > 15
@@ -55,6 +56,64 @@ def test_factors_that_only_fit_noise_are_not_trusted(shop, dense):
     assert divergence(dense(model.forecast(1)), truth) < 0.2 * divergence(dense(model.forecast(1, rule="paper")), truth)
 
 
+def test_a_backtest_knows_nothing_of_the_days_after_its_origin(shop, monkeypatch):
+    """Two logs differ only in who bought what lately. The stored loadings differ too."""
+    known = []
+
+    class Spy(backtest.PairTerms):
+        def __init__(self, history, *rest):
+            super().__init__(history, *rest)
+            if len(known) < turn:  # the latest backtest comes first; its visitors are the same in both logs
+                new = self.new(np.arange(60), np.arange(60), backtest.Habit())
+                known.append([new, self.repeat(np.arange(len(history.keys)), backtest.Habit()), self.of_customers])
+
+    monkeypatch.setattr(backtest, "PairTerms", Spy)
+    log, _ = shop(habit=1.0)
+    other = log.assign(product=log["product"].where(log["time"] < 91, log["customer"] % 7))
+    for turn, rows in enumerate((log, other), 1):  # noqa: B007
+        model = fit(rows, top_products=0)
+        assert model.forecast(10).info["learned"]
+        known[-1].append(model.loadings.index.tolist())
+    np.testing.assert_equal(*known)
+
+
+def test_a_pair_is_likelier_when_it_is_due(dense):
+    random = np.random.default_rng(0)
+    customer, product = np.divmod(random.choice(300 * 20, 900, replace=False), 20)
+    pairs = pd.DataFrame({"customer": customer, "product": product, "phase": random.uniform(0, 20, 900)})
+    log = pd.concat(pairs.assign(time=pairs["phase"] + 20 * turn) for turn in range(6))
+    expected = dense(fit(log.drop(columns="phase"), rank=1).forecast(5)).stack()
+    expected = expected[pd.MultiIndex.from_frame(pairs[["customer", "product"]].astype(str))].to_numpy()
+    assert expected[pairs["phase"] < 4].mean() > 4 * expected[pairs["phase"] > 8].mean()
+
+
+def test_visits_match_the_planted_rates(shop):
+    log, truth = shop(customers=1500, products=20, events=12, taste=0.5)
+    table = fit(log, rank=1).forecast(8).customers().compute(scheduler="sync").set_index("customer")
+    rate = 8 * truth.sum(axis=1)[table.index]
+    by_fifth = table.assign(chance=1 - np.exp(-rate), rate=rate).groupby(pd.qcut(table["p_visit"], 5)).mean()
+    np.testing.assert_allclose(by_fifth["p_visit"], by_fifth["chance"], atol=0.04)
+    np.testing.assert_allclose(by_fifth["expected_visits"], by_fifth["rate"], rtol=0.12)
+    assert (table["p_visit"] <= table["expected_visits"]).all()
+    assert (table["expected_visits"] <= table["expected_purchases"]).all()
+
+
+def test_one_time_buyers_are_not_expected_back():
+    random = np.random.default_rng(0)
+    log = pd.DataFrame({"customer": range(600), "product": random.integers(0, 20, 600), "time": random.random(600)})
+    forecast = fit(log, rank=1).forecast(0.1)
+    assert forecast.customers().compute(scheduler="sync")["p_visit"].max() < 0.02
+    assert len(forecast.top_products(3).compute(scheduler="sync")) == 3 * 600
+
+
+def test_candidates_hold_nearly_all_of_the_best_lists(shop, dense, monkeypatch):
+    forecast = fit(shop(products=400, habit=1.0)[0], rank=3).forecast(10)
+    best = -np.sort(-dense(forecast, new_only=True).fillna(0).to_numpy())[:, :10]
+    monkeypatch.setattr(rules, "_POOL", 250)
+    listed = forecast.top_products(new_only=True).compute(scheduler="sync")
+    assert listed["expected"].sum() > 0.98 * best.sum()
+
+
 def test_a_product_that_stopped_selling_fades(shop):
     log, _ = shop()
     best = log["product"].value_counts().index[:6]
@@ -81,11 +140,10 @@ def test_a_log_of_whole_weeks_is_not_overestimated(shop):
 
 def test_the_sample_and_the_forecast_do_not_depend_on_the_blocks(shop, dense, monkeypatch):
     monkeypatch.setattr(learning, "_SAMPLE_CUSTOMERS", 200)
-    monkeypatch.setattr(learning, "_BACKTEST_CUSTOMERS", 120)
     log, _ = shop(habit=1.0)
     one, many = (fit(log, blocks=blocks, tolerance=1e-8).forecast(10) for blocks in (1, 7))
-    assert one.info["rehearsal"] == many.info["rehearsal"]
-    assert one.info["rehearsal"]["customers"] == 120
+    assert one.info == many.info
+    assert one.info["rehearsal"]["customers"] == 200
     np.testing.assert_allclose(dense(one), dense(many), rtol=0.02)
 
 
@@ -128,9 +186,10 @@ def test_a_few_new_customers_are_forecast_from_the_shared_loadings(shop, dense):
 def test_a_wide_catalogue_is_never_held_densely(monkeypatch):
     monkeypatch.setattr(affinity, "MOST_PRODUCTS", 200)
     monkeypatch.setattr(history, "_TILE_CELLS", 2**17)
-    monkeypatch.setattr(learning, "_BACKTEST_CELLS", 2_000_000)
+    monkeypatch.setattr(lists, "_SURVEYED_PAIRS", 0)
     random = np.random.default_rng(0)
-    product = np.concatenate([np.arange(20_000), (20_000 * random.random(20_000) ** 4).astype(int)])
+    share = np.arange(1, 60_001) ** -0.6 / np.sum(np.arange(1, 60_001) ** -0.6)
+    product = random.choice(60_000, 40_000, p=share)
     log = pd.DataFrame({"customer": random.integers(0, 1200, 40_000), "product": product})
     model = fit(log.assign(time=random.random(40_000)), rank=1, top_products=0, tolerance=0.1, blocks=1)
     tracemalloc.start()
@@ -139,5 +198,6 @@ def test_a_wide_catalogue_is_never_held_densely(monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert totals.sum() == pytest.approx(4000, rel=0.1)
+    assert totals.sum() == pytest.approx(4000 * share[np.unique(product)].sum(), rel=0.1)
+    assert len(totals) > 20_000
     assert peak < 4 * 1200 * 20_000

@@ -4,7 +4,7 @@ import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.cli import main
-from dfa_dask.forecast import history
+from dfa_dask.forecast import history, rules
 
 
 @pytest.fixture(scope="module")
@@ -58,8 +58,43 @@ def test_lists_and_totals_are_views_of_one_forecast(model, pairs, new_only, monk
     assert best["position"].tolist() == list(range(1, 8))
 
 
+@pytest.mark.parametrize("by_pair", [(False, False), (False, True), (True, False), (True, True)])
+def test_restricted_lists_are_the_best_of_what_is_allowed(model, pairs, by_pair):
+    def chosen(by_pair, share, seed):
+        columns = ["customer", "product"] if by_pair else ["product"]
+        listed = pairs[columns].drop_duplicates().sample(frac=share, random_state=seed)
+        marks = pd.MultiIndex.from_frame(pairs[columns]).isin(pd.MultiIndex.from_frame(listed))
+        return pd.concat([listed, listed[:1].assign(product="unknown")]), marks
+
+    (only, wanted), (exclude, barred) = chosen(by_pair[0], 0.6, 0), chosen(by_pair[1], 0.3, 1)
+    lists = model.forecast("28d").top_products(5, only=only, exclude=exclude).compute(scheduler="sync")
+    best = pairs[wanted & ~barred].sort_values(["customer", "expected"], ascending=[True, False]).groupby("customer")
+    np.testing.assert_allclose(in_order(lists)["expected"], best.head(5)["expected"], rtol=1e-4)
+
+
+def test_lists_stay_full_when_all_candidates_are_excluded(model, pairs, monkeypatch):
+    monkeypatch.setattr(rules.HabitRule, "pool", lambda self, allowed, wanted: allowed[:20])
+    exclude = pairs[pairs["product"].isin(model.loadings.index[:70])]
+    lists = model.forecast("28d").top_products(4, exclude=exclude).compute(scheduler="sync")
+    assert len(lists) == 4 * len(model.customers)
+    assert lists.merge(exclude, on=["customer", "product"]).empty
+
+
+def test_an_audience_is_likelier_to_buy_any_of_its_products_than_each(model, pairs):
+    forecast, products = model.forecast("28d"), model.loadings.index[[3, 8]]
+    both, *each = (forecast.audience(some, 10**6).set_index("customer") for some in (products, *products))
+    chances = pd.concat([one["probability"] for one in each], axis=1).loc[both.index]
+    assert both["probability"].is_monotonic_decreasing
+    assert both["probability"].between(chances.max(axis=1), chances.sum(axis=1)).all()
+    theirs = pairs[pairs["product"].isin(products)].groupby("customer")
+    np.testing.assert_allclose(both["expected"], theirs["expected"].sum()[both.index], rtol=1e-4)
+    strangers = both.index[~theirs["bought"].any()[both.index]]
+    assert forecast.audience(products, 9, new_only=True)["customer"].tolist() == strangers[:9].tolist()
+
+
 def test_expected_purchases_grow_with_the_horizon(model):
-    np.testing.assert_allclose(4 * model.forecast("7d").product_totals(), model.forecast("28d").product_totals())
+    hour, week, month = (model.forecast(span).product_totals().sum() for span in ("1h", "7d", "28d"))
+    assert [28 * 24 * hour, 4 * week] == pytest.approx([month, month], rel=0.1)
     with pytest.warns(DataWarning, match="longer than"):
         model.forecast("400d")
 
@@ -100,6 +135,10 @@ def test_similar_products_share_their_buyers():
         (lambda model: model.forecast("3d", rule="best"), "habit, paper"),
         (lambda model: model.forecast("3d").top_products(0), "whole number"),
         (lambda model: model.forecast("3d").top_customers("no such"), "no product"),
+        (lambda model: model.forecast("3d").audience([]), "needs a product"),
+        (lambda model: model.forecast("3d").top_products(only=["no such"]), "No product of the model is left"),
+        (lambda model: model.forecast("3d").top_products(exclude=pd.DataFrame({"x": [1]})), "No product column"),
+        (lambda model: model.forecast("3d", rule="paper").customers(), "does not forecast visits"),
         (lambda model: model.forecast("3d").save("lists.xlsx"), r"\.parquet or \.csv"),
         (lambda model: model.similar_products(list(model.loadings.index[:2])), "one product"),
         (lambda model: model.similar_products(model.loadings.index[0], top=2.5), "whole number"),
@@ -119,3 +158,34 @@ def test_the_command_writes_new_products(stored, pairs, tmp_path, capsys):
     assert set(rows["position"]) == {1, 2}
     assert not rows["bought"].any()
     np.testing.assert_allclose(rows["expected_x"], rows["expected_y"], rtol=1e-4)
+
+
+def test_the_commands_for_marketers(stored, model, tmp_path):
+    def table(*words):
+        with pytest.raises(SystemExit, match="0"):
+            main([words[0], str(stored), *words[1:], "--horizon", "28d", "--out", str(tmp_path / "out.csv")])
+        return pd.read_csv(tmp_path / "out.csv", dtype={"customer": str, "product": str})
+
+    first, second, customer = *model.loadings.index[:2], model.customers[0]
+    (tmp_path / "stock.csv").write_text(f"sku,store\n{first},a\n{first},b\n{second},a\n")
+    (tmp_path / "opt-outs.csv").write_text(f"Customer ID,SKU\n{customer},{first}\n")
+    lists = table("forecast", "--only", str(tmp_path / "stock.csv"), "--exclude", str(tmp_path / "opt-outs.csv"))
+    assert len(lists) == 2 * len(model.customers) - 1
+    assert lists.query("customer == @customer")["product"].tolist() == [second]
+    audience = table("audience", "--product", first, second, "--top", "5")
+    pd.testing.assert_frame_equal(audience, model.forecast("28d").audience([first, second], 5), rtol=1e-4)
+    customers = table("customers").set_index("customer").loc[model.customers]
+    assert customers.columns[:3].tolist() == ["p_visit", "expected_visits", "expected_purchases"]
+    np.testing.assert_allclose(customers.iloc[:, 3:], model.factor_array[:, -1].compute(scheduler="sync"), rtol=1e-5)
+
+
+def test_a_retail_models_lists_go_by_a_calibrated_probability(shop):
+    log, truth = shop(habit=0.5, customers=400)
+    model = DynamicFactorAnalysis(method="retail", rank=0).fit(log, client="serial")
+    lists = model.forecast(10).top_products().compute(scheduler="sync")
+    assert lists.columns.tolist() == ["customer", "product", "probability", "expected", "position"]
+    assert lists.groupby("customer")["probability"].is_monotonic_decreasing.all()
+    assert (lists["probability"] <= lists["expected"]).all()
+    rate = truth.stack()[pd.MultiIndex.from_frame(lists[["customer", "product"]])].to_numpy()
+    tenths = lists.assign(truth=1 - np.exp(-10 * rate)).groupby(pd.qcut(lists["probability"], 10))
+    np.testing.assert_allclose(tenths["probability"].mean(), tenths["truth"].mean(), atol=0.05)
