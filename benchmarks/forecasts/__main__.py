@@ -8,9 +8,9 @@ scores are kept in the work folder, so a second run does only what is missing.
 
 import json
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -82,30 +82,31 @@ def deciles(chance: np.ndarray, outcome: np.ndarray) -> list[tuple[float, float]
     return [(float(chance[rows].mean()), float(outcome[rows].mean())) for rows in tenths]
 
 
-def one_log(work: Path, path: Path, days: int, cuts: list[str], only: str | None) -> Iterator[tuple[Scores, Any]]:
+def one_log(work: Path, path: Path, days: int, cuts: list[str], only: str | None) -> list[tuple[Scores, Any]]:
     log = pd.read_parquet(path).astype({"customer": str, "product": str})
     past = cache(lambda cut: Past(log, pd.Timestamp(cut), days))
-    for cut in cuts:
-        folder, scores, results = work / f"{path.stem}-{cut}", Scores(), {}
+
+    def settings(name: str) -> dict[str, Any]:  # tuned once, before the first cut
+        file = work / f"{path.stem}-{min(cuts)}/{name}-{days}d.json"
+        return kept(file, lambda: discovery_rivals.tuned(name, past(min(cuts))))
+
+    def at(cut: str) -> tuple[Scores, Any]:
+        folder, theirs = work / f"{path.stem}-{cut}", Scores()
+
+        def our(name: str) -> dict[str, Any]:
+            return kept(
+                folder / f"{OURS[name]}-{days}d.json", lambda: ours(past(cut), folder / "model", name != "rank 0")
+            )
+
         if only != "ours":
-            settings = {
-                name: kept(
-                    work / f"{path.stem}-{min(cuts)}/{name}-{days}d.json", partial(_tuned, name, past, min(cuts))
-                )
-                for name in discovery_rivals.GRIDS
-            }
-            scores = kept(folder / f"rivals-{days}d.json", lambda: rivals(past(cut), settings))  # noqa: B023
-        for name, file in OURS.items() if only != "rivals" else ():
-            results[name] = kept(
-                folder / f"{file}-{days}d.json", lambda: ours(past(cut), folder / "model", name != "rank 0")
-            )  # noqa: B023
-        scores = {key: {name: one[key] for name, one in results.items()} | scores.get(key, {}) for key in TITLES}
+            tuned = {name: settings(name) for name in discovery_rivals.GRIDS}
+            theirs = kept(folder / f"rivals-{days}d.json", lambda: rivals(past(cut), tuned))
+        results = {name: our(name) for name in OURS if only != "rivals"}
+        scores = {key: {name: one[key] for name, one in results.items()} | theirs.get(key, {}) for key in TITLES}
         click.echo(f"{path.stem} {cut}: {json.dumps(scores)}", err=True)
-        yield scores, results.get("dfa-dask", {}).get("deciles")
+        return scores, results.get("dfa-dask", {}).get("deciles")
 
-
-def _tuned(name: str, past: Callable[[str], Past], cut: str) -> dict[str, Any]:
-    return discovery_rivals.tuned(name, past(cut))
+    return [at(cut) for cut in cuts]
 
 
 @click.command(help=__doc__)
@@ -115,7 +116,7 @@ def _tuned(name: str, past: Callable[[str], Past], cut: str) -> dict[str, Any]:
 def command(work: Path, logs: list[tuple[Path, int, str]], only: str | None) -> None:
     logging.getLogger("dfa_dask").setLevel(logging.WARNING)
     with threadpool_limits(1):
-        results = {path.stem: list(one_log(work, path, days, cuts.split(","), only)) for path, days, cuts in logs}
+        results = {path.stem: one_log(work, path, days, cuts.split(","), only) for path, days, cuts in logs}
     for key, title in TITLES.items():
         means = {name: pd.DataFrame([scores[key] for scores, _ in cuts]).mean() for name, cuts in results.items()}
         click.echo(f"\n{title}\n{pd.DataFrame(means).T.to_string(float_format='{:.4f}'.format)}")

@@ -32,14 +32,18 @@ def shop_at(market: Market, history: History, loadings: Array | int) -> Shop:
 
 @dataclass(frozen=True)
 class Plan:
-    """The backtests follow one another, and the latest, number 0, ends with the window."""
+    """The backtests do not overlap. Number 0 is the latest."""
 
     sample: Purchases
     sales: Sales
     timeline: Timeline
     length: int  # in steps
-    count: int
+    origins: list[int]  # in steps before the window's end
     rank: int
+
+    @property
+    def count(self) -> int:
+        return len(self.origins)
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Backtest:
     def __init__(self, plan: Plan, number: int) -> None:
         self._plan, self._number, self._random = plan, number, np.random.default_rng(number)
         sample, timeline, length = plan.sample, plan.timeline, plan.length
-        origin, size = (number + 1) * length, plan.sales.occasions.shape[0]
+        origin, size = plan.origins[number], plan.sales.occasions.shape[0]
         history, market = History(sample, size, timeline, origin), Market.at(plan.sales, timeline, origin, length)
         age = timeline.age(sample.t)
         held = (age < origin) & (age >= origin - length) & (history.trips > 0)[sample.owner]

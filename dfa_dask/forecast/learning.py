@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,7 +16,7 @@ from dfa_dask.forecast.rules import HabitRule
 from dfa_dask.forecast.sales import Market, Sales
 from dfa_dask.forecast.terms import PLAIN_PAIRS, PLAIN_VISITS, Habit
 from dfa_dask.runtime.progress import logger, stage
-from dfa_dask.runtime.runner import Runner
+from dfa_dask.runtime.runner import Runner, ThreadRunner
 
 _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 40_000, 1_500_000
 _LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20  # with less, the backtests would teach mostly noise
@@ -24,7 +25,14 @@ _FEWEST_ORIGINS, _MOST_ORIGINS = 6, 36
 _EVENTS_AN_ORIGIN = 400  # a horizon that holds fewer is learned as a longer one
 _EVENTS_FOR_HABIT = 20_000  # enough to settle two numbers
 
-_Lesson = tuple[Examples, Examples, Examples, int]  # visits, repeats, first purchases, and the events held out
+
+class _Lesson(NamedTuple):
+    """What one backtest teaches."""
+
+    visits: Examples
+    repeat: Examples
+    new: Examples
+    n_events: int
 
 
 def learn(model: ModelData, horizon: float) -> HabitRule:
@@ -38,34 +46,42 @@ def learn(model: ModelData, horizon: float) -> HabitRule:
             sales += of_part
             progress.count(done, len(model.sources), "blocks")
         steps = horizon / shared.window.length / timeline.step
-        length, count = _schedule(timeline, sample, steps)
-        plan = Plan(sample, sales, timeline, length, count, shared.loadings.shape[1])
-        habit, lessons = _backtests(plan, model.runner)
-        customers = max((len(lesson[0].weight) for lesson in lessons), default=0)
-        events = sum(lesson[3] for lesson in lessons)
-        lessons_to_use = 0 if customers < _LEAST_CUSTOMERS else 1 if events < _LEAST_EVENTS else 3
-        plain = (PLAIN_VISITS, PLAIN_PAIRS, PLAIN_PAIRS)
-        tasks = [(Examples.join([lesson[at] for lesson in lessons]), plain[at]) for at in range(lessons_to_use)]  # type: ignore[misc]
-        visits, repeat, new = *model.runner.stream(_fit, tasks, None), *map(Hurdle, plain[lessons_to_use:])
+        length, origins = _schedule(timeline, sample, steps)
+        plan = Plan(sample, sales, timeline, length, origins, shared.loadings.shape[1])
+        # The sample is bounded and already here, so the driver's threads learn from it.
+        runner = ThreadRunner() if model.runner.threads > 1 else Runner()
+        habit, lessons = _backtests(plan, runner)
+        customers = max((len(lesson.visits.weight) for lesson in lessons), default=0)
+        events = sum(lesson.n_events for lesson in lessons)
+        of_visits = lessons if customers >= _LEAST_CUSTOMERS else []
+        of_pairs = of_visits if events >= _LEAST_EVENTS else []
+        tasks = (  # the longest first
+            ([lesson.new for lesson in of_pairs], PLAIN_PAIRS),
+            ([lesson.repeat for lesson in of_pairs], PLAIN_PAIRS),
+            ([lesson.visits for lesson in of_visits], PLAIN_VISITS),
+        )
+        new, repeat, visits = runner.stream(_fit, tasks, None)
         history = History(sample, len(shared.products), timeline)
         shop = shop_at(Market.at(sales, timeline, 0, length), history, shared.loadings)
-        if not repeat.names and not new.names:
-            logger.info("There is too little history to learn from, so the forecast uses its plain rule.")
-            habit = Habit()
+    if not of_pairs:
+        logger.info("There is too little history to learn from, so the lists follow the plain rule.")
+        habit = Habit()
     shop = replace(shop, affinity=shop.affinity.compact())
     rehearsal = {"customers": customers, "events": events, "origins": len(lessons)}
-    borrows = model.manifest.transformed and not repeat.names and not new.names
+    borrows = model.manifest.transformed and not of_pairs
     return HabitRule(timeline, length, steps / length, shop, habit, visits, repeat, new, rehearsal, borrows)
 
 
-def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[int, int]:
-    """The backtests' length in steps, and their number. Each has at least a quarter of the history before it."""
+def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[int, list[int]]:
+    """The backtests' length in steps, and their origins. Each has at least a quarter of the history before it."""
     age = timeline.age(sample.t)
     steps = int(age.max()) + 1
     pace = len(age) / steps
     length = max(round(min(max(horizon, min(_EVENTS_AN_ORIGIN / pace, steps / 12)), steps / 3)), 1)
     wanted = np.clip(math.ceil(_WANTED_EVENTS / (pace * length)), _FEWEST_ORIGINS, _MOST_ORIGINS)
-    return length, int(min(wanted, (steps - math.ceil(steps / 4)) // length))
+    open_for = np.unique(age // length)  # a shop that was shut teaches nothing about who comes
+    origins = (open_for + 1) * length
+    return length, origins[origins <= steps - math.ceil(steps / 4)][:wanted].tolist()
 
 
 def _backtests(plan: Plan, runner: Runner) -> tuple[Habit, list[_Lesson]]:
@@ -79,15 +95,16 @@ def _backtests(plan: Plan, runner: Runner) -> tuple[Habit, list[_Lesson]]:
 
 
 def _lesson(backtest: Backtest, habit: Habit) -> _Lesson:
-    return backtest.visits, *backtest.examples(habit), backtest.n_events
+    return _Lesson(backtest.visits, *backtest.examples(habit), backtest.n_events)
 
 
 def _earlier_lesson(number: int, job: tuple[Plan, Habit]) -> _Lesson:
     return _lesson(Backtest(job[0], number), job[1])
 
 
-def _fit(task: tuple[Examples, dict[str, float]], _: None) -> Hurdle:
-    return fit_hurdle(*task)
+def _fit(task: tuple[list[Examples], dict[str, float]], _: None) -> Hurdle:
+    examples, plain = task
+    return fit_hurdle(Examples.join(examples), plain) if examples else Hurdle(plain)
 
 
 def _sample(model: ModelData) -> Purchases:

@@ -108,11 +108,11 @@ class HabitRule:
         half_life = self.habit.half_life * self.timeline.step * window.days
         return {
             "learned": bool(self.repeat.names or self.new.names),
-            "half_life": None if half_life == math.inf else half_life,
+            "half_life": None if half_life == math.inf else float(f"{half_life:.10g}"),
             "habit_strength": self.habit.strength,
             "weights": {f"{of}/{name}": value for of, one in hurdles.items() for name, value in one.weights.items()},
             "chosen": {of: hurdle.kind for of, hurdle in hurdles.items()},
-            "rehearsal": self.rehearsal | {"horizon": self.length * self.timeline.step * window.days},
+            "rehearsal": self.rehearsal | {"horizon": float(f"{self.length * self.timeline.step * window.days:.10g}")},
         }
 
 

@@ -201,3 +201,25 @@ def test_a_wide_catalogue_is_never_held_densely(monkeypatch):
     assert totals.sum() == pytest.approx(4000 * share[np.unique(product)].sum(), rel=0.1)
     assert len(totals) > 20_000
     assert peak < 4 * 1200 * 20_000
+
+
+@pytest.mark.parametrize("shape", ["no repeats", "no first purchases", "one week", "a gap", "clocks change"])
+def test_shops_of_odd_shapes_get_full_lists_and_sane_totals(shape):
+    random = np.random.default_rng(0)
+    customer, product, day = random.integers(0, [150, 60, 7 if shape == "one week" else 120], (3000, 3)).T
+    times = pd.Timestamp("2026-02-01") + pd.to_timedelta(day, "D")
+    log = pd.DataFrame({"customer": customer, "product": product, "time": times})
+    log = {
+        "no repeats": log.drop_duplicates(["customer", "product"]),
+        "no first purchases": log.assign(product=customer % 60),
+        "a gap": log[(day < 80) | (day > 110)],
+        "clocks change": log.assign(time=times.tz_localize("Europe/London")),
+    }.get(shape, log)
+    model = fit(log, rank=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        forecast = model.forecast("5d")
+        listed, totals = forecast.top_products().compute(scheduler="sync"), forecast.product_totals()
+    assert len(listed) == 10 * 150
+    assert np.isfinite(listed["expected"]).all()
+    assert totals.sum() == pytest.approx(5 * len(log) / log["time"].nunique(), rel=0.35)
