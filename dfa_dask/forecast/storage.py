@@ -27,7 +27,7 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
-from dfa_dask.store.folder import FORECAST, is_forecast_rule, read_manifest_json
+from dfa_dask.store.folder import FORECAST, read_manifest_json, remove_forecast_rules
 from dfa_dask.version import identity
 
 _RECORDS = {
@@ -75,9 +75,7 @@ class Rules:
             if any(now.get(key) != manifest.stored.get(key) for key in ("fingerprint", "files")):
                 return  # another model has taken the folder since
             files.write_bytes(f"{folder}/{FORECAST}/{name}", to_bytes(self._known[name]))
-            for other in files.list_files(f"{folder}/{FORECAST}"):
-                if is_forecast_rule(f"{FORECAST}/{other}") and not other.startswith(self._prefix):
-                    files.remove(f"{folder}/{FORECAST}/{other}")
+            remove_forecast_rules(folder, but=self._prefix)
         except (OSError, InputError, ClusterError) as error:
             logger.info(redact(f"The forecast rule is not stored, so each run learns it again. {with_flags(error)}"))
 

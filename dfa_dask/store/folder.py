@@ -19,6 +19,7 @@ FORECAST = "forecast"  # holds the rules that forecasts have learned
 CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _DATA = re.compile(r"(loadings|arrays|calendar)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?")
+_RULE = re.compile(r"\.?([0-9a-f]{16})-[\d.e+-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
 
 
@@ -26,8 +27,11 @@ def is_model_data(name: str) -> bool:
     return bool(_DATA.fullmatch(name))
 
 
-def is_forecast_rule(name: str) -> bool:
-    return bool(re.fullmatch(rf"{FORECAST}/[0-9a-f]{{16}}-[\d.e+-]+\.parquet", name))
+def remove_forecast_rules(folder: str, but: str | None = None) -> None:
+    """All that forecasts have stored, but for the rules with this digest."""
+    for name in files.list_files(f"{folder}/{FORECAST}"):
+        if (rule := _RULE.fullmatch(name)) and rule[1] != but:
+            files.remove(f"{folder}/{FORECAST}/{name}")
 
 
 def read_manifest_json(folder: str) -> dict[str, Any] | None:
