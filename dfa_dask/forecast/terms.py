@@ -20,7 +20,7 @@ _SPANS = ("week", "month", "season", "year", "ever")  # names for HALF_LIVES, wh
 _LATELY = HALF_LIVES.index(28.0)
 _TRIP_HALF_LIVES = (2.0, 8.0, 32.0)
 _FLOOR = 0.3  # of a product's usual affinity, so that a score of zero has a logarithm
-_OF_CUSTOMERS_IN_PAIRS = ("level", "pace", "trips", "absence", "tenure", "age", "basket", "variety", "recent_variety")
+_OF_CUSTOMERS_IN_PAIRS = ("level", "pace", "trips", "absence", "tenure", "age", "basket")
 
 
 @dataclass(frozen=True)
@@ -161,6 +161,7 @@ class PairTerms:
             "leading": (column >= 0).astype(np.float32),
             **{name: term[product] for name, term in self.shop.market.terms.items()},
             **{f"customer_{name}": self.of_customers[name][customer] for name in _OF_CUSTOMERS_IN_PAIRS},
+            **{name: self.of_customers[name][customer] for name in ("variety", "recent_variety")},
         }
 
     @cached_property
