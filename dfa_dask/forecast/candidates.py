@@ -38,10 +38,25 @@ class Scored:
 
     def best(self, top: int, by_probability: bool) -> tuple["Scored", Index]:
         """Each customer's best pairs in order, and their places from 0. Ties go to the earlier pair."""
-        order = np.lexsort((-self.expected, -self.probability, self.customer)[:: 1 if by_probability else 2])
-        starts = np.flatnonzero(run_starts(self.customer[order]))
-        place = np.arange(len(order)) - np.repeat(starts, np.diff(starts, append=len(order)))
-        return self.take(order[place < top]), place[place < top]
+        score = self.probability if by_probability else self.expected
+        # A quick sort that keeps no order among ties finds each list's last score, and spares most pairs the slow one.
+        rough = np.argsort(-score)
+        rough = rough[
+            np.argsort(self.customer[rough].astype(np.min_scalar_type(self.customer.max(initial=0))), kind="stable")
+        ]
+        least = np.zeros(self.customer.max(initial=0) + 1)
+        last = rough[_places(self.customer[rough]) == top - 1]
+        least[self.customer[last]] = score[last]
+        some = self.take(score >= least[self.customer])
+        order = np.lexsort((-some.expected, -some.probability, some.customer)[:: 1 if by_probability else 2])
+        place = _places(some.customer[order])
+        return some.take(order[place < top]), place[place < top]
+
+
+def _places(customer: Index) -> Index:
+    """Each row's place within its run."""
+    starts = np.flatnonzero(run_starts(customer))
+    return np.arange(len(customer)) - np.repeat(starts, np.diff(starts, append=len(customer)))
 
 
 def tiles_of(part: Part, shared: Shared, rule: Rule, width: int = 0) -> Iterator[tuple[slice, Tile]]:

@@ -5,7 +5,9 @@ log of its mean. Regressions correct both, and a network corrects the log odds f
 kept only if, learned from the earlier backtests, it does better on the latest.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +18,7 @@ from dfa_dask.forecast.network import Network
 from dfa_dask.forecast.regression import Family, loss, regress
 from dfa_dask.forecast.sales import MOMENTUM
 from dfa_dask.forecast.terms import Terms
+from dfa_dask.runtime.runner import Runner
 
 _PRECISIONS = (50.0, 500.0, 5.0, 0.5)  # of the prior on a standardised term's weight
 _FEW = 10_000  # with more counts above zero, the prior hardly matters and only the first is tried
@@ -106,7 +109,11 @@ class Hurdle:
         return columns.T
 
 
-def fit_hurdle(examples: Examples, plain: dict[str, float]) -> Hurdle:
+def side_by_side(runner: Runner, *jobs: Callable[[], Any]) -> list[Any]:
+    return list(runner.stream(lambda job, _: job(), jobs, None))
+
+
+def fit_hurdle(examples: Examples, plain: dict[str, float], runner: Runner) -> Hurdle:
     if not len(examples.weight):
         return Hurdle(plain)
     terms = examples.terms
@@ -117,7 +124,7 @@ def fit_hurdle(examples: Examples, plain: dict[str, float]) -> Hurdle:
     emphasis = examples.emphasis / (examples.emphasis[some].mean() if some.any() else 1)
     columns = examples.origin, examples.weight, emphasis, examples.product
     rows = _Rows(design, some.astype(np.float32), offset, *columns, np.isin(hurdle.names, MOMENTUM))
-    odds, network = _fit_odds(rows)
+    odds, network = _fit_odds(rows, runner)
     excesses = [
         _fit_excess(replace(rows, outcome=counts - 1, family="poisson").where(some)) for counts in examples.counts.T
     ]
@@ -191,24 +198,28 @@ def _fit_excess(rows: _Rows) -> Array:
     return rows.regression(prior)[0]
 
 
-def _fit_odds(rows: _Rows) -> tuple[Array, Network | None]:
+def _fit_odds(rows: _Rows, runner: Runner) -> tuple[Array, Network | None]:
     earlier, latest = rows.where(rows.origin > 0), rows.where(rows.origin == 0)
     if not (earlier.outcome.any() and latest.outcome.any()):
         return rows.regression()[0], None
     prior = _best_prior(earlier, latest) if rows.outcome.sum() < _FEW else _PRECISIONS[0]
-    coefficients, scores = earlier.regression(prior)
-    linear, network = latest.linear(coefficients), Network.initial(rows.design.shape[1])
+
+    def corrections(some: _Rows) -> tuple[Array, Network | None]:
+        coefficients, scores = some.regression(prior)
+        if earlier.outcome.sum() < _LEAST_FOR_NETWORK:
+            return coefficients, None
+        network = Network.initial(some.design.shape[1])
+        return coefficients, network.trained(some.design, some.outcome, some.weight, some.with_shocks(scores))
+
+    on_trial, (coefficients, network) = side_by_side(runner, lambda: corrections(earlier), lambda: corrections(rows))
+    linear, gain = latest.linear(on_trial[0]), 0.0
     (_, plain_loss), (level, linear_loss) = latest.levelled(), latest.levelled(linear)
-    gain = 0.0
-    if earlier.outcome.sum() >= _LEAST_FOR_NETWORK:
-        trial = network.trained(earlier.design, earlier.outcome, earlier.weight, earlier.with_shocks(scores))
+    if network is not None:
         shocked = replace(latest, offset=latest.with_shocks(latest.offset + linear + level))
-        gain = max(shocked.levelled()[1] - shocked.levelled(trial(latest.design))[1], 0)
+        gain = max(shocked.levelled()[1] - shocked.levelled(on_trial[1](latest.design))[1], 0)
     if plain_loss <= linear_loss - gain:
         return np.append(np.zeros(rows.design.shape[1]), rows.levelled()[0]), None
-    coefficients, scores = rows.regression(prior)
     if not gain:
         return coefficients, None
-    network = network.trained(rows.design, rows.outcome, rows.weight, rows.with_shocks(scores))
     coefficients[-1] = rows.levelled(rows.linear(coefficients) + network(rows.design))[0]
     return coefficients, network

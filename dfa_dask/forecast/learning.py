@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.backtest import Backtest, Plan, best_habit, shop_at
 from dfa_dask.forecast.history import History, Timeline
-from dfa_dask.forecast.hurdle import Examples, Hurdle, fit_hurdle
+from dfa_dask.forecast.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
 from dfa_dask.forecast.rules import HabitRule
 from dfa_dask.forecast.sales import Market, Sales
 from dfa_dask.forecast.terms import PLAIN_PAIRS, PLAIN_VISITS, Habit
@@ -55,14 +56,15 @@ def learn(model: ModelData, horizon: float) -> HabitRule:
         events = sum(lesson.n_events for lesson in lessons)
         of_visits = lessons if customers >= _LEAST_CUSTOMERS else []
         of_pairs = of_visits if events >= _LEAST_EVENTS else []
-        tasks = (  # the longest first
-            ([lesson.new for lesson in of_pairs], PLAIN_PAIRS),
-            ([lesson.repeat for lesson in of_pairs], PLAIN_PAIRS),
-            ([lesson.visits for lesson in of_visits], PLAIN_VISITS),
+        new, repeat, visits, shop = side_by_side(
+            runner,
+            lambda: _fitted([lesson.new for lesson in of_pairs], PLAIN_PAIRS, runner),
+            lambda: _fitted([lesson.repeat for lesson in of_pairs], PLAIN_PAIRS, runner),
+            lambda: _fitted([lesson.visits for lesson in of_visits], PLAIN_VISITS, runner),
+            lambda: shop_at(
+                Market.at(sales, timeline, 0, length), History(sample, len(shared.products), timeline), shared.loadings
+            ),
         )
-        new, repeat, visits = runner.stream(_fit, tasks, None)
-        history = History(sample, len(shared.products), timeline)
-        shop = shop_at(Market.at(sales, timeline, 0, length), history, shared.loadings)
     if not of_pairs:
         logger.info("There is too little history to learn from, so the lists follow the plain rule.")
         habit = Habit()
@@ -86,25 +88,25 @@ def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[in
 
 def _backtests(plan: Plan, runner: Runner) -> tuple[Habit, list[_Lesson]]:
     """The latest few choose the habit, which the terms of all then use."""
-    latest: list[Backtest] = []
-    while len(latest) < min(plan.count, _FEWEST_ORIGINS) and sum(one.n_events for one in latest) < _EVENTS_FOR_HABIT:
-        latest.append(Backtest(plan, len(latest)))
+    backtests, latest = runner.stream(_backtest, range(plan.count), plan), list[Backtest]()
+    for backtest in backtests:
+        latest.append(backtest)
+        if len(latest) == _FEWEST_ORIGINS or sum(one.n_events for one in latest) >= _EVENTS_FOR_HABIT:
+            break
     habit = best_habit([backtest.choices() for backtest in latest])
-    lessons = [_lesson(backtest, habit) for backtest in latest]
-    return habit, [*lessons, *runner.stream(_earlier_lesson, range(len(latest), plan.count), (plan, habit))]
+    return habit, [_lesson(backtest, habit) for backtest in chain(latest, backtests)]
+
+
+def _backtest(number: int, plan: Plan) -> Backtest:
+    return Backtest(plan, number)
 
 
 def _lesson(backtest: Backtest, habit: Habit) -> _Lesson:
     return _Lesson(backtest.visits, *backtest.examples(habit), backtest.n_events)
 
 
-def _earlier_lesson(number: int, job: tuple[Plan, Habit]) -> _Lesson:
-    return _lesson(Backtest(job[0], number), job[1])
-
-
-def _fit(task: tuple[list[Examples], dict[str, float]], _: None) -> Hurdle:
-    examples, plain = task
-    return fit_hurdle(Examples.join(examples), plain) if examples else Hurdle(plain)
+def _fitted(examples: list[Examples], plain: dict[str, float], runner: Runner) -> Hurdle:
+    return fit_hurdle(Examples.join(examples), plain, runner) if examples else Hurdle(plain)
 
 
 def _sample(model: ModelData) -> Purchases:

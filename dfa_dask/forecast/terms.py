@@ -123,11 +123,16 @@ class PairTerms:
         if self._fitted is not None:
             return self._fitted[:, products]
         column, market = self._column[products], self.shop.market
-        lift = 1 + np.maximum(self._tastes[0] @ self.shop.tastes.loadings[products].T, -0.7)
-        affinity = np.maximum(self._affinities[0].take(column, axis=1), 0)
-        affinity *= (column >= 0) / self._reach[products]
-        affinity /= np.maximum(self.history.breadth, 1).astype(np.float32)[:, None]
-        return (lift + 2 * affinity) * (market.share * np.exp(market.terms["trial"]))[products]
+        lift = self._tastes[0] @ self.shop.tastes.loadings[products].T
+        np.maximum(lift, -0.7, out=lift)
+        lift += 1
+        promise = self._affinities[0].take(column, axis=1)
+        np.maximum(promise, 0, out=promise)
+        promise *= 2 * ((column >= 0) / self._reach[products])
+        promise /= np.maximum(self.history.breadth, 1).astype(np.float32)[:, None]
+        promise += lift
+        promise *= (market.share * np.exp(market.terms["trial"]))[products]
+        return promise
 
     def new(self, customer: Index, product: Index, habit: Habit) -> Terms:
         """For pairs with no purchase yet."""

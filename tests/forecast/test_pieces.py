@@ -17,6 +17,7 @@ from dfa_dask.forecast.network import Network
 from dfa_dask.forecast.regression import regress
 from dfa_dask.forecast.sales import Market, Sales
 from dfa_dask.forecast.scores import GROUPS, Reliability, Score, differences
+from dfa_dask.runtime.runner import Runner
 
 
 def purchases_of(rows):
@@ -154,7 +155,9 @@ def test_a_correction_is_kept_only_if_it_holds_at_the_latest_origin(kind, log_od
     (a, b), origin = random.normal(size=(2, 12_000)).astype(np.float32), np.arange(12_000) % 4
     chance, ones = expit(log_odds(a, b, origin == 0)), np.ones(12_000, np.float32)
     counts = ((random.random(12_000) < chance) * (1 + random.poisson(2, 12_000))).astype(np.float32)
-    hurdle = fit_hurdle(Examples({"a": a, "b": b}, counts[:, None], origin, ones, ones, 0 * origin), {"a": 1.0})
+    hurdle = fit_hurdle(
+        Examples({"a": a, "b": b}, counts[:, None], origin, ones, ones, 0 * origin), {"a": 1.0}, Runner()
+    )
     predicted, means = hurdle.predict({"a": a, "b": b})
     assert hurdle.kind == kind
     assert np.median(means) == pytest.approx(3, rel=0.05)
