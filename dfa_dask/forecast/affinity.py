@@ -36,9 +36,11 @@ class Affinity:
         else:
             gram = (rows.T @ rows).toarray()
             gram[np.diag_indices(len(leading))] += ridge
-            lower = linalg.lapack.spotri(linalg.cholesky(gram, lower=True, check_finite=False), lower=True)[0]
-            inverse = lower + np.tril(lower, -1).T
-        weights = np.ascontiguousarray(inverse / -np.diag(inverse))
+            factor = linalg.cholesky(gram, lower=True, overwrite_a=True, check_finite=False)
+            lower = linalg.lapack.spotri(factor, lower=True, overwrite_c=True)[0]
+            inverse = np.add(lower.T, lower, order="C")
+            np.fill_diagonal(inverse, np.diag(lower))
+        weights = inverse / -np.diag(inverse)
         np.fill_diagonal(weights, 0)
         return Affinity(leading, weights)
 

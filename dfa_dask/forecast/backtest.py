@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.affinity import Affinity
-from dfa_dask.forecast.history import HALF_LIVES, Array, History, Index, Timeline, lookup, tiles
+from dfa_dask.forecast.history import HALF_LIVES, Array, History, Index, Timeline, lookup, run_starts, tiles
 from dfa_dask.forecast.hurdle import Examples
 from dfa_dask.forecast.ranking import best_columns
 from dfa_dask.forecast.sales import Market, Sales
@@ -137,8 +137,9 @@ class Backtest:
         among_best = np.take_along_axis(best, self._random.integers(best.shape[1], size=(count, draws)), axis=1)
         drawn = np.hstack([self._random.choice(size, (count, draws), p=popular), among_best])
         rows = np.arange(count)[:, None] * size
-        controls = np.setdiff1d(rows + drawn, np.concatenate([history.keys, cases]))
-        controls = controls[market.buyers[controls % size] > 0]
+        controls = np.sort(rows + drawn, axis=1).ravel()
+        taken = lookup(history.keys, controls)[1] | lookup(cases, controls)[1]
+        controls = controls[run_starts(controls) & ~taken & (market.buyers[controls % size] > 0)]
         promising = lookup((rows + best).ravel(), controls)[1]
         chance = 1 - ((1 - popular[controls % size]) * (1 - promising / best.shape[1])) ** draws
         keys, weight = np.concatenate([cases, controls]), np.concatenate([np.ones(len(cases)), 1 / chance])

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from dfa_dask.forecast.history import Array, Index
+from dfa_dask.forecast.history import Array, Index, tiles
 from dfa_dask.forecast.network import Network
 from dfa_dask.forecast.regression import Family, loss, regress
 from dfa_dask.forecast.sales import MOMENTUM
@@ -119,7 +119,10 @@ def fit_hurdle(examples: Examples, plain: dict[str, float], runner: Runner) -> H
     terms = examples.terms
     scaling = [[term.min(), term.max(), term.mean(), max(term.std(), _LEAST_SPREAD)] for term in terms.values()]
     hurdle = Hurdle(plain, tuple(terms), np.array(scaling, np.float32).T)
-    design, offset = np.ascontiguousarray(hurdle._design(terms)), hurdle._offset(terms)
+    offset = hurdle._offset(terms)
+    design = np.empty((len(offset), len(terms)), np.float32)
+    for run in tiles(len(offset), 8 * len(terms)):  # transposing is quick within the cache
+        design[run] = hurdle._design({name: term[run] for name, term in terms.items()})
     some = examples.counts[:, 0] > 0
     emphasis = examples.emphasis / (examples.emphasis[some].mean() if some.any() else 1)
     columns = examples.origin, examples.weight, emphasis, examples.product
