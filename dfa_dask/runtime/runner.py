@@ -135,6 +135,13 @@ class DaskRunner(Runner):
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
         return self.client.submit(access.carrying(function), *args, key=_new_key(function))
 
+    def share(self, value: Any) -> Any:
+        import dask
+
+        # It is sent once and on purpose, so Dask's advice on large graphs would only alarm.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+            return super().share(value)
+
     def map(self, function: Callable[..., Any], items: Sequence[Any], *common: Any) -> list[Any]:
         columns = ([value] * len(items) for value in common)
         return self.client.map(access.carrying(function), items, *columns, key=[_new_key(function) for _ in items])
