@@ -15,14 +15,23 @@ from dfa_dask.runtime.runner import Runner
 
 FORMAT_VERSION = 2  # the newest that is read
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
+FORECAST = "forecast"  # holds the rules that forecasts have learned
 CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _DATA = re.compile(r"(loadings|arrays|calendar)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?")
+_RULE = re.compile(r"\.?([0-9a-f]{16})-[\d.e+-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
 
 
 def is_model_data(name: str) -> bool:
     return bool(_DATA.fullmatch(name))
+
+
+def remove_forecast_rules(folder: str, but: str | None = None) -> None:
+    """All that forecasts have stored, but for the rules with this digest."""
+    for name in files.list_files(f"{folder}/{FORECAST}"):
+        if (rule := _RULE.fullmatch(name)) and rule[1] != but:
+            files.remove(f"{folder}/{FORECAST}/{name}")
 
 
 def read_manifest_json(folder: str) -> dict[str, Any] | None:

@@ -19,7 +19,7 @@ from dfa_dask.store import generations, tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
 from dfa_dask.store.calendar_table import calendar_arrays, calendar_table
 from dfa_dask.store.claim import check_claim, fence_for, fenced
-from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH
+from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, remove_forecast_rules
 
 
 def format_version(layout: Layout) -> int:
@@ -58,6 +58,7 @@ def write_model(
     fence_for(folder)()
     files.remove(f"{folder}/{REPORT}")  # before the switch, so that a report is always of the model beside it
     if replacing:
+        remove_forecast_rules(folder)
         manifest = replace(manifest, data_folder=staging)
         write_manifest(folder, manifest)
     settle(folder, manifest, runner)
