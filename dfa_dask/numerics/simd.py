@@ -166,6 +166,32 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
+def transpose_rows(_: Any, table: Any, starts: Any, first: Any, column: Any, out: Any, at: Any, stride: Any) -> Any:
+    """For 8 values of k and 16 of n: out[at + k * stride + n] = table[starts[first + n] + column + k]."""
+    half, whole = Vector(8, table.dtype), Vector(16, table.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def row(n: int) -> Any:
+            position = builder.add(args[2], args[2].type(n))
+            start = builder.load(_address(context, builder, starts, args[1], position, args[2].type))
+            address = _address(context, builder, table, args[0], builder.add(start, args[3]), half.llvm)
+            return builder.load(address, align=half.alignment)
+
+        vectors = [builder.shuffle_vector(row(n), row(n + 8), _lanes(range(16))) for n in range(8)]
+        zips = [
+            _lanes([side + low + n + other for side in (0, 8) for n in range(4) for other in (0, 16)]) for low in (0, 4)
+        ]
+        for _ in range(3):  # three perfect shuffles transpose each half's 8 x 8
+            vectors = [builder.shuffle_vector(vectors[n], vectors[n + 4], lanes) for n in range(4) for lanes in zips]
+        for k, vector in enumerate(vectors):
+            position = builder.add(args[5], builder.mul(args[6], args[6].type(k)))
+            builder.store(vector, _address(context, builder, out, args[4], position, whole.llvm), align=half.alignment)
+
+    signature = types.void(table, starts, types.intp, types.intp, out, types.intp, types.intp)
+    return (signature, build) if table.dtype == out.dtype and starts.dtype == types.intp else None
+
+
+@intrinsic
 def add_to_doubles(_: Any, array: Any, at: Any, value: Any) -> Any:
     """Add a vector to a float64 array, so that long sums keep their digits."""
 

@@ -42,13 +42,15 @@ from dfa_dask.numerics.simd import (
     splat,
     store,
     times,
+    transpose_rows,
 )
 
 LEVEL_PRECISION = 0.01  # u is near 0, and this only keeps the system definite
 LANES, SHORT = 16, 8  # pairs at once; factors at once
 _FIRST = 3  # the channel of the first loading
+_BEFORE = 2  # columns of the table that come before the channels
 _BASE, _SHAPE, _COUNT, _ODDS, _GRADIENT, _CURVATURE, _BY_SHAPE, _SCRATCH = range(8)  # rows of `work`
-_AHEAD = 12  # pairs: a large catalogue's rows are not in the cache
+_AHEAD = 16  # pairs: a large catalogue's rows are not in the cache
 _MOST_STEPS = 100
 _LONGEST_STEP = 2.0  # in u or in a taste: far from the minimum the loss is nearly linear
 _ROUNDING = 3e-6  # of the loss, per event, as its terms are float32
@@ -66,33 +68,45 @@ class CustomerFit:
     precision: NDArray[np.float32]  # of θ with u and s profiled out, prior included; empty unless asked for
 
 
-def product_table(parameters: TasteParameters) -> NDArray[np.float32]:
-    """A row for each product, as the kernel reads it: b - log k, k, b, q / 2, v / 2 and a."""
-    loadings, variance = parameters.loadings, np.exp(parameters.log_variance)
-    spread = np.einsum("jk,jk->j", loadings, loadings) + parameters.rank * variance
-    table = np.empty((len(loadings), 5 + parameters.rank), np.float32)
-    table[:, 0], table[:, 1] = parameters.intercept - parameters.log_shape, np.exp(parameters.log_shape)
-    table[:, 2], table[:, 3], table[:, 4], table[:, 5:] = parameters.intercept, spread / 2, variance / 2, loadings
-    return table
+@dataclass(frozen=True, eq=False)
+class ProductTable:
+    """A row for each product, as the kernel reads it: b - log k, k, b, q / 2, v / 2 and a, padded to whole vectors."""
+
+    rows: NDArray[np.float32]
+    rank: int
+
+
+def product_table(parameters: TasteParameters) -> ProductTable:
+    loadings, rank, variance = parameters.loadings, parameters.rank, np.exp(parameters.log_variance)
+    spread, first = np.einsum("jk,jk->j", loadings, loadings) + rank * variance, _BEFORE + _FIRST
+    rows = _aligned(len(loadings), _padded(first + rank))
+    rows[:, 0], rows[:, 1] = parameters.intercept - parameters.log_shape, np.exp(parameters.log_shape)
+    rows[:, 2], rows[:, 3], rows[:, 4] = parameters.intercept, spread / 2, variance / 2
+    rows[:, first : first + rank] = loadings
+    return ProductTable(rows, rank)
 
 
 def fit_customers(
-    pairs: Pairs, table: NDArray[np.float32], start: NDArray[np.float32] | None, tolerance: float, *, for_products: bool
+    pairs: Pairs, table: ProductTable, start: NDArray[np.float32] | None, tolerance: float, *, for_products: bool
 ) -> CustomerFit:
     """Steps end when under `tolerance` an event is left to gain. Gives the products' sums, or else the precisions."""
-    count, rank = pairs.n_customers, table.shape[1] - 5
+    count, rank, rows = pairs.n_customers, table.rank, plain(table.rows)
     state = np.zeros((count, rank + 2), np.float32) if start is None else start.copy()
     # An odd number of vectors a row, so that the channels do not compete for the same cache sets.
     room = LANES * (-(-int(np.diff(pairs.starts).max(initial=0)) // LANES) | 1)
-    channels = aligned_zeros((rank + _FIRST + 3) * room, np.float32).reshape(-1, room)
-    work = aligned_zeros(8 * room, np.float32).reshape(-1, room)
-    width = -(-rank // SHORT) * SHORT + len(PRODUCT_SUMS)
-    by_product = aligned_zeros(for_products * len(table) * width, np.float32).reshape(-1, width)
+    columns, work = _aligned(rows.shape[1] + 3, room), _aligned(8, room)
+    by_product = _aligned(for_products * len(rows), _padded(rank) + len(PRODUCT_SUMS))
     precision, second_moment = np.zeros((0 if for_products else count, rank, rank), np.float32), np.zeros((rank, rank))
-    loss, unsolved = _fit(
-        *pairs.arrays, plain(table), tolerance, state, channels, work, by_product, second_moment, precision
-    )
+    loss, unsolved = _fit(*pairs.arrays, rows, tolerance, state, columns, work, by_product, second_moment, precision)
     return CustomerFit(state, loss, unsolved, by_product, second_moment, precision)
+
+
+def _padded(count: int) -> int:
+    return -(-count // SHORT) * SHORT
+
+
+def _aligned(rows: int, columns: int) -> NDArray[np.float32]:
+    return aligned_zeros(rows * columns, np.float32).reshape(rows, columns)
 
 
 @kernel
@@ -106,22 +120,23 @@ def _fit(
     table: NDArray,
     tolerance: float,
     state: NDArray,
-    channels: NDArray,
+    columns: NDArray,
     work: NDArray,
     by_product: NDArray,
     second_moment: NDArray,
     precision: NDArray,
 ) -> tuple[float, int]:
-    rank = state.shape[1] - 2
+    rank, channels, places = state.shape[1] - 2, columns[_BEFORE:], np.zeros(work.shape[1] + _AHEAD, np.int64)
     z, base, step, gradient = np.empty(rank + 2), np.empty(rank + 2), np.empty(rank + 2), np.empty(rank + 2)
     bought, by_channel = np.empty(rank + _FIRST), np.empty(rank + _FIRST)
-    products, lower = np.empty((rank + _FIRST, rank + _FIRST + 3)), np.empty((rank + 2, rank + 2))
-    weights, taste = np.empty(rank + _FIRST, np.float32), np.zeros(by_product.shape[1], np.float32)
+    products, lower = np.empty((rank + _FIRST + 1, rank + _FIRST + 3)), np.empty((rank + 2, rank + 2))
+    weights, taste = np.empty(rank + _FIRST, np.float32), np.zeros(by_product.shape[1] + 4 * SHORT, np.float32)
     total, unsolved = 0.0, 0
     for i in range(len(state)):
         own = slice(starts[i], starts[i + 1])
         size = -(-(starts[i + 1] - starts[i]) // LANES) * LANES
-        fixed = _gather(product[own], count[own], chance[own], exposure[own], table, size, channels, work, bought)
+        _gather(product[own], count[own], chance[own], exposure[own], table, size, places, columns, work)
+        fixed = _sum_purchases(listed[i], size, channels, work, bought)
         for k in range(rank + 2):
             z[k] = base[k] = state[i, k]
         if not z[1] > 0:
@@ -161,14 +176,15 @@ def _fit(
                         entry += lower[2 + k, 2 + n] * lower[2 + m, 2 + n]
                     precision[i, k, m] = precision[i, m, k] = entry
         else:
-            _scatter(product[own], z, work, taste, by_product, second_moment)
+            _scatter(product[own], listed[i], z, work, taste, by_product, second_moment)
     return total, unsolved
 
 
 @inlined
-def _fetch_row(table: NDArray, row: int) -> None:
-    for column in range(0, table.shape[1] + 15, 16):
-        prefetch(table, row * table.shape[1] + column)
+def _fetch_row(table: NDArray, start: int) -> None:
+    for column in range(0, table.shape[1] - 1, LANES):
+        prefetch(table, start + column)
+    prefetch(table, start + table.shape[1] - 1)
 
 
 @kernel
@@ -179,36 +195,50 @@ def _gather(
     exposure: NDArray,
     table: NDArray,
     size: int,
-    channels: NDArray,
+    places: NDArray,
+    columns: NDArray,
     work: NDArray,
-    bought: NDArray,
-) -> float:
-    """Fill the channels, and `bought` with their sums over purchases. Gives the part of the loss that is free of z."""
-    rank, fixed = table.shape[1] - 5, 0.0
-    bought[:] = 0
+) -> None:
+    """Copy the pairs' rows of the table into `columns`, and fill the first four rows of `work`."""
+    width, room, one = table.shape[1], work.shape[1], splat(1.0, LANES)
+    exposures, counts, chances = work[_BASE], work[_COUNT], work[_ODDS]
     for pair in range(len(product)):
-        j = np.uint64(product[pair])
-        _fetch_row(table, product[min(pair + _AHEAD, len(product) - 1)])
-        channels[0, pair], work[_SCRATCH, pair], work[_BASE, pair] = 1.0, exposure[pair], table[j, 0]
-        work[_SHAPE, pair], work[_COUNT, pair], work[_ODDS, pair] = table[j, 1], count[pair], chance[pair]
-        for k in range(1, rank + _FIRST):
-            channels[k, pair] = table[j, 2 + k]
-        if count[pair]:
-            bought[0] += count[pair]
-            for k in range(1, rank + _FIRST):
-                bought[k] += count[pair] * table[j, 2 + k]
-            fixed -= count[pair] * table[j, 2]
-            for t in range(1, int(count[pair])):
-                fixed -= math.log1p(t / table[j, 1])
-    for pair in range(len(product), size):
-        work[_SHAPE, pair] = work[_COUNT, pair] = work[_SCRATCH, pair] = work[_BASE, pair] = 0.0
-        work[_ODDS, pair] = 1.0
-    room, one = work.shape[1], splat(1.0, LANES)
-    for at in range(0, size, LANES):  # E exp(b) / k, and 1 / π - 1
-        scale = exp2(times(load(work, _BASE * room + at, LANES), splat(_LOG2_E, LANES)))
-        store(work, _BASE * room + at, times(scale, load(work, _SCRATCH * room + at, LANES)))
+        places[pair] = product[pair] * width
+        exposures[pair], counts[pair], chances[pair] = exposure[pair], count[pair], chance[pair]
+    for pair in range(len(product), size):  # a pair without exposure adds nothing
+        places[pair], exposures[pair], counts[pair], chances[pair] = places[0], 0.0, 0.0, 1.0
+    for at in range(0, size, LANES):
+        for pair in range(at + _AHEAD, at + _AHEAD + LANES):
+            _fetch_row(table, places[np.uint64(pair)])
+        for column in range(0, width, SHORT):
+            transpose_rows(table, places, at, column, columns, column * room + at, room)
+        scale = exp2(times(load(columns, at, LANES), splat(_LOG2_E, LANES)))
+        store(work, _BASE * room + at, times(scale, load(work, _BASE * room + at, LANES)))  # E exp(b) / k
+        store(work, _SHAPE * room + at, load(columns, room + at, LANES))
         store(work, _ODDS * room + at, minus(over(one, load(work, _ODDS * room + at, LANES)), one))
+
+
+@kernel
+def _sum_purchases(listed: int, size: int, channels: NDArray, work: NDArray, bought: NDArray) -> float:
+    """Fill `bought` with the channels' sums over purchases, and give the part of the loss that is free of z."""
+    room, one = work.shape[1], splat(1.0, LANES)
+    fixed = -_weighted_sum(channels, 0, work, _COUNT, listed)  # the first channel still holds b
+    for at in range(0, size, LANES):
+        store(channels, at, one)
+    for k in range(len(bought)):
+        bought[k] = _weighted_sum(channels, k * room, work, _COUNT, listed)
+    for pair in range(listed):
+        for t in range(1, int(work[_COUNT, pair])):
+            fixed -= math.log1p(t / work[_SHAPE, pair])
     return fixed
+
+
+@inlined
+def _weighted_sum(channels: NDArray, first: int, work: NDArray, row: int, size: int) -> float:
+    total = splat(0.0, LANES)
+    for at in range(0, size, LANES):
+        total = fma(load(channels, first + at, LANES), load(work, row * work.shape[1] + at, LANES), total)
+    return np.float64(dot(total, splat(1.0, LANES)))
 
 
 @kernel
@@ -257,10 +287,7 @@ def _evaluate(
         store(work, _BY_SHAPE * room + at, minus(times(weight, hazard), fitted))
         loss += dot(fma(count, logarithm, plus(hazard, log1p(excess))), one)
     for k in range(rank + _FIRST):
-        total = splat(0.0, LANES)
-        for at in range(0, size, LANES):
-            total = fma(load(channels, k * room + at, LANES), load(work, _GRADIENT * room + at, LANES), total)
-        by_channel[k] = dot(total, one)
+        by_channel[k] = _weighted_sum(channels, k * room, work, _GRADIENT, size)
     gradient[0] = by_channel[0] - bought[0] + LEVEL_PRECISION * z[0]
     gradient[1] = by_channel[1] + rank * (1 - 1 / z[1]) / 2 if rank else 0.0
     for k in range(rank):
@@ -274,20 +301,25 @@ def _factorise(
 ) -> None:
     """The Cholesky factor of the Hessian in z, from the channels' products weighted by curvature."""
     rank, room, one = len(z) - 2, work.shape[1], splat(1.0, LANES)
-    for k in range(rank + _FIRST):
-        for at in range(0, size, LANES):
-            weighted = times(load(channels, k * room + at, LANES), load(work, _CURVATURE * room + at, LANES))
-            store(work, _SCRATCH * room + at, weighted)
-        for m in range(0, k + 1, 4):  # four sums in flight; `channels` has three spare rows for that
-            a = b = c = d = splat(0.0, LANES)
-            for at in range(m * room, m * room + size, LANES):
-                weighted = load(work, (_SCRATCH - m) * room + at, LANES)
-                a = fma(weighted, load(channels, at, LANES), a)
-                b = fma(weighted, load(channels, at + room, LANES), b)
-                c = fma(weighted, load(channels, at + 2 * room, LANES), c)
-                d = fma(weighted, load(channels, at + 3 * room, LANES), d)
-            products[k, m], products[k, m + 1] = dot(a, one), dot(b, one)
-            products[k, m + 2], products[k, m + 3] = dot(c, one), dot(d, one)
+    for k in range(0, rank + _FIRST, 2):
+        for m in range(0, k + 2, 4):  # tiles of 2 x 4 sums; `channels` has three spare rows for that
+            a = b = c = d = e = f = g = h = splat(0.0, LANES)
+            for at in range(0, size, LANES):
+                curvature, across = load(work, _CURVATURE * room + at, LANES), m * room + at
+                upper = times(load(channels, k * room + at, LANES), curvature)
+                under = times(load(channels, (k + 1) * room + at, LANES), curvature)
+                other = load(channels, across, LANES)
+                a, e = fma(upper, other, a), fma(under, other, e)
+                other = load(channels, across + room, LANES)
+                b, f = fma(upper, other, b), fma(under, other, f)
+                other = load(channels, across + 2 * room, LANES)
+                c, g = fma(upper, other, c), fma(under, other, g)
+                other = load(channels, across + 3 * room, LANES)
+                d, h = fma(upper, other, d), fma(under, other, h)
+            products[k, m], products[k + 1, m] = dot(a, one), dot(e, one)
+            products[k, m + 1], products[k + 1, m + 1] = dot(b, one), dot(f, one)
+            products[k, m + 2], products[k + 1, m + 2] = dot(c, one), dot(g, one)
+            products[k, m + 3], products[k + 1, m + 3] = dot(d, one), dot(h, one)
     lower[0, 0], lower[1, 0] = products[0, 0] + LEVEL_PRECISION, products[1, 0]
     # The barrier's curvature is taken between s and where s would settle alone, so that one step gets there.
     lower[1, 1] = products[1, 1] + (rank / 2 + by_channel[1]) / z[1] if rank else products[1, 1] + 1.0
@@ -339,35 +371,44 @@ def _newton_step(lower: NDArray, gradient: NDArray, step: NDArray) -> float:
 @kernel
 def _scatter(
     product: NDArray,
+    listed: int,
     z: NDArray,
     work: NDArray,
-    taste: NDArray,
+    weights: NDArray,
     by_product: NDArray,
     second_moment: NDArray,
 ) -> None:
-    rank, width, square, all_curvature = len(z) - 2, by_product.shape[1], 0.0, 0.0
-    sums = width - len(PRODUCT_SUMS)
+    """Add to the products' sums. `weights` gets θ, and then what five numbers of a pair each add to PRODUCT_SUMS."""
+    rank, width, room, square = len(z) - 2, by_product.shape[1], work.shape[1], 0.0
+    sums, all_curvature = width - len(PRODUCT_SUMS), splat(0.0, LANES)
     for k in range(rank):
-        taste[k] = z[2 + k]
+        weights[k] = z[2 + k]
         square += z[2 + k] ** 2
-    for pair in range(len(product)):
-        j, fitted, curvature = product[pair], work[_GRADIENT, pair], work[_CURVATURE, pair]
-        _fetch_row(by_product, product[min(pair + _AHEAD, len(product) - 1)])
-        residual, by_shape = fitted - work[_COUNT, pair], work[_BY_SHAPE, pair]
+    terms = weights[sums:].reshape(5, SHORT)
+    terms[0, 0] = terms[1, 1] = terms[2, 4] = terms[3, 6] = terms[4, 7] = 1.0
+    terms[1, 2], terms[1, 3], terms[2, 5] = z[1], square, square
+    for pair in range(listed):
         for t in range(1, int(work[_COUNT, pair])):
-            by_shape += np.float32(t) / (work[_SHAPE, pair] + np.float32(t))
+            work[_BY_SHAPE, pair] += np.float32(t) / (work[_SHAPE, pair] + np.float32(t))
+    for at in range(0, len(product), LANES):
+        count, curvature = load(work, _COUNT * room + at, LANES), load(work, _CURVATURE * room + at, LANES)
+        by_shape, repeats = load(work, _BY_SHAPE * room + at, LANES), minus(count, splat(1.0, LANES))
+        beyond = larger(minus(curvature, larger(repeats, splat(0.0, LANES))), splat(0.0, LANES))
+        store(work, _SCRATCH * room + at, fma(by_shape, by_shape, minus(curvature, beyond)))
+        store(work, _COUNT * room + at, minus(load(work, _GRADIENT * room + at, LANES), count))  # now the residual
+        all_curvature = plus(all_curvature, curvature)
+    for pair in range(len(product)):
+        row, residual = product[pair] * width, broadcast(work, _COUNT * room + pair, SHORT)
+        _fetch_row(by_product, product[np.uint64(min(pair + _AHEAD, len(product) - 1))] * width)
         for k in range(0, sums, SHORT):
-            moved = fma(splat(residual, SHORT), load(taste, k, SHORT), load(by_product, j * width + k, SHORT))
-            store(by_product, j * width + k, moved)
-        by_product[j, sums] += residual
-        by_product[j, sums + 1] += fitted
-        by_product[j, sums + 2] += fitted * z[1]
-        by_product[j, sums + 3] += fitted * square
-        by_product[j, sums + 4] += curvature
-        by_product[j, sums + 5] += curvature * square
-        by_product[j, sums + 6] += by_shape
-        by_product[j, sums + 7] += by_shape * by_shape + min(curvature, max(work[_COUNT, pair] - 1, 0))
-        all_curvature += curvature
+            store(by_product, row + k, fma(residual, load(weights, k, SHORT), load(by_product, row + k, SHORT)))
+        added = times(residual, load(terms, 0, SHORT))
+        added = fma(broadcast(work, _GRADIENT * room + pair, SHORT), load(terms, SHORT, SHORT), added)
+        added = fma(broadcast(work, _CURVATURE * room + pair, SHORT), load(terms, 2 * SHORT, SHORT), added)
+        added = fma(broadcast(work, _BY_SHAPE * room + pair, SHORT), load(terms, 3 * SHORT, SHORT), added)
+        added = fma(broadcast(work, _SCRATCH * room + pair, SHORT), load(terms, 4 * SHORT, SHORT), added)
+        store(by_product, row + sums, plus(added, load(by_product, row + sums, SHORT)))
+    weight = dot(all_curvature, splat(1.0, LANES))
     for k in range(rank):
         for m in range(rank):
-            second_moment[k, m] += all_curvature * z[2 + k] * z[2 + m]
+            second_moment[k, m] += weight * z[2 + k] * z[2 + m]

@@ -20,6 +20,7 @@ from dfa_dask.numerics.simd import dot, fma, load, prefetch, splat
 # An unbought pair's loss grows more slowly than the product's popularity, and rare products need controls too.
 _POPULARITY_POWER = 0.75
 _LANES = 16
+_GUIDE_CELLS = 2  # for each product, so that a search from the guide takes a step or none
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,13 @@ def draw_pairs(
     edges, room = np.append(0, np.cumsum(sizes) / sizes.sum()), int(np.minimum(listed + draws, n_products).sum())
     starts, product = np.zeros(len(listed) + 1, np.int64), np.empty(room, np.int32)
     count, chance = np.zeros((2, room), np.float32)
-    _draw(*csr_arrays(bought), draws, plain(keys), edges, starts, product, count, chance)
+    cells = _GUIDE_CELLS * n_products
+    guide = (np.searchsorted(edges, np.arange(cells + 1) / cells).clip(1, n_products) - 1).astype(np.int32)
+    _draw(*csr_arrays(bought), draws, plain(keys), edges, guide, starts, product, count, chance)
     size = starts[-1]
     exposure = np.empty(size, np.float32)
     _expose(starts, product, *csr_arrays(visits), plain(shares), exposure)
-    return Pairs(starts, listed, product[:size].copy(), count[:size].copy(), chance[:size].copy(), exposure)
+    return Pairs(starts, listed, product[:size], count[:size], chance[:size], exposure)
 
 
 def csr_arrays(table: sparse.csr_array) -> tuple[NDArray[np.int64], NDArray[np.int32], NDArray[np.float32]]:
@@ -108,35 +111,39 @@ def _draw(
     draws: NDArray,
     keys: NDArray,
     edges: NDArray,
+    guide: NDArray,
     starts: NDArray,
     product: NDArray,
     count: NDArray,
     chance: NDArray,
 ) -> None:
-    """Product j covers `edges[j]` to `edges[j + 1]` of the unit interval, and a point is drawn in each of its runs."""
+    """Product j covers `edges[j]` to `edges[j + 1]` of the unit interval, and a point is drawn in each of its runs.
+
+    `guide` has the product at the start of each of many equal cells: an indexed search starts there.
+    """
     n_products, filled = len(edges) - 1, 0
-    taken_by = np.full(n_products, -1, np.int64)
+    taken_by = np.full(n_products, -1, np.int32)
     for i in range(len(draws)):
         for entry in range(own_starts[i], own_starts[i + 1]):
             taken_by[own[entry]], product[filled], count[filled] = i, own[entry], purchases[entry]
             filled += 1
-        every, j, state = draws[i] == n_products, 0, keys[i]
+        every, state = draws[i] == n_products, keys[i]
         for draw in range(draws[i]):
-            if every:
-                j = draw
-            else:
+            j = np.uint64(draw)
+            if not every:
                 state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-                point, span = (draw + (state >> np.uint64(11)) / 2.0**53) / draws[i], n_products - j
-                while span > 1:
-                    half = span // 2
-                    j += half * (edges[j + half] <= point)
-                    span -= half
+                point = min((draw + np.int64(state >> np.uint64(11)) / 2.0**53) / draws[i], edges[-1] - 1e-15)
+                j = np.uint64(guide[np.uint64(np.int64(point * (len(guide) - 1)))])
+                j += np.uint64(edges[j + np.uint64(1)] <= point)  # the usual step, without a branch
+                while edges[j + np.uint64(1)] <= point:
+                    j += np.uint64(1)
             if taken_by[j] != i:
-                taken_by[j], product[filled] = i, j
+                taken_by[j], product[np.uint64(filled)] = i, j
                 filled += 1
         starts[i + 1] = filled
-        for pair in range(starts[i], filled):
-            low, high = draws[i] * edges[product[pair]], draws[i] * edges[product[pair] + 1]
+        for pair in range(np.uint64(starts[i]), np.uint64(filled)):
+            j = np.uint64(product[pair])
+            low, high = draws[i] * edges[j], draws[i] * edges[j + np.uint64(1)]
             first_end = np.floor(low) + 1
             missed = (1 - min(high, first_end) + low) * (1 - min(max(high - first_end, 0.0), 1.0))
             chance[pair] = 1.0 if every else 1 - missed

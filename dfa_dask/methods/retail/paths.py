@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.retail.customer_step import fit_customers, product_table
+from dfa_dask.methods.retail.customer_step import ProductTable, fit_customers, product_table
 from dfa_dask.methods.retail.drift import BasketScores, departures, learn_dynamics, project, score_baskets
 from dfa_dask.methods.retail.lots import Purpose, lots
 from dfa_dask.methods.retail.mean_tastes import TasteLikelihoods
@@ -32,7 +32,7 @@ class TasteEvidence:
         pairs: Pairs,
         shop: Shop,
         parameters: TasteParameters,
-        table: NDArray[np.float32],
+        table: ProductTable,
         start: NDArray[np.float32] | None = None,
     ) -> "TasteEvidence":
         fit = fit_customers(pairs, table, start, FINAL_TOLERANCE, for_products=False)
@@ -84,7 +84,7 @@ def mean_intercept(parameters: TasteParameters, state: NDArray[np.float32], weig
     """b, and what the variances of θ and a add to the log rate, for a typical purchase of these customers."""
     share = weights / max(weights.sum(), 1)
     variance, square = share @ state[:, 1], share @ np.sum(state[:, 2:] ** 2, axis=1)
-    table = product_table(parameters)
+    table = product_table(parameters).rows
     return parameters.intercept + variance * table[:, 3] + square * table[:, 4]
 
 

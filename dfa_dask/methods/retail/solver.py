@@ -15,7 +15,7 @@ from dfa_dask.core.calendar import Smoothness
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.interface import BlockPaths
 from dfa_dask.methods.retail.calendar import popularity
-from dfa_dask.methods.retail.customer_step import fit_customers, product_table
+from dfa_dask.methods.retail.customer_step import ProductTable, fit_customers, product_table
 from dfa_dask.methods.retail.lots import held_out
 from dfa_dask.methods.retail.pairs import Pairs
 from dfa_dask.methods.retail.paths import TasteEvidence
@@ -32,7 +32,7 @@ _NUMBERS_AT_ONCE = 2**21  # in each array over customers
 @dataclass(frozen=True, eq=False)
 class Prepared:
     parameters: TasteParameters
-    table: NDArray[np.float32]
+    table: ProductTable
 
 
 @dataclass(frozen=True, eq=False)
