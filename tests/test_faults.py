@@ -127,7 +127,7 @@ def test_worker_killed_mid_fit_and_another_joins_late(servers, undisturbed, tmp_
     driver = Driver(with_workers(servers, 2), tmp_path)
     driver.freeze_at(*MID_FIT)
     for worker in servers.workers:  # all of them, so that the late one must rebuild every block
-        assert "on_purchases" in held_by(servers, worker)
+        assert "build_shard" in held_by(servers, worker)
         kill(worker)
     servers.add_worker()
     driver.thaw()
@@ -161,7 +161,7 @@ def test_worker_joining_a_running_fit(servers, undisturbed, tmp_path):
     late = with_workers(servers, 2).workers[1]
     driver.thaw()
     driver.freeze_at(*MID_FIT)
-    assert "on_purchases" in held_by(servers, late)
+    assert "build_shard" in held_by(servers, late)
     driver.thaw()
     driver.assert_reaches(undisturbed)
 

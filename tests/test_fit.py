@@ -61,7 +61,8 @@ def test_row_order_changes_nothing(retail, retail_model):
 
 
 @pytest.mark.parametrize(("blocks", "on_cluster"), [(7, False), (20, True)])
-def test_blocks_and_workers_change_only_rounding(retail, retail_model, client, blocks, on_cluster):
+def test_blocks_and_workers_change_only_rounding(retail, retail_model, client, blocks, on_cluster, monkeypatch):
+    monkeypatch.setattr("dfa_dask.engine.partition.sizing._JOINED_SHARE", 0)
     model = fit(retail[0], client if on_cluster else "serial", blocks=blocks)
     assert len(model.info["parts"]) == blocks
     assert model.customers.equals(retail_model.customers)

@@ -61,6 +61,10 @@ class Part:
     errors: NDArray[np.float32] | None = None  # standard errors, shaped like the factors
     purchases: Purchases | None = None  # None when the part was read without its history
 
+    def __sizeof__(self) -> int:
+        paths = (self.factors, self.activity, self.errors)
+        return sum(array.nbytes for array in paths if array is not None) + self.purchases.__sizeof__()
+
     def take(self, rows: NDArray[np.integer]) -> "Part":
         """The customers at these positions, in that order."""
         activity, errors = (None if paths is None else paths[rows] for paths in (self.activity, self.errors))

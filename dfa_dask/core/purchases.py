@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+_ID_BYTES = 60  # a short Python string
+
 
 @dataclass(frozen=True)
 class Purchases:
@@ -23,6 +25,10 @@ class Purchases:
     @property
     def n_customers(self) -> int:
         return len(self.customers)
+
+    def __sizeof__(self) -> int:
+        """Dask reads this to decide what to move and what to spill."""
+        return sum(array.nbytes for array in vars(self).values()) + _ID_BYTES * self.n_customers
 
     @property
     def owner(self) -> NDArray[np.int64]:
@@ -50,6 +56,8 @@ class Purchases:
 
     @staticmethod
     def join(groups: Sequence["Purchases"]) -> "Purchases":
+        if len(groups) == 1:
+            return groups[0]
         sizes = np.concatenate([np.diff(group.starts) for group in groups])
         return Purchases(
             np.concatenate([group.customers for group in groups]),

@@ -19,9 +19,9 @@ from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.window import Window
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.partition import sizing
+from dfa_dask.engine.partition.assembly import Plan
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
 from dfa_dask.engine.partition.log_summary import LogSummary
-from dfa_dask.engine.partition.shuffle import Plan
 from dfa_dask.errors import DataWarning, InputError, TooFewEvents
 from dfa_dask.ingest import Events, Log, with_non_purchases
 from dfa_dask.runtime import files
@@ -96,7 +96,7 @@ class Job:
         fixed_products: bool = False,
     ) -> Blocks:
         load = sizing.Load.expected(summary, products, settings.min_events)
-        edges = sizing.block_edges(load, shape, self.runner, settings.blocks)
+        edges = sizing.block_edges(load, shape, self.runner, settings.blocks, streams=self.scratch is not None)
         # A partition is made anew only if --blocks changed, or its blocks are far too big for these workers.
         suits = range(len(edges) * 2 // 3, 2**31) if settings.blocks is None else [len(edges)]
         if (blocks := self.checkpoints.load_blocks(window, suits)) is None:
@@ -118,7 +118,7 @@ class Job:
                     left_out="unknown_product" if fixed_products else "rare_product",
                 )
             self.checkpoints.save_blocks(blocks, len(edges))
-        blocks = replace(blocks, keep_unsold=fixed_products)
+        blocks = self.ready(replace(blocks, keep_unsold=fixed_products), shape)
         counts = blocks.event_counts
         dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in counts.dropped.items())
         logger.info(
@@ -126,6 +126,14 @@ class Job:
             f"{len(blocks.products):,} products, in {len(blocks.handles)} block(s). Dropped: {dropped or 'none'}."
         )
         return blocks
+
+    def ready(self, blocks: Blocks, shape: sizing.Shape) -> Blocks:
+        """The blocks, with what rounds on them must know of this job."""
+        if self.checkpoints.folder is None:
+            return replace(blocks, shape=shape)
+        self.checkpoints.fence()
+        files.tidy(stowed := f"{self.checkpoints.folder}/stowed")  # a killed run's, which only its workers could read
+        return replace(blocks, shape=shape, scratch=stowed)
 
     def facts(self, blocks: Blocks, shared: Shared) -> JobFacts:
         counts = blocks.event_counts

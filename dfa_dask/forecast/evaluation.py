@@ -19,9 +19,9 @@ from dfa_dask.core.model_data import BUCKETS, ModelData
 from dfa_dask.core.window import Window
 from dfa_dask.engine.fit import fit
 from dfa_dask.engine.job import Job, job_at
+from dfa_dask.engine.partition.assembly import Plan
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
 from dfa_dask.engine.partition.log_summary import LogSummary, summarise_between, summarise_log
-from dfa_dask.engine.partition.shuffle import Plan
 from dfa_dask.errors import DataWarning, InputError, TooFewEvents
 from dfa_dask.forecast import results
 from dfa_dask.forecast.contest import Contest, Scores, added, score_block

@@ -134,6 +134,7 @@ class Footprint:
     bandwidth: float | None
     entries_per_event: float  # of six bytes, that `Solver.encode` makes
     sums_per_product: int  # of eight bytes, in a block's statistics at the highest rank
+    fits_paths: bool = True  # whether a warm start has each customer's whole path, or a single point
 
 
 class Rater(Protocol):

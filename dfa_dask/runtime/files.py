@@ -9,7 +9,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import fsspec
+import numpy as np
 from fsspec.implementations.local import LocalFileSystem
+from numpy.typing import NDArray
 
 from dfa_dask.errors import ClusterError, InputError
 from dfa_dask.runtime import access, failures
@@ -84,6 +86,14 @@ def request(url: PathLike, action: Callable[[Any, str], T], seconds: float = OUT
 
 def read_bytes(url: str) -> bytes:
     return request(url, lambda fs, path: fs.cat_file(path))
+
+
+def read_array(url: str) -> NDArray[np.uint8]:
+    """A file's bytes, writable. A local file is read without a copy."""
+    fs, path = locate(url)
+    if isinstance(fs, LocalFileSystem):
+        return retry(lambda: np.fromfile(path, np.uint8), url)
+    return np.frombuffer(read_bytes(url), np.uint8).copy()
 
 
 def write_bytes(url: PathLike, data: bytes, *, durable: bool = False) -> None:

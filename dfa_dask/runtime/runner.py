@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import operator
 import os
 import shutil
 import time
@@ -34,12 +35,25 @@ class Runner:
     def running(self) -> bool:
         return True
 
+    @property
+    def seats(self) -> list[Any]:
+        """For each thread, its worker. Workers take turns."""
+        return [None] * self.threads
+
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
+
+    def submit_at(self, seat: Any, function: Callable[..., Any], *args: Any) -> Any:
+        """On that worker, unless it has gone or another stands idle."""
+        return self.submit(function, *args)
 
     def map(self, function: Callable[..., Any], items: Sequence[Any], *common: Any) -> list[Any]:
         """Handles on `function(item, *common)`."""
         return [self.submit(function, item, *common) for item in items]
+
+    def items(self, handles: Sequence[Any], at: int) -> list[Any]:
+        """Handles on one item of each result."""
+        return self.map(operator.getitem, handles, at)
 
     def result(self, handle: Any) -> Any:
         return handle
@@ -123,7 +137,7 @@ class DaskRunner(Runner):
 
     def __init__(self, client: Any, patience: float = PATIENCE_SECONDS) -> None:
         self.client, self.patience = client, patience
-        self.threads = max(1, sum(client.nthreads().values()))
+        self._seat(client.nthreads())
         self._vetted: set[str] = set()
         self._stalled_since: dict[str, float] = {}
         self._last_look, self._empty_since = time.monotonic(), math.inf
@@ -132,8 +146,34 @@ class DaskRunner(Runner):
     def running(self) -> bool:
         return self.client.status == "running"
 
+    @property
+    def seats(self) -> list[Any]:
+        return self._seats
+
+    def _seat(self, threads: dict[str, int]) -> None:
+        turns = range(max(threads.values(), default=0))
+        self._seats: list[Any] = [worker for turn in turns for worker in sorted(threads) if turn < threads[worker]] or [
+            None
+        ]
+        self.threads = len(self._seats)
+
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self.client.submit(access.carrying(function), *args, key=_new_key(function))
+        return self.submit_at(None, function, *args)
+
+    def submit_at(self, seat: Any, function: Callable[..., Any], *args: Any) -> Any:
+        where = {} if seat is None else {"workers": [seat], "allow_other_workers": True}
+        return self.client.submit(access.carrying(function), *args, key=_new_key(function), **where)
+
+    def stream(self, function: Callable[[Any, Any], T], items: Iterable[Any], common: Any) -> Iterator[T]:
+        from distributed import futures_of
+
+        # Until it has seen many tasks of a kind, Dask sends them all to the worker that holds `common`.
+        shared, first_seats = self.share(common), iter(2 * self.seats)
+        handles = (
+            self.submit_at(None if futures_of(item) else next(first_seats, None), function, item, shared)
+            for item in items
+        )
+        return self._in_order(handles, self.result)
 
     def share(self, value: Any) -> Any:
         import dask
@@ -179,7 +219,7 @@ class DaskRunner(Runner):
         """Refuse workers that run other code, and a cluster that has stood empty or paused for too long."""
         self._last_look = time.monotonic()
         workers = self._workers()
-        self.threads = max(1, sum(worker["nthreads"] for worker in _running(workers).values()))
+        self._seat({address: worker["nthreads"] for address, worker in _running(workers).items()})
         self._check_pauses(workers)
         self._empty_since = math.inf if workers else min(self._empty_since, self._last_look)
         if self._last_look - self._empty_since > self.patience:
@@ -230,12 +270,7 @@ class DaskRunner(Runner):
         return [(worker["memory_limit"] or unlimited, worker["nthreads"]) for worker in workers] or [(unlimited, 1)]
 
     def on_each_worker(self, function: Callable[..., T], *args: Any) -> dict[str, T]:
-        handles = {
-            worker: self.client.submit(
-                access.carrying(function), *args, key=_new_key(function), workers=[worker], allow_other_workers=True
-            )
-            for worker in _running(self._workers())
-        }
+        handles = {worker: self.submit_at(worker, function, *args) for worker in _running(self._workers())}
         return {worker: self.result(handle) for worker, handle in handles.items()}
 
     def _ask(self, question: Any, **options: Any) -> Any:

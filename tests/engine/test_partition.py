@@ -8,8 +8,11 @@ import pytest
 
 from dfa_dask import DynamicFactorAnalysis, InputError, read_events
 from dfa_dask.core.model_data import BUCKETS
-from dfa_dask.engine.partition import sizing
+from dfa_dask.engine.partition import shuffle, sizing
 from dfa_dask.engine.partition.log_summary import _merge, summarise_log
+from dfa_dask.ingest import limits
+from dfa_dask.numerics import derivatives
+from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
@@ -51,6 +54,32 @@ def test_every_event_and_basket_arrives_in_order(retail, tmp_path, stored, with_
     assert baskets == log.groupby(["customer", "basket" if with_baskets else "time"]).ngroups
 
 
+def dealt_in_passes(log, folder, pieces, blocks, monkeypatch):
+    """A fit's history, and the ranges that its shuffle read."""
+    folder.mkdir()
+    for number in range(pieces):
+        log.iloc[number::pieces].to_parquet(folder / f"{number}.parquet")
+    reads, read_ranges = [], files.read_ranges
+    with monkeypatch.context() as patch:
+        patch.setattr(limits, "PIECE_ROWS", len(log) // pieces + 1)
+        patch.setattr(shuffle, "_FILE_EVENTS", len(log) // pieces)
+        patch.setattr(shuffle, "_FAN_OUT", 3)
+        patch.setattr(shuffle, "_DIRECT", 6)
+        patch.setattr(files, "read_ranges", lambda urls, spans: (reads.extend(urls), read_ranges(urls, spans))[1])
+        estimator = DynamicFactorAnalysis(rank=1, method="static", min_events=1, blocks=blocks, tolerance=0.1)
+        estimator.fit(folder, client="serial", out=f"{folder}-model", report=False)
+    return pd.read_parquet(f"{folder}-model/history"), reads
+
+
+def test_a_shuffle_in_passes_gives_the_same_blocks_for_reads_in_step_with_the_log(retail, tmp_path, monkeypatch):
+    direct, _ = dealt_in_passes(retail[0], tmp_path / "direct", 1, 1, monkeypatch)
+    for size, passes in ((15, 2), (50, 3)):
+        history, reads = dealt_in_passes(retail[0], tmp_path / str(size), size, size, monkeypatch)
+        pd.testing.assert_frame_equal(history, direct)
+        assert len({url.split("/")[-2] for url in reads}) == passes
+        assert len(reads) <= 4 * passes * size
+
+
 def test_the_digest_sees_one_changed_value(retail):
     log = retail[0]
     changed = [log.assign(**{name: log[name].where(log.index != 7, log[name].iloc[-1])}) for name in log]
@@ -86,9 +115,12 @@ def test_blocks_are_balanced_under_skew():
 def test_jobs_that_cannot_fit_are_refused_by_cause():
     with pytest.raises(InputError, match=r"cannot fit in memory.*Add workers"):
         sizing.block_edges(load(10**10, 10**8), SHAPE, Workers(2, 3e9), None)
+    assert len(sizing.block_edges(load(10**10, 10**8), SHAPE, Workers(2, 3e9), None, streams=True)) > 1000
     expected = load(10**6, 10**4)
     with pytest.raises(InputError, match="rank 128 with 50,000 products"):
-        sizing.block_edges(expected, sizing.Shape(31, 3.3, (128,), 50_000), Workers(2, 3e9), None)
+        sizing.block_edges(
+            expected, sizing.Shape(31, 3.3, (128,), 50_000, derivatives.width(128)), Workers(2, 3e9), None
+        )
     expected.buckets[5] = 10**8
     with pytest.raises(InputError, match="one customer has about 100,000,000"):
         sizing.block_edges(expected, SHAPE, Workers(2, 3e9), None)

@@ -28,6 +28,18 @@ def test_vectors_match_numpy_at_their_arrays_precision(dtype):
     assert out.ctypes.data % 64 == 0
 
 
+@kernel
+def transposed(table, starts, out):
+    simd.transpose_rows(table, starts, 2, 3, out, out.shape[1] + 1, out.shape[1])
+
+
+def test_chosen_rows_become_columns():
+    rng = np.random.default_rng(0)
+    table, rows, out = rng.random((30, 13), np.float32), rng.integers(30, size=18), np.zeros((10, 19), np.float32)
+    transposed(table, rows * 13, out)
+    np.testing.assert_array_equal(out, np.pad(table[rows[2:], 3:11].T, ((1, 1), (1, 2))))
+
+
 def test_storing_at_another_precision_does_not_compile():
     with pytest.raises(numba.TypingError):
         numba.njit(lambda out: simd.store(out, 0, simd.splat64(1.0, 4)))(np.zeros(8, np.float32))

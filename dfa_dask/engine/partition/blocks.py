@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +13,12 @@ from numpy.typing import NDArray
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition import shuffle
+from dfa_dask.engine.partition.assembly import Plan, read_block
 from dfa_dask.engine.partition.event_counts import EventCounts
 from dfa_dask.engine.partition.log_summary import LogSummary
+from dfa_dask.engine.partition.sizing import Shape
 from dfa_dask.errors import InputError, TooFewEvents
 from dfa_dask.ingest import Log
-from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
 
@@ -30,6 +32,9 @@ class Blocks:
     event_counts: EventCounts  # its `dropped` covers the whole way from the log
     window: Window
     keep_unsold: bool = False
+    shape: Shape | None = None  # of the job that will encode them
+    scratch: str | None = None  # a folder for encoded customers that do not fit in memory
+    resident: WeakKeyDictionary[Any, float] = field(default_factory=WeakKeyDictionary)  # bytes, by living encoding
 
     @cached_property
     def _used(self) -> NDArray[np.bool_]:
@@ -49,12 +54,14 @@ class Blocks:
         return None if self._used.all() else (np.cumsum(self._used) - 1).astype(np.int32)
 
 
+def read_purchases(handle: Any, recode: NDArray[np.int32] | None) -> Purchases:
+    purchases = read_block(handle) if isinstance(handle, str) else handle
+    return purchases if recode is None else replace(purchases, product=recode[purchases.product])
+
+
 def on_purchases(handle: Any, recode: NDArray[np.int32] | None, function: Callable[..., Any], *args: Any) -> Any:
     """A task that reads a block's events only for as long as `function(purchases, *args)` runs."""
-    purchases = shuffle.read_block(handle) if isinstance(handle, str) else handle
-    if recode is not None:
-        purchases = replace(purchases, product=recode[purchases.product])
-    return function(purchases, *args)
+    return function(read_purchases(handle, recode), *args)
 
 
 def most_bought(summary: LogSummary, top: int) -> NDArray[np.object_]:
@@ -70,23 +77,24 @@ def make_blocks(
     runner: Runner,
     log: Log,
     summary: LogSummary,
-    plan: shuffle.Plan,
+    plan: Plan,
     progress: Stage,
     *,
     left_out: str = "rare_product",
 ) -> Blocks:
     """Shuffle the log by customer. Rows of products outside the plan are dropped as `left_out`."""
-    gather = _through_memory if plan.folder is None else _through_files
+    gather = shuffle.through_memory if plan.folder is None else shuffle.through_files
     handles, first_buckets, sizes = [], [], []
-    event_counts = None
-    for first, (handle, of_block) in zip(plan.edges[:-1], gather(runner, log, plan, progress), strict=True):
+    event_counts, listed = None, summary.events_of(plan.products)
+    gathered = gather(runner, log.pieces, listed, plan, progress)
+    for first, (handle, of_block) in zip(plan.edges[:-1], gathered, strict=True):
         event_counts = of_block if event_counts is None else event_counts + of_block
         if of_block.n_customers:
             handles.append(handle)
             first_buckets.append(int(first))
             sizes.append(of_block.n_customers)
     assert event_counts is not None
-    unlisted = Counter({left_out: summary.n_events - summary.events_of(plan.products)})
+    unlisted = Counter({left_out: summary.n_events - listed})
     event_counts = replace(event_counts, dropped=summary.dropped + unlisted + event_counts.dropped)
     if event_counts.n_events + event_counts.dropped.total() != summary.rows_read:
         raise InputError("The log changed while it was being read. Wait until it is complete and run again.")
@@ -99,30 +107,3 @@ def make_blocks(
     return Blocks(
         handles, first_buckets, sizes, plan.products.to_numpy(zero_copy_only=False), event_counts, plan.window
     )
-
-
-def _through_files(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage) -> Any:
-    urls, count = [], len(plan.edges) - 1
-    for done, written in enumerate(runner.stream(shuffle.split, enumerate(log.pieces), plan), 1):
-        urls += written
-        progress.count(done, len(log.pieces), "pieces split")
-    for done, gathered in enumerate(runner.stream(shuffle.gather_from_files, range(count), (plan, urls)), 1):
-        progress.count(done, count, "blocks gathered")
-        yield gathered
-    files.tidy(f"{plan.folder}/split")
-
-
-def _through_memory(runner: Runner, log: Log, plan: shuffle.Plan, progress: Stage) -> Any:
-    shared, count = runner.share(plan), len(plan.edges) - 1
-    pieces = [runner.submit(shuffle.split, piece, shared) for piece in enumerate(log.pieces)]  # may carry data
-    picked = [runner.map(shuffle.pick, range(count), piece) for piece in pieces]
-    both = [runner.submit(shuffle.gather_in_memory, shared, *own) for own in zip(*picked, strict=True)]
-    handles, block_counts = runner.map(_item, both, 0), runner.map(_item, both, 1)
-    del pieces, picked, both
-    for done, (handle, event_counts) in enumerate(zip(handles, block_counts, strict=True), 1):
-        yield handle, runner.result(event_counts)
-        progress.count(done, count, "blocks gathered")
-
-
-def _item(pair: tuple[Purchases, EventCounts], at: int) -> Any:
-    return pair[at]

@@ -1,157 +1,160 @@
 """From pieces of a log, in any order, to blocks of whole customers.
 
-Each piece is split into one segment for each block, and each block gathers its segments. With a scratch
-folder the segments go through files, so that a lost worker costs only the task it was running.
+With a scratch folder the events go through files, so that a lost worker costs only the task it was running. If each
+piece were dealt straight to the blocks, the reads would number pieces x blocks. So a large log is dealt in passes, as
+in a radix sort: a file has a segment for each of a few runs of blocks, and the next pass joins a run's segments
+into files of full size and deals those more finely. No pass reads more than `_DIRECT` ranges for a file or a block.
 """
 
-from collections import Counter
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from dfa_dask.core.missing import MissingPairs
-from dfa_dask.core.model_data import bucket_of
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.core.window import Window
+from dfa_dask.engine.partition.assembly import Plan, assemble, write_block
 from dfa_dask.engine.partition.event_counts import EventCounts
-from dfa_dask.ingest import Batch, hash_text
+from dfa_dask.engine.partition.segments import CodedEvents
 from dfa_dask.runtime import files
-from dfa_dask.store.arrow_bytes import from_bytes, to_bytes
+from dfa_dask.runtime.progress import Stage
+from dfa_dask.runtime.runner import Runner
 
-_TIME_BITS = 38  # t is rounded to this many binary places, so that it shares a sort key with the customer
-_PRODUCT_BITS, _BASKET_BITS = 24, 12
+_FAN_OUT = 8  # a segment is then about a megabyte, which is worth a request
+_DIRECT = 2 * _FAN_OUT  # up to this many files or blocks, one more pass would save no reads
+_FILE_EVENTS = 1_000_000  # a piece's batches are joined up to this
+_JOINED_BLOCKS = 2  # a later pass joins this many blocks' worth, as dealing needs half the memory of sorting
+
+Gathered = Iterator[tuple[Any, EventCounts]]  # for each block: its file's address or a handle, and its counts
 
 
 @dataclass(frozen=True)
-class Plan:
-    """All that the tasks of one shuffle share."""
+class Segment:
+    """A range of a file, with events of the blocks from `first` up to `end`."""
 
-    read: Any
-    window: Window
-    products: pa.Array
-    edges: NDArray[np.int64]
-    min_events: int
-    missing: MissingPairs | None
-    folder: str | None
+    first: int
+    end: int
+    url: str
+    span: tuple[int, int]
+    n_events: int
 
 
-def split(numbered_piece: tuple[int, Any], plan: Plan) -> list[Any]:
-    """For each batch of a piece, its segments: as a file's address, or without a folder as a list."""
-    number, piece = numbered_piece
-    batches: list[Any] = []
+def through_files(runner: Runner, pieces: Any, n_events: int, plan: Plan, progress: Stage) -> Gathered:
+    count = len(plan.edges) - 1
+    cuts, segments = _cuts(0, count, max(len(pieces), n_events // _FILE_EVENTS)), []
+    for done, written in enumerate(runner.stream(_split, enumerate(pieces), (plan, cuts)), 1):
+        segments += written
+        progress.count(done, len(pieces), "pieces split")
+    most = max(_JOINED_BLOCKS * n_events // count, _FILE_EVENTS)
+    for level in itertools.count(1):
+        ready = [segment for segment in segments if segment.end - segment.first == 1]
+        if len(ready) == len(segments):
+            break
+        tasks = [
+            (f"{plan.folder}/split/{level}/{first}-{number}.bin", group, _cuts(first, end, len(groups)))
+            for (first, end), own in _by_run(segments).items()
+            if end - first > 1 and (groups := _grouped(own, most))
+            for number, group in enumerate(groups)
+        ]
+        segments = list(ready)
+        for done, written in enumerate(runner.stream(_deal_again, tasks, plan), 1):
+            segments += written
+            progress.count(done, len(tasks), f"files of pass {level + 1}")
+        if not ready:
+            files.tidy(f"{plan.folder}/split/{level - 1}")
+    by_run = _by_run(segments)
+    blocks = [(block, by_run.get((block, block + 1), [])) for block in range(count)]
+    for done, gathered in enumerate(runner.stream(_gather, blocks, plan), 1):
+        progress.count(done, count, "blocks gathered")
+        yield gathered
+    files.tidy(f"{plan.folder}/split")
+
+
+def through_memory(runner: Runner, pieces: Any, n_events: int, plan: Plan, progress: Stage) -> Gathered:
+    shared, count = runner.share(plan), len(plan.edges) - 1
+    dealt = [runner.submit(deal_piece, piece, shared) for piece in pieces]  # a piece may carry data
+    picked = [runner.map(_pick, range(count), piece) for piece in dealt]
+    both = [runner.submit(_gather_picked, shared, *own) for own in zip(*picked, strict=True)]
+    handles, block_counts = runner.items(both, 0), runner.items(both, 1)
+    del dealt, picked, both
+    for done, (handle, event_counts) in enumerate(zip(handles, block_counts, strict=True), 1):
+        yield handle, runner.result(event_counts)
+        progress.count(done, count, "blocks gathered")
+
+
+def deal_piece(piece: Any, plan: Plan) -> list[list[bytes]]:
+    """Its events in batches, each with a segment for every block."""
+    return [events.deal(plan.edges)[0] for events in _read(piece, plan)]
+
+
+def _cuts(first: int, end: int, n_files: int) -> list[int]:
+    """Where to divide a run of blocks whose events are in so many files."""
+    runs = end - first if min(end - first, n_files) <= _DIRECT else _FAN_OUT
+    return [first + at * (end - first) // runs for at in range(runs + 1)]
+
+
+def _by_run(segments: list[Segment]) -> dict[tuple[int, int], list[Segment]]:
+    runs: dict[tuple[int, int], list[Segment]] = {}
+    for segment in segments:
+        runs.setdefault((segment.first, segment.end), []).append(segment)
+    return runs
+
+
+def _grouped(segments: list[Segment], most: int) -> list[list[Segment]]:
+    """Into groups of equal size, with about `most` events or fewer."""
+    sizes = np.array([segment.n_events for segment in segments])
+    number = (np.cumsum(sizes) - sizes / 2) / sizes.sum() * np.ceil(sizes.sum() / most) // 1
+    return [[segments[at] for at in np.flatnonzero(number == each)] for each in np.unique(number)]
+
+
+def _read(piece: Any, plan: Plan) -> Iterator[CodedEvents]:
+    waiting: list[CodedEvents] = []
     for batch in plan.read(piece):
-        segments = _segments(batch, plan)
-        if plan.folder is None:
-            batches.append(segments)
-            continue
-        # The file opens with the segments' offsets, so that a block can fetch only its own.
-        offsets = np.cumsum([8 * (len(segments) + 1), *map(len, segments)], dtype="<i8")
-        batches.append(f"{plan.folder}/split/{number}-{len(batches)}.bin")
-        files.write_bytes(batches[-1], b"".join([offsets.tobytes(), *segments]))
-    return batches
+        waiting.append(CodedEvents.of(batch, plan.products, plan.window))
+        if sum(len(events.time) for events in waiting) >= _FILE_EVENTS:
+            joined, waiting = CodedEvents.join(waiting), []
+            yield joined
+    if waiting:
+        yield CodedEvents.join(waiting)
 
 
-def pick(block: int, batches: list[list[bytes]]) -> list[bytes]:
+def _write(url: str, events: CodedEvents, cuts: list[int], plan: Plan) -> list[Segment]:
+    packed, sizes = events.deal(plan.edges[cuts])
+    files.write_bytes(url, b"".join(packed))
+    spans = itertools.pairwise(itertools.accumulate(map(len, packed), initial=0))
+    runs = zip(itertools.pairwise(cuts), spans, sizes, strict=True)
+    return [Segment(first, end, url, span, size) for (first, end), span, size in runs if size]
+
+
+def _fetch(segments: list[Segment]) -> CodedEvents:
+    packed = files.read_ranges([segment.url for segment in segments], [segment.span for segment in segments])
+    return CodedEvents.join([CodedEvents.unpack(each) for each in packed])
+
+
+def _split(numbered_piece: tuple[int, Any], job: tuple[Plan, list[int]]) -> list[Segment]:
+    (number, piece), (plan, cuts) = numbered_piece, job
+    return [
+        segment
+        for part, events in enumerate(_read(piece, plan))
+        for segment in _write(f"{plan.folder}/split/0/{number}-{part}.bin", events, cuts, plan)
+    ]
+
+
+def _deal_again(task: tuple[str, list[Segment], list[int]], plan: Plan) -> list[Segment]:
+    url, segments, cuts = task
+    return _write(url, _fetch(segments), cuts, plan)
+
+
+def _gather(task: tuple[int, list[Segment]], plan: Plan) -> tuple[str, EventCounts]:
+    block, segments = task
+    purchases, event_counts = assemble(_fetch(segments), plan)
+    return write_block(f"{plan.folder}/blocks/{block}.arrow", purchases), event_counts
+
+
+def _pick(block: int, batches: list[list[bytes]]) -> list[bytes]:
     return [segments[block] for segments in batches]
 
 
-def gather_in_memory(plan: Plan, *picked: list[bytes]) -> tuple[Purchases, EventCounts]:
-    return _assemble([segment for segments in picked for segment in segments], plan)
-
-
-def gather_from_files(block: int, job: tuple[Plan, list[str]]) -> tuple[str, EventCounts]:
-    plan, urls = job
-    heads = files.read_ranges(urls, [(8 * block, 8 * block + 16)] * len(urls))
-    spans = [(int(start), int(end)) for start, end in (np.frombuffer(head, "<i8") for head in heads)]
-    purchases, event_counts = _assemble(files.read_ranges(urls, spans), plan)
-    url = f"{plan.folder}/blocks/{block}.arrow"
-    columns = {name: getattr(purchases, name) for name in ("product", "t", "basket")}
-    events = pa.LargeListArray.from_arrays(purchases.starts, pa.record_batch(columns).to_struct_array())
-    files.write_bytes(url, to_bytes({"customer": pa.array(purchases.customers, pa.string()), "events": events}))
-    return url, event_counts
-
-
-def read_block(url: str) -> Purchases:
-    table = from_bytes(files.read_bytes(url))
-    events = table["events"]
-    columns = (events.values.field(name).to_numpy() for name in ("product", "t", "basket"))
-    return Purchases(table["customer"].to_numpy(zero_copy_only=False), events.offsets.to_numpy(), *columns)
-
-
-def _segments(batch: Batch, plan: Plan) -> list[bytes]:
-    codes = pc.index_in(batch.product.dictionary, plan.products).fill_null(-1).to_numpy()
-    product, customer = codes[batch.product.indices.to_numpy()], batch.customer.indices.to_numpy()
-    names, blocks = batch.customer.dictionary, len(plan.edges) - 1
-    home = (np.searchsorted(plan.edges, bucket_of(hash_text(names)), "right") - 1).astype(np.uint16)
-    # Order the names by block too: each segment then carries only its own.
-    name_order = np.argsort(home, kind="stable")
-    name_starts = np.searchsorted(home[name_order], np.arange(blocks + 1))
-    local = np.empty(len(names), np.int32)
-    local[name_order] = np.arange(len(names)) - name_starts[home[name_order]]
-    wanted = (product >= 0) & (batch.time >= plan.window.start) & (batch.time <= plan.window.end)
-    destination = np.where(wanted, home[customer], np.uint16(blocks))
-    order = np.argsort(destination, kind="stable")
-    starts = np.concatenate([[0], np.cumsum(np.bincount(destination, minlength=blocks))])
-    segments = []
-    for block in range(blocks):
-        rows = order[starts[block] : starts[block + 1]]
-        own = names.take(name_order[name_starts[block] : name_starts[block + 1]])
-        columns = {
-            "customer": pa.DictionaryArray.from_arrays(local[customer[rows]], own),
-            "product": product[rows],
-            "time": batch.time[rows],
-            "basket": np.zeros(len(rows), np.uint64) if batch.basket is None else batch.basket[rows],
-        }
-        segments.append(to_bytes(columns))
-    return segments
-
-
-def _assemble(segments: list[bytes], plan: Plan) -> tuple[Purchases, EventCounts]:
-    table = pa.Table.from_batches([from_bytes(segment) for segment in segments]).unify_dictionaries()
-    segments.clear()
-    names = table["customer"].chunk(0).dictionary
-    customer = np.concatenate([chunk.indices.to_numpy() for chunk in table["customer"].chunks])
-    product, time, basket = (table[name].to_numpy() for name in ("product", "time", "basket"))
-    del table
-    ids = names.to_numpy(zero_copy_only=False)
-    observed = np.ones(len(customer), dtype=bool)
-    if plan.missing is not None:
-        missing, width = plan.missing.of(ids), len(plan.products)
-        pairs = np.repeat(np.arange(len(ids)), np.diff(missing.starts)) * width + missing.product
-        observed = ~np.isin(customer.astype(np.int64) * width + product, pairs)
-    sizes = np.bincount(customer[observed], minlength=len(ids))
-    # Customers in order of hash: the same order for any order of rows and any number of blocks.
-    kept = np.flatnonzero(sizes >= max(plan.min_events, 1))
-    kept = kept[np.argsort(hash_text(names)[kept], kind="stable")]
-    position = np.full(len(ids), -1)
-    position[kept] = np.arange(len(kept))
-    rows = np.flatnonzero(observed & (position[customer] >= 0))
-    dropped = Counter(missing_pair=int((~observed).sum()), light_customer=int(observed.sum()) - len(rows))
-    starts = np.concatenate([[0], np.cumsum(sizes[kept])])
-    events = _in_order(starts, position[customer[rows]], plan.window.scale(time[rows]), product[rows], basket[rows])
-    purchases = Purchases(ids[kept], starts, *events)
-    return purchases, EventCounts.of(purchases, len(plan.products), dropped)
-
-
-def _in_order(
-    starts: NDArray[np.int64], customer: NDArray, t: NDArray, product: NDArray, basket: NDArray
-) -> tuple[NDArray[np.int32], NDArray[np.float64], NDArray[np.int32]]:
-    """Product, t and basket number, sorted. Two sorts of packed keys are far faster than one of four."""
-    key = (customer << (_TIME_BITS + 1)) | np.rint(t * 2.0**_TIME_BITS).astype(np.int64)
-    order = np.argsort(key)
-    key = key[order]
-    new_instant = np.diff(key, prepend=-1) != 0
-    mark = (basket[order] % np.uint64(2**_BASKET_BITS - 1)).astype(np.int64)
-    within = (np.cumsum(new_instant) << _BASKET_BITS | mark) << _PRODUCT_BITS | product[order]
-    order = order[np.argsort(within)]
-    basket = basket[order]
-    # A basket is a run of events with one id, even across instants; without an id, of one instant.
-    opens = np.where(basket == 0, new_instant, False)
-    opens[1:] |= basket[1:] != basket[:-1]
-    number = np.cumsum(opens)
-    number -= np.repeat(number[starts[:-1]], np.diff(starts))
-    return product[order], (key & (2 ** (_TIME_BITS + 1) - 1)) / 2.0**_TIME_BITS, number.astype(np.int32)
+def _gather_picked(plan: Plan, *picked: list[bytes]) -> tuple[Purchases, EventCounts]:
+    return assemble(CodedEvents.join([CodedEvents.unpack(each) for segments in picked for each in segments]), plan)

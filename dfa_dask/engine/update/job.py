@@ -18,8 +18,8 @@ from dfa_dask.engine.fingerprint import Fingerprint
 from dfa_dask.engine.fit import shared_of
 from dfa_dask.engine.job import Job
 from dfa_dask.engine.partition import sizing
+from dfa_dask.engine.partition.assembly import Plan, write_block
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
-from dfa_dask.engine.partition.shuffle import Plan
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
 from dfa_dask.engine.transform import stored_settings
@@ -40,6 +40,7 @@ from dfa_dask.store.writing import settle, write_manifest
 from dfa_dask.version import __version__
 
 _SCORED_RATES, _SCORED_CUSTOMERS = 2e7, (200, 2000)  # customers x products; and the fewest and most customers
+_BYTES_PER_EVENT = 16  # in a block
 
 
 def update(job: Job, model: ModelData, events: Events | None, request: Request) -> ModelData:
@@ -123,7 +124,13 @@ def _merged(
         runner.submit(revise, sources[home], delivered.get(first), (first, last), shared)
         for home, first, last in zip(homes, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
     ]
-    handles, of_blocks = runner.map(_item, both, 0), [*map(runner.result, runner.map(_item, both, 1))]
+    handles, counted = runner.items(both, 0), runner.items(both, 1)
+    del both
+    if job.scratch is not None and _BYTES_PER_EVENT * model.manifest.n_events > sizing.resident_room(runner) / 4:
+        folder = f"{job.scratch}/merged/{os.urandom(4).hex()}"
+        handles = [runner.submit(write_block, f"{folder}/{at}.arrow", handle) for at, handle in enumerate(handles)]
+        handles = [*map(runner.result, handles)]
+    of_blocks = [*map(runner.result, counted)]
     changes = sum(of_blocks[1:], of_blocks[0])
     if not changes.events.n_events:
         raise InputError("No purchase would be left in the model. Check --keep and --forget.")
@@ -134,18 +141,15 @@ def _merged(
     blocks = Blocks(
         [handles[at] for at in full], edges[full].tolist(), sizes, delivery.catalogue, counts, delivery.window
     )
-    return blocks, changes, dropped
-
-
-def _item(pair: tuple[Any, Any], at: int) -> Any:
-    return pair[at]
+    return job.ready(blocks, shape), changes, dropped
 
 
 def _edges(job: Job, model: ModelData, delivery: Delivery, shape: sizing.Shape) -> NDArray[np.int64]:
     """The parts' own, so that the files stay as many. Parts are cut only once they have outgrown the workers."""
     added = delivery.summary.n_events if delivery.summary else 0
     load = sizing.Load(np.full(BUCKETS, (model.manifest.n_events + added) / BUCKETS), model.manifest.n_customers)
-    wanted, edges = len(sizing.block_edges(load, shape, job.runner, None)) - 1, [*model.first_buckets, BUCKETS]
+    wanted = len(sizing.block_edges(load, shape, job.runner, None, streams=job.scratch is not None)) - 1
+    edges = [*model.first_buckets, BUCKETS]
     pieces = math.ceil(wanted / len(model.sources) / 2)
     return np.unique(
         np.interp(np.arange(len(model.sources) * pieces + 1) / pieces, range(len(edges)), edges).astype(int)

@@ -44,7 +44,7 @@ class RetailMethod(Method[TasteParameters]):
 
     def footprint(self, options: Options, n_customers: int, n_products: int) -> Footprint:
         # Some five pairs of 16 bytes for an event. The sums are float32, at half the size that is counted.
-        return Footprint(_grid(options), None, 13.0, (max(options.rank) + len(PRODUCT_SUMS)) // 2)
+        return Footprint(_grid(options), None, 13.0, (max(options.rank) + len(PRODUCT_SUMS)) // 2, fits_paths=False)
 
     def fit(self, options: Options, engine: Engine) -> Solution:
         from dfa_dask.methods.retail.schedule import fit_retail

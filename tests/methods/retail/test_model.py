@@ -41,7 +41,8 @@ def test_its_defaults_keep_everything_and_given_options_still_win(log, model):
     assert (chosen.top_products, chosen.min_events, chosen.rank) == (2000, 1, (1, 2, 3, 4, 5))
 
 
-def test_blocks_workers_and_row_order_change_only_rounding(log, model, client):
+def test_blocks_workers_and_row_order_change_only_rounding(log, model, client, monkeypatch):
+    monkeypatch.setattr("dfa_dask.engine.partition.sizing._JOINED_SHARE", 0)
     other = replace(RETAIL, blocks=7).fit(log.sample(frac=1, random_state=0), client=client)
     assert_alike(model, other, 2e-3)
     assert other.info["learned"] == pytest.approx(model.info["learned"], rel=0.02, abs=0.01)

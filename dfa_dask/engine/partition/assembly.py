@@ -1,0 +1,93 @@
+"""A block's events, filtered and sorted into Purchases, and the scratch file that holds those."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.missing import MissingPairs
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Window
+from dfa_dask.engine.partition.event_counts import EventCounts
+from dfa_dask.engine.partition.segments import CodedEvents
+from dfa_dask.runtime import files
+from dfa_dask.store.arrow_bytes import from_bytes, to_bytes
+
+_TIME_BITS = 38  # t is rounded to this many binary places, so that it shares a sort key with the customer
+_PRODUCT_BITS, _BASKET_BITS = 24, 12
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that the tasks of one shuffle share."""
+
+    read: Any
+    window: Window
+    products: pa.Array
+    edges: NDArray[np.int64]
+    min_events: int
+    missing: MissingPairs | None
+    folder: str | None
+
+
+def write_block(url: str, purchases: Purchases) -> str:
+    columns = {name: getattr(purchases, name) for name in ("product", "t", "basket")}
+    events = pa.LargeListArray.from_arrays(purchases.starts, pa.record_batch(columns).to_struct_array())
+    files.write_bytes(url, to_bytes({"customer": pa.array(purchases.customers, pa.string()), "events": events}))
+    return url
+
+
+def read_block(url: str) -> Purchases:
+    table = from_bytes(files.read_bytes(url))
+    events = table["events"]
+    columns = (events.values.field(name).to_numpy() for name in ("product", "t", "basket"))
+    return Purchases(table["customer"].to_numpy(zero_copy_only=False), events.offsets.to_numpy(), *columns)
+
+
+def assemble(events: CodedEvents, plan: Plan) -> tuple[Purchases, EventCounts]:
+    """Of all the events of some customers."""
+    coded = events.names.dictionary_encode()
+    names, customer = coded.dictionary, coded.indices.to_numpy()[events.customer]
+    product, time, basket = events.product, events.time, events.basket
+    ids = names.to_numpy(zero_copy_only=False)
+    observed = np.ones(len(customer), dtype=bool)
+    if plan.missing is not None:
+        missing, width = plan.missing.of(ids), len(plan.products)
+        pairs = np.repeat(np.arange(len(ids)), np.diff(missing.starts)) * width + missing.product
+        observed = ~np.isin(customer.astype(np.int64) * width + product, pairs)
+    sizes = np.bincount(customer[observed], minlength=len(ids))
+    # Customers in order of hash: the same order for any order of rows and any number of blocks.
+    kept = np.flatnonzero(sizes >= max(plan.min_events, 1))
+    kept = kept[np.argsort(hash_text(names)[kept], kind="stable")]
+    position = np.full(len(ids), -1)
+    position[kept] = np.arange(len(kept))
+    starts = np.concatenate([[0], np.cumsum(sizes[kept])])
+    dropped = Counter(missing_pair=len(customer) - int(sizes.sum()), light_customer=int(sizes.sum() - starts[-1]))
+    rows = np.flatnonzero(observed & (position[customer] >= 0)) if dropped.total() else slice(None)
+    ordered = _in_order(starts, position[customer[rows]], plan.window.scale(time[rows]), product[rows], basket[rows])
+    purchases = Purchases(ids[kept], starts, *ordered)
+    return purchases, EventCounts.of(purchases, len(plan.products), dropped)
+
+
+def _in_order(
+    starts: NDArray[np.int64], customer: NDArray, t: NDArray, product: NDArray, basket: NDArray
+) -> tuple[NDArray[np.int32], NDArray[np.float64], NDArray[np.int32]]:
+    """Product, t and basket number, sorted. Two sorts of packed keys are far faster than one of four."""
+    key = (customer << (_TIME_BITS + 1)) | np.rint(t * 2.0**_TIME_BITS).astype(np.int64)
+    order = np.argsort(key)
+    key = key[order]
+    new_instant = np.diff(key, prepend=-1) != 0
+    mark = (basket[order] % np.uint64(2**_BASKET_BITS - 1)).astype(np.int64)
+    within = (np.cumsum(new_instant) << _BASKET_BITS | mark) << _PRODUCT_BITS | product[order]
+    order = order[np.argsort(within)]
+    basket = basket[order]
+    # A basket is a run of events with one id, even across instants; without an id, of one instant.
+    opens = np.where(basket == 0, new_instant, False)
+    opens[1:] |= basket[1:] != basket[:-1]
+    number = np.cumsum(opens)
+    number -= np.repeat(number[starts[:-1]], np.diff(starts))
+    return product[order], (key & (2 ** (_TIME_BITS + 1) - 1)) / 2.0**_TIME_BITS, number.astype(np.int32)
