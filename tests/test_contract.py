@@ -19,7 +19,7 @@ def test_commands_and_flags_are_as_released():
     assert surface.breaches(RELEASED["commands"], dict(surface.command_facts())) == []
 
 
-@pytest.mark.parametrize("method", surface.METHODS)
+@pytest.mark.parametrize("method", [method for method in surface.METHODS if method in RELEASED])
 def test_columns_and_keys_are_as_released(method, tmp_path):
     assert surface.breaches(RELEASED[method], dict(surface.output_facts(method, tmp_path))) == []
 

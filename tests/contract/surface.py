@@ -19,24 +19,29 @@ import pandas as pd
 import dfa_dask
 from dfa_dask import DynamicFactorAnalysis, load_model, read_events
 from dfa_dask.cli import cli, main
+from dfa_dask.scripting import Folder
 from dfa_dask.simulate import RetailDesign, simulate
 
-METHODS = ("kernel", "static", "pooled")
+METHODS = ("kernel", "static", "pooled", "retail")
 NAMES = {
     "dfa_dask": "__version__ DynamicFactorAnalysis Model Link load_model read_events "
     "InputError ClusterError DataWarning ConvergenceWarning",
     "dfa_dask.cluster": "connect",
+    "dfa_dask.version": "identity",
+    "dfa_dask.scripting": "run cluster_options cluster_from summary Folder redact",
     "dfa_dask.simulate": "simulate write_simulation load_truth Truth estimation_error principal_angles "
     "PaperDesign RetailDesign",
 }
-CONSTRUCTED_BY_USERS = ("DynamicFactorAnalysis", "PaperDesign", "RetailDesign")
+CONSTRUCTED_BY_USERS = ("DynamicFactorAnalysis", "PaperDesign", "RetailDesign", "Folder")
 MEMBERS = {
     "DynamicFactorAnalysis": "fit evaluate",
     "Link": "rate",
-    "Events": "columns paths to_pandas",
+    "Events": "columns paths to_pandas inspect",
+    "Inspection": "columns events rows_read dropped notices warnings complete",
+    "Folder": "url names read write",
     "Model": "rank info selection loadings factors factor_array activity_array customers grid times "
-    "rate report forecast similar_products changes transform save",
-    "Forecast": "top_products save product_totals top_customers info",
+    "rate calendar report forecast similar_products changes transform update save",
+    "Forecast": "top_products save product_totals top_customers audience customers save_customers info",
     "Evaluation": "scores info",
     "Report": "tables figures html save",
     "Truth": "loadings factors jumps start end design",
@@ -73,6 +78,8 @@ def python_facts():
         "DynamicFactorAnalysis": estimator,
         "Link": dfa_dask.Link,
         "Events": read_events(log),
+        "Inspection": read_events(log).inspect(),
+        "Folder": Folder(tempfile.gettempdir()),
         "Model": model,
         "Forecast": model.forecast("28d"),
         "Evaluation": estimator.evaluate(log, holdout="56d", client="serial"),
@@ -95,6 +102,7 @@ def python_facts():
         for name in methods:
             yield from _signature(f"{owner}.{name}", getattr(instances[owner], name))
     yield "Events.to_pandas() columns", _columns(read_events(log).to_pandas())
+    yield "Inspection.columns columns", _columns(instances["Inspection"].columns)
     yield "simulate() columns", _columns(log)
     yield "Truth.loadings columns", _columns(truth.loadings)
     yield "Truth.jumps() columns", _columns(truth.jumps())
@@ -147,6 +155,9 @@ def output_facts(method, folder):
     )
     _command("forecast", out, "--horizon", "28d", "--out", folder / "forecast.csv")
     _command("changes", out, "--out", folder / "changes.csv")
+    _command("audience", out, "--product", product, "--horizon", "28d", "--out", folder / "audience.csv")
+    _command("customers", out, "--horizon", "28d", "--out", folder / "customers.csv")
+    written = ("forecast.csv", "changes.csv", "audience.csv", "customers.csv")
     frames = {
         **{name: getattr(model, name) for name in ("loadings", "factors", "selection")},
         "rate()": model.rate(customer, product, "2025-06-01"),
@@ -154,10 +165,12 @@ def output_facts(method, folder):
         "changes()": model.changes(),
         "top_products()": forecast.top_products(),
         "top_customers()": forecast.top_customers(product),
+        "audience()": forecast.audience(product),
+        "customers()": forecast.customers(),
         "product_totals()": forecast.product_totals().to_frame(),
         "scores": evaluation.scores,
         **{f"report table {name}": table for name, table in report.tables.items()},
-        **{f"file {name}": pd.read_csv(folder / name) for name in ("forecast.csv", "changes.csv")},
+        **{f"file {name}": pd.read_csv(folder / name) for name in written},
         **{
             f"file {name}": pd.read_parquet(out / name)
             for name in ("loadings.parquet", "arrays.parquet", "factors", "history")
@@ -170,6 +183,10 @@ def output_facts(method, folder):
         "Forecast.info": forecast.info,
         "scores.json": json.loads((folder / "scores.json").read_text()),
     }
+    if method == "retail":
+        frames |= {"calendar()": model.calendar(), "file calendar.parquet": pd.read_parquet(out / "calendar.parquet")}
+        updated = model.update(forget=[customer], client="serial", out=folder / "updated", report=False)
+        documents["updated model.json"] = updated.info
     yield from ((f"{method}: {name} columns", _columns(frame)) for name, frame in frames.items())
     yield f"{method}: arrays.parquet names", set(frames["file arrays.parquet"]["name"])
     yield f"{method}: report figures", set(report.figures)
