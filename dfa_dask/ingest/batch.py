@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.filters import Rule
+from dfa_dask.ingest.filters import RowFilter
 from dfa_dask.ingest.ids import ROUNDED
 from dfa_dask.ingest.numerals import parse_quantities
 from dfa_dask.ingest.orders import Orders
 from dfa_dask.ingest.product_lists import ProductLists
-from dfa_dask.ingest.rows import Rows, parse_rows
+from dfa_dask.ingest.rows import ParsedRows, parse_rows
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table, whole
 from dfa_dask.ingest.times import TimeReading, spread
 from dfa_dask.ingest.vocabulary import OPTIONAL_ROLES
@@ -44,7 +44,7 @@ class Reader:
     times: TimeReading
     skip_bad_rows: bool
     own_times: Mapping[str, TimeReading] = field(default_factory=dict)  # of the files with another style of dates
-    rules: tuple[Rule, ...] = ()
+    rules: tuple[RowFilter, ...] = ()
     lists: ProductLists | None = None
     orders: Orders | None = None
     unsure: frozenset[str] = frozenset()  # optional roles whose guess is too weak to refuse a row for
@@ -63,20 +63,20 @@ class Reader:
         if small:
             yield _join(small)
 
-    def rows(self, piece: Piece) -> Iterator[tuple[Table, Rows]]:
+    def rows(self, piece: Piece) -> Iterator[tuple[Table, ParsedRows]]:
         keys = {*self.columns, *(rule.key for rule in self.rules)}
         for table in piece.tables:
             for chunk in table.chunks(key for key in table.fields if key in keys):
                 yield table, self.parse(chunk, table)
 
-    def parse(self, chunk: Chunk, table: Table) -> Rows:
+    def parse(self, chunk: Chunk, table: Table) -> ParsedRows:
         chunk = self.lists.explode(chunk) if self.lists else chunk
         return parse_rows(chunk, self.columns, self._times_of(table), (rule.key for rule in self.rules))
 
     def _times_of(self, table: Table) -> TimeReading:
         return self.own_times.get(table.label, self.times)
 
-    def _clean(self, rows: Rows, table: Table, filled: int) -> Batch:
+    def _clean(self, rows: ParsedRows, table: Table, filled: int) -> Batch:
         chunk, times, customer, product = rows.chunk, rows.times, rows.ids["customer"], rows.ids["product"]
         faults = {
             "time": times.malformed,

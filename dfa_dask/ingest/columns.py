@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import guessing
-from dfa_dask.ingest.guessing import Candidate
+from dfa_dask.ingest.guessing import ColumnGuess
 from dfa_dask.ingest.table import Table
-from dfa_dask.ingest.vocabulary import FURTHER, OPTIONAL_ROLES, SYSTEMS, USUAL, simplify
+from dfa_dask.ingest.vocabulary import DATE_PARTS, FURTHER, OPTIONAL_ROLES, SYSTEMS, USUAL, simplify
 
 _STAMP = re.compile(r"\d[-/.]\d+[-/.]\d+[ T]\d|^\d{10}(\d{3})?$")
 _DAY = re.compile(r"\s*(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
+_PARTS = DATE_PARTS | {"day", "week"}
 _SURE = {role: set().union(*levels) for role, levels in USUAL.items()}
 _KNOWN = {role: set(FURTHER[role]).union(*(own.get(role, ()) for own in SYSTEMS.values())) - {"name"} for role in USUAL}
 
@@ -54,7 +55,7 @@ class Wanted:
     roles: dict[str, str | None]
     cure: str = "Name it with --{role}"
     names: tuple[str, ...] = ()  # of the columns of files without a header
-    guesses: dict[str, Candidate] = field(default_factory=dict)  # by role, as `choose` makes them
+    guesses: dict[str, ColumnGuess] = field(default_factory=dict)  # by role, as `choose` makes them
 
     @property
     def is_log(self) -> bool:
@@ -96,7 +97,7 @@ class Wanted:
                 raise InputError(f"Column {name!r} cannot be both {role} and {twins[1]}. Name another one.")
         return {role: chosen[role] for role in self.roles if role in chosen}
 
-    def _surest(self, table: Table, role: str, ranked: Sequence[Candidate], second_best: bool) -> Candidate | None:
+    def _surest(self, table: Table, role: str, ranked: Sequence[ColumnGuess], second_best: bool) -> ColumnGuess | None:
         cure = self.cure.format(role=role)
         tied = [one.name for one in ranked if one.rank == ranked[0].rank]
         if len(tied) > 1 and second_best:  # values may improve a guess, but never stop a run
@@ -107,6 +108,8 @@ class Wanted:
         if ranked or role in OPTIONAL_ROLES:
             return next(iter(ranked), None)
         hint = table.hint(self.score)
+        if role == "time" and len(parts := [name for name in table.all_names if simplify(name) in _PARTS]) > 1:
+            hint += f" If the date is split over {listed(parts)}, first join them into one column, as in 2024-01-15."
         if not hint and not self.score(table.all_names):
             hint = " If these are values, add a header row" + (
                 ", or name the columns with --names." if self.is_log else "."
@@ -129,7 +132,7 @@ class Wanted:
         return places[0]
 
 
-def _shared(ranked: list[Candidate], role: str, tables: Sequence[Table]) -> list[Candidate]:
+def _shared(ranked: list[ColumnGuess], role: str, tables: Sequence[Table]) -> list[ColumnGuess]:
     """Without the columns that only some files have, where those would get a log refused that names alone do not."""
     logs = [table for table in tables if _could_be_log(table)]
     shared = [one for one in ranked if all(len(positions(table, one.name)) == 1 for table in logs)]

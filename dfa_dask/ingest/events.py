@@ -14,14 +14,15 @@ from dfa_dask.errors import EmptyLog, InputError, with_flags
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.batch import Reader
 from dfa_dask.ingest.columns import Wanted, positions
-from dfa_dask.ingest.filters import Rule, Status, Where, bind_rules, parse_where
+from dfa_dask.ingest.filters import RowFilter, Status, Where, bind_rules, parse_where
 from dfa_dask.ingest.formats.frames import FrameTable, is_frame
 from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
-from dfa_dask.ingest.guessing import Candidate
+from dfa_dask.ingest.guessing import ColumnGuess
 from dfa_dask.ingest.habits import settle_habits
 from dfa_dask.ingest.inspection import Inspection
 from dfa_dask.ingest.notes import Notes
+from dfa_dask.ingest.other_columns import review_other_columns
 from dfa_dask.ingest.pipes import spooled, with_pipe_names
 from dfa_dask.ingest.review import review
 from dfa_dask.ingest.sampling import excerpts
@@ -60,8 +61,8 @@ class _Plan:
 
     source: Source
     inference: TimeInference
-    rules: tuple[Rule, ...]
-    guesses: Mapping[str, Candidate]
+    rules: tuple[RowFilter, ...]
+    guesses: Mapping[str, ColumnGuess]
     notes: Notes
     given: Any  # holds the copies of pipes alive
     keep_non_purchases: bool = False
@@ -120,7 +121,7 @@ class Events:
         return Inspection(columns, events, rows_read, dropped, notes.notices, notes.warnings, complete)
 
 
-def _chosen(rules: Sequence[Rule]) -> tuple[Where, ...]:
+def _chosen(rules: Sequence[RowFilter]) -> tuple[Where, ...]:
     return tuple(rule for rule in rules if isinstance(rule, Where))
 
 
@@ -180,6 +181,9 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
     unsure = frozenset(role for role, guess in plan.guesses.items() if role in OPTIONAL_ROLES and not guess.usual)
     reader = Reader(dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, several_files=several)
     reader, pieces = settle_habits(reader, _pieces(typed, runner, notes) + untyped, runner, notes)
+    if not plan.keep_non_purchases:
+        used = [*plan.source.columns.values(), *(rule.column for rule in plan.rules)]
+        review_other_columns(plan.source.tables[0], used, notes)
     return Log(times.clock, pieces, reader, notes)
 
 

@@ -30,7 +30,7 @@ _NO_CHANCE = 14  # the negative log of one in a million
 
 
 @dataclass(frozen=True)
-class Rule:
+class RowFilter:
     """Leaves rows out by their value in one column."""
 
     column: str
@@ -66,7 +66,7 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Where(Rule):
+class Where(RowFilter):
     values: tuple[str, ...]  # in lower case
     equal: bool
     remembered: bool = False  # by a model, so an absent value is no typing error
@@ -93,7 +93,7 @@ class Where(Rule):
 
 
 @dataclass(frozen=True)
-class Status(Rule):
+class Status(RowFilter):
     """An event type or a status. Each value is judged alone, and one that is not known keeps its rows."""
 
     reason = "not_a_purchase"
@@ -164,6 +164,17 @@ class Undone(Status):
         return simplify(self.column).endswith(("at", "on", "date"))
 
 
+@dataclass(frozen=True)
+class Bought(Status):
+    """A column such as `is_purchase`."""
+
+    def is_purchase(self, value: str) -> bool | None:
+        return True if simplify(value) in words.YES_WORDS else False if simplify(value) in words.NO_WORDS else None
+
+    def applies(self, seen: Counter[str]) -> bool:
+        return all(self.is_purchase(value) is not None for value in seen if value)
+
+
 def _is_status(name: str) -> bool:
     short = simplify(name)
     likely = words.STATUS_NAME.search(short) and not words.OTHER_STATUS_NAME.search(short)
@@ -215,10 +226,10 @@ def _values(given: Any) -> Iterator[str]:
 
 def bind_rules(
     tables: Sequence[Table], columns: Mapping[str, str], where: Sequence[Where], automatic: bool
-) -> tuple[list[Rule], list[Table]]:
+) -> tuple[list[RowFilter], list[Table]]:
     """The rules, and the tables with their columns among the fields. A file may lack a status column."""
     headers = {table.all_names: table for table in reversed(tables)}
-    rules: list[Rule] = []
+    rules: list[RowFilter] = []
     for rule in where:
         for table in headers.values():
             if not positions(table, rule.column):
@@ -233,6 +244,8 @@ def bind_rules(
             taken.add(short)
             if short in words.UNDONE_NAMES:
                 rules.append(Undone(name))
+            elif short in words.BOUGHT_NAMES:
+                rules.append(Bought(name))
             elif _is_status(name):
                 rules.append(Status(name))
     fields = {

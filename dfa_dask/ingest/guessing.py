@@ -28,7 +28,7 @@ _EVIDENCE = 12  # values, below which a pattern may be chance
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ColumnGuess:
     name: str
     rank: tuple[float, int]  # the lower, the surer
     why: str
@@ -39,7 +39,7 @@ class Candidate:
         return "; ".join([self.why, *self.losers])
 
 
-def candidates(table: Table, role: str, taken: set[str]) -> list[Candidate]:
+def candidates(table: Table, role: str, taken: set[str]) -> list[ColumnGuess]:
     """The columns whose names suit the role, from the surest. Those of hive folders come last."""
     simple = {name: simplify(name) for name in table.all_names if name not in taken}
     present = set(map(simplify, table.all_names))
@@ -54,13 +54,13 @@ def candidates(table: Table, role: str, taken: set[str]) -> list[Candidate]:
         folder = 0 if name in table.names else 10
         if place < len(own):
             rank = folder + (0 if level == 0 else 0.5), place
-            ranked.append(Candidate(name, rank, f"{own[place][1]}'s name for it", level is not None))
+            ranked.append(ColumnGuess(name, rank, f"{own[place][1]}'s name for it", level is not None))
         elif level is not None:
-            ranked.append(Candidate(name, (folder + level, place), "a usual name", True))
+            ranked.append(ColumnGuess(name, (folder + level, place), "a usual name", True))
         elif short in words.FURTHER[role]:
-            ranked.append(Candidate(name, (20, words.FURTHER[role].index(short)), "a usual name"))
+            ranked.append(ColumnGuess(name, (20, words.FURTHER[role].index(short)), "a usual name"))
         elif role == "time" and words.DATE_NAME.search(short) and not words.OTHER_DATE_NAME.search(short):
-            ranked.append(Candidate(name, BY_VALUES, "it holds dates"))
+            ranked.append(ColumnGuess(name, BY_VALUES, "it holds dates"))
     return sorted(ranked, key=lambda candidate: candidate.rank)
 
 
@@ -103,8 +103,8 @@ class Values:
 
 
 def sound(
-    role: str, ranked: Sequence[Candidate], text: pd.DataFrame, header: Sequence[str], time: str | None
-) -> tuple[list[Candidate], list[str]]:
+    role: str, ranked: Sequence[ColumnGuess], text: pd.DataFrame, header: Sequence[str], time: str | None
+) -> tuple[list[ColumnGuess], list[str]]:
     """The candidates that are left once values have spoken, and why surer ones lost. One usual name always stays."""
     values = {one.name: Values(text[one.name], role, header) for one in ranked}
     times = Values(text[time], "time", header) if role == "basket" and time in text else None
@@ -129,15 +129,17 @@ def sound(
     return left, [f"{one.name!r} {flaws[one.name]}" for one in ranked if flaws[one.name] and one.rank <= left[0].rank]
 
 
-def _needs_values(ranked: Sequence[Candidate]) -> bool:
+def _needs_values(ranked: Sequence[ColumnGuess], header: Sequence[str]) -> bool:
     """A lone sure name is taken at its word."""
     doubtful = words.LINE_NAMES | words.CLOCK_NAMES | words.STAFF_NAMES | {"day"}
+    if not words.DATE_PARTS.isdisjoint(map(simplify, header)):
+        doubtful.add("date")  # beside a month, it may be the day of the month
     return len(ranked) > 1 or any(simplify(one.name) in doubtful or not one.usual for one in ranked)
 
 
-def values_of(tables: Sequence[Table], ranked: dict[str, list[Candidate]], time: str | None) -> pd.DataFrame:
+def values_of(tables: Sequence[Table], ranked: dict[str, list[ColumnGuess]], time: str | None) -> pd.DataFrame:
     """A sample of the columns that are in doubt. `time` is that column, if it was named."""
-    roles = [role for role, some in ranked.items() if _needs_values(some)]
+    roles = [role for role, some in ranked.items() if _needs_values(some, tables[0].all_names)]
     names = [one.name for role in roles for one in ranked[role]]
     if "basket" in roles:
         names += [time] if time else [one.name for one in ranked["time"]]
@@ -148,7 +150,7 @@ def doubt(message: str, role: str) -> None:
     warnings.warn(f"{message}. If it is the wrong column, name the right one with --{role}.", DataWarning, 2)
 
 
-def _qualifies(role: str, candidate: Candidate, values: Values, times: Values | None) -> bool:
+def _qualifies(role: str, candidate: ColumnGuess, values: Values, times: Values | None) -> bool:
     """A name that is not usual needs the right kind of values too."""
     if candidate.rank == BY_VALUES:
         return values.are_dates
@@ -208,7 +210,7 @@ def _time_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
         if packed and (dated or varied):
             return "holds times of day"
     whole_date = any(rival.are_dates and rival.determine(own) for rival in rivals)
-    beside = whole_date or (own.name == "day" and not own.header.isdisjoint(words.DATE_PARTS))
+    beside = whole_date or (own.name in ("day", "date") and not own.header.isdisjoint(words.DATE_PARTS))
     if beside and len(numbers) and numbers.max() <= (53 if own.name.startswith("week") else 31):
         return "holds only a part of the date"
     if dated and cells.matches(own.distinct, r"\D+").all():

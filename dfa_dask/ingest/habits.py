@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.batch import Reader
-from dfa_dask.ingest.filters import Rule, Status
+from dfa_dask.ingest.filters import RowFilter, Status
 from dfa_dask.ingest.formats.frames import FrameTable
 from dfa_dask.ingest.notes import Notes
-from dfa_dask.ingest.orders import Orders, find_orders, lines_of
+from dfa_dask.ingest.orders import Orders, find_orders, follow_in_time, lines_of
 from dfa_dask.ingest.product_lists import find_lists
 from dfa_dask.ingest.sampling import sample
 from dfa_dask.ingest.table import Piece, spaced
@@ -36,6 +36,12 @@ def settle_habits(reader: Reader, pieces: Sequence[Any], runner: Runner, notes: 
     kept = ["order", "time", "customer", *dict.fromkeys(rule.key for rule in rules)]
     of_orders = [rule.key for rule in rules if rule.is_of_orders(seen[rule.key])]
     orders = find_orders([some[kept] for some in lines], of_orders)
+    if orders is None and "basket" not in reader.columns and any(map(follow_in_time, filter(len, lines))):
+        notes.warn(
+            f"Rows with nothing in {reader.columns['customer']!r} always have the time of the row above, and are left "
+            "out as guests. If they are later lines of orders, name the column of orders with --basket, or fill in "
+            "their customer."
+        )
     reader = replace(reader, rules=rules, lists=find_lists(sampled, reader.columns["product"], notes), orders=orders)
     return (reader, list(pieces)) if orders is None else _join_orders(reader, orders, pieces, runner)
 
@@ -44,7 +50,7 @@ def _is_at_hand(piece: Any) -> bool:
     return isinstance(piece, Piece) and not any(isinstance(table, FrameTable) and table.lazy for table in piece.tables)
 
 
-def _holds(rule: Rule, sampled: pd.DataFrame, seen: Counter[str], notes: Notes) -> bool:
+def _holds(rule: RowFilter, sampled: pd.DataFrame, seen: Counter[str], notes: Notes) -> bool:
     if not isinstance(rule, Status):
         return True
     if not rule.applies(seen):

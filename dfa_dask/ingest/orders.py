@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.ingest.cells import Mask
 from dfa_dask.ingest.ids import read_ids
-from dfa_dask.ingest.rows import Rows
+from dfa_dask.ingest.rows import ParsedRows
 from dfa_dask.ingest.table import whole
 
 _HABIT = 0.05  # the share of rows without a time that is no accident
@@ -23,7 +23,7 @@ _LONG_ORDER = 20
 _CARRIED = 3  # runs: the one that may go on, and enough before it to tell where it began
 
 
-def lines_of(rows: Rows, keys: Iterable[str]) -> pd.DataFrame:
+def lines_of(rows: ParsedRows, keys: Iterable[str]) -> pd.DataFrame:
     """The rows that are no layout: order (0 for none), time (infinite if unreadable), and text with nulls."""
     size = rows.chunk.rows
     columns = {
@@ -63,7 +63,7 @@ class Orders:
     scattered: bool = False  # whether an order's lines may lie apart
     heads: Mapping[str, pd.Series] = field(default_factory=dict)  # for each key, its value by `names`
 
-    def lines(self, rows: Rows) -> pd.DataFrame:
+    def lines(self, rows: ParsedRows) -> pd.DataFrame:
         return lines_of(rows, (key for key in self.keys if key != "time"))
 
     def starts(self, lines: pd.DataFrame) -> Mask:
@@ -94,7 +94,7 @@ class Orders:
         lacking = filled[["time"] if "time" in self.keys else list(self.keys)].isna().any(axis=1)
         return (lacking & (filled["order"] != 0)).to_numpy() & self.scattered
 
-    def fill(self, rows: Rows, before: pd.DataFrame | None) -> tuple[Rows, pd.DataFrame, int]:
+    def fill(self, rows: ParsedRows, before: pd.DataFrame | None) -> tuple[ParsedRows, pd.DataFrame, int]:
         """The rows filled, the `before` of the next ones, and how many rows gained a customer or a time."""
         lines = self.lines(rows)
         filled, after = self.fill_down(lines, before)
@@ -134,7 +134,7 @@ def _habit(lines: pd.DataFrame, of_orders: Sequence[str]) -> Orders | None:
     bare, headless = _follow_bare(lines), timeless & numbered
     if bare or headless.mean() >= _HABIT or lines["customer"][headless].isna().any():
         return Orders(("time", "customer", *blank_in(timeless)), bare=bare, scattered=bool(numbered.any()))
-    if numbered.any() and _follow_in_time(lines):
+    if numbered.any() and follow_in_time(lines):
         return Orders(("customer", *blank_in(_is_nameless(lines))), echoes=True)
     return _told_once(lines[numbered & ~timeless], ["customer", *labels], of_orders)
 
@@ -151,7 +151,7 @@ def _follow_bare(lines: pd.DataFrame) -> bool:
     return bool(enough <= bare.mean() < 1 and longest <= max(_LONG_ORDER, bare.sum() / 2))
 
 
-def _follow_in_time(lines: pd.DataFrame) -> bool:
+def follow_in_time(lines: pd.DataFrame) -> bool:
     """Whether lines without order or customer never open a new time, though by chance some guests would."""
     nameless, time = _is_nameless(lines), lines["time"].to_numpy()
     opens = np.append(False, time[1:] != time[:-1])

@@ -18,16 +18,20 @@ _BRACKETED = r"\[\s*['\"].*\]|\[[^\[\]{]*\]|\{[^:]*\}|\(['\"].*\)"
 _RECORD = r"(?s)\[?\s*\{\s*['\"]\w+['\"]\s*:.*"
 _QUOTED = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|([^,\s][^,]*)""")
 _SEPARATORS = ("\n", "|", ";", ",")
+_IN_NAMES_TOO = (" + ", "/", " ")  # these separate only under a plural name
+_COUNT = re.compile(r"^\d+ ?(?:\u00d7 ?|x )| (?:\u00d7|x) ?\d+$")  # as in "2 x tea" and "tea x2"
 _RECURRING = 5  # rows for each distinct cell
 
 
 @dataclass(frozen=True)
 class ProductLists:
     separator: str | None  # None for lists in brackets
+    counted: bool = False  # whether each product has its quantity beside it
 
     def items(self, cell: str) -> list[str]:
         if self.separator:
-            return [item.strip() for item in cell.split(self.separator) if item.strip()] or [""]
+            items = [item.strip() for item in cell.split(self.separator) if item.strip()] or [""]
+            return [_COUNT.sub("", item, 1) for item in items] if self.counted else items
         if not re.fullmatch(_BRACKETED, cell, re.DOTALL):
             return [cell]
         return [re.sub(r"\\(['\"])", r"\1", "".join(item)) for item in _QUOTED.findall(cell[1:-1])] or [""]
@@ -45,7 +49,8 @@ def find_lists(lines: pd.DataFrame, column: str, notes: Notes) -> ProductLists |
     """How the sampled lines list products, if they do."""
     lines = lines[["order", "customer", "time", "product"]].dropna(subset="product")
     text = whole(pa.array(lines["product"].unique(), pa.string()))
-    if not cells.matches(text, r"(?s).*[\n|;,'\"].*").any():
+    varied = _is_plural(column) and len(lines) < _RECURRING * len(text)
+    if not varied and not cells.matches(text, r"(?s).*[\n|;,'\"].*").any():
         return None
     bracketed = cells.matches(text, f"(?s){_BRACKETED}")
     if np.mean(bracketed) > 0.5 and cells.matches(text.filter(bracketed), r"(?s).*,.*|.\s*['\"].*").any():
@@ -56,18 +61,29 @@ def find_lists(lines: pd.DataFrame, column: str, notes: Notes) -> ProductLists |
             "Flatten the log to one row for each product bought."
         )
         return None
-    elif (separator := _separator(text)) and not _are_names(lines, text, separator, column, notes):
-        lists = ProductLists(separator)
+    elif (separator := _separator(text, varied)) and not _are_names(lines, text, separator, column, notes):
+        lists = _separated(text, separator)
     else:
         return None
     notes.tell(f"Column {column!r} lists several products in a cell. Each counts as a row.")
     return lists
 
 
-def _separator(text: pa.Array) -> str | None:
-    for separator in _SEPARATORS:
+def _is_plural(column: str) -> bool:
+    return simplify(column).endswith(("s", "list"))
+
+
+def _separated(text: pa.Array, separator: str) -> ProductLists:
+    items = [item for cell in text[:1000].to_pylist() for item in ProductLists(separator).items(cell)]
+    return ProductLists(separator, all(_COUNT.search(item) for item in items if item))
+
+
+def _separator(text: pa.Array, varied: bool) -> str | None:
+    for separator in _SEPARATORS + (_IN_NAMES_TOO if varied else ()):
+        if separator == " " and not cells.matches(text, r"(?:\S*\d\S* *)*").all():
+            continue  # spaces separate only ids, which have digits
         if np.mean(cells.flags(pc.match_substring(text, separator))) > 0.3:
-            lists = [ProductLists(separator).items(cell) for cell in text.to_pylist()]
+            lists = list(map(_separated(text, separator).items, text.to_pylist()))
             first, later = {items[0] for items in lists}, [item for items in lists for item in items[1:]]
             # In "Shirt, red, M" the later parts never lead a cell. A basket's products do.
             leading = [item for item in later if item in first]
@@ -84,7 +100,7 @@ def _are_numbers(text: pa.Array) -> bool:
 
 def _are_names(lines: pd.DataFrame, text: pa.Array, separator: str, column: str, notes: Notes) -> bool:
     """Whether cells such as "Milk, chocolate" recur as a catalogue's names do. Baskets vary more."""
-    if simplify(column).endswith(("s", "list")) or len(lines) < _RECURRING * len(text):
+    if _is_plural(column) or len(lines) < _RECURRING * len(text):
         return False
     visit = ["order", "customer", "time"]
     if lines.dropna().drop_duplicates([*visit, "product"]).duplicated(visit).mean() > 0.3:

@@ -11,6 +11,7 @@ from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.tally import NEIGHBOURS, SKETCH, Tally
 
 _BUDDHIST_ERA = 543  # years ahead
+_MOST = 0.9
 
 
 def review(tally: Tally, reader: Reader, notes: Notes) -> None:
@@ -55,6 +56,7 @@ def _mixed_marks(tally: Tally, reader: Reader) -> str | None:
 def _placeholders(tally: Tally, reader: Reader) -> Iterator[str]:
     customers = tally.customers
     counted = any(re.fullmatch(NEIGHBOURS, name) for name in tally.doubtful)
+    numbered = tally.sketches["customer"]["id"].str.contains(r"\d").mean()
     suspects = tally.heaviest | tally.doubtful
     for name in sorted(suspects, key=lambda name: (-suspects[name], name))[:8] if customers >= 3 else ():
         events = suspects[name]
@@ -66,6 +68,8 @@ def _placeholders(tally: Tally, reader: Reader) -> Iterator[str]:
                 heavy |= events >= 20 * usual or events >= max(3 * usual, 1.5 * rest)
             else:
                 heavy |= events >= 1.5 * usual or share >= 0.2
+        elif numbered > _MOST and not re.search(r"[\d@]", name):  # a word among numbers
+            heavy |= events >= 3 * usual
         if heavy and share >= 0.005:
             condition = f"{reader.columns['customer']}!={name}"
             yield (

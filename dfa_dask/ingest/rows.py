@@ -19,7 +19,7 @@ from dfa_dask.ingest.vocabulary import NO_ID, simplify
 
 
 @dataclass(frozen=True)
-class Rows:
+class ParsedRows:
     chunk: Chunk
     ids: dict[str, Ids]  # the customer, the product, and the columns that rules look at
     times: Times
@@ -38,7 +38,7 @@ class Rows:
         return ~np.logical_or.reduce(list(self.layout.values()))
 
 
-def parse_rows(chunk: Chunk, names: Mapping[str, str], reading: TimeReading, labels: Iterable[str]) -> Rows:
+def parse_rows(chunk: Chunk, names: Mapping[str, str], reading: TimeReading, labels: Iterable[str]) -> ParsedRows:
     customer, nobody = _read_ids(chunk.columns["customer"], "customer")
     ids = {"customer": customer, "product": _read_ids(chunk.columns["product"], "product")[0]}
     ids |= {key: read_labels(chunk.columns[key]) for key in labels if key in chunk.columns}
@@ -49,7 +49,7 @@ def parse_rows(chunk: Chunk, names: Mapping[str, str], reading: TimeReading, lab
     basket, rounded = None, np.zeros(chunk.rows, bool)
     if "basket" in names:
         basket, rounded = _read_baskets(chunk.columns["basket"])
-    rows = Rows(chunk, ids, reading.read(chunk.columns["time"]), basket, rounded, {}, +guests)
+    rows = ParsedRows(chunk, ids, reading.read(chunk.columns["time"]), basket, rounded, {}, +guests)
     no_customer, no_product = rows.blank("customer"), rows.blank("product")
     layout = {
         "totals_row": _totals(chunk, names, customer, np.isnan(rows.times.values) & (no_customer | no_product)),

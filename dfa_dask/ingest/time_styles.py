@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
@@ -16,7 +16,12 @@ from dfa_dask.ingest.times import FORMATS, PLAIN, TimeReading
 from dfa_dask.runtime.runner import Runner
 
 _NUMERIC = re.compile(r"(\d\d?)([./-]) ?(\d\d?)[./-]")
-Style = tuple[str, bool | None]  # a kind or a mark, and whether days are padded with a zero, if that shows
+
+
+class Style(NamedTuple):
+    mark: str  # or a kind
+    padded: bool | None = None  # whether days have a leading zero, if that shows
+    order: str | None = None  # of day and month, if that shows
 
 
 def settle_times(
@@ -76,15 +81,24 @@ def _styles(piece: Piece, _: None) -> dict[str, Style]:
 def _style(values: Sequence[str]) -> Style | None:
     if dates := [match for value in values if (match := _NUMERIC.match(value))]:
         small = [part for date in dates for part in (date[1], date[3]) if int(part) < 10]
-        return dates[0][2], len(small[0]) == 2 if small else None
+        return Style(dates[0][2], len(small[0]) == 2 if small else None, _order(dates))
     if any(re.match(r"\d{4}[./-]\d\d?[./-]", value) for value in values):
-        return "year first", None
-    return ("other", None) if any(re.search(r"\d", value) for value in values) else None
+        return Style("year first")
+    return Style("other") if any(re.search(r"\d", value) for value in values) else None
+
+
+def _order(dates: Sequence[re.Match[str]]) -> str | None:
+    """It takes two days to show, since one may be a typing error."""
+    days = {(int(date[1]), int(date[3])) for date in dates}
+    dmy, mdy = sum(one > 12 >= other for one, other in days), sum(other > 12 >= one for one, other in days)
+    return None if min(dmy, mdy) or max(dmy, mdy) < 2 else "dmy" if dmy else "mdy"
 
 
 def _groups(styles: Sequence[dict[str, Style]]) -> list[frozenset[str]]:
     by_label = {label: style for files in reversed(styles) for label, style in files.items()}
-    shown, groups = set(by_label.values()), defaultdict(set)
-    for label, (mark, padded) in sorted(by_label.items()):
-        groups[mark, (mark, False) not in shown if padded is None else padded].add(label)
+    shown, groups = {style[:2] for style in by_label.values()}, defaultdict(set)
+    orders = {(style.mark, style.order) for style in by_label.values()}
+    for label, (mark, padded, order) in sorted(by_label.items()):
+        disputed = {(mark, "dmy"), (mark, "mdy")} <= orders
+        groups[mark, (mark, False) not in shown if padded is None else padded, disputed and order].add(label)
     return [frozenset(labels) for labels in groups.values()]

@@ -76,13 +76,13 @@ FURTHER = _by_role(
         顧客id 客户 고객""",
     product="""lineitem_sku variant_sku product_variant_sku product_sku item_sku variant_id material material_number
         material_no material_code matnr lineitem_name product_variant material_description products items producto
-        produit produkt prodotto produto товар артикул 商品 商品id 商品コード 상품""",
+        produit produkt prodotto produto товар артикул 商品 商品id 商品コード 상품 part_number part_no""",
     time="""business_date posting_date document_date billing_date date_order date_created created_date created_on
         creation_date order_created_at processed_at paid_at date_paid paid_date payment_date bill_date bestelldatum
         belegdatum rechnungsdatum дата 日付 日期 날짜""",
     quantity="""lineitem_quantity line_quantity line_qty product_quantity product_qty net_quantity ordered_quantity
         ordered_qty billed_quantity invoiced_quantity qty_invoiced items_purchased anzahl cantidad quantité
-        количество 数量 수량""",
+        количество 数量 수량 net_items_sold""",
     basket="""order_reference order_ref order_name sales_order order bill_no bill_number bill_id document_no
         document_number doc_no transaction bestellnummer belegnummer""",
 )
@@ -169,7 +169,10 @@ STATUS_NAMES = _join(
 ) | set(
     _words("action activity behavior behaviour interaction btag stage funnelstage evt estado statut stato typ статус")
 )
-STATUS_NAME = re.compile(r"(?:status|event|action|activity|behaviou?r)(?:name|type|text|desc|description|code)?$")
+STATUS_NAME = re.compile(
+    r"(?:status|event|action|activity|behaviou?r)(?:name|type|text|desc|description|code)?$|orderstage"
+    r"|^(?:status|statut|estado|stato|etat|état|статус).*(?:order|commande|pedido|ordine|bestellung|заказа)$"
+)
 OTHER_STATUS_NAME = re.compile(
     "customer|member|userstatus|account|subscri|product|stock|loyalty|card|mail|refund|return|sync|review|promo"
     "|coupon|last|first|next|prev|transaction$"
@@ -181,7 +184,9 @@ UNDONE_NAMES = _join(
     "cancelled canceled voided void refunded returned iscancelled iscanceled isvoid isvoided isrefunded isrefund "
     "isreturn isreturned",
     "- flag",
-) | _join("cancelled canceled voided", "at on date")
+) | _join("cancelled canceled voided refunded", "at on date")
+# Columns that say no on the rows that were only looked at.
+BOUGHT_NAMES = _join("purchase purchased bought ispurchase ispurchased isbought waspurchased", "- flag")
 
 # Values
 
@@ -198,7 +203,7 @@ PURCHASE_WORDS = SALE_WORDS | frozenset(
         confirmed accepted placed created new open pending process processing processed hold holded shipping shipment
         packed dispatched sent transit received unfulfilled posted finished partial partially pickup picked collected
         cash card debit online store retail regular normal bezahlt versendet abgeschlossen geliefert verkauf pagado
-        entregado completado venta payé livré vente"""
+        entregado enviado completado venta payé payée livré livrée expédié expédiée vente"""
     )
 )
 UNDONE_WORDS = frozenset(
@@ -214,7 +219,7 @@ BROWSING_WORDS = frozenset(
         """view viewed views pageview pv click clicks clicked impression browse search searched cart carts addtocart
         removefromcart addtobasket addtobag wishlist fav favorite favourite like share detail scroll visit login signup
         selectitem selectpromotion begincheckout checkoutstarted initiatecheckout addpaymentinfo addshippinginfo
-        sessionstart userengagement"""
+        sessionstart userengagement productadded productremoved"""
     )
 )
 BUYING_WORDS = frozenset(_words("purchase purchased buy bought collect"))  # so a "one-click purchase" is no click
@@ -228,14 +233,21 @@ NO_WORDS = frozenset(_words("false f no n 0 nein non"))
 
 # Patterns for whole ids. These stand for nobody, or for nothing.
 NO_ID = {
-    "customer": r"(?i)[(<\[]?(?:not[ _-]?set|not logged in|undefined|unknown|unregistered|unidentified|anonym(?:ous)?"
-    r"|anon|guest|gast|walk[ _-]?in|cash|no[ _-]?(?:customer|name|card|email)|non[ _-]?member|laufkund(?:e|schaft))"
+    "customer": r"(?i)[(<\[]?(?:not[ _-]?(?:set|provided|specified|available)|not logged in|undefined|unknown"
+    r"|unregistered|unidentified|anonym(?:ous)?|anon|guest|gast|walk[ _-]?in|cash|no[ _-]?(?:customer|name|card|email)"
+    r"|non[ _-]?member|laufkund(?:e|schaft))"
     r"(?:[ _-]?(?:customer|user|checkout|sale|kunde))?[)>\]]?",
     "product": r"\(not set\)",
     "basket": r"\(not set\)",
 }
 # These often stand for guests, but can be somebody's.
-DOUBTFUL_CUSTOMER = r"(?i)[a-z]{0,4}-?(?:0+|9{4,})|[0-]+|-1|-9+|(?:guest|no-?email|no-?reply|none|anonymous|pos)@.*"
+DOUBTFUL_CUSTOMER = (
+    r"(?i)[a-z]{0,4}-?(?:0+|9{4,})|[0-]+|-1|-9+|(?:guest|no-?email|no-?reply|none|anonymous|pos)@.*"
+    r"|[(<\[]?(?:default|deleted|redacted|generic|general|misc|counter|retail|one[ _-]?time|pos)"
+    r"(?:[ _-]?(?:customer|client|user|sale)s?)?[)>\]]?"
+    r"|consumidor final|p[uú]blico (?:en )?general|cliente (?:gen[eé]rico|general|de contado)"
+    r"|clients? (?:de passage|divers|comptoir)|barverkauf|diverse(?: kunden)?|гость|散客|非会員|ゲスト|비회원"
+)
 
 HALVES_OF_DAY = {"AM": "오전|上午|午前|早上|凌晨", "PM": "오후|下午|午後|晚上"}
 ZONES_NAMED = {

@@ -232,3 +232,16 @@ def test_orders_and_lines_in_two_tables_are_to_be_joined(options, sales, write, 
     write(sales[["order_id", "sku"]].to_parquet(), "lines.parquet")
     with pytest.raises(InputError, match=r"orders.csv has the customers.*Join the two on 'order_id'"):
         read_events(tmp_path, **options)
+
+
+def test_a_date_that_is_split_over_columns_is_named(sales):
+    parts = {"Day": sales["date"].dt.day, "Month": sales["date"].dt.month, "Year": 2024}
+    log = sales.drop(columns="date").assign(**parts)
+    with pytest.raises(InputError, match="split over 'Day', 'Month', 'Year', first join them"):
+        read_events(log)
+    with pytest.warns(DataWarning, match="'Date' is read as the time, but it holds only a part of the date"):
+        read_events(log.rename(columns={"Day": "Date"}))
+
+
+def test_the_quantity_of_shopifys_sales_report():
+    assert guess("Customer email,Product title,Day,Net items sold")["quantity"] == "Net items sold"

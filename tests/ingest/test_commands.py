@@ -23,6 +23,7 @@ BAD = {
     "name their zone": GOOD + "1,2,2024-01-01 10:00Z,1\n",
     "not utf-16": GOOD.encode("utf-16")[:-1],
     "not a JSON object": '{"user": 1, "sku": 2, "day": 3}\n7\n',
+    "Flatten the file": '[{"user": 1, "items": [{"sku": 2}], "day": 3}]',
     "cut short": '[{"user": 1, "sku": 2, "day": 3}, {',
     "cannot be told apart": "user,sku,date\n1,2,1/2/2024\n",
     "Nothing is left": "user,sku,day\n1,2,3\n1,2,4\n",

@@ -33,6 +33,13 @@ def marked(name, values):
         ("Order Status", ["wc-completed", "On hold"], ["wc-cancelled", "FAILED", "Cancelled by customer"]),
         ("state", ["sale", "done"], ["cancel", "draft"]),
         ("Type", ["Sale"], ["Return", "Credit Note"]),
+        ("Event", ["Order Completed"], ["Product Added", "Product Removed"]),
+        ("Order Stage", ["Shipped"], ["Cancelled"]),
+        ("Statut de la commande", ["Livrée", "Expédiée"], ["Annulée"]),
+        ("Estado del pedido", ["Entregado", "Enviado"], ["Cancelado"]),
+        ("is_purchase", [1], [0]),
+        ("purchased", ["yes", None], ["no"]),
+        ("refunded_at", [None], ["2024-01-05"]),
         ("is_cancelled", [False], [True]),
         ("Voided", ["N", "0", None], ["Y", "1"]),
         ("Cancelled at", [None, "1900-01-01"], ["2024-01-05 10:00:00 -0400"]),
@@ -55,12 +62,26 @@ def test_only_purchases_are_kept(name, bought, others, write, read, caplog):
         ("type", ["cart", "chair", "table"]),
         ("subscription_status", ["cancelled", "paid"]),
         ("refunded", [0, 1, 12.5]),
+        ("purchase", [0, 1, 12.5]),
+        ("furniture", ["cart", "chair", "sale"]),
+        ("notes", [b"\xff", b"view"]),
+        ("notes", ["view", ["view"]]),
         ("status", ["A", "A"]),
         ("status", [{"code": 1}, {"code": 1}]),
     ],
 )
 def test_other_columns_filter_nothing(name, values, read):
     assert len(read(marked(name, values))) == len(values)
+
+
+def test_event_types_under_any_name_get_a_warning_whose_cures_work(write, read, tmp_path):
+    log = marked("hit", ["view", "cart", "purchase", "view"])
+    log.to_excel(tmp_path / "log.xlsx")
+    for source in (log, tmp_path / "log.xlsx", write(log.to_csv()), write(log.to_parquet(), "log.parquet")):
+        with pytest.warns(DataWarning, match="'hit' holds 'cart', 'view'.*--where 'hit!=cart,view'"):
+            assert len(read(source)) == 4
+        assert list(read(source, where="hit!=cart,view")["product"]) == ["2"]
+        assert len(read(source, keep_non_purchases=True)) == 4
 
 
 def test_unknown_values_are_kept_and_shown(read):

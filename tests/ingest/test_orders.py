@@ -135,3 +135,26 @@ def test_a_list_of_products_is_a_row_for_each(spell, sales, write, read):
 )
 def test_a_name_with_commas_or_brackets_is_one_product(products, read):
     assert list(read(pd.DataFrame({"user": 1, "product": products, "day": 1}))["product"]) == products
+
+
+@pytest.mark.parametrize(
+    ("separator", "form"), [(" + ", "{}"), ("/", "{}"), (" ", "{}"), (", ", "{1}\u00d7 {0}"), ("; ", "{0} x{1}")]
+)
+def test_lists_with_rarer_separators_or_with_counts(separator, form, sales, read):
+    sales = sales.dropna(subset="customer").reset_index()
+    items = pd.Series([form.format(sku, at % 3 + 1) for at, sku in enumerate(sales["sku"])], name="Product(s)")
+    log = items.groupby([sales["order_id"], sales["customer"], sales["date"]]).agg(separator.join).reset_index()
+    assert list(read(log)["product"]) == list(sales["sku"])
+
+
+def test_spaces_do_not_split_names(read):
+    names = ["whole milk", "milk chocolate", "chocolate cake", "cake whole"]
+    assert list(read(pd.DataFrame({"user": 1, "products": names, "day": 1}))["product"]) == names
+
+
+def test_later_lines_without_a_known_order_column_warn_and_the_cure_works(sales, read):
+    log = sales[["order_id", "customer", "sku", "date"]].dropna().rename(columns={"order_id": "voucher"})
+    log["customer"] = log["customer"].mask(log["voucher"].duplicated())
+    with pytest.warns(DataWarning, match="time of the row above.*--basket"):
+        read(log)
+    assert list(read(log, basket="voucher")["customer"]) == list(sales["customer"].dropna())

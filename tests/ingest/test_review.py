@@ -15,7 +15,7 @@ def large(customers=20_000, rows=100_000):
     return pd.DataFrame(ids | {"day": np.sort(random.integers(365, size=rows))})
 
 
-@pytest.mark.parametrize("word", ["guest", "Guest Customer", "(not set)", "WALK-IN", "anonymous"])
+@pytest.mark.parametrize("word", ["guest", "Guest Customer", "(not set)", "(not provided)", "WALK-IN", "anonymous"])
 def test_a_word_for_nobody_is_a_guest(word, sales, read, caplog):
     frame = read(sales.replace({"customer": {"c0": word}}))
     assert frame.attrs["dropped"] == {"blank_customer": (sales["customer"] == "c0").sum()}
@@ -29,6 +29,14 @@ def test_a_placeholder_at_four_percent_warns_and_the_cure_works(name, customers,
     with pytest.warns(DataWarning, match=f"'{name}' has [45]% .*placeholder.*--where 'customer!={name}'"):
         read(log)
     assert str(name) not in set(read(log, where=f"customer!={name}")["customer"])
+
+
+@pytest.mark.parametrize(("name", "others"), [("Default Customer", "Ann "), ("Consumidor Final", ""), ("Tresen", "")])
+def test_a_busy_customer_named_like_a_placeholder_or_unlike_all_others_warns(name, others, read):
+    log = large(20, 2000)
+    log["customer"] = (others + log["customer"].astype(str)).where(log.index % 5 > 0, name)
+    with pytest.warns(DataWarning, match=f"'{name}' has 20% .*placeholder"):
+        read(log)
 
 
 def test_zero_may_be_a_customer_like_any_other(read):

@@ -167,9 +167,22 @@ def test_years_of_two_digits(pattern, write, read):
     assert list(read(write(log(*days.strftime(pattern))))["time"]) == list(days)
 
 
-def test_files_in_opposite_orders_are_never_mixed(write, read, tmp_path):
+def test_files_in_opposite_orders_each_keep_their_own(write, read, tmp_path):
     write(log("13/01/2020", "14/01/2020", "15/01/2020", "02/01/2020"), "a.csv")
-    write(log("01/13/2020", "01/14/2020", "01/02/2020"), "b.csv")
+    write(log("01/16/2020", "01/17/2020", "01/03/2020"), "b.csv")
+    for skip in (False, True):
+        assert list(read(tmp_path, skip_bad_rows=skip)["time"].dt.dayofyear) == [13, 14, 15, 2, 16, 17, 3]
+    write(log("04/05/2020"), "c.csv")
+    with pytest.warns(DataWarning, match="c.csv .* do not tell day from month"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "doubtful", [("01/13/2020", "01/13/2020", "01/02/2020"), ("01/13/2020", "01/14/2020", "16/01/2020")]
+)
+def test_a_file_that_may_be_in_the_opposite_order_is_never_mixed_in(doubtful, write, read, tmp_path):
+    write(log("13/01/2020", "14/01/2020", "15/01/2020", "02/01/2020"), "a.csv")
+    write(log(*doubtful), "b.csv")
     with pytest.raises(InputError, match=r"b.csv, line 2.*day/month/year"):
         read(tmp_path)
     with pytest.raises(InputError, match="mixes day-first and month-first"):

@@ -100,6 +100,11 @@ class JsonTable(TextTable):
                     column.append(value)
             elif self.skip_bad_rows:
                 malformed += 1
+            elif row is not None and (nested := [names[k] for k in names if k.isalpha() and names[k] in self.nested]):
+                raise InputError(
+                    f"{self.label}, {self.unit} {number}: {listed(nested[:1])} holds a list or an object, not one "
+                    "plain value. Flatten the file to one object for each purchase."
+                )
             else:
                 raise InputError(
                     f"{self.label}, {self.unit} {number}: {line.strip()!r:.120} is not a JSON object with one plain "

@@ -101,6 +101,12 @@ class Sheet(Table):
     blob: Blob
     name: str
     head_rows: int
+    first_rows: tuple[tuple[Any, ...], ...] = ()
+
+    def top(self) -> "LoadedSheet":
+        """The rows that were seen with the header. Any more would take a load of the whole sheet."""
+        arrays = {at: text_of_cells(row[at] for row in self.first_rows) for at in self.fields.values()}
+        return LoadedSheet(**vars(self), arrays=arrays, totals=0)
 
     def load(self) -> "LoadedSheet":
         positions = sorted({at for at in self.fields.values() if at < len(self.names)})
@@ -174,6 +180,7 @@ def sheet_tables(blob: Blob, wanted: Wanted) -> list[Sheet]:
                         blob=blob,
                         name=sheet.name,
                         head_rows=at + 1,
+                        first_rows=tuple(map(tuple, rows[at + 1 :])),
                     )
                 )
     if misfit and not tables:
