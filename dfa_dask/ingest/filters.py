@@ -172,7 +172,8 @@ class Bought(Status):
         return True if simplify(value) in words.YES_WORDS else False if simplify(value) in words.NO_WORDS else None
 
     def applies(self, seen: Counter[str]) -> bool:
-        return all(self.is_purchase(value) is not None for value in seen if value)
+        verdicts = {self.is_purchase(value) for value in seen if value}
+        return True in verdicts and None not in verdicts
 
 
 def _is_status(name: str) -> bool:

@@ -63,6 +63,7 @@ def test_only_purchases_are_kept(name, bought, others, write, read, caplog):
         ("subscription_status", ["cancelled", "paid"]),
         ("refunded", [0, 1, 12.5]),
         ("purchase", [0, 1, 12.5]),
+        ("purchase", [0, 0]),
         ("furniture", ["cart", "chair", "sale"]),
         ("notes", [b"\xff", b"view"]),
         ("notes", ["view", ["view"]]),
