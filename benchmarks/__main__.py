@@ -18,12 +18,20 @@ SPEED = {
     "kernel": "kernel:measure",
     "driver": "kernel:driver_step",
     "workers": "workers:measure",
+    "blocks": "rounds:by_blocks",
+    "sixteen": "rounds:on_sixteen_workers",
     "pipeline": "grocery:pipeline",
     "pooled": "grocery:pooled",
     "catalogue": "catalogue:measure",
     "csv": "csv_reading:measure",
 }
-SCALE = {f"scale-{name}": f"scale:{name}" for name in ("small", "medium", "large", "wide")}
+SCALE = {f"scale-{name}": f"scale:{name}" for name in ("small", "medium", "large", "wide", "billion")} | {
+    "scale-s3": "scale:on_s3",
+    "scale-retail-small": "scale:retail_small",
+    "scale-retail-large": "scale:retail_large",
+    "scale-requests": "partitioning:requests",
+    "scale-shuffles": "partitioning:against_dask",
+}
 
 
 @click.command()

@@ -18,16 +18,22 @@ def fitted(design: RetailDesign, **options: object) -> tuple[Model, Truth]:
     return DynamicFactorAnalysis(method="retail", **options).fit(log, client="serial"), truth
 
 
-def true_tastes(model: Model, truth: Truth) -> tuple[np.ndarray, float]:
-    """The planted paths on the model's axes, and the share of the planted loadings that its loadings explain."""
+def loading_map(model: Model, truth: Truth) -> tuple[np.ndarray, float]:
+    """The planted loadings' regression on the model's, and its R², with products weighted by their sales."""
     found = model.loadings.filter(like="factor").to_numpy()
     planted = truth.loadings.to_numpy()[model.loadings.index.astype(int) - 1, 1:]
-    weight = np.sqrt(model.calendar().groupby("product", sort=False)["purchases"].sum().to_numpy())[:, None]
+    weight = np.sqrt(model._data.shared.counts)[:, None]
     found, planted = ((side - np.average(side, 0, weight[:, 0] ** 2)) * weight for side in (found, planted))
     mapping = np.linalg.lstsq(found, planted, rcond=None)[0]
+    return mapping, 1 - np.sum((planted - found @ mapping) ** 2) / np.sum(planted**2)
+
+
+def true_tastes(model: Model, truth: Truth) -> tuple[np.ndarray, float]:
+    """The planted paths on the model's axes, and the share of the planted loadings that its loadings explain."""
+    mapping, explained = loading_map(model, truth)
     t = ((model.times - truth.start) / (truth.end - truth.start)).to_numpy()
     paths = truth.factors(t, model.customers)[..., 1:] @ mapping.T
-    return paths, 1 - np.sum((planted - found @ mapping) ** 2) / np.sum(planted**2)
+    return paths, explained
 
 
 def path_measures(model: Model, truth: Truth) -> dict[str, float]:

@@ -1,50 +1,70 @@
 """From time-ordered Parquet to a stored model on two workers of 3 GB: time and memory by stage."""
 
 import contextlib
-import os
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
-from dfa_dask import load_model
-from dfa_dask.cluster import connect
-from dfa_dask.simulate import RetailDesign, load_truth, principal_angles, write_simulation
+from benchmarks.large_logs import merged_products, repeated_customers, retail_log, shop_log
+from benchmarks.retail_simulated import loading_map
+from benchmarks.s3 import s3_holding
+from benchmarks.timing import process_seconds
+from dfa_dask import Model, load_model
+from dfa_dask.simulate import Truth, load_truth, principal_angles
+
+KERNEL = ("--rank", "3", "--top-products", "0", "--min-events", "1")
+RETAIL = ("--method", "retail", "--rank", "16")
 
 
-def retail_log(customers: int, products: int) -> Path:
-    """A simulated log's folder, kept in the temporary folder between runs."""
-    folder = Path(tempfile.gettempdir()) / f"dfa-dask-retail-{customers}x{products}"
-    if not (folder / "truth" / "design.json").exists():
-        with connect(workers=os.cpu_count()) as client:
-            design = RetailDesign(
-                customers=customers, products=products, events_per_customer=102
-            )  # 100 falls just short
-            write_simulation(design, folder, client=client)
-    return folder
+@contextlib.contextmanager
+def fitted(log: Path | str, flags: tuple[str, ...], out: str | None = None) -> Iterator[tuple[Model, dict[str, Any]]]:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "dfa_dask", "fit", str(log), "--out", out or folder, *flags]
+        figures = _watch([*command, "--workers", "2", "--memory-limit", "3GB"])
+        info = (model := load_model(out or folder)).info
+        figures |= {
+            "size": [info["n_customers"], info["n_products"], info["n_events"]],
+            "blocks": len(info["parts"]),
+            "rounds_on_all": len(info["logliks"]),
+            "converged": info["converged"],
+            "model_megabytes": sum(file["bytes"] for file in info["files"].values()) / 1e6,
+        }
+        yield model, figures
+
+
+def kernel_fit(log: Path | str, truth: Truth, out: str | None = None) -> dict[str, Any]:
+    with fitted(log, KERNEL, out) as (model, figures):
+        return figures | {"angles_to_truth_degrees": np.degrees(principal_angles(truth, model.loadings)).tolist()}
 
 
 def measure(customers: int, products: int) -> dict[str, Any]:
     folder = retail_log(customers, products)
-    with tempfile.TemporaryDirectory() as out:
-        flags = ["--rank", "3", "--top-products", "0", "--min-events", "1", "--workers", "2", "--memory-limit", "3GB"]
-        found = _watch([sys.executable, "-m", "dfa_dask", "fit", str(folder / "log"), "--out", out, *flags])
-        model = load_model(out)
-        info, truth = model.info, load_truth(folder)
-        return found | {
-            "size": [info["n_customers"], info["n_products"], info["n_events"]],
-            "blocks": len(info["parts"]),
-            "rounds_on_all": info["selection"][0]["rounds"],
-            "converged": info["converged"],
-            "angles_to_truth_degrees": np.degrees(principal_angles(truth, model.loadings)).tolist(),
-            "model_megabytes": sum(file["bytes"] for file in info["files"].values()) / 1e6,
-            "report_megabytes": Path(out, "report.html").stat().st_size / 1e6,
+    return kernel_fit(folder / "log", load_truth(folder))
+
+
+def beside_als(customers: int) -> dict[str, Any]:
+    """The retail method at rank 16, against the planted truth and against the time of implicit's ALS."""
+    folder = shop_log(customers)
+    als, truth = process_seconds("benchmarks.als", folder / "log", OMP_NUM_THREADS="2"), load_truth(folder)
+    with fitted(folder / "log", RETAIL) as (model, figures):
+        mapping, explained = loading_map(model, truth)
+        some = model.factors.partitions[0].compute(scheduler="sync").groupby("customer").mean(numeric_only=True)
+        planted = truth.factors(model.grid, some.index)[..., 1:].mean(axis=1) @ mapping.T
+        alike = np.diag(np.corrcoef(some.filter(like="factor").T, planted.T), len(mapping))
+        return figures | {
+            "als_seconds": als,
+            "times_als": figures["seconds"] / als,
+            "loadings_r_squared": explained,
+            "mean_tastes_correlation": [alike.min(), alike.max()],
+            "stable_factors": sum(row["stable"] for row in model.info["stability"]),
         }
 
 
@@ -90,3 +110,26 @@ def large() -> dict[str, Any]:
 
 def wide() -> dict[str, Any]:
     return measure(200_000, 50_000)
+
+
+def billion() -> dict[str, Any]:
+    folder = retail_log(1_000_000, 2000)
+    return kernel_fit(repeated_customers(folder, 10), load_truth(folder))
+
+
+def on_s3() -> dict[str, Any]:
+    """The large log on local disk, and then from S3 to S3. The server shares the machine."""
+    folder, local = retail_log(1_000_000, 2000), large()
+    with s3_holding(folder / "log"):
+        remote = kernel_fit("s3://logs/log/", load_truth(folder), "s3://logs/model")
+    return {"local": local, "s3": remote, "times_local": remote["seconds"] / local["seconds"]}
+
+
+def retail_small() -> dict[str, Any]:
+    return beside_als(50_000)
+
+
+def retail_large() -> dict[str, Any]:
+    wide = beside_als(1_000_000)
+    with fitted(merged_products(shop_log(1_000_000), 10), RETAIL) as (_, narrow):
+        return {"wide": wide, "tenth_of_the_products": narrow, "times_slower": wide["seconds"] / narrow["seconds"]}

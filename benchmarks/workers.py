@@ -5,7 +5,7 @@ from typing import Any
 
 from distributed import get_task_stream
 
-from benchmarks.scale import retail_log
+from benchmarks.large_logs import retail_log
 from benchmarks.timing import timed
 from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.cluster import connect

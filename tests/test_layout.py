@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import fields
 from pathlib import Path
 
@@ -113,6 +114,12 @@ def test_every_module_has_a_layer():
         path.stem for path in (ROOT / "dfa_dask").iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()
     }
     assert modules - {"__init__"} == set(ORDER)
+
+
+def test_no_class_name_means_two_things():
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "dfa_dask").rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
 
 
 def test_the_reference_names_every_flag_and_public_member():

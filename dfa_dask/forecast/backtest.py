@@ -13,7 +13,7 @@ from dfa_dask.forecast.hurdle import Examples
 from dfa_dask.forecast.ranking import best_columns
 from dfa_dask.forecast.sales import Market, Sales
 from dfa_dask.forecast.tastes import Tastes, fresh_loadings
-from dfa_dask.forecast.terms import Habit, PairTerms, Shop, customer_terms
+from dfa_dask.forecast.terms import Frailty, PairTerms, ProductTerms, customer_terms
 
 _LOG_STRENGTHS = (math.log(0.003), math.log(1000.0))  # from nearly all habit to nearly none
 _MOST_CUSTOMERS, _MOST_EVENTS = 150_000, 150_000  # held out by all backtests together
@@ -22,16 +22,16 @@ _INDEPENDENT_EVENTS = 40  # of one product at one origin, at most
 _PROMISING = 50  # a customer's best candidates, which get half of the controls among new products
 
 
-def shop_at(market: Market, history: History, loadings: Array | int) -> Shop:
+def shop_at(market: Market, history: History, loadings: Array | int) -> ProductTerms:
     """`history` is a sample's. Given a rank instead of loadings, they are found from that history."""
     bought = history.matrix()
     loadings = fresh_loadings(bought, loadings) if isinstance(loadings, int) else loadings
     affinity = Affinity.of(bought, market.buyers * market.share)
-    return Shop(market, affinity, Tastes.of(loadings, bought, market.buyers))
+    return ProductTerms(market, affinity, Tastes.of(loadings, bought, market.buyers))
 
 
 @dataclass(frozen=True)
-class Plan:
+class BacktestPlan:
     """The backtests do not overlap. Number 0 is the latest."""
 
     sample: Purchases
@@ -59,7 +59,7 @@ class _Pairs:
 class Backtest:
     """Customers and products with no event before the origin are left out, as a real forecast has none."""
 
-    def __init__(self, plan: Plan, number: int) -> None:
+    def __init__(self, plan: BacktestPlan, number: int) -> None:
         self._plan, self._number, self._random = plan, number, np.random.default_rng(number)
         sample, timeline, length = plan.sample, plan.timeline, plan.length
         origin, size = plan.origins[number], plan.sales.occasions.shape[0]
@@ -80,7 +80,7 @@ class Backtest:
             after = History(later.take(visitors[run]), size, timeline)
             self._tiles.append((terms, self._repeats(terms, after), self._first_purchases(terms, after)))
 
-    def examples(self, habit: Habit) -> tuple[Examples, Examples]:
+    def examples(self, habit: Frailty) -> tuple[Examples, Examples]:
         """Of pairs bought before the origin, and of the others."""
         market = self._tiles[0][0].shop.market
         # A promotion moves all pairs of a product together, so a best seller's many rows tell less than their number.
@@ -157,20 +157,20 @@ class Choices:
     expected: Array  # half-lives x pairs
     counts: Array
 
-    def loglik(self, habit: Habit) -> float:
+    def loglik(self, habit: Frailty) -> float:
         """Given each customer's total."""
         rate = self.share * habit.multiplier(self.counts[habit.row], self.expected[habit.row])
         totals, sums = (np.bincount(self.customer, values) for values in (self.events, self.weight * rate))
         return float((self.events * np.log(rate)).sum(dtype=float) - totals @ np.log(sums + 1e-300))
 
 
-def best_habit(choices: list[Choices]) -> Habit:
-    def best_with(half_life: float) -> tuple[float, Habit]:
+def best_habit(choices: list[Choices]) -> Frailty:
+    def best_with(half_life: float) -> tuple[float, Frailty]:
         def loss(log_strength: float) -> float:
-            return -sum(some.loglik(Habit(half_life, math.exp(log_strength))) for some in choices)
+            return -sum(some.loglik(Frailty(half_life, math.exp(log_strength))) for some in choices)
 
         optimum = minimize_scalar(loss, bounds=_LOG_STRENGTHS, method="bounded", options={"xatol": 0.05})
-        return float(optimum.fun), Habit(half_life, math.exp(optimum.x))
+        return float(optimum.fun), Frailty(half_life, math.exp(optimum.x))
 
     least, habit = best_with(HALF_LIVES[-1])
     for half_life in HALF_LIVES[-2::-1]:

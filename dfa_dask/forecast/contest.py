@@ -18,7 +18,7 @@ from dfa_dask.forecast.candidates import Scored, Shortlist, Survey, keys_of
 from dfa_dask.forecast.history import Array, Index, exposure, fading, lookup, tiles
 from dfa_dask.forecast.ranking import best_columns
 from dfa_dask.forecast.rules import HabitRule, HabitTile, fitted_shares
-from dfa_dask.forecast.scores import GROUPS, TOP, Reliability, Score
+from dfa_dask.forecast.scores import GROUPS, TOP, MeasureSums, Reliability
 from dfa_dask.forecast.tables import has_probability
 from dfa_dask.methods import method_named
 
@@ -96,7 +96,7 @@ class _Judge:
             lists[best.customer, place] = best.product
             expected = pairs.expected[np.searchsorted(certain, keys_of(truths[products]))]
             totals = np.bincount(pairs.customer, counted * weight * pairs.expected, count)
-            scores["forecast", products] = Score.of(truths[products].tocoo(), expected, totals, lists, group)
+            scores["forecast", products] = MeasureSums.of(truths[products].tocoo(), expected, totals, lists, group)
             if products == "all":
                 hits = lookup(bought, best.customer * size + best.product)[1]
                 scores["forecast", "listed"] = Reliability.of(best.probability, hits, 0 * place, 1)
@@ -142,10 +142,10 @@ class _Judge:
         yield "popularity", expected, expected.copy()
 
 
-def _dense_score(actual: sparse.coo_array, expected: Array, order: Array, group: Index) -> Score:
+def _dense_score(actual: sparse.coo_array, expected: Array, order: Array, group: Index) -> MeasureSums:
     buyers, lists = np.unique(actual.coords[0]), np.full((len(order), min(TOP, order.shape[1])), -1)
     lists[buyers] = best_columns(order[buyers], TOP)
-    return Score.of(actual, expected[actual.coords], expected.sum(axis=1).astype(float), lists, group)
+    return MeasureSums.of(actual, expected[actual.coords], expected.sum(axis=1).astype(float), lists, group)
 
 
 def _known_events(purchases: Purchases, customers: NDArray[np.object_]) -> tuple[NDArray, NDArray, NDArray]:

@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.forecast.backtest import Backtest, Plan, best_habit, shop_at
+from dfa_dask.forecast.backtest import Backtest, BacktestPlan, best_habit, shop_at
 from dfa_dask.forecast.history import History, Timeline
 from dfa_dask.forecast.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
 from dfa_dask.forecast.rules import HabitRule
 from dfa_dask.forecast.sales import Market, Sales
-from dfa_dask.forecast.terms import PLAIN_PAIRS, PLAIN_VISITS, Habit
+from dfa_dask.forecast.terms import PLAIN_PAIRS, PLAIN_VISITS, Frailty
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 
@@ -48,7 +48,7 @@ def learn(model: ModelData, horizon: float) -> HabitRule:
             progress.count(done, len(model.sources), "blocks")
         steps = horizon / shared.window.length / timeline.step
         length, origins = _schedule(timeline, sample, steps)
-        plan = Plan(sample, sales, timeline, length, origins, shared.loadings.shape[1])
+        plan = BacktestPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1])
         # The sample is bounded and already here, so the driver's threads learn from it.
         runner = ThreadRunner() if model.runner.threads > 1 else Runner()
         habit, lessons = _backtests(plan, runner)
@@ -67,7 +67,7 @@ def learn(model: ModelData, horizon: float) -> HabitRule:
         )
     if not of_pairs:
         logger.info("There is too little history to learn from, so the lists follow the plain rule.")
-        habit = Habit()
+        habit = Frailty()
     shop = replace(shop, affinity=shop.affinity.compact())
     rehearsal = {"customers": customers, "events": events, "origins": len(lessons)}
     borrows = model.manifest.transformed and not of_pairs
@@ -86,7 +86,7 @@ def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[in
     return length, origins[origins <= steps - math.ceil(steps / 4)][:wanted].tolist()
 
 
-def _backtests(plan: Plan, runner: Runner) -> tuple[Habit, list[_Lesson]]:
+def _backtests(plan: BacktestPlan, runner: Runner) -> tuple[Frailty, list[_Lesson]]:
     """The latest few choose the habit, which the terms of all then use."""
     backtests, latest = runner.stream(_backtest, range(plan.count), plan), list[Backtest]()
     for backtest in backtests:
@@ -97,11 +97,11 @@ def _backtests(plan: Plan, runner: Runner) -> tuple[Habit, list[_Lesson]]:
     return habit, [_lesson(backtest, habit) for backtest in chain(latest, backtests)]
 
 
-def _backtest(number: int, plan: Plan) -> Backtest:
+def _backtest(number: int, plan: BacktestPlan) -> Backtest:
     return Backtest(plan, number)
 
 
-def _lesson(backtest: Backtest, habit: Habit) -> _Lesson:
+def _lesson(backtest: Backtest, habit: Frailty) -> _Lesson:
     return _Lesson(backtest.visits, *backtest.examples(habit), backtest.n_events)
 
 

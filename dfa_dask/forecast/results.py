@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from dfa_dask.forecast.contest import Scores
-from dfa_dask.forecast.scores import Reliability, Score, differences
+from dfa_dask.forecast.scores import MeasureSums, Reliability, differences
 
 _HEADINGS = {"deviance": "deviance", "ndcg_at_10": "NDCG@10", "recall_at_10": "recall@10"}
 _PREFIXES = {"all": "", "new": "new_"}
@@ -70,7 +70,9 @@ def summary(scores: Scores) -> dict[str, Any]:
             prefix + measure: lead
             for products, prefix in _PREFIXES.items()
             for measure, lead in differences(
-                scores["forecast", products].sums, scores[name, products].sums, lambda sums: Score(sums).measures()
+                scores["forecast", products].sums,
+                scores[name, products].sums,
+                lambda sums: MeasureSums(sums).measures(),
             ).items()
         }
         for name in lists

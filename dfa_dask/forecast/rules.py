@@ -12,7 +12,7 @@ from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.core.window import Window
 from dfa_dask.forecast.history import Array, History, Index, Timeline, fading, lookup
 from dfa_dask.forecast.hurdle import Hurdle
-from dfa_dask.forecast.terms import Habit, PairTerms, Shop
+from dfa_dask.forecast.terms import Frailty, PairTerms, ProductTerms
 from dfa_dask.methods import method_named
 
 _POOL = 2000
@@ -86,8 +86,8 @@ class HabitRule:
     timeline: Timeline
     length: int  # of the backtests, in steps
     stretch: float  # the horizon over that length
-    shop: Shop
-    habit: Habit
+    shop: ProductTerms
+    habit: Frailty
     visits: Hurdle
     repeat: Hurdle
     new: Hurdle

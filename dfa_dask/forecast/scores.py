@@ -22,13 +22,13 @@ _BINS, _MOST_LOG_ODDS = 1024, 16.0
 
 
 @dataclass(frozen=True, eq=False)
-class Score(Summable):
+class MeasureSums(Summable):
     """Groups x (deviance, expected events, actual events, NDCG, recall, customers who bought)."""
 
     sums: Array = field(default_factory=lambda: np.zeros((GROUPS, 6)))
 
     @staticmethod
-    def of(actual: sparse.coo_array, expected: Array, totals: NDArray, lists: Index, group: Index) -> "Score":
+    def of(actual: sparse.coo_array, expected: Array, totals: NDArray, lists: Index, group: Index) -> "MeasureSums":
         """`actual` is customers x products, in order, and `expected` is for its entries.
 
         The others have a row for each customer: their expected events, and their list, with -1 for an empty place.
@@ -41,7 +41,7 @@ class Score(Summable):
         ndcg = hits @ _DISCOUNT[: hits.shape[1]] / np.cumsum(_DISCOUNT)[wanted.clip(1, TOP) - 1]
         deviance, events = 2 * (np.bincount(row, terms, count) + totals), np.bincount(row, actual.data, count)
         columns = deviance, totals, events, ndcg, hits.sum(axis=1) / np.maximum(wanted, 1), wanted > 0
-        return Score(np.column_stack([np.bincount(group, column, GROUPS) for column in columns]))
+        return MeasureSums(np.column_stack([np.bincount(group, column, GROUPS) for column in columns]))
 
     @property
     def events(self) -> int:

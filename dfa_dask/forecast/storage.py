@@ -22,7 +22,7 @@ from dfa_dask.forecast.network import Network
 from dfa_dask.forecast.rules import HabitRule
 from dfa_dask.forecast.sales import Market
 from dfa_dask.forecast.tastes import Tastes
-from dfa_dask.forecast.terms import Habit, Shop
+from dfa_dask.forecast.terms import Frailty, ProductTerms
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
@@ -31,7 +31,8 @@ from dfa_dask.store.folder import FORECAST, read_manifest_json, remove_forecast_
 from dfa_dask.version import identity
 
 _RECORDS = {
-    kind.__name__: kind for kind in (HabitRule, Timeline, Shop, Market, Affinity, Tastes, Habit, Hurdle, Network)
+    kind.__name__: kind
+    for kind in (HabitRule, Timeline, ProductTerms, Market, Affinity, Tastes, Frailty, Hurdle, Network)
 }
 
 

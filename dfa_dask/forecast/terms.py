@@ -24,7 +24,7 @@ _OF_CUSTOMERS_IN_PAIRS = ("level", "pace", "trips", "absence", "tenure", "age", 
 
 
 @dataclass(frozen=True)
-class Shop:
+class ProductTerms:
     """All that is known of the products at an origin."""
 
     market: Market
@@ -33,7 +33,7 @@ class Shop:
 
 
 @dataclass(frozen=True)
-class Habit:
+class Frailty:
     """A gamma frailty for each pair, of shape `strength`, whose evidence fades with one of HALF_LIVES."""
 
     half_life: float = 448.0
@@ -92,7 +92,7 @@ def customer_terms(history: History, length: int) -> Terms:
 class PairTerms:
     """For one tile of customers. `customer` and `product` are positions, one for each pair."""
 
-    def __init__(self, history: History, shop: Shop, length: int, fitted: Array | None = None) -> None:
+    def __init__(self, history: History, shop: ProductTerms, length: int, fitted: Array | None = None) -> None:
         """`fitted` is customers x products of shares, to use instead of the shop's sales and tastes."""
         self.history, self.shop, self._length, self._fitted = history, shop, length, fitted
         self.of_customers = customer_terms(history, length)
@@ -134,7 +134,7 @@ class PairTerms:
         promise *= (market.share * np.exp(market.terms["trial"]))[products]
         return promise
 
-    def new(self, customer: Index, product: Index, habit: Habit) -> Terms:
+    def new(self, customer: Index, product: Index, habit: Frailty) -> Terms:
         """For pairs with no purchase yet."""
         terms = self._common(customer, product, None, habit)
         return terms | {
@@ -142,12 +142,12 @@ class PairTerms:
             "breadth": np.log1p(self.history.breadth).astype(np.float32)[customer],
         }
 
-    def repeat(self, own: Index, habit: Habit) -> Terms:
+    def repeat(self, own: Index, habit: Frailty) -> Terms:
         """For the history's pairs at these places."""
         terms = self._common(self.history.customer[own], self.history.product[own], own, habit)
         return terms | {name: term[own] for name, term in self._of_own_pairs.items()}
 
-    def _common(self, customer: Index, product: Index, own: Index | None, habit: Habit) -> Terms:
+    def _common(self, customer: Index, product: Index, own: Index | None, habit: Frailty) -> Terms:
         taste = self.taste(customer, product, own)
         share, expected = self.shares(customer, product, taste, habit.row)
         count = 0.0 if own is None else self.history.pair_counts[habit.row, own]

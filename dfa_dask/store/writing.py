@@ -90,7 +90,9 @@ def _write(folder: str, name: str, data: bytes) -> dict[str, FileEntry]:
 def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> dict[str, FileEntry]:
     (number, source), (folder, shared) = numbered_source, job
     part, name = open_part(source, shared, history=True), f"part-{number:05d}.parquet"
-    factors = to_parquet(tables.factors_table(part, shared), use_dictionary=["customer", "t", "time"])
+    keys = ["customer", "t", "time"]  # the other columns are floats that do not compress
+    options = {"use_dictionary": keys, "write_statistics": keys, "compression": dict.fromkeys(keys, "snappy")}
+    factors = to_parquet(tables.factors_table(part, shared), **options)
     written = _write(folder, f"factors/{name}", factors)
     assert part.purchases is not None
     history = tables.history_table(part.purchases, shared)

@@ -64,8 +64,8 @@ def test_a_backtest_knows_nothing_of_the_days_after_its_origin(shop, monkeypatch
         def __init__(self, history, *rest):
             super().__init__(history, *rest)
             if len(known) < turn:  # the latest backtest comes first; its visitors are the same in both logs
-                new = self.new(np.arange(60), np.arange(60), backtest.Habit())
-                known.append([new, self.repeat(np.arange(len(history.keys)), backtest.Habit()), self.of_customers])
+                new = self.new(np.arange(60), np.arange(60), backtest.Frailty())
+                known.append([new, self.repeat(np.arange(len(history.keys)), backtest.Frailty()), self.of_customers])
 
     monkeypatch.setattr(backtest, "PairTerms", Spy)
     log, _ = shop(habit=1.0)

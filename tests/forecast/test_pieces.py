@@ -16,7 +16,7 @@ from dfa_dask.forecast.hurdle import Examples, fit_hurdle
 from dfa_dask.forecast.network import Network
 from dfa_dask.forecast.regression import regress
 from dfa_dask.forecast.sales import Market, Sales
-from dfa_dask.forecast.scores import GROUPS, Reliability, Score, differences
+from dfa_dask.forecast.scores import GROUPS, MeasureSums, Reliability, differences
 from dfa_dask.runtime.runner import Runner
 
 
@@ -31,7 +31,7 @@ def purchases_of(rows):
 def score(expected, actual, left_out):
     expected, actual = expected * ~left_out, sparse.coo_array(actual * ~left_out)
     lists = np.argsort(-expected, axis=1)[:, :10]
-    return Score.of(actual, expected[actual.coords], expected.sum(axis=1), lists, np.arange(len(lists)) % GROUPS)
+    return MeasureSums.of(actual, expected[actual.coords], expected.sum(axis=1), lists, np.arange(len(lists)) % GROUPS)
 
 
 @pytest.mark.parametrize("products", [4, 30])

@@ -20,7 +20,9 @@ from dfa_dask.methods.retail.pairs import Pairs
 from dfa_dask.methods.retail.records import Array, Dynamics
 from dfa_dask.numerics.jit import kernel, plain
 from dfa_dask.numerics.reverting_paths import Series
+from dfa_dask.numerics.simd import broadcast, fma, load, minus, plus, splat, store, times
 
+_LANES = 16
 _PRIOR_ITEMS = 10  # a customer's own covariance counts fully only past this many items
 _HALF_LIVES = (1 / 30, 2.0)  # in t: anything faster is a mood, and anything slower looks the same
 
@@ -65,15 +67,16 @@ def score_baskets(
 ) -> BasketScores:
     """`pairs` are those of the same purchases, and `period` is each event's."""
     opens = purchases.basket_starts
-    score, scatter = (
-        np.zeros((len(opens) - 1, loadings.shape[1])),
-        np.zeros((pairs.n_customers, *[loadings.shape[1]] * 2)),
-    )
-    starts = np.searchsorted(opens, purchases.starts)
+    rank, starts = loadings.shape[1], np.searchsorted(opens, purchases.starts)
+    table = np.pad(loadings.astype(np.float32), ((0, 0), (0, -rank % _LANES)))
+    score = np.zeros((len(opens) - 1, table.shape[1]), np.float32)
+    scatter = np.zeros((pairs.n_customers, rank, table.shape[1]), np.float32)
+    items = np.empty((np.diff(purchases.starts).max(initial=0), table.shape[1]), np.float32)
     events = plain(purchases.product), plain(period)
     *own, _, exposure = pairs.arrays
-    _score(starts, opens, *events, *own, exposure, plain(shares), plain(loadings, np.float64), score, scatter)
-    return BasketScores(starts, purchases.t[opens[:-1]], np.diff(opens).astype(np.float64), score, scatter)
+    _score(starts, opens, *events, *own, exposure, plain(shares), plain(table), items, score, scatter)
+    sums = (array[..., :rank].astype(np.float64) for array in (score, scatter))
+    return BasketScores(starts, purchases.t[opens[:-1]], np.diff(opens).astype(np.float64), *sums)
 
 
 def learn_dynamics(series: Series) -> Dynamics:
@@ -134,28 +137,37 @@ def _score(
     exposure: NDArray,
     shares: NDArray,
     loadings: NDArray,
+    items: NDArray,
     score: NDArray,
     scatter: NDArray,
 ) -> None:
-    rank = loadings.shape[1]
-    expected, item = np.empty(rank), np.empty(rank)
+    """`loadings` is padded to whole vectors. `items` is scratch space: one customer's, less their means."""
+    rank, width = scatter.shape[1], loadings.shape[1]
+    expected, weights = np.empty(width, np.float32), np.empty(len(items), np.float32)
     for i in range(len(scatter)):
-        current = -1
+        current, first, bought = -1, opens[starts[i]], slice(pair_starts[i], pair_starts[i] + listed[i])
+        products, counts, exposures = own[bought], purchases[bought], exposure[bought]
         for basket in range(starts[i], starts[i + 1]):
             for event in range(opens[basket], opens[basket + 1]):
                 if period[event] != current:
                     current, total = period[event], 0.0
-                    expected[:] = 0.0
-                    for pair in range(pair_starts[i], pair_starts[i] + listed[i]):
-                        j = np.uint64(own[pair])
-                        weight = np.float64(purchases[pair] * shares[j, current] / exposure[pair])
-                        total += weight
-                        for k in range(rank):
-                            expected[k] += weight * loadings[j, k]
-                    expected /= total
-                for k in range(rank):
-                    item[k] = loadings[product[event], k] - expected[k]
-                    score[basket, k] += item[k]
-                for k in range(rank):
-                    for m in range(rank):
-                        scatter[i, k, m] += item[k] * item[m]
+                    for pair in range(len(products)):
+                        share = shares[np.uint64(products[pair]), np.uint64(current)]
+                        weights[pair] = counts[pair] * share / exposures[pair]
+                        total += weights[pair]
+                    for k in range(0, width, _LANES):
+                        mean = splat(0.0, _LANES)
+                        for pair in range(len(products)):
+                            loading = load(loadings, products[pair] * width + k, _LANES)
+                            mean = fma(broadcast(weights, pair, _LANES), loading, mean)
+                        store(expected, k, times(mean, splat(1 / total, _LANES)))
+                for k in range(0, width, _LANES):
+                    item = minus(load(loadings, product[event] * width + k, _LANES), load(expected, k, _LANES))
+                    store(items, (event - first) * width + k, item)
+                    store(score, basket * width + k, plus(item, load(score, basket * width + k, _LANES)))
+        for m in range(rank):
+            for k in range(0, width, _LANES):
+                outer = splat(0.0, _LANES)
+                for at in range(0, (opens[starts[i + 1]] - first) * width, width):
+                    outer = fma(broadcast(items, at + m, _LANES), load(items, at + k, _LANES), outer)
+                store(scatter, (i * rank + m) * width + k, outer)

@@ -30,7 +30,7 @@ _NUMBERS_AT_ONCE = 2**21  # in each array over customers
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
+class PreparedProducts:
     parameters: TasteParameters
     table: ProductTable
 
@@ -48,19 +48,21 @@ class RetailSolver:
     def search(self, start: TasteParameters, n_events: int) -> TasteSearch:
         return TasteSearch(start, popularity(self.shop.calendar.sales), n_events, self.anchor)
 
-    def prepare(self, parameters: TasteParameters) -> Prepared:
-        return Prepared(parameters, product_table(parameters))
+    def prepare(self, parameters: TasteParameters) -> PreparedProducts:
+        return PreparedProducts(parameters, product_table(parameters))
 
-    def update(self, data: Pairs, prepared: Prepared, warm_start: State | None) -> tuple[TasteStatistics, State]:
+    def update(
+        self, data: Pairs, prepared: PreparedProducts, warm_start: State | None
+    ) -> tuple[TasteStatistics, State]:
         fit = fit_customers(data, prepared.table, warm_start, ROUND_TOLERANCE, for_products=True)
         informed = float(np.sum((1 - fit.state[data.listed > 0, 1].astype(np.float64)) ** 2))
         return TasteStatistics(fit.loss, fit.unsolved, informed, fit.by_product, fit.second_moment), fit.state
 
-    def finish(self, prepared: Prepared, statistics: TasteStatistics) -> TasteStatistics:
+    def finish(self, prepared: PreparedProducts, statistics: TasteStatistics) -> TasteStatistics:
         return statistics
 
     def rotated_paths(
-        self, purchases: Purchases, data: Pairs, prepared: Prepared, warm_start: State | None, rotation: Array
+        self, purchases: Purchases, data: Pairs, prepared: PreparedProducts, warm_start: State | None, rotation: Array
     ) -> BlockPaths:
         parameters, shop = prepared.parameters, self.shop
         assert isinstance(parameters, RetailParameters)

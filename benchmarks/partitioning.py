@@ -1,0 +1,94 @@
+"""The shuffle from S3 to S3 on two workers of 3 GB: its requests, and its time against Dask's own P2P shuffle."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import pandas as pd
+import pyarrow as pa
+
+from benchmarks.large_logs import retail_log
+from benchmarks.s3 import s3_holding
+from benchmarks.timing import timed
+from dfa_dask import read_events
+from dfa_dask.cluster import checked_runner, connect
+from dfa_dask.engine.partition import shuffle, sizing
+from dfa_dask.engine.partition.assembly import Plan, assemble, write_block
+from dfa_dask.engine.partition.blocks import most_bought
+from dfa_dask.engine.partition.log_summary import summarise_log
+from dfa_dask.engine.partition.segments import CodedEvents
+from dfa_dask.methods import method_named
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import Stage
+from dfa_dask.settings import Settings
+
+LOG, SCRATCH, QUIET = "s3://logs/log", "s3://logs/scratch", Stage("", None)
+KILLED_AT = 0.6  # of a shuffle's own undisturbed time
+
+
+def shuffles(client: Any, n_files: int) -> tuple[dict[str, Callable[[], int]], dict[str, int]]:
+    """Both shuffles of the log's first files, planned as for a fit at rank 3. Each gives the events that arrived."""
+    runner, settings = checked_runner(client), Settings(rank=3, top_products=0, min_events=1)
+    log = read_events([f"{LOG}/{name}" for name in files.list_files(LOG)[:n_files]]).open(runner)
+    summary, window = summarise_log(runner, log, settings, QUIET)
+    products = most_bought(summary, 0)
+    footprint = method_named("kernel").footprint(settings, summary.n_customers, len(products))
+    shape, load = sizing.Shape.of(footprint, (3,), len(products)), sizing.Load.expected(summary, products, 1)
+    edges = sizing.block_edges(load, shape, runner, None, streams=True)
+    plan = Plan(log.read, window, pa.array(products, pa.string()), edges, 1, None, SCRATCH)
+
+    def ours() -> int:
+        gathered = shuffle.through_files(runner, log.pieces, summary.n_events, plan, QUIET)
+        return sum(counts.n_events for _, counts in gathered)
+
+    def p2p() -> int:
+        with dask.config.set({"dataframe.convert-string": False}):
+            meta = pd.DataFrame({"block": pd.Series(dtype=int), "segment": pd.Series(dtype=object)})
+            pieces = dd.from_map(_segments, log.pieces, plan=plan, meta=meta)
+            blocks = pieces.set_index("block", divisions=list(range(len(edges))), shuffle_method="p2p")
+            return int(client.compute(blocks.map_partitions(_block, plan, meta=(None, int)).sum()).result())
+
+    return {"ours": ours, "p2p": p2p}, {"events": summary.n_events, "pieces": len(log.pieces), "blocks": len(edges) - 1}
+
+
+def _segments(piece: Any, plan: Plan) -> pd.DataFrame:
+    rows = [row for segments in shuffle.deal_piece(piece, plan) for row in enumerate(segments)]
+    return pd.DataFrame(rows, columns=["block", "segment"])
+
+
+def _block(rows: pd.DataFrame, plan: Plan) -> pd.Series:
+    purchases, counts = assemble(CodedEvents.join([*map(CodedEvents.unpack, rows["segment"])]), plan)
+    write_block(f"{SCRATCH}/blocks/{rows.index[0]}.arrow", purchases)
+    return pd.Series([counts.n_events])
+
+
+def requests() -> dict[str, Any]:
+    rows = {}
+    with s3_holding(retail_log(1_000_000, 2000) / "log") as counted, connect(workers=2, memory_limit="3GB") as client:
+        for n_files in (25, 102):
+            run, sizes = shuffles(client, n_files)
+            before = counted()
+            assert run["ours"]() == sizes["events"]
+            rows[f"{n_files} files"] = sizes | {"requests": counted() - before}
+            files.remove(SCRATCH)
+    return rows
+
+
+def against_dask() -> dict[str, Any]:
+    with s3_holding(retail_log(1_000_000, 2000) / "log"), connect(workers=2, memory_limit="3GB") as client:
+        for warm in shuffles(client, 2)[0].values():
+            warm()
+        runs, figures = shuffles(client, 50)
+        for name, run in runs.items():
+            seconds, arrived = timed(run)
+            victim = min(client.run(os.getpid).values())  # its nanny starts another
+            threading.Timer(KILLED_AT * seconds, os.kill, (victim, signal.SIGKILL)).start()
+            disturbed, arrived_again = timed(run)
+            assert arrived == arrived_again == figures["events"]
+            figures[name] = {"seconds": seconds, "with_a_worker_killed": disturbed}
+            client.wait_for_workers(2)
+    return figures
