@@ -9,6 +9,9 @@ import pandas as pd
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import InputError
 from dfa_dask.report.findings import Findings, find
+from dfa_dask.report.notebook import framed
+from dfa_dask.report.outlook import Outlook
+from dfa_dask.report.sentences import sentences
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
@@ -25,6 +28,14 @@ class Report:
 
     def __repr__(self) -> str:
         return f"<Report with the tables {', '.join(self._findings.tables)}>"
+
+    def _repr_html_(self) -> str:
+        return framed(self.html)
+
+    @property
+    def sentences(self) -> list[str]:
+        """The findings in plain words, as a retail model's page opens with them."""
+        return sentences(self._findings)
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -60,7 +71,12 @@ def check_page_name(path: PathLike) -> str:
 
 
 def build_report(
-    model: ModelData, *, products: Any = None, customers: Any = None, formula: str | None = None
+    model: ModelData,
+    *,
+    products: Any = None,
+    customers: Any = None,
+    formula: str | None = None,
+    outlook: Outlook | None = None,
 ) -> Report:
     return Report(find(model, products, customers, formula))
 
