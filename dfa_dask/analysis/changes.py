@@ -4,7 +4,7 @@ The test looks at what was in the baskets, not at how many there were, so shoppi
 change of taste. Its p-value comes from shuffling a customer's baskets whole.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dfa_dask.analysis.discoveries import discoveries
 from dfa_dask.analysis.views import lazy_map
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
@@ -21,6 +22,7 @@ from dfa_dask.numerics.change_points import scan
 from dfa_dask.store.tables import numbered
 
 Array = NDArray[np.float64]
+FEWEST_BASKETS = 10  # fewer can be split in too few ways for a p-value under 0.008
 _SEASONS = 24  # about a fortnight each in a year's log, short enough to hold a holiday apart
 _PRIOR_ITEMS = 20  # a customer's own spread, and a season's own mean, count fully only past this many items
 
@@ -49,8 +51,12 @@ def _empty_frame(shared: Shared) -> pd.DataFrame:
 
 
 def _crowd(model: ModelData) -> _Crowd:
+    return _pooled(model.map(_crowd_sums, history=True))
+
+
+def _pooled(sums_of_parts: Iterable[tuple[Array, Array, Array]]) -> _Crowd:
     totals: Any = (0, 0, 0)
-    for of_part in model.map(_crowd_sums, history=True):
+    for of_part in sums_of_parts:
         totals = [total + more for total, more in zip(totals, of_part, strict=True)]
     counts, sums, squares = totals
     return _Crowd(sums / (counts + _PRIOR_ITEMS)[:, None], squares / max(counts.sum(), 1))
@@ -120,3 +126,13 @@ def _frame(customers: NDArray[np.object_], t: Array, results: Array, shared: Sha
         "p_value": results[:, 1],
     }
     return pd.DataFrame(columns | dict(zip(numbered("shift", results.shape[1] - 3), results[:, 3:].T, strict=True)))
+
+
+def taste_changes(purchases: Purchases, shared: Shared) -> pd.DataFrame:
+    """The rows of those customers who have enough baskets to test, with `changed` for the discoveries among them."""
+    baskets = np.diff(np.searchsorted(purchases.basket_starts, purchases.starts))
+    tested, table = purchases.take(np.flatnonzero(baskets >= FEWEST_BASKETS)), _empty_frame(shared)
+    if tested.n_customers:
+        part = Part(tested.customers, np.empty((tested.n_customers, 0, 0), np.float32), purchases=tested)
+        table = _changes(part, shared, _pooled([_crowd_sums(part, shared)]))
+    return table.assign(changed=discoveries(table["p_value"].to_numpy()))

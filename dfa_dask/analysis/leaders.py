@@ -1,0 +1,46 @@
+"""The products and categories that a taste shows in most."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.core.model_data import Shared
+
+LEADERS = 8  # on each side of a factor
+
+
+def taste_weights(shared: Shared) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Loadings less that of the average purchase, and each one's signed weight in its factor.
+
+    Purchases × loading² is what a product tells of the taste, so a rare product with a wild loading weighs little.
+    That is scaled by the factor's share of the product's squared loadings, or a best seller would lead every factor.
+    """
+    loadings = shared.loadings - shared.counts @ shared.loadings / max(shared.counts.sum(), 1)
+    dominance = loadings**2 / np.maximum((loadings**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    return loadings, shared.counts[:, None] * loadings * np.abs(loadings) * dominance
+
+
+def leading_products(shared: Shared) -> pd.DataFrame:
+    """For each factor and `side`, high or low. `lift` multiplies the product's share for a score higher by 1."""
+    loadings, weights = taste_weights(shared)
+    tables = []
+    for factor, weight in enumerate(weights.T):
+        order = np.argsort(-weight, kind="stable")
+        for side, rows in (("high", order[weight[order] > 0]), ("low", order[weight[order] < 0][::-1])):
+            rows = rows[:LEADERS]
+            columns = {"product": pd.array(shared.products[rows], "str"), "purchases": shared.counts[rows]}
+            table = pd.DataFrame({"factor": factor + 1, "side": side, **columns})
+            tables.append(table.assign(lift=np.exp(loadings[rows, factor])))
+    return pd.concat(tables, ignore_index=True)
+
+
+def leading_categories(shared: Shared, categories: pd.Series) -> pd.DataFrame:
+    """For each factor and side, the categories with the most `weight`, as a share of all on that side."""
+    sums = pd.DataFrame(taste_weights(shared)[1]).groupby(categories.to_numpy()).sum()
+    rows = [
+        (factor + 1, side, category, weight / weights[weights > 0].sum())
+        for factor in sums
+        for side, weights in (("high", sums[factor]), ("low", -sums[factor]))
+        for category, weight in weights[weights > 0].nlargest(LEADERS).items()
+    ]
+    return pd.DataFrame(rows, columns=["factor", "side", "category", "weight"])
