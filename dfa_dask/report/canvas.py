@@ -23,6 +23,8 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+from dfa_dask.report.wording import day
+
 # Okabe and Ito's colours for colour-blind readers, without their yellow, which is lost on white.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, MUTED, FAINT = "#1f2933", "#66727f", "#b9c1ca"
@@ -150,10 +152,6 @@ class TimeAxis:
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}"))
         axes.set_xlim(*self.limits)
         return axes
-
-
-def day(moment: pd.Timestamp) -> str:
-    return f"{moment.day} {moment:%b %Y}"
 
 
 def shortened(text: str, most: int) -> str:

@@ -34,8 +34,8 @@ Panels = Iterator[tuple[str, Axes]]
 
 
 def draw_all(findings: Findings) -> dict[str, Figure]:
-    time_axis = TimeAxis(findings.shared.window.times([0, 1]), str(findings.manifest.columns.get("time", "time")))
-    groups = (
+    time_axis = _time_axis(findings)
+    return _drawn(
         _factors(findings, time_axis),
         _regression(findings),
         _variability(findings),
@@ -44,7 +44,21 @@ def draw_all(findings: Findings) -> dict[str, Figure]:
         _objective(findings),
         _loadings(findings),
         _customers(findings, time_axis),
+        _calibration(findings),
     )
+
+
+def draw_checks(findings: Findings) -> dict[str, Figure]:
+    """Only the figures whose number does not grow with the rank."""
+    fit = _fit(findings, _time_axis(findings))
+    return _drawn(_selection(findings), fit, _objective(findings), _calibration(findings))
+
+
+def _time_axis(findings: Findings) -> TimeAxis:
+    return TimeAxis(findings.shared.window.times([0, 1]), str(findings.manifest.columns.get("time", "time")))
+
+
+def _drawn(*groups: Panels) -> dict[str, Figure]:
     with styled():
         return {name: axes.figure for group in groups for name, axes in group}  # type: ignore[misc]
 
@@ -235,3 +249,16 @@ def _customers(findings: Findings, time_axis: TimeAxis) -> Panels:
                 _band(axes, x, path["low"] - usual[factor], path["high"] - usual[factor], colour(factor))
         legend(axes)
         yield f"customer_{number}", axes
+
+
+def _calibration(findings: Findings) -> Panels:
+    if (table := findings.tables.get("calibration")) is None:
+        return
+    axes, top = panel("Forecast chance (%)", "Came true (%)"), 105 * table[["forecast", "observed"]].max(axis=None)
+    axes.plot([0, top], [0, top], color=FAINT, lw=1)
+    kinds = {"p_visit": "A visit", "probability": "A listed product"}
+    for (kind, name), marker, shade in zip(kinds.items(), _MARKERS, PALETTE, strict=False):
+        if len(rows := table[table["of"] == kind]):
+            axes.plot(*100 * rows[["forecast", "observed"]].to_numpy().T, f"{marker}-", ms=4, color=shade, label=name)
+    legend(axes)
+    yield "calibration", axes

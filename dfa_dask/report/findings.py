@@ -75,7 +75,7 @@ def find(model: ModelData, products: Any, customers: Any, formula: str | None) -
         "variability": _variability(sample, shared, catalogue) if len(shared.grid) > 1 and manifest.rank else None,
         "selection": pd.DataFrame([row.as_json() for row in manifest.selection]).dropna(axis="columns", how="all"),
         "fit_by_time": sample.by_time,
-        "fit_by_product": None if sample.by_product is None else _labelled(sample.by_product, catalogue),
+        "fit_by_product": None if sample.by_product is None else labelled(sample.by_product, catalogue),
         "objective": pd.DataFrame(list(enumerate(manifest.logliks, 1)), columns=["round", "objective"]),
         "loadings": _loadings(catalogue, shared),
         "customer_paths": _customer_paths(sample, shared) if len(shared.grid) > 1 and manifest.rank else None,
@@ -85,7 +85,7 @@ def find(model: ModelData, products: Any, customers: Any, formula: str | None) -
 
 
 def _factor_tables(manifest: Manifest, shared: Shared, sample: Sample, catalogue: pd.DataFrame) -> dict[str, Any]:
-    dominant = _labelled(dominant_products(shared.loadings, shared.products), catalogue)
+    dominant = labelled(dominant_products(shared.loadings, shared.products), catalogue)
     factors = _factors(dominant, catalogue, shared)
     return {
         "factors": factors.merge(pd.DataFrame(manifest.stability)) if manifest.stability else factors,
@@ -101,7 +101,7 @@ def display_names(table: pd.DataFrame) -> pd.Series:
     return table["name"].fillna(by_id) if "name" in table else by_id
 
 
-def _labelled(table: pd.DataFrame, catalogue: pd.DataFrame) -> pd.DataFrame:
+def labelled(table: pd.DataFrame, catalogue: pd.DataFrame) -> pd.DataFrame:
     at = table.columns.tolist().index("product")
     order = [*table.columns[:at], *catalogue.columns, *table.columns[at + 1 :]]
     return table.merge(catalogue, on="product", how="left")[order]
@@ -124,7 +124,7 @@ def _factors(dominant: pd.DataFrame, catalogue: pd.DataFrame, shared: Shared) ->
     """Each factor's title, its share of the squared loadings, and a title for its negative side if that is large."""
     loadings = shared.loadings
     sizes, below = (loadings**2).sum(axis=0), (loadings.clip(max=0) ** 2).sum(axis=0)
-    opposite = _labelled(dominant_products(-loadings, shared.products), catalogue).query("loading > 0")
+    opposite = labelled(dominant_products(-loadings, shared.products), catalogue).query("loading > 0")
     two_sided = np.flatnonzero(below > _TWO_SIDED * sizes) + 1
     table = pd.DataFrame({"title": _titles(dominant)})
     table["opposite"] = _titles(opposite[opposite["factor"].isin(two_sided)])
@@ -160,7 +160,7 @@ def _variability(sample: Sample, shared: Shared, catalogue: pd.DataFrame) -> pd.
     if "category" in catalogue:
         return variability(sample.paths, shared, catalogue["category"]).rename(columns={"group": "category"})
     table = variability(sample.paths, shared, catalogue["product"])
-    return _labelled(table.rename(columns={"group": "product"}).drop(columns="products"), catalogue)
+    return labelled(table.rename(columns={"group": "product"}).drop(columns="products"), catalogue)
 
 
 def _loadings(catalogue: pd.DataFrame, shared: Shared) -> pd.DataFrame:

@@ -3,6 +3,18 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import pandas as pd
+
+RULE_NAMES = {
+    "forecast": "The forecast",
+    "own_counts": "What each customer bought most",
+    "recent_counts": "What each customer bought most lately",
+    "popularity": "The best sellers",
+    "factors_and_habit": "Tastes and habit alone",
+    "factors_alone": "Tastes alone",
+    "paper_rule": "The last fitted rates, held level",
+}
+
 
 class VisitForecast(Protocol):
     """All that a page asks of a `Forecast`, which is of a later layer."""
@@ -15,3 +27,18 @@ class Outlook:
     horizon: str  # as it is to be read, such as "28 days"
     forecast: VisitForecast
     evaluation: dict[str, Any] | None  # shaped like `Evaluation.info`; None if the log is too short for a backtest
+
+
+def backtest_tables(evaluation: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    """Of whatever the evaluation holds. `lead` is the forecast's in NDCG@10; a blank is a score with no one to judge by."""
+    tables, leads = {}, evaluation.get("differences", {})
+    if scores := evaluation.get("scores"):
+        table = pd.DataFrame.from_dict(scores, orient="index", dtype=float)
+        table = table.reindex(columns=["ndcg_at_10", "recall_at_10", "new_ndcg_at_10"])
+        for column, key in (("lead", "difference"), ("low", "low"), ("high", "high")):
+            table[column] = pd.Series(
+                {name: row.get("ndcg_at_10", {}).get(key) for name, row in leads.items()}, dtype=float
+            )
+        tables["forecast_scores"] = table.reset_index(names="forecast")
+    tenths = [{"of": name, **row} for name, rows in evaluation.get("calibration", {}).items() for row in rows or ()]
+    return tables | ({"calibration": pd.DataFrame(tenths)} if tenths else {})

@@ -12,6 +12,7 @@ from dfa_dask.report.findings import Findings, find
 from dfa_dask.report.notebook import framed
 from dfa_dask.report.outlook import Outlook
 from dfa_dask.report.sentences import sentences
+from dfa_dask.report.shop import ShopFindings, survey
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
 class Report:
     """What explains a model. Made by `Model.report`; it needs neither the model's folder nor a cluster afterwards."""
 
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self, findings: Findings, shop: ShopFindings | None = None) -> None:
+        self._findings, self._shop = findings, shop
 
     def __repr__(self) -> str:
         return f"<Report with the tables {', '.join(self._findings.tables)}>"
@@ -35,7 +36,7 @@ class Report:
     @property
     def sentences(self) -> list[str]:
         """The findings in plain words, as a retail model's page opens with them."""
-        return sentences(self._findings)
+        return list(map(str, sentences(self._findings, self._shop)))
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -51,10 +52,11 @@ class Report:
 
     @cached_property
     def html(self) -> str:
-        """The page: one file, with no script and nothing to fetch."""
+        """The page: one file, with nothing to fetch, that reads without scripts."""
+        from dfa_dask.report.figures import draw_checks
         from dfa_dask.report.page import render
 
-        return render(self._findings, self.figures)
+        return render(self._findings, self.figures if self._shop is None else draw_checks(self._findings), self._shop)
 
     def save(self, path: PathLike) -> None:
         """Write the page, locally or on S3."""
@@ -78,7 +80,8 @@ def build_report(
     formula: str | None = None,
     outlook: Outlook | None = None,
 ) -> Report:
-    return Report(find(model, products, customers, formula))
+    findings = find(model, products, customers, formula)
+    return Report(findings) if model.shared.calendar is None else Report(*survey(model, findings, outlook))
 
 
 def warm_up() -> None:

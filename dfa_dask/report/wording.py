@@ -1,0 +1,68 @@
+"""Numbers, dates and users' text, as a page and its sentences write them."""
+
+import math
+import re
+from typing import Any
+
+import pandas as pd
+
+_LONGEST_LABEL = 120
+
+
+def label(text: Any, most: int = _LONGEST_LABEL) -> str:
+    """The user's text on one line, and short enough that no table can swell the page."""
+    line = "" if pd.isna(text) else re.sub(r"[\x00-\x1f\x7f]+", " ", str(text))
+    return line if len(line) <= most else f"{line[: most - 1]}…"
+
+
+def number(value: Any, form: str | None = None) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value is None or isinstance(value, str) or not math.isfinite(value):
+        return value if isinstance(value, str) else "–"
+    if form is None:
+        size = abs(value)
+        form = ",.0f" if isinstance(value, int) or size >= 1000 else ".2f" if size >= 0.1 or not size else ".2g"
+    return format(value, f"z{form}").replace("-", "−")
+
+
+def percent(share: float) -> str:
+    """Never 0% or 100% for what is not."""
+    return (
+        "<0.1%"
+        if 0 < share < 0.001
+        else ">99.9%"
+        if 0.999 < share < 1
+        else f"{100 * share:.1f}".removesuffix(".0") + "%"
+    )
+
+
+def about(share: float) -> str:
+    """In whole percent, except near the ends."""
+    return f"{share:.0%}" if 0.02 <= share <= 0.98 else percent(share)
+
+
+def change(ratio: float) -> str:
+    """+40%, −35%, or from double on ×2.5."""
+    if ratio >= 2:
+        return f"×{ratio:,.1f}" if ratio < 10 else f"×{ratio:,.0f}"
+    return number(max(ratio - 1, -0.99), "+.0%")
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if round(count) == 1 else 's'}"
+
+
+def joined(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def day(moment: pd.Timestamp) -> str:
+    return f"{moment.day} {moment:%b %Y}"
+
+
+def moment(time: Any, length: float) -> str:
+    """As exactly as suits a window of this length."""
+    if not isinstance(time, pd.Timestamp):
+        return f"{round(time, 3 - math.floor(math.log10(length))):.15g}"
+    return day(time) + (f" {time:%H:%M}" if length < 7 * 86400 else "")
