@@ -41,6 +41,7 @@ class DynamicFactorAnalysis(Settings):
         kernel: "epanechnikov", "biweight", "triweight" or "gaussian".
         link: "exp", "softplus", or a `Link` of your own.
         period: For the retail method, the calendar's step, such as "1d"; by default it is chosen.
+        segments: For the retail method, the number of customer segments; by default it is chosen.
         grid: The number of time points on each path.
         bound: M: factors and loadings have squared length at most M, before rotation.
         missing: A file or frame of customer and product pairs that were not observed.

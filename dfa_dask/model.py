@@ -88,6 +88,13 @@ class Model:
         return views.customers(self._data)
 
     @property
+    def segments(self) -> pd.DataFrame:
+        """A retail model's groups of customers by taste: each one's size, share of purchases, growth and centre."""
+        from dfa_dask.analysis.segments import segment_summary
+
+        return segment_summary(self._data)
+
+    @property
     def factors(self) -> Any:
         """A lazy Dask frame with one row for each customer and time point."""
         return views.factor_frame(self._data)

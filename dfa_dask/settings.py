@@ -10,7 +10,7 @@ from dfa_dask.core.options import KERNELS, LINK_NAMES, PAPER_RULES, Options, giv
 from dfa_dask.errors import InputError
 from dfa_dask.methods import METHODS, method_named
 
-MAX_RANK, MAX_GRID, MAX_BOUND = 128, 1001, 64.0
+MAX_RANK, MAX_GRID, MAX_BOUND, MAX_SEGMENTS = 128, 1001, 64.0, 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +44,7 @@ class Settings(Options):
             "seed": _whole("seed", self.seed, 0, 2**62),
             "tolerance": _number("tolerance", self.tolerance, 1e-9, 0.1),
             "max_rounds": _whole("max-rounds", self.max_rounds, 1, 10**6),
+            "segments": None if self.segments is None else _whole("segments", self.segments, 1, MAX_SEGMENTS),
             "blocks": None if self.blocks is None else _whole("blocks", self.blocks, 1, 2**15),
         }
         for name, value in checked.items():
@@ -54,8 +55,9 @@ class Settings(Options):
         for name in ("start", "end", "period"):
             if values[name] is not None:
                 values[name] = float(values[name]) if isinstance(values[name], numbers.Real) else str(values[name])
-        if values["period"] is None:  # so that methods without one store the settings that they always have
-            del values["period"]
+        for name in ("period", "segments"):  # so that other methods store the settings that they always have
+            if values[name] is None:
+                del values[name]
         link = getattr(self.link, "name", self.link)
         return {**values, "rank": list(self.rank), "link": link, "missing": self.missing is not None}
 

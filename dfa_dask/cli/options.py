@@ -87,6 +87,7 @@ model_options = _group(
     _setting("--kernel", "Smoothing kernel.", type=click.Choice(KERNELS)),
     _setting("--link", "From score to rate.", type=click.Choice(LINK_NAMES)),
     _setting("--period", "Retail: the calendar's step, such as 1d or 1w; by default it is chosen.", metavar="SPAN"),
+    _setting("--segments", "Retail: the number of customer segments; by default it is chosen.", type=int),
     _setting("--grid", "Time points on each path."),
     _setting("--bound", "M: squared length allowed to factors and loadings."),
     missing_option,

@@ -45,6 +45,7 @@ class Options:
     kernel: str = _Str("epanechnikov")
     link: Any = field(default=_Str("exp"))
     period: Any = None
+    segments: int | None = None
     grid: int = _Int(31)
     bound: float = _Float(36.0)
     missing: Any = None

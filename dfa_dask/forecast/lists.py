@@ -111,7 +111,7 @@ class Forecast:
     def customers(self) -> Any:
         """A lazy Dask frame of `customer`, `p_visit`, `expected_visits`, `expected_purchases` and `factor_1` ...
 
-        The factors are those at the end of the window.
+        The factors are those at the end of the window. A retail model's also has the `segment` that they lie in.
         """
         return self._lazy(tables.customers, self._no_customers())
 
@@ -124,7 +124,7 @@ class Forecast:
     def _no_customers(self) -> pd.DataFrame:
         if self._rule == "paper":
             raise InputError("The paper's rule does not forecast visits. Drop --rule.")
-        return tables.customer_frame([], np.empty((3, 0)), self._held.shared.loadings[:0])
+        return tables.customer_frame(self._held.shared, [], np.empty((3, 0)), self._held.shared.loadings[:0])
 
     def _list_request(self, top: int, new_only: bool, only: Any, exclude: Any) -> tuple[Restrictions, int]:
         top = checked_top(top)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.segments import centres_of, nearest
 from dfa_dask.forecast.candidates import Scored, Shortlist, Survey, keys_of, tiles_of
 from dfa_dask.forecast.history import Array, Index
 from dfa_dask.forecast.restrictions import Restrictions
@@ -79,12 +80,14 @@ def best_rows(frames: list[pd.DataFrame], top: int, by: str) -> pd.DataFrame:
     return best.assign(position=np.arange(1, len(best) + 1))
 
 
-def customer_frame(customers: Any, outlook: Any, factors: Array) -> pd.DataFrame:
+def customer_frame(shared: Shared, customers: Any, outlook: Any, factors: Array) -> pd.DataFrame:
     columns = dict(zip(("p_visit", "expected_visits", "expected_purchases"), outlook, strict=True))
+    if shared.layout.calendar:
+        columns["segment"] = nearest(factors, centres_of(shared)) + 1
     tastes = dict(zip(numbered("factor", factors.shape[1]), factors.T.astype(np.float32), strict=True))
     return pd.DataFrame({"customer": pd.array(customers, "str")} | columns | tastes)
 
 
 def customers(part: Part, shared: Shared, rule: HabitRule) -> pd.DataFrame:
     outlooks = [tile.outlook for _, tile in tiles_of(part, shared, rule) if isinstance(tile, HabitTile)]
-    return customer_frame(part.customers, np.hstack(outlooks), part.factors[:, -1])
+    return customer_frame(shared, part.customers, np.hstack(outlooks), part.factors[:, -1])

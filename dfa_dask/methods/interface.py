@@ -155,6 +155,8 @@ class Method(ABC, Generic[P]):
         """Refuse what the method cannot do. It needs no data, so it can come before any work."""
         if options.period is not None:
             raise InputError(f"The {self.name} method has no calendar. Drop --period, or use --method retail.")
+        if options.segments is not None:
+            raise InputError(f"The {self.name} method has no segments. Drop --segments, or use --method retail.")
 
     def require_plain_counts(self, options: Options) -> None:
         cure = "or use --method kernel or static"

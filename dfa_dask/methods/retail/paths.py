@@ -59,8 +59,8 @@ class TasteEvidence:
 
 def learn_prior(
     sample: Purchases, shop: Shop, parameters: TasteParameters, earlier: PathPrior | None = None
-) -> tuple[PathPrior, NDArray[np.float32]]:
-    """The prior, and the sample's (u, s, θ) as the rounds would leave them. An `earlier` one keeps its dynamics."""
+) -> tuple[PathPrior, TasteEvidence]:
+    """The prior, and what the sample's purchases say. An `earlier` one keeps its dynamics."""
     evidence = TasteEvidence.of(sample, shop.pairs(sample), shop, parameters, product_table(parameters))
     likelihoods, baskets = evidence.likelihoods, evidence.baskets
     covariance, items, dynamics = np.eye(parameters.rank), baskets.item_covariance, Dynamics()
@@ -71,7 +71,7 @@ def learn_prior(
         for _ in range(2):  # moods widen the spread of the means, and are measured against it
             covariance = likelihoods.learn_covariance(dynamics.mood * baskets.lumpiness, covariance)
             dynamics = learn_dynamics(baskets.series(np.linalg.cholesky(covariance), items)[0])
-    return PathPrior(covariance, items, dynamics), evidence.state
+    return PathPrior(covariance, items, dynamics), evidence
 
 
 def learn_covariance(sample: Purchases, shop: Shop, parameters: TasteParameters) -> Array:

@@ -57,6 +57,8 @@ class RetailParameters(TasteParameters):
     dynamics: Array  # the fields of `Dynamics`, but with the half-life in the clock's numbers
     habit: Array  # the fields of `Habit`
     volume: Array  # a typical customer's part of all purchases, a half-life in periods, and two pseudo-counts
+    segment_centres: Array  # segments x rank
+    segment_silhouette: Array  # one number
 
     @property
     def pair_habit(self) -> Habit:

@@ -23,6 +23,7 @@ from dfa_dask.methods.retail.calendar import count_sales, learn_calendars, popul
 from dfa_dask.methods.retail.paths import learn_covariance, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.periods import candidate_periods, tick_of
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
+from dfa_dask.methods.retail.segmentation import find_segments
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.stability import STABLE, split_half_correlations
@@ -63,9 +64,9 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         problems.append(Problem(rank, f"half {number}", solver, engine.encode(solver, half, rank), start, tolerance))
     optimum, *of_halves = engine.optimise("Fitting all baskets", problems)
 
-    with engine.stage("Learning drift and volume"):
+    with engine.stage("Learning drift, volume and segments"):
         terms = engine.result(trial.terms)
-        finished = engine.submit(_finished, sample, shop, optimum.parameters, terms, log.n_customers)
+        finished = engine.submit(_finished, sample, shop, optimum.parameters, terms, log.n_customers, options.segments)
         rotated = [
             engine.submit(_rotated_loadings, piece, shop, half.parameters)
             for piece, half in zip(pieces, of_halves, strict=True)
@@ -74,6 +75,8 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         rotation = _rotation(whole, parameters.loadings, parameters.taste_covariance, given)
         stability = _stability(parameters.loadings @ np.linalg.inv(rotation).T, [*map(engine.result, rotated)], log)
     notices = [*trial.notices, *_stability_notices(stability, of_halves)]
+    if (found := len(parameters.segment_centres)) < (options.segments or 0):
+        notices.append(f"The customers' tastes allow only {found} segment(s), not the {options.segments} asked for.")
     return Solution(
         replace(optimum, parameters=parameters),
         customers,
@@ -100,15 +103,16 @@ def _fresh_start(sample: Purchases, shop: Shop, rank: int, log_shape: Array) -> 
 
 
 def _finished(
-    sample: Purchases, shop: Shop, parameters: TasteParameters, terms: TermGains, n_customers: int
+    sample: Purchases, shop: Shop, parameters: TasteParameters, terms: TermGains, n_customers: int, segments: int | None
 ) -> RetailParameters:
     few = prior_sample(sample, shop.seed)
-    prior, state = learn_prior(few, shop, parameters)
+    prior, evidence = learn_prior(few, shop, parameters)
+    centres, silhouette = find_segments(evidence.means(prior)[0], prior.covariance, segments, shop.seed)
     volume, dynamics = learn_volume(sample, shop.window, shop.calendar.periods, shop.seed), prior.dynamics
     return RetailParameters(
         **parameters.as_arrays(),
         log_popularity=np.log(popularity(shop.calendar.sales)),
-        mean_intercept=mean_intercept(parameters, state, np.diff(few.starts)),
+        mean_intercept=mean_intercept(parameters, evidence.state, np.diff(few.starts)),
         taste_covariance=prior.covariance,
         item_covariance=prior.item_covariance,
         dynamics=np.array(
@@ -116,6 +120,8 @@ def _finished(
         ),
         habit=np.array(astuple(terms.habit)),
         volume=np.array([1 / n_customers, volume.half_lives[1], *volume.pseudo_counts]),
+        segment_centres=centres,
+        segment_silhouette=np.array(silhouette),
     )
 
 

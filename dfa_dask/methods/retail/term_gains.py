@@ -40,10 +40,10 @@ def term_gains(
     held: HeldOut, sample: Purchases, shop: Shop, parameters: TasteParameters, with_habit: Score
 ) -> TermGains:
     few = prior_sample(sample.where(~held_out(sample, shop.seed)), shop.seed)
-    prior, state = learn_prior(few, shop, parameters)
+    prior, of_few = learn_prior(few, shop, parameters)
     evidence = TasteEvidence.of(held.kept, held.fitted_pairs, shop, parameters, product_table(parameters))
     means = evidence.means(prior)[0]
-    products = parameters.loadings, mean_intercept(parameters, state, np.diff(few.starts)), parameters.log_shape
+    products = parameters.loadings, mean_intercept(parameters, of_few.state, np.diff(few.starts)), parameters.log_shape
     tried = {0.0: held.best_habit(*products, means)}
     for share in _DRIFT_KEPT if prior.dynamics.variance else ():
         slower = replace(prior, dynamics=replace(prior.dynamics, variance=share * prior.dynamics.variance))

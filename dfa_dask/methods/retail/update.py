@@ -1,8 +1,8 @@
 """A finished model, adjusted to more or fewer purchases.
 
 The calendar is counted again, and a few rounds at the same rank start from the stored products. The smoothness,
-habit, drift and rotation stay. Each loading is tied to its old value, the tighter the less of its data has changed.
-That keeps a factor the same from one night to the next, where otherwise each new draw of controls would shake it.
+habit, drift, rotation and segments stay. Each loading is tied to its old value, the tighter the less of its data has
+changed. That keeps a factor the same from one night to the next, where each new draw of controls would shake it.
 """
 
 from dataclasses import dataclass, replace
@@ -75,12 +75,12 @@ def _finished(
     sample: Purchases, shop: Shop, parameters: TasteParameters, before: RetailParameters, n_customers: int
 ) -> RetailParameters:
     few = prior_sample(sample, shop.seed)
-    prior, state = learn_prior(few, shop, parameters, before.path_prior(shop.window))
+    prior, evidence = learn_prior(few, shop, parameters, before.path_prior(shop.window))
     return replace(
         before,
         **parameters.as_arrays(),
         log_popularity=np.log(popularity(shop.calendar.sales)),
-        mean_intercept=mean_intercept(parameters, state, np.diff(few.starts)),
+        mean_intercept=mean_intercept(parameters, evidence.state, np.diff(few.starts)),
         taste_covariance=prior.covariance,
         item_covariance=prior.item_covariance,
         volume=np.append(1 / n_customers, before.volume[1:]),

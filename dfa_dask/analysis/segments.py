@@ -1,0 +1,136 @@
+"""What a retail model's segments are like: their size, purchases, growth, and the moves between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse, special, stats
+
+from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.segments import centres_of, closeness, nearest
+from dfa_dask.errors import InputError
+from dfa_dask.store.tables import numbered
+
+Array = NDArray[np.float64]
+_MOST_CUSTOMERS, _MOST_EVENTS = 50_000, 3_000_000  # put a segment's share within about a point
+_LISTED_PRODUCTS = 10
+_FEWEST_BUYERS = 3
+_SURE = stats.norm.ppf(0.95)  # standard errors by which a taste must lie on its side of a border, before and after
+
+
+@dataclass(frozen=True)
+class SegmentTables:
+    summary: pd.DataFrame
+    products: pd.DataFrame
+    by_time: pd.DataFrame
+    moves: pd.DataFrame
+    sampled: bool
+    silhouette: float  # beyond that of a normal cloud cut into as many: near 0 for a continuum
+
+
+def segment_summary(model: ModelData) -> pd.DataFrame:
+    if model.shared.calendar is None:
+        raise InputError(f"The {model.manifest.method} method has no segments. Fit with --method retail.")
+    return _described(model).summary
+
+
+def describe_segments(model: ModelData) -> SegmentTables | None:
+    """None if the model has no tastes to tell customers apart by."""
+    return _described(model) if model.shared.calendar is not None and model.manifest.rank else None
+
+
+def _described(model: ModelData) -> SegmentTables:
+    shared, manifest, centres = model.shared, model.manifest, centres_of(model.shared)
+    size = min(manifest.n_customers, _MOST_CUSTOMERS, max(_MOST_EVENTS * manifest.n_customers // manifest.n_events, 1))
+    # Parts and their customers are in order of hash, so the first ones are a random sample, however they are split.
+    parts = int(np.searchsorted(np.cumsum([part.customers for part in manifest.parts]), size)) + 1
+    sample = Part.join(list(model.map(_first, size, history=True, only=range(parts)))).take(np.arange(size))
+    segment, purchases = nearest(sample.factors[:, -1], centres), sample.purchases
+    assert purchases is not None
+    member = np.eye(len(centres))[segment]
+    growth, error = _growth(member, purchases.owner, purchases.t)
+    summary = pd.DataFrame(
+        {
+            "segment": np.arange(1, len(centres) + 1),
+            "customers": np.rint(member.mean(axis=0) * manifest.n_customers).astype(np.int64),
+            "share_of_customers": member.mean(axis=0),
+            "share_of_purchases": np.diff(purchases.starts) @ member / len(purchases.t),
+            "growth": growth,
+            "growth_se": error,
+        }
+        | dict(zip(numbered("factor", manifest.rank), centres.T, strict=True))
+    )
+    moves = _moves(sample, shared, centres)
+    return SegmentTables(
+        summary,
+        _favourites(member, purchases.owner, purchases.product, shared.products),
+        _by_time(segment[purchases.owner], purchases.t, len(centres), shared),
+        moves.assign(customers=np.rint(moves["customers"] * manifest.n_customers / size).astype(np.int64)),
+        size < manifest.n_customers,
+        float(shared.fitted_arrays["segment_silhouette"]),
+    )
+
+
+def _first(part: Part, shared: Shared, size: int) -> Part:
+    return part.take(np.arange(min(size, len(part.customers))))
+
+
+def _growth(member: Array, owner: NDArray, t: Array) -> tuple[Array, Array]:
+    """A segment's share of purchases in the window's last third over that in its first, less 1; and its error.
+
+    The error is by the delta method, with customers as the independent units. Half a purchase keeps shares from zero.
+    """
+    logs, influences, unseen = [], [], 0.0
+    for within in (t < 1 / 3, t > 2 / 3):
+        counts = np.bincount(owner[within], minlength=len(member))[:, None]
+        own, everyone = (counts * member).sum(axis=0) + 0.5, counts.sum() + 0.5
+        logs.append(np.log(own / everyone))
+        influences.append(counts * (member / own - 1 / everyone))
+        unseen = unseen + (own < 1) / own  # without a purchase, that half is all the variance there is to see
+    ratio = np.exp(logs[1] - logs[0])
+    return ratio - 1, ratio * np.sqrt(np.sum((influences[1] - influences[0]) ** 2, axis=0) + unseen)
+
+
+def _favourites(member: Array, owner: NDArray, product: NDArray, products: NDArray[np.object_]) -> pd.DataFrame:
+    """What each segment buys more of than others do. Judged by buyers, so that one bulk buyer cannot decide."""
+    bought = sparse.csr_array((np.ones(len(owner)), (owner, product)), shape=(len(member), len(products)))
+    purchases, buyers = (bought.T @ member).T, (bought.sign().T @ member).T
+    expected, expected_buyers = (
+        np.outer(each.sum(axis=1), each.sum(axis=0)) / each.sum() for each in (purchases, buyers)
+    )
+    listed = (buyers > expected_buyers) & (purchases > expected) & (buyers >= _FEWEST_BUYERS)
+    surprise = np.where(listed, special.kl_div(buyers, expected_buyers), 0)  # half the Poisson deviance
+    best = np.argsort(-surprise, axis=1, kind="stable")[:, :_LISTED_PRODUCTS]
+    row, place = np.nonzero(np.take_along_axis(listed, best, axis=1))
+    cells = row, best[row, place]
+    columns = {"lift": purchases[cells] / expected[cells], "purchases": purchases[cells].astype(np.int64)}
+    return pd.DataFrame({"segment": row + 1, "product": pd.array(products[cells[1]], "str"), **columns})
+
+
+def _by_time(segment: NDArray, t: Array, count: int, shared: Shared) -> pd.DataFrame:
+    """Each segment's share of the purchases nearest to each grid point that has any."""
+    points = len(shared.grid)
+    counts = np.bincount(segment * points + np.rint(t * (points - 1)).astype(int), minlength=count * points)
+    counts = counts.reshape(count, points)
+    row, point = np.nonzero(np.broadcast_to(counts.any(axis=0), counts.shape))
+    share = counts[row, point] / counts.sum(axis=0)[point]
+    return pd.DataFrame({"segment": row + 1, "time": shared.window.times(shared.grid[point]), "share": share})
+
+
+def _moves(sample: Part, shared: Shared, centres: Array) -> pd.DataFrame:
+    """Customers whose tastes at their first and last purchases lie clearly on two sides of a border."""
+    purchases, rows, sure = sample.purchases, np.arange(len(sample.customers)), []
+    assert purchases is not None
+    assert sample.errors is not None
+    ends = [
+        np.rint(purchases.t[at] * (len(shared.grid) - 1)).astype(int)
+        for at in (purchases.starts[:-1], purchases.starts[1:] - 1)
+    ]
+    source, target = (nearest(sample.factors[rows, end], centres) for end in ends)
+    for end, own, other in zip(ends, (source, target), (target, source), strict=True):
+        near = closeness(sample.factors[rows, end], centres)
+        error = np.linalg.norm(sample.errors[rows, end] * (centres[own] - centres[other]), axis=1)
+        sure.append(near[rows, own] - near[rows, other] > _SURE * error)
+    moved = pd.DataFrame({"source": source + 1, "target": target + 1})[sure[0] & sure[1]]
+    return moved.groupby(["source", "target"]).size().reset_index(name="customers")
