@@ -57,7 +57,9 @@ def ours(past: Past, folder: Path, tastes: bool) -> dict[str, Any]:
     model = load_model(folder, client="serial")
     if model.rank and not tastes:  # the forecast reads only a model's history and loadings, so this spares a fit
         data = model._data
-        model = Model(replace(data, shared=replace(data.shared, loadings=data.shared.loadings[:, :0]), folder=None))
+        arrays = data.shared.arrays | {"rotation": data.shared.arrays["rotation"][:, :0]}
+        shared = replace(data.shared, loadings=data.shared.loadings[:, :0], arrays=arrays)
+        model = Model(replace(data, shared=shared, folder=None))
     forecast = model.forecast(f"{past.days}d")
     listed, new = (forecast.top_products(new_only=only).compute(scheduler="sync") for only in (False, True))
     p_visit = forecast.customers().compute(scheduler="sync").set_index("customer")["p_visit"][past.customers].to_numpy()
