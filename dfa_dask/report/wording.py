@@ -23,7 +23,8 @@ def number(value: Any, form: str | None = None) -> str:
     if form is None:
         size = abs(value)
         form = ",.0f" if isinstance(value, int) or size >= 1000 else ".2f" if size >= 0.1 or not size else ".2g"
-    return format(value, f"z{form}").replace("-", "−")
+    sign = "+" * form.startswith("+")
+    return format(value, f"{sign}z{form.removeprefix(sign)}").replace("-", "−")
 
 
 def percent(share: float) -> str:
