@@ -15,7 +15,7 @@ from dfa_dask.methods import method_named
 MOST_CUSTOMERS = 5000
 _MOST_RATES = 40_000_000  # customers x grid x products: a fraction of a second
 _FEWEST_COMPARED = 100
-_MOST_CALENDAR_RATES = 150_000_000  # even so: with habits a rate costs ten times as much
+_MOST_CALENDAR_RATES = 50_000_000  # even so: with habits a rate costs ten times as much
 _TILE = 2_000_000  # rates in memory at once
 _STATIC_PERIODS = 30
 

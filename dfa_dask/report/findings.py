@@ -1,6 +1,6 @@
 """Every number that a report shows. Nothing here draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,10 @@ class Findings:
     def moves(self) -> bool:
         return len(self.shared.grid) > 1
 
+    @property
+    def catalogue(self) -> pd.DataFrame:
+        return self.tables["loadings"].filter(["product", "name", "category"])
+
     def of_factor(self, name: str, factor: int) -> pd.DataFrame:
         """A factor's rows of a table; none if there is no such table."""
         table = self.tables.get(name)
@@ -72,7 +76,6 @@ def find(model: ModelData, products: Any, customers: Any, formula: str | None) -
         **(_factor_tables(manifest, shared, sample, catalogue) if manifest.rank else {}),
         "regression": regression and regression.terms,
         "regression_fit": regression and regression.fits,
-        "variability": _variability(sample, shared, catalogue) if len(shared.grid) > 1 and manifest.rank else None,
         "selection": pd.DataFrame([row.as_json() for row in manifest.selection]).dropna(axis="columns", how="all"),
         "fit_by_time": sample.by_time,
         "fit_by_product": None if sample.by_product is None else labelled(sample.by_product, catalogue),
@@ -82,6 +85,14 @@ def find(model: ModelData, products: Any, customers: Any, formula: str | None) -
     }
     present = {name: table for name, table in tables.items() if isinstance(table, pd.DataFrame)}
     return Findings(manifest, shared, present, sample, matches, regression)
+
+
+def with_variability(findings: Findings) -> Findings:
+    """Apart from `find`, since it is slow for a whole catalogue and a retail model's page does without it."""
+    if not (findings.moves and findings.rank):
+        return findings
+    table = _variability(findings.sample, findings.shared, findings.catalogue)
+    return replace(findings, tables=findings.tables | {"variability": table})
 
 
 def _factor_tables(manifest: Manifest, shared: Shared, sample: Sample, catalogue: pd.DataFrame) -> dict[str, Any]:

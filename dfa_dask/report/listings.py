@@ -43,8 +43,9 @@ def listed_products(findings: Findings, shop: ShopFindings) -> dict[str, dict[st
     ]
     chosen = list(dict.fromkeys(product for some in wanted for product in some))[:MOST_LISTED]
     rows = table[table["product"].isin(chosen)].sort_values("purchases", ascending=False, kind="stable")
-    curves = [curve(shares) for shares in shop.timeline.curves(rows.index.to_numpy(), _POINTS)]
-    return {row["product"]: row for row in rows.assign(shown=display_names(rows), curve=curves).to_dict("records")}
+    records = rows.assign(shown=display_names(rows)).to_dict("records")
+    curves = shop.timeline.curves(rows.index.to_numpy(), _POINTS)
+    return {row["product"]: row | {"curve": curve(shares)} for row, shares in zip(records, curves, strict=True)}
 
 
 def curve(values: ArrayLike) -> Markup:

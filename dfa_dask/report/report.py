@@ -8,7 +8,7 @@ import pandas as pd
 
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import InputError
-from dfa_dask.report.findings import Findings, find
+from dfa_dask.report.findings import Findings, find, with_variability
 from dfa_dask.report.notebook import framed
 from dfa_dask.report.outlook import Outlook
 from dfa_dask.report.sentences import sentences
@@ -28,10 +28,14 @@ class Report:
         self._findings, self._shop = findings, shop
 
     def __repr__(self) -> str:
-        return f"<Report with the tables {', '.join(self._findings.tables)}>"
+        return f"<Report with the tables {', '.join(self._complete.tables)}>"
 
     def _repr_html_(self) -> str:
         return framed(self.html)
+
+    @cached_property
+    def _complete(self) -> Findings:
+        return with_variability(self._findings)
 
     @property
     def sentences(self) -> list[str]:
@@ -41,14 +45,14 @@ class Report:
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table by name. One that the model or the side tables cannot supply is absent."""
-        return {name: table.copy() for name, table in self._findings.tables.items()}
+        return {name: table.copy() for name, table in self._complete.tables.items()}
 
     @cached_property
     def figures(self) -> dict[str, "Figure"]:
         """Every figure by name. They belong to no pyplot state."""
         from dfa_dask.report.figures import draw_all
 
-        return draw_all(self._findings)
+        return draw_all(self._complete)
 
     @cached_property
     def html(self) -> str:
@@ -56,7 +60,9 @@ class Report:
         from dfa_dask.report.figures import draw_checks
         from dfa_dask.report.page import render
 
-        return render(self._findings, self.figures if self._shop is None else draw_checks(self._findings), self._shop)
+        if self._shop is None:
+            return render(self._complete, self.figures)
+        return render(self._findings, draw_checks(self._findings), self._shop)
 
     def save(self, path: PathLike) -> None:
         """Write the page, locally or on S3."""

@@ -96,7 +96,7 @@ def _terms(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     detail += "".join(f"; {_TERMS[gain.term]} adds {_likelier(gain)}" for gain in others) + "."
     if idle := [_TERMS[gain.term] for gain in gains if not is_clear(gain) and (findings.rank or gain.term != "drift")]:
         detail += f" {joined(idle).capitalize()} {_verb(len(idle), 'adds', 'add')} next to nothing."
-    yield Sentence("terms", f"After popularity, {_TERMS[first.term]} explains most of what people buy.", detail)
+    yield Sentence("terms", f"After popularity, {_TERMS[first.term]} says most about what people buy.", detail)
 
 
 def _likelier(gain: Gain) -> str:
@@ -171,7 +171,7 @@ def _trends(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         subject = counted(one, "product") if one else "No product"
         return f"{subject} {'are' if one > 1 else 'is'} {first} and {f'{other:,}' if other else 'none'} {'are' if other > 1 else 'is'} {second}."
 
-    leaders = {"rising": "The largest gain is in", "falling": "The largest loss is in"}
+    leaders = {"rising": "The largest gain:", "falling": "The largest loss:"}
     detail = [
         f"{words} {names(trend)} ({change(found[trend]['change'].iloc[0])})."
         for trend, words in leaders.items()
@@ -179,8 +179,8 @@ def _trends(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     ]
     yield Sentence("products", pair("rising", "falling"), " ".join(detail))
     detail = [
-        f"The best-selling {what} is {names(trend)}."
-        for trend, what in (("new", "newcomer"), ("gone", "one to stop"))
+        f"{what} {names(trend)}."
+        for trend, what in (("new", "The leading newcomer:"), ("gone", "The largest to stop:"))
         if len(found[trend])
     ]
     yield Sentence("products", pair("new", "gone"), " ".join(detail))

@@ -56,7 +56,7 @@ class ShopFindings:
 def survey(model: ModelData, findings: Findings, outlook: Outlook | None) -> tuple[Findings, ShopFindings]:
     """The findings with more tables, and what does not fit in a table."""
     shared, population = model.shared, model.manifest.n_customers
-    catalogue = findings.tables["loadings"].filter(["product", "name", "category"])
+    catalogue = findings.catalogue
     sample, parts = sample_histories(model, MOST_EVENTS)
     sizes, baskets = np.diff(sample.starts), np.diff(np.searchsorted(sample.basket_starts, sample.starts))
     regulars, segments = lapses(sample, shared), describe_segments(model)
