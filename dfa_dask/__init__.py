@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dfa_dask.estimator import DynamicFactorAnalysis
     from dfa_dask.ingest import read_events
     from dfa_dask.model import Model, load_model
+    from dfa_dask.workflow import analyze
 
 __all__ = [
     "ClusterError",
@@ -22,6 +23,7 @@ __all__ = [
     "Link",
     "Model",
     "__version__",
+    "analyze",
     "load_model",
     "read_events",
 ]
@@ -31,6 +33,7 @@ _HOMES = {
     "DynamicFactorAnalysis": "estimator",
     "Link": "core.links",
     "Model": "model",
+    "analyze": "workflow",
     "load_model": "model",
     "read_events": "ingest",
 }

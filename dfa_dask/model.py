@@ -20,6 +20,7 @@ from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.transform import read_alike, transform
 from dfa_dask.engine.update.job import update
 from dfa_dask.engine.update.request import Request, read_request
+from dfa_dask.errors import ClusterError, DataWarning, InputError, with_flags
 from dfa_dask.ingest import Events, read_events
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
@@ -27,14 +28,16 @@ from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
-from dfa_dask.store.claim import check_claim, claimed_destination
+from dfa_dask.store.claim import check_claim, claimed, claimed_destination
+from dfa_dask.store.label_tables import contents
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.writing import write_model
+from dfa_dask.store.writing import amend, write_model
 
 if TYPE_CHECKING:
     from dfa_dask.forecast import Forecast
     from dfa_dask.forecast.storage import Rules
     from dfa_dask.report import Report
+    from dfa_dask.report.outlook import Outlook
 
 
 class Model:
@@ -51,6 +54,11 @@ class Model:
         manifest = self._held.manifest
         sizes = f"{manifest.n_customers:,} customers x {manifest.n_products:,} products"
         return f"<Model: {manifest.method}, rank {manifest.rank}, {sizes}>"
+
+    def _repr_html_(self) -> str:
+        from dfa_dask.report import model_card
+
+        return model_card(self._held)
 
     @property
     def info(self) -> dict[str, Any]:
@@ -117,17 +125,79 @@ class Model:
         """
         return views.calendar_frame(self._held.shared, products)
 
-    def report(self, *, products: Any = None, customers: Any = None, formula: str | None = None) -> "Report":
+    def report(
+        self, *, products: Any = None, customers: Any = None, formula: str | None = None, remember: bool = False
+    ) -> "Report":
         """The tables, figures and page that explain the factors.
+
+        A side table that is not given is the one that the model remembers, if any. False stands for none.
 
         Args:
             products: A file or frame with each product's name or category.
             customers: A file or frame of covariates to regress the factors on.
             formula: The regression's right-hand side, such as "age + income * children".
+            remember: Keep these with the model and in its folder, whose answers are then written again.
         """
-        from dfa_dask.report import build_report
+        from dfa_dask.report import sides
 
-        return build_report(self._data, products=products, customers=customers, formula=formula)
+        data, given = self._data, sides.read_given(products, customers)
+        tables = sides.with_given(data.tables, given, formula)
+        report = self._report_with(tables, formula, strict="customers" in given or formula is not None)
+        if remember and (tables != data.tables or data.manifest.analysis):
+            try:
+                with nullcontext() if data.folder is None else claimed(data.folder, "report"):
+                    self._remember(tables, data.manifest.analysis)
+                    if data.folder is not None and data.manifest.analysis:
+                        self._publish(data.folder, report)
+            except (InputError, ClusterError, OSError) as error:  # a report needs no right to write
+                message = f"The report is made, but the model's folder could not take the change. {with_flags(error)}"
+                warnings.warn(redact(message), stacklevel=2)
+        return report
+
+    def _report_with(self, tables: Mapping[str, Any], formula: str | None = None, strict: bool = False) -> "Report":
+        from dfa_dask.report import build_report, sides
+
+        data = replace(self._data, tables=tables)
+        (products, customers, own_formula), outlook = sides.remembered(data), self._outlook()
+        try:
+            return build_report(
+                data, products=products, customers=customers, formula=formula or own_formula, outlook=outlook
+            )
+        except InputError as error:
+            if strict or customers is None:
+                raise
+            report = build_report(data, products=products, outlook=outlook)
+            message = f"The report leaves out the table of customers. {with_flags(error)}"
+            warnings.warn(message, DataWarning, stacklevel=3)
+            return report
+
+    def _outlook(self) -> "Outlook | None":
+        from dfa_dask.report.outlook import Outlook
+
+        if (horizon := self._held.manifest.analysis.get("horizon")) is None:
+            return None
+        words = horizon if self._held.shared.window.clock.dated else f"{horizon} units of time"
+        return Outlook(words, self.forecast(horizon), self._backtest["evaluation"])
+
+    @cached_property
+    def _backtest(self) -> dict[str, Any]:
+        from dfa_dask.forecast.answers import backtest_of
+
+        return backtest_of(self._data)
+
+    def _remember(self, tables: Mapping[str, Any], analysis: Mapping[str, Any]) -> None:
+        """The caller holds the folder's claim."""
+        data = self._data
+        if data.folder is None:
+            self._held = replace(self._held, tables=tables)
+            return
+        now = read_model(data.folder, data.runner, data.shared.link).manifest
+        if (now.fingerprint, now.files) != (data.manifest.fingerprint, data.manifest.files):
+            raise InputError(f"The model at {redact(data.folder)} was replaced after it was opened. Open it again.")
+        amend(data.folder, now, tables, analysis, data.runner)
+        self._held = read_model(data.folder, data.runner, data.shared.link)
+        if analysis != data.manifest.analysis:
+            self.__dict__.pop("_backtest", None)
 
     def forecast(self, horizon: Any, *, rule: str = "habit") -> "Forecast":
         """Purchases and visits after the window, as lists and totals. Nothing is computed until one is asked for.
@@ -244,20 +314,35 @@ class Model:
         access.grant(storage_options, path)
         out, data = files.absolute(path), self._data
         with claimed_destination(out, "save", overwrite):
-            rules = self._forecast_rules.as_files()
+            backtest = self._backtest if report and data.manifest.analysis else None
+            rules, kept = self._forecast_rules.as_files(), contents(data.tables)
             with job_at(out, data.runner):
-                write_model(out, data.manifest, data.shared, data.sources, data.runner)
+                write_model(out, data.manifest, data.shared, data.sources, data.runner, kept=kept)
             for name, content in rules.items():
                 files.write_bytes(f"{out}/{name}", content)
-            if report:
+            if backtest is not None:  # the copy must answer for itself, as this model's files may just have gone
+                copy = Model(read_model(out, data.runner, data.shared.link))
+                copy._backtest = backtest
+                copy._write_report(out)
+            elif report:
                 self._write_report(out)
+
+    def _publish(self, out: str, report: "Report | None" = None) -> "Report":
+        """Write the answers, if the folder keeps any, and last the page: where that is, the rest is too."""
+        if horizon := self._held.manifest.analysis.get("horizon"):
+            from dfa_dask.forecast import answers
+
+            answers.write_backtest(self._backtest, out)
+            answers.write_tables(self._data, self.forecast(horizon), out)
+        with stage("Writing the report"):
+            report = report or self.report()
+            check_claim(out)
+            report.save(f"{out}/{folder.REPORT}")
+        return report
 
     def _write_report(self, out: str) -> None:
         try:
-            with stage("Writing the report"):
-                page = self.report()
-                check_claim(out)
-                page.save(f"{out}/{folder.REPORT}")
+            self._publish(out)
         except Exception as error:  # the model is whole, and a page is no reason to fail the job
             warnings.warn(
                 redact(f"The model is stored, but its report failed ({error!r}). Try `dfa-dask report {out}`."),

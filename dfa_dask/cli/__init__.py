@@ -8,6 +8,7 @@ from dfa_dask.cli.exits import run
 from dfa_dask.version import __version__
 
 _COMMANDS = (
+    "analyze",
     "inspect",
     "fit",
     "update",

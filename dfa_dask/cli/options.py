@@ -146,6 +146,17 @@ def missing_from(options: FlagValues) -> Any:
     return read_pairs(options["missing"], encoding=options["encoding"])
 
 
+def side_tables_from(options: FlagValues) -> list[Any]:
+    """The tables of products and of customers: None if not given, and False for `none`."""
+    from dfa_dask.ingest import read_side_table
+
+    paths = {role: options[f"{role}s"] for role in ("product", "customer")}
+    return [
+        None if path is None else path != "none" and read_side_table(path, role, encoding=options["encoding"])
+        for role, path in paths.items()
+    ]
+
+
 def cluster_from(options: FlagValues) -> AbstractContextManager[Any]:
     from dfa_dask.cluster import connect
 

@@ -18,19 +18,9 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", metavar="FILE.html", help="Where the page goes; by default MODEL/report.html.")
 @click.option("--tables", metavar="DIR", help="Also write each table there, as CSV.")
 @flags.cluster_options
-def command(
-    model_path: str,
-    products: str | None,
-    customers: str | None,
-    formula: str | None,
-    encoding: str | None,
-    out: str | None,
-    tables: str | None,
-    **options: Any,
-) -> None:
-    """Write the page that explains a stored model's factors."""
+def command(model_path: str, formula: str | None, out: str | None, tables: str | None, **options: Any) -> None:
+    """Write the page that explains a stored model's factors. The model remembers side tables; `none` drops one."""
     from dfa_dask import InputError, load_model
-    from dfa_dask.ingest import read_side_table
     from dfa_dask.report.report import check_page_name
     from dfa_dask.runtime import files
     from dfa_dask.runtime.spreadsheet import write_table
@@ -39,13 +29,11 @@ def command(
     page = check_page_name(out or f"{files.absolute(model_path)}/{REPORT}")
     if tables is not None and os.path.isfile(tables):
         raise InputError(f"{tables} is a file. Give --tables a folder.")
-    sides = {
-        f"{role}s": read_side_table(path, role, encoding=encoding)
-        for role, path in (("product", products), ("customer", customers))
-        if path is not None
-    }
+    products, customers = flags.side_tables_from(options)
+    remember = out is None or any(given is not None for given in (products, customers, formula))
     with flags.cluster_if_asked(options) as client:
-        report = load_model(model_path, client=client).report(formula=formula, **sides)
+        model = load_model(model_path, client=client)
+        report = model.report(products=products, customers=customers, formula=formula, remember=remember)
     report.save(page)
     click.echo(redact(f"Report at {page}."))
     if tables is not None:

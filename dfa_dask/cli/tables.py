@@ -41,6 +41,16 @@ def update_summary(model: "Model") -> str:
     return "\n".join(lines + [f"Left out: {dropped}."] * bool(dropped))
 
 
+def answer_files(model: "Model", out: str) -> str:
+    """Where the page and the tables of an analysis are."""
+    from dfa_dask.store.folder import ANSWERS, REPORT
+
+    horizon = model.info["analysis"]["horizon"]
+    places = {"Report": REPORT} | {name.replace("_", " ").capitalize(): file for name, file in ANSWERS.items()}
+    lines = [f"  {title + ':':<16}{out.rstrip('/')}/{file}" for title, file in places.items()]
+    return redact("\n".join([f"Answers, with a horizon of {horizon}:", *lines]))
+
+
 def describe(model: "Model", out: str) -> str:
     info = model.info
     sizes = f"{info['n_customers']:,} customers, {info['n_products']:,} products, {info['n_events']:,} events"

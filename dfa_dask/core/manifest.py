@@ -114,6 +114,7 @@ class Manifest:
     learned: Mapping[str, float] = field(default_factory=dict)
     rows: Mapping[str, Any] = field(default_factory=dict)  # from `choice_of_rows`
     updates: tuple[UpdateRecord, ...] = ()
+    analysis: Mapping[str, Any] = field(default_factory=dict)  # the `horizon`, if the folder keeps answers
     transformed: bool = False
     files: Mapping[str, FileEntry] | None = None  # None until the model is stored
     data_folder: str | None = None  # set only while a model replaces another
@@ -152,6 +153,7 @@ class Manifest:
             learned=stored.get("learned", {}),
             rows=stored.get("rows", {}),
             updates=tuple(_record(UpdateRecord, row) for row in stored.get("updates", ())),
+            analysis=stored.get("analysis", {}),
             transformed=transformed,
             files=_file_entries(stored["files"]) if "files" in stored else None,
             data_folder=stored.get("data_folder"),
@@ -185,7 +187,7 @@ class Manifest:
         return {key: value for key, value in entries.items() if value or key not in absent}
 
 
-_OPTIONAL = ("rows", "updates", "transformed", "files", "data_folder")
+_OPTIONAL = ("rows", "updates", "analysis", "transformed", "files", "data_folder")
 
 
 def _record(kind: Any, stored: Mapping[str, Any]) -> Any:

@@ -1,6 +1,6 @@
 """A model's data: what all customers share, their paths in lazy parts, and the runner that maps over those."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -115,6 +115,7 @@ class ModelData:
     sources: Sequence[Any]
     runner: Runner
     folder: str | None = None  # where it was read from
+    tables: Mapping[str, Any] = field(default_factory=dict)  # labels and side tables by kind: bytes, or their readers
 
     @property
     def first_buckets(self) -> list[int]:

@@ -1,6 +1,7 @@
 """A whole fit, from a log to a rotated model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.data_warnings import calendar_factors, data_warnings
 from dfa_dask.engine.fingerprint import Fingerprint, fit_fingerprint
 from dfa_dask.engine.job import Job
+from dfa_dask.engine.labels import with_labels
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks, most_bought
 from dfa_dask.engine.partition.log_summary import summarise_log
@@ -30,6 +32,7 @@ from dfa_dask.methods.interface import Method
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.settings import Settings
 from dfa_dask.store.folder import check_destination, read_manifest_json
+from dfa_dask.store.label_tables import OF_LOG, contents
 from dfa_dask.store.reading import read_model
 from dfa_dask.version import __version__
 
@@ -96,6 +99,8 @@ def fit(
         )
 
     shared = shared_of(solution, method, blocks, footprint.grid, settings.link_function)
+    tables, analysis = _remembered(job, fingerprint, settings) if reuse else ({}, {})
+    tables = with_labels(job, log, products, tables)
     manifest = Manifest(
         method=settings.method,
         rank=parameters.rank,
@@ -113,9 +118,10 @@ def fit(
         gains=tuple(solution.gains),
         stability=tuple(solution.stability),
         learned=solution.learned,
+        analysis=analysis,
         **job.facts(blocks, shared),
     )
-    return job.conclude(manifest, shared, rotated_parts(solution.customers, blocks, parameters, rotation))
+    return job.conclude(manifest, shared, rotated_parts(solution.customers, blocks, parameters, rotation), tables)
 
 
 def shared_of(solution: Solution, method: Method, blocks: Blocks, grid: NDArray[np.float64], link: Link) -> Shared:
@@ -167,6 +173,16 @@ def _reusable(
     for warning in kept.manifest.warnings:
         job.warn(warning.message, warning.category)
     return kept
+
+
+def _remembered(job: Job, wanted: Fingerprint, settings: Settings) -> tuple[dict[str, Any], Mapping[str, Any]]:
+    """The side tables and the horizon of a model that is fitted again only because the code has changed."""
+    stored = {} if job.out is None else read_manifest_json(job.out) or {}
+    if job.out is not None and Fingerprint.parse(str(stored.get("fingerprint"))).inputs == wanted.inputs:
+        with suppress(InputError):  # damaged
+            old = read_model(job.out, job.runner, settings.link_function)
+            return contents({kind: old.tables[kind] for kind in old.tables.keys() - {OF_LOG}}), old.manifest.analysis
+    return {}, {}
 
 
 def _check_rank(rank: int, n_customers: int, n_products: int) -> None:

@@ -30,6 +30,7 @@ from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 from dfa_dask.store import folder
 from dfa_dask.store.claim import check_claim
+from dfa_dask.store.label_tables import contents
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.writing import format_version, write_model
 
@@ -152,12 +153,18 @@ class Job:
         )
 
     def conclude(
-        self, manifest: Manifest, shared: Shared, parts: Iterable[Any], *, keep_previous: bool = False
+        self,
+        manifest: Manifest,
+        shared: Shared,
+        parts: Iterable[Any],
+        tables: Mapping[str, Any],
+        *,
+        keep_previous: bool = False,
     ) -> ModelData:
         if self.out is None:
-            return ModelData(manifest, shared, list(parts), self.runner)
+            return ModelData(manifest, shared, list(parts), self.runner, tables=contents(tables))
         with stage("Storing the model"):
-            write_model(self.out, manifest, shared, parts, self.runner, keep_previous=keep_previous)
+            write_model(self.out, manifest, shared, parts, self.runner, keep_previous=keep_previous, kept=tables)
         return read_model(self.out, self.runner, shared.link)
 
 

@@ -10,6 +10,7 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.fingerprint import Fingerprint
 from dfa_dask.engine.job import Job
+from dfa_dask.engine.labels import with_labels
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.log_summary import summarise_between
 from dfa_dask.engine.solve import samples
@@ -20,6 +21,7 @@ from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import Lots
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
+from dfa_dask.store.label_tables import CUSTOMERS
 
 
 def read_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any], **options: Any) -> Events:
@@ -95,9 +97,12 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
         fingerprint=fingerprint,
         transformed=True,
         updates=(),
+        analysis={},
         **job.facts(blocks, shared),
     )
-    return job.conclude(manifest, replace(shared, counts=blocks.counts), parts)
+    of_products = {kind: table for kind, table in model.tables.items() if kind != CUSTOMERS}  # these are other people
+    tables = with_labels(job, log, products, of_products)
+    return job.conclude(manifest, replace(shared, counts=blocks.counts), parts, tables)
 
 
 def _was_as_narrow(model: ModelData) -> bool:

@@ -33,6 +33,7 @@ class Contest:
     shared: Shared
     rule: HabitRule
     length: float  # of the held-out stretch, in t
+    baselines_only: bool = False  # without the rivals that need the model's factors
 
 
 def added(first: Scores, second: Scores) -> Scores:
@@ -61,7 +62,7 @@ class _Judge:
         share = contest.rule.shop.market.share
         self._shortlist, self._survey = Shortlist(contest.rule, np.ones(len(share), bool), TOP), Survey(share, _DRAWS)
         self._best_sellers = np.argsort(-share, kind="stable")[:AUDIENCES]
-        self._rater = method_named(contest.shared.method).rater(contest.shared)
+        self._rater = None if contest.baselines_only else method_named(contest.shared.method).rater(contest.shared)
         self._steps = contest.length / contest.rule.timeline.step
 
     def scores(self, part: Part, actual: sparse.csr_array, visits: NDArray) -> Scores:
@@ -127,12 +128,13 @@ class _Judge:
             mass = share * habit.multiplier(counts.toarray(), share * counts.sum(axis=1)[:, None])
             return mass * (total / mass.sum(axis=1)).astype(np.float32)[:, None]
 
-        share, total = fitted_shares(part, shared, self._rule), tile.outlook[2][rows]
-        expected = spread(share, history.matrix(history.pair_counts[habit.row])[rows], total)
-        yield "factors_and_habit", expected, expected.copy()
-        yield "factors_alone", share * total.astype(np.float32)[:, None], share
-        expected = self._rater(part, shared.grid[-1:])[:, 0] * self._length
-        yield "paper_rule", expected, expected.copy()
+        if self._rater is not None:
+            share, total = fitted_shares(part, shared, self._rule), tile.outlook[2][rows]
+            expected = spread(share, history.matrix(history.pair_counts[habit.row])[rows], total)
+            yield "factors_and_habit", expected, expected.copy()
+            yield "factors_alone", share * total.astype(np.float32)[:, None], share
+            expected = self._rater(part, shared.grid[-1:])[:, 0] * self._length
+            yield "paper_rule", expected, expected.copy()
         counts, lately = history.matrix(history.pair_events)[rows], self._rule.shop.market.share
         total = counts.sum(axis=1) * self._length / self._rule.timeline.span
         yield "own_counts", spread(popular.astype(np.float32), counts, total), counts.toarray() + popular

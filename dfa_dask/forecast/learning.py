@@ -36,8 +36,8 @@ class _Lesson(NamedTuple):
     n_events: int
 
 
-def learn(model: ModelData, horizon: float) -> HabitRule:
-    """`horizon` is in the clock's numbers."""
+def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> HabitRule:
+    """`horizon` is in the clock's numbers. With `fresh_loadings`, only the rank of the model's own is used."""
     with stage("Learning the forecast rule") as progress, threadpool_limits(1):
         shared, sample = model.shared, _sample(model)
         timeline = Timeline.of(shared.window, sample.t, horizon)
@@ -56,13 +56,14 @@ def learn(model: ModelData, horizon: float) -> HabitRule:
         events = sum(lesson.n_events for lesson in lessons)
         of_visits = lessons if customers >= _LEAST_CUSTOMERS else []
         of_pairs = of_visits if events >= _LEAST_EVENTS else []
+        loadings = plan.rank if fresh_loadings else shared.loadings
         new, repeat, visits, shop = side_by_side(
             runner,
             lambda: _fitted([lesson.new for lesson in of_pairs], PLAIN_PAIRS, runner),
             lambda: _fitted([lesson.repeat for lesson in of_pairs], PLAIN_PAIRS, runner),
             lambda: _fitted([lesson.visits for lesson in of_visits], PLAIN_VISITS, runner),
             lambda: shop_at(
-                Market.at(sales, timeline, 0, length), History(sample, len(shared.products), timeline), shared.loadings
+                Market.at(sales, timeline, 0, length), History(sample, len(shared.products), timeline), loadings
             ),
         )
     if not of_pairs:

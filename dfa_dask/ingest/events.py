@@ -21,6 +21,7 @@ from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
 from dfa_dask.ingest.guessing import ColumnGuess
 from dfa_dask.ingest.habits import settle_habits
 from dfa_dask.ingest.inspection import Inspection
+from dfa_dask.ingest.labels import LabelColumn, label_columns, label_positions
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.other_columns import review_other_columns
 from dfa_dask.ingest.pipes import spooled, with_pipe_names
@@ -45,6 +46,7 @@ class Log:
     pieces: Sequence[Any]
     read: Reader
     notes: Notes
+    labels: tuple[LabelColumn, ...] = ()  # the columns that may describe the products
 
     def review(self, tally: Tally) -> None:
         """Say what was done to the log and what is doubtful in it, given the sum of its batches' tallies."""
@@ -173,7 +175,10 @@ def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> 
 
 def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) -> Log:
     skip, several = plan.inference.skip_bad_rows, len({table.label for table in tables}) > 1
-    tables = [replace(table, skip_bad_rows=skip) for table in tables]
+    labels = label_columns(tables, plan.source.columns.values())
+    tables = [
+        replace(table, skip_bad_rows=skip, carried=tuple(label_positions(table, labels).values())) for table in tables
+    ]
     typed = [table for table in tables if cells.is_date(table.type_of("time"))]
     untyped = _pieces([table for table in tables if not cells.is_date(table.type_of("time"))], runner, notes)
     zones = {getattr(table.type_of("time"), "tz", None) for table in typed}
@@ -184,7 +189,7 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
     if not plan.keep_non_purchases:
         used = [*plan.source.columns.values(), *(rule.column for rule in plan.rules)]
         review_other_columns(plan.source.tables[0], used, notes)
-    return Log(times.clock, pieces, reader, notes)
+    return Log(times.clock, pieces, reader, notes, () if reader.lists else labels)  # a list has no one name
 
 
 def _to_pandas(log: Log) -> pd.DataFrame:

@@ -81,6 +81,11 @@ def _clean_floats(values: pa.Array) -> tuple[pa.Array, Mask]:
     return pc.replace_with_mask(text, pa.array(~whole), rest), rounded
 
 
+def unpadded(ids: pd.Index) -> pd.Index:
+    """Without the leading zeros that a column saved as numbers would have lost."""
+    return ids.str.replace(r"^0+(\d+)$", r"\1", regex=True) if ids.str.startswith("0").any() else ids
+
+
 def as_ids(values: Any) -> NDArray[np.object_]:
     """One id or many, given from Python, as the text that the reader makes of them."""
     if isinstance(values, pa.Array | pa.ChunkedArray):

@@ -42,6 +42,7 @@ class Table:
     empty: bool = False
     weight: float = 1.0  # the share of one piece that it fills
     fields: dict[str, int] = field(default_factory=dict)  # positions in `all_names`, by role
+    carried: tuple[int, ...] = ()  # further positions that a table which is held in memory must keep
     skip_bad_rows: bool = False
 
     @property

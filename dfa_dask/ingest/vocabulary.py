@@ -149,6 +149,29 @@ SYSTEMS = {
     ),
 }
 
+# Columns that describe the product, from the surest. The doubtful could be the customer's or the order's.
+_OWNERS = "product prod item article sku stock lineitem items.item material"
+LABELS = {
+    "name": (
+        *(simplify(owner + end) for end in ("name", "title", "description", "desc") for owner in _OWNERS.split()),
+        *_words("order_item_name artikelname artikelbezeichnung produktname maktx arktx 商品名 商品名称 상품명"),
+    ),
+    "category": (
+        *(
+            simplify(owner + end)
+            for end in ("category", "categoryname", "type", "typename", "group", "groupname", "subcategory", "family")
+            for owner in _OWNERS.split()
+        ),
+        *_words("product_class product_subclass commodity_desc commodity aisle warengruppe artikelgruppe"),
+    ),
+}
+DOUBTFUL_LABELS = _by_role(
+    name="""description desc product item article artikel bezeichnung descripcion descripción descrizione désignation
+        libellé producto produit produkt наименование title name""",
+    category="""category category_name category_description category_code subcategory kategorie categoria categoría
+        catégorie категория department department_name""",
+)
+
 DATE_NAME = re.compile(r"date|datum|fecha|time|day|when|^data|(?:ed|paid)(?:at|on)$")
 OTHER_DATE_NAME = re.compile(  # of a date that is not the sale's
     "birth|dob|sign|regist|join|since|first|last|expir|valid|due|ship|deliver|updat|modif|export|load|print|report"

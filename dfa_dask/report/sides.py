@@ -1,6 +1,7 @@
 """Joining the user's tables of products and customers to a model."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from dfa_dask.core.model_data import ModelData, Part, Shared, time_average
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import read_side_table
 from dfa_dask.ingest.columns import simplify
+from dfa_dask.ingest.ids import unpadded
+from dfa_dask.store.label_tables import CUSTOMERS, OF_LOG, PRODUCTS, packed, unpacked
 
 MOST_REGRESSED = 200_000
 # Best first. A header matches if it ends in one, so product_category and ItemName do.
@@ -35,14 +38,86 @@ class Match:
         return self.matched / self.among
 
 
+@dataclass(frozen=True, eq=False)
+class KnownProducts:
+    """What a model holds about its products. The user's table wins where both have a value."""
+
+    of_log: pd.DataFrame | None
+    log_columns: Mapping[str, str]
+    table: pd.DataFrame | None
+    table_columns: Mapping[str, str]
+
+
+def read_given(products: Any, customers: Any) -> dict[str, Any]:
+    """The side tables that were passed, read and checked, by kind. False stands for no table at all."""
+    given: dict[str, Any] = {}
+    for kind, source, read in ((PRODUCTS, products, _product_table), (CUSTOMERS, customers, _customer_table)):
+        if source is not None:
+            given[kind] = source is not False and read(source)
+    return given
+
+
+def with_given(tables: Mapping[str, Any], given: Mapping[str, Any], formula: str | None) -> dict[str, Any]:
+    """A model's tables with these in place of its own. A formula goes with the table of customers."""
+    changed = {kind: table for kind, table in tables.items() if kind not in given}
+    if (products := given.get(PRODUCTS, False)) is not False:
+        table, chosen = products
+        shown = pd.DataFrame({role: _as_text(table[column]) for role, column in chosen.items()})
+        changed[PRODUCTS] = packed(shown, {role: str(column) for role, column in chosen.items()})
+    customers = given.get(CUSTOMERS, None if formula is None else unpacked(tables, CUSTOMERS)[0])
+    if isinstance(customers, pd.DataFrame):
+        changed[CUSTOMERS] = packed(customers, {"formula": formula})
+    return changed
+
+
+def remembered(model: ModelData) -> tuple[KnownProducts | None, pd.DataFrame | None, str | None]:
+    """A report's `products`, `customers` and `formula`, as the model holds them."""
+    known = KnownProducts(*unpacked(model.tables, OF_LOG), *unpacked(model.tables, PRODUCTS))
+    customers, facts = unpacked(model.tables, CUSTOMERS)
+    customers = None if customers is None or customers.empty else customers  # all may have been forgotten
+    return None if known.of_log is None and known.table is None else known, customers, facts.get("formula")
+
+
+def aligned(table: pd.DataFrame, ids: pd.Index) -> pd.DataFrame:
+    """A row for each id, empty if the table has none. Whole numbers stay whole."""
+    return table.convert_dtypes().reset_index(drop=True).reindex(_rows_of(ids, table.index)).set_axis(ids)
+
+
 def product_labels(source: Any, products: NDArray[np.object_]) -> tuple[pd.DataFrame, Match]:
     """A row for each of the model's products, with its `name`, its `category`, or both."""
+    if not isinstance(source, KnownProducts):
+        table, chosen = _product_table(source)
+        return _of_table(pd.DataFrame({role: table[column] for role, column in chosen.items()}), chosen, products)
+    if source.of_log is None:
+        assert source.table is not None
+        return _of_table(source.table, source.table_columns, products)
+    labels = source.of_log.reindex(products).reset_index(drop=True)
+    remark = " ".join(f"The log’s column “{column}” gives the {role}." for role, column in source.log_columns.items())
+    match = Match("product", len(source.of_log), len(products), len(source.of_log), remark)
+    if source.table is not None:
+        own, match = _of_table(source.table, source.table_columns, products)
+        labels = own.combine_first(labels)
+    return labels[[role for role in ("name", "category") if role in labels]].dropna(axis="columns", how="all"), match
+
+
+def _product_table(source: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
     table = read_side_table(source, "product")
-    chosen = _label_columns(table)
-    if not chosen:
+    if not (chosen := _label_columns(table)):
         raise InputError("The product table has no text to show. Give it a column called name, or category, or both.")
+    return table, chosen
+
+
+def _customer_table(source: Any) -> pd.DataFrame:
+    table = read_side_table(source, "customer")
+    if not table.shape[1]:
+        raise InputError("The customer table has only ids. Add the columns to regress the factors on.")
+    return table
+
+
+def _of_table(table: pd.DataFrame, chosen: Mapping[str, Any], products: NDArray) -> tuple[pd.DataFrame, Match]:
+    """`table` has a column for each role, and `chosen` says what the user called it."""
     rows = _rows_of(pd.Index(products, dtype="str"), table.index)
-    labels = pd.DataFrame({role: _as_text(table[column]) for role, column in chosen.items()})
+    labels = pd.DataFrame({role: _as_text(table[role]) for role in chosen})
     labels = labels.reset_index(drop=True).reindex(rows).reset_index(drop=True).dropna(axis="columns", how="all")
     guessed = {role: column for role, column in chosen.items() if simplify(str(column)) != role}
     remark = " ".join(f"Its column “{column}” is taken as the {role}." for role, column in guessed.items())
@@ -51,13 +126,11 @@ def product_labels(source: Any, products: NDArray[np.object_]) -> tuple[pd.DataF
 
 def customer_scores(source: Any, model: ModelData) -> tuple[NDArray[np.float64], pd.DataFrame, Match]:
     """Time-averaged factors beside covariates. Parts are random, and are read until enough customers match."""
-    table = read_side_table(source, "customer")
-    if not table.shape[1]:
-        raise InputError("The customer table has only ids. Add the columns to regress the factors on.")
-    keys = _unpadded(table.index).astype(object).unique()
+    table = _customer_table(source)
+    keys = unpadded(table.index).astype(object).unique()
     ids, scores, among, example = [], [], 0, ""
     for customers, averages in model.map(_averages):
-        known = keys.get_indexer(_unpadded(pd.Index(customers, dtype="str")).astype(object)) >= 0
+        known = keys.get_indexer(unpadded(pd.Index(customers, dtype="str")).astype(object)) >= 0
         ids.append(customers[known])
         scores.append(averages[known])
         among, example = among + len(customers), example or next(iter(customers), "")
@@ -73,15 +146,11 @@ def _averages(part: Part, shared: Shared) -> tuple[NDArray[np.object_], NDArray[
     return part.customers, time_average(part.factors)
 
 
-def _unpadded(ids: pd.Index) -> pd.Index:
-    return ids.str.replace(r"^0+(\d+)$", r"\1", regex=True) if ids.str.startswith("0").any() else ids
-
-
 def _rows_of(ids: pd.Index, listed: pd.Index) -> NDArray[np.intp]:
     """Each id's row, or -1. A column saved as numbers has lost its leading zeros: 007 is 7 if nothing else is."""
     rows = listed.get_indexer(ids)
     if (rows < 0).any():
-        ours, theirs = _unpadded(ids), _unpadded(listed)
+        ours, theirs = unpadded(ids), unpadded(listed)
         single = np.flatnonzero(~theirs.duplicated(keep=False))
         loose = np.append(single, -1)[theirs[single].get_indexer(ours)]
         rows = np.where((rows < 0) & ~ours.duplicated(keep=False), loose, rows)

@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from dfa_dask.errors import InputError, with_flags
@@ -18,7 +18,12 @@ MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
 FORECAST = "forecast"  # holds the rules that forecasts have learned
 CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
-_DATA = re.compile(r"(loadings|arrays|calendar)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?")
+ANSWERS = {name: f"answers/{name}.csv" for name in ("customers", "products", "next_purchases")}
+BACKTEST = "answers/backtest.json"
+_DATA = re.compile(
+    r"(loadings|arrays|calendar|product_labels)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?"
+    r"|side_tables/\.?(products|customers)-[0-9a-f]{8}\.parquet(\.\w+\.partial)?"
+)
 _RULE = re.compile(r"\.?([0-9a-f]{16})-[\d.e+-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
 
@@ -32,6 +37,17 @@ def remove_forecast_rules(folder: str, but: str | None = None) -> None:
     for name in files.list_files(f"{folder}/{FORECAST}"):
         if (rule := _RULE.fullmatch(name)) and rule[1] != but:
             files.remove(f"{folder}/{FORECAST}/{name}")
+
+
+def remove_answers(folder: str, but: str | None = None) -> None:
+    """The page and what `analyze` keeps with it, also where a killed writer left one half written."""
+    ours = {REPORT, BACKTEST, *ANSWERS.values()} - {but}
+    for name in [*files.top_names(folder), *(f"answers/{name}" for name in files.top_names(f"{folder}/answers"))]:
+        if re.sub(r"(^|/)\.([^/]+)\.\w+\.partial$", r"\1\2", name) in ours:
+            files.remove(f"{folder}/{name}")
+    if "://" not in folder:
+        with suppress(OSError):  # unless it is empty
+            os.rmdir(f"{folder}/answers")
 
 
 def read_manifest_json(folder: str) -> dict[str, Any] | None:

@@ -24,6 +24,7 @@ from dfa_dask.store.arrow_bytes import from_parquet, unpack_arrays
 from dfa_dask.store.calendar_table import calendar_from
 from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest_json
 from dfa_dask.store.generations import PREVIOUS
+from dfa_dask.store.label_tables import kind_of
 
 _OPENINGS = 8  # a write changes model.json twice
 
@@ -169,7 +170,8 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None) ->
         StoredPart(stored[f"factors/{name}"], (stored[f"history/{name}"], *added[number]))
         for number, name in enumerate(names)
     ]
-    return ModelData(manifest, shared, parts, runner, folder)
+    kept = {kind: file for name, file in stored.items() if (kind := kind_of(name))}
+    return ModelData(manifest, shared, parts, runner, folder, kept)
 
 
 class _AbsentLink(Link):

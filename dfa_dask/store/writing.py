@@ -7,7 +7,7 @@ written beside it, model.json is pointed at that copy, and only then are the fil
 import json
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,11 +15,11 @@ from dfa_dask.core.manifest import FileEntry, Manifest
 from dfa_dask.core.model_data import Layout, Shared, open_part
 from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
-from dfa_dask.store import generations, tables
+from dfa_dask.store import generations, label_tables, tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
 from dfa_dask.store.calendar_table import calendar_arrays, calendar_table
 from dfa_dask.store.claim import check_claim, fence_for, fenced
-from dfa_dask.store.folder import MANIFEST, REPORT, SCRATCH, remove_forecast_rules
+from dfa_dask.store.folder import BACKTEST, MANIFEST, SCRATCH, remove_answers, remove_forecast_rules
 
 
 def format_version(layout: Layout) -> int:
@@ -35,8 +35,12 @@ def write_model(
     runner: Runner,
     *,
     keep_previous: bool = False,
+    kept: Mapping[str, Any] | None = None,
 ) -> None:
-    """With `keep_previous`, a model that is replaced stays readable for those who have it open."""
+    """With `keep_previous`, a model that is replaced stays readable for those who have it open.
+
+    `kept` are the model's labels and side tables.
+    """
     check_claim(folder)
     replacing = files.exists(f"{folder}/{MANIFEST}")
     staging = f"{SCRATCH}/next-{os.urandom(4).hex()}"
@@ -47,6 +51,7 @@ def write_model(
         arrays |= calendar_arrays(shared.calendar)
         written |= _write(target, "calendar.parquet", to_parquet(calendar_table(shared)))
     written |= _write(target, "arrays.parquet", pack_arrays(arrays))
+    written |= _write_kept(target, kept or {})
     for of_part in runner.stream(_write_part, fenced(folder, enumerate(sources)), (target, shared)):
         written |= of_part
     manifest = replace(manifest, files=written, data_folder=None)
@@ -56,12 +61,27 @@ def write_model(
     else:  # before the switch, so that no crash leaves a model beside purchases that it was to forget
         generations.drop_previous(folder)
     fence_for(folder)()
-    files.remove(f"{folder}/{REPORT}")  # before the switch, so that a report is always of the model beside it
+    remove_answers(folder)  # before the switch, so that a report is always of the model beside it
     if replacing:
         remove_forecast_rules(folder)
         manifest = replace(manifest, data_folder=staging)
         write_manifest(folder, manifest)
     settle(folder, manifest, runner)
+
+
+def amend(
+    folder: str, manifest: Manifest, kept: Mapping[str, Any], analysis: Mapping[str, Any], runner: Runner
+) -> None:
+    """Give the stored model other side tables, or another horizon. `manifest` is the one that is there."""
+    if manifest.data_folder is not None:  # a crash cut the last write short
+        manifest = settle(folder, manifest, runner)
+    check_claim(folder)
+    others = {name: entry for name, entry in (manifest.files or {}).items() if not label_tables.kind_of(name)}
+    manifest = replace(manifest, files=others | _write_kept(folder, kept), analysis=analysis)
+    if analysis:
+        remove_answers(folder, but=BACKTEST)  # which says itself what it is of
+    write_manifest(folder, manifest)
+    generations.remove_model_files(folder, but=manifest.files or {})
 
 
 def settle(folder: str, manifest: Manifest, runner: Runner) -> Manifest:
@@ -85,6 +105,13 @@ def write_manifest(folder: str, manifest: Manifest) -> None:
 def _write(folder: str, name: str, data: bytes) -> dict[str, FileEntry]:
     files.write_bytes(f"{folder}/{name}", data, durable=True)
     return {name: FileEntry(len(data), zlib.crc32(data))}
+
+
+def _write_kept(folder: str, kept: Mapping[str, Any]) -> dict[str, FileEntry]:
+    written: dict[str, FileEntry] = {}
+    for kind, data in label_tables.contents(kept).items():
+        written |= _write(folder, label_tables.file_name(kind, data), data)
+    return written
 
 
 def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> dict[str, FileEntry]:

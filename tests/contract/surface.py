@@ -24,7 +24,7 @@ from dfa_dask.simulate import RetailDesign, simulate
 
 METHODS = ("kernel", "static", "pooled", "retail")
 NAMES = {
-    "dfa_dask": "__version__ DynamicFactorAnalysis Model Link load_model read_events "
+    "dfa_dask": "__version__ DynamicFactorAnalysis Model Link load_model read_events analyze "
     "InputError ClusterError DataWarning ConvergenceWarning",
     "dfa_dask.cluster": "connect",
     "dfa_dask.version": "identity",

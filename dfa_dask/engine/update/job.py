@@ -17,6 +17,7 @@ from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.fingerprint import Fingerprint
 from dfa_dask.engine.fit import shared_of
 from dfa_dask.engine.job import Job
+from dfa_dask.engine.labels import with_labels
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.assembly import Plan, write_block
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
@@ -33,7 +34,8 @@ from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.store.folder import check_destination, read_manifest_json
-from dfa_dask.store.generations import drop_previous
+from dfa_dask.store.generations import drop_previous, remove_model_files
+from dfa_dask.store.label_tables import contents, without_customers
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.tables import time_resolution
 from dfa_dask.store.writing import settle, write_manifest
@@ -66,10 +68,13 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
         check_gap(delivery, changes.by_day, old.window)
     record = _record(changes, dropped, delivery, blocks, len(model.shared.products))
     _check(job, record, changes, revision, old, blocks.event_counts.n_events)
+    tables = without_customers(model.tables, request.forgotten)
     if not (record.added or record.expired or record.forgotten_customers):
         if job.out is not None and in_place and len(request.forgotten):  # the model before may still hold them
             drop_previous(job.out)
-        return _unchanged(job, model, record, in_place, fingerprint)
+            remove_model_files(job.out, but=old.files or {})
+        # A customer who is only in the side table needs a whole write too, which takes the page with it.
+        return _unchanged(job, replace(model, tables=tables), record, in_place and tables is model.tables, fingerprint)
 
     counts = blocks.event_counts
     facts = LogFacts(delivery.window, counts.n_customers, blocks.counts, counts.instants, None)
@@ -96,7 +101,8 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
         updates=(*old.updates, record),
     )
     parts = rotated_parts(solution.customers, blocks, optimum.parameters, solution.rotation)
-    return job.conclude(_without(manifest, request.forgotten), shared, parts, keep_previous=not len(request.forgotten))
+    manifest, tables = _without(manifest, request.forgotten), with_labels(job, delivery.log, shared.products, tables)
+    return job.conclude(manifest, shared, parts, tables, keep_previous=not len(request.forgotten))
 
 
 def _revision(model: ModelData, delivery: Delivery, request: Request) -> Revision:
@@ -190,9 +196,9 @@ def _unchanged(job: Job, model: ModelData, record: UpdateRecord, in_place: bool,
     logger.info("The model already holds every row: it stays as it is.")
     manifest = replace(model.manifest, updates=(*model.manifest.updates, record))
     if job.out is None:
-        return replace(model, manifest=manifest)
+        return replace(model, manifest=manifest, tables=contents(model.tables))
     if not in_place:
-        return job.conclude(replace(manifest, fingerprint=fingerprint), model.shared, model.sources)
+        return job.conclude(replace(manifest, fingerprint=fingerprint), model.shared, model.sources, model.tables)
     if manifest.data_folder is None:
         write_manifest(job.out, manifest)
     else:  # a crash cut the last write short

@@ -96,13 +96,13 @@ class FrameTable(Table):
 
     def _narrow(self) -> "FrameTable":
         width = len(self.frame.columns)
-        columns = sorted({at for at in self.fields.values() if at < width})
+        columns = sorted({at for at in (*self.fields.values(), *self.carried) if at < width})
         pandas = isinstance(self.frame, pd.DataFrame)
         frame = self.frame.iloc[:, columns] if pandas else self.frame[list(self.frame.columns[columns])]
         levels = [str(name) for name in _levels(frame if pandas else frame._meta)]
         names = (*(self.names[at] for at in columns), *levels)
         fields = {key: names.index(self.names[at]) for key, at in self.fields.items()}
-        return replace(self, frame=frame, names=names, types=(), fields=fields)
+        return replace(self, frame=frame, names=names, types=(), fields=fields, carried=())
 
 
 def _detached(rows: pd.DataFrame) -> pd.DataFrame:

@@ -109,7 +109,7 @@ class Sheet(Table):
         return LoadedSheet(**vars(self), arrays=arrays, totals=0)
 
     def load(self) -> "LoadedSheet":
-        positions = sorted({at for at in self.fields.values() if at < len(self.names)})
+        positions = sorted({at for at in (*self.fields.values(), *self.carried) if at < len(self.names)})
         columns: list[list[Any]] = [[] for _ in positions]
         totals, tail = 0, list[list[Any]]()
         with _workbook(self.blob) as book:

@@ -1,0 +1,81 @@
+"""The tables and the backtest that `analyze` keeps beside a model."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from dfa_dask.analysis import views
+from dfa_dask.analysis.trends import product_trends
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.forecast import tables
+from dfa_dask.forecast.lists import Forecast
+from dfa_dask.forecast.replay import replay
+from dfa_dask.report import sides
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import logger, stage
+from dfa_dask.runtime.spreadsheet import write_table
+from dfa_dask.store import folder
+from dfa_dask.store.claim import check_claim
+
+_LISTED = 10
+
+
+def backtest_of(model: ModelData) -> dict[str, Any]:
+    """What the backtest's file holds. The stored one serves if it is of this model and horizon."""
+    horizon = model.manifest.analysis["horizon"]
+    subject = {"fingerprint": model.manifest.fingerprint, "horizon": horizon}
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # absent or damaged
+        stored = json.loads(files.read_bytes(f"{model.folder}/{folder.BACKTEST}")) if model.folder else {}
+        if {key: stored[key] for key in subject} == subject:
+            return subject | {"evaluation": stored["evaluation"]}
+    logger.info("Backtesting the forecast on the log's last days ...")
+    if (evaluation := replay(model, model.shared.window.clock.duration(horizon))) is None:
+        logger.info("There is no backtest: the log is too short for this horizon, or no customer came again in it.")
+    return subject | {"evaluation": evaluation}
+
+
+def write_backtest(backtest: dict[str, Any], out: str) -> None:
+    check_claim(out)
+    files.write_bytes(f"{out}/{folder.BACKTEST}", json.dumps(backtest, indent=1, allow_nan=False).encode())
+
+
+def write_tables(model: ModelData, forecast: Forecast, out: str) -> None:
+    products, customers, _ = sides.remembered(model)
+    labels = pd.DataFrame(index=pd.Index(model.shared.products, dtype="str"))
+    if products is not None:
+        labels = sides.product_labels(products, model.shared.products)[0].set_axis(labels.index)
+    lists = forecast._map("Forecasting", tables.top_products, *forecast._list_request(_LISTED, False, None, None))
+    frames = {
+        "customers": _with_columns(forecast._map("Forecasting visits", tables.customers), customers, model),
+        "products": iter([_beside(product_trends(model.shared), "product", labels)]),
+        "next_purchases": (_beside(frame, "product", labels) for frame in lists),
+    }
+    for name, stream in frames.items():
+        write_table(_while_claimed(stream, out), f"{out}/{folder.ANSWERS[name]}")
+
+
+def _with_columns(frames: Iterator[pd.DataFrame], side: pd.DataFrame | None, model: ModelData) -> Iterator[Any]:
+    """The user's own columns of each customer, such as a name, go with the row."""
+    if side is not None:
+        with stage("Matching the customer table"):
+            side = sides.aligned(side, views.customers(model).astype("str"))
+        side = side.astype({name: "str" for name, kind in side.dtypes.items() if kind.kind in "Om"})
+    for frame in frames:
+        yield frame if side is None else _beside(frame, "customer", side)
+
+
+def _beside(frame: pd.DataFrame, key: str, facts: pd.DataFrame) -> pd.DataFrame:
+    """The facts about each id, just after its column."""
+    at, frame = frame.columns.tolist().index(key) + 1, frame.reset_index(drop=True)
+    own = facts.reindex(frame[key]).reset_index(drop=True)
+    own = own.rename(columns={name: f"{name} (yours)" for name in own.columns.intersection(frame.columns)})
+    return pd.concat([frame.iloc[:, :at], own, frame.iloc[:, at:]], axis="columns")
+
+
+def _while_claimed(frames: Iterator[pd.DataFrame], out: str) -> Iterator[pd.DataFrame]:
+    """The file appears after the last frame, and must not then land beside another writer's model."""
+    yield from frames
+    check_claim(out)
