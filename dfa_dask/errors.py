@@ -16,7 +16,7 @@ _KEYWORDS = (
     *("start", "end", "burn-in", "top-products", "min-events", "method", "rank", "penalty", "bandwidth", "kernel"),
     *("link", "period", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
     *("keep", "forget", "holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
-    *("only", "exclude", "origins"),
+    *("only", "exclude", "origins", "segments"),
 )
 _SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only")
 # These surface in calls such as `fit` that do not take them, so the message says which function does.

@@ -150,12 +150,12 @@ def missing_from(options: FlagValues) -> Any:
 def side_tables_from(options: FlagValues) -> list[Any]:
     """The tables of products and of customers: None if not given, and False for `none`."""
     from dfa_dask.ingest import read_side_table
+    from dfa_dask.report.sides import SideTable
 
-    paths = {role: options[f"{role}s"] for role in ("product", "customer")}
-    return [
-        None if path is None else path != "none" and read_side_table(path, role, encoding=options["encoding"])
-        for role, path in paths.items()
-    ]
+    def read(path: str, role: str) -> Any:
+        return path != "none" and SideTable(read_side_table(path, role, encoding=options["encoding"]))
+
+    return [None if (path := options[f"{role}s"]) is None else read(path, role) for role in ("product", "customer")]
 
 
 def cluster_from(options: FlagValues) -> AbstractContextManager[Any]:

@@ -15,7 +15,7 @@ from dfa_dask.forecast.lists import Forecast
 from dfa_dask.forecast.replay import replay
 from dfa_dask.report import sides
 from dfa_dask.runtime import files
-from dfa_dask.runtime.progress import logger, stage
+from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.spreadsheet import write_table
 from dfa_dask.store import folder
 from dfa_dask.store.claim import check_claim
@@ -57,14 +57,13 @@ def write_tables(model: ModelData, forecast: Forecast, out: str) -> None:
         write_table(_while_claimed(stream, out), f"{out}/{folder.ANSWERS[name]}")
 
 
-def _with_columns(frames: Iterator[pd.DataFrame], side: pd.DataFrame | None, model: ModelData) -> Iterator[Any]:
+def _with_columns(frames: Iterator[pd.DataFrame], table: sides.SideTable | None, model: ModelData) -> Iterator[Any]:
     """The user's own columns of each customer, such as a name, go with the row."""
-    if side is not None:
-        with stage("Matching the customer table"):
-            side = sides.aligned(side, views.customers(model).astype("str"))
-        side = side.astype({name: "str" for name, kind in side.dtypes.items() if kind.kind in "Om"})
-    for frame in frames:
-        yield frame if side is None else _beside(frame, "customer", side)
+    if table is None:
+        return frames
+    side = sides.aligned(table.frame, views.customers(model).astype("str"))
+    side = side.astype({name: "str" for name, kind in side.dtypes.items() if kind.kind in "Om"})
+    return (_beside(frame, "customer", side) for frame in frames)
 
 
 def _beside(frame: pd.DataFrame, key: str, facts: pd.DataFrame) -> pd.DataFrame:

@@ -39,6 +39,13 @@ class Match:
 
 
 @dataclass(frozen=True, eq=False)
+class SideTable:
+    """One that is already read. A second reading might take another of its columns for the ids."""
+
+    frame: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
 class KnownProducts:
     """What a model holds about its products. The user's table wins where both have a value."""
 
@@ -70,12 +77,12 @@ def with_given(tables: Mapping[str, Any], given: Mapping[str, Any], formula: str
     return changed
 
 
-def remembered(model: ModelData) -> tuple[KnownProducts | None, pd.DataFrame | None, str | None]:
+def remembered(model: ModelData) -> tuple[KnownProducts | None, SideTable | None, str | None]:
     """A report's `products`, `customers` and `formula`, as the model holds them."""
     known = KnownProducts(*unpacked(model.tables, OF_LOG), *unpacked(model.tables, PRODUCTS))
     customers, facts = unpacked(model.tables, CUSTOMERS)
-    customers = None if customers is None or customers.empty else customers  # all may have been forgotten
-    return None if known.of_log is None and known.table is None else known, customers, facts.get("formula")
+    side = None if customers is None or customers.empty else SideTable(customers)  # all may have been forgotten
+    return None if known.of_log is None and known.table is None else known, side, facts.get("formula")
 
 
 def aligned(table: pd.DataFrame, ids: pd.Index) -> pd.DataFrame:
@@ -100,15 +107,19 @@ def product_labels(source: Any, products: NDArray[np.object_]) -> tuple[pd.DataF
     return labels[[role for role in ("name", "category") if role in labels]].dropna(axis="columns", how="all"), match
 
 
+def _read(source: Any, role: str) -> pd.DataFrame:
+    return source.frame if isinstance(source, SideTable) else read_side_table(source, role)
+
+
 def _product_table(source: Any) -> tuple[pd.DataFrame, dict[str, Any]]:
-    table = read_side_table(source, "product")
+    table = _read(source, "product")
     if not (chosen := _label_columns(table)):
         raise InputError("The product table has no text to show. Give it a column called name, or category, or both.")
     return table, chosen
 
 
 def _customer_table(source: Any) -> pd.DataFrame:
-    table = read_side_table(source, "customer")
+    table = _read(source, "customer")
     if not table.shape[1]:
         raise InputError("The customer table has only ids. Add the columns to regress the factors on.")
     return table

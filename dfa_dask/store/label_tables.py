@@ -39,7 +39,7 @@ def contents(tables: Mapping[str, Any]) -> dict[str, bytes]:
 
 def packed(table: pd.DataFrame, facts: Mapping[str, Any]) -> bytes:
     """`table` is indexed by id."""
-    columns = {str(name): _storable(column) for name, column in table.items() if name != table.index.name}
+    columns = {str(name): _storable(column) for name, column in table.items()}
     arrow = pa.Table.from_pandas(pd.DataFrame(columns, index=table.index), preserve_index=True)
     return to_parquet(arrow.replace_schema_metadata(arrow.schema.metadata | {_FACTS: json.dumps(facts)}))
 
