@@ -128,8 +128,12 @@ def _frame(customers: NDArray[np.object_], t: Array, results: Array, shared: Sha
     return pd.DataFrame(columns | dict(zip(numbered("shift", results.shape[1] - 3), results[:, 3:].T, strict=True)))
 
 
-def taste_changes(purchases: Purchases, shared: Shared) -> pd.DataFrame:
-    """The rows of those customers who have enough baskets to test, with `changed` for the discoveries among them."""
+def taste_changes(purchases: Purchases, shared: Shared, trending: NDArray[np.bool_]) -> pd.DataFrame:
+    """The rows of those customers who have enough baskets to test, with `changed` for the discoveries among them.
+
+    `trending` marks the products to leave out: whose favourite is withdrawn buys another mix, with the same tastes.
+    """
+    purchases = purchases.where(~trending[purchases.product])
     baskets = np.diff(np.searchsorted(purchases.basket_starts, purchases.starts))
     tested, table = purchases.take(np.flatnonzero(baskets >= FEWEST_BASKETS)), _empty_frame(shared)
     if tested.n_customers:

@@ -33,7 +33,7 @@ _CELLS = 2**20  # products x bins in memory at once
 
 
 @dataclass(frozen=True)
-class Timeline:
+class BinnedSales:
     """The calendar's sales in bins of whole periods. Bins in which the shop sold nothing are left out."""
 
     sales: sparse.csr_array  # products x bins
@@ -43,7 +43,7 @@ class Timeline:
     testable: bool
 
     @staticmethod
-    def of(shared: Shared) -> "Timeline":
+    def of(shared: Shared) -> "BinnedSales":
         if shared.calendar is None:
             raise InputError(
                 f"The {shared.method} method has no calendar to read trends from. Fit with --method retail."
@@ -56,7 +56,7 @@ class Timeline:
         busy, edges = np.flatnonzero(sales.sum(axis=0)), shared.calendar.edges(window).clip(0, 1)
         place = (edges[busy * step] + edges[np.minimum((busy + 1) * step, periods.count)]) / 2
         testable = len(busy) >= _FEWEST_BINS and (not window.clock.dated or window.days >= _FEWEST_DAYS - 1)
-        return Timeline(sales[:, busy], busy * step, place, window.clock.dated * window.length / _YEAR, testable)
+        return BinnedSales(sales[:, busy], busy * step, place, window.clock.dated * window.length / _YEAR, testable)
 
     @cached_property
     def crowd(self) -> Array:
@@ -90,7 +90,7 @@ class Timeline:
 
 def product_trends(shared: Shared) -> pd.DataFrame:
     """A row for every product. Only one without a purchase lacks the times of its first, last and best period."""
-    line = Timeline.of(shared)
+    line = BinnedSales.of(shared)
     assert shared.calendar is not None
     sales, crowd, purchases = line.sales, line.crowd, line.sales.sum(axis=1)
     trend, p_value = np.full(len(purchases), UNTESTED, object), np.ones(len(purchases))
@@ -130,7 +130,7 @@ def _landmarks(sales: sparse.csr_array, crowd: Array) -> dict[str, NDArray[np.in
     return {name: at.reindex(range(sales.shape[0]), fill_value=0).to_numpy() for name, at in marks.items()}
 
 
-def _labels(line: Timeline, tested: NDArray[np.intp]) -> tuple[NDArray[np.object_], Array]:
+def _labels(line: BinnedSales, tested: NDArray[np.intp]) -> tuple[NDArray[np.object_], Array]:
     runs = np.array_split(tested, -(-len(tested) * len(line.place) // _CELLS))
     own = [_dispersion(line.sales[rows].toarray(), line.crowd) for rows in runs]
     least = max(1.0, float(np.median(np.concatenate(own))))  # a rare product may look tidy by luck
@@ -155,7 +155,7 @@ def _dispersion(sales: Array, crowd: Array) -> Array:
 class _Tests:
     """For a run of products. A p-value is 1 where the effect is too small to report."""
 
-    def __init__(self, line: Timeline, sales: Array, dispersion: Array) -> None:
+    def __init__(self, line: BinnedSales, sales: Array, dispersion: Array) -> None:
         self.line, self.sales, self.dispersion = line, sales, dispersion
         self.first, self.last = (sales > 0).argmax(axis=1), sales.shape[1] - 1 - (sales[:, ::-1] > 0).argmax(axis=1)
         self.elapsed = np.concatenate([[0], np.cumsum(line.crowd)])
@@ -187,8 +187,8 @@ class _Tests:
     def _higher(self, these: tuple[Array, Any], those: tuple[Array, Any], least: float, tries: int) -> Array:
         """Of one share over another, each as purchases among all. `tries` counts the comparisons it was picked from."""
         (count, among), (other, among_other) = these, those
-        pooled = (count + other) / np.maximum(among + among_other, 1)
-        deviance = 2 * sum(xlogy(n, n / np.maximum(pooled * of, 1e-300)) for n, of in (these, those))
+        share = (count + other) / np.maximum(among + among_other, 1)
+        deviance = 2 * sum(xlogy(n, n / np.maximum(share * of, 1e-300)) for n, of in (these, those))
         freedom = 2 * (len(self.line.place) - 1) / 3  # of the dispersion, whose neighbouring differences overlap
         large = np.flatnonzero((count * among_other >= least * other * among) & (count * among_other > 0))
         p_values = np.ones(len(count))

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+SIMPLE_RULES = ("own_counts", "recent_counts", "popularity")  # those that need no model
 RULE_NAMES = {
     "forecast": "The forecast",
     "own_counts": "What each customer bought most",
@@ -30,7 +31,7 @@ class Outlook:
 
 
 def backtest_tables(evaluation: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    """Of whatever the evaluation holds. `lead` is the forecast's in NDCG@10; a blank is a score with no one to judge by."""
+    """Of whatever the evaluation holds. `lead` is the forecast's in NDCG@10. A blank had no one to judge by."""
     tables, leads = {}, evaluation.get("differences", {})
     if scores := evaluation.get("scores"):
         table = pd.DataFrame.from_dict(scores, orient="index", dtype=float)

@@ -12,7 +12,7 @@ from dfa_dask.analysis.trends import FEWEST_PURCHASES, UNTESTED
 from dfa_dask.core.manifest import Gain
 from dfa_dask.report.findings import SEPARATOR, Findings, display_names
 from dfa_dask.report.listings import of_trend
-from dfa_dask.report.outlook import RULE_NAMES
+from dfa_dask.report.outlook import RULE_NAMES, SIMPLE_RULES
 from dfa_dask.report.shop import Count, ShopFindings, clear_effects, clear_growth
 from dfa_dask.report.wording import about, change, counted, joined, label, moment, percent
 
@@ -168,8 +168,9 @@ def _trends(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
 
     def pair(first: str, second: str) -> str:
         one, other = len(found[first]), len(found[second])
-        subject = counted(one, "product") if one else "No product"
-        return f"{subject} {'are' if one > 1 else 'is'} {first} and {f'{other:,}' if other else 'none'} {'are' if other > 1 else 'is'} {second}."
+        subjects = counted(one, "product") if one else "No product", f"{other:,}" if other else "none"
+        verbs = ["are" if count > 1 else "is" for count in (one, other)]
+        return f"{subjects[0]} {verbs[0]} {first} and {subjects[1]} {verbs[1]} {second}."
 
     leaders = {"rising": "The largest gain:", "falling": "The largest loss:"}
     detail = [
@@ -205,7 +206,8 @@ def _lapsing(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         detail = f"Chance could explain each absence among the {counted(count.tested, 'regular')}.{_of_sample(count)}"
         yield Sentence("lapsing", "No regular customer is clearly lapsing.", detail)
     else:
-        headline = f"{count.hits:,} of {counted(count.tested, 'regular customer')} {_verb(count.hits, 'is', 'are')} clearly lapsing."
+        who = f"{count.hits:,} of {counted(count.tested, 'regular customer')}"
+        headline = f"{who} {_verb(count.hits, 'is', 'are')} clearly lapsing."
         detail = f"They have been away far longer than is usual for them.{_of_sample(count)}"
         yield Sentence("lapsing", headline, detail)
 
@@ -214,21 +216,22 @@ def _changed(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     if not findings.rank:
         return
     count = shop.changed
-    among = f"{counted(count.tested, 'customer')} with {FEWEST_BASKETS} or more baskets"
+    detail = f"The test needs {FEWEST_BASKETS} baskets, and leaves out products that have a trend of their own."
     if not count.tested:
-        headline = f"Nobody has the {FEWEST_BASKETS} baskets that a change of taste needs to show."
+        headline = "Nobody came often enough for a change of taste to show."
     elif not count.hits:
-        headline = f"No change of taste is beyond chance, among {among}."
+        headline = f"None of {counted(count.tested, 'frequent customer')} clearly changed their tastes."
     else:
-        headline = f"{count.hits:,} of {among} changed what they buy."
-    yield Sentence("lapsing", headline, _of_sample(count).strip())
+        headline = f"{count.hits:,} of {counted(count.tested, 'frequent customer')} changed what they buy."
+    yield Sentence("lapsing", headline, detail + _of_sample(count))
 
 
 def _forecast(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     if shop.horizon is None:
         return
     visitors, purchases = (float(f"{total:.3g}") for total in (shop.expected_visitors, shop.expected_purchases))
-    headline = f"In the next {shop.horizon}, expect about {visitors:,.0f} of these customers to make {counted(purchases, 'purchase')}."
+    headline = f"In the next {shop.horizon}, expect about {visitors:,.0f} of these customers"
+    headline += f" to make {counted(purchases, 'purchase')}."
     detail = "New customers, holidays and promotions are not foreseen."
     yield Sentence("forecast", headline, detail + _of_sample(shop.one_basket))
     yield _backtest(findings.tables.get("forecast_scores"))
@@ -238,25 +241,15 @@ def _backtest(scores: pd.DataFrame | None) -> Sentence:
     table = pd.DataFrame() if scores is None else scores.dropna(subset="ndcg_at_10").set_index("forecast")
     if "forecast" not in table.index:
         return Sentence("forecast", "The forecast could not be tested on this log.", "Treat it as a rough guide.")
-    recall = table.loc["forecast", "recall_at_10"]
-    detail = (
-        ""
-        if pd.isna(recall)
-        else f"A list of ten held {about(recall)} of the products that a returning customer bought."
-    )
-    if (rivals := table.drop("forecast")).empty:
-        return Sentence(
-            "forecast", "The forecast was tested on the log's last days, but against no other rule.", detail
-        )
-    best = rivals.loc[rivals["ndcg_at_10"].idxmax()]
+    if (simple := table.filter(SIMPLE_RULES, axis="index")).empty:
+        return Sentence("forecast", "The forecast was tested on the log's last days, but against no simple rule.")
+    best = simple.loc[simple["ndcg_at_10"].idxmax()]
     verdict = "beat" if best["low"] > 0 else "lost to" if best["high"] < 0 else "was not clearly different from"
-    rule = RULE_NAMES.get(best.name, best.name).lower()
-    headline = f"In a backtest the forecast {verdict} the best simple rule, which lists {rule}."
-    if best.name not in ("own_counts", "recent_counts", "popularity"):
-        headline = f"In a backtest the forecast {verdict} its best rival, {rule}."
-    if detail and not pd.isna(best["recall_at_10"]):
-        detail = f"A list of ten held {percent(recall)} of the products that a returning customer bought, against {percent(best['recall_at_10'])}."
-    return Sentence("forecast", headline, detail)
+    detail = f"That rule lists {RULE_NAMES[best.name].lower()}."
+    if not (recalls := table.loc[["forecast", best.name], "recall_at_10"]).hasnans:
+        ours, theirs = map(percent, recalls)
+        detail += f" Its top ten held {theirs} of the products that a customer then bought, and the forecast's {ours}."
+    return Sentence("forecast", f"In a backtest the forecast {verdict} the best simple rule.", detail)
 
 
 def _regression(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:

@@ -14,7 +14,7 @@ from dfa_dask.analysis.histories import sample_histories
 from dfa_dask.analysis.lapses import lapses
 from dfa_dask.analysis.leaders import leading_categories, leading_products
 from dfa_dask.analysis.segments import SegmentTables, describe_segments
-from dfa_dask.analysis.trends import Timeline, product_trends
+from dfa_dask.analysis.trends import TRENDS, BinnedSales, product_trends
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.report.findings import SEPARATOR, Findings, display_names, labelled
@@ -41,7 +41,7 @@ class Count:
 
 @dataclass(frozen=True)
 class ShopFindings:
-    timeline: Timeline
+    timeline: BinnedSales
     one_basket: Count
     busiest_tenth: float  # its share of the purchases
     lapsing: Count
@@ -69,14 +69,14 @@ def survey(model: ModelData, findings: Findings, outlook: Outlook | None) -> tup
     if findings.rank:
         tables |= _taste_tables(findings, catalogue)
         shuffled = sample if outlook else _first(sample, MOST_SHUFFLED_EVENTS)
-        tested = taste_changes(shuffled, shared)
+        tested = taste_changes(shuffled, shared, tables["product_trends"]["trend"].isin(TRENDS).to_numpy())
         shifts = tested[tested["changed"]].drop(columns="changed")
         tables["taste_changes"] = shifts.sort_values("score", ascending=False, kind="stable", ignore_index=True)
         changed = Count(len(shifts), len(tested), shuffled.n_customers, population)
     if segments is not None:
         tables |= _segment_tables(segments, catalogue)
     shop = ShopFindings(
-        Timeline.of(shared),
+        BinnedSales.of(shared),
         Count(int((baskets == 1).sum()), len(sizes), len(sizes), population),
         float(np.sort(sizes)[::-1][: -(-len(sizes) // 10)].sum() / sizes.sum()),
         Count(len(lapsing), len(regulars), len(sizes), population),
@@ -111,7 +111,7 @@ def clear_growth(segments: pd.DataFrame) -> NDArray[np.bool_]:
 
 
 def _first(sample: Purchases, most_events: int) -> Purchases:
-    return sample.take(np.arange(min(np.searchsorted(sample.starts, most_events), sample.n_customers)))
+    return sample.take(np.arange(min(int(np.searchsorted(sample.starts, most_events)), sample.n_customers)))
 
 
 def _taste_tables(findings: Findings, catalogue: pd.DataFrame) -> dict[str, pd.DataFrame]:

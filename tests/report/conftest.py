@@ -4,7 +4,7 @@ import pytest
 
 from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.simulate import RetailDesign, simulate
-from tests.report.test_report import AWKWARD
+from tests.report.pages import AWKWARD
 
 SHOP = RetailDesign(
     customers=300,

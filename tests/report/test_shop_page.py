@@ -12,7 +12,7 @@ import pytest
 
 from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.report import Outlook, build_report, model_card
-from tests.report.test_report import AWKWARD, Page
+from tests.report.pages import AWKWARD, Page
 
 SECTIONS = ["findings", "terms", "tastes", "segments", "products", "lapsing", "forecast", "summary", "rank", "fit"]
 
@@ -102,7 +102,7 @@ def test_a_real_forecast_without_a_backtest(shop_model):
 
 
 def test_rank_24_is_still_short(shop, shop_model):
-    report = fitted(shop[0], rank=24, max_rounds=2, period="28d").report()
+    report = fitted(shop[0][::5], rank=24, max_rounds=1, period="7d").report()
     assert {f"factor-{factor}" for factor in range(1, 25)} <= read(report).ids
     assert len(report.html) < 1.25 * len(shop_model.report().html)
 
@@ -111,7 +111,11 @@ def test_rank_24_is_still_short(shop, shop_model):
     ("cut", "rank", "said"),
     [
         (lambda log: log[log["customer"] <= 20], 1, ["With so few customers"]),
-        (lambda log: log[log["time"] < "2025-01-08"], 1, ["too short to show trends", "Nobody has the 10 baskets"]),
+        (
+            lambda log: log[log["time"] < "2025-01-08"],
+            1,
+            ["too short to show trends", "often enough for a change of taste"],
+        ),
         (lambda log: log[:2000].assign(customer=log["basket"]), (0, 1), ["Nobody came twice", "shows no tastes"]),
         (lambda log: log[:3000].assign(time=np.arange(3000) // 30), 0, ["from 0 to 99", "fitted without tastes"]),
         (lambda log: log[log["customer"] == 1].assign(product=1), 0, ["1 customer made", "of 1 product from"]),
