@@ -176,6 +176,8 @@ def _fit(findings: Findings, time_axis: TimeAxis) -> Panels:
     axes.plot(
         (edges[1:] + edges[:-1]) / 2, table["fitted"].to_numpy() / lengths, color=PALETTE[0], lw=2, label="Fitted"
     )
+    if not (whole := lengths > np.median(lengths) / 4).all():  # the rate in a sliver of a period would set the scale
+        axes.set_ylim(0, 1.05 * (table[["observed", "fitted"]].max(axis="columns") / lengths)[whole].max() or 1)
     legend(axes)
     yield "fit_by_time", axes
 

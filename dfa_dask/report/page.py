@@ -70,6 +70,7 @@ def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
             "change": trends.LEAST_CHANGE,
             "visits": lapses.FEWEST_VISITS,
             "baskets": changes.FEWEST_BASKETS,
+            "customers": sentences.FEW_CUSTOMERS,
             "silhouette": sentences.CLEAR_GROUPS,
         },
         # The browser runs this script alone, so even a slip in escaping could not run a user's text.

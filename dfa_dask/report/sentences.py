@@ -17,7 +17,7 @@ from dfa_dask.report.shop import Count, ShopFindings, clear_effects, clear_growt
 from dfa_dask.report.wording import about, change, counted, joined, label, moment, percent
 
 CLEAR_GROUPS = 0.25  # Kaufman and Rousseeuw's silhouette below which there is no substantial structure
-_FEW_CUSTOMERS = 100  # with fewer, a share of them is uncertain by over ten points
+FEW_CUSTOMERS = 100  # with fewer, a share of them is uncertain by over ten points
 _LEAST_GAIN = 0.005  # half a percent in likelihood, which is also the least that earns a model a taste
 _LONGEST_NAME = 60
 _TERMS = {"calendar": "the calendar", "habit": "habit", "lasting tastes": "taste", "drift": "drift of tastes"}
@@ -79,7 +79,7 @@ def _log(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         detail = f"{about(once.hits / once.tested)} came only once." if once.hits else "All came more than once."
         if once.tested >= 10:
             detail += f" The busiest tenth made {about(shop.busiest_tenth)} of the purchases."
-    if once.population < _FEW_CUSTOMERS:
+    if once.population < FEW_CUSTOMERS:
         detail += " With so few customers, only large effects can show."
     yield Sentence("summary", _size(findings), detail + _of_sample(once))
 
