@@ -1,12 +1,15 @@
 """The examples in the docs run. Those that need S3, a cluster or minutes of work are left to other tests."""
 
+import ast
+import json
 import re
 import shlex
 from pathlib import Path
 
+import click
 import pytest
 
-from dfa_dask.cli import main
+from dfa_dask.cli import cli, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,3 +32,26 @@ def test_the_tour_of_the_commands_runs(tmp_path, monkeypatch):
         with pytest.raises(SystemExit, match=r"^0$"):
             main(shlex.split(line)[1:])
     assert {"next.csv", "changes.csv", "scores.json", "again", "tables"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    caplog.set_level("INFO", "dfa_dask")  # so that the level that the notebook sets is undone
+    names, shown = {"__name__": "tutorial"}, []
+    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            *steps, last = ast.parse("".join(cell["source"])).body
+            exec(ast.unparse(steps), names)
+            shown.append(eval(ast.unparse(last), names))
+    pages = [value._repr_html_() for value in shown if hasattr(value, "_repr_html_")]
+    assert any("FLUID MILK" in page.upper() for page in pages)
+    assert names["model"].rank > 0
+    assert len(names["audience"]) == 50
+    assert shown[-1]["added"] == len(names["sales"][names["late"]].query("quantity > 0"))
+
+
+def test_every_recipe_is_a_valid_command():
+    lines = re.findall(r"`dfa-dask (\w+) ([^`]*)`", (ROOT / "docs/recipes.md").read_text())
+    assert len(lines) > 10
+    for name, words in lines:
+        cli.get_command(click.Context(cli), name).make_context(name, shlex.split(words))
