@@ -86,13 +86,16 @@ def test_the_backtest_is_told_as_it_went(shop_model, interval, verdict):
     evaluation = {
         "scores": {name: {"ndcg_at_10": score, "recall_at_10": None} for name, score in scores.items()},
         "differences": {"own_counts": {"ndcg_at_10": lead}},
+        "held_out": {"n_events": 90, "n_customers": 9, "share_of_customers": 0.25},
         "calibration": {"p_visit": [{"forecast": 0.2, "observed": 0.3}]},
     }
     report = build_report(shop_model._data, outlook=Outlook("28 days", forecast, evaluation))
     assert f"about {len(ahead) / 2:.0f} of these customers to make {2 * len(ahead)} purchases" in report.sentences[-2]
     assert verdict in report.sentences[-1]
     assert "what each customer bought most" in report.sentences[-1]
-    assert "A visit" in read(report).drawn
+    page = read(report)
+    assert "A visit" in page.drawn
+    assert "a random sample of 25% of the customers" in page.text
 
 
 def test_a_real_forecast_without_a_backtest(shop_model):
