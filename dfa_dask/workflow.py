@@ -61,7 +61,7 @@ def run_analysis(
     cluster: "AbstractContextManager[Any]",
 ) -> tuple[Model, "Report"]:
     """All that can be refused is looked at before `cluster` is entered, which gives the client."""
-    estimator = DynamicFactorAnalysis(method="retail", **({} if segments is None else {"segments": segments}))
+    estimator = DynamicFactorAnalysis(method="retail", segments=segments)
     events, target, given = as_events(source), files.absolute(out), sides.read_given(products, customers)
     if horizon is not None:
         Clock(dated=events.inspect().events["time"].dtype.kind == "M").duration(horizon)

@@ -32,7 +32,7 @@ def analysed(log, tmp_path_factory):
     out, numbers = tmp_path_factory.mktemp("analysed") / "shop", [*range(50), 999]
     people = pd.DataFrame({"customer_id": [f"shopper-{n}-x" for n in numbers], "age": numbers, "customer": "Jo"})
     people["email"] = pd.Categorical(people["customer_id"] + "@example.com")
-    kinds = pd.DataFrame({"product": range(15), "category": ["tea", "cups", "jam"] * 5})
+    kinds = pd.DataFrame({"product": range(1, 16), "category": ["cups", "jam", "tea"] * 5})
     analyze(log[log["time"] < CUT], out=out, products=kinds, customers=people, horizon="4w", client="serial")
     return out
 
@@ -56,8 +56,8 @@ def files_naming(folder, text):
     def holds(path):
         if path.suffix != ".parquet":
             return text.encode() in path.read_bytes()
-        frame = pd.read_parquet(path).reset_index()
-        levels = [str(list(frame[name].cat.categories)) for name in frame.select_dtypes("category")]
+        frame = pd.read_parquet(path).reset_index(allow_duplicates=True)
+        levels = [str(list(column.cat.categories)) for _, column in frame.select_dtypes("category").items()]
         return text in frame.to_csv() + "".join(levels)
 
     return [path for path in folder.rglob("*") if path.is_file() and holds(path)]

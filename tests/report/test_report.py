@@ -1,4 +1,5 @@
 import io
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -242,6 +243,7 @@ def test_a_failing_report_never_costs_the_model(retail_model, tmp_path, monkeypa
 
 
 def test_the_command_writes_the_page_and_safe_tables(stored, tmp_path):
+    stored = shutil.copytree(stored, tmp_path / "model")  # it will remember the table
     ids = load_model(stored).loadings.index
     pd.DataFrame({"product": ids, "category": np.resize(AWKWARD, len(ids))}).to_csv(tmp_path / "p.csv", index=False)
     assert command(stored, "--products", tmp_path / "p.csv", "--out", tmp_path / "r.html", "--tables", tmp_path) == 0
