@@ -1,6 +1,6 @@
 """What the commands print about a model."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dfa_dask.runtime.redaction import redact
 
@@ -10,11 +10,18 @@ if TYPE_CHECKING:
 
 def rank_table(model: "Model") -> str:
     table = model.selection.dropna(axis="columns", how="all")
-    table[""] = ["<- chosen" if rank == model.rank else "" for rank in table["rank"]]
-    formats = dict.fromkeys(("loglik", "penalty", "ic"), "{:,.1f}".format)
+    table[""] = [_verdict(row, model.rank) for row in model.info["selection"]]
+    table = table.drop(columns=["stopped_early", "share"], errors="ignore")
+    formats = dict.fromkeys(("loglik", "held_out", "penalty", "ic"), "{:,.1f}".format)
     if "ic" not in table:
-        formats |= {"held_out": "{:,.1f}".format} | dict.fromkeys(("gain", "noise"), "{:z.4f}".format)
+        formats |= dict.fromkeys(("gain", "noise"), "{:z.4f}".format)
     return table.to_string(index=False, formatters=formats, float_format="{:.4g}".format, na_rep="")
+
+
+def _verdict(row: dict[str, Any], chosen: int) -> str:
+    if not row.get("stopped_early"):
+        return "<- chosen" if row["rank"] == chosen else ""
+    return "stopped early" + (f", on {row['share']:.0%} of customers" if row.get("share", 1) < 1 else "")
 
 
 def gain_table(model: "Model") -> str:

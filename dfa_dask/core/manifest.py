@@ -21,10 +21,13 @@ class RankRow:
     gain: float | None
     noise: float | None
     rounds: int
-    converged: bool
+    converged: bool  # to the tolerance that it was given
+    stopped_early: bool | None = None  # it had clearly lost; None if no candidate had
+    share: float | None = None  # of the customers, that it was last fitted to; None if all were fitted to all
 
     def as_json(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if key != "held_out" or value is not None}
+        optional = ("held_out", "stopped_early", "share")
+        return {key: value for key, value in asdict(self).items() if key not in optional or value is not None}
 
 
 @dataclass(frozen=True)

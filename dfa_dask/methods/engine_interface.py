@@ -89,8 +89,12 @@ class Engine(Protocol):
     def given_start(self) -> Parameters | None:
         """From `Method.start_from`."""
 
-    def compare_ranks(self, method: "OneStageMethod[Any]") -> Solution:
-        """The usual schedule: every candidate rank on growing samples, then on all customers, then the choice."""
+    @property
+    def first_sample(self) -> Lots:
+        """The fewest customers that show the loadings well. A single task can hold them."""
+
+    def compare_ranks(self, method: "OneStageMethod[Any]", ranks: tuple[int, ...]) -> Solution:
+        """The usual schedule: these candidates on growing samples, then on all customers, then the choice."""
 
     def stage(self, name: str) -> AbstractContextManager[Any]:
         """Announce a stage and time it."""

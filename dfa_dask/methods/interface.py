@@ -1,10 +1,10 @@
 """What the engine asks of a fitting method. Adding one takes a folder and a line in `methods/__init__.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,6 +57,16 @@ class Search(Protocol[P_co]):
     def settled(self, tolerance: float) -> bool: ...
 
 
+@runtime_checkable
+class Remembers(Protocol):
+    """A search whose end depends on its path, as at a loose tolerance. Checkpoints keep its memory of past steps."""
+
+    def memory(self) -> dict[str, Array]: ...
+
+    def recall(self, memory: Mapping[str, Array]) -> None:
+        """Called on a new search that starts at the old one's `best`."""
+
+
 class Solver(Protocol[P, S]):
     """The workers' side, for one log. No call changes its arguments.
 
@@ -99,13 +109,11 @@ class OneStageSolver(Solver[P, S], Protocol):
     def entries_per_event(self) -> float:
         """How many sparse entries `encode` makes of an event, for sizing blocks."""
 
-    def start(self, sample: Purchases, rank: int) -> P: ...
+    def start(self, sample: Purchases, rank: int, tolerance: float = 0.0) -> P:
+        """It need not be any finer than `tolerance`, which is that of the rounds to follow."""
 
     def paths(self, data: Any, prepared: Any, warm_start: Any, rotation: Array | None) -> tuple[BlockPaths, Any]:
         """The paths at full precision, and the next warm start. Standard errors need the rotation."""
-
-    def rank_statistics(self, sample: Purchases, parameters: P) -> Any:
-        """What `OneStageMethod.choose_rank` needs beside the likelihood, judged on a sample of customers."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +124,9 @@ class RankFit:
     loglik: float
     rounds: int
     converged: bool
-    statistics: Any = None  # from `OneStageSolver.rank_statistics`, if the method asked for them
+    statistics: Any = None  # from `OneStageMethod.rank_statistics`
+    share: float = 1.0  # of the customers, that it was last fitted to; `loglik` is scaled to all
+    stopped_early: bool = False
 
 
 @dataclass(frozen=True)
@@ -124,6 +134,7 @@ class RankChoice:
     rank: int
     table: list[RankRow]
     notices: list[str]
+    contenders: Sequence[int]  # the ranks that could still win, with finer fits or on all customers
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +228,7 @@ class OneStageMethod(Method[P]):
         return Footprint(solver.grid, solver.bandwidth, solver.entries_per_event, derivatives.width(max(options.rank)))
 
     def fit(self, options: Options, engine: Engine) -> Solution:
-        return engine.compare_ranks(self)
+        return engine.compare_ranks(self, options.rank)
 
     def stored_solver(
         self, options: Options, shared: Shared, n_customers: int, missing: MissingPairs | None
@@ -229,8 +240,13 @@ class OneStageMethod(Method[P]):
         self, options: Options, n_customers: int, n_products: int, missing: MissingPairs | None = None
     ) -> OneStageSolver[P, Any]: ...
 
+    def rank_statistics(self, options: Options) -> Callable[[Any, Purchases, P], Any] | None:
+        """If `choose_rank` needs more than likelihoods: a task on the solver, a sample and a candidate's parameters."""
+        return None
+
     @abstractmethod
-    def needs_rank_statistics(self, options: Options) -> bool: ...
+    def least_gain(self, options: Options, n_customers: int, n_products: int, share: float) -> float:
+        """A floor under the rise in L that earns a factor its place, on this share of the customers."""
 
     @abstractmethod
     def choose_rank(

@@ -1,13 +1,14 @@
 """What methods share in choosing a rank: IC(r) = -2 L(r) + c r N J, for N customers and J products."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from dfa_dask.core.manifest import RankRow
 from dfa_dask.methods.interface import RankChoice, RankFit
 
-_CLOSE = 0.1  # a choice that a penalty this share different would change is called close; it decides nothing
+_CLOSE = 0.1  # a choice that a penalty this share different would change is called close, and is fitted finely
 
 
 def by_penalty(
@@ -15,22 +16,58 @@ def by_penalty(
 ) -> RankChoice:
     """The least IC, with `constant` for c and `pairs` for N J. `noise` is only shown, beside the gains."""
     ranks, logliks = [fit.rank for fit in fits], [fit.loglik for fit in fits]
-    rises: list[float | None] = [None, *gains(ranks, logliks, pairs)]
-    levels = [None] * len(fits) if noise is None else [None, *noise]
-    table = [
+    rises = gains(ranks, logliks, pairs)
+    penalties = [constant * rank * pairs for rank in ranks]
+    return RankChoice(
+        choose(ranks, logliks, constant, pairs),
+        rank_table(fits, penalties, rises, noise),
+        notices(ranks, logliks, constant, pairs),
+        _contenders(fits, constant, pairs),
+    )
+
+
+def rank_table(
+    fits: Sequence[RankFit],
+    penalties: Sequence[float],
+    rises: Sequence[float],
+    noise: Sequence[float] | None,
+    held_out: Sequence[float] | None = None,
+) -> list[RankRow]:
+    """The criterion is of the `held_out` scores, if there are any."""
+    screened, sampled = any(fit.stopped_early for fit in fits), any(fit.share < 1 for fit in fits)
+    return [
         RankRow(
             rank=fit.rank,
             loglik=fit.loglik,
-            penalty=constant * fit.rank * pairs,
-            ic=constant * fit.rank * pairs - 2 * fit.loglik,
-            gain=gain,
-            noise=level,
+            held_out=None if held_out is None else held_out[at],
+            penalty=penalties[at],
+            ic=penalties[at] - 2 * (fit.loglik if held_out is None else held_out[at]),
+            gain=rises[at - 1] if at else None,
+            noise=noise[at - 1] if at and noise is not None else None,
             rounds=fit.rounds,
             converged=fit.converged,
+            stopped_early=fit.stopped_early if screened else None,
+            share=fit.share if sampled else None,
         )
-        for fit, gain, level in zip(fits, rises, levels, strict=True)
+        for at, fit in enumerate(fits)
     ]
-    return RankChoice(choose(ranks, logliks, constant, pairs), table, notices(ranks, logliks, constant, pairs))
+
+
+def step_shares(fits: Sequence[RankFit]) -> list[float]:
+    """The share of the customers on which each gain was measured."""
+    return [min(lower.share, upper.share) for lower, upper in pairwise(fits)]
+
+
+def _contenders(fits: Sequence[RankFit], constant: float, pairs: float) -> list[int]:
+    """A gain on a sample is on the high side, as the loadings fit its noise too.
+
+    So one that is below the penalty stays below. One above it must be so by as much as noise could have added,
+    which is under the penalty times √(1 / share) - 1.
+    """
+    ranks, logliks, share = [fit.rank for fit in fits], [fit.loglik for fit in fits], max(fit.share for fit in fits)
+    lowest = choose(ranks, logliks, constant * (share**-0.5 + _CLOSE), pairs)
+    highest = choose(ranks, logliks, constant * (1 - _CLOSE), pairs)
+    return [rank for rank in ranks if lowest <= rank <= highest]
 
 
 def gains(ranks: Sequence[int], logliks: Sequence[float], pairs: float) -> list[float]:

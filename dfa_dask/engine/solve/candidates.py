@@ -15,10 +15,12 @@ import numpy as np
 from dfa_dask.core.records import Parameters
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.solve.rounds import CustomerSet
-from dfa_dask.methods.interface import Method, Search, Solver
+from dfa_dask.methods.interface import Method, Remembers, Search, Solver
 from dfa_dask.runtime.progress import Stage, logger
 
 _SECONDS_BETWEEN_CHECKPOINTS = 1.0
+_WORK_BETWEEN_CHECKPOINTS = 20  # times as long as the last one took to write
+_MEMORY = "memory/"
 
 
 @dataclass
@@ -30,7 +32,10 @@ class Candidate:
     level: int = -1  # which set of customers `parameters` is being fitted to; -1 before the start
     logliks: list[float] = field(default_factory=list)  # after each round at that level
     reached: float = np.inf  # the tolerance met at that level
+    earlier: list[float] = field(default_factory=list)  # the last of `logliks` at each level before
+    lost: bool = False  # it is so far behind that it goes no further
     search: Search | None = None
+    memory: dict[str, Any] = field(default_factory=dict)  # of the search that a checkpoint cut short
     label: str = ""  # tells apart several fits of one rank
 
     @property
@@ -45,6 +50,13 @@ class Candidate:
     def summary(self) -> str:
         return f"{self.name.capitalize()}: L = {self.logliks[-1]:,.1f} after {len(self.logliks)} round(s)."
 
+    def loglik_at(self, level: int) -> float:
+        return [*self.earlier, self.logliks[-1]][level]
+
+    def advance(self, level: int) -> None:
+        self.earlier += self.logliks[-1:] + [np.nan] * (level - len(self.earlier) - len(self.logliks[-1:]))
+        self.level, self.logliks, self.reached, self.search = level, [], np.inf, None
+
     @staticmethod
     def resume(rank: int, method: Method, checkpoints: Checkpoints, label: str = "") -> "Candidate":
         fresh = Candidate(rank, label=label)
@@ -52,12 +64,16 @@ class Candidate:
             return fresh
         facts, arrays = saved
         logger.info("Resuming %s from its checkpoint, after %d round(s).", fresh.name, len(facts["logliks"]))
-        return Candidate(rank, method.parameters(arrays), **facts, label=label)
+        memory = {name.removeprefix(_MEMORY): arrays.pop(name) for name in list(arrays) if name.startswith(_MEMORY)}
+        return Candidate(rank, method.parameters(arrays), **facts, memory=memory, label=label)
 
     def save(self, checkpoints: Checkpoints) -> None:
         assert self.parameters is not None
-        facts = {"level": self.level, "logliks": self.logliks, "reached": self.reached}
-        checkpoints.save(self._file, facts, self.parameters.as_arrays())
+        facts = {name: getattr(self, name) for name in ("level", "logliks", "reached", "earlier", "lost")}
+        arrays = self.parameters.as_arrays()
+        if isinstance(self.search, Remembers) and not self.converged and checkpoints.folder is not None:
+            arrays |= {_MEMORY + name: array for name, array in self.search.memory().items()}
+        checkpoints.save(self._file, facts, arrays)
 
     @property
     def _file(self) -> str:
@@ -78,13 +94,16 @@ class OptimisationStage:
 
     def __call__(self, candidate: Candidate, stop: threading.Event) -> None:
         if candidate.level < self.level:
-            candidate.level, candidate.logliks, candidate.reached, candidate.search = self.level, [], np.inf, None
+            candidate.advance(self.level)
         if candidate.level > self.level or candidate.reached <= self.tolerance:
             return
         if candidate.search is None:
             candidate.search = self.solver.search(candidate.parameters, self.customers.n_events)
+            if candidate.memory and isinstance(candidate.search, Remembers):
+                candidate.search.recall(candidate.memory)
+            candidate.memory = {}
         search = candidate.search
-        saved = -np.inf
+        due = -np.inf
         while len(candidate.logliks) < self.max_rounds and not stop.is_set():
             search.observe(self.customers.round(search.trial))
             candidate.parameters = search.best
@@ -94,9 +113,9 @@ class OptimisationStage:
             if search.settled(self.tolerance):
                 candidate.reached = self.tolerance
                 break
-            if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS and not stop.is_set():
+            if (began := time.monotonic()) > due and not stop.is_set():
                 candidate.save(self.checkpoints)
-                saved = time.monotonic()
+                due = began + max(_SECONDS_BETWEEN_CHECKPOINTS, _WORK_BETWEEN_CHECKPOINTS * (time.monotonic() - began))
         if not stop.is_set():
             candidate.save(self.checkpoints)
 

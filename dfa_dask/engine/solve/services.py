@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from dfa_dask.core.options import Options
@@ -31,11 +31,15 @@ class Services:
     ranks_at_once: int
     given_start: Parameters | None
 
-    def compare_ranks(self, method: OneStageMethod) -> Solution:
-        job, log = self.job, self.log
-        solver = method.solver(self.options, log.n_customers, len(log.by_product), log.missing)
+    @property
+    def first_sample(self) -> Lots:
+        return Lots(0.0, samples.sample_shares(self.blocks)[0])
+
+    def compare_ranks(self, method: OneStageMethod, ranks: tuple[int, ...]) -> Solution:
+        job, log, options = self.job, self.log, replace(self.options, rank=ranks)
+        solver = method.solver(options, log.n_customers, len(log.by_product), log.missing)
         kept = job.checkpoints, self.ranks_at_once, job.seconds, self.given_start
-        return Schedule(job.runner, self.options, self.blocks, method, solver, *kept).run()
+        return Schedule(job.runner, options, self.blocks, method, solver, *kept).run()
 
     def stage(self, name: str) -> AbstractContextManager[Any]:
         return stage(name, self.job.seconds)

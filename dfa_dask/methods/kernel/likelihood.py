@@ -157,9 +157,12 @@ def entries(starts: NDArray[np.int64], which: NDArray[np.int64]) -> tuple[NDArra
 
 
 def fit_block(
-    block: Rows, sums: ExactSums, factors: NDArray[np.floating], *, radius: float, tolerance: float
+    block: Rows, sums: ExactSums, factors: NDArray[np.floating], *, radius: float, tolerance: float, cold: bool = False
 ) -> KernelStatistics:
-    """Solve the rows of `factors` in place, from the values it holds, and give the block's statistics."""
+    """Solve the rows of `factors` in place, from the values it holds, and give the block's statistics.
+
+    `cold` rows start at the answer for their mean instead. From zero, each would spend its first steps on the level.
+    """
     count, rank = factors.shape
     longest = float(np.linalg.norm(sums.loadings, axis=1).max())
     data, fitted, unsolved = np.zeros(sums.loadings.shape), np.zeros(()), 0
@@ -174,7 +177,11 @@ def fit_block(
         distinct[empty[1:]] = False
         which = np.flatnonzero(distinct)
         evaluate = partial(sums.over_products, rows)
-        unsolved += solve_rows(evaluate, points, which, linear, radius=radius, longest=longest, tolerance=tolerance)
+        solve = partial(solve_rows, evaluate, radius=radius, longest=longest, tolerance=tolerance)
+        if cold and sums.shares_empty_rows:
+            solve(mean := np.zeros((1, rank)), np.arange(1), linear[which].mean(axis=0, keepdims=True))
+            points[:] = mean
+        unsolved += solve(points, which, linear)
         points[empty], weights[empty[:1]] = points[empty[:1]], weights[empty].sum()
         factors[first : first + step] = points
         fitted = fitted + sums.over_rows(rows, points[which], weights[which])

@@ -1,7 +1,7 @@
 """The kernel and static methods: their bandwidth, their start and their choice of rank."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +11,15 @@ from dfa_dask.core.model_data import Layout
 from dfa_dask.core.options import Options
 from dfa_dask.errors import InputError
 from dfa_dask.methods.interface import Array, OneStageMethod, RankChoice, RankFit
-from dfa_dask.methods.kernel.rank_choice import calibrated_constant, noise_gains, paper_constant
+from dfa_dask.methods.kernel.rank_choice import (
+    NoiseStatistics,
+    calibrated_constant,
+    noise_gains,
+    paper_constant,
+    top_eigenvalue,
+)
 from dfa_dask.methods.kernel.records import KernelParameters
-from dfa_dask.methods.ranks import by_penalty, gains
+from dfa_dask.methods.ranks import by_penalty, gains, step_shares
 
 if TYPE_CHECKING:
     from dfa_dask.methods.kernel.smoothing import Smoother
@@ -30,6 +36,12 @@ def bandwidth_for(options: Options, n_customers: int, n_products: int) -> float:
     return float(options.bandwidth)
 
 
+def _fixed_constant(options: Options, n_customers: int, n_products: int) -> float:
+    if isinstance(options.penalty, str):
+        return paper_constant(options.penalty, bandwidth_for(options, n_customers, n_products))
+    return options.penalty
+
+
 class KernelMethod(OneStageMethod[KernelParameters]):
     name = "kernel"
     layout = Layout()
@@ -41,9 +53,7 @@ class KernelMethod(OneStageMethod[KernelParameters]):
         from dfa_dask.methods.kernel.solver import KernelSolver
 
         smoother, link = self._smoother(options, n_customers, n_products), options.link_function
-        return KernelSolver(
-            smoother, link, options.bound, n_products, n_customers, options.seed, missing, options.tolerance
-        )
+        return KernelSolver(smoother, link, options.bound, n_products, n_customers, options.seed, missing)
 
     def parameters(self, arrays: Mapping[str, Array]) -> KernelParameters:
         return KernelParameters.from_arrays(arrays)
@@ -59,22 +69,31 @@ class KernelMethod(OneStageMethod[KernelParameters]):
             )
         return KernelParameters(loadings)
 
-    def needs_rank_statistics(self, options: Options) -> bool:
-        return len(options.rank) > 1 and options.penalty == "calibrated"
+    def rank_statistics(self, options: Options) -> Callable[..., NoiseStatistics] | None:
+        from dfa_dask.methods.kernel.solver import KernelSolver
+
+        return KernelSolver.rank_statistics if len(options.rank) > 1 and options.penalty == "calibrated" else None
+
+    def least_gain(self, options: Options, n_customers: int, n_products: int, share: float) -> float:
+        if options.penalty != "calibrated":
+            return _fixed_constant(options, n_customers, n_products) * share * n_customers * n_products / 2
+        stretches = self._smoother(options, n_customers, n_products).stretches
+        return top_eigenvalue(share * n_customers * stretches, n_products) / 2
 
     def choose_rank(self, options: Options, fits: Sequence[RankFit], n_customers: int, n_products: int) -> RankChoice:
         pairs = float(n_customers) * n_products
-        if self.needs_rank_statistics(options):
-            ranks = [fit.rank for fit in fits]
-            noise = noise_gains(ranks, [fit.statistics for fit in fits], n_customers, n_products)
-            constant = calibrated_constant(gains(ranks, [fit.loglik for fit in fits], pairs), noise)
-            return by_penalty(fits, constant, pairs, noise)
-        if options.penalty == "calibrated":  # a lone rank has no gain to calibrate by
+        if options.penalty != "calibrated":
+            return by_penalty(fits, _fixed_constant(options, n_customers, n_products), pairs)
+        if len(fits) == 1:  # a lone rank has no gain to calibrate by
             return by_penalty(fits, 0.0, pairs)
-        if isinstance(options.penalty, str):
-            bandwidth = bandwidth_for(options, n_customers, n_products)
-            return by_penalty(fits, paper_constant(options.penalty, bandwidth), pairs)
-        return by_penalty(fits, options.penalty, pairs)
+        ranks, statistics = [fit.rank for fit in fits], [fit.statistics for fit in fits]
+        shares, rises = np.array(step_shares(fits)), gains(ranks, [fit.loglik for fit in fits], pairs)
+        noise, on_all = (
+            noise_gains(ranks, statistics, (each * n_customers).tolist(), n_products) for each in (shares, shares**0)
+        )
+        # A surplus factor gains less on all customers than on a sample, in the ratio that noise does.
+        constant = calibrated_constant((rises * np.divide(on_all, noise)).tolist(), on_all)
+        return by_penalty(fits, constant, pairs, noise)
 
     def _smoother(self, options: Options, n_customers: int, n_products: int) -> "Smoother":
         from dfa_dask.methods.kernel.smoothing import Smoother

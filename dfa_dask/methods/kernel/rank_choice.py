@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -33,21 +34,25 @@ def paper_constant(rule: str, bandwidth: float) -> float:
 
 
 def noise_gains(
-    ranks: Sequence[int], statistics: Sequence[NoiseStatistics], n_customers: int, n_products: int
+    ranks: Sequence[int], statistics: Sequence[NoiseStatistics], customers: Sequence[float], n_products: int
 ) -> list[float]:
-    """What each gain in 2L / NJ would be if the added factors fitted only noise.
+    """What each gain in 2L / NJ would be on so many `customers`, if the added factors fitted only noise.
 
     A surplus factor finds the top singular value of the noise, whose square is (√rows + √columns)² times
     the noise's variance. One part is fresh in each stretch of time, inflated by baskets; the other, habit,
     lasts the whole window.
     """
     levels = []
-    for step, lower, upper in zip(np.diff(ranks), statistics[:-1], statistics[1:], strict=True):
+    for step, (lower, upper), n_customers in zip(np.diff(ranks), pairwise(statistics), customers, strict=True):
         baskets = max((upper.effective_df - lower.effective_df) / step, 1.0)
-        fresh = baskets * (math.sqrt(n_customers * upper.stretches) + math.sqrt(n_products)) ** 2
-        lasting = max(upper.dispersion - 1, 0.0) * (math.sqrt(n_customers) + math.sqrt(n_products)) ** 2
+        fresh = baskets * top_eigenvalue(n_customers * upper.stretches, n_products)
+        lasting = max(upper.dispersion - 1, 0.0) * top_eigenvalue(n_customers, n_products)
         levels.append((fresh + lasting) / (n_customers * n_products))
     return levels
+
+
+def top_eigenvalue(rows: float, columns: float) -> float:
+    return (math.sqrt(rows) + math.sqrt(columns)) ** 2
 
 
 def calibrated_constant(gains: Sequence[float], noise: Sequence[float]) -> float:

@@ -48,7 +48,6 @@ class KernelSolver:
     n_customers: int
     seed: int = 0
     missing: MissingPairs | None = None
-    tolerance: float = 0.0  # the fit's; its start need not be any finer
 
     @property
     def grid(self) -> Array:
@@ -70,7 +69,7 @@ class KernelSolver:
         missing = None if self.missing is None else self.missing.of(purchases.customers)
         return Rows(self.smoother.smooth(purchases, self.n_products), 0, self.smoother.weights, missing)
 
-    def start(self, sample: Purchases, rank: int) -> KernelParameters:
+    def start(self, sample: Purchases, rank: int, tolerance: float = 0.0) -> KernelParameters:
         """Race two starts on a sample and a thinned grid, and give the winner's loadings."""
         from dfa_dask.methods.kernel.start import starting_directions
 
@@ -81,13 +80,15 @@ class KernelSolver:
             loadings = directions * (0.9 * self.radius / np.linalg.norm(directions, axis=1).max())
             racing[coarse.search(KernelParameters(loadings), len(sample.t))] = None
         for _ in range(_START_ROUNDS):
-            running = [search for search in racing if not search.settled(max(self.tolerance, _START_TOLERANCE))]
+            running = [search for search in racing if not search.settled(max(tolerance, _START_TOLERANCE))]
             for search in running:
                 prepared = coarse.prepare(search.trial)
                 statistics, racing[search] = coarse.update(data, prepared, racing[search])
                 search.observe(coarse.finish(prepared, statistics))
             leader = max(racing, key=lambda search: search.loglik)
             racing = {search: warm_start for search, warm_start in racing.items() if _may_catch_up(search, leader)}
+            if len(racing) == 1 and -np.diff(leader.descent.values[-2:]).sum() < tolerance * len(sample.t):
+                break
         return leader.best
 
     def search(self, start: KernelParameters, n_events: int) -> LoadingSearch:
@@ -111,7 +112,9 @@ class KernelSolver:
         else:  # follow the part of the loadings' move that is a change of basis
             follow = np.linalg.lstsq(loadings, warm_start.loadings, rcond=1e-6)[0].T
             factors = into_ball(warm_start.factors @ follow.astype(np.float32), self.radius)
-        statistics = fit_block(data, prepared, factors, radius=self.radius, tolerance=tolerance)
+        statistics = fit_block(
+            data, prepared, factors, radius=self.radius, tolerance=tolerance, cold=warm_start is None
+        )
         return statistics, KernelWarmStart(factors, loadings)
 
     def finish(self, prepared: ExactSums, statistics: KernelStatistics) -> LoadingDerivatives:

@@ -1,14 +1,16 @@
 """The pooled method: what it refuses, what its models hold, and its choice of rank."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import Layout
 from dfa_dask.core.options import PAPER_RULES, Options
 from dfa_dask.errors import InputError
+from dfa_dask.methods.engine_interface import Engine, Solution
 from dfa_dask.methods.interface import Array, OneStageMethod, RankChoice, RankFit
-from dfa_dask.methods.pooled.rank_choice import by_held_out_baskets
+from dfa_dask.methods.pooled.rank_choice import best_rank, selection
 from dfa_dask.methods.pooled.records import PooledParameters
 from dfa_dask.methods.pooled.time_basis import TimeBasis
 from dfa_dask.methods.ranks import by_penalty
@@ -44,11 +46,22 @@ class PooledMethod(OneStageMethod[PooledParameters]):
     def intercept(self, parameters: PooledParameters) -> Array:
         return parameters.intercept
 
-    def needs_rank_statistics(self, options: Options) -> bool:
-        return len(options.rank) > 1 and options.penalty == "calibrated"
+    def fit(self, options: Options, engine: Engine) -> Solution:
+        """Held-out baskets choose the rank on a sample, and only the winner is fitted to all."""
+        if len(options.rank) == 1 or options.penalty != "calibrated":
+            return super().fit(options, engine)
+        log, lots = engine.log, engine.first_sample
+        solver, sample = self.solver(options, log.n_customers, len(log.by_product)), engine.sample(lots)
+        with engine.stage("Choosing the rank"):
+            handles = [engine.submit(type(solver).trial, solver, sample, rank) for rank in reversed(options.rank)]
+            trials = [engine.result(handle) for handle in reversed(handles)]
+        solution = engine.compare_ranks(self, (best_rank(trials),))
+        table, notices = selection(trials, solution.selection[0], log, lots.share)
+        return replace(solution, selection=table, notices=notices)
+
+    def least_gain(self, options: Options, n_customers: int, n_products: int, share: float) -> float:
+        return float(options.penalty) * share * n_customers * n_products / 2
 
     def choose_rank(self, options: Options, fits: Sequence[RankFit], n_customers: int, n_products: int) -> RankChoice:
-        pairs = float(n_customers) * n_products
-        if self.needs_rank_statistics(options):
-            return by_held_out_baskets(fits, pairs)
-        return by_penalty(fits, 0.0 if options.penalty == "calibrated" else float(options.penalty), pairs)
+        constant = 0.0 if options.penalty == "calibrated" else float(options.penalty)
+        return by_penalty(fits, constant, float(n_customers) * n_products)

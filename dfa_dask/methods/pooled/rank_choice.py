@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.manifest import RankRow
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.interface import RankChoice, RankFit
+from dfa_dask.methods.engine_interface import LogFacts
+from dfa_dask.methods.interface import RankFit
 from dfa_dask.methods.pooled.baskets import basket_numbers
 from dfa_dask.methods.pooled.records import PooledParameters
 from dfa_dask.methods.pooled.time_basis import TimeBasis
-from dfa_dask.methods.ranks import gains, range_notices
+from dfa_dask.methods.ranks import gains, range_notices, rank_table
 
 Array = NDArray[np.float64]
 HELD_SHARE = 0.2  # one fold of the customary five: the rest must still resemble the whole log
@@ -22,10 +23,18 @@ STANDARD_ERRORS = 2.0  # that a higher rank must gain: chance alone gives as muc
 
 @dataclass(frozen=True, eq=False)
 class HeldOutScore:
-    """One candidate's rank statistics."""
-
     events: float  # how many were held out, after weighting
     groups: Array  # their log probability, summed in each group of customers
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One candidate, fitted to a sample without its held-out baskets."""
+
+    rank: int
+    score: HeldOutScore
+    loglik_per_event: float  # of the baskets that it was fitted to
+    rounds: int
 
 
 def split(sample: Purchases, seed: int) -> tuple[Purchases, Purchases]:
@@ -49,29 +58,31 @@ def score(
     return HeldOutScore(float(weight.sum()), np.bincount(owner % GROUPS, weight * each, GROUPS).astype(np.float64))
 
 
-def by_held_out_baskets(fits: Sequence[RankFit], pairs: float) -> RankChoice:
-    """IC = penalty - 2 held_out, where each step up in rank is charged a few standard errors of its gain."""
-    ranks, groups = [fit.rank for fit in fits], np.array([fit.statistics.groups for fit in fits])
-    errors = np.diff(groups, axis=0).std(axis=1, ddof=1) * np.sqrt(GROUPS)
-    scores, margins = groups.sum(axis=1), np.cumsum([0.0, *(STANDARD_ERRORS * errors)])
-    rises, noise = ([None, *gains(ranks, totals.tolist(), pairs)] for totals in (scores, margins))
-    table = [
-        RankRow(
-            rank=fit.rank,
-            loglik=fit.loglik,
-            held_out=held_out,
-            penalty=2 * margin,
-            ic=2 * (margin - held_out),
-            gain=gain,
-            noise=level,
-            rounds=fit.rounds,
-            converged=fit.converged,
-        )
-        for fit, held_out, margin, gain, level in zip(
-            fits, scores.tolist(), margins.tolist(), rises, noise, strict=True
-        )
+def best_rank(trials: Sequence[Trial]) -> int:
+    scores, margins = _scores_and_margins(trials)
+    return trials[int(np.argmin(margins - scores))].rank
+
+
+def selection(trials: Sequence[Trial], chosen: RankRow, log: LogFacts, share: float) -> tuple[list[RankRow], list[str]]:
+    """The table and its notices. A loser's L is the winner's, plus their scaled difference in the trials."""
+    ranks, pairs = [trial.rank for trial in trials], float(log.n_customers) * len(log.by_product)
+    level = chosen.loglik - log.n_events * trials[ranks.index(chosen.rank)].loglik_per_event
+    fits = [
+        RankFit(chosen.rank, chosen.loglik, chosen.rounds, chosen.converged)
+        if trial.rank == chosen.rank
+        else RankFit(trial.rank, level + log.n_events * trial.loglik_per_event, trial.rounds, True, None, share, True)
+        for trial in trials
     ]
-    rank = ranks[int(np.argmin(margins - scores))]
-    if not fits[0].statistics.events:
-        return RankChoice(rank, table, [f"Rank {rank} is taken: the log has too few baskets to hold any out."])
-    return RankChoice(rank, table, range_notices(ranks, rank))
+    scores, margins = _scores_and_margins(trials)
+    rises, noise = (gains(ranks, totals.tolist(), pairs) for totals in (scores, margins))
+    table = rank_table(fits, (2 * margins).tolist(), rises, noise, scores.tolist())
+    if not trials[0].score.events:
+        return table, [f"Rank {chosen.rank} is taken: the log has too few baskets to hold any out."]
+    return table, range_notices(ranks, chosen.rank)
+
+
+def _scores_and_margins(trials: Sequence[Trial]) -> tuple[Array, Array]:
+    """IC = 2 (margin - score), where each step up in rank is charged a few standard errors of its gain."""
+    groups = np.array([trial.score.groups for trial in trials])
+    errors = np.diff(groups, axis=0).std(axis=1, ddof=1) * np.sqrt(GROUPS)
+    return groups.sum(axis=1), np.cumsum([0.0, *(STANDARD_ERRORS * errors)])

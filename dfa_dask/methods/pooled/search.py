@@ -33,14 +33,14 @@ class MarginalSearch:
         self.basis, self.n_events = basis, n_events
         self.product_curvature = np.empty((0, 0))  # at `best`
         self._lbfgs = LBFGS(flatten(start), project=partial(_onto_sphere, start), longest_step=_LONGEST_STEP)
-        self._unsolved = 0
+        self.rounds = self._unsolved = 0
 
     @property
     def loglik(self) -> float:
         return -self._lbfgs.values[-1]
 
     def observe(self, derivatives: MarginalDerivatives) -> None:
-        trial = self.trial
+        trial, self.rounds = self.trial, self.rounds + 1
         cost, penalty_gradient = penalty(trial)
         gradient = _tangent(derivatives.gradient + penalty_gradient, trial)
 

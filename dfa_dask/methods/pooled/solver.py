@@ -73,7 +73,7 @@ class PooledSolver:
     def encode(self, purchases: Purchases) -> Rates:
         return counts.count(purchases, self.time_basis, self.n_products)
 
-    def start(self, sample: Purchases, rank: int) -> PooledParameters:
+    def start(self, sample: Purchases, rank: int, tolerance: float = 0.0) -> PooledParameters:
         """A rough fit to the sample. It sets the dispersions and the intercepts' variance, which then stay fixed."""
         small = replace(self, n_customers=sample.n_customers)
         return small._rough_fit(sample, small.encode(sample), rank)[0]
@@ -128,19 +128,19 @@ class PooledSolver:
     ) -> BlockPaths:
         return self.paths(data, prepared, warm_start, rotation)[0]
 
-    def rank_statistics(self, sample: Purchases, parameters: PooledParameters) -> rank_choice.HeldOutScore:
-        """The score of held-out baskets. The given loadings have seen them, so the rest is fitted from scratch."""
+    def trial(self, sample: Purchases, rank: int) -> rank_choice.Trial:
         kept, held = rank_choice.split(sample, self.seed)
         small = replace(self, n_customers=sample.n_customers)
         data = small.encode(kept)
-        start, warm_start = small._rough_fit(kept, data, parameters.rank)
+        start, warm_start = small._rough_fit(kept, data, rank)
         search = small.search(start, len(kept.t))
         warm_start = small._optimise(search, data, warm_start, _HOLDOUT_ROUNDS, _HOLDOUT_TOLERANCE)
         prepared = small.prepare(search.best)
         solved = [modes for _, _, modes in small._solved(data, prepared, warm_start, 1.0)]
         factors = np.concatenate([modes.rows[:, :, 1:] for modes in solved])
         sums = np.concatenate([modes.sums[:, :, 0] for modes in solved])
-        return rank_choice.score(held, self.time_basis, search.best, factors, sums)
+        score = rank_choice.score(held, self.time_basis, search.best, factors, sums)
+        return rank_choice.Trial(rank, score, search.loglik / max(len(kept.t), 1), search.rounds)
 
     def _rough_fit(self, sample: Purchases, data: Rates, rank: int) -> tuple[PooledParameters, PooledWarmStart | None]:
         search = self.search(first_parameters(sample, self.time_basis, self.n_products, rank, self.seed), len(sample.t))
