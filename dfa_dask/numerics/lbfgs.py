@@ -6,7 +6,7 @@ evaluation is a pass over the data: a step that does not raise the value is acce
 shorten the step, then drop the pairs, then evaluate the best point again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,6 +86,16 @@ class LBFGS:
         if self.predicted_reduction > slack:
             return False
         return self._failures >= 3 or gains_have_ended(self.values, self.predicted_reduction, slack, self._window)
+
+    def memory(self) -> dict[str, Array]:
+        """The values so far, and the secant pairs."""
+        pairs = np.array([pair[:2] for pair in self._pairs]).reshape(-1, 2, len(self.best))
+        return {"values": np.array(self.values), "pairs": pairs}
+
+    def recall(self, memory: Mapping[str, Array]) -> None:
+        """Started at another minimiser's `best`, take the steps that it would have, after one evaluation there."""
+        self.values = memory["values"].tolist()
+        self._pairs = [(s, y, float(s @ y)) for s, y in memory["pairs"]]
 
     def _propose(self) -> None:
         step, weights = -self._gradient, []

@@ -176,6 +176,8 @@ def _fit(
                         entry += lower[2 + k, 2 + n] * lower[2 + m, 2 + n]
                     precision[i, k, m] = precision[i, m, k] = entry
         else:
+            if solved:
+                _take_last_step(z, step, size, channels, work, weights)
             _scatter(product[own], listed[i], z, work, taste, by_product, second_moment)
     return total, unsolved
 
@@ -366,6 +368,24 @@ def _newton_step(lower: NDArray, gradient: NDArray, step: NDArray) -> float:
         for m in range(k):
             step[m] -= lower[k, m] * step[k]
     return decrement
+
+
+@kernel
+def _take_last_step(z: NDArray, step: NDArray, size: int, channels: NDArray, work: NDArray, weights: NDArray) -> None:
+    """Move z, and each pair's gradient to first order. Else the products' gradient would err by as much as the step."""
+    rank, room = len(z) - 2, work.shape[1]
+    weights[0], weights[1], weights[2] = step[0], step[1], 0.0
+    for k in range(rank):
+        weights[2] += 2 * z[2 + k] * step[2 + k]
+        weights[_FIRST + k] = step[2 + k]
+    for k in range(rank + 2):
+        z[k] += step[k]
+    for at in range(0, size, LANES):
+        move = splat(0.0, LANES)
+        for k in range(rank + _FIRST):
+            move = fma(load(channels, k * room + at, LANES), broadcast(weights, k, LANES), move)
+        gradient = fma(load(work, _CURVATURE * room + at, LANES), move, load(work, _GRADIENT * room + at, LANES))
+        store(work, _GRADIENT * room + at, gradient)
 
 
 @kernel

@@ -9,7 +9,7 @@ whole has the form of a variational bound, and the shrinkage is learned: a facto
 loadings of zero. The trend is the regression of log k on log popularity.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ from dfa_dask.methods.retail.records import PRODUCT_SUMS, Array, TasteParameters
 from dfa_dask.numerics.lbfgs import LBFGS
 
 _MEMORY = 8  # each pair is two copies of the loadings
+_MOST_REMEMBERED = 2**18  # parameters: their pairs take 32 MB, and a checkpoint makes several copies on the driver
 _LONGEST_STEP = 1.5  # of any one number; all are on the scale of a log rate
 _TREND_PRECISION = 1 / 3.0**2  # without habits k would grow for ever
 # Of a log rate, from all tastes together. The bound charges for every factor alike, so on a sparse log a few idle
@@ -54,6 +55,12 @@ class TasteSearch:
     @property
     def loglik(self) -> float:
         return -self._minimiser.values[-1]
+
+    def memory(self) -> dict[str, Array]:
+        return self._minimiser.memory() if len(self._minimiser.best) <= _MOST_REMEMBERED else {}
+
+    def recall(self, memory: Mapping[str, Array]) -> None:
+        self._minimiser.recall(memory)
 
     def observe(self, statistics: TasteStatistics) -> None:
         trial = self.trial
@@ -105,6 +112,9 @@ class TasteSearch:
         by_intercept = 1 / (1 + curvature + np.abs(residual) / 2)
         by_variance = 4 / (variance * (with_square + rank * (with_s + 1 / prior)) + max(rank, 1))
         by_shape = 1 / (1 + by_shape_square)
+        # The prior does not resist a move of the whole trend, and a log without habits hardly does.
+        trend = self._trend
+        by_trend = np.linalg.inv(trend.T * by_shape_square @ trend + _TREND_PRECISION * np.eye(2))
         # Stretching all loadings and their variances costs the prior nothing, and the customers little.
         by_stretch = (
             1 / (1 + rank * statistics.informed / 2)
@@ -116,10 +126,8 @@ class TasteSearch:
             loadings, intercept, log_variance, log_shape = self._split(vector)
             step = (loadings @ axes * by_axis) @ axes.T
             stretch = by_stretch * (np.vdot(at.loadings, loadings) / 2 + log_variance.sum())
-            level = by_intercept * intercept
-            return _flat(
-                step + stretch / 2 * at.loadings, level, by_variance * log_variance + stretch, by_shape * log_shape
-            )
+            level, shape = by_intercept * intercept, by_shape * log_shape + trend @ (by_trend @ (log_shape @ trend))
+            return _flat(step + stretch / 2 * at.loadings, level, by_variance * log_variance + stretch, shape)
 
         return precondition
 

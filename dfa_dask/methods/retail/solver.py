@@ -25,7 +25,7 @@ from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.volume import activity
 
 State = NDArray[np.float32]  # customers x (u, s, θ)
-ROUND_TOLERANCE = 2e-6
+ROUND_TOLERANCE = 1e-4  # the last Newton step is taken to first order, so the error left is about its square
 _NUMBERS_AT_ONCE = 2**21  # in each array over customers
 
 

@@ -1,15 +1,19 @@
 """What the retail method recovers from simulated shops, and what it does not invent."""
 
+import contextlib
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import kl_div
 
 from benchmarks.retail_simulated import SHOP, calendar_correlation, fitted, path_measures
 from dfa_dask import DynamicFactorAnalysis
+from dfa_dask.engine.solve.rounds import CustomerSet
 from dfa_dask.methods.retail import shop
 from dfa_dask.methods.retail.pairs import Controls
-from dfa_dask.simulate import simulate
+from dfa_dask.simulate import RetailDesign, simulate
 
 SMALL = replace(SHOP, customers=600, products=120, events_per_customer=120)
 
@@ -69,3 +73,30 @@ def test_sampling_the_unbought_products_costs_little(monkeypatch):
     whole = fitted(design, rank=3)[0]
     assert whole.info["logliks"][-1] != sampled.info["logliks"][-1]
     assert gains(sampled)["lasting tastes"]["gain"] == pytest.approx(gains(whole)["lasting tastes"]["gain"], abs=0.02)
+
+
+@pytest.mark.parametrize("fault", ["driver", "worker"])
+@pytest.mark.parametrize(("at", "share_of_tolerance"), [(10, 1), (33, 0.01)], ids=["in the trial", "in the last fit"])
+def test_a_fault_leaves_the_rates_within_the_tolerance(fault, at, share_of_tolerance, tmp_path, monkeypatch):
+    """Heavy shoppers, few products and no habits: the optimum is flat, so the stopping point depends on the path."""
+    log, _ = simulate(RetailDesign(customers=200, products=60, events_per_customer=400, basket_size=3, seed=2))
+    estimator, one_round, rounds = DynamicFactorAnalysis(method="retail", rank=3), CustomerSet.round, itertools.count()
+    undisturbed = estimator.fit(log, client="serial")
+
+    def disturbed(customers, parameters):
+        if next(rounds) == at:
+            if fault == "driver":
+                raise KeyboardInterrupt
+            customers.forget(parameters.rank)
+        return one_round(customers, parameters)
+
+    monkeypatch.setattr(CustomerSet, "round", disturbed)
+    monkeypatch.setattr("dfa_dask.engine.solve.candidates._SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr("dfa_dask.engine.solve.candidates._WORK_BETWEEN_CHECKPOINTS", 0)
+    with contextlib.suppress(KeyboardInterrupt):
+        estimator.fit(log, client="serial", out=tmp_path, report=False)
+    model = estimator.fit(log, client="serial", out=tmp_path, report=False, reuse=True)
+    asked = model.customers[:20], model.loadings.index, "2025-06-01"
+    assert next(rounds) > at
+    expected, found = (each.rate(*asked)["rate"] for each in (undisturbed, model))
+    assert kl_div(expected, found).sum() / expected.sum() < share_of_tolerance * model.info["settings"]["tolerance"]
