@@ -15,11 +15,13 @@ COPY dfa_dask dfa_dask
 COPY pipelines pipelines
 RUN /opt/venv/bin/pip install --no-cache-dir --no-deps . \
     && /opt/venv/bin/pip check
+COPY deploy/precompile.py deploy/
+RUN /opt/venv/bin/python deploy/precompile.py
 
 FROM ${BASE}
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /tmp dfa
 COPY --from=build /opt/venv /opt/venv
-# Only /tmp need be writable. The kernels are compiled there at first use, for the processor at hand.
+# Only /tmp need be writable. A kernel that was not precompiled for the processor at hand is compiled there.
 ENV PATH=/opt/venv/bin:$PATH \
     HOME=/tmp \
     NUMBA_CACHE_DIR=/tmp/numba \

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -12,7 +13,10 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 from numpy.typing import DTypeLike, NDArray
+
+from dfa_dask.numerics import precompiled
 
 # Serial and nogil: Dask supplies the threads.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -21,7 +25,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 def kernel(function: Callable[..., Any]) -> Any:
     compiled: Any = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no writable folder for the cache: compile in each process instead
-        compiled._cache = _KernelCache(function)  # what `cache=True` sets; numba has no public way to choose it
+        compiled._cache = KernelCache(function)  # what `cache=True` sets; numba has no public way to choose it
     return compiled
 
 
@@ -35,7 +39,14 @@ def plain(array: NDArray, dtype: DTypeLike | None = None) -> NDArray:
     return np.require(array, dtype, ["C", "W"])
 
 
-class _KernelCache(FunctionCache):
+def precompile(compiled: Any, signature: Any, folder: Path) -> None:
+    """Put a kernel in a folder of `precompiled.STORE`, for the processor that numba was told to compile for."""
+    compiled.compile(signature)
+    cache = compiled._cache
+    (folder / cache.precompiled_name(signature)).write_bytes(dumps(cache._impl.reduce(compiled.overloads[signature])))
+
+
+class KernelCache(FunctionCache):
     """numba's cache, keyed also on what a kernel takes from other files, and never the cause of a failure."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -43,10 +54,18 @@ class _KernelCache(FunctionCache):
         packages = {name.partition(".")[0] for name in (__name__, function.__module__)}
         self.digest = hashlib.sha256(b"".join(_inputs(function.__module__, packages, set()))).hexdigest()
 
+    def precompiled_name(self, sig: Any) -> str:
+        return precompiled.file_name(self._py_func.__module__, self._py_func.__qualname__, str(sig), self.digest)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Unpickling a damaged file can raise anything.
+        with suppress(Exception):
+            if not numba.config.CPU_NAME and (stored := precompiled.read(self.precompiled_name(sig))):
+                target_context.refresh()
+                return self._impl.rebuild(target_context, pickle.loads(stored))
         try:
             return super().load_overload((sig, self.digest), target_context)
-        except Exception:  # unpickling a damaged file can raise anything
+        except Exception:
             self._forget()
             return None
 

@@ -1,11 +1,15 @@
 """The cache of compiled kernels is never stale, and never the cause of a failure."""
 
 import importlib
+import os
 import shutil
 import sys
 
 import numba
 import pytest
+
+from deploy.precompile import compile_for_every_level
+from dfa_dask.numerics import precompiled
 
 SOURCES = {
     "__init__": "",
@@ -85,3 +89,30 @@ def test_no_writable_folder_at_all(toy, monkeypatch):
     for variable in ("XDG_CACHE_HOME", "HOME"):
         monkeypatch.setenv(variable, str(toy / "cache"))
     assert [run(), run()] == [(21, False), (21, False)]
+
+
+@pytest.fixture
+def store(toy, monkeypatch):
+    """The image's step, on the toy kernel."""
+    if precompiled.host_level() is None:
+        pytest.skip("kernels are precompiled for x86-64 with AVX2")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
+    monkeypatch.setattr(precompiled, "STORE", toy / "store")
+    compile_for_every_level([("toy.main", "answer", (numba.int64,))], precompiled.STORE)
+    return precompiled.STORE
+
+
+def test_a_precompiled_kernel_serves_only_its_own_source_types_and_level(toy, store, monkeypatch):
+    assert sorted(path.parent.name for path in store.glob("*/*")) == sorted(precompiled.LEVELS)
+    assert run() == (21, True)
+    assert not list((toy / "cache").rglob("*.nbc"))
+    assert fresh_kernel()(0.25) == 1.5
+    with monkeypatch.context() as older:
+        older.setattr(precompiled, "host_level", lambda: None)
+        assert run() == (21, False)
+    for path in store.glob("*/*"):
+        path.write_bytes((whole := path.read_bytes())[:100])
+        assert run()[0] == 21
+        path.write_bytes(whole)
+    (toy / "toy/deep.py").write_text(SOURCES["deep"].replace("2", "3"))
+    assert run() == (31, False)
