@@ -26,6 +26,7 @@ SPEED = {
     "csv": "csv_reading:measure",
 }
 SCALE = {f"scale-{name}": f"scale:{name}" for name in ("small", "medium", "large", "wide", "billion")} | {
+    "scale-ranks": "scale:default_ranks",
     "scale-s3": "scale:on_s3",
     "scale-retail-small": "scale:retail_small",
     "scale-retail-large": "scale:retail_large",

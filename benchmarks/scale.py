@@ -112,6 +112,13 @@ def wide() -> dict[str, Any]:
     return measure(200_000, 50_000)
 
 
+def default_ranks() -> dict[str, Any]:
+    """The medium log with no flags, and with the rank that they choose."""
+    log = retail_log(100_000, 2000) / "log"
+    with fitted(log, ()) as (model, default), fitted(log, ("--rank", str(model.rank))) as (_, one):
+        return {"rank": model.rank, "default": default, "one": one, "times": default["seconds"] / one["seconds"]}
+
+
 def billion() -> dict[str, Any]:
     folder = retail_log(1_000_000, 2000)
     return kernel_fit(repeated_customers(folder, 10), load_truth(folder))
