@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -103,12 +104,15 @@ def replicate(design: PaperDesign, fits: list[Fit]) -> list[Record]:
         estimator = DynamicFactorAnalysis(method=fit.method, top_products=0, min_events=1, start=0, end=1, **options)
         began = time.thread_time()
         model = estimator.fit(log, client="serial")
-        record = {
+        record: Record = {
             "cpu_seconds": time.thread_time() - began,
             "converged": bool(model.selection["converged"].all()),
         }
         if fit.select:
-            record |= _choices(design, model)
+            # A fit of its own, as ranks that lose under one penalty are fitted too roughly to judge the other.
+            paper = replace(estimator, penalty=study.penalty_per_factor(design)).fit(log, client="serial")
+            record["converged"] &= bool(paper.selection["converged"].all())
+            record |= _choices(design, paper, model)
         else:
             record["error"] = estimation_error(truth, model, margin=study.bandwidth(design))
             record["angles"] = 1e6 * float(np.prod(np.sin(principal_angles(truth, model.loadings))))
@@ -116,14 +120,11 @@ def replicate(design: PaperDesign, fits: list[Fit]) -> list[Record]:
     return records
 
 
-def _choices(design: PaperDesign, model: Any) -> Record:
-    """One fit of the candidates serves both penalties."""
-    loglik = model.selection.set_index("rank")["loglik"].loc[list(study.CANDIDATES)]
-    per_pair = 2 * loglik.to_numpy() / (design.customers * design.products)
-    criterion = study.penalty_per_factor(design) * np.array(study.CANDIDATES) - per_pair
+def _choices(design: PaperDesign, paper: Any, calibrated: Any) -> Record:
+    per_pair = 2 * paper.selection["loglik"].to_numpy() / (design.customers * design.products)
     return {
-        "paper": study.CANDIDATES[int(np.argmin(criterion))],
-        "calibrated": int(model.info["rank"]),
+        "paper": paper.rank,
+        "calibrated": calibrated.rank,
         "gains": np.diff(per_pair).tolist(),
-        "selection": model.info["selection"],
+        "selection": calibrated.info["selection"],
     }

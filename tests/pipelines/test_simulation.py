@@ -65,7 +65,7 @@ def test_a_run_matches_the_paper_and_a_second_only_adds(tmp_path):
     assert (tmp_path / "error.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_one_fit_gives_the_choice_of_each_penalty():
+def test_each_penalty_makes_its_own_choice():
     (record,) = runs.replicate(TABLES["dependent-low-rank"].design(100, "S1 C1", 0), [Fit(select=True)])
     assert record["calibrated"] == 3
     assert min(record["gains"]) > 0.128  # the paper's penalty for a factor, at J = 100
