@@ -1,6 +1,6 @@
 """The driver's side: L-BFGS on every product's a, b, log v and log k, with the customers profiled out.
 
-The objective is the customers' loss (see `customer_step`) plus the products' priors. With J products,
+The objective is the customers' loss (see `customer_loss`) plus the products' priors. With J products,
 
     Σ_j [q_j / τ + rank (log τ - log v_j - 1)] / 2  +  Σ_j b_j² / 2  +  Σ_j (log k_j - trend_j)² / 2.
 

@@ -1,7 +1,7 @@
 """The retail method as the round loop sees it.
 
 The calendar is learned first, and then held. The rounds maximise a variational lower bound on the likelihood of each
-pair's count (`customer_step` has the customers' terms, and `search` the products'): every block solves its
+pair's count (`customer_loss` has the customers' terms, and `search` the products'): every block solves its
 customers' mean tastes by Newton's method, and the driver takes an L-BFGS step on the products. `paths` then adds
 the drift, which is too small a part of real logs to be worth its cost in every round.
 """

@@ -14,7 +14,8 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.methods.retail import scoring
 from dfa_dask.methods.retail.calendar import count_table
-from dfa_dask.methods.retail.customer_step import LEVEL_PRECISION, fit_customers, product_table
+from dfa_dask.methods.retail.customer_loss import LEVEL_PRECISION
+from dfa_dask.methods.retail.customer_step import fit_customers, product_table
 from dfa_dask.methods.retail.pairs import Controls, draw_pairs
 from dfa_dask.methods.retail.rank_choice import choose, next_wave
 from dfa_dask.methods.retail.records import TasteParameters
