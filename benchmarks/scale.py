@@ -6,6 +6,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -71,6 +72,7 @@ def beside_als(customers: int) -> dict[str, Any]:
 def _watch(command: list[str]) -> dict[str, Any]:
     """Run a fit, timing its stages from their announcements and sampling its processes' memory."""
     marks, peaks = [("Starting", time.perf_counter())], dict[int, int]()
+    by_stage = defaultdict[str, float](float)
     driver = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
 
     def listen() -> None:
@@ -84,13 +86,18 @@ def _watch(command: list[str]) -> dict[str, Any]:
         with contextlib.suppress(psutil.Error):
             for process in [driver, *(child for child in driver.children() if "spawn_main" in str(child.cmdline()))]:
                 peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
+            by_stage[marks[-1][0]] = max(by_stage[marks[-1][0]], round(driver.memory_info().rss / 1e9, 2))
         time.sleep(0.2)
     if driver.returncode:
         raise RuntimeError("The fit failed.")
     ends = [at for _, at in marks[1:]] + [time.perf_counter()]
+    stages = defaultdict[str, float](float)
+    for (name, began), end in zip(marks, ends, strict=True):
+        stages[name] += round(end - began, 1)
     return {
         "seconds": ends[-1] - marks[0][1],
-        "stages": {name: round(end - began, 1) for (name, began), end in zip(marks, ends, strict=True)},
+        "stages": stages,
+        "driver_gigabytes_by_stage": by_stage,
         "driver_peak_gigabytes": peaks.pop(driver.pid) / 1e9,  # the scheduler runs inside it
         "worker_peak_gigabytes": [peak / 1e9 for peak in peaks.values()],  # more than two means a restart
     }

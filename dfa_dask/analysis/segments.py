@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse, special, stats
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.segments import centres_of, closeness, nearest
 from dfa_dask.errors import InputError
 from dfa_dask.store.tables import numbered
@@ -45,9 +46,9 @@ def _described(model: ModelData) -> SegmentTables:
     size = min(manifest.n_customers, _MOST_CUSTOMERS, max(_MOST_EVENTS * manifest.n_customers // manifest.n_events, 1))
     # Parts and their customers are in order of hash, so the first ones are a random sample, however they are split.
     parts = int(np.searchsorted(np.cumsum([part.customers for part in manifest.parts]), size)) + 1
-    sample = Part.join(list(model.map(_first, size, history=True, only=range(parts)))).take(np.arange(size))
-    segment, purchases = nearest(sample.factors[:, -1], centres), sample.purchases
-    assert purchases is not None
+    places, histories = zip(*model.map(_placed, size, history=True, only=range(parts)), strict=True)
+    sample, purchases = pd.concat(places)[:size], Purchases.join(histories).take(np.arange(size))
+    segment = sample["segment"].to_numpy()
     member = np.eye(len(centres))[segment]
     growth, error = _growth(member, purchases.owner, purchases.t)
     summary = pd.DataFrame(
@@ -61,7 +62,7 @@ def _described(model: ModelData) -> SegmentTables:
         }
         | dict(zip(numbered("factor", manifest.rank), centres.T, strict=True))
     )
-    moves = _moves(sample, shared, centres)
+    moves = sample[sample["moved"]].groupby(["source", "target"]).size().reset_index(name="customers")
     return SegmentTables(
         summary,
         _favourites(member, purchases.owner, purchases.product, shared.products),
@@ -72,8 +73,11 @@ def _described(model: ModelData) -> SegmentTables:
     )
 
 
-def _first(part: Part, shared: Shared, size: int) -> Part:
-    return part.take(np.arange(min(size, len(part.customers))))
+def _placed(part: Part, shared: Shared, size: int) -> tuple[pd.DataFrame, Purchases]:
+    """Its first customers' segments and purchases. Their paths, which are far larger, stay where they are."""
+    sample, centres = part.take(np.arange(min(size, len(part.customers)))), centres_of(shared)
+    assert sample.purchases is not None
+    return _moves(sample, shared, centres).assign(segment=nearest(sample.factors[:, -1], centres)), sample.purchases
 
 
 def _growth(member: Array, owner: NDArray, t: Array) -> tuple[Array, Array]:
@@ -119,7 +123,7 @@ def _by_time(segment: NDArray, t: Array, count: int, shared: Shared) -> pd.DataF
 
 
 def _moves(sample: Part, shared: Shared, centres: Array) -> pd.DataFrame:
-    """Customers whose tastes at their first and last purchases lie clearly on two sides of a border."""
+    """Each customer's segments at their first and last purchases, and whether a border clearly lies between."""
     purchases, rows, sure = sample.purchases, np.arange(len(sample.customers)), []
     assert purchases is not None
     assert sample.errors is not None
@@ -132,5 +136,4 @@ def _moves(sample: Part, shared: Shared, centres: Array) -> pd.DataFrame:
         near = closeness(sample.factors[rows, end], centres)
         error = np.linalg.norm(sample.errors[rows, end] * (centres[own] - centres[other]), axis=1)
         sure.append(near[rows, own] - near[rows, other] > _SURE * error)
-    moved = pd.DataFrame({"source": source + 1, "target": target + 1})[sure[0] & sure[1]]
-    return moved.groupby(["source", "target"]).size().reset_index(name="customers")
+    return pd.DataFrame({"source": source + 1, "target": target + 1, "moved": sure[0] & sure[1]})

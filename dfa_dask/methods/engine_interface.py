@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from dfa_dask.methods.interface import OneStageMethod, Solver
 
 Array = NDArray[np.float64]
-S = TypeVar("S", bound=Summable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +106,8 @@ class Engine(Protocol):
 
     def result(self, handle: Any) -> Any: ...
 
-    def total(self, function: Callable[..., S], *args: Any) -> S:
-        """`function(purchases, *args)` for every block, summed in a tree."""
+    def total(self, function: Callable[..., Summable], *args: Any) -> Any:
+        """A handle on `function(purchases, *args)` for every block, summed in a tree."""
 
     def sample(self, lots: Lots) -> Any:
         """A handle on these customers' Purchases, all in one piece."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -60,7 +61,7 @@ class KernelCache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # Unpickling a damaged file can raise anything.
         with suppress(Exception):
-            if not numba.config.CPU_NAME and (stored := precompiled.read(self.precompiled_name(sig))):
+            if "NUMBA_CPU_NAME" not in os.environ and (stored := precompiled.read(self.precompiled_name(sig))):
                 target_context.refresh()
                 return self._impl.rebuild(target_context, pickle.loads(stored))
         try:

@@ -26,8 +26,9 @@ class LBFGS:
     """Ask-and-tell minimiser: evaluate at `trial`, call `observe`, and repeat until `settled`.
 
     `project` takes each trial but the start back to the feasible set; the gradient and the preconditioner must
-    then be tangent to that set. No step moves a coordinate by more than `longest_step`. The stopping rule looks
-    back over `window` accepted points.
+    then be tangent to that set. A step is scaled to move no coordinate by more than `longest_step`, and each
+    coordinate's move is then cut to `clip`. The stopping rule looks back over `window` accepted points. The pairs
+    are most of the memory, and float32 serves as their `pair_type`.
     """
 
     def __init__(
@@ -36,16 +37,18 @@ class LBFGS:
         *,
         project: VectorMap = _unchanged,
         longest_step: float = np.inf,
+        clip: float = np.inf,
         memory: int = 20,
         window: int = 5,
+        pair_type: type[np.floating] = np.float64,
     ) -> None:
         self.trial = self.best = start
         self.values: list[float] = []  # at the accepted points
         self.predicted_reduction = np.inf  # of the value, by a full step
         self._project, self._longest_step, self._memory, self._window = project, longest_step, memory, window
-        self._gradient = np.empty(0)
+        self._gradient, self._pair_type, self._clip = np.empty(0), pair_type, clip
         self._precondition: VectorMap = _unchanged
-        self._pairs: list[tuple[Array, Array, float]] = []  # s, y and s·y
+        self._pairs: list[tuple[NDArray, NDArray, float]] = []  # s, y and s·y
         self._checked = False  # whether `best` was evaluated a second time
         self._failures, self._scale = 0, 1.0
 
@@ -69,8 +72,9 @@ class LBFGS:
                 self._retreat(s, value - self.values[-1] if finite else np.inf)
                 return False
             y = gradient - self._gradient
-            if s @ y > 0:
-                self._pairs = [*self._pairs, (s, y, float(s @ y))][-self._memory :]
+            if (curvature := float(s @ y)) > 0:
+                pair = s.astype(self._pair_type, copy=False), y.astype(self._pair_type, copy=False), curvature
+                self._pairs = [*self._pairs, pair][-self._memory :]
         self.best, self._gradient, self._failures, self._checked = self.trial, gradient, 0, again
         self.values.append(value)
         self._precondition = preconditioner()
@@ -109,7 +113,8 @@ class LBFGS:
         for (s, y, curvature), weight in zip(self._pairs, reversed(weights), strict=True):
             step += (weight - y @ step / curvature) * s
         self.predicted_reduction = abs(float(step @ self._gradient)) / 2
-        self.trial = self._project(self.best + step / max(1.0, np.abs(step).max() / self._longest_step))
+        step /= max(1.0, np.abs(step).max() / self._longest_step)
+        self.trial = self._project(self.best + step.clip(-self._clip, self._clip))
 
     def _retreat(self, s: Array, rise: float) -> None:
         self._failures += 1

@@ -62,7 +62,7 @@ def test_only_clear_moves_are_counted(model):
     moves = segments._moves(
         replace(part, factors=factors, errors=np.full_like(factors, 0.2)), model._data.shared, centres
     )
-    assert moves.values.tolist() == [[1, 2, 7]]
+    assert moves[moves["moved"]].values.tolist() == [[1, 2, True]] * 7
     found = describe_segments(model._data).moves
     assert found["customers"].sum() <= MOVERS
     assert found[["source", "target"]].values.tolist() in ([], [[1, 2]])

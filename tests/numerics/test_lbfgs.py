@@ -14,8 +14,9 @@ def minimise(search, function, precondition=lambda vector: vector):
     pytest.fail("The search did not settle.")
 
 
-def test_finds_rosenbrocks_minimum_in_short_steps():
-    search = LBFGS(np.array([-1.2, 1.0, 0.5]), longest_step=0.3)
+@pytest.mark.parametrize("pair_type", [np.float64, np.float32])
+def test_finds_rosenbrocks_minimum_in_short_steps(pair_type):
+    search = LBFGS(np.array([-1.2, 1.0, 0.5]), longest_step=0.3, pair_type=pair_type)
 
     def function(point):
         assert np.abs(point - search.best).max() <= 0.3 + 1e-12

@@ -3,8 +3,8 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from dfa_dask.core.options import Options
 from dfa_dask.core.records import Parameters, Summable
@@ -12,13 +12,11 @@ from dfa_dask.engine.job import Job
 from dfa_dask.engine.partition.blocks import Blocks, on_purchases
 from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.candidates import Candidate, OptimisationStage, side_by_side
-from dfa_dask.engine.solve.rounds import CustomerSet, summed
+from dfa_dask.engine.solve.rounds import CustomerSet, add
 from dfa_dask.engine.solve.schedule import Schedule
 from dfa_dask.methods.engine_interface import LogFacts, Lots, Optimum, Problem, Solution
 from dfa_dask.methods.interface import Method, OneStageMethod, Solver
 from dfa_dask.runtime.progress import logger, stage
-
-S = TypeVar("S", bound=Summable)
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,7 @@ class Services:
     log: LogFacts
     ranks_at_once: int
     given_start: Parameters | None
+    _shared: dict[int, tuple[Any, Any]] = field(default_factory=dict, init=False)  # objects and handles, by id
 
     @property
     def first_sample(self) -> Lots:
@@ -48,14 +47,18 @@ class Services:
         return self.job.runner.submit(function, *args)
 
     def share(self, value: Any) -> Any:
-        return self.job.runner.share(value)
+        """Once for each object: the scheduler, which may be in the driver's process, keeps a copy of what is shared."""
+        if id(value) not in self._shared:
+            self._shared[id(value)] = value, self.job.runner.share(value)
+        return self._shared[id(value)][1]
 
     def result(self, handle: Any) -> Any:
         return self.job.runner.result(handle)
 
-    def total(self, function: Callable[..., S], *args: Any) -> S:
+    def total(self, function: Callable[..., Summable], *args: Any) -> Any:
         runner, blocks = self.job.runner, self.blocks
-        return summed(runner, runner.map(on_purchases, blocks.handles, blocks.recode, function, *args))
+        shares = runner.map(on_purchases, blocks.handles, blocks.recode, function, *args)
+        return runner.submit(add, *runner.narrow(add, shares))
 
     def sample(self, lots: Lots) -> Any:
         return samples.in_one_piece(self.job.runner, self.blocks, lots)

@@ -92,7 +92,7 @@ class KernelMethod(OneStageMethod[KernelParameters]):
             noise_gains(ranks, statistics, (each * n_customers).tolist(), n_products) for each in (shares, shares**0)
         )
         # A surplus factor gains less on all customers than on a sample, in the ratio that noise does.
-        constant = calibrated_constant((rises * np.divide(on_all, noise)).tolist(), on_all)
+        constant = calibrated_constant((np.multiply(rises, on_all) / noise).tolist(), on_all)
         return by_penalty(fits, constant, pairs, noise)
 
     def _smoother(self, options: Options, n_customers: int, n_products: int) -> "Smoother":

@@ -45,7 +45,9 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         tick = tick_of(log.instants, log.window)
         lengths = candidate_periods(log.window, tick, len(log.by_product), options.period)
         sales = engine.total(count_sales, log.window, lengths[0], len(log.by_product), seed)
-        kept, whole = (Shop(log.window, calendar, seed) for calendar in learn_calendars(sales, lengths, tick))
+        calendars = engine.result(engine.submit(learn_calendars, sales, lengths, tick))
+        kept, whole = (Shop(log.window, calendar, seed) for calendar in calendars)
+        del sales  # in the finest period, so many times their size
     lots, few = _samples(log)
     sample = engine.sample(few)
     given = np.empty((whole.n_products, 0)) if engine.given_start is None else engine.given_start.loadings

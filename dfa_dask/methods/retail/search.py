@@ -19,7 +19,7 @@ from dfa_dask.numerics.lbfgs import LBFGS
 
 _MEMORY = 8  # each pair is two copies of the loadings
 _MOST_REMEMBERED = 2**18  # parameters: their pairs take 32 MB, and a checkpoint makes several copies on the driver
-_LONGEST_STEP = 1.5  # of any one number; all are on the scale of a log rate
+_LONGEST_STEP = 1.5  # of any one number, as a log rate; each is cut on its own, or one odd product would hold back all
 _TREND_PRECISION = 1 / 3.0**2  # without habits k would grow for ever
 # Of a log rate, from all tastes together. The bound charges for every factor alike, so on a sparse log a few idle
 # factors could otherwise drive the prior's variance, and with it the real factors, to zero.
@@ -41,16 +41,17 @@ class TasteSearch:
         self.n_events, self._shape = n_events, start.loadings.shape
         self._trend = np.column_stack([np.ones(len(popularity)), np.log(popularity) - popularity @ np.log(popularity)])
         vector = _flat(start.loadings, start.intercept, start.log_variance, start.log_shape)
-        self._minimiser = LBFGS(vector, project=self._within_reach, memory=_MEMORY, window=3)
+        pair_type = np.float32 if len(vector) > _MOST_REMEMBERED else np.float64
+        self._minimiser = LBFGS(vector, clip=_LONGEST_STEP, memory=_MEMORY, window=3, pair_type=pair_type)
         self._unsolved = 0
 
     @property
     def trial(self) -> TasteParameters:
-        return TasteParameters(*self._split(self._minimiser.trial))
+        return TasteParameters(*_split(self._minimiser.trial, self._shape))
 
     @property
     def best(self) -> TasteParameters:
-        return TasteParameters(*self._split(self._minimiser.best))
+        return TasteParameters(*_split(self._minimiser.best, self._shape))
 
     @property
     def loglik(self) -> float:
@@ -123,7 +124,7 @@ class TasteSearch:
         )
 
         def precondition(vector: Array) -> Array:
-            loadings, intercept, log_variance, log_shape = self._split(vector)
+            loadings, intercept, log_variance, log_shape = _split(vector, at.loadings.shape)
             step = (loadings @ axes * by_axis) @ axes.T
             stretch = by_stretch * (np.vdot(at.loadings, loadings) / 2 + log_variance.sum())
             level, shape = by_intercept * intercept, by_shape * log_shape + trend @ (by_trend @ (log_shape @ trend))
@@ -131,15 +132,11 @@ class TasteSearch:
 
         return precondition
 
-    def _within_reach(self, vector: Array) -> Array:
-        """Each number's step is cut on its own, or one odd product would hold back all the others."""
-        best = self._minimiser.best
-        return np.clip(vector, best - _LONGEST_STEP, best + _LONGEST_STEP, out=vector)
 
-    def _split(self, vector: Array) -> tuple[Array, Array, Array, Array]:
-        count, rank = self._shape
-        intercept, log_variance, log_shape = vector[count * rank :].reshape(3, count)
-        return vector[: count * rank].reshape(count, rank), intercept, log_variance, log_shape
+def _split(vector: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array, Array]:
+    count, rank = shape
+    intercept, log_variance, log_shape = vector[count * rank :].reshape(3, count)
+    return vector[: count * rank].reshape(count, rank), intercept, log_variance, log_shape
 
 
 def _flat(loadings: Array, *by_product: Array) -> Array:

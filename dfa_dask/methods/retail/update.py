@@ -40,7 +40,7 @@ def update_retail(options: Options, engine: Engine, old: Shared, old_rows: NDArr
     log, before = engine.log, RetailParameters.from_arrays(old.fitted_arrays)
     periods = old.calendar.periods.over(log.window)
     check_affordable(periods, len(old_rows), "Drop old history with --keep, or fit again with a longer --period")
-    sales = engine.total(_count, log.window, periods, len(old_rows)).table
+    sales = engine.result(engine.total(_count, log.window, periods, len(old_rows))).table
     shop = Shop(log.window, replace(old.calendar, periods=periods, sales=sales), options.seed)
     start, solver = _carried_over(before, old_rows, np.log(popularity(sales))), RetailSolver(shop, old.grid)
     news = np.maximum(changed / log.by_product, changed.sum() / log.n_events)
