@@ -22,7 +22,7 @@ CUT, ERASED = "2025-12-20", ("shopper-7-x", "shopper-999-x")
 
 @pytest.fixture(scope="module")
 def log():
-    log, _ = simulate(RetailDesign(customers=80, products=15, rank=2, events_per_customer=40, separable=True))
+    log, _ = simulate(RetailDesign(customers=80, products=15, rank=2, events_per_customer=60, separable=True))
     log = log.assign(customer="shopper-" + log["customer"].astype(str) + "-x", product=log["product"].astype(str))
     return log.assign(description="=thing " + log["product"])
 

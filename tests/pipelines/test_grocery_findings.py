@@ -24,11 +24,10 @@ def stated_r_squared():
 @pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_three_factors_with_the_stated_categories_and_r_squared():
     grocery = grocery_data.packaged()
-    # Only the neighbours of 3, and a loose tolerance, which moves R² by under 0.01.
-    estimator = DynamicFactorAnalysis(rank=(2, 3, 4), tolerance=1e-3, **grocery.filters)
+    estimator = DynamicFactorAnalysis(rank=(2, 3, 4), **grocery.filters)  # the neighbours of 3 are enough
     model = estimator.fit(read_events(grocery.log, **grocery.columns), client="serial")
     assert model.rank == 3
     tables = model.report(products=grocery.products, customers=grocery.customers, formula=grocery_data.FORMULA).tables
     for factor, categories in tables["dominant_categories"].groupby("factor"):
         assert LEADING[factor] <= set(categories["category"].head(len(LEADING[factor]) + 1))
-    assert tables["regression_fit"]["r_squared"].tolist() == pytest.approx(stated_r_squared(), abs=0.012)
+    assert tables["regression_fit"]["r_squared"].tolist() == pytest.approx(stated_r_squared(), abs=0.003)

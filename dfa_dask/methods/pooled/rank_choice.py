@@ -28,7 +28,7 @@ class HeldOutScore:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class TrialFit:
     """One candidate, fitted to a sample without its held-out baskets."""
 
     rank: int
@@ -58,12 +58,12 @@ def score(
     return HeldOutScore(float(weight.sum()), np.bincount(owner % GROUPS, weight * each, GROUPS).astype(np.float64))
 
 
-def best_rank(trials: Sequence[Trial]) -> int:
+def best_rank(trials: Sequence[TrialFit]) -> int:
     scores, margins = _scores_and_margins(trials)
     return trials[int(np.argmin(margins - scores))].rank
 
 
-def selection(trials: Sequence[Trial], chosen: RankRow, log: LogFacts, share: float) -> tuple[list[RankRow], list[str]]:
+def selection(trials: Sequence[TrialFit], chosen: RankRow, log: LogFacts, share: float) -> tuple[list[RankRow], list[str]]:
     """The table and its notices. A loser's L is the winner's, plus their scaled difference in the trials."""
     ranks, pairs = [trial.rank for trial in trials], float(log.n_customers) * len(log.by_product)
     level = chosen.loglik - log.n_events * trials[ranks.index(chosen.rank)].loglik_per_event
@@ -81,7 +81,7 @@ def selection(trials: Sequence[Trial], chosen: RankRow, log: LogFacts, share: fl
     return table, range_notices(ranks, chosen.rank)
 
 
-def _scores_and_margins(trials: Sequence[Trial]) -> tuple[Array, Array]:
+def _scores_and_margins(trials: Sequence[TrialFit]) -> tuple[Array, Array]:
     """IC = 2 (margin - score), where each step up in rank is charged a few standard errors of its gain."""
     groups = np.array([trial.score.groups for trial in trials])
     errors = np.diff(groups, axis=0).std(axis=1, ddof=1) * np.sqrt(GROUPS)

@@ -128,7 +128,7 @@ class PooledSolver:
     ) -> BlockPaths:
         return self.paths(data, prepared, warm_start, rotation)[0]
 
-    def trial(self, sample: Purchases, rank: int) -> rank_choice.Trial:
+    def trial(self, sample: Purchases, rank: int) -> rank_choice.TrialFit:
         kept, held = rank_choice.split(sample, self.seed)
         small = replace(self, n_customers=sample.n_customers)
         data = small.encode(kept)
@@ -140,7 +140,7 @@ class PooledSolver:
         factors = np.concatenate([modes.rows[:, :, 1:] for modes in solved])
         sums = np.concatenate([modes.sums[:, :, 0] for modes in solved])
         score = rank_choice.score(held, self.time_basis, search.best, factors, sums)
-        return rank_choice.Trial(rank, score, search.loglik / max(len(kept.t), 1), search.rounds)
+        return rank_choice.TrialFit(rank, score, search.loglik / max(len(kept.t), 1), search.rounds)
 
     def _rough_fit(self, sample: Purchases, data: Rates, rank: int) -> tuple[PooledParameters, PooledWarmStart | None]:
         search = self.search(first_parameters(sample, self.time_basis, self.n_products, rank, self.seed), len(sample.t))
