@@ -1,7 +1,6 @@
 """`update` beside a refit: `python -m benchmarks.updates weekly LOG...`, `... day` and `... nights`."""
 
 import logging
-import shutil
 import tempfile
 import warnings
 from dataclasses import replace
@@ -80,14 +79,11 @@ def day(customers: int) -> None:
         log[~last].to_parquet(f"{folder}/before.parquet")
         log[last].to_parquet(f"{folder}/day.parquet")
         del log
-        refit = process_seconds(
-            "dfa_dask", "fit", f"{folder}/before.parquet", "--method", "retail", "--out", f"{folder}/m"
-        )
-        shutil.copytree(f"{folder}/m", f"{folder}/warm")
-        update = min(
-            process_seconds("dfa_dask", "update", f"{folder}/{name}", f"{folder}/day.parquet") for name in ("warm", "m")
-        )
-        info = load_model(f"{folder}/m").info
+        models = [f"{folder}/{name}" for name in ("first", "second")]  # the first run may have to compile
+        fit = "dfa_dask", "fit", f"{folder}/before.parquet", "--method", "retail", "--out"
+        refit = min(process_seconds(*fit, model) for model in models)
+        update = min(process_seconds("dfa_dask", "update", model, f"{folder}/day.parquet") for model in models)
+        info = load_model(models[-1]).info
     print(
         f"{info['n_events']:,} events, rank {info['rank']}: fit {refit:.0f} s, update {update:.1f} s", info["seconds"]
     )
