@@ -63,7 +63,9 @@ def best_rank(trials: Sequence[TrialFit]) -> int:
     return trials[int(np.argmin(margins - scores))].rank
 
 
-def selection(trials: Sequence[TrialFit], chosen: RankRow, log: LogFacts, share: float) -> tuple[list[RankRow], list[str]]:
+def selection(
+    trials: Sequence[TrialFit], chosen: RankRow, log: LogFacts, share: float
+) -> tuple[list[RankRow], list[str]]:
     """The table and its notices. A loser's L is the winner's, plus their scaled difference in the trials."""
     ranks, pairs = [trial.rank for trial in trials], float(log.n_customers) * len(log.by_product)
     level = chosen.loglik - log.n_events * trials[ranks.index(chosen.rank)].loglik_per_event
