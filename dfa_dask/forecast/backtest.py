@@ -40,6 +40,7 @@ class BacktestPlan:
     length: int  # in steps
     origins: list[int]  # in steps before the window's end
     rank: int
+    traffic: Array  # at each origin: see `traffic_offsets`
 
     @property
     def count(self) -> int:
@@ -94,7 +95,8 @@ class Backtest:
                 origin = np.full(len(pairs.events), self._number)
                 # Every customer gets one list, so the heaviest must not decide everything.
                 emphasis = np.exp(-columns["volume"] / 2) / design_effect[pairs.product]
-                examples.append(Examples(columns, pairs.events[:, None], origin, pairs.weight, emphasis, pairs.product))
+                rows = origin, pairs.weight, emphasis, pairs.product, np.zeros_like(pairs.weight)
+                examples.append(Examples(columns, pairs.events[:, None], *rows))
         return Examples.join(repeat), Examples.join(new)
 
     def choices(self) -> "Choices":
@@ -116,7 +118,8 @@ class Backtest:
         terms = {name: term[known] for name, term in customer_terms(history, self._plan.length).items()}
         counts = np.column_stack([after.baskets, after.events])[known].astype(np.float32)
         ones = np.ones(len(known), np.float32)
-        return Examples(terms, counts, np.full(len(known), self._number), ones, ones, np.zeros(len(known), int))
+        origin, exposure = np.full(len(known), self._number), ones * float(self._plan.traffic[self._number])
+        return Examples(terms, counts, origin, ones, ones, np.zeros(len(known), int), exposure)
 
     def _repeats(self, terms: PairTerms, after: History) -> _Pairs:
         history = terms.history

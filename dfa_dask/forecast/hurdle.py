@@ -26,7 +26,6 @@ _LEVEL_PRECISION, _ORIGIN_PRECISION = 0.1, 100.0
 _MOMENTUM_PRECISION = 20.0  # added for each count above zero, over the squared number of origins
 _SHOCK_SHAPE = 5.0  # of the gamma multiplier that a product has at one origin
 _LEAST_FOR_NETWORK = 1000  # rows with a count above zero
-_LEVEL_HALF_LIFE = 3.0  # in origins
 _LEAST_SPREAD = 0.05  # a term that hardly varied in the backtests must not be magnified
 
 
@@ -40,11 +39,12 @@ class Examples:
     weight: Array  # how many rows a sampled one stands for
     emphasis: Array  # its importance beyond that, which owes nothing to its outcome
     product: Index
+    exposure: Array  # the log of how much more of a chance the row had than a forecast will
 
     @staticmethod
     def join(groups: list["Examples"]) -> "Examples":
         terms = {name: np.concatenate([group.terms[name] for group in groups]) for name in groups[0].terms}
-        names = ("counts", "origin", "weight", "emphasis", "product")
+        names = ("counts", "origin", "weight", "emphasis", "product", "exposure")
         return Examples(terms, *(np.concatenate([getattr(group, name) for group in groups]) for name in names))
 
 
@@ -113,20 +113,21 @@ def side_by_side(runner: Runner, *jobs: Callable[[], Any]) -> list[Any]:
     return list(runner.stream(lambda job, _: job(), jobs, None))
 
 
-def fit_hurdle(examples: Examples, plain: dict[str, float], runner: Runner) -> Hurdle:
+def fit_hurdle(examples: Examples, plain: dict[str, float], memory: float, runner: Runner) -> Hurdle:
+    """The level is that of the latest backtests, with a half-life of `memory` of them."""
     if not len(examples.weight):
         return Hurdle(plain)
     terms = examples.terms
     scaling = [[term.min(), term.max(), term.mean(), max(term.std(), _LEAST_SPREAD)] for term in terms.values()]
     hurdle = Hurdle(plain, tuple(terms), np.array(scaling, np.float32).T)
-    offset = hurdle._offset(terms)
+    offset = hurdle._offset(terms) + examples.exposure
     design = np.empty((len(offset), len(terms)), np.float32)
     for run in tiles(len(offset), 8 * len(terms)):  # transposing is quick within the cache
         design[run] = hurdle._design({name: term[run] for name, term in terms.items()})
     some = examples.counts[:, 0] > 0
     emphasis = examples.emphasis / (examples.emphasis[some].mean() if some.any() else 1)
     columns = examples.origin, examples.weight, emphasis, examples.product
-    rows = _Rows(design, some.astype(np.float32), offset, *columns, np.isin(hurdle.names, MOMENTUM))
+    rows = _Rows(design, some.astype(np.float32), offset, *columns, np.isin(hurdle.names, MOMENTUM), memory)
     odds, network = _fit_odds(rows, runner)
     excesses = [
         _fit_excess(replace(rows, outcome=counts - 1, family="poisson").where(some)) for counts in examples.counts.T
@@ -145,6 +146,7 @@ class _Rows:
     emphasis: Array
     product: Index
     momentum: NDArray[np.bool_]  # marks columns
+    memory: float
     family: Family = "logistic"
 
     @property
@@ -176,7 +178,7 @@ class _Rows:
         # Whether a rise in sales lasts is learned from the number of origins, however many rows each has.
         precision[:size] += self.momentum[:size] * _MOMENTUM_PRECISION * self.outcome.sum() / max(len(origins), 1) ** 2
         fitted = regress(self.family, design, self.outcome, self.weight, self.offset, precision)
-        recency = np.exp2(-origins / _LEVEL_HALF_LIFE)
+        recency = np.exp2(-origins / self.memory)
         level = fitted[size] + fitted[size + 1 :] @ recency / max(recency.sum(), 1e-9)
         return np.append(fitted[:size], level), self.offset + design @ fitted.astype(np.float32)
 

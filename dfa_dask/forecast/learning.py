@@ -16,6 +16,7 @@ from dfa_dask.forecast.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
 from dfa_dask.forecast.rules import HabitRule
 from dfa_dask.forecast.sales import Market, Sales
 from dfa_dask.forecast.terms import PLAIN_PAIRS, PLAIN_VISITS, Frailty
+from dfa_dask.forecast.traffic import traffic_offsets, trips_by_age
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 
@@ -25,6 +26,7 @@ _WANTED_EVENTS = 60_000  # small shops get more origins, to hold out this many
 _FEWEST_ORIGINS, _MOST_ORIGINS = 6, 36
 _EVENTS_AN_ORIGIN = 400  # a horizon that holds fewer is learned as a longer one
 _EVENTS_FOR_HABIT = 20_000  # enough to settle two numbers
+_PAIRS_MEMORY, _VISITS_MEMORY = 3.0, 1.0  # with the shop's traffic taken out, one backtest's level of visits is steady
 
 
 class _Lesson(NamedTuple):
@@ -48,7 +50,8 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
             progress.count(done, len(model.sources), "blocks")
         steps = horizon / shared.window.length / timeline.step
         length, origins = _schedule(timeline, sample, steps)
-        plan = BacktestPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1])
+        traffic = traffic_offsets(trips_by_age(sample, timeline), origins, length)
+        plan = BacktestPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], traffic)
         # The sample is bounded and already here, so the driver's threads learn from it.
         runner = ThreadRunner() if model.runner.threads > 1 else Runner()
         habit, lessons = _backtests(plan, runner)
@@ -59,9 +62,9 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
         loadings = plan.rank if fresh_loadings else shared.loadings
         new, repeat, visits, shop = side_by_side(
             runner,
-            lambda: _fitted([lesson.new for lesson in of_pairs], PLAIN_PAIRS, runner),
-            lambda: _fitted([lesson.repeat for lesson in of_pairs], PLAIN_PAIRS, runner),
-            lambda: _fitted([lesson.visits for lesson in of_visits], PLAIN_VISITS, runner),
+            lambda: _fitted([lesson.new for lesson in of_pairs], PLAIN_PAIRS, _PAIRS_MEMORY, runner),
+            lambda: _fitted([lesson.repeat for lesson in of_pairs], PLAIN_PAIRS, _PAIRS_MEMORY, runner),
+            lambda: _fitted([lesson.visits for lesson in of_visits], PLAIN_VISITS, _VISITS_MEMORY, runner),
             lambda: shop_at(
                 Market.at(sales, timeline, 0, length), History(sample, len(shared.products), timeline), loadings
             ),
@@ -106,8 +109,8 @@ def _lesson(backtest: Backtest, habit: Frailty) -> _Lesson:
     return _Lesson(backtest.visits, *backtest.examples(habit), backtest.n_events)
 
 
-def _fitted(examples: list[Examples], plain: dict[str, float], runner: Runner) -> Hurdle:
-    return fit_hurdle(Examples.join(examples), plain, runner) if examples else Hurdle(plain)
+def _fitted(examples: list[Examples], plain: dict[str, float], memory: float, runner: Runner) -> Hurdle:
+    return fit_hurdle(Examples.join(examples), plain, memory, runner) if examples else Hurdle(plain)
 
 
 def _sample(model: ModelData) -> Purchases:

@@ -18,6 +18,7 @@ PLAIN_VISITS = {"level": 1.0, "pace": 1.0}
 PLAIN_PAIRS = {"rate": 1.0, "volume": 1.0, "season": 0.5}
 _SPANS = ("week", "month", "season", "year", "ever")  # names for HALF_LIVES, where a step is a day
 _LATELY = HALF_LIVES.index(28.0)
+PACE_HALF_LIVES = (HALF_LIVES[-1], HALF_LIVES[_LATELY])
 _TRIP_HALF_LIVES = (2.0, 8.0, 32.0)
 _FLOOR = 0.3  # of a product's usual affinity, so that a score of zero has a logarithm
 _OF_CUSTOMERS_IN_PAIRS = ("level", "pace", "trips", "absence", "tenure", "age", "basket")
@@ -50,7 +51,7 @@ class Frailty:
 def usual_trips(history: History, length: int) -> tuple[Array, Array]:
     """Each customer's trips in `length` steps: at their pace over the whole window, and halfway to that of late."""
     steady, lately = (
-        history.trip_counts[at] * length / exposure(history.steps, HALF_LIVES[at]) for at in (-1, _LATELY)
+        history.trip_counts[HALF_LIVES.index(life)] * length / exposure(history.steps, life) for life in PACE_HALF_LIVES
     )
     return steady + 1e-9, (steady + lately) / 2 + 1e-9
 

@@ -156,7 +156,7 @@ def test_a_correction_is_kept_only_if_it_holds_at_the_latest_origin(kind, log_od
     chance, ones = expit(log_odds(a, b, origin == 0)), np.ones(12_000, np.float32)
     counts = ((random.random(12_000) < chance) * (1 + random.poisson(2, 12_000))).astype(np.float32)
     hurdle = fit_hurdle(
-        Examples({"a": a, "b": b}, counts[:, None], origin, ones, ones, 0 * origin), {"a": 1.0}, Runner()
+        Examples({"a": a, "b": b}, counts[:, None], origin, ones, ones, 0 * origin, 0 * ones), {"a": 1.0}, 3.0, Runner()
     )
     predicted, means = hurdle.predict({"a": a, "b": b})
     assert hurdle.kind == kind

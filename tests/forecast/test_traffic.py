@@ -1,0 +1,48 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from dfa_dask import DynamicFactorAnalysis
+from dfa_dask.forecast.traffic import coming_trips
+
+WEEK = np.array([300.0, 80, 90, 100, 110, 0, 200])  # by age, with a closing day
+CUT, HORIZON = 140, 14
+
+
+@pytest.mark.parametrize("length", [1, 2, 3, 7, 10, 28])
+def test_coming_trips_follow_the_week_and_pass_over_a_gap(length):
+    trips, coming = np.tile(WEEK, 20), np.tile(WEEK[::-1], 4)[:length].sum()
+    assert coming_trips(trips, length) == pytest.approx(coming)
+    trips[2:12] *= 0.1
+    assert coming_trips(trips, length) == pytest.approx(coming)
+
+
+@pytest.mark.parametrize("steps", [1, 13, 14, 200])
+@pytest.mark.parametrize("rate", [0.05, 0.5, 3])
+def test_a_quiet_shops_empty_days_are_not_taken_for_gaps(steps, rate):
+    draws = np.random.default_rng(0).poisson(rate, (400, steps))
+    foreseen = [coming_trips(trips, 7) for trips in draws if trips.any()]
+    assert np.sum(foreseen) == pytest.approx(7 * draws.mean() * len(draws), rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
+@pytest.mark.parametrize(
+    "busyness",
+    [
+        pytest.param(lambda day: 1 + 0 * day, id="steady"),
+        pytest.param(lambda day: np.where((day > 112) & (day < 130), 0.05, 1), id="a gap in the export"),
+        pytest.param(lambda day: np.where(day < 119, 0.7, 1), id="a rise"),
+        pytest.param(lambda day: np.where(day < 100, 1, 0.7), id="a fall"),
+    ],
+)
+def test_the_number_of_visitors_follows_the_shops_latest_ordinary_days(busyness):
+    random, days = np.random.default_rng(0), np.arange(CUT + HORIZON)
+    chance = 1 - np.exp(-np.outer(random.gamma(1.5, 0.02, 5000), busyness(days)))
+    customer, day = np.nonzero(random.random(chance.shape) < chance)
+    time = pd.Timestamp("2025-01-06") + pd.to_timedelta(day, "D")
+    log = pd.DataFrame({"customer": customer, "product": random.integers(20, size=len(day)), "time": time})
+    model = DynamicFactorAnalysis(method="retail", rank=0).fit(log[day < CUT], client="serial")
+    outlook = model.forecast(f"{HORIZON}d").customers().compute(scheduler="sync")
+    later = chance[outlook["customer"].astype(int), CUT:]
+    assert outlook["p_visit"].sum() == pytest.approx((1 - np.prod(1 - later, axis=1)).sum(), rel=0.1)
+    assert outlook["expected_visits"].sum() == pytest.approx(later.sum(), rel=0.1)
