@@ -41,7 +41,7 @@ class Claim:
         self._facts = {"command": command, **processes.this_process(), "since": since, "token": os.urandom(8).hex()}
         self._confirmed = time.monotonic()
         self._lost: str | None = None
-        self._done = threading.Event()
+        self._done, self._left = threading.Event(), False
 
     def check(self, seconds: float = files.OUTAGE_SECONDS) -> None:
         """Raise if another writer has taken the folder over. An outage is sat out for `seconds`."""
@@ -80,6 +80,8 @@ class Claim:
             with suppress(Exception):  # the job meets an outage too, and is the one to report it
                 self.check(0)
                 conditional.rewrite(self.url, self._content(), self._is_own, 0)
+            if self._left:  # on a store without conditional writes, this late beat has put the file back
+                self._release()
 
     def _release(self) -> None:
         with suppress(OSError, InputError, ClusterError):  # a claim that stays only makes the next writer wait
@@ -161,7 +163,8 @@ def _holding(claim: Claim) -> Iterator[Claim]:
         _held.reset(token)
         claim._done.set()
         if heart.is_alive():
-            heart.join(BEAT_SECONDS)
+            heart.join(_RELEASE_SECONDS)
+        claim._left = True
         claim._release()
 
 

@@ -281,6 +281,27 @@ def test_claims_bear_with_the_quirks_of_stores(aws, tmp_path, lively, quirk):
     assert claim_and_leave(out) == (2 if quirk == "no deletes" else 1)
 
 
+def test_a_beat_that_lands_after_the_release_leaves_no_claim(aws, tmp_path, lively):
+    out, beating, released = f"s3://logs/writers/{tmp_path.name}", threading.Event(), threading.Event()
+
+    def rule(request):
+        if request.method == "PUT" and "if-match" in request.headers:
+            return error(501, "NotImplemented")
+        if request.method == "PUT" and "if-none-match" not in request.headers:
+            beating.set()
+            released.wait(60)
+        return None
+
+    aws.rule = rule
+    with claimed(out, "fit"):
+        assert beating.wait(60)
+        hearts = [thread for thread in threading.enumerate() if thread.name == "claim"]
+    released.set()
+    for heart in hearts:
+        heart.join(60)
+    assert not files.list_files(out)
+
+
 @pytest.mark.parametrize(("out", "keep"), [("disk", True), ("disk", False), ("s3", True)], indirect=["out"])
 def test_readers_at_every_stage_of_a_write_see_one_whole_model(out, models, monkeypatch, keep):
     old, new = models[:2]
