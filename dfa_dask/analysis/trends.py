@@ -51,8 +51,9 @@ class BinnedSales:
         periods, window = shared.calendar.periods, shared.window
         daily = window.clock.dated and periods.length == _DAY and periods.count > _MOST_DAYS
         step = max(7 if daily else 1, -(-periods.count // _MOST_BINS))
-        every = np.arange(periods.count)
-        sales = shared.calendar.sales @ sparse.csr_array((np.ones(periods.count), (every, every // step)))
+        every = np.arange(periods.count, dtype=np.int32)
+        binning = sparse.csr_array((np.ones(periods.count), (every, every // step)))
+        sales = sparse.vstack([run @ binning for _, run in shared.calendar.sales.runs()], format="csr")
         busy, edges = np.flatnonzero(sales.sum(axis=0)), shared.calendar.edges(window).clip(0, 1)
         place = (edges[busy * step] + edges[np.minimum((busy + 1) * step, periods.count)]) / 2
         testable = len(busy) >= _FEWEST_BINS and (not window.clock.dated or window.days >= _FEWEST_DAYS - 1)
@@ -117,17 +118,13 @@ def product_trends(shared: Shared) -> pd.DataFrame:
 
 def _landmarks(sales: sparse.csr_array, crowd: Array) -> dict[str, NDArray[np.intp]]:
     """Each product's first bin, its last, and the one with the most purchases beyond its usual share."""
-    cells = sales.tocoo()
-    excess = cells.data - (sales.sum(axis=1) / crowd.sum())[cells.row] * crowd[cells.col]
-    table = pd.DataFrame({"bin": cells.col, "excess": excess})[cells.data > 0]
-    groups = table.groupby(cells.row[cells.data > 0])
-    best = groups["excess"].idxmax()
-    marks = {
-        "first_sold": groups["bin"].min(),
-        "last_sold": groups["bin"].max(),
-        "peak": pd.Series(cells.col[best.to_numpy()], best.index),
-    }
-    return {name: at.reindex(range(sales.shape[0]), fill_value=0).to_numpy() for name, at in marks.items()}
+    marks, step = [], max(_CELLS // len(crowd), 1)
+    for first in range(0, sales.shape[0], step):
+        run = sales[first : first + step].toarray()
+        sold, excess = run > 0, run - np.outer(run.sum(axis=1) / crowd.sum(), crowd)
+        last = len(crowd) - 1 - sold[:, ::-1].argmax(axis=1)
+        marks.append([sold.argmax(axis=1), last, np.where(sold, excess, -np.inf).argmax(axis=1)])
+    return dict(zip(("first_sold", "last_sold", "peak"), np.hstack(marks), strict=True))
 
 
 def _labels(line: BinnedSales, tested: NDArray[np.intp]) -> tuple[NDArray[np.object_], Array]:

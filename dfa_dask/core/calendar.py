@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 
+from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Clock, Window
 
 _ROUNDING = 1e-6  # of a period: t is rounded, and an event at midnight must not slip into the day before
@@ -58,7 +58,7 @@ class Calendar:
     """Only the sales are kept, since most of products x periods is empty. The smoothed shares follow from them."""
 
     periods: Periods
-    sales: sparse.csr_array  # products x periods
+    sales: SalesTable
     smoothness: Smoothness
     tick: float  # the step between the log's times if they are coarse, as whole days are; otherwise 0
 

@@ -165,7 +165,7 @@ class Job:
             return ModelData(manifest, shared, list(parts), self.runner, tables=contents(tables))
         with stage("Storing the model"):
             write_model(self.out, manifest, shared, parts, self.runner, keep_previous=keep_previous, kept=tables)
-        return read_model(self.out, self.runner, shared.link)
+        return read_model(self.out, self.runner, shared.link, shared.calendar)
 
 
 @contextmanager

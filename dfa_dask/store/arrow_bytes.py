@@ -28,8 +28,12 @@ def to_parquet(table: pa.Table, **options: Any) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
+def parquet_file(data: bytes, **options: Any) -> pq.ParquetFile:
+    return pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True, **options)
+
+
 def from_parquet(data: bytes, **options: Any) -> pa.Table:
-    return pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True, **options).read(use_threads=False)
+    return parquet_file(data, **options).read(use_threads=False)
 
 
 def pack_arrays(arrays: dict[str, NDArray], facts: dict[str, Any] | None = None) -> bytes:

@@ -2,33 +2,50 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.model_data import Shared
+from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.methods import method_named
+from dfa_dask.store.arrow_bytes import parquet_file
 from dfa_dask.store.tables import clock_numbers, codes
 
 Arrays = dict[str, NDArray[np.float64]]
+_ROWS_AT_ONCE = 2**19
 
 
-def calendar_table(shared: Shared, products: NDArray[np.intp] | None = None) -> pa.Table:
-    """Every period of these products, or without any, the cells that have sales."""
+def calendar_table(shared: Shared, products: NDArray[np.intp]) -> pa.Table:
+    """Every period of these products."""
     calendar = shared.calendar
     assert calendar is not None
-    if products is None:
-        cells = calendar.sales.sorted_indices().tocoo()
-        row, period, purchases = cells.row, cells.col, cells.data
-    else:
-        row, period = (axis.ravel() for axis in np.meshgrid(products, np.arange(calendar.periods.count), indexing="ij"))
-        purchases = calendar.sales[products].toarray().ravel()
+    row, period = (axis.ravel() for axis in np.meshgrid(products, np.arange(calendar.periods.count), indexing="ij"))
+    lifts = method_named(shared.method).lifts(calendar)
+    return _table(shared, row, period, calendar.sales.of_products(products).ravel(), lifts)
+
+
+def calendar_file(shared: Shared) -> bytes:
+    """The cells that have sales, in order of product and period."""
+    calendar = shared.calendar
+    assert calendar is not None
+    lifts, sink, none = method_named(shared.method).lifts(calendar), pa.BufferOutputStream(), np.empty(0, int)
+    schema, coded = _table(shared, none, none, none, lifts).schema, ["product", "time", "purchases"]
+    with pq.ParquetWriter(sink, schema, write_page_checksum=True, use_dictionary=coded) as writer:
+        for rows, sales in calendar.sales.runs():
+            cells = sales.tocoo()
+            writer.write_table(_table(shared, rows.start + cells.row, cells.col, cells.data, lifts))
+    return sink.getvalue().to_pybytes()
+
+
+def _table(shared: Shared, row: NDArray, period: NDArray, purchases: NDArray, lifts: NDArray) -> pa.Table:
+    assert shared.calendar is not None
     return pa.table(
         {
             "product": pa.array(shared.products, pa.string()).take(row),
-            "time": pa.array(calendar.periods.labels(shared.window.clock)).take(period),
+            "time": pa.array(shared.calendar.periods.labels(shared.window.clock)).take(period),
             "purchases": purchases.astype(np.int64),
-            "lift": method_named(shared.method).lifts(calendar)[row, period],
+            "lift": lifts[row, period],
         }
     )
 
@@ -41,10 +58,15 @@ def calendar_arrays(calendar: Calendar) -> Arrays:
     }
 
 
-def calendar_from(table: pa.Table, arrays: Arrays, products: NDArray[np.object_]) -> Calendar:
-    """Takes its own arrays out of `arrays`."""
-    origin, length, count, tick = arrays.pop("calendar/periods").tolist()
-    periods = Periods(origin, length, int(count))
-    cells = codes(table["product"], pa.array(products, pa.string())), periods.at(clock_numbers(table["time"]))
-    sales = sparse.csr_array((table["purchases"].to_numpy().astype(float), cells), shape=(len(products), periods.count))
-    return Calendar(periods, sales, Smoothness(*map(tuple, arrays.pop("calendar/smoothness").tolist())), tick)
+def calendar_from(data: bytes, arrays: Arrays, products: NDArray[np.object_]) -> Calendar:
+    origin, length, count, tick = arrays["calendar/periods"].tolist()
+    periods, names = Periods(origin, length, int(count)), pa.array(products, pa.string())
+    file = parquet_file(data, read_dictionary=["product"])
+    widths, filled = np.zeros(len(products), np.int64), 0
+    period, purchases = (np.empty(file.metadata.num_rows, kind) for kind in (np.min_scalar_type(periods.count), "u4"))
+    for batch in file.iter_batches(_ROWS_AT_ONCE, columns=["product", "time", "purchases"], use_threads=False):
+        table, cells = pa.table(batch), slice(filled, filled := filled + len(batch))
+        widths += np.bincount(codes(table["product"], names), minlength=len(products))
+        period[cells], purchases[cells] = periods.at(clock_numbers(table["time"])), table["purchases"].to_numpy()
+    sales = SalesTable.of_cells(widths, period, purchases, periods.count)
+    return Calendar(periods, sales, Smoothness(*map(tuple, arrays["calendar/smoothness"].tolist())), tick)

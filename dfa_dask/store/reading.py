@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.links import LINKS, Link
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Part, Shared
@@ -85,12 +86,13 @@ class StoredPart:
         return tables.part_from(factors, events, shared)
 
 
-def read_model(folder: str, runner: Runner, link: Link | None = None) -> ModelData:
+def read_model(folder: str, runner: Runner, link: Link | None = None, calendar: Calendar | None = None) -> ModelData:
+    """A writer who still holds the folder may pass the `calendar` that it stored, to save reading it."""
     files.check_bucket(folder)
     stored = read_manifest_json(folder)
     for _ in range(_OPENINGS):
         try:
-            return _read_as(folder, stored, runner, link)
+            return _read_as(folder, stored, runner, link, calendar)
         except (InputError, FileNotFoundError):
             before, stored = stored, read_manifest_json(folder)
             if stored == before:  # no writer is to blame
@@ -102,7 +104,9 @@ def _place(folder: str, data_folder: str | None) -> str:
     return folder if data_folder is None else f"{folder}/{data_folder}"
 
 
-def _read_as(folder: str, stored: dict[str, Any] | None, runner: Runner, link: Link | None) -> ModelData:
+def _read_as(
+    folder: str, stored: dict[str, Any] | None, runner: Runner, link: Link | None, calendar: Calendar | None
+) -> ModelData:
     if stored is None:
         if files.exists(f"{folder}/{MANIFEST}"):
             raise _damaged(f"{folder}/{MANIFEST}", "cannot be read as a dfa-dask model")
@@ -116,14 +120,14 @@ def _read_as(folder: str, stored: dict[str, Any] | None, runner: Runner, link: L
             "Upgrade dfa-dask."
         )
     try:
-        return _open(folder, Manifest.from_json(stored), runner, link)
+        return _open(folder, Manifest.from_json(stored), runner, link, calendar)
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError) as error:
         raise _damaged(f"{folder}/{MANIFEST}", f"lacks an entry or has a wrong one ({error})") from None
 
 
-def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None) -> ModelData:
+def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None, calendar: Calendar | None) -> ModelData:
     if manifest.files is None:
         raise KeyError("files")
     if manifest.method not in METHODS:
@@ -143,10 +147,10 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None) ->
     def column(name: str) -> NDArray:
         return table[name].to_numpy()
 
-    products, layout, calendar = column("product"), method_named(manifest.method).layout, None
-    if layout.calendar:
-        sales = from_parquet(stored["calendar.parquet"].read(), read_dictionary=["product"])
-        calendar = calendar_from(sales, arrays, products)
+    products, layout = column("product"), method_named(manifest.method).layout
+    if layout.calendar and calendar is None:
+        calendar = calendar_from(stored["calendar.parquet"].read(), arrays, products)
+    arrays = {name: array for name, array in arrays.items() if not name.startswith("calendar/")}
     factors = [column(name) for name in tables.numbered("factor", manifest.rank)]
     shared = Shared(
         products,

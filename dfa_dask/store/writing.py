@@ -9,6 +9,7 @@ import os
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from dfa_dask.core.manifest import FileEntry, Manifest
@@ -17,7 +18,7 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import generations, label_tables, tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
-from dfa_dask.store.calendar_table import calendar_arrays, calendar_table
+from dfa_dask.store.calendar_table import calendar_arrays, calendar_file
 from dfa_dask.store.claim import check_claim, fence_for, fenced
 from dfa_dask.store.folder import BACKTEST, MANIFEST, SCRATCH, remove_answers, remove_forecast_rules
 
@@ -49,10 +50,10 @@ def write_model(
     written = _write(target, "loadings.parquet", to_parquet(tables.loadings_table(shared)))
     if shared.calendar is not None:
         arrays |= calendar_arrays(shared.calendar)
-        written |= _write(target, "calendar.parquet", to_parquet(calendar_table(shared)))
     written |= _write(target, "arrays.parquet", pack_arrays(arrays))
     written |= _write_kept(target, kept or {})
-    for of_part in runner.stream(_write_part, fenced(folder, enumerate(sources)), (target, shared)):
+    pieces = chain([None] * (shared.calendar is not None), enumerate(sources))
+    for of_part in runner.stream(_write_part, fenced(folder, pieces), (target, shared)):
         written |= of_part
     manifest = replace(manifest, files=written, data_folder=None)
     check_claim(folder)
@@ -114,8 +115,12 @@ def _write_kept(folder: str, kept: Mapping[str, Any]) -> dict[str, FileEntry]:
     return written
 
 
-def _write_part(numbered_source: tuple[int, Any], job: tuple[str, Shared]) -> dict[str, FileEntry]:
-    (number, source), (folder, shared) = numbered_source, job
+def _write_part(numbered_source: tuple[int, Any] | None, job: tuple[str, Shared]) -> dict[str, FileEntry]:
+    """None stands for the calendar, which can be too large for the driver."""
+    folder, shared = job
+    if numbered_source is None:
+        return _write(folder, "calendar.parquet", calendar_file(shared))
+    number, source = numbered_source
     part, name = open_part(source, shared, history=True), f"part-{number:05d}.parquet"
     keys = ["customer", "t", "time"]  # the other columns are floats that do not compress
     options = {"use_dictionary": keys, "write_statistics": keys, "compression": dict.fromkeys(keys, "snappy")}

@@ -8,6 +8,7 @@ from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.links import LINKS
 from dfa_dask.core.model_data import Shared
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Clock, Window
 
 DAY = 86400.0
@@ -16,7 +17,7 @@ DAY = 86400.0
 def shop_of(sales, *, period=7 * DAY, start=0.0, loadings=None):
     """Sales are products x periods. Ids count from 1, as the simulator's do."""
     count, periods = sales.shape
-    calendar = Calendar(Periods(start, period, periods), sparse.csr_array(sales.astype(float)), Smoothness((), ()), 0)
+    calendar = Calendar(Periods(start, period, periods), SalesTable.of(sparse.csr_array(sales)), Smoothness((), ()), 0)
     return Shared(
         np.arange(1, count + 1).astype(str).astype(object),
         np.zeros((count, 0)) if loadings is None else loadings,

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Summable
+from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Window
 from dfa_dask.methods.retail.lots import held_out
 from dfa_dask.numerics.shrinkage import smoothed_ratios
@@ -49,20 +50,21 @@ def count_sales(purchases: Purchases, window: Window, periods: Periods, n_produc
     return SplitCounts.of(purchases.product, period, held_out(purchases, seed), (n_products, periods.count))
 
 
-def popularity(sales: sparse.csr_array) -> Array:
-    totals = sales.sum(axis=1) + _UNSOLD
-    return totals / totals.sum()
+def popularity(by_product: Array) -> Array:
+    return (by_product + _UNSOLD) / (by_product + _UNSOLD).sum()
 
 
-def crowd(sales: sparse.csr_array) -> Array:
+def crowd(by_period: Array) -> Array:
     """The whole shop's purchases in each period."""
-    return np.maximum(sales.sum(axis=0), _UNSOLD)
+    return np.maximum(by_period, _UNSOLD)
 
 
 def shares(calendar: Calendar) -> NDArray[np.float32]:
     """Products x periods. Each period's shares add up to 1."""
-    sales, smoothness, overall = calendar.sales, calendar.smoothness, popularity(calendar.sales)
-    table = smoothed_ratios(sales, overall, crowd(sales), smoothness.half_lives, smoothness.pseudo_counts)
+    sales, smoothness = calendar.sales, calendar.smoothness
+    overall, whole, table = popularity(sales.by_product), crowd(sales.by_period), np.empty(sales.shape, np.float32)
+    for rows, run in sales.runs():
+        table[rows] = smoothed_ratios(run, overall[rows], whole, smoothness.half_lives, smoothness.pseudo_counts)
     table *= overall.astype(np.float32)[:, None]
     table /= table.sum(axis=0, dtype=np.float64).astype(np.float32)
     return table
@@ -70,7 +72,7 @@ def shares(calendar: Calendar) -> NDArray[np.float32]:
 
 def learn_calendars(sales: SplitCounts, candidates: Sequence[Periods], tick: float) -> tuple[Calendar, Calendar]:
     """The calendar of the kept baskets and that of all, in the period that best foretells held-out sales."""
-    overall = popularity(sales.kept)
+    overall = popularity(sales.kept.sum(axis=1))
     judged, stands_for = _judged_products(overall)
     tried = []
     for periods in candidates:
@@ -80,14 +82,14 @@ def learn_calendars(sales: SplitCounts, candidates: Sequence[Periods], tick: flo
         tried.append((*best_smoothness(gain, periods.count, (1.0, 0.25, 0.0)), periods, counts))
     cost = _COST_OF_A_PERIOD * sales.held.sum()
     _, smoothness, periods, counts = max(tried, key=lambda trial: trial[0] - cost * trial[2].count)
-    kept = Calendar(periods, counts.kept, smoothness, tick)
-    return kept, replace(kept, sales=counts.kept + counts.held)
+    kept = Calendar(periods, SalesTable.of(counts.kept), smoothness, tick)
+    return kept, replace(kept, sales=SalesTable.of(counts.kept + counts.held))
 
 
 def held_out_gain(counts: SplitCounts, level: Array, rows: NDArray, stands_for: Array) -> Callable[[Smoothness], float]:
     """The Poisson log-likelihood of these rows' held-out counts under a smoothness, less that of level ratios."""
     kept, held = counts.kept[rows], counts.held[rows].tocoo()
-    kept_crowd, held_crowd = crowd(counts.kept), counts.held.sum(axis=0)
+    kept_crowd, held_crowd = crowd(counts.kept.sum(axis=0)), counts.held.sum(axis=0)
     weights, expected = held.data * stands_for[held.row], stands_for * level[rows]
 
     def gain(smoothness: Smoothness) -> float:

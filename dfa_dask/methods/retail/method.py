@@ -89,7 +89,9 @@ class RetailMethod(Method[TasteParameters]):
     def lifts(self, calendar: Calendar) -> NDArray[np.float32]:
         from dfa_dask.methods.retail.calendar import popularity, shares
 
-        return shares(calendar) / popularity(calendar.sales).astype(np.float32)[:, None]
+        table = shares(calendar)
+        table /= popularity(calendar.sales.by_product).astype(np.float32)[:, None]
+        return table
 
 
 def _grid(options: Options) -> Array:

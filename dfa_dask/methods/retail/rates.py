@@ -30,7 +30,8 @@ class RetailRates:
         (self._lasting, self._passing), self._fading = habit.shapes(parameters.log_shape), habit.fading(periods.count)
         self._by_period = np.ascontiguousarray(self._shop.shares.T)
         shortest = periods.length / window.length / 50  # a sliver of a period must not give a vast rate
-        self._crowd = crowd(shared.calendar.sales) / np.maximum(np.diff(shared.calendar.edges(window)), shortest)
+        lengths = np.maximum(np.diff(shared.calendar.edges(window)), shortest)
+        self._crowd = crowd(shared.calendar.sales.by_period) / lengths
 
     def __call__(self, part: Part, t: Array, products: Any = slice(None)) -> NDArray[np.floating]:
         assert part.purchases is not None

@@ -19,7 +19,7 @@ from dfa_dask.core.manifest import FactorStability
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.engine_interface import Engine, LogFacts, Lots, Optimum, Problem, Solution
-from dfa_dask.methods.retail.calendar import count_sales, learn_calendars, popularity
+from dfa_dask.methods.retail.calendar import count_sales, learn_calendars
 from dfa_dask.methods.retail.paths import learn_covariance, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.periods import candidate_periods, tick_of
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
@@ -113,7 +113,7 @@ def _finished(
     volume, dynamics = learn_volume(sample, shop.window, shop.calendar.periods, shop.seed), prior.dynamics
     return RetailParameters(
         **parameters.as_arrays(),
-        log_popularity=np.log(popularity(shop.calendar.sales)),
+        log_popularity=np.log(shop.popularity),
         mean_intercept=mean_intercept(parameters, evidence.state, np.diff(few.starts)),
         taste_covariance=prior.covariance,
         item_covariance=prior.item_covariance,
@@ -131,7 +131,7 @@ def _rotation(shop: Shop, loadings: Array, covariance: Array, like: Array | None
     """Tastes get unit variance; their shrunken estimates spread less. The loadings `like` set the first axes."""
     if not len(covariance):
         return covariance
-    leading = np.argsort(-popularity(shop.calendar.sales), kind="stable")[:_ROTATED_PRODUCTS]
+    leading = np.argsort(-shop.popularity, kind="stable")[:_ROTATED_PRODUCTS]
     rotation = readable_axes(loadings[leading], np.zeros(len(covariance)), covariance)
     if like is None or not like.shape[1]:
         return rotation
@@ -167,7 +167,7 @@ def _in_plain_units(shop: Shop, parameters: RetailParameters) -> dict[str, float
         float(calendar.periods.length * window.days / window.length),
         parameters.path_prior(window).dynamics,
     )
-    habit, weights = parameters.pair_habit, popularity(calendar.sales)
+    habit, weights = parameters.pair_habit, shop.popularity
     lasting, passing = (float(np.exp(weights @ np.log(shape))) for shape in habit.shapes(parameters.log_shape))
     return {
         "period": period,

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.retail.calendar import count_table, popularity
+from dfa_dask.methods.retail.calendar import count_table
 from dfa_dask.methods.retail.habit import Habit
 from dfa_dask.methods.retail.lots import Purpose, held_out, lots_within, random_keys
 from dfa_dask.methods.retail.pairs import Controls, Pairs, csr_arrays, draw_pairs
@@ -76,7 +76,7 @@ class HeldOut:
         places = np.append(kept.owner, out.owner), np.append(kept.product, out.product)
         listed = sparse.csr_array((entries, places), shape=(len(some), shop.n_products))
         drawn = random_keys(kept, Purpose.SCORING_CONTROLS, shop.seed)
-        pairs = draw_pairs(listed, shop.visits(kept), shop.shares, popularity(shop.calendar.sales), drawn, CONTROLS)
+        pairs = draw_pairs(listed, shop.visits(kept), shop.shares, shop.popularity, drawn, CONTROLS)
         row_starts = np.searchsorted(keys, np.arange(len(some) + 1) * n_periods)
         sold = count_table(row, out.product, (len(keys), shop.n_products))
         cells = np.zeros((4, int(np.diff(pairs.starts) @ np.diff(row_starts))), np.float32)
@@ -99,7 +99,7 @@ class HeldOut:
         sold = self.sold.tocoo()
         shares = (
             1 / shop.n_products,
-            popularity(shop.calendar.sales)[sold.col],
+            shop.popularity[sold.col],
             shop.shares[sold.col, self.period[sold.row]],
         )
         even, popular, dated = (

@@ -31,6 +31,10 @@ class Shop:
         return shares(self.calendar)
 
     @property
+    def popularity(self) -> NDArray[np.float64]:
+        return popularity(self.calendar.sales.by_product)
+
+    @property
     def n_products(self) -> int:
         return self.calendar.sales.shape[0]
 
@@ -47,5 +51,5 @@ class Shop:
         return count_table(purchases.owner, purchases.product, (purchases.n_customers, self.n_products))
 
     def pairs(self, purchases: Purchases) -> Pairs:
-        drawn, overall = random_keys(purchases, Purpose.CONTROLS, self.seed), popularity(self.calendar.sales)
+        drawn, overall = random_keys(purchases, Purpose.CONTROLS, self.seed), self.popularity
         return draw_pairs(self.bought(purchases), self.visits(purchases), self.shares, overall, drawn, self.controls)

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from dfa_dask.core.calendar import Smoothness
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.interface import BlockPaths
-from dfa_dask.methods.retail.calendar import popularity
 from dfa_dask.methods.retail.customer_step import ProductTable, fit_customers, product_table
 from dfa_dask.methods.retail.lots import held_out
 from dfa_dask.methods.retail.pairs import Pairs
@@ -46,7 +45,7 @@ class RetailSolver:
         return self.shop.pairs(purchases.where(~held_out(purchases, self.shop.seed)) if self.holds_out else purchases)
 
     def search(self, start: TasteParameters, n_events: int) -> TasteSearch:
-        return TasteSearch(start, popularity(self.shop.calendar.sales), n_events, self.anchor)
+        return TasteSearch(start, self.shop.popularity, n_events, self.anchor)
 
     def prepare(self, parameters: TasteParameters) -> PreparedProducts:
         return PreparedProducts(parameters, product_table(parameters))

@@ -16,9 +16,10 @@ from dfa_dask.core.model_data import Shared
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Summable
+from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Window
 from dfa_dask.methods.engine_interface import Engine, Lots, Problem, Solution
-from dfa_dask.methods.retail.calendar import count_table, popularity
+from dfa_dask.methods.retail.calendar import count_table
 from dfa_dask.methods.retail.paths import PRIOR_CUSTOMERS, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.periods import check_affordable
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
@@ -40,9 +41,9 @@ def update_retail(options: Options, engine: Engine, old: Shared, old_rows: NDArr
     log, before = engine.log, RetailParameters.from_arrays(old.fitted_arrays)
     periods = old.calendar.periods.over(log.window)
     check_affordable(periods, len(old_rows), "Drop old history with --keep, or fit again with a longer --period")
-    sales = engine.result(engine.total(_count, log.window, periods, len(old_rows))).table
+    sales = engine.result(engine.submit(_packed, engine.total(_count, log.window, periods, len(old_rows))))
     shop = Shop(log.window, replace(old.calendar, periods=periods, sales=sales), options.seed)
-    start, solver = _carried_over(before, old_rows, np.log(popularity(sales))), RetailSolver(shop, old.grid)
+    start, solver = _carried_over(before, old_rows, np.log(shop.popularity)), RetailSolver(shop, old.grid)
     news = np.maximum(changed / log.by_product, changed.sum() / log.n_events)
     anchor = Anchor(start.loadings, np.exp(-start.log_variance) * (1 / np.minimum(_CATCHING_UP * news, 1) - 1))
     customers, tolerance = engine.encode(solver, Lots(), before.rank), max(options.tolerance, _TOLERANCE)
@@ -56,6 +57,10 @@ def update_retail(options: Options, engine: Engine, old: Shared, old_rows: NDArr
 
 def _count(purchases: Purchases, window: Window, periods: Periods, n_products: int) -> _Sales:
     return _Sales(count_table(purchases.product, periods.of(purchases.t, window), (n_products, periods.count)))
+
+
+def _packed(sales: _Sales) -> SalesTable:
+    return SalesTable.of(sales.table)
 
 
 def _carried_over(before: RetailParameters, old_rows: NDArray, log_popularity: Array) -> TasteParameters:
@@ -79,7 +84,7 @@ def _finished(
     return replace(
         before,
         **parameters.as_arrays(),
-        log_popularity=np.log(popularity(shop.calendar.sales)),
+        log_popularity=np.log(shop.popularity),
         mean_intercept=mean_intercept(parameters, evidence.state, np.diff(few.starts)),
         taste_covariance=prior.covariance,
         item_covariance=prior.item_covariance,

@@ -28,7 +28,7 @@ def activity(
     purchases: Purchases, window: Window, calendar: Calendar, grid: NDArray, smoothness: Smoothness, typical: float
 ) -> NDArray[np.float32]:
     """Customers x grid: the log of each one's part of the shop's purchases. `typical` is the mean part."""
-    periods, whole = calendar.periods, crowd(calendar.sales)
+    periods, whole = calendar.periods, crowd(calendar.sales.by_period)
     visits = count_table(purchases.owner, periods.of(purchases.t, window), (purchases.n_customers, periods.count))
     step, pieces = max(_CELLS_AT_ONCE // periods.count, 1), []
     for first in range(0, purchases.n_customers, step):

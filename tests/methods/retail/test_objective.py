@@ -11,6 +11,7 @@ from scipy.stats import nbinom
 
 from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.methods.retail import scoring
 from dfa_dask.methods.retail.calendar import count_table
@@ -36,7 +37,7 @@ def small_shop(seed, controls, customers=12):
     ids, starts = np.array([f"c{i}" for i in range(customers)], object), np.append(0, np.cumsum(sizes))
     purchases = Purchases(ids, starts, product, t, np.round(t * (PERIODS - 1)).astype(np.int32))
     sales = count_table(product, purchases.basket, (PRODUCTS, PERIODS))
-    calendar = Calendar(Periods(0.0, 1.0, PERIODS), sales, Smoothness((3.0, 0.0), (1.0, 5.0)), 1.0)
+    calendar = Calendar(Periods(0.0, 1.0, PERIODS), SalesTable.of(sales), Smoothness((3.0, 0.0), (1.0, 5.0)), 1.0)
     return purchases, Shop(Window(Clock(False), 0.0, PERIODS - 1.0), calendar, seed, controls)
 
 
