@@ -120,8 +120,11 @@ def command(work: Path, logs: list[tuple[Path, int, str]], only: str | None) -> 
     with threadpool_limits(1):
         results = {path.stem: one_log(work, path, days, cuts.split(","), only) for path, days, cuts in logs}
     for key, title in TITLES.items():
-        means = {name: pd.DataFrame([scores[key] for scores, _ in cuts]).mean() for name, cuts in results.items()}
-        click.echo(f"\n{title}\n{pd.DataFrame(means).T.to_string(float_format='{:.4f}'.format)}")
+        by_cut = {name: pd.DataFrame([scores[key] for scores, _ in cuts]) for name, cuts in results.items()}
+        means = {name: table.mean() for name, table in by_cut.items()}
+        errors = {name: table.sub(table.iloc[:, 0], axis=0).sem() for name, table in by_cut.items()}
+        for heading, rows in ((title, means), ("Standard error of the difference from the first, over cuts", errors)):
+            click.echo(f"\n{heading}\n{pd.DataFrame(rows).T.to_string(float_format='{:.4f}'.format)}")
     for column in ("probability", "p_visit") if only != "rivals" else ():
         table = {
             name: ["{:.3f} / {:.3f}".format(*row) for row in np.mean([tenths[column] for _, tenths in cuts], axis=0)]

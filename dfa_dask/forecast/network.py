@@ -10,7 +10,7 @@ from dfa_dask.forecast.history import Array
 
 _WIDTHS = (48, 24)
 _BATCH = 512
-_EPOCHS, _MOST_STEPS = 6, 2500
+_EPOCHS, _MOST_STEPS = 4, 2500
 _LEARNING_RATE, _WEIGHT_DECAY = 6e-3, 0.3
 
 
