@@ -1,10 +1,11 @@
-"""`update` beside a refit: `python -m benchmarks.updates weekly LOG...`, `... day` and `... nights`."""
+"""`update` beside a refit: `python -m benchmarks.updates --help`."""
 
 import logging
 import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import click
 import numpy as np
@@ -14,6 +15,7 @@ from benchmarks.retail_logs import LOGS, gain_over_popularity, read
 from benchmarks.retail_simulated import SHOP
 from benchmarks.timing import process_seconds, timed
 from dfa_dask import DataWarning, DynamicFactorAnalysis, Model, load_model
+from dfa_dask.engine.update import backlog
 from dfa_dask.simulate import simulate
 
 RETAIL, DAY = DynamicFactorAnalysis(method="retail"), pd.Timedelta(days=1)
@@ -69,24 +71,52 @@ def weekly(paths: tuple[Path, ...], days: int) -> None:
 
 
 @main.command()
+@LOGS
+@click.option("--days", default=28, help="At the log's end, for the forecast.")
+def waiting(paths: tuple[Path, ...], days: int) -> None:
+    """Daily updates for as long as a large model would keep its loadings, beside a small model's, which adjust them."""
+    for path in paths:
+        log = read(path)
+        cut = log["time"].max().floor("D") - (days - 1) * DAY
+        kept, future = log[log["time"] < cut], log[log["time"] >= cut]
+        first = cut - int(0.02 * (cut - log["time"].min()).days) * DAY
+        fitted = RETAIL.fit(kept[kept["time"] < first], client="serial")
+        for fewest in (0, len(log)):
+            model = Model(fitted._data)
+            with mock.patch.object(backlog, "FEWEST_EVENTS", fewest), warnings.catch_warnings(action="ignore"):
+                for _, rows in kept[kept["time"] >= first].groupby(kept["time"].dt.floor("D")):
+                    model.update(rows, client="serial")
+                    if not fewest and model.info["updates"][-1]["adjusted"]:
+                        print(f"  adjusted on {rows['time'].max():%F}")
+            scores = [record["score"] for record in model.info["updates"]]
+            print(
+                f"{path.name}, {'adjusting' if fewest else 'waiting'} for {len(scores)} nights: the next day's score "
+                f"{np.mean(scores[1:]):.4f}, NDCG@10 {ndcg(model, future, days):.4f}",
+                flush=True,
+            )
+
+
+@main.command()
 @click.option("--customers", default=130_000, help="The default gives about ten million events.")
-def day(customers: int) -> None:
-    """Time a fit of all days but the last, and then that day's update, each as a process with its report."""
-    design = replace(SHOP, customers=customers, products=5000, rank=9, habit=0.0)
-    log = simulate(design)[0]
-    last = log["time"] >= log["time"].max().floor("D")
+@click.option("--days", default=8, help="The default ends with a night on which the loadings are adjusted.")
+def day(customers: int, days: int) -> None:
+    """Time a fit of all but the last days, and then each day's update, all as processes with their report."""
+    log = simulate(replace(SHOP, customers=customers, products=5000, rank=9, habit=0.0))[0]
+    night = (log["time"] - log["time"].max().floor("D")).dt.days + days
     with tempfile.TemporaryDirectory() as folder:
-        log[~last].to_parquet(f"{folder}/before.parquet")
-        log[last].to_parquet(f"{folder}/day.parquet")
+        for number, rows in log.groupby(night.clip(lower=0)):
+            rows.to_parquet(f"{folder}/{number}.parquet")
+        log[log["customer"].isin(log["customer"].unique()[:500])].to_parquet(f"{folder}/small.parquet")
         del log
-        models = [f"{folder}/{name}" for name in ("first", "second")]  # the first run may have to compile
-        fit = "dfa_dask", "fit", f"{folder}/before.parquet", "--method", "retail", "--out"
-        refit = min(process_seconds(*fit, model) for model in models)
-        update = min(process_seconds("dfa_dask", "update", model, f"{folder}/day.parquet") for model in models)
-        info = load_model(models[-1]).info
-    print(
-        f"{info['n_events']:,} events, rank {info['rank']}: fit {refit:.0f} s, update {update:.1f} s", info["seconds"]
-    )
+        fit, model = ("dfa_dask", "fit", "--method", "retail", "--out"), f"{folder}/model"
+        process_seconds(*fit, f"{folder}/small", f"{folder}/small.parquet")  # compiles the kernels
+        refit = process_seconds(*fit, model, f"{folder}/0.parquet")
+        seconds = [process_seconds("dfa_dask", "update", model, f"{folder}/{at + 1}.parquet") for at in range(days)]
+        info = load_model(model).info
+    print(f"{info['n_events']:,} events, rank {info['rank']}: fit {refit:.0f} s")
+    for each, record in zip(seconds, info["updates"], strict=True):
+        print(f"  {record['end']}: {each:.1f} s, {each / refit:.2f}", "adjusted" * record["adjusted"])
+    print(f"Mean: {np.mean(seconds):.1f} s, {np.mean(seconds) / refit:.2f}")
 
 
 @main.command()

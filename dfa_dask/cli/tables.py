@@ -41,6 +41,8 @@ def update_summary(model: "Model") -> str:
         lines.append(
             "Removed {expired:,} old row(s), and {forgotten:,} of {forgotten_customers:,} forgotten customer(s)."
         )
+    if not record["adjusted"] and (record["added"] or record["expired"]):
+        lines.append("The loadings stay as they are until more has changed.")
     if record["score"] is not None:
         lines.append("It foresaw the new days {score:.3f} ± {se:.3f} nats a purchase better than popularity did.")
     lines = [line.format(**record) for line in lines]

@@ -66,6 +66,7 @@ class UpdateRecord:
     score: float | None
     se: float | None
     scored: int
+    adjusted: bool = True  # whether the loadings were
 
 
 @dataclass(frozen=True)

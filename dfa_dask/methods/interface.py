@@ -98,6 +98,13 @@ class Solver(Protocol[P, S]):
         """A block's final paths. `data` encodes `purchases`, and rotated factors are `factors @ rotation`."""
 
 
+class UpdatingSolver(Solver[Any, Any], Protocol):
+    """The stored solver of a method that has `update`."""
+
+    def activity(self, purchases: Purchases, prepared: Any) -> NDArray[np.float32]:
+        """That of `rotated_paths` alone, which is cheap."""
+
+
 class OneStageSolver(Solver[P, S], Protocol):
     """A solver whose rounds fit the whole model, paths and all."""
 
@@ -200,10 +207,13 @@ class Method(ABC, Generic[P]):
         """A start at the user's loadings. A product that they leave out has a row of NaN."""
         raise InputError(f"The {self.name} method takes no start_loadings. Use kernel, static or retail.")
 
-    def update(self, options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray) -> Solution:
+    def update(
+        self, options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray | None
+    ) -> Solution:
         """Adjust a model that has a calendar to the engine's log, which is its own history with changes.
 
         For each product of that log, `old_rows` is its row in `old` or -1, and `changed` its events that came or went.
+        Without `changed` only the calendar is new, and the solution has neither rounds nor customers.
         """
         raise NotImplementedError
 

@@ -13,7 +13,7 @@ from dfa_dask.core.records import Parameters, Summable
 from dfa_dask.engine.partition.blocks import Blocks, read_purchases
 from dfa_dask.engine.solve.rounds import CustomerSet, summed
 from dfa_dask.engine.solve.shards import Shard, Unit
-from dfa_dask.methods.interface import OneStageSolver, Solver
+from dfa_dask.methods.interface import BlockPaths, OneStageSolver, Solver
 from dfa_dask.numerics.rotation import readable_axes
 
 
@@ -52,6 +52,14 @@ def rotated_parts(
             yield runner.items([parts], at)[0]
 
 
+def rotated(paths: BlockPaths, rotation: NDArray[np.float64]) -> list[Any]:
+    """The rotated factors, the activity and the errors."""
+    arrays = [paths.factors @ rotation, paths.activity, paths.errors]
+    if not all(np.isfinite(array).all() for array in arrays if array is not None):
+        raise FloatingPointError("Some factors are not finite.")
+    return arrays
+
+
 def _moments(unit: Unit, solver: OneStageSolver, prepared: Any, rank: int) -> _MomentSums:
     paths, warm_start = solver.paths(unit.data, prepared, unit.warm_start(rank), None)
     unit.remember(rank, warm_start)
@@ -67,10 +75,7 @@ def _parts(
     """One for each of a unit's blocks."""
     unit, blocks = shard.units[at], [read_purchases(handle, recode) for handle in handles]
     paths = solver.rotated_paths(Purchases.join(blocks), unit.data, prepared, unit.warm_start(len(rotation)), rotation)
-    arrays = [paths.factors @ rotation, paths.activity, paths.errors]
-    if not all(np.isfinite(array).all() for array in arrays if array is not None):
-        raise FloatingPointError("Some factors are not finite.")
-    parts, first = [], 0
+    arrays, parts, first = rotated(paths, rotation), [], 0
     for purchases in blocks:
         rows, first = slice(first, first + purchases.n_customers), first + purchases.n_customers
         factors, activity, errors = (None if array is None else array[rows].astype(np.float32) for array in arrays)

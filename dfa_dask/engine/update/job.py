@@ -1,34 +1,32 @@
 """A whole update: read the delivery, merge it into each part, adjust the model, and store it."""
 
-import math
-import os
 from collections import Counter
 from dataclasses import fields, replace
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.manifest import Manifest, UpdateRecord
-from dfa_dask.core.model_data import BUCKETS, ModelData
+from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.fingerprint import Fingerprint
 from dfa_dask.engine.fit import shared_of
 from dfa_dask.engine.job import Job
 from dfa_dask.engine.labels import with_labels
 from dfa_dask.engine.partition import sizing
-from dfa_dask.engine.partition.assembly import Plan, write_block
-from dfa_dask.engine.partition.blocks import Blocks, make_blocks
+from dfa_dask.engine.partition.blocks import Blocks
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
 from dfa_dask.engine.transform import stored_settings
 from dfa_dask.engine.update import health
+from dfa_dask.engine.update.backlog import Backlog
+from dfa_dask.engine.update.carried_parts import carried_parts
 from dfa_dask.engine.update.delivery import Delivery, check_gap, read_delivery
+from dfa_dask.engine.update.merged_blocks import merged_blocks
 from dfa_dask.engine.update.request import Request, check_updatable
-from dfa_dask.engine.update.revision import RESOLUTION, Changes, Revision, revise
-from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError
+from dfa_dask.engine.update.revision import RESOLUTION, Changes, Revision
+from dfa_dask.errors import ConvergenceWarning, DataWarning
 from dfa_dask.ingest import Events
 from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts
@@ -42,7 +40,6 @@ from dfa_dask.store.writing import settle, write_manifest
 from dfa_dask.version import __version__
 
 _SCORED_RATES, _SCORED_CUSTOMERS = 2e7, (200, 2000)  # customers x products; and the fewest and most customers
-_BYTES_PER_EVENT = 16  # in a block
 
 
 def update(job: Job, model: ModelData, events: Events | None, request: Request) -> ModelData:
@@ -63,7 +60,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     shape = sizing.Shape.of(footprint, settings.rank, len(delivery.catalogue))
     with stage("Merging the new rows", job.seconds) as progress:
         revision = _revision(model, delivery, request)
-        blocks, changes, dropped = _merged(job, model, delivery, revision, shape, progress)
+        blocks, origins, changes, dropped = merged_blocks(job, model, delivery, revision, shape, progress)
     if changes.rows["expired"]:
         check_gap(delivery, changes.by_day, old.window)
     record = _record(changes, dropped, delivery, blocks, len(model.shared.products))
@@ -81,7 +78,9 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     services = Services(job, settings, method, blocks, facts, 1, None)
     used = np.flatnonzero(counts.by_product)
     old_rows = np.where(used < len(model.shared.products), used, -1)
-    solution = method.update(settings, services, model.shared, old_rows, changes.changed[used])
+    backlog = Backlog.of(model.shared, old_rows, changes.changed[used], delivery.window)
+    waits = backlog.can_wait(counts.n_events) and not record.forgotten_customers
+    solution = method.update(settings, services, model.shared, old_rows, None if waits else backlog.changed)
     optimum = solution.optimum
     if not optimum.converged:
         job.warn(
@@ -93,14 +92,18 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     manifest = replace(
         old,
         **job.facts(blocks, shared),
-        converged=optimum.converged,
-        logliks=tuple(optimum.logliks),
         settings={**old.settings, **delivery.bounds},
         fingerprint=fingerprint,
         written_by=f"dfa-dask {__version__}",
-        updates=(*old.updates, record),
+        updates=(*old.updates, replace(record, adjusted=not waits)),
     )
-    parts = rotated_parts(solution.customers, blocks, optimum.parameters, solution.rotation)
+    if waits:
+        shared = replace(shared, arrays=shared.arrays | backlog.as_arrays())
+        solver = method.stored_solver(settings, shared, counts.n_customers, None)
+        parts = carried_parts(job.runner, blocks, origins, model.shared, solver, optimum.parameters)
+    else:
+        manifest = replace(manifest, converged=optimum.converged, logliks=tuple(optimum.logliks))
+        parts = rotated_parts(solution.customers, blocks, optimum.parameters, solution.rotation)
     manifest, tables = _without(manifest, request.forgotten), with_labels(job, delivery.log, shared.products, tables)
     return job.conclude(manifest, shared, parts, tables, keep_previous=not len(request.forgotten))
 
@@ -109,57 +112,6 @@ def _revision(model: ModelData, delivery: Delivery, request: Request) -> Revisio
     wanted = np.clip(_SCORED_RATES / len(model.shared.products), *_SCORED_CUSTOMERS)
     share = float(wanted / (delivery.summary.n_customers if delivery.summary else 1))
     return Revision(model.shared, delivery.window, len(delivery.catalogue), request.forgotten, delivery.days, share)
-
-
-def _merged(
-    job: Job, model: ModelData, delivery: Delivery, revision: Revision, shape: sizing.Shape, progress: Any
-) -> tuple[Blocks, Changes, Counter[str]]:
-    """The blocks, what changed in them, and the delivery's rows that were left out."""
-    runner, edges, delivered, dropped = job.runner, _edges(job, model, delivery, shape), {}, delivery.dropped
-    if delivery.log is not None and delivery.summary is not None:
-        # A new name each time, as tasks of a killed run may still be writing.
-        scratch = None if job.scratch is None else f"{job.scratch}/delivery/{os.urandom(4).hex()}"
-        plan = Plan(
-            delivery.log.read, delivery.window, pa.array(delivery.catalogue, pa.string()), edges, 1, None, scratch
-        )
-        new = make_blocks(runner, delivery.log, delivery.summary, plan, progress)
-        delivered, dropped = dict(zip(new.first_buckets, new.handles, strict=True)), new.event_counts.dropped
-    shared, homes = runner.share(revision), np.searchsorted(model.first_buckets, edges[:-1], "right") - 1
-    sources = model.sources if model.runner is runner or model.folder else [*map(model.runner.result, model.sources)]
-    both = [
-        runner.submit(revise, sources[home], delivered.get(first), (first, last), shared)
-        for home, first, last in zip(homes, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
-    ]
-    handles, counted = runner.items(both, 0), runner.items(both, 1)
-    del both
-    if job.scratch is not None and _BYTES_PER_EVENT * model.manifest.n_events > sizing.resident_room(runner) / 4:
-        folder = f"{job.scratch}/merged/{os.urandom(4).hex()}"
-        handles = [runner.submit(write_block, f"{folder}/{at}.arrow", handle) for at, handle in enumerate(handles)]
-        handles = [*map(runner.result, handles)]
-    of_blocks = [*map(runner.result, counted)]
-    changes = sum(of_blocks[1:], of_blocks[0])
-    if not changes.events.n_events:
-        raise InputError("No purchase would be left in the model. Check --keep and --forget.")
-    gone = Counter(outside_window=changes.rows["expired"])
-    counts = replace(changes.events, dropped=Counter(model.manifest.dropped) + dropped + gone)
-    full = [at for at, each in enumerate(of_blocks) if each.events.n_customers]
-    sizes = [of_blocks[at].events.n_customers for at in full]
-    blocks = Blocks(
-        [handles[at] for at in full], edges[full].tolist(), sizes, delivery.catalogue, counts, delivery.window
-    )
-    return job.ready(blocks, shape), changes, dropped
-
-
-def _edges(job: Job, model: ModelData, delivery: Delivery, shape: sizing.Shape) -> NDArray[np.int64]:
-    """The parts' own, so that the files stay as many. Parts are cut only once they have outgrown the workers."""
-    added = delivery.summary.n_events if delivery.summary else 0
-    load = sizing.Load(np.full(BUCKETS, (model.manifest.n_events + added) / BUCKETS), model.manifest.n_customers)
-    wanted = len(sizing.block_edges(load, shape, job.runner, None, streams=job.scratch is not None)) - 1
-    edges = [*model.first_buckets, BUCKETS]
-    pieces = math.ceil(wanted / len(model.sources) / 2)
-    return np.unique(
-        np.interp(np.arange(len(model.sources) * pieces + 1) / pieces, range(len(edges)), edges).astype(int)
-    )
 
 
 def _record(changes: Changes, dropped: Counter[str], delivery: Delivery, blocks: Blocks, n_old: int) -> UpdateRecord:
@@ -194,7 +146,7 @@ def _check(job: Job, record: UpdateRecord, changes: Changes, revision: Revision,
 def _unchanged(job: Job, model: ModelData, record: UpdateRecord, in_place: bool, fingerprint: str) -> ModelData:
     """Only the record is new."""
     logger.info("The model already holds every row: it stays as it is.")
-    manifest = replace(model.manifest, updates=(*model.manifest.updates, record))
+    manifest = replace(model.manifest, updates=(*model.manifest.updates, replace(record, adjusted=False)))
     if job.out is None:
         return replace(model, manifest=manifest, tables=contents(model.tables))
     if not in_place:

@@ -59,8 +59,13 @@ class Changes(Summable):
     score: NDArray[np.float64]  # over customers, with gain g on n events: Σ 1, n, g, n², n g, g²
 
 
-def revise(source: Any, delivered: Any, buckets: tuple[int, int], revision: Revision) -> tuple[Purchases, Changes]:
-    """`delivered` is a block of the delivery, or None. Only the part's customers in these buckets are taken."""
+def revise(
+    source: Any, delivered: Any, buckets: tuple[int, int], revision: Revision
+) -> tuple[Purchases, Changes, NDArray[np.object_]]:
+    """The block, its counts, and the customers whose purchases changed.
+
+    `delivered` is a block of the delivery, or None. Only the part's customers in these buckets are taken.
+    """
     old, window, tolerance, rows = revision.old, revision.window, revision.tolerance, Counter[str]()
     part = open_part(source, old, history=True)
     bucket = bucket_of(hash_text(pa.array(part.customers, pa.string())))
@@ -73,6 +78,7 @@ def revise(source: Any, delivered: Any, buckets: tuple[int, int], revision: Revi
     rows.update(forgotten=int(forgotten.sum()), expired=int((expired & ~forgotten).sum()))
     rows.update(forgotten_customers=int(unwanted.sum()))
     changed = np.bincount(history.product[forgotten | expired], minlength=revision.n_products)
+    touched = history.customers[np.unique(history.owner[expired])]
     if changed.any():
         history = renumbered(history.where(~(forgotten | expired)))
     history, score = replace(history, t=history.t.clip(0, 1)), np.zeros(6)
@@ -82,7 +88,7 @@ def revise(source: Any, delivered: Any, buckets: tuple[int, int], revision: Revi
         merged = merge(history, delivery, tolerance)
         history, new = merged.purchases, delivery.where(merged.added)
         rows.update(added=len(new.t), known=len(delivery.t) - len(new.t), forgotten=len(whole.t) - len(delivery.t))
-        unseen = merged.new_customer
+        touched, unseen = np.append(touched, new.customers[np.diff(new.starts) > 0]), merged.new_customer
         if rows["expired"]:  # one whose history has only now expired is no stranger
             unseen = ~_among(delivery.customers, part.customers)
         rows.update(new_customers=int(unseen.sum()), of_new_customers=int(np.diff(new.starts)[unseen].sum()))
@@ -92,7 +98,8 @@ def revise(source: Any, delivered: Any, buckets: tuple[int, int], revision: Revi
         rows.update(late=int(np.count_nonzero(~later)))
         score = _score(part, new.where(later & (new.product < len(old.products))), revision)
     by_day = np.bincount(revision.days.of(history.t[history.basket_starts[:-1]], window), minlength=revision.days.count)
-    return history, Changes(EventCounts.of(history, revision.n_products, Counter()), rows, changed, by_day, score)
+    counts = EventCounts.of(history, revision.n_products, Counter())
+    return history, Changes(counts, rows, changed, by_day, score), touched
 
 
 def _among(customers: NDArray[np.object_], listed: NDArray[np.object_]) -> NDArray[np.bool_]:

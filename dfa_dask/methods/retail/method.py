@@ -60,7 +60,9 @@ class RetailMethod(Method[TasteParameters]):
             )
         return Parameters(np.nan_to_num(loadings))
 
-    def update(self, options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray) -> Solution:
+    def update(
+        self, options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray | None
+    ) -> Solution:
         from dfa_dask.methods.retail.update import update_retail
 
         return update_retail(options, engine, old, old_rows, changed)

@@ -78,8 +78,10 @@ class RetailSolver:
             drift, variance = (array.reshape(-1, points, rank) for array in evidence.drift(prior, *times, rotation))
             factors[rows] = mean[:, None] + drift
             errors[rows] = np.sqrt(np.sum((covariance @ rotation) * rotation, axis=1)[:, None] + variance)
-        typical, half_life, *pseudo_counts = parameters.volume.tolist()
+        return BlockPaths(factors, self.activity(purchases, prepared), errors)
+
+    def activity(self, purchases: Purchases, prepared: PreparedProducts) -> NDArray[np.float32]:
+        assert isinstance(prepared.parameters, RetailParameters)
+        typical, half_life, *pseudo_counts = prepared.parameters.volume.tolist()
         smoothness = Smoothness((np.inf, half_life), tuple(pseudo_counts))
-        return BlockPaths(
-            factors, activity(purchases, shop.window, shop.calendar, self.grid, smoothness, typical), errors
-        )
+        return activity(purchases, self.shop.window, self.shop.calendar, self.grid, smoothness, typical)

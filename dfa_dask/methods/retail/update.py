@@ -18,7 +18,7 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Summable
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Window
-from dfa_dask.methods.engine_interface import Engine, Lots, Problem, Solution
+from dfa_dask.methods.engine_interface import Engine, Lots, Optimum, Problem, Solution
 from dfa_dask.methods.retail.calendar import count_table
 from dfa_dask.methods.retail.paths import PRIOR_CUSTOMERS, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.periods import check_affordable
@@ -36,7 +36,9 @@ class _Sales(Summable):
     table: sparse.csr_array
 
 
-def update_retail(options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray) -> Solution:
+def update_retail(
+    options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray | None
+) -> Solution:
     assert old.calendar is not None
     log, before = engine.log, RetailParameters.from_arrays(old.fitted_arrays)
     periods = old.calendar.periods.over(log.window)
@@ -44,15 +46,20 @@ def update_retail(options: Options, engine: Engine, old: Shared, old_rows: NDArr
     sales = engine.result(engine.submit(_packed, engine.total(_count, log.window, periods, len(old_rows))))
     shop = Shop(log.window, replace(old.calendar, periods=periods, sales=sales), options.seed)
     start, solver = _carried_over(before, old_rows, np.log(shop.popularity)), RetailSolver(shop, old.grid)
+    before, rotation = _in_shop(before, shop, log.n_customers), old.arrays["rotation"]
+    if changed is None:
+        level = np.where(old_rows >= 0, before.mean_intercept[old_rows], _neutral_intercept(before))
+        held = Optimum(replace(before, **start.as_arrays(), mean_intercept=level), (), True)
+        return Solution(held, None, rotation, (), (), calendar=shop.calendar)
     news = np.maximum(changed / log.by_product, changed.sum() / log.n_events)
     anchor = Anchor(start.loadings, np.exp(-start.log_variance) * (1 / np.minimum(_CATCHING_UP * news, 1) - 1))
     customers, tolerance = engine.encode(solver, Lots(), before.rank), max(options.tolerance, _TOLERANCE)
     problem = Problem(before.rank, "updated", replace(solver, anchor=anchor), customers, lambda: start, tolerance)
     sample = engine.sample(Lots(0.0, min(PRIOR_CUSTOMERS / log.n_customers, 1.0)))
     optimum = engine.optimise("Adjusting the products", [problem])[0]
-    finished = engine.submit(_finished, sample, engine.share(shop), optimum.parameters, before, log.n_customers)
+    finished = engine.submit(_finished, sample, engine.share(shop), optimum.parameters, before)
     optimum = replace(optimum, parameters=engine.result(finished))
-    return Solution(optimum, customers, old.arrays["rotation"], (), (), calendar=shop.calendar)
+    return Solution(optimum, customers, rotation, (), (), calendar=shop.calendar)
 
 
 def _count(purchases: Purchases, window: Window, periods: Periods, n_products: int) -> _Sales:
@@ -76,17 +83,23 @@ def _carried_over(before: RetailParameters, old_rows: NDArray, log_popularity: A
     )
 
 
-def _finished(
-    sample: Purchases, shop: Shop, parameters: TasteParameters, before: RetailParameters, n_customers: int
-) -> RetailParameters:
+def _in_shop(before: RetailParameters, shop: Shop, n_customers: int) -> RetailParameters:
+    return replace(before, log_popularity=np.log(shop.popularity), volume=np.append(1 / n_customers, before.volume[1:]))
+
+
+def _neutral_intercept(before: RetailParameters) -> float:
+    """With which a product that has no taste sells as its calendar says."""
+    spread = np.einsum("jk,km,jm->j", before.loadings, before.taste_covariance, before.loadings)
+    return float(np.median(before.mean_intercept + spread / 2))
+
+
+def _finished(sample: Purchases, shop: Shop, parameters: TasteParameters, before: RetailParameters) -> RetailParameters:
     few = prior_sample(sample, shop.seed)
     prior, evidence = learn_prior(few, shop, parameters, before.path_prior(shop.window))
     return replace(
         before,
         **parameters.as_arrays(),
-        log_popularity=np.log(shop.popularity),
         mean_intercept=mean_intercept(parameters, evidence.state, np.diff(few.starts)),
         taste_covariance=prior.covariance,
         item_covariance=prior.item_covariance,
-        volume=np.append(1 / n_customers, before.volume[1:]),
     )
