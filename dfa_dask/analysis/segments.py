@@ -1,11 +1,13 @@
 """What a retail model's segments are like: their size, purchases, growth, and the moves between them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse, special, stats
+from scipy import sparse, special
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
@@ -17,7 +19,7 @@ Array = NDArray[np.float64]
 _MOST_CUSTOMERS, _MOST_EVENTS = 50_000, 3_000_000  # put a segment's share within about a point
 _LISTED_PRODUCTS = 10
 _FEWEST_BUYERS = 3
-_SURE = stats.norm.ppf(0.95)  # standard errors by which a taste must lie on its side of a border, before and after
+_SURE = special.ndtri(0.95)  # standard errors by which a taste must lie on its side of a border, before and after
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,17 @@ def describe_segments(model: ModelData) -> SegmentTables | None:
 
 
 def _described(model: ModelData) -> SegmentTables:
-    shared, manifest, centres = model.shared, model.manifest, centres_of(model.shared)
+    manifest = model.manifest
     size = min(manifest.n_customers, _MOST_CUSTOMERS, max(_MOST_EVENTS * manifest.n_customers // manifest.n_events, 1))
     # Parts and their customers are in order of hash, so the first ones are a random sample, however they are split.
     parts = int(np.searchsorted(np.cumsum([part.customers for part in manifest.parts]), size)) + 1
-    places, histories = zip(*model.map(_placed, size, history=True, only=range(parts)), strict=True)
+    return model.combined(partial(_tables, population=manifest.n_customers), _placed, size, first=parts)
+
+
+def _tables(
+    of_parts: Sequence[tuple[pd.DataFrame, Purchases]], shared: Shared, size: int, population: int
+) -> SegmentTables:
+    (places, histories), centres = zip(*of_parts, strict=True), centres_of(shared)
     sample, purchases = pd.concat(places)[:size], Purchases.join(histories).take(np.arange(size))
     segment = sample["segment"].to_numpy()
     member = np.eye(len(centres))[segment]
@@ -54,21 +62,21 @@ def _described(model: ModelData) -> SegmentTables:
     summary = pd.DataFrame(
         {
             "segment": np.arange(1, len(centres) + 1),
-            "customers": np.rint(member.mean(axis=0) * manifest.n_customers).astype(np.int64),
+            "customers": np.rint(member.mean(axis=0) * population).astype(np.int64),
             "share_of_customers": member.mean(axis=0),
             "share_of_purchases": np.diff(purchases.starts) @ member / len(purchases.t),
             "growth": growth,
             "growth_se": error,
         }
-        | dict(zip(numbered("factor", manifest.rank), centres.T, strict=True))
+        | dict(zip(numbered("factor", shared.loadings.shape[1]), centres.T, strict=True))
     )
     moves = sample[sample["moved"]].groupby(["source", "target"]).size().reset_index(name="customers")
     return SegmentTables(
         summary,
         _favourites(member, purchases.owner, purchases.product, shared.products),
         _by_time(segment[purchases.owner], purchases.t, len(centres), shared),
-        moves.assign(customers=np.rint(moves["customers"] * manifest.n_customers / size).astype(np.int64)),
-        size < manifest.n_customers,
+        moves.assign(customers=np.rint(moves["customers"] * population / size).astype(np.int64)),
+        size < population,
         float(shared.fitted_arrays["segment_silhouette"]),
     )
 

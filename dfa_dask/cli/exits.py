@@ -1,5 +1,6 @@
 """How a command ends: one message on stderr, and an exit code that a scheduler can act on."""
 
+import atexit
 import gc
 import os
 import signal
@@ -36,6 +37,7 @@ def run(command: click.Command, args: list[str] | None = None, name: str | None 
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
+    atexit.register(gc.freeze)  # or Python spends half a second collecting what is about to go anyway
     sys.exit(code)
 
 

@@ -144,6 +144,13 @@ class ModelData:
         chosen = self.sources if only is None else [self.sources[index] for index in only]
         return self.runner.stream(on_part, chosen, (function, history, self.shared, args))
 
+    def combined(self, combine: Callable[..., T], function: Callable[..., Any], *args: Any, first: int) -> T:
+        """`combine(results, shared, *args)` of `map` over the first parts and their history, kept off the driver."""
+        if not (runner := self.runner).concurrent:
+            return combine(list(self.map(function, *args, history=True, only=range(first))), self.shared, *args)
+        job = runner.share((function, True, self.shared, args))
+        return runner.result(runner.submit(_combine, combine, job, *runner.map(on_part, self.sources[:first], job)))
+
 
 def open_part(source: Any, shared: Shared, history: bool) -> Part:
     return source if isinstance(source, Part) else source.read(history, shared)
@@ -152,3 +159,8 @@ def open_part(source: Any, shared: Shared, history: bool) -> Part:
 def on_part(source: Any, job: tuple[Callable[..., T], bool, Shared, tuple[Any, ...]]) -> T:
     function, history, shared, args = job
     return function(open_part(source, shared, history), shared, *args)
+
+
+def _combine(combine: Callable[..., T], job: tuple[Any, bool, Shared, tuple[Any, ...]], *results: Any) -> T:
+    _, _, shared, args = job
+    return combine(results, shared, *args)

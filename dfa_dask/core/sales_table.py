@@ -54,7 +54,7 @@ class SalesTable:
             cells = slice(starts[first], starts[first + len(own)])
             by_product.append(np.bincount(np.repeat(np.arange(len(own)), own), purchases[cells], len(own)))
             by_period += np.bincount(period[cells], purchases[cells], n_periods)
-            gaps = np.diff(period[cells].astype(np.int32), prepend=0) % n_periods  # mostly 1, which compresses well
+            gaps = np.mod(np.diff(period[cells].astype(int), prepend=0), n_periods)  # mostly 1, which compresses well
             runs.append((_Packed.of(own), _Packed.of(gaps), _Packed.of(purchases[cells])))
         return SalesTable(np.concatenate(by_product).astype(float), by_period, tuple(runs))
 

@@ -1,6 +1,8 @@
 """A report as Python users hold it. matplotlib and Jinja load only when a figure or the page is asked for."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +14,7 @@ from dfa_dask.report.findings import Findings, find, with_variability
 from dfa_dask.report.notebook import framed
 from dfa_dask.report.outlook import Outlook
 from dfa_dask.report.sentences import sentences
-from dfa_dask.report.shop import ShopFindings, survey
+from dfa_dask.report.shop import ShopFindings, study, survey
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
@@ -86,8 +88,12 @@ def build_report(
     formula: str | None = None,
     outlook: Outlook | None = None,
 ) -> Report:
-    findings = find(model, products, customers, formula)
-    return Report(findings) if model.shared.calendar is None else Report(*survey(model, findings, outlook))
+    if model.shared.calendar is None:
+        return Report(find(model, products, customers, formula))
+    with ThreadPoolExecutor(1) as pool:  # each half keeps one core busy
+        studies = pool.submit(copy_context().run, study, model, outlook)
+        findings = find(model, products, customers, formula)
+        return Report(*survey(model, findings, studies.result(), outlook))
 
 
 def warm_up() -> None:

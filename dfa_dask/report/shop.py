@@ -53,26 +53,44 @@ class ShopFindings:
     evaluation: dict[str, Any] | None = None
 
 
-def survey(model: ModelData, findings: Findings, outlook: Outlook | None) -> tuple[Findings, ShopFindings]:
+@dataclass(frozen=True)
+class Studies:
+    """The slow part of a survey, which needs no side table."""
+
+    sample: Purchases
+    parts: int  # the model's first, which hold the sample
+    trends: pd.DataFrame
+    segments: SegmentTables | None
+    changes: pd.DataFrame | None  # of those who could be tested
+    changes_sampled: int
+
+
+def study(model: ModelData, outlook: Outlook | None) -> Studies:
+    (sample, parts), trends = sample_histories(model, MOST_EVENTS), product_trends(model.shared)
+    shuffled, trending = sample if outlook else _first(sample, MOST_SHUFFLED_EVENTS), trends["trend"].isin(TRENDS)
+    changes = taste_changes(shuffled, model.shared, trending.to_numpy()) if model.manifest.rank else None
+    return Studies(sample, parts, trends, describe_segments(model), changes, shuffled.n_customers)
+
+
+def survey(
+    model: ModelData, findings: Findings, studies: Studies, outlook: Outlook | None
+) -> tuple[Findings, ShopFindings]:
     """The findings with more tables, and what does not fit in a table."""
     shared, population = model.shared, model.manifest.n_customers
-    catalogue = findings.catalogue
-    sample, parts = sample_histories(model, MOST_EVENTS)
+    catalogue, sample = findings.catalogue, studies.sample
     sizes, baskets = np.diff(sample.starts), np.diff(np.searchsorted(sample.basket_starts, sample.starts))
-    regulars, segments = lapses(sample, shared), describe_segments(model)
+    regulars, segments = lapses(sample, shared), studies.segments
     lapsing = regulars[regulars["lapsing"]].drop(columns="lapsing")
     tables = {
-        "product_trends": labelled(product_trends(shared), catalogue),
+        "product_trends": labelled(studies.trends, catalogue),
         "lapsing": lapsing.sort_values("purchases", ascending=False, kind="stable", ignore_index=True),
     }
     changed = Count(0, 0, population, population)
-    if findings.rank:
+    if (tested := studies.changes) is not None:
         tables |= _taste_tables(findings, catalogue)
-        shuffled = sample if outlook else _first(sample, MOST_SHUFFLED_EVENTS)
-        tested = taste_changes(shuffled, shared, tables["product_trends"]["trend"].isin(TRENDS).to_numpy())
         shifts = tested[tested["changed"]].drop(columns="changed")
         tables["taste_changes"] = shifts.sort_values("score", ascending=False, kind="stable", ignore_index=True)
-        changed = Count(len(shifts), len(tested), shuffled.n_customers, population)
+        changed = Count(len(shifts), len(tested), studies.changes_sampled, population)
     if segments is not None:
         tables |= _segment_tables(segments, catalogue)
     shop = ShopFindings(
@@ -84,7 +102,13 @@ def survey(model: ModelData, findings: Findings, outlook: Outlook | None) -> tup
         segments,
     )
     if outlook is not None:
-        ahead = outlook.forecast.customers().partitions[:parts].compute().set_index("customer").loc[sample.customers]
+        ahead = (
+            outlook.forecast.customers()
+            .partitions[: studies.parts]
+            .compute()
+            .set_index("customer")
+            .loc[sample.customers]
+        )
         tables["lapsing"] = tables["lapsing"].join(ahead["p_visit"], on="customer")
         tables |= backtest_tables(outlook.evaluation or {})
         shop = replace(

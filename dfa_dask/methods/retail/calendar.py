@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +42,11 @@ class SplitCounts(Summable):
 
 
 def count_table(row: NDArray, column: NDArray, shape: tuple[int, int]) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(row)), (row, column)), shape=shape)
+    """Sorting one key is several times quicker than SciPy's own summing of duplicates."""
+    kind: Any = np.int32 if max(shape[0] * shape[1], len(row)) < 2**31 else np.int64
+    cells, counts = np.unique(row.astype(kind) * kind(shape[1]) + column.astype(kind), return_counts=True)
+    starts = np.searchsorted(cells, np.arange(shape[0] + 1, dtype=kind) * kind(shape[1])).astype(kind)
+    return sparse.csr_array((counts.astype(float), cells % kind(shape[1]), starts), shape=shape)
 
 
 def count_sales(purchases: Purchases, window: Window, periods: Periods, n_products: int, seed: int) -> SplitCounts:
