@@ -50,7 +50,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
             progress.count(done, len(model.sources), "blocks")
         steps = horizon / shared.window.length / timeline.step
         length, origins = _schedule(timeline, sample, steps)
-        traffic = traffic_offsets(trips_by_age(sample, timeline), origins, length)
+        traffic = traffic_offsets(trips_by_age(sample, timeline), origins, length, timeline.year)
         plan = BacktestPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], traffic)
         # The sample is bounded and already here, so the driver's threads learn from it.
         runner = ThreadRunner() if model.runner.threads > 1 else Runner()

@@ -9,6 +9,7 @@ from dfa_dask.forecast.terms import PACE_HALF_LIVES
 _WEEK = 7  # in steps
 _USUAL_WEEKS = 12  # whose median tells an ordinary day
 _PSEUDO_COUNT = 10.0  # trips added to both sides of a ratio
+_RECURRING, _PRIOR_SQUARES = 0.5, 0.1**2  # the share of a surprise that recurs a year on, worth one surprise of 10%
 
 
 def trips_by_age(purchases: Purchases, timeline: Timeline) -> Array:
@@ -16,7 +17,7 @@ def trips_by_age(purchases: Purchases, timeline: Timeline) -> Array:
     return np.bincount(age[run_starts(purchases.owner, age)], minlength=timeline.steps).astype(float)
 
 
-def traffic_offsets(trips: Array, origins: list[int], length: int) -> Array:
+def traffic_offsets(trips: Array, origins: list[int], length: int, year: float) -> Array:
     """For each backtest, the log of how much busier it was than the coming steps will be. `trips` are by age.
 
     Each side is measured against the pace that the customers' own histories had shown by then.
@@ -28,7 +29,7 @@ def traffic_offsets(trips: Array, origins: list[int], length: int) -> Array:
         return float(np.log((count + _PSEUDO_COUNT) / (pace * length + _PSEUDO_COUNT)))
 
     past = [against_pace(trips[origin - length : origin].sum(), origin) for origin in origins]
-    return np.array(past) - against_pace(coming_trips(trips, length), 0)
+    return np.array(past) - against_pace(coming_trips(trips, length), 0) - season(trips, length, year)
 
 
 def coming_trips(trips: Array, length: int) -> float:
@@ -43,3 +44,20 @@ def coming_trips(trips: Array, length: int) -> float:
     profile = np.bincount(weekday, lately * trips) / np.bincount(weekday, lately)
     level = (weight * ordinary) @ trips / ((weight * ordinary) @ profile[weekday])
     return float(level * profile[(-1 - np.arange(length)) % _WEEK].sum())
+
+
+def season(trips: Array, length: int, year: float) -> float:
+    """The log of what to multiply `coming_trips` by: its miss a year ago, as far as such misses have recurred."""
+    lag = round(year / _WEEK) * _WEEK if year > 50 * _WEEK else round(year)  # days keep their weekday
+
+    def surprise(origin: int) -> float:
+        came, foreseen = trips[origin - length : origin].sum(), coming_trips(trips[origin:], length)
+        return float(np.log((came + _PSEUDO_COUNT) / (foreseen + _PSEUDO_COUNT)))
+
+    room = len(np.trim_zeros(trips, "b")) - 2 * _WEEK - lag
+    if lag < length or room < 0:
+        return 0.0
+    origins = range(length, min(room, 2 * lag), max(length, _WEEK))
+    later, earlier = (np.array([surprise(origin + back) for origin in origins]) for back in (0, lag))
+    recurring = (earlier @ later + _RECURRING * _PRIOR_SQUARES) / (earlier @ earlier + _PRIOR_SQUARES)
+    return float(np.clip(recurring, 0, 1) * surprise(lag))

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.forecast.traffic import coming_trips
+from dfa_dask.forecast.traffic import coming_trips, season
 
 WEEK = np.array([300.0, 80, 90, 100, 110, 0, 200])  # by age, with a closing day
 CUT, HORIZON = 140, 14
@@ -23,6 +23,16 @@ def test_a_quiet_shops_empty_days_are_not_taken_for_gaps(steps, rate):
     draws = np.random.default_rng(0).poisson(rate, (400, steps))
     foreseen = [coming_trips(trips, 7) for trips in draws if trips.any()]
     assert np.sum(foreseen) == pytest.approx(7 * draws.mean() * len(draws), rel=0.15)
+
+
+@pytest.mark.parametrize(("years", "recurs", "expected"), [(0.9, True, 0), (3, True, 1), (3, False, 0)])
+def test_last_years_rush_is_expected_again_if_such_things_recur(years, recurs, expected):
+    age, random = np.arange(int(years * 365)), np.random.default_rng(0)
+    rushes = [350, 714, 1078, 100, 464, 828] if recurs else [350, 650, 900, 100, 420, 1000]
+    rush = np.any([(first <= age) & (age < first + 14) for first in rushes], axis=0)
+    trips = random.poisson(WEEK[age % 7] * np.where(rush, 1.6, 1)).astype(float)
+    assert season(trips, 14, 365.25) == pytest.approx(expected * np.log(1.6), abs=0.05)
+    assert season(trips, 14, 0.0) == 0
 
 
 @pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
