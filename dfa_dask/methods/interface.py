@@ -113,6 +113,10 @@ class OneStageSolver(Solver[P, S], Protocol):
         """Of the smoothing kernel, as a share of the window, if there is one."""
 
     @property
+    def coarse(self) -> "OneStageSolver[P, S]":
+        """The same on the fewest grid points that tell ranks apart."""
+
+    @property
     def entries_per_event(self) -> float:
         """How many sparse entries `encode` makes of an event, for sizing blocks."""
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.numerics import derivatives
 from dfa_dask.numerics.jit import inlined, kernel, plain
-from dfa_dask.numerics.simd import add_to_doubles, aligned_zeros, broadcast, exp2, fma, load, splat, store, times
+from dfa_dask.numerics.simd import add_to_doubles, aligned_zeros, broadcast, exp2, fma, load, plus, splat, store, times
 
 LANES = 32  # points handled at once: enough independent work to hide the exponential's latency
 HALF, FEATURES = 16, 5  # sums in flight: ten AVX2 registers of the sixteen
@@ -21,7 +21,7 @@ def exp_sum_derivatives(
 ) -> NDArray[np.float64]:
     """The value, gradient and Hessian at each point. Cells are float32; sums across tiles are float64."""
     count, rank = points.shape
-    width = -(-derivatives.width(rank) // FEATURES) * FEATURES
+    width = 1 + -(-(derivatives.width(rank) - 1) // FEATURES) * FEATURES
     groups = -(-count // LANES)
     padded = np.zeros((groups * LANES, rank), dtype=np.float32)
     padded[:count] = points * _LOG2_E
@@ -56,9 +56,13 @@ def _sum_tiles(
                         point = load(lanes, (group * rank + k) * LANES, LANES)
                         score = fma(point, broadcast(features, (1 + k) * TILE + j, LANES), score)
                     store(cells, j * LANES, score)
+                value = splat(0.0, LANES)
                 for j in range(size):
-                    store(cells, j * LANES, exp2(load(cells, j * LANES, LANES)))
-                for feature in range(0, width, FEATURES):
+                    exponential = exp2(load(cells, j * LANES, LANES))
+                    store(cells, j * LANES, exponential)
+                    value = plus(value, exponential)
+                add_to_doubles(sums, group * width * LANES, value)
+                for feature in range(1, width, FEATURES):
                     for half in range(0, LANES, HALF):
                         a = b = c = d = e = splat(0.0, HALF)
                         for j in range(size):
@@ -80,7 +84,6 @@ def _sum_tiles(
 def _fill_features(others: NDArray, first: int, size: int, features: NDArray) -> None:
     rank = others.shape[1]
     for j in range(size):
-        features[0, j] = 1.0
         for k in range(rank):
             features[1 + k, j] = others[first + j, k]
     feature = 1 + rank

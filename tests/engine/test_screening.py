@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dfa_dask import ConvergenceWarning, DynamicFactorAnalysis, load_model
-from dfa_dask.engine.solve import samples
+from dfa_dask.engine.solve import samples, schedule
 from dfa_dask.engine.solve.rounds import CustomerSet
 from dfa_dask.engine.solve.schedule import Schedule
 from dfa_dask.methods import ranks
@@ -39,6 +39,27 @@ def test_losers_stay_on_a_sample_and_are_placed_about_where_a_full_fit_is(log, t
     assert "stopped_early" not in full.selection
     assert table["loglik"][1] == pytest.approx(full.selection["loglik"][1], rel=1e-5)
     np.testing.assert_allclose(table["gain"], full.selection["gain"], rtol=0.25)
+
+
+@pytest.mark.parametrize("share", [0.45, 1.0])
+def test_without_a_larger_sample_the_first_screens_on_a_coarse_grid(log, monkeypatch, share):
+    monkeypatch.setattr(samples, "sample_shares", lambda blocks: [share])
+    estimator = replace(KERNEL, grid=21)
+    plain = estimator.fit(log, client="serial").selection
+    monkeypatch.setattr(schedule, "_SCREENED_PAIRS", 0)
+    one_round, rounds = CustomerSet.round, []
+
+    def counted(customers, parameters):
+        rounds.append((parameters.rank, len(customers.solver.grid)))
+        return one_round(customers, parameters)
+
+    monkeypatch.setattr(CustomerSet, "round", counted)
+    table = (model := estimator.fit(log, client="serial")).selection
+    assert model.rank == 2
+    assert {rank for rank, points in rounds if points == len(model.grid)} == {2}
+    assert table["stopped_early"].tolist() == [True, False, True, True]
+    assert table["loglik"][1] == pytest.approx(plain["loglik"][1], rel=1e-5)
+    np.testing.assert_allclose(table["gain"], plain["gain"], rtol=0.25 if share < 1 else 0.1)
 
 
 def test_a_rank_that_a_sample_dropped_wrongly_comes_back(log, monkeypatch):

@@ -4,6 +4,7 @@ Candidate ranks are first fitted roughly, on each sample and then on all custome
 further. A surplus factor is the dearest to converge, as it crawls among many equally good fits to noise.
 """
 
+import math
 import threading
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,6 +27,8 @@ from dfa_dask.runtime.runner import Runner
 # than this, so only the chosen rank on all customers is worth the full tolerance.
 _COMPARING, _SAMPLING = 2e-5, 2e-5
 _SCREENING = 0.03  # of what a factor must gain at least: well inside the margin by which a rank has clearly lost
+# Without a larger sample, the start's own screens the ranks, if that is cheap and rounds on the whole log are slow.
+_SCREENING_COST, _SCREENED_PAIRS = 0.5, 2_000_000
 _SAMPLE_ROUNDS = 40  # a sample only gives the next stage its start, so a slow one is cut short
 
 
@@ -48,12 +51,14 @@ class Schedule:
         self._candidates = [Candidate.resume(rank, self.method, self.checkpoints) for rank in options.rank]
         self._shared_solver = runner.share(self.solver)
         first, *larger = samples.sample_shares(self.blocks)
-        self._shares = [*larger, 1.0]
+        self._shares, self._solvers = [*larger, 1.0], [self._shared_solver] * (len(larger) + 1)
+        if not larger and self._screening_pays(first):
+            self._shares, self._solvers = [first, 1.0], [runner.share(self.solver.coarse), self._shared_solver]
         self._sample = samples.in_one_piece(runner, self.blocks, Lots(0.0, first))
-        for level in range(len(larger)):
+        for level in range(len(self._shares) - 1):
             if any(candidate.level <= level for candidate in self._contenders):
                 self._optimise(level)
-        last = self._optimise(len(larger))
+        last = self._optimise(len(self._shares) - 1)
         with stage("Choosing the rank" if len(options.rank) > 1 else "Checking the fit", self.seconds) as progress:
             choice = self._settle(replace(last, progress=progress))
         chosen = self._candidates[options.rank.index(choice.rank)]
@@ -70,13 +75,17 @@ class Schedule:
     def _sizes(self) -> tuple[int, int]:
         return self.blocks.event_counts.n_customers, len(self.blocks.products)
 
+    def _screening_pays(self, share: float) -> bool:
+        cost = share * len(self.solver.coarse.grid) / len(self.solver.grid)
+        return len(self.options.rank) > 1 and cost <= _SCREENING_COST and math.prod(self._sizes) >= _SCREENED_PAIRS
+
     def _optimise(self, level: int) -> OptimisationStage:
-        options, share = self.options, self._shares[level]
+        options, share, last = self.options, self._shares[level], level == len(self._shares) - 1
         held = sum(options.rank[-self.ranks_at_once :])
-        customers = samples.customer_set(self.runner, self.blocks, self._shared_solver, Lots(0.0, share), held)
+        customers = samples.customer_set(self.runner, self.blocks, self._solvers[level], Lots(0.0, share), held)
         name, tolerance, rounds = "Fitting all customers", options.tolerance, options.max_rounds
-        if share < 1:
-            name = f"Fitting a sample of about {customers.n_customers:,} customers"
+        if not last:
+            name = f"Fitting a sample of about {customers.n_customers:,} customers" if share < 1 else "Screening ranks"
             tolerance, rounds = max(tolerance, _SAMPLING), min(rounds, _SAMPLE_ROUNDS)
         with stage(name, self.seconds) as progress:
             optimise = OptimisationStage(self.solver, customers, level, tolerance, rounds, self.checkpoints, progress)
@@ -87,9 +96,9 @@ class Schedule:
                 self._screen()
             if len(self._contenders) == 1:
                 self._side_by_side(optimise)
-            elif share == 1:
+            elif last:
                 self._compare(optimise)
-        for candidate in self._contenders if share == 1 else ():
+        for candidate in self._contenders if last else ():
             logger.info(candidate.summary)
         return optimise
 

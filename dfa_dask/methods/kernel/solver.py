@@ -62,6 +62,10 @@ class KernelSolver:
         return self.smoother.points_per_event
 
     @property
+    def coarse(self) -> "KernelSolver":
+        return replace(self, smoother=self.smoother.thinned())
+
+    @property
     def radius(self) -> float:
         return math.sqrt(self.bound)
 
@@ -73,7 +77,7 @@ class KernelSolver:
         """Race two starts on a sample and a thinned grid, and give the winner's loadings."""
         from dfa_dask.methods.kernel.start import starting_directions
 
-        coarse = replace(self, smoother=self.smoother.thinned(), n_customers=sample.n_customers)
+        coarse = replace(self.coarse, n_customers=sample.n_customers)
         data = coarse.encode(sample)
         racing: dict[LoadingSearch, KernelWarmStart | None] = {}
         for directions in starting_directions(sample, self.n_products, rank, self.seed):
@@ -132,7 +136,7 @@ class KernelSolver:
         return self.paths(data, prepared, warm_start, rotation)[0]
 
     def rank_statistics(self, sample: Purchases, parameters: KernelParameters) -> NoiseStatistics:
-        coarse = replace(self, smoother=self.smoother.thinned(), n_customers=sample.n_customers)
+        coarse = replace(self.coarse, n_customers=sample.n_customers)
         data = coarse.encode(sample)
         _, solved = coarse.update(data, coarse.prepare(parameters), None)
         return NoiseStatistics(

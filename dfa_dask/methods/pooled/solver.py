@@ -67,6 +67,10 @@ class PooledSolver:
         return None
 
     @property
+    def coarse(self) -> "PooledSolver":
+        return self
+
+    @property
     def entries_per_event(self) -> float:
         return 1.0
 
