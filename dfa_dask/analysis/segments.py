@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import special
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.segments import centres_of, closeness, nearest
 from dfa_dask.errors import InputError
+from dfa_dask.numerics.counting import count_table
 from dfa_dask.store.tables import numbered
 
 Array = NDArray[np.float64]
@@ -106,7 +107,7 @@ def _growth(member: Array, owner: NDArray, t: Array) -> tuple[Array, Array]:
 
 def _favourites(member: Array, owner: NDArray, product: NDArray, products: NDArray[np.object_]) -> pd.DataFrame:
     """What each segment buys more of than others do. Judged by buyers, so that one bulk buyer cannot decide."""
-    bought = sparse.csr_array((np.ones(len(owner)), (owner, product)), shape=(len(member), len(products)))
+    bought = count_table(owner, product, (len(member), len(products)))
     purchases, buyers = (bought.T @ member).T, (bought.sign().T @ member).T
     expected, expected_buyers = (
         np.outer(each.sum(axis=1), each.sum(axis=0)) / each.sum() for each in (purchases, buyers)

@@ -2,10 +2,12 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from dfa_dask.core.links import Link
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.kernel.likelihood import Rows, entries
+from dfa_dask.numerics.counting import count_table
 
 Array = NDArray[np.float64]
 _HABIT_CUSTOMERS, _HABIT_CELLS = 500, 3e7  # the dense look at residuals stops at either
@@ -17,14 +19,13 @@ def effective_df(purchases: Purchases, loadings: Array) -> float:
     It is tr(H⁻¹V), with V treating each basket as one draw: the rank if every basket has one item,
     and more along directions in which a basket's items agree.
     """
-    matrices = []
-    for first, last in zip(purchases.starts[:-1], purchases.starts[1:], strict=True):
-        items = loadings[purchases.product[first:last]]
-        opens = np.flatnonzero(np.diff(purchases.basket[first:last], prepend=-1))
-        baskets = np.add.reduceat(items, opens)
-        matrices.append((items.T @ items, baskets.T @ baskets))
-    curvature, variance = np.array(matrices).transpose(1, 0, 2, 3)
-    return float(np.einsum("nkm,nkm->", np.linalg.pinv(curvature, 1e-9, hermitian=True), variance) / len(matrices))
+    rank, opens = loadings.shape[1], purchases.basket_starts
+    bought = count_table(purchases.owner, purchases.product, (purchases.n_customers, len(loadings)))
+    curvature = (bought @ (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)).reshape(-1, rank, rank)
+    baskets = sparse.csr_array((np.ones(len(purchases.t)), purchases.product, opens), (len(opens) - 1, len(loadings)))
+    sums, owner = baskets @ loadings, purchases.owner[opens[:-1]]
+    inverse = np.linalg.pinv(curvature, 1e-9, hermitian=True)
+    return float(sum(np.vdot(inverse[owner, k] * sums[:, k, None], sums) for k in range(rank)) / len(curvature))
 
 
 def habit_dispersion(data: Rows, link: Link, factors: NDArray[np.floating], loadings: Array) -> float:

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.svd import randomized_svd
 
 Array = NDArray[np.float64]
@@ -34,7 +35,7 @@ def starting_directions(purchases: Purchases, n_products: int, rank: int, seed: 
 def _counts(purchases: Purchases, n_products: int, windows: int) -> sparse.csr_array:
     row = purchases.owner * windows + np.minimum((purchases.t * windows).astype(np.int64), windows - 1)
     shape = (purchases.n_customers * windows, n_products)
-    return sparse.csr_array((np.ones(len(row)), (row, purchases.product)), shape=shape)
+    return count_table(row, purchases.product, shape)
 
 
 def _leading(matrix: sparse.csr_array, by_row: Array, by_product: Array, rank: int, rng: np.random.Generator) -> Array:

@@ -2,11 +2,11 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.pooled.systems import LANES
 from dfa_dask.methods.pooled.time_basis import TimeBasis
+from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.jit import kernel, plain
 from dfa_dask.numerics.simd import fma, load_slot, splat64, store_slot
 from dfa_dask.numerics.sparse_rows import Rates, product_dtype
@@ -17,7 +17,7 @@ Array = NDArray[np.float64]
 def count(purchases: Purchases, time_basis: TimeBasis, n_products: int) -> Rates:
     row = purchases.owner * time_basis.bins + time_basis.bin_of(purchases.t)
     shape = (purchases.n_customers * time_basis.bins, n_products)
-    table = sparse.csr_array((np.ones(len(row)), (row, purchases.product)), shape=shape)
+    table = count_table(row, purchases.product, shape)
     product = table.indices.astype(product_dtype(n_products))
     return Rates(table.indptr.astype(np.int64), product, table.data.astype(np.float32))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +14,7 @@ from dfa_dask.core.records import Summable
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Window
 from dfa_dask.methods.retail.lots import held_out
+from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.shrinkage import smoothed_ratios
 
 Array = NDArray[np.float64]
@@ -39,14 +39,6 @@ class SplitCounts(Summable):
         shape = (finer.count, coarser.count)
         grouping = count_table(np.arange(finer.count), coarser.at(finer.starts + finer.length / 2), shape)
         return SplitCounts(self.kept @ grouping, self.held @ grouping)
-
-
-def count_table(row: NDArray, column: NDArray, shape: tuple[int, int]) -> sparse.csr_array:
-    """Sorting one key is several times quicker than SciPy's own summing of duplicates."""
-    kind: Any = np.int32 if max(shape[0] * shape[1], len(row)) < 2**31 else np.int64
-    cells, counts = np.unique(row.astype(kind) * kind(shape[1]) + column.astype(kind), return_counts=True)
-    starts = np.searchsorted(cells, np.arange(shape[0] + 1, dtype=kind) * kind(shape[1])).astype(kind)
-    return sparse.csr_array((counts.astype(float), cells % kind(shape[1]), starts), shape=shape)
 
 
 def count_sales(purchases: Purchases, window: Window, periods: Periods, n_products: int, seed: int) -> SplitCounts:

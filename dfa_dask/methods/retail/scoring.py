@@ -13,13 +13,13 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.retail.calendar import count_table
 from dfa_dask.methods.retail.habit import Habit
 from dfa_dask.methods.retail.lots import Purpose, held_out, lots_within, random_keys
 from dfa_dask.methods.retail.pairs import Controls, Pairs, csr_arrays, draw_pairs
 from dfa_dask.methods.retail.records import Array
 from dfa_dask.methods.retail.scoring_kernels import LANES, cell_scores, fill_cells, rates_and_gradient
 from dfa_dask.methods.retail.shop import Shop
+from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.jit import plain
 
 # The log of an estimated sum is too low by half its relative variance, so there are more controls than in the fit.

@@ -11,9 +11,10 @@ from scipy import sparse
 from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
-from dfa_dask.methods.retail.calendar import count_table, popularity, shares
+from dfa_dask.methods.retail.calendar import popularity, shares
 from dfa_dask.methods.retail.lots import Purpose, random_keys
 from dfa_dask.methods.retail.pairs import Controls, Pairs, draw_pairs
+from dfa_dask.numerics.counting import count_table
 
 
 @dataclass(frozen=True, eq=False)

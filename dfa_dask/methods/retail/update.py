@@ -19,13 +19,13 @@ from dfa_dask.core.records import Summable
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Window
 from dfa_dask.methods.engine_interface import Engine, Lots, Optimum, Problem, Solution
-from dfa_dask.methods.retail.calendar import count_table
 from dfa_dask.methods.retail.paths import PRIOR_CUSTOMERS, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.periods import check_affordable
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
 from dfa_dask.methods.retail.search import Anchor
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
+from dfa_dask.numerics.counting import count_table
 
 _TOLERANCE = 1e-3  # of what one more step is expected to gain; the next update takes up the rest
 _CATCHING_UP = 3.0  # a loading goes all the way to its optimum when one in this many of its purchases has changed

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
-from dfa_dask.methods.retail.calendar import SplitCounts, best_smoothness, count_table, crowd, held_out_gain
+from dfa_dask.methods.retail.calendar import SplitCounts, best_smoothness, crowd, held_out_gain
 from dfa_dask.methods.retail.lots import held_out
+from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.shrinkage import smoothed_ratios
 
 _CELLS_AT_ONCE = 2**20

@@ -14,7 +14,6 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.methods.retail import scoring
-from dfa_dask.methods.retail.calendar import count_table
 from dfa_dask.methods.retail.customer_loss import LEVEL_PRECISION
 from dfa_dask.methods.retail.customer_step import fit_customers, product_table
 from dfa_dask.methods.retail.pairs import Controls, draw_pairs
@@ -24,6 +23,7 @@ from dfa_dask.methods.retail.scoring import HeldOut, Score
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.stability import split_half_correlations
+from dfa_dask.numerics.counting import count_table
 
 PRODUCTS, PERIODS = 90, 20
 FEW, EVERY = Controls(1.0, 2.0), Controls(1e3, 0.0)
