@@ -16,7 +16,7 @@ from dfa_dask.forecast.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
 from dfa_dask.forecast.rules import HabitRule
 from dfa_dask.forecast.sales import Market, Sales
 from dfa_dask.forecast.terms import PLAIN_PAIRS, PLAIN_VISITS, Frailty
-from dfa_dask.forecast.traffic import traffic_offsets, trips_by_age
+from dfa_dask.forecast.traffic import half_life_of, traffic_offsets, trips_by_age
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 
@@ -26,7 +26,7 @@ _WANTED_EVENTS = 60_000  # small shops get more origins, to hold out this many
 _FEWEST_ORIGINS, _MOST_ORIGINS = 6, 36
 _EVENTS_AN_ORIGIN = 400  # a horizon that holds fewer is learned as a longer one
 _EVENTS_FOR_HABIT = 20_000  # enough to settle two numbers
-_PAIRS_MEMORY, _VISITS_MEMORY = 3.0, 1.0  # with the shop's traffic taken out, one backtest's level of visits is steady
+_MEMORY = 3.0  # the half-life of the backtests' levels, in origins; that of visits follows the traffic more closely
 
 
 class _Lesson(NamedTuple):
@@ -50,7 +50,9 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
             progress.count(done, len(model.sources), "blocks")
         steps = horizon / shared.window.length / timeline.step
         length, origins = _schedule(timeline, sample, steps)
-        traffic = traffic_offsets(trips_by_age(sample, timeline), origins, length, timeline.year)
+        trips = trips_by_age(sample, timeline)
+        traffic = traffic_offsets(trips, origins, length, timeline.year)
+        visits_memory = float(np.clip(half_life_of(trips, length) / length, 1, _MEMORY))
         plan = BacktestPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], traffic)
         # The sample is bounded and already here, so the driver's threads learn from it.
         runner = ThreadRunner() if model.runner.threads > 1 else Runner()
@@ -62,9 +64,9 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
         loadings = plan.rank if fresh_loadings else shared.loadings
         new, repeat, visits, shop = side_by_side(
             runner,
-            lambda: _fitted([lesson.new for lesson in of_pairs], PLAIN_PAIRS, _PAIRS_MEMORY, runner),
-            lambda: _fitted([lesson.repeat for lesson in of_pairs], PLAIN_PAIRS, _PAIRS_MEMORY, runner),
-            lambda: _fitted([lesson.visits for lesson in of_visits], PLAIN_VISITS, _VISITS_MEMORY, runner),
+            lambda: _fitted([lesson.new for lesson in of_pairs], PLAIN_PAIRS, _MEMORY, runner),
+            lambda: _fitted([lesson.repeat for lesson in of_pairs], PLAIN_PAIRS, _MEMORY, runner),
+            lambda: _fitted([lesson.visits for lesson in of_visits], PLAIN_VISITS, visits_memory, runner),
             lambda: shop_at(
                 Market.at(sales, timeline, 0, length), History(sample, len(shared.products), timeline), loadings
             ),

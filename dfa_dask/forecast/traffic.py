@@ -8,6 +8,7 @@ from dfa_dask.forecast.terms import PACE_HALF_LIVES
 
 _WEEK = 7  # in steps
 _USUAL_WEEKS = 12  # whose median tells an ordinary day
+_TRIPS_A_HALF_LIFE = 400  # at least, which puts the level within about 3%
 _PSEUDO_COUNT = 10.0  # trips added to both sides of a ratio
 _RECURRING, _PRIOR_SQUARES = 0.5, 0.1**2  # the share of a surprise that recurs a year on, worth one surprise of 10%
 
@@ -32,10 +33,15 @@ def traffic_offsets(trips: Array, origins: list[int], length: int, year: float) 
     return np.array(past) - against_pace(coming_trips(trips, length), 0) - season(trips, length, year)
 
 
+def half_life_of(trips: Array, length: int) -> float:
+    """How far back the shop's level is read, in steps. A small shop must look further, or chance would set it."""
+    return max(_WEEK, length / 2, _TRIPS_A_HALF_LIFE / max(float(trips.mean()), 1e-9))
+
+
 def coming_trips(trips: Array, length: int) -> float:
     """In the next `length` steps, from the latest ordinary days. A holiday or a gap in the export is passed over."""
     age = np.arange(len(trips))
-    weekday, weight = age % _WEEK, fading(age, max(_WEEK, length / 2))
+    weekday, weight = age % _WEEK, fading(age, half_life_of(trips, length))
     if len(trips) < 2 * _WEEK:
         return float(trips.mean() * length)
     usual = np.array([np.median(trips[day::_WEEK][:_USUAL_WEEKS]) for day in range(_WEEK)])[weekday]
