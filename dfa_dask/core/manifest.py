@@ -156,7 +156,7 @@ class Manifest:
             stability=tuple(_record(FactorStability, row) for row in stored.get("stability", ())),
             learned=stored.get("learned", {}),
             rows=stored.get("rows", {}),
-            updates=tuple(_record(UpdateRecord, row) for row in stored.get("updates", ())),
+            updates=tuple(map(_update_record, stored.get("updates", ()))),
             analysis=stored.get("analysis", {}),
             transformed=transformed,
             files=_file_entries(stored["files"]) if "files" in stored else None,
@@ -192,6 +192,12 @@ class Manifest:
 
 
 _OPTIONAL = ("rows", "updates", "analysis", "transformed", "files", "data_folder")
+
+
+def _update_record(row: Mapping[str, Any]) -> UpdateRecord:
+    """A record without `adjusted` is from a release that adjusted the loadings after every change."""
+    changed = any(row[count] for count in ("added", "expired", "forgotten_customers"))
+    return _record(UpdateRecord, {"adjusted": changed, **row})
 
 
 def _record(kind: Any, stored: Mapping[str, Any]) -> Any:
