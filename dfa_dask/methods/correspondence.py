@@ -2,9 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.svd import randomized_svd
 
 Array = NDArray[np.float64]
@@ -14,7 +14,7 @@ _POWER_STEPS = 6  # a start need only be rough
 def correspondence_loadings(sample: Purchases, n_products: int, rank: int, seed: int) -> Array:
     """Correspondence analysis of log(1 + count): what is left beside activity and popularity, with habits damped."""
     shape = (sample.n_customers, n_products)
-    table = sparse.csr_array((np.ones(len(sample.t)), (sample.owner, sample.product)), shape=shape)
+    table = count_table(sample.owner, sample.product, shape)
     table.data = np.log1p(table.data)
     by_customer, by_product = table.sum(axis=1), table.sum(axis=0)
     total = max(by_product.sum(), 1.0)
