@@ -80,6 +80,10 @@ class Timeline:
         return int(1 / self.step + self.slack) + 1
 
     @property
+    def daily(self) -> bool:
+        return math.isclose(self.year, _YEAR / _DAY)
+
+    @property
     def span(self) -> float:
         """The window's length in t. In a log of whole days or weeks, the last one counts in full."""
         return 1 + self.step * (self.slack == _COARSE_SLACK)

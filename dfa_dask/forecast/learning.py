@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.backtest import Backtest, BacktestPlan, best_habit, shop_at
-from dfa_dask.forecast.history import History, Timeline
+from dfa_dask.forecast.history import Array, History, Timeline
 from dfa_dask.forecast.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
 from dfa_dask.forecast.rules import HabitRule
 from dfa_dask.forecast.sales import Market, Sales
@@ -50,9 +50,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
             progress.count(done, len(model.sources), "blocks")
         steps = horizon / shared.window.length / timeline.step
         length, origins = _schedule(timeline, sample, steps)
-        trips = trips_by_age(sample, timeline)
-        traffic = traffic_offsets(trips, origins, length, timeline.year)
-        visits_memory = float(np.clip(half_life_of(trips, length) / length, 1, _MEMORY))
+        traffic, visits_memory = _traffic(sample, timeline, origins, length)
         plan = BacktestPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], traffic)
         # The sample is bounded and already here, so the driver's threads learn from it.
         runner = ThreadRunner() if model.runner.threads > 1 else Runner()
@@ -90,6 +88,14 @@ def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[in
     open_for = np.unique(age // length)  # a shop that was shut teaches nothing about who comes
     origins = (open_for + 1) * length
     return length, origins[origins <= steps - math.ceil(steps / 4)][:wanted].tolist()
+
+
+def _traffic(sample: Purchases, timeline: Timeline, origins: list[int], length: int) -> tuple[Array, float]:
+    """The backtests' offsets for visits, and the memory of their levels."""
+    if not timeline.daily:
+        return np.zeros(len(origins)), _MEMORY
+    trips = trips_by_age(sample, timeline)
+    return traffic_offsets(trips, origins, length), float(np.clip(half_life_of(trips, length) / length, 1, _MEMORY))
 
 
 def _backtests(plan: BacktestPlan, runner: Runner) -> tuple[Frailty, list[_Lesson]]:

@@ -1,4 +1,7 @@
-"""How busy the whole shop is. Backtests are corrected for it, so that they teach who comes and not how many."""
+"""How busy the whole shop is. Backtests are corrected for it, so that they teach who comes and not how many.
+
+Steps here are days. In finer ones a night would pass for a gap, and in coarser ones a slow season would.
+"""
 
 import numpy as np
 
@@ -6,7 +9,8 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.history import Array, Timeline, exposure, fading, run_starts
 from dfa_dask.forecast.terms import PACE_HALF_LIVES
 
-_WEEK = 7  # in steps
+_WEEK, _YEAR = 7, 364  # whole weeks, so that a day keeps its weekday
+_LONGEST_GAP = 14  # thin days that go on for longer, up to the last, are how things now are
 _USUAL_WEEKS = 12  # whose median tells an ordinary day
 _TRIPS_A_HALF_LIFE = 400  # at least, which puts the level within about 3%
 _PSEUDO_COUNT = 10.0  # trips added to both sides of a ratio
@@ -18,7 +22,7 @@ def trips_by_age(purchases: Purchases, timeline: Timeline) -> Array:
     return np.bincount(age[run_starts(purchases.owner, age)], minlength=timeline.steps).astype(float)
 
 
-def traffic_offsets(trips: Array, origins: list[int], length: int, year: float) -> Array:
+def traffic_offsets(trips: Array, origins: list[int], length: int) -> Array:
     """For each backtest, the log of how much busier it was than the coming steps will be. `trips` are by age.
 
     Each side is measured against the pace that the customers' own histories had shown by then.
@@ -30,7 +34,7 @@ def traffic_offsets(trips: Array, origins: list[int], length: int, year: float) 
         return float(np.log((count + _PSEUDO_COUNT) / (pace * length + _PSEUDO_COUNT)))
 
     past = [against_pace(trips[origin - length : origin].sum(), origin) for origin in origins]
-    return np.array(past) - against_pace(coming_trips(trips, length), 0) - season(trips, length, year)
+    return np.array(past) - against_pace(coming_trips(trips, length), 0) - season(trips, length)
 
 
 def half_life_of(trips: Array, length: int) -> float:
@@ -45,25 +49,27 @@ def coming_trips(trips: Array, length: int) -> float:
     if len(trips) < 2 * _WEEK:
         return float(trips.mean() * length)
     usual = np.array([np.median(trips[day::_WEEK][:_USUAL_WEEKS]) for day in range(_WEEK)])[weekday]
-    ordinary = trips >= np.minimum(usual / 2, usual - 3 * np.sqrt(usual))
+    least = np.minimum(usual / 2, usual - 3 * np.sqrt(usual))
+    ordinary = trips >= least
+    if (thin_for := np.argmax(ordinary & (least > 0))) > _LONGEST_GAP:
+        ordinary[:thin_for] = True
     lately = ordinary * fading(age, _WEEK * _USUAL_WEEKS)
     profile = np.bincount(weekday, lately * trips) / np.bincount(weekday, lately)
     level = (weight * ordinary) @ trips / ((weight * ordinary) @ profile[weekday])
     return float(level * profile[(-1 - np.arange(length)) % _WEEK].sum())
 
 
-def season(trips: Array, length: int, year: float) -> float:
+def season(trips: Array, length: int) -> float:
     """The log of what to multiply `coming_trips` by: its miss a year ago, as far as such misses have recurred."""
-    lag = round(year / _WEEK) * _WEEK if year > 50 * _WEEK else round(year)  # days keep their weekday
 
     def surprise(origin: int) -> float:
         came, foreseen = trips[origin - length : origin].sum(), coming_trips(trips[origin:], length)
         return float(np.log((came + _PSEUDO_COUNT) / (foreseen + _PSEUDO_COUNT)))
 
-    room = len(np.trim_zeros(trips, "b")) - 2 * _WEEK - lag
-    if lag < length or room < 0:
+    room = len(np.trim_zeros(trips, "b")) - 2 * _WEEK - _YEAR
+    if length > _YEAR or room < 0:
         return 0.0
-    origins = range(length, min(room, 2 * lag), max(length, _WEEK))
-    later, earlier = (np.array([surprise(origin + back) for origin in origins]) for back in (0, lag))
+    origins = range(length, min(room, 2 * _YEAR), max(length, _WEEK))
+    later, earlier = (np.array([surprise(origin + back) for origin in origins]) for back in (0, _YEAR))
     recurring = (earlier @ later + _RECURRING * _PRIOR_SQUARES) / (earlier @ earlier + _PRIOR_SQUARES)
-    return float(np.clip(recurring, 0, 1) * surprise(lag))
+    return float(np.clip(recurring, 0, 1) * surprise(_YEAR))

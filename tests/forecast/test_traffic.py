@@ -17,6 +17,26 @@ def test_coming_trips_follow_the_week_and_pass_over_a_gap(length):
     assert coming_trips(trips, length) == pytest.approx(coming)
 
 
+def test_a_slump_that_lasts_is_no_gap():
+    trips = np.tile(WEEK, 20)
+    trips[:30] *= 0.3
+    assert coming_trips(trips, 7) == pytest.approx(0.3 * WEEK.sum(), rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
+@pytest.mark.parametrize("dated", [True, False])
+def test_nights_are_no_gap_in_a_log_that_is_cut_finer_than_days(dated):
+    random, hours = np.random.default_rng(0), np.arange(14 * 24)
+    chance = np.outer(random.gamma(1.5, 0.01, 3000), hours % 24 >= 8)
+    customer, hour = np.nonzero(random.random(chance.shape) < chance)
+    time = pd.Timestamp("2025-01-06") + pd.to_timedelta(hour, "h") if dated else hour
+    log = pd.DataFrame({"customer": customer, "product": random.integers(20, size=len(hour)), "time": time})
+    model = DynamicFactorAnalysis(method="retail", rank=0).fit(log[hour < 13 * 24], client="serial")
+    outlook = model.forecast("1d" if dated else 24).customers().compute(scheduler="sync")
+    expected = chance[outlook["customer"].astype(int), 13 * 24 :].sum()
+    assert outlook["expected_visits"].sum() == pytest.approx(expected, rel=0.1)
+
+
 @pytest.mark.parametrize("steps", [1, 13, 14, 200])
 @pytest.mark.parametrize("rate", [0.05, 0.5, 3])
 def test_a_quiet_shops_empty_days_are_not_taken_for_gaps(steps, rate):
@@ -31,8 +51,7 @@ def test_last_years_rush_is_expected_again_if_such_things_recur(years, recurs, e
     rushes = [350, 714, 1078, 100, 464, 828] if recurs else [350, 650, 900, 100, 420, 1000]
     rush = np.any([(first <= age) & (age < first + 14) for first in rushes], axis=0)
     trips = random.poisson(WEEK[age % 7] * np.where(rush, 1.6, 1)).astype(float)
-    assert season(trips, 14, 365.25) == pytest.approx(expected * np.log(1.6), abs=0.05)
-    assert season(trips, 14, 0.0) == 0
+    assert season(trips, 14) == pytest.approx(expected * np.log(1.6), abs=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
