@@ -5,6 +5,7 @@ import math
 import operator
 import os
 import shutil
+import threading
 import time
 import uuid
 from collections import deque
@@ -22,6 +23,7 @@ FAN_IN = 8
 PATIENCE_SECONDS = 60.0
 PAUSE_CURE = "Add workers, or give them more memory, more disk or a higher distributed.worker.memory.max-spill"
 _LOOK_SECONDS = 2.0
+_CONFIGURING = threading.Lock()  # Dask's settings are the whole process's, and threads would restore each other's
 
 
 class Runner:
@@ -179,7 +181,7 @@ class DaskRunner(Runner):
         import dask
 
         # It is sent once and on purpose, so Dask's advice on large graphs would only alarm.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+        with _CONFIGURING, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
             return super().share(value)
 
     def map(self, function: Callable[..., Any], items: Sequence[Any], *common: Any) -> list[Any]:
