@@ -5,7 +5,6 @@ import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
 import click
 import numpy as np
@@ -15,7 +14,6 @@ from benchmarks.retail_logs import LOGS, gain_over_popularity, read
 from benchmarks.retail_simulated import SHOP
 from benchmarks.timing import process_seconds, timed
 from dfa_dask import DataWarning, DynamicFactorAnalysis, Model, load_model
-from dfa_dask.engine.update import backlog
 from dfa_dask.simulate import simulate
 
 RETAIL, DAY = DynamicFactorAnalysis(method="retail"), pd.Timedelta(days=1)
@@ -73,24 +71,23 @@ def weekly(paths: tuple[Path, ...], days: int) -> None:
 @main.command()
 @LOGS
 @click.option("--days", default=28, help="At the log's end, for the forecast.")
-def waiting(paths: tuple[Path, ...], days: int) -> None:
-    """Daily updates for as long as a large model would keep its loadings, beside a small model's, which adjust them."""
+def quick(paths: tuple[Path, ...], days: int) -> None:
+    """Quick daily updates over the last 2% of a log's days, beside plain ones."""
     for path in paths:
         log = read(path)
         cut = log["time"].max().floor("D") - (days - 1) * DAY
         kept, future = log[log["time"] < cut], log[log["time"] >= cut]
         first = cut - int(0.02 * (cut - log["time"].min()).days) * DAY
         fitted = RETAIL.fit(kept[kept["time"] < first], client="serial")
-        for fewest in (0, len(log)):
+        for name in ("quick", "plain"):
             model = Model(fitted._data)
-            with mock.patch.object(backlog, "FEWEST_EVENTS", fewest), warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"):
                 for _, rows in kept[kept["time"] >= first].groupby(kept["time"].dt.floor("D")):
-                    model.update(rows, client="serial")
-                    if not fewest and model.info["updates"][-1]["adjusted"]:
-                        print(f"  adjusted on {rows['time'].max():%F}")
+                    model.update(rows, quick=name == "quick", client="serial")
+            adjusted = sum(record["adjusted"] for record in model.info["updates"])
             scores = [record["score"] for record in model.info["updates"]]
             print(
-                f"{path.name}, {'adjusting' if fewest else 'waiting'} for {len(scores)} nights: the next day's score "
+                f"{path.name}, {name}, adjusted on {adjusted} of {len(scores)} nights: the next day's score "
                 f"{np.mean(scores[1:]):.4f}, NDCG@10 {ndcg(model, future, days):.4f}",
                 flush=True,
             )
@@ -111,9 +108,12 @@ def day(customers: int, days: int) -> None:
         fit, model = ("dfa_dask", "fit", "--method", "retail", "--out"), f"{folder}/model"
         process_seconds(*fit, f"{folder}/small", f"{folder}/small.parquet")  # compiles the kernels
         refit = process_seconds(*fit, model, f"{folder}/0.parquet")
-        seconds = [process_seconds("dfa_dask", "update", model, f"{folder}/{at + 1}.parquet") for at in range(days)]
+        update = "dfa_dask", "update", model
+        plain = process_seconds(*update, f"{folder}/1.parquet", "--out", f"{folder}/plain")
+        seconds = [process_seconds(*update, f"{folder}/{at + 1}.parquet", "--quick") for at in range(days)]
         info = load_model(model).info
     print(f"{info['n_events']:,} events, rank {info['rank']}: fit {refit:.0f} s")
+    print(f"A plain update: {plain:.1f} s, {plain / refit:.2f}. With --quick:")
     for each, record in zip(seconds, info["updates"], strict=True):
         print(f"  {record['end']}: {each:.1f} s, {each / refit:.2f}", "adjusted" * record["adjusted"])
     print(f"Mean: {np.mean(seconds):.1f} s, {np.mean(seconds) / refit:.2f}")

@@ -271,6 +271,7 @@ class Model:
         *,
         keep: Any = None,
         forget: Any = None,
+        quick: bool = False,
         client: Any = None,
         out: PathLike | None = None,
         overwrite: bool = False,
@@ -286,10 +287,11 @@ class Model:
             events: As for `fit`. The model's own columns are tried first.
             keep: Drop history older than this: "365d" or a timedelta, or for a numeric log a number.
             forget: Customers to remove: a list of ids, or a file or frame with a customer column.
+            quick: Keep the loadings, and the tastes of customers with no new rows, until 2% of the model has changed.
             out: A folder for the updated model, which leaves this one as it is.
         """
         access.grant(storage_options, events, forget, out)
-        request = read_request(self._held, events, keep, forget, overwrite, {})
+        request = read_request(self._held, events, keep, forget, overwrite, quick, {})
         return self._update(*request, client=client, out=out, report=report)
 
     def _update(self, events: Events | None, request: Request, *, client: Any, out: Any, report: bool) -> "Model":

@@ -14,6 +14,7 @@ from dfa_dask.cli import options as flags
 @click.option("--overwrite", is_flag=True, help="Replace a model that is already at --out.")
 @click.option("--keep", metavar="SPAN", help="Drop history older than this: 365d, or a plain number.")
 @click.option("--forget", metavar="FILE", help="Customers to remove, with all their purchases.")
+@click.option("--quick", is_flag=True, help="Keep the loadings until 2% of the model has changed.")
 @flags.reading_options
 @flags.cluster_options
 def command(
@@ -23,6 +24,7 @@ def command(
     overwrite: bool,
     keep: str | None,
     forget: str | None,
+    quick: bool,
     **options: Any,
 ) -> None:
     """Add new rows to a retail model. Rows that it already holds are not counted again."""
@@ -33,7 +35,7 @@ def command(
     from dfa_dask.store.claim import claimed_destination
 
     model = load_model(model_path)
-    read = read_request(model._data, list(logs) or None, keep, forget, overwrite, flags.reading_from(options))
+    read = read_request(model._data, list(logs) or None, keep, forget, overwrite, quick, flags.reading_from(options))
     with claimed_destination(files.absolute(out or model_path), "update", True), flags.cluster_from(options) as client:
         updated = model._update(*read, client=client, out=out, report=True)
     click.echo(update_summary(updated))

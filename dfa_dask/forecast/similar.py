@@ -27,5 +27,7 @@ def similar_products(shared: Shared, product: Any, top: int) -> pd.DataFrame:
     directions = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-12)
     similarity = np.clip(directions @ directions[row], -1, 1)
     order = np.lexsort((np.linalg.norm(loadings - loadings[row], axis=1), -similarity.round(12)))  # at rank 1 all tie
-    order = order[order != row][: top if loadings.shape[1] else 0]  # without tastes, none is nearer than another
+    # Nothing is like a product without a taste: all of them at rank 0, and those new since the loadings were adjusted.
+    known = np.count_nonzero(shared.loadings, axis=1) > 0
+    order = order[(order != row) & known[order] & known[row]][:top]
     return pd.DataFrame({"product": pd.array(shared.products[order], "str"), "similarity": similarity[order]})

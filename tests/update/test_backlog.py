@@ -1,4 +1,4 @@
-"""Nights on which a large model keeps its loadings."""
+"""Quick updates, which keep the loadings while little has changed."""
 
 import shutil
 from dataclasses import replace
@@ -11,10 +11,11 @@ from scipy.stats import entropy
 from benchmarks.retail_simulated import SHOP
 from dfa_dask import DynamicFactorAnalysis, load_model
 from dfa_dask.cli import main
-from dfa_dask.engine.update import backlog, merged_blocks
+from dfa_dask.engine.update import merged_blocks
 from dfa_dask.simulate import simulate
 
 CUT, DAY, QUIET = pd.Timestamp("2025-11-01"), pd.Timedelta(days=1), {"client": "serial", "report": False}
+QUICK = QUIET | {"quick": True}
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 
 
@@ -32,8 +33,7 @@ def first(log, tmp_path_factory):
 
 
 @pytest.fixture
-def folder(first, tmp_path, monkeypatch):
-    monkeypatch.setattr(backlog, "FEWEST_EVENTS", 0)
+def folder(first, tmp_path):
     return shutil.copytree(first, tmp_path / "model")
 
 
@@ -50,15 +50,13 @@ def paths_of(model):
 
 
 @pytest.mark.parametrize("keep", [None, "303d"])
-def test_carried_paths_and_rates_stay_close_to_those_found_anew(log, first, folder, monkeypatch, keep):
+def test_carried_paths_and_rates_stay_close_to_those_found_anew(log, first, folder, keep):
     waiting, eager = load_model(folder), load_model(shutil.copytree(first, folder.with_name("eager")))
     before = factors_of(waiting)
     strangers = night(log, 0).head(12).assign(customer="new", product=["novel"] * 3 + [*before.index[:9]])
     for rows in (pd.concat([night(log, 0), strangers]), night(log, 1)):
-        waiting.update(rows, keep=keep, **QUIET)
-        with monkeypatch.context() as small:
-            small.setattr(backlog, "FEWEST_EVENTS", 10**9)
-            eager.update(rows, keep=keep, **QUIET)
+        waiting.update(rows, keep=keep, **QUICK)
+        eager.update(rows, keep=keep, **QUIET)
     assert [[record["adjusted"] for record in each.info["updates"]] for each in (waiting, eager)] == [
         [False, False],
         [True, True],
@@ -78,6 +76,8 @@ def test_carried_paths_and_rates_stay_close_to_those_found_anew(log, first, fold
     assert entropy(theirs, ours, axis=1).mean() < 0.002  # nats a purchase
     novel = asked[1].get_loc("novel")
     assert ours[:, novel].sum() == pytest.approx(theirs[:, novel].sum(), rel=0.3)
+    assert waiting.similar_products("novel").empty
+    assert "novel" not in set(waiting.similar_products(before.index[0], 1000)["product"])
 
 
 def test_a_customer_whose_purchases_change_gets_new_tastes_at_once(log, folder):
@@ -85,7 +85,7 @@ def test_a_customer_whose_purchases_change_gets_new_tastes_at_once(log, folder):
     before = paths_of(model)["factor_1"].groupby("customer").last()
     light = log[log["time"] < CUT]["customer"].value_counts().index[-30:]
     customer, favourites = before[light].idxmin(), factors_of(model)["factor_1"].nlargest(20).index
-    model.update(pd.DataFrame({"customer": customer, "product": favourites, "time": CUT}), **QUIET)
+    model.update(pd.DataFrame({"customer": customer, "product": favourites, "time": CUT}), **QUICK)
     moved = paths_of(model)["factor_1"].groupby("customer").last() - before
     assert not model.info["updates"][-1]["adjusted"]
     assert moved[customer] > 0.5
@@ -96,7 +96,7 @@ def test_small_changes_gather_until_the_loadings_are_adjusted_for_them_all(log, 
     model = load_model(folder)
     before = factors_of(model)
     for number in range(15):
-        model.update(night(log, number), **QUIET)
+        model.update(night(log, number), **QUICK)
         if model.info["updates"][-1]["adjusted"]:
             break
     at_once = load_model(first).update(log[log["time"] < CUT + (number + 1) * DAY], out=folder / "../at-once", **QUIET)
@@ -104,22 +104,23 @@ def test_small_changes_gather_until_the_loadings_are_adjusted_for_them_all(log, 
     np.testing.assert_allclose(factors_of(model).loc[before.index], factors_of(at_once).loc[before.index], atol=0.01)
     moves = [(factors_of(each) - before).dropna().to_numpy().ravel() for each in (model, at_once)]
     assert np.linalg.norm(moves[0]) == pytest.approx(np.linalg.norm(moves[1]), rel=0.1)
-    assert not model.update(night(log, number + 1), **QUIET).info["updates"][-1]["adjusted"]
+    assert not model.update(night(log, number + 1), **QUICK).info["updates"][-1]["adjusted"]
 
 
-def test_forgetting_and_a_long_step_in_time_do_not_wait(log, folder):
+def test_forgetting_a_long_step_in_time_and_a_plain_update_do_not_wait(log, folder):
     model = load_model(folder)
-    model.update(night(log, 0), forget=[model.customers[0]], **QUIET).update(night(log, 20).head(5), **QUIET)
-    assert [record["adjusted"] for record in model.info["updates"]] == [True, True]
+    model.update(night(log, 0), forget=[model.customers[0]], **QUICK).update(night(log, 20).head(5), **QUICK)
+    model.update(night(log, 20), **QUICK).update(night(log, 21), **QUIET)
+    assert [record["adjusted"] for record in model.info["updates"]] == [True, True, False, True]
 
 
 def test_the_command_says_so_and_blocks_may_be_cut_and_streamed(log, first, folder, tmp_path, monkeypatch, capsys):
-    plain = load_model(first).update(night(log, 0), out=tmp_path / "plain", **QUIET)
+    plain = load_model(first).update(night(log, 0), out=tmp_path / "plain", **QUICK)
     night(log, 0).to_parquet(tmp_path / "night.parquet")
     monkeypatch.setattr(merged_blocks, "_BYTES_PER_EVENT", 2**40)
     monkeypatch.setattr(merged_blocks, "_edges", lambda job, model, *_: np.union1d(model.first_buckets, [999, 2**16]))
     with pytest.raises(SystemExit, match="0"):
-        main(["update", str(folder), str(tmp_path / "night.parquet")])
+        main(["update", str(folder), str(tmp_path / "night.parquet"), "--quick"])
     assert "The loadings stay as they are" in capsys.readouterr().out
     assert len(load_model(folder).info["parts"]) == 4
     pd.testing.assert_frame_equal(paths_of(load_model(folder)), paths_of(plain), atol=1e-3)

@@ -1,7 +1,7 @@
 """What has changed in a model since its loadings were last adjusted.
 
 Adjusting them takes several passes over every customer, and a day would move them by a hundredth of the way to their
-optimum. So a large model lets small changes gather.
+optimum. So a quick update lets small changes gather.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from dfa_dask.core.model_data import Shared
 from dfa_dask.core.window import Window
 
-FEWEST_EVENTS = 2_000_000  # a smaller model is adjusted in less time than a process takes to start
 _MOST_SHARE = 0.02  # of the purchases, and of the window: a week of a year
 _CHANGED, _SHIFT = "backlog/changed", "backlog/shift"
 
@@ -30,7 +29,7 @@ class Backlog:
         return Backlog(changed + earlier[old_rows] * (old_rows >= 0), shift + float(old.arrays.get(_SHIFT, [0.0])[0]))
 
     def can_wait(self, n_events: int) -> bool:
-        return n_events >= FEWEST_EVENTS and max(self.changed.sum() / n_events, self.shift) <= _MOST_SHARE
+        return max(self.changed.sum() / n_events, self.shift) <= _MOST_SHARE
 
     def as_arrays(self) -> dict[str, NDArray[np.float64]]:
         return {_CHANGED: self.changed, _SHIFT: np.array([self.shift])}

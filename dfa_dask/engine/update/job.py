@@ -48,7 +48,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
         check_updatable(model := read_model(model.folder, job.runner))
     settings, old = stored_settings(model), model.manifest
     delivery = read_delivery(job, model, events, settings, request.keep)
-    asked = old.fingerprint, delivery.digest, request.keep, sorted(request.forgotten.tolist())
+    asked = old.fingerprint, delivery.digest, request.keep, sorted(request.forgotten.tolist()), request.quick
     fingerprint = str(Fingerprint.of("update", *asked))
     if job.out is not None and not in_place:  # a rerun after a crash may find its own result there
         check_destination(
@@ -79,7 +79,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     used = np.flatnonzero(counts.by_product)
     old_rows = np.where(used < len(model.shared.products), used, -1)
     backlog = Backlog.of(model.shared, old_rows, changes.changed[used], delivery.window)
-    waits = backlog.can_wait(counts.n_events) and not record.forgotten_customers
+    waits = request.quick and backlog.can_wait(counts.n_events) and not record.forgotten_customers
     solution = method.update(settings, services, model.shared, old_rows, None if waits else backlog.changed)
     optimum = solution.optimum
     if not optimum.converged:

@@ -20,6 +20,7 @@ class Request:
     keep: float | None  # in the clock's numbers
     forgotten: NDArray[np.object_]
     overwrite: bool
+    quick: bool  # whether a small change may leave the loadings as they are
 
 
 def check_updatable(model: ModelData) -> None:
@@ -33,13 +34,13 @@ def check_updatable(model: ModelData) -> None:
 
 
 def read_request(
-    model: ModelData, source: Any, keep: Any, forget: Any, overwrite: bool, reading: Mapping[str, Any]
+    model: ModelData, source: Any, keep: Any, forget: Any, overwrite: bool, quick: bool, reading: Mapping[str, Any]
 ) -> tuple[Events | None, Request]:
     check_updatable(model)
     if source is None and keep is None and forget is None:
         raise InputError("There is nothing to do. Give a log with the new rows, --keep or --forget.")
     span = None if keep is None else model.shared.window.clock.duration(keep)
-    request = Request(span, _customers(forget, reading.get("encoding")), overwrite)
+    request = Request(span, _customers(forget, reading.get("encoding")), overwrite, quick)
     try:
         return None if source is None else read_alike(
             source, model.manifest.columns, model.manifest.rows, **reading
