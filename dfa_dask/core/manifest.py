@@ -184,7 +184,7 @@ class Manifest:
             "parts": [asdict(part) for part in self.parts],
             "gains": [asdict(row) for row in self.gains],
             "stability": [asdict(row) for row in self.stability],
-            "updates": [asdict(row) for row in self.updates],
+            "updates": [dict(vars(row)) for row in self.updates],  # asdict is slow, and they grow by one a night
             "files": files,
         }
         absent = _OPTIONAL if self.gains else (*_OPTIONAL, "gains", "stability", "learned")
