@@ -124,3 +124,10 @@ def test_the_command_says_so_and_blocks_may_be_cut_and_streamed(log, first, fold
     assert "The loadings stay as they are" in capsys.readouterr().out
     assert len(load_model(folder).info["parts"]) == 4
     pd.testing.assert_frame_equal(paths_of(load_model(folder)), paths_of(plain), atol=1e-3)
+
+
+def test_a_model_without_tastes_or_a_folder_is_updated_quickly_too(log):
+    model = DynamicFactorAnalysis(method="retail", rank=0).fit(log[log["time"] < CUT], client="serial")
+    model.update(night(log, 0), quick=True)
+    assert not model.info["updates"][-1]["adjusted"]
+    assert set(paths_of(model).index.unique("customer")) == set(log[log["time"] < CUT + DAY]["customer"])
