@@ -65,7 +65,7 @@ class Driver:
     def text(self):
         return self.log.read_text()
 
-    def freeze_at(self, stage, name, before):
+    def freeze_at(self, stage, name, before, also=lambda: True):
         """Step the driver through a stage until a scratch file shows, so that the fault strikes mid-run."""
         wait_until(lambda: stage in self.text or self.process.poll() is not None, stage, pause=0.005)
 
@@ -74,7 +74,7 @@ class Driver:
             self.thaw()
             time.sleep(0.03)
             self.process.send_signal(signal.SIGSTOP)
-            return any(name in path for path in files.list_files(self.out))
+            return any(name in path for path in files.list_files(self.out)) and also()
 
         wait_until(there, name, pause=0)
         assert before not in self.text
@@ -180,9 +180,15 @@ def test_s3_outage(servers, undisturbed, s3, tmp_path):
 
 def test_worker_killed_mid_shuffle(servers, undisturbed, tmp_path):
     driver = Driver(with_workers(servers, 2), tmp_path)
-    driver.freeze_at(*MID_SHUFFLE)
+    holders = []
+
+    def some_work_is_held():  # between two passes none is
+        holders.extend(worker for worker in servers.workers if held_by(servers, worker))
+        return holders
+
+    driver.freeze_at(*MID_SHUFFLE, also=some_work_is_held)
     assert not any("blocks.parquet" in name for name in files.list_files(driver.out))
-    kill(next(worker for worker in servers.workers if held_by(servers, worker)))
+    kill(holders[0])
     driver.thaw()
     driver.assert_reaches(undisturbed)
 
