@@ -31,6 +31,13 @@ def ndcg(model: Model, future: pd.DataFrame, days: int) -> float:
     )
 
 
+def before_and_after(path: Path, days: int) -> tuple[pd.DataFrame, pd.DataFrame, pd.Timestamp]:
+    """A log without its last days, those days, and the cut between them."""
+    log = read(path)
+    cut = log["time"].max().floor("D") - (days - 1) * DAY
+    return log[log["time"] < cut], log[log["time"] >= cut], cut
+
+
 @click.group()
 def main() -> None:
     logging.getLogger("dfa_dask").setLevel("WARNING")
@@ -42,9 +49,7 @@ def main() -> None:
 def weekly(paths: tuple[Path, ...], days: int) -> None:
     """Fit the first half, update week by week, and compare with a refit. Both are denied a tenth of the baskets."""
     for path in paths:
-        log = read(path)
-        cut = log["time"].max().floor("D") - (days - 1) * DAY
-        log, future = log[log["time"] < cut], log[log["time"] >= cut]
+        log, future, cut = before_and_after(path, days)
         basket = log.groupby(["customer", log["time"].dt.floor("D")]).ngroup().to_numpy()
         lot = np.random.default_rng(0).permutation(basket.max() + 1)[basket]
         kept, held = log[lot > basket.max() / 10], log[lot < min(basket.max() / 10, SCORED_BASKETS)]
@@ -74,10 +79,8 @@ def weekly(paths: tuple[Path, ...], days: int) -> None:
 def quick(paths: tuple[Path, ...], days: int) -> None:
     """Quick daily updates over the last 2% of a log's days, beside plain ones."""
     for path in paths:
-        log = read(path)
-        cut = log["time"].max().floor("D") - (days - 1) * DAY
-        kept, future = log[log["time"] < cut], log[log["time"] >= cut]
-        first = cut - int(0.02 * (cut - log["time"].min()).days) * DAY
+        kept, future, cut = before_and_after(path, days)
+        first = cut - int(0.02 * (cut - kept["time"].min()).days) * DAY
         fitted = RETAIL.fit(kept[kept["time"] < first], client="serial")
         for name in ("quick", "plain"):
             model = Model(fitted._data)
