@@ -1,7 +1,7 @@
 """Purchases by product and period, compressed.
 
-A year of days for 50,000 products is over 200 MB as a sparse matrix and about a twentieth of that here. The driver,
-the scheduler and every worker each hold several copies.
+A busy calendar takes under two bytes a cell here, against twelve or more as a sparse matrix. The driver, the scheduler
+and every worker each hold several copies.
 """
 
 from collections.abc import Iterator
