@@ -18,6 +18,7 @@ from dfa_dask.forecast.terms import Frailty, PairTerms, ProductTerms, customer_t
 _LOG_STRENGTHS = (math.log(0.003), math.log(1000.0))  # from nearly all habit to nearly none
 _MOST_CUSTOMERS, _MOST_EVENTS = 150_000, 150_000  # held out by all backtests together
 _CONTROLS = 3.0  # pairs not bought that are sampled for each one bought, so that cost does not follow the catalogue
+_LEAST_CONTROLS = 60_000  # among new products, in all backtests: a few with great weights would make a noisy rule
 _INDEPENDENT_EVENTS = 40  # of one product at one origin, at most
 _PROMISING = 50  # a customer's best candidates, which get half of the controls among new products
 
@@ -75,11 +76,14 @@ class Backtest:
         visitors = self._random.permutation(np.unique(sample.owner[held]))
         visitors = visitors[np.cumsum(events[visitors]) - events[visitors] < _MOST_EVENTS / plan.count]
         self.n_events, shop = int(events[visitors].sum()), shop_at(market, history, plan.rank)
+        least_controls = _LEAST_CONTROLS / plan.count / max(len(visitors), 1)
         self._tiles = []
         for run in list(tiles(len(visitors), len(shop.affinity.leading))) or [slice(0)]:
             terms = PairTerms(History(sample.take(visitors[run]), size, timeline, origin), shop, length)
             after = History(later.take(visitors[run]), size, timeline)
-            self._tiles.append((terms, self._repeats(terms, after), self._first_purchases(terms, after)))
+            self._tiles.append(
+                (terms, self._repeats(terms, after), self._first_purchases(terms, after, least_controls))
+            )
 
     def examples(self, habit: Frailty) -> tuple[Examples, Examples]:
         """Of pairs bought before the origin, and of the others."""
@@ -130,10 +134,11 @@ class Backtest:
         kept = self._random.random(len(chance)) < chance
         return _Pairs(history.customer[kept], history.product[kept], events[kept], 1 / chance[kept].astype(np.float32))
 
-    def _first_purchases(self, terms: PairTerms, after: History) -> _Pairs:
+    def _first_purchases(self, terms: PairTerms, after: History, least_controls: float) -> _Pairs:
+        """`least_controls` is for each customer."""
         history, market, leading = terms.history, terms.shop.market, terms.shop.affinity.leading
         (count, size), cases = history.shape, np.setdiff1d(after.keys, history.keys, assume_unique=True)
-        draws = math.ceil(_CONTROLS / 2 * max(len(cases) / max(count, 1), 2))
+        draws = math.ceil(max(_CONTROLS * max(len(cases) / max(count, 1), 2), least_controls) / 2)
         popular = market.share.astype(float) ** 0.75 * (market.buyers > 0)
         popular /= popular.sum()
         best = np.sort(leading[best_columns(terms.promise(leading), _PROMISING)], axis=1)

@@ -15,6 +15,8 @@ from dfa_dask.forecast.ranking import best_columns
 from dfa_dask.forecast.rules import Rule, Tile
 
 _SPARE = 70  # candidates beyond a list's length, since `promise` is rough
+# A small shop's customers get more, up to where no list gained: so many pairs take under a second to score.
+_CHEAP_PAIRS, _AMPLE = 500_000, 500
 _NONE = np.empty(0, np.int64)
 
 
@@ -74,8 +76,10 @@ def keys_of(pairs: sparse.csr_array) -> Index:
 class Shortlist:
     """Chooses a customer's own products, and the most promising of the others."""
 
-    def __init__(self, rule: Rule, allowed: NDArray[np.bool_], top: int) -> None:
-        self._allowed, self._top, self._wanted = allowed, top, top + max(_SPARE, top)
+    def __init__(self, rule: Rule, allowed: NDArray[np.bool_], top: int, n_customers: int) -> None:
+        """`n_customers` is the whole model's, so that no list depends on the blocks."""
+        self._allowed, self._top = allowed, top
+        self._wanted = max(top + max(_SPARE, top), min(_CHEAP_PAIRS // n_customers, _AMPLE))
         self.pool = rule.pool(np.flatnonzero(allowed), self._wanted)
         self._column = np.full(len(allowed), -1)
         self._column[self.pool] = np.arange(len(self.pool))

@@ -33,6 +33,7 @@ class Contest:
     shared: Shared
     rule: HabitRule
     length: float  # of the held-out stretch, in t
+    n_customers: int
     baselines_only: bool = False  # without the rivals that need the model's factors
 
 
@@ -60,7 +61,8 @@ class _Judge:
     def __init__(self, contest: Contest) -> None:
         self._shared, self._rule, self._length = contest.shared, contest.rule, contest.length
         share = contest.rule.shop.market.share
-        self._shortlist, self._survey = Shortlist(contest.rule, np.ones(len(share), bool), TOP), Survey(share, _DRAWS)
+        self._shortlist = Shortlist(contest.rule, np.ones(len(share), bool), TOP, contest.n_customers)
+        self._survey = Survey(share, _DRAWS)
         self._best_sellers = np.argsort(-share, kind="stable")[:AUDIENCES]
         self._rater = None if contest.baselines_only else method_named(contest.shared.method).rater(contest.shared)
         self._steps = contest.length / contest.rule.timeline.step

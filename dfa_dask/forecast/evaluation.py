@@ -156,7 +156,8 @@ def _evaluate(job: Job, settings: Settings, events: Events, stretch: tuple[Any, 
     model = fit(job, events, replace(settings, end=last_moment), overwrite=True, reuse=True)
     blocks = _held_out_blocks(job, log, summary, window, model, settings)
     rule = learn(model, window.end - model.shared.window.end)
-    scores = _score(model, blocks, Contest(model.shared, rule, window.length / model.shared.window.length))
+    length = window.length / model.shared.window.length
+    scores = _score(model, blocks, Contest(model.shared, rule, length, model.manifest.n_customers))
     if not (scored := scores["forecast", "all"].events):
         raise _nothing_to_score(window)
     dropped = Counter({reason: blocks.event_counts.dropped[reason] for reason in ("unknown_product", "missing_pair")})

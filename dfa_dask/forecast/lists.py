@@ -126,9 +126,13 @@ class Forecast:
             raise InputError("The paper's rule does not forecast visits. Drop --rule.")
         return tables.customer_frame(self._held.shared, [], np.empty((3, 0)), self._held.shared.loadings[:0])
 
-    def _list_request(self, top: int, new_only: bool, only: Any, exclude: Any) -> tuple[Restrictions, int]:
+    def _list_request(self, top: int, new_only: bool, only: Any, exclude: Any) -> tuple[Restrictions, int, int]:
         top = checked_top(top)
-        return Restrictions.read(self._held.shared.products, only, exclude, new_only), top
+        return (
+            Restrictions.read(self._held.shared.products, only, exclude, new_only),
+            top,
+            self._held.manifest.n_customers,
+        )
 
     def _audience(self, products: Index, top: int, new_only: bool, by: str) -> pd.DataFrame:
         top, best = checked_top(top), list[pd.DataFrame]()

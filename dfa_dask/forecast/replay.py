@@ -59,7 +59,9 @@ def replay(model: ModelData, horizon: float) -> dict[str, Any] | None:
     rule = learn(past, horizon, fresh_loadings=True)
     wanted = np.clip(_SCORED_PAIRS / past.manifest.n_products, *_SCORED_CUSTOMERS)
     share = min(float(wanted) / past.manifest.n_customers, 1.0)
-    contest = Contest(past.shared, rule, horizon / past.shared.window.length, baselines_only=True)
+    contest = Contest(
+        past.shared, rule, horizon / past.shared.window.length, past.manifest.n_customers, baselines_only=True
+    )
     with stage("Scoring the backtest"):
         scores = reduce(added, model.runner.stream(_score, past.sources, (contest, share)))
     if not scores or not (scored := scores["forecast", "all"]).events:

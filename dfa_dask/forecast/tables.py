@@ -26,8 +26,10 @@ def list_frame(shared: Shared, customer: Any = (), pairs: Scored | None = None, 
     return pd.DataFrame(columns | chance | {"expected": pairs.expected, "position": np.asarray(position, np.int64)})
 
 
-def top_products(part: Part, shared: Shared, rule: Rule, restrictions: Restrictions, top: int) -> pd.DataFrame:
-    shortlist, size, frames = Shortlist(rule, restrictions.products, top), len(shared.products), []
+def top_products(
+    part: Part, shared: Shared, rule: Rule, restrictions: Restrictions, top: int, n_customers: int
+) -> pd.DataFrame:
+    shortlist, size, frames = Shortlist(rule, restrictions.products, top, n_customers), len(shared.products), []
     for rows, tile in tiles_of(part, shared, rule, len(shortlist.pool)):
         customers, barred = part.customers[rows], tile.history.keys[: None if restrictions.new_only else 0]
         if restrictions.excluded is not None:

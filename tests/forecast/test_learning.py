@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.forecast import affinity, backtest, history, learning, lists, rules
+from dfa_dask.forecast import affinity, backtest, candidates, history, learning, lists, rules
 
 
 def fit(log, **settings):
@@ -106,12 +106,31 @@ def test_one_time_buyers_are_not_expected_back():
     assert len(forecast.top_products(3).compute(scheduler="sync")) == 3 * 600
 
 
-def test_candidates_hold_nearly_all_of_the_best_lists(shop, dense, monkeypatch):
+def test_candidates_hold_nearly_all_of_the_best_lists_and_in_a_small_shop_all(shop, dense, monkeypatch):
     forecast = fit(shop(products=400, habit=1.0)[0], rank=3).forecast(10)
     best = -np.sort(-dense(forecast, new_only=True).fillna(0).to_numpy())[:, :10]
+    listed = forecast.top_products(new_only=True).compute(scheduler="sync")
+    assert listed["expected"].sum() == pytest.approx(best.sum(), rel=1e-6)
     monkeypatch.setattr(rules, "_POOL", 250)
+    monkeypatch.setattr(candidates, "_CHEAP_PAIRS", 0)
     listed = forecast.top_products(new_only=True).compute(scheduler="sync")
     assert listed["expected"].sum() > 0.98 * best.sum()
+
+
+def test_a_small_shop_learns_first_purchases_from_many_light_controls(shop, monkeypatch):
+    seen, fitted = [], learning._fitted
+    monkeypatch.setattr(learning, "_fitted", lambda examples, *rest: seen.append(examples) or fitted(examples, *rest))
+    log = shop(customers=40, products=500, events=300, habit=0.05)[0]
+    assert fit(log, rank=1).forecast(10).info["learned"]
+    monkeypatch.setattr(backtest, "_LEAST_CONTROLS", 0)
+    assert fit(log, rank=1).forecast(10).info["learned"]
+    many, few = (
+        np.concatenate([each.weight[each.counts[:, 0] == 0] for each in examples])
+        for examples in seen
+        if "breadth" in examples[0].terms
+    )
+    assert many.sum() == pytest.approx(few.sum(), rel=0.2)  # both stand for the same pairs
+    assert many.sum() ** 2 / (many @ many) > 3 * few.sum() ** 2 / (few @ few)  # Kish's effective sample size
 
 
 def test_a_product_that_stopped_selling_fades(shop):

@@ -4,7 +4,12 @@ import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.cli import main
-from dfa_dask.forecast import history, rules
+from dfa_dask.forecast import candidates, history, rules
+
+
+@pytest.fixture(autouse=True)
+def as_few_candidates_as_in_a_large_shop(monkeypatch):
+    monkeypatch.setattr(candidates, "_CHEAP_PAIRS", 0)
 
 
 @pytest.fixture(scope="module")
