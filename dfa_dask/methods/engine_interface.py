@@ -92,8 +92,13 @@ class Engine(Protocol):
     def first_sample(self) -> Lots:
         """The fewest customers that show the loadings well. A single task can hold them."""
 
-    def compare_ranks(self, method: "OneStageMethod[Any]", ranks: tuple[int, ...]) -> Solution:
-        """The usual schedule: these candidates on growing samples, then on all customers, then the choice."""
+    def compare_ranks(
+        self, method: "OneStageMethod[Any]", ranks: tuple[int, ...], start: Parameters | None = None
+    ) -> Solution:
+        """The usual schedule: these candidates on growing samples, then on all customers, then the choice.
+
+        A lone rank may be given its `start`.
+        """
 
     def stage(self, name: str) -> AbstractContextManager[Any]:
         """Announce a stage and time it."""

@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.pooled import marginal, rank_choice
 from dfa_dask.methods.pooled.baskets import basket_numbers, dispersions
 from dfa_dask.methods.pooled.penalty import penalty
+from dfa_dask.methods.pooled.preconditioner import Preconditioner
 from dfa_dask.methods.pooled.product_sums import ProductSums
-from dfa_dask.methods.pooled.records import Direction
+from dfa_dask.methods.pooled.records import Direction, as_direction, flatten
 from dfa_dask.methods.pooled.solver import PooledSolver
 from dfa_dask.methods.pooled.start import first_parameters
-from dfa_dask.methods.pooled.systems import EffectsMap
+from dfa_dask.methods.pooled.systems import EffectsMap, packed_places
 from dfa_dask.methods.pooled.time_basis import TimeBasis
 from dfa_dask.simulate import PaperDesign, simulate
 
@@ -172,6 +174,40 @@ def test_rows_beyond_the_table_are_summed_exactly():
     assert 0 < np.mean(np.linalg.norm(points, axis=1) > sums.lattice.radius) < 1
     assert np.allclose(sums.over_products(points)[:, 0], cells.sum(axis=1), rtol=1e-4)
     assert np.allclose(sums.per_product(sums.over_rows(points[None], weights[None]))[:, 0], weights @ cells, rtol=1e-4)
+
+
+@pytest.mark.parametrize("customers", [20, 1100, 6000])
+@pytest.mark.parametrize("rank", [4, 8])
+def test_products_curvatures_see_how_paths_move_however_few_the_customers(customers, rank):
+    rng = np.random.default_rng(0)
+    loadings, intercept = 0.2 * rng.standard_normal((PRODUCTS, rank)), rng.standard_normal(PRODUCTS)
+    paths = rng.standard_normal((customers, 1, rank)) + rng.standard_normal((16, rank))
+    exposure = rng.uniform(0.5, 2, (customers, 16))
+    sums = ProductSums(loadings, intercept, exposure.size)
+    found = sums.per_product(sums.over_rows(paths, exposure))[:, packed_places(rank)]
+    rows = np.column_stack([np.ones(exposure.size), paths.reshape(-1, rank)])
+    cells = exposure.reshape(-1, 1) * np.exp(rows[:, 1:] @ loadings.T + intercept)
+    dense = np.einsum("nj,nk,nm->jkm", cells, rows, rows)
+    np.testing.assert_allclose(found[:, 0], dense[:, 0], atol=1e-4 * dense.max())
+    assert np.abs(np.log(np.linalg.eigvals(np.linalg.solve(dense, found)).real)).max() < 0.25
+
+
+@pytest.mark.parametrize("rank", [1, 2, 5])
+def test_the_preconditioner_is_symmetric_and_positive(rank):
+    solver, purchases, parameters = problem(rank)
+    derivatives, _ = evaluate(solver, purchases, parameters)
+    inverse = Preconditioner(parameters, derivatives, derivatives.gradient, TIME_BASIS.basis)
+    matrix = np.array([flatten(inverse(as_direction(unit, parameters))) for unit in np.eye(len(flatten(parameters)))])
+    np.testing.assert_allclose(matrix, matrix.T, atol=1e-9)
+    assert np.linalg.eigvalsh(matrix).min() > -1e-9
+
+
+def test_going_on_from_a_trial_reaches_the_optimum_of_a_fresh_start():
+    log, _ = simulate(PaperDesign(customers=120, products=40, rank=2, pattern="C3", dependent=False))
+    chosen, given = (DynamicFactorAnalysis(method="pooled", rank=rank).fit(log, client="serial") for rank in ("1-3", 2))
+    assert chosen.rank == 2
+    at = chosen.customers, chosen.loadings.index, chosen.times[::10]
+    assert np.abs(np.log(chosen.rate(*at)["rate"] / given.rate(*at)["rate"])).mean() < 0.01
 
 
 def test_settled_leaves_no_more_than_the_tolerance_to_gain():

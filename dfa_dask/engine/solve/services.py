@@ -34,10 +34,12 @@ class Services:
     def first_sample(self) -> Lots:
         return Lots(0.0, samples.sample_shares(self.blocks)[0])
 
-    def compare_ranks(self, method: OneStageMethod, ranks: tuple[int, ...]) -> Solution:
+    def compare_ranks(
+        self, method: OneStageMethod, ranks: tuple[int, ...], start: Parameters | None = None
+    ) -> Solution:
         job, log, options = self.job, self.log, replace(self.options, rank=ranks)
         solver = method.solver(options, log.n_customers, len(log.by_product), log.missing)
-        kept = job.checkpoints, self.ranks_at_once, job.seconds, self.given_start
+        kept = job.checkpoints, self.ranks_at_once, job.seconds, start or self.given_start
         return Schedule(job.runner, options, self.blocks, method, solver, *kept).run()
 
     def stage(self, name: str) -> AbstractContextManager[Any]:

@@ -55,7 +55,8 @@ class PooledMethod(OneStageMethod[PooledParameters]):
         with engine.stage("Choosing the rank"):
             handles = [engine.submit(type(solver).trial, solver, sample, rank) for rank in reversed(options.rank)]
             trials = [engine.result(handle) for handle in reversed(handles)]
-        solution = engine.compare_ranks(self, (best_rank(trials),))
+        rank = best_rank(trials)
+        solution = engine.compare_ranks(self, (rank,), trials[options.rank.index(rank)].onward)
         table, notices = selection(trials, solution.selection[0], log, lots.share)
         return replace(solution, selection=table, notices=notices)
 

@@ -23,6 +23,7 @@ class Preconditioner:
     ) -> None:
         """`gradient` includes the penalty's. It tells which products' steps to damp."""
         self.loadings, self.customers = parameters.loadings, derivatives.customers
+        self.path = _centred(parameters.mean[:, 1:])
         (n_products, rank), bins = self.loadings.shape, len(basis)
         places, ridge = packed_places(rank), loading_precision(rank)
         along = np.append(1, -intercept_trend(parameters)[0])
@@ -40,29 +41,28 @@ class Preconditioner:
         self.priors = activity @ activity.T, taste @ taste.T
         self.by_activity = _curve_inverse(activity, 1 / information[0], basis, self.customers)
         self.by_taste = _curve_inverse(taste, 1 / information[1:].mean(), basis, self.customers * rank)
-        signal = np.linalg.eigvalsh(taste.T @ taste)[:, None] * information[1:].mean()
-        clear = max(float(np.sum((signal / (1 + signal)) ** 2)), 1.0)
-        sizes, self.axes = np.linalg.eigh(self.loadings.T @ self.loadings)
-        self.rescaling = _CAUTION / (2 * self.customers * clear + ridge * (sizes + sizes[:, None]) / 2)
+        self.axes, self.rescaling = _rescaling(parameters, by_bin, self.customers)
         against_activity = np.vdot(taste, np.linalg.solve(self.priors[0] + np.eye(bins) / information[0], taste))
         self.shifting = 1 / (self.customers * against_activity + ridge * n_products)
 
     def __call__(self, gradient: Direction) -> Direction:
         loadings, by_loading, by_intercept = self.loadings, gradient.loadings, gradient.intercept
         own = (self.by_product @ np.column_stack([by_intercept, by_loading])[:, :, None])[:, :, 0]
-        by_scaling = self.axes.T @ (loadings.T @ by_loading) @ self.axes
-        turn = (
-            self.axes @ (self.rescaling * (by_scaling + by_scaling.T) / 2) @ self.axes.T
-        )  # a rotation would change nothing
+        # The mean path makes up for a turn or a shift of all loadings, so that the shop's own scores stay as they are.
+        by_scaling = self.axes.T @ (loadings.T @ by_loading - gradient.mean[:, 1:].T @ self.path) @ self.axes
+        symmetric = (by_scaling + by_scaling.T) / 2  # a rotation would change nothing
+        turn = self.axes @ (self.rescaling * symmetric) @ self.axes.T
+        shift = self.shifting * (by_loading.sum(axis=0) - gradient.mean[:, 0] @ self.path)
+        amends = self.path @ np.column_stack([shift, turn])
         # The mean path averages 0: a move of its level is made by the intercepts.
         by_mean = _centred(gradient.mean)
         whole = by_mean + np.append(by_intercept.sum(), by_intercept @ loadings) / len(by_mean)
         mean = np.column_stack([self.priors[0] @ whole[:, 0], self.priors[1] @ whole[:, 1:]]) / self.customers
         level = mean.mean(axis=0)
         return Direction(
-            loadings=own[:, 1:] + loadings @ turn + self.shifting * by_loading.sum(axis=0),
+            loadings=own[:, 1:] + loadings @ turn + shift,
             intercept=own[:, 0] + level[0] + loadings @ level[1:],
-            mean=_centred(mean + np.einsum("qkm,qm->qk", self.by_bin, by_mean)),
+            mean=_centred(mean + np.einsum("qkm,qm->qk", self.by_bin, by_mean)) - amends,
             activity_curves=self.by_activity[0] @ gradient.activity_curves @ self.by_activity[1],
             taste_curves=self.by_taste[0] @ gradient.taste_curves @ self.by_taste[1],
         )
@@ -70,6 +70,21 @@ class Preconditioner:
 
 def _centred(values: Array) -> Array:
     return values - values.mean(axis=0)
+
+
+def _rescaling(parameters: PooledParameters, by_bin: Array, customers: int) -> tuple[Array, Array]:
+    """Axes of the factors, and the inverse curvature of a turn of all loadings between each two.
+
+    Customers resist a turn only along axes on which their own purchases tell them apart.
+    """
+    loadings, taste, rank = parameters.loadings, parameters.taste_curves, parameters.rank
+    explained = by_bin[:, 1:, :1] * by_bin[:, :1, 1:] / (by_bin[:, :1, :1] + 1e-300)
+    information, axes = np.linalg.eigh((by_bin[:, 1:, 1:] - explained).mean(axis=0) / customers)
+    signal = np.outer(np.linalg.eigvalsh(taste.T @ taste), information).clip(0)
+    clarity = signal / (1 + signal)
+    steps = np.diff(parameters.mean[:, 1:], axis=0) @ axes
+    penalty = loading_precision(rank) * np.sum((loadings @ axes) ** 2, axis=0) + len(taste) * np.sum(steps**2, axis=0)
+    return axes, _CAUTION / (2 * customers * clarity.T @ clarity + (penalty + penalty[:, None]) / 2 + 1)
 
 
 def _curve_inverse(curves: Array, noise: float, basis: Array, paths: float) -> tuple[Array, Array]:

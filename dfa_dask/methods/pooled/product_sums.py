@@ -10,10 +10,11 @@ from dfa_dask.methods.pooled.records import RowSums
 from dfa_dask.numerics import derivatives
 from dfa_dask.numerics.exp_gradients import exp_sum_gradients
 from dfa_dask.numerics.exp_sums import exp_sum_derivatives
-from dfa_dask.numerics.lattice import MAX_EXPONENT, Lattice
+from dfa_dask.numerics.lattice import MAX_EXPONENT, MAX_RANK, Lattice
 
 Array = NDArray[np.float64]
-_HIGH_RANK = 8  # from here on, most of the work would be for Hessians
+_FEWEST_ROWS = 4096  # behind a rough Hessian: with fewer, steps overshoot
+_STRIDES = (4, 16)  # between those rows: a shorter one saves nothing, and a longer one could miss a customer
 _RADIUS = 4.5  # factors have unit variance; the few rows beyond are summed cell by cell
 
 
@@ -28,6 +29,7 @@ class ProductSums:
         longest = math.floor(2 * np.linalg.norm(loadings, axis=1).max() + 2) / 2
         lattice = Lattice(rank, min(_RADIUS, 0.99 * MAX_EXPONENT / longest), longest)
         self.lattice = lattice if lattice.pays(n_rows, count) else None
+        self._stride = min(n_rows // _FEWEST_ROWS, _STRIDES[1])
         self.table = lattice.tabulate(loadings, intercept) if self.lattice else np.empty(0, np.float32)
 
     def over_products(self, points: Array) -> Array:
@@ -42,11 +44,12 @@ class ProductSums:
     def over_rows(self, paths: Array, exposure: Array) -> RowSums:
         """Sums for all products over customers x bins, weighted by `exposure`, in a form that adds up across blocks."""
         points, weights = paths.reshape(exposure.size, -1), exposure.ravel()
-        if points.shape[1] >= _HIGH_RANK:
-            # The Hessians only steer the search, so one point for each customer serves for them.
-            totals = exposure.sum(axis=1) + 1e-300
-            centres = np.einsum("nq,nqk->nk", exposure, paths) / totals[:, None]
-            rough = exp_sum_derivatives(self.loadings, centres, np.log(totals))
+        if paths.shape[2] > MAX_RANK and self._stride >= _STRIDES[0]:
+            # The Hessians only steer the search, so some of each customer's bins serve for them, in turns.
+            taken = np.add.outer(*map(np.arange, exposure.shape)) % self._stride == 0
+            some = exposure * taken + 1e-300
+            some *= (exposure.sum(axis=1) / some.sum(axis=1))[:, None]
+            rough = exp_sum_derivatives(self.loadings, paths[taken], np.log(some[taken] + 1e-300))
             return RowSums(rough, gradients=exp_sum_gradients(self.loadings, points, weights))
         if self.lattice is None:
             return RowSums(exp_sum_derivatives(self.loadings, points, np.log(weights + 1e-300)))

@@ -35,6 +35,7 @@ class TrialFit:
     score: HeldOutScore
     loglik_per_event: float  # of the baskets that it was fitted to
     rounds: int
+    onward: PooledParameters | None = None  # where the fit to all baskets starts, if this rank wins
 
 
 def split(sample: Purchases, seed: int) -> tuple[Purchases, Purchases]:

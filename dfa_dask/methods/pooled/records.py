@@ -59,7 +59,7 @@ class RowSums(Summable):
 
     cells: Array  # value, gradient and Hessian from the rows summed cell by cell
     masses: Array | None = None  # the other rows, spread on the lattice
-    gradients: Array | None = None  # at high rank, the exact value and gradient; `cells` is then only rough
+    gradients: Array | None = None  # the exact value and gradient, where `cells` is only rough
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,7 @@ from dfa_dask.methods.pooled.penalty import popularity_variance
 from dfa_dask.methods.pooled.product_sums import ProductSums
 from dfa_dask.methods.pooled.records import MarginalDerivatives, PooledParameters, PooledStatistics, PooledWarmStart
 from dfa_dask.methods.pooled.search import MarginalSearch
-from dfa_dask.methods.pooled.start import first_parameters
+from dfa_dask.methods.pooled.start import first_parameters, measured_dispersions
 from dfa_dask.methods.pooled.systems import LANES, EffectsMap
 from dfa_dask.methods.pooled.time_basis import TimeBasis
 from dfa_dask.numerics import derivatives
@@ -91,11 +91,13 @@ class PooledSolver:
         return Prepared(parameters, PathModel(product_sums, _effects_map(parameters), parameters.mean, volume, mix))
 
     def update(
-        self, data: Rates, prepared: Prepared, warm_start: PooledWarmStart | None
+        self, data: Rates, prepared: Prepared, warm_start: PooledWarmStart | None, precision: float = 1.0
     ) -> tuple[PooledStatistics, PooledWarmStart]:
         by_product = np.zeros_like(prepared.model.product_sums.features)
         total, effects = None, []
-        for rows, bought, modes in self._solved(data, prepared, warm_start, 1.0 if warm_start else _COLD_PRECISION):
+        for rows, bought, modes in self._solved(
+            data, prepared, warm_start, precision if warm_start else _COLD_PRECISION
+        ):
             statistics = statistics_of(prepared.model, rows, bought, modes, by_product)
             total = statistics if total is None else total + statistics
             effects.append(modes.effects.astype(np.float32))
@@ -144,7 +146,15 @@ class PooledSolver:
         factors = np.concatenate([modes.rows[:, :, 1:] for modes in solved])
         sums = np.concatenate([modes.sums[:, :, 0] for modes in solved])
         score = rank_choice.score(held, self.time_basis, search.best, factors, sums)
-        return rank_choice.TrialFit(rank, score, search.loglik / max(len(kept.t), 1), search.rounds)
+        # A curve that has died away on a sample could not grow back on more customers, so the rough fit's go on.
+        onward = replace(
+            search.best,
+            intercept=search.best.intercept + np.log(len(sample.t) / max(len(kept.t), 1)),
+            activity_curves=start.activity_curves,
+            taste_curves=start.taste_curves,
+            dispersion=measured_dispersions(sample, self.time_basis, self.n_products, self.seed),
+        )
+        return rank_choice.TrialFit(rank, score, search.loglik / max(len(kept.t), 1), search.rounds, onward)
 
     def _rough_fit(self, sample: Purchases, data: Rates, rank: int) -> tuple[PooledParameters, PooledWarmStart | None]:
         search = self.search(first_parameters(sample, self.time_basis, self.n_products, rank, self.seed), len(sample.t))
@@ -155,10 +165,11 @@ class PooledSolver:
     def _optimise(
         self, search: MarginalSearch, data: Rates, warm_start: PooledWarmStart | None, rounds: int, tolerance: float
     ) -> PooledWarmStart | None:
-        """Rounds within one task."""
+        """Rounds within one task. Rough ones need only rough modes."""
+        precision = max(tolerance / _HOLDOUT_TOLERANCE, 1)
         for _ in range(rounds):
             prepared = self.prepare(search.trial)
-            statistics, warm_start = self.update(data, prepared, warm_start)
+            statistics, warm_start = self.update(data, prepared, warm_start, precision)
             search.observe(self.finish(prepared, statistics))
             if search.roughly_settled(tolerance):
                 break

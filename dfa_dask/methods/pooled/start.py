@@ -34,5 +34,9 @@ def first_parameters(
         activity_curves=curves * max(np.log(totals).std(), 0.3),
         taste_curves=taste * np.sqrt(bins) / np.linalg.norm(taste),
         popularity_variance=np.array([WIDEST_POPULARITY]),
-        dispersion=dispersions(sample, time_basis, correspondence_loadings(sample, n_products, _DISPERSION_RANK, seed)),
+        dispersion=measured_dispersions(sample, time_basis, n_products, seed),
     )
+
+
+def measured_dispersions(sample: Purchases, time_basis: TimeBasis, n_products: int, seed: int) -> Array:
+    return dispersions(sample, time_basis, correspondence_loadings(sample, n_products, _DISPERSION_RANK, seed))
