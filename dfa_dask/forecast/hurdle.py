@@ -124,6 +124,7 @@ def fit_hurdle(examples: Examples, plain: dict[str, float], memory: float, runne
     design = np.empty((len(offset), len(terms)), np.float32)
     for run in tiles(len(offset), 8 * len(terms)):  # transposing is quick within the cache
         design[run] = hurdle._design({name: term[run] for name, term in terms.items()})
+    examples, terms = replace(examples, terms={}), {}  # the design replaces them, and they are as large
     some = examples.counts[:, 0] > 0
     emphasis = examples.emphasis / (examples.emphasis[some].mean() if some.any() else 1)
     columns = examples.origin, examples.weight, emphasis, examples.product

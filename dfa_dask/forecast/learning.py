@@ -106,7 +106,8 @@ def _backtests(plan: BacktestPlan, runner: Runner) -> tuple[Frailty, list[_Lesso
         if len(latest) == _FEWEST_ORIGINS or sum(one.n_events for one in latest) >= _EVENTS_FOR_HABIT:
             break
     habit = best_habit([backtest.choices() for backtest in latest])
-    return habit, [_lesson(backtest, habit) for backtest in chain(latest, backtests)]
+    each_once = (latest.pop(0) for _ in range(len(latest)))  # a backtest is far larger than its lesson
+    return habit, [_lesson(backtest, habit) for backtest in chain(each_once, backtests)]
 
 
 def _backtest(number: int, plan: BacktestPlan) -> Backtest:

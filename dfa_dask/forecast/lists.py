@@ -128,11 +128,8 @@ class Forecast:
 
     def _list_request(self, top: int, new_only: bool, only: Any, exclude: Any) -> tuple[Restrictions, int, int]:
         top = checked_top(top)
-        return (
-            Restrictions.read(self._held.shared.products, only, exclude, new_only),
-            top,
-            self._held.manifest.n_customers,
-        )
+        restrictions = Restrictions.read(self._held.shared.products, only, exclude, new_only)
+        return restrictions, top, self._held.manifest.n_customers
 
     def _audience(self, products: Index, top: int, new_only: bool, by: str) -> pd.DataFrame:
         top, best = checked_top(top), list[pd.DataFrame]()

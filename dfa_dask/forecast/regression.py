@@ -35,6 +35,7 @@ def regress(family: Family, design: Array, outcome: Array, weight: Array, offset
         scaled = design * np.sqrt(weight * (mean * (1 - mean) if family == "logistic" else mean))[:, None]
         gradient = (weight * (mean - outcome)) @ design + precision * coefficients
         hessian = (scaled.T @ scaled).astype(float)
+        del scaled  # or the next step would hold two
         # The last term outweighs the rounding of single precision, where terms are collinear.
         step = -np.linalg.solve(hessian + np.diag(precision + 1e-5 * np.diag(hessian)), gradient)
         predicted = -gradient @ step / 2
