@@ -24,11 +24,12 @@ def divergence(expected, truth):
 
 
 def test_the_planted_strength_of_habit_is_found(shop):
-    logs = shop(habit=0.3)[0], shop(habit=2.0)[0], shop(taste=0)[0]
+    logs = shop(habit=0.3)[0], shop(habit=2.0, taste=0)[0], shop(taste=0)[0], shop(habit=2.0)[0]
     strengths = [fit(log).forecast(10).info["habit_strength"] for log in logs]
     assert strengths[0] == pytest.approx(0.3, rel=0.4)
-    assert strengths[1] == pytest.approx(2.0, rel=0.4)
+    assert strengths[1] == pytest.approx(2.0, rel=0.15)
     assert strengths[2] > 15
+    assert 2 * strengths[0] < strengths[3] < strengths[1]  # what the loadings miss of tastes counts as habit
 
 
 def test_habits_that_change_get_a_short_half_life(shop):
