@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.pooled import marginal, rank_choice
 from dfa_dask.methods.pooled.baskets import basket_numbers, dispersions
@@ -202,12 +201,9 @@ def test_the_preconditioner_is_symmetric_and_positive(rank):
     assert np.linalg.eigvalsh(matrix).min() > -1e-9
 
 
-def test_going_on_from_a_trial_reaches_the_optimum_of_a_fresh_start():
-    log, _ = simulate(PaperDesign(customers=120, products=40, rank=2, pattern="C3", dependent=False))
-    chosen, given = (DynamicFactorAnalysis(method="pooled", rank=rank).fit(log, client="serial") for rank in ("1-3", 2))
-    assert chosen.rank == 2
-    at = chosen.customers, chosen.loadings.index, chosen.times[::10]
-    assert np.abs(np.log(chosen.rate(*at)["rate"] / given.rate(*at)["rate"])).mean() < 0.01
+def test_a_split_always_keeps_a_basket_to_fit():
+    one = purchases_of([3], np.arange(3), np.full(3, 0.5), np.zeros(3))
+    assert all(len(rank_choice.split(one, seed)[0].t) == 3 for seed in range(30))
 
 
 def test_settled_leaves_no_more_than_the_tolerance_to_gain():

@@ -42,6 +42,7 @@ def split(sample: Purchases, seed: int) -> tuple[Purchases, Purchases]:
     """The baskets to fit and those to score. Whole baskets, since one item gives away the others."""
     basket = basket_numbers(sample)
     held = (np.random.default_rng(seed).random(basket.max(initial=0) + 1) < HELD_SHARE)[basket]
+    held &= not held.all()
     return sample.where(~held), sample.where(held)
 
 

@@ -78,9 +78,12 @@ class PooledSolver:
         return counts.count(purchases, self.time_basis, self.n_products)
 
     def start(self, sample: Purchases, rank: int, tolerance: float = 0.0) -> PooledParameters:
-        """A rough fit to the sample. It sets the dispersions and the intercepts' variance, which then stay fixed."""
-        small = replace(self, n_customers=sample.n_customers)
-        return small._rough_fit(sample, small.encode(sample), rank)[0]
+        """A rough fit to the baskets that a trial keeps, so the winning trial has found it already.
+
+        It sets the dispersions and the intercepts' variance, which then stay fixed.
+        """
+        small, kept = replace(self, n_customers=sample.n_customers), rank_choice.split(sample, self.seed)[0]
+        return self._for_all_baskets(small._rough_fit(kept, small.encode(kept), rank)[0], kept, sample)
 
     def search(self, start: PooledParameters, n_events: int) -> MarginalSearch:
         return MarginalSearch(start, self.time_basis.basis, n_events)
@@ -146,15 +149,15 @@ class PooledSolver:
         factors = np.concatenate([modes.rows[:, :, 1:] for modes in solved])
         sums = np.concatenate([modes.sums[:, :, 0] for modes in solved])
         score = rank_choice.score(held, self.time_basis, search.best, factors, sums)
-        # A curve that has died away on a sample could not grow back on more customers, so the rough fit's go on.
-        onward = replace(
-            search.best,
-            intercept=search.best.intercept + np.log(len(sample.t) / max(len(kept.t), 1)),
-            activity_curves=start.activity_curves,
-            taste_curves=start.taste_curves,
+        onward = self._for_all_baskets(start, kept, sample)
+        return rank_choice.TrialFit(rank, score, search.loglik / max(len(kept.t), 1), search.rounds, onward)
+
+    def _for_all_baskets(self, fitted: PooledParameters, kept: Purchases, sample: Purchases) -> PooledParameters:
+        return replace(
+            fitted,
+            intercept=fitted.intercept + np.log(max(len(sample.t), 1) / max(len(kept.t), 1)),
             dispersion=measured_dispersions(sample, self.time_basis, self.n_products, self.seed),
         )
-        return rank_choice.TrialFit(rank, score, search.loglik / max(len(kept.t), 1), search.rounds, onward)
 
     def _rough_fit(self, sample: Purchases, data: Rates, rank: int) -> tuple[PooledParameters, PooledWarmStart | None]:
         search = self.search(first_parameters(sample, self.time_basis, self.n_products, rank, self.seed), len(sample.t))
