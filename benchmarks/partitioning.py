@@ -2,7 +2,9 @@
 
 import os
 import signal
+import statistics
 import threading
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +30,7 @@ from dfa_dask.settings import Settings
 
 LOG, SCRATCH, QUIET = "s3://logs/log", "s3://logs/scratch", Stage("", None)
 KILLED_AT = 0.6  # of a shuffle's own undisturbed time
+REPEATS = 3
 
 
 def shuffles(client: Any, n_files: int) -> tuple[dict[str, Callable[[], int]], dict[str, int]]:
@@ -42,7 +45,7 @@ def shuffles(client: Any, n_files: int) -> tuple[dict[str, Callable[[], int]], d
     plan = Plan(log.read, window, pa.array(products, pa.string()), edges, 1, None, SCRATCH)
 
     def ours() -> int:
-        gathered = shuffle.through_files(runner, log.pieces, summary.n_events, plan, QUIET)
+        gathered = shuffle.through_files(runner, log, summary.n_events, plan, QUIET)
         return sum(counts.n_events for _, counts in gathered)
 
     def p2p() -> int:
@@ -61,7 +64,7 @@ def _segments(piece: Any, plan: Plan) -> pd.DataFrame:
 
 
 def _block(rows: pd.DataFrame, plan: Plan) -> pd.Series:
-    purchases, counts = assemble(CodedEvents.join([*map(CodedEvents.unpack, rows["segment"])]), plan)
+    purchases, counts = assemble(CodedEvents.join(list(CodedEvents.unpack(b"".join(rows["segment"])))), plan)
     write_block(f"{SCRATCH}/blocks/{rows.index[0]}.arrow", purchases)
     return pd.Series([counts.n_events])
 
@@ -79,16 +82,20 @@ def requests() -> dict[str, Any]:
 
 
 def against_dask() -> dict[str, Any]:
+    """Medians, with the two shuffles taking turns."""
     with s3_holding(retail_log(1_000_000, 2000) / "log"), connect(workers=2, memory_limit="3GB") as client:
-        for warm in shuffles(client, 2)[0].values():
-            warm()
-        runs, figures = shuffles(client, 50)
-        for name, run in runs.items():
-            seconds, arrived = timed(run)
-            victim = min(client.run(os.getpid).values())  # its nanny starts another
-            threading.Timer(KILLED_AT * seconds, os.kill, (victim, signal.SIGKILL)).start()
-            disturbed, arrived_again = timed(run)
-            assert arrived == arrived_again == figures["events"]
-            figures[name] = {"seconds": seconds, "with_a_worker_killed": disturbed}
+        warm_ups, (runs, figures) = shuffles(client, 2)[0], shuffles(client, 50)
+        seconds: dict[str, list[float]] = defaultdict(list)
+        for name, run in REPEATS * list(runs.items()):
             client.wait_for_workers(2)
-    return figures
+            warm_ups[name]()  # a new worker has yet to load its libraries
+            undisturbed, arrived = timed(run)
+            files.remove(SCRATCH)
+            victim = min(client.run(os.getpid).values())  # its nanny starts another
+            threading.Timer(KILLED_AT * undisturbed, os.kill, (victim, signal.SIGKILL)).start()
+            disturbed, arrived_again = timed(run)
+            files.remove(SCRATCH)
+            assert arrived == arrived_again == figures["events"]
+            seconds[name].append(undisturbed)
+            seconds[f"{name}, with a worker killed"].append(disturbed)
+    return figures | {name: {"median": statistics.median(each), "each": each} for name, each in seconds.items()}

@@ -28,7 +28,7 @@ from dfa_dask.ingest.pipes import spooled, with_pipe_names
 from dfa_dask.ingest.review import review
 from dfa_dask.ingest.sampling import excerpts
 from dfa_dask.ingest.sources import Source, open_source
-from dfa_dask.ingest.table import Table, pack
+from dfa_dask.ingest.table import Piece, Table, pack
 from dfa_dask.ingest.tally import Tally
 from dfa_dask.ingest.time_inference import TimeInference
 from dfa_dask.ingest.time_styles import settle_times
@@ -47,6 +47,14 @@ class Log:
     read: Reader
     notes: Notes
     labels: tuple[LabelColumn, ...] = ()  # the columns that may describe the products
+
+    @property
+    def in_files(self) -> bool:
+        """Whether every piece only names rows. Any other holds them, and is dear to send to a worker."""
+        return all(
+            isinstance(piece, Piece) and not any(isinstance(table, FrameTable) for table in piece.tables)
+            for piece in self.pieces
+        )
 
     def review(self, tally: Tally) -> None:
         """Say what was done to the log and what is doubtful in it, given the sum of its batches' tallies."""

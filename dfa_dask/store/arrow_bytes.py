@@ -1,6 +1,7 @@
 """Columns and named arrays as bytes, without pickle."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,15 @@ def to_bytes(columns: dict[str, Any]) -> bytes:
 
 
 def from_bytes(data: bytes) -> pa.RecordBatch:
-    return pa.ipc.open_stream(data, options=pa.ipc.IpcReadOptions(use_threads=False)).read_next_batch()
+    (batch,) = each_from_bytes(data)
+    return batch
+
+
+def each_from_bytes(data: bytes) -> Iterator[pa.RecordBatch]:
+    """Of several results of `to_bytes`, end to end."""
+    source = pa.BufferReader(data)
+    while source.tell() < len(data):
+        yield from pa.ipc.open_stream(source, options=pa.ipc.IpcReadOptions(use_threads=False))
 
 
 def to_parquet(table: pa.Table, **options: Any) -> bytes:

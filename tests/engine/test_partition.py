@@ -1,6 +1,7 @@
 """The shuffle and the sizing of blocks."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from dfa_dask.core.model_data import BUCKETS
 from dfa_dask.engine.partition import shuffle, sizing
 from dfa_dask.engine.partition.log_summary import _merge, summarise_log
 from dfa_dask.ingest import limits
+from dfa_dask.ingest.formats import frames
 from dfa_dask.numerics import derivatives
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import Stage
@@ -54,7 +56,7 @@ def test_every_event_and_basket_arrives_in_order(retail, tmp_path, stored, with_
     assert baskets == log.groupby(["customer", "basket" if with_baskets else "time"]).ngroups
 
 
-def dealt_in_passes(log, folder, pieces, blocks, monkeypatch):
+def dealt_in_passes(log, folder, pieces, blocks, monkeypatch, file_blocks=2):
     """A fit's history, and the ranges that its shuffle read."""
     folder.mkdir()
     for number in range(pieces):
@@ -62,7 +64,8 @@ def dealt_in_passes(log, folder, pieces, blocks, monkeypatch):
     reads, read_ranges = [], files.read_ranges
     with monkeypatch.context() as patch:
         patch.setattr(limits, "PIECE_ROWS", len(log) // pieces + 1)
-        patch.setattr(shuffle, "_FILE_EVENTS", len(log) // pieces)
+        patch.setattr(shuffle, "_BATCH_EVENTS", len(log) // pieces // 2)
+        patch.setattr(shuffle, "_FILE_BLOCKS", file_blocks)
         patch.setattr(shuffle, "_FAN_OUT", 3)
         patch.setattr(shuffle, "_DIRECT", 6)
         patch.setattr(files, "read_ranges", lambda urls, spans: (reads.extend(urls), read_ranges(urls, spans))[1])
@@ -78,6 +81,39 @@ def test_a_shuffle_in_passes_gives_the_same_blocks_for_reads_in_step_with_the_lo
         pd.testing.assert_frame_equal(history, direct)
         assert len({url.split("/")[-2] for url in reads}) == passes
         assert len(reads) <= 4 * passes * size
+
+
+def test_pieces_packed_into_few_files_need_one_pass(retail, tmp_path, monkeypatch):
+    direct, _ = dealt_in_passes(retail[0], tmp_path / "direct", 1, 1, monkeypatch)
+    history, reads = dealt_in_passes(retail[0], tmp_path / "packed", 15, 15, monkeypatch, file_blocks=4)
+    pd.testing.assert_frame_equal(history, direct)
+    assert {url.split("/")[-2] for url in reads} == {"0"}
+    assert len(set(reads)) == 4
+
+
+def test_a_share_too_large_for_one_file_fills_several(retail, tmp_path, monkeypatch):
+    direct, _ = dealt_in_passes(retail[0], tmp_path / "direct", 1, 1, monkeypatch)
+    monkeypatch.setattr(shuffle, "_shares", lambda log, *_: [list(log.pieces)])
+    history, reads = dealt_in_passes(retail[0], tmp_path / "whole", 12, 8, monkeypatch)
+    pd.testing.assert_frame_equal(history, direct)
+    assert len(set(reads)) > 2
+    assert all("/split/0/0-" in url for url in reads)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_shares_hold_each_piece_once_and_keep_all_threads_busy(seed):
+    rng = np.random.default_rng(seed)
+    for n_pieces, full_files, threads in rng.integers(1, [900, 200, 40], (50, 3)).tolist():
+        shares = shuffle._shares(SimpleNamespace(pieces=range(n_pieces), in_files=True), full_files, threads)
+        assert sorted(piece for share in shares for piece in share) == list(range(n_pieces))
+        assert len(shares) == n_pieces or (len(shares) % threads == 0 and len(shares) >= full_files)
+        assert max(map(len, shares)) <= shuffle._MOST_PIECES
+
+
+def test_pieces_that_carry_their_rows_go_to_a_task_each(retail, monkeypatch):
+    monkeypatch.setattr(frames, "_SLICE_BYTES", 4096)
+    log = read_events(retail[0]).open(Runner())
+    assert len(shuffle._shares(log, 1, 2)) == len(log.pieces) > shuffle._FAN_OUT
 
 
 def test_the_digest_sees_one_changed_value(retail):

@@ -86,7 +86,7 @@ def make_blocks(
     gather = shuffle.through_memory if plan.folder is None else shuffle.through_files
     handles, first_buckets, sizes = [], [], []
     event_counts, listed = None, summary.events_of(plan.products)
-    gathered = gather(runner, log.pieces, listed, plan, progress)
+    gathered = gather(runner, log, listed, plan, progress)
     for first, (handle, of_block) in zip(plan.edges[:-1], gathered, strict=True):
         event_counts = of_block if event_counts is None else event_counts + of_block
         if of_block.n_customers:

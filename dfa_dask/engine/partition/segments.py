@@ -1,6 +1,6 @@
 """Events on their way to a block: coded, dealt by the customer's bucket, and packed as bytes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.model_data import bucket_of
 from dfa_dask.core.window import Window
 from dfa_dask.ingest import Batch
-from dfa_dask.store.arrow_bytes import from_bytes, to_bytes
+from dfa_dask.store.arrow_bytes import each_from_bytes, to_bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +36,11 @@ class CodedEvents:
         return CodedEvents(batch.customer.dictionary, *(columns if wanted.all() else (c[wanted] for c in columns)))
 
     @staticmethod
-    def unpack(segment: bytes) -> "CodedEvents":
-        table = from_bytes(segment)
-        columns = table["customer"].indices, table["product"], table["time"], table["basket"]
-        return CodedEvents(table["customer"].dictionary, *(column.to_numpy() for column in columns))
+    def unpack(segments: bytes) -> Iterator["CodedEvents"]:
+        """Each of the segments that lie end to end."""
+        for table in each_from_bytes(segments):
+            columns = table["customer"].indices, table["product"], table["time"], table["basket"]
+            yield CodedEvents(table["customer"].dictionary, *(column.to_numpy() for column in columns))
 
     @staticmethod
     def join(groups: Sequence["CodedEvents"]) -> "CodedEvents":

@@ -1,13 +1,14 @@
 """From pieces of a log, in any order, to blocks of whole customers.
 
-With a scratch folder the events go through files, so that a lost worker costs only the task it was running. If each
-piece were dealt straight to the blocks, the reads would number pieces x blocks. So a large log is dealt in passes, as
-in a radix sort: a file has a segment for each of a few runs of blocks, and the next pass joins a run's segments
-into files of full size and deals those more finely. No pass reads more than `_DIRECT` ranges for a file or a block.
+With a scratch folder the events go through files, so that a lost worker costs only the task it was running. A file
+has a segment for each block, so the reads number files x blocks. Each task therefore packs several pieces into one
+large file. A log that still fills too many is dealt in passes, as in a radix sort: a file has a segment for each of a
+few runs of blocks, and the next pass joins a run's segments into files of full size and deals those more finely.
 """
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,14 +18,16 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.engine.partition.assembly import Plan, assemble, write_block
 from dfa_dask.engine.partition.event_counts import EventCounts
 from dfa_dask.engine.partition.segments import CodedEvents
+from dfa_dask.ingest import Log
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
 
-_FAN_OUT = 8  # a segment is then about a megabyte, which is worth a request
+_FAN_OUT = 16  # a segment is then half a megabyte or more, which is worth a request
 _DIRECT = 2 * _FAN_OUT  # up to this many files or blocks, one more pass would save no reads
-_FILE_EVENTS = 1_000_000  # a piece's batches are joined up to this
-_JOINED_BLOCKS = 2  # a later pass joins this many blocks' worth, as dealing needs half the memory of sorting
+_BATCH_EVENTS = 1_000_000  # dealt at a time
+_FILE_BLOCKS = 4  # a file holds up to this many blocks' events: packed, they need about the memory of sorting one
+_MOST_PIECES = 8  # in a task, however few of their rows are kept: a lost task is done again whole
 
 Gathered = Iterator[tuple[Any, EventCounts]]  # for each block: its file's address or a handle, and its counts
 
@@ -40,13 +43,16 @@ class Segment:
     n_events: int
 
 
-def through_files(runner: Runner, pieces: Any, n_events: int, plan: Plan, progress: Stage) -> Gathered:
+def through_files(runner: Runner, log: Log, n_events: int, plan: Plan, progress: Stage) -> Gathered:
     count = len(plan.edges) - 1
-    cuts, segments = _cuts(0, count, max(len(pieces), n_events // _FILE_EVENTS)), []
-    for done, written in enumerate(runner.stream(_split, enumerate(pieces), (plan, cuts)), 1):
+    most = max(_FILE_BLOCKS * n_events // count, _BATCH_EVENTS)
+    full_files = math.ceil(n_events / most)
+    shares, segments = _shares(log, full_files, runner.threads), []
+    cuts, n_split = _cuts(0, count, max(len(shares), full_files)), 0
+    for share, written in zip(shares, runner.stream(_split, enumerate(shares), (plan, cuts, most)), strict=True):
         segments += written
-        progress.count(done, len(pieces), "pieces split")
-    most = max(_JOINED_BLOCKS * n_events // count, _FILE_EVENTS)
+        n_split += len(share)
+        progress.count(n_split, len(log.pieces), "pieces split")
     for level in itertools.count(1):
         ready = [segment for segment in segments if segment.end - segment.first == 1]
         if len(ready) == len(segments):
@@ -71,9 +77,9 @@ def through_files(runner: Runner, pieces: Any, n_events: int, plan: Plan, progre
     files.tidy(f"{plan.folder}/split")
 
 
-def through_memory(runner: Runner, pieces: Any, n_events: int, plan: Plan, progress: Stage) -> Gathered:
+def through_memory(runner: Runner, log: Log, n_events: int, plan: Plan, progress: Stage) -> Gathered:
     shared, count = runner.share(plan), len(plan.edges) - 1
-    dealt = [runner.submit(deal_piece, piece, shared) for piece in pieces]  # a piece may carry data
+    dealt = [runner.submit(deal_piece, piece, shared) for piece in log.pieces]  # a piece may carry data
     picked = [runner.map(_pick, range(count), piece) for piece in dealt]
     both = [runner.submit(_gather_picked, shared, *own) for own in zip(*picked, strict=True)]
     handles, block_counts = runner.items(both, 0), runner.items(both, 1)
@@ -85,7 +91,16 @@ def through_memory(runner: Runner, pieces: Any, n_events: int, plan: Plan, progr
 
 def deal_piece(piece: Any, plan: Plan) -> list[list[bytes]]:
     """Its events in batches, each with a segment for every block."""
-    return [events.deal(plan.edges)[0] for events in _read(piece, plan)]
+    return [events.deal(plan.edges)[0] for events in _read([piece], plan)]
+
+
+def _shares(log: Log, full_files: int, threads: int) -> list[list[Any]]:
+    """The pieces of each first task. All threads get as many tasks, and several if that costs no further pass."""
+    count = len(log.pieces)
+    if log.in_files:
+        needed = max(full_files, count / _MOST_PIECES)
+        count = min(threads * max(math.ceil(needed / threads), _FAN_OUT // threads), count)
+    return [list(log.pieces[at::count]) for at in range(count)]
 
 
 def _cuts(first: int, end: int, n_files: int) -> list[int]:
@@ -108,47 +123,59 @@ def _grouped(segments: list[Segment], most: int) -> list[list[Segment]]:
     return [[segments[at] for at in np.flatnonzero(number == each)] for each in np.unique(number)]
 
 
-def _read(piece: Any, plan: Plan) -> Iterator[CodedEvents]:
+def _read(pieces: Iterable[Any], plan: Plan) -> Iterator[CodedEvents]:
+    return _batched(CodedEvents.of(batch, plan.products, plan.window) for piece in pieces for batch in plan.read(piece))
+
+
+def _fetch(segments: list[Segment]) -> Iterator[CodedEvents]:
+    for packed in files.read_ranges([segment.url for segment in segments], [segment.span for segment in segments]):
+        yield from CodedEvents.unpack(packed)
+
+
+def _batched(groups: Iterable[CodedEvents]) -> Iterator[CodedEvents]:
     waiting: list[CodedEvents] = []
-    for batch in plan.read(piece):
-        waiting.append(CodedEvents.of(batch, plan.products, plan.window))
-        if sum(len(events.time) for events in waiting) >= _FILE_EVENTS:
+    for group in groups:
+        waiting.append(group)
+        if sum(len(events.time) for events in waiting) >= _BATCH_EVENTS:
             joined, waiting = CodedEvents.join(waiting), []
             yield joined
     if waiting:
         yield CodedEvents.join(waiting)
 
 
-def _write(url: str, events: CodedEvents, cuts: list[int], plan: Plan) -> list[Segment]:
-    packed, sizes = events.deal(plan.edges[cuts])
-    files.write_bytes(url, b"".join(packed))
-    spans = itertools.pairwise(itertools.accumulate(map(len, packed), initial=0))
-    runs = zip(itertools.pairwise(cuts), spans, sizes, strict=True)
+def _write(url: str, batches: Iterable[CodedEvents], cuts: list[int], plan: Plan, most: float) -> list[Segment]:
+    """One file, of as many batches as reach `most` events. Empty only if the batches are used up."""
+    packed: list[list[bytes]] = [[] for _ in cuts[1:]]
+    sizes = np.zeros(len(packed), np.int64)
+    for events in batches:
+        dealt, dealt_sizes = events.deal(plan.edges[cuts])
+        for at in np.flatnonzero(dealt_sizes):
+            packed[at].append(dealt[at])
+        sizes += dealt_sizes
+        if sizes.sum() >= most:
+            break
+    if sizes.any():
+        files.write_bytes(url, b"".join(itertools.chain(*packed)))
+    spans = itertools.pairwise(itertools.accumulate((sum(map(len, own)) for own in packed), initial=0))
+    runs = zip(itertools.pairwise(cuts), spans, sizes.tolist(), strict=True)
     return [Segment(first, end, url, span, size) for (first, end), span, size in runs if size]
 
 
-def _fetch(segments: list[Segment]) -> CodedEvents:
-    packed = files.read_ranges([segment.url for segment in segments], [segment.span for segment in segments])
-    return CodedEvents.join([CodedEvents.unpack(each) for each in packed])
-
-
-def _split(numbered_piece: tuple[int, Any], job: tuple[Plan, list[int]]) -> list[Segment]:
-    (number, piece), (plan, cuts) = numbered_piece, job
-    return [
-        segment
-        for part, events in enumerate(_read(piece, plan))
-        for segment in _write(f"{plan.folder}/split/0/{number}-{part}.bin", events, cuts, plan)
-    ]
+def _split(numbered_share: tuple[int, list[Any]], job: tuple[Plan, list[int], int]) -> list[Segment]:
+    (number, pieces), (plan, cuts, most) = numbered_share, job
+    batches = _read(pieces, plan)
+    urls = (f"{plan.folder}/split/0/{number}-{part}.bin" for part in itertools.count())
+    return list(itertools.chain(*itertools.takewhile(len, (_write(url, batches, cuts, plan, most) for url in urls))))
 
 
 def _deal_again(task: tuple[str, list[Segment], list[int]], plan: Plan) -> list[Segment]:
     url, segments, cuts = task
-    return _write(url, _fetch(segments), cuts, plan)
+    return _write(url, _batched(_fetch(segments)), cuts, plan, math.inf)
 
 
 def _gather(task: tuple[int, list[Segment]], plan: Plan) -> tuple[str, EventCounts]:
     block, segments = task
-    purchases, event_counts = assemble(_fetch(segments), plan)
+    purchases, event_counts = assemble(CodedEvents.join(list(_fetch(segments))), plan)
     return write_block(f"{plan.folder}/blocks/{block}.arrow", purchases), event_counts
 
 
@@ -157,4 +184,4 @@ def _pick(block: int, batches: list[list[bytes]]) -> list[bytes]:
 
 
 def _gather_picked(plan: Plan, *picked: list[bytes]) -> tuple[Purchases, EventCounts]:
-    return assemble(CodedEvents.join([CodedEvents.unpack(each) for segments in picked for each in segments]), plan)
+    return assemble(CodedEvents.join(list(CodedEvents.unpack(b"".join(itertools.chain(*picked))))), plan)
