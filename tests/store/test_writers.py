@@ -1,4 +1,4 @@
-"""One writer at a time, and readers beside it, on local disk and on S3."""
+"""One writer at a time, on local disk and on S3."""
 
 import json
 import os
@@ -6,40 +6,22 @@ import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
 from contextvars import Context
 
-import numpy as np
 import pytest
 
-from dfa_dask import ClusterError, DataWarning, DynamicFactorAnalysis, InputError, load_model
-from dfa_dask.core.model_data import open_part
-from dfa_dask.engine.job import job_at
+from dfa_dask import ClusterError, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.engine.solve.rounds import CustomerSet
-from dfa_dask.runtime import copying, files, processes
-from dfa_dask.runtime.runner import Runner
-from dfa_dask.store import claim, reading, writing
+from dfa_dask.runtime import files, processes
+from dfa_dask.store import claim, writing
 from dfa_dask.store.claim import claimed
 from tests.servers import kill, launch, wait_until
-from tests.storage.aws import DENIED, Aws, error
+from tests.storage.aws import DENIED, error
+from tests.store.folders import after_first, assert_reads_as, contents, extras
 
 QUICK = DynamicFactorAnalysis(rank=1, method="static")
 FOREIGN = {"command": "update", "host": "elsewhere", "pid": 1, "since": "2020-01-01 00:00:00 UTC", "token": "x"}
 NEVER = 3600.0
-
-
-@pytest.fixture(scope="module")
-def models(retail):
-    """They differ in rank, and in the number of files."""
-    estimators = [DynamicFactorAnalysis(rank=rank, method="static", blocks=1 + rank % 2) for rank in (1, 2, 3)]
-    return [estimator.fit(retail[0], client="serial") for estimator in estimators]
-
-
-@pytest.fixture(params=["disk", "s3"])
-def out(request, tmp_path):
-    if request.param == "s3":
-        request.getfixturevalue("s3")
-    return f"s3://logs/writers/{tmp_path.name}" if request.param == "s3" else str(tmp_path / "new/model")
 
 
 @pytest.fixture
@@ -63,14 +45,6 @@ def stalling(timing):
     timing(NEVER, 0.02, 2)
 
 
-@pytest.fixture
-def aws(s3, monkeypatch):
-    with Aws(s3) as proxy:
-        monkeypatch.setenv("AWS_ENDPOINT_URL", proxy.endpoint)
-        monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
-        yield proxy
-
-
 def as_another(action, *args, **options):
     """As a writer that does not share this one's claim."""
     return Context().run(action, *args, **options)
@@ -80,45 +54,6 @@ def claim_and_leave(out):
     with claimed(out, "update") as held:
         held.check()
         return held.number
-
-
-def contents(out):
-    return {name: files.read_bytes(f"{out}/{name}") for name in files.list_files(out) if "_claim" not in name}
-
-
-def extras(out):
-    return [name for name in files.list_files(out) if name.startswith("_") or ".partial" in name]
-
-
-def write(out, model, **options):
-    data = model._data
-    with claimed(out, "update"), job_at(out, Runner()):
-        writing.write_model(out, data.manifest, data.shared, data.sources, Runner(), **options)
-
-
-def factors(model):
-    data = model._data
-    return np.concatenate([open_part(source, data.shared, history=True).factors for source in data.sources])
-
-
-def assert_reads_as(opened, model):
-    np.testing.assert_allclose(factors(opened), factors(model), rtol=1e-6)
-
-
-@contextmanager
-def after_first(monkeypatch, owner, name, action):
-    real, pending = getattr(owner, name), [action]
-
-    def call(*args, **options):
-        result = real(*args, **options)
-        if pending:
-            pending.pop()()
-        return result
-
-    with monkeypatch.context() as patch:
-        patch.setattr(owner, name, call)
-        yield
-    assert not pending
 
 
 def test_a_second_writer_is_refused_by_name_and_disturbs_nothing(out, retail, models, lively, monkeypatch):
@@ -300,115 +235,3 @@ def test_a_beat_that_lands_after_the_release_leaves_no_claim(aws, tmp_path, live
     for heart in hearts:
         heart.join(60)
     assert not files.list_files(out)
-
-
-@pytest.mark.parametrize(("out", "keep"), [("disk", True), ("disk", False), ("s3", True)], indirect=["out"])
-def test_readers_at_every_stage_of_a_write_see_one_whole_model(out, models, monkeypatch, keep):
-    old, new = models[:2]
-    write(out, old)
-    opened, replaced = [load_model(out, client="serial")], set()
-
-    def read_all():
-        latest = load_model(out, client="serial")
-        assert_reads_as(latest, models[latest.rank - 1])
-        if latest.info != opened[-1].info:
-            opened.append(latest)
-        for model in opened[:-1]:
-            try:
-                assert_reads_as(model, models[model.rank - 1])
-            except InputError as refusal:
-                replaced.add((model.rank, "was replaced after it was opened" in str(refusal)))
-
-    def watched(real):
-        return lambda *args, **options: (real(*args, **options), read_all())[0]
-
-    with monkeypatch.context() as patch:
-        for owner, name in [(files, "write_bytes"), (files, "remove"), (copying, "duplicate")]:
-            patch.setattr(owner, name, watched(getattr(owner, name)))
-        write(out, new, keep_previous=keep)
-    assert [(model.rank, "data_folder" in model.info) for model in opened] == [(1, False), (2, True), (2, False)]
-    assert replaced == (set() if keep else {(1, True)})
-
-
-def test_a_model_that_is_replaced_while_it_is_opened_opens_as_the_new_one(out, models, monkeypatch):
-    write(out, models[0])
-    with after_first(monkeypatch, reading, "read_manifest_json", lambda: write(out, models[1])):
-        assert_reads_as(load_model(out), models[1])
-
-
-def test_one_generation_is_kept_until_a_write_that_keeps_none(out, models):
-    opened = []
-    for model in models:
-        write(out, model, keep_previous=True)
-        opened.append(load_model(out, client="serial"))
-    assert extras(out) == sorted(f"_previous/{name}" for name in opened[1].info["files"])
-    assert_reads_as(opened[1], models[1])
-    with pytest.raises(InputError, match="Open it again"):
-        factors(opened[0])
-    models[2].save(out, overwrite=True, report=False)
-    assert not extras(out)
-    assert_reads_as(opened[2], models[2])
-
-
-def test_an_update_keeps_the_previous_files_until_one_is_asked_to_forget(tmp_path, retail):
-    log, options = retail[0], {"client": "serial", "report": False}
-    early = log["time"] < log["time"].max().normalize()
-    DynamicFactorAnalysis(method="retail", rank=1).fit(log[early], out=tmp_path, **options)
-    before = factors(opened := load_model(tmp_path))
-    load_model(tmp_path).update(log[~early], **options)
-    np.testing.assert_array_equal(factors(opened), before)
-    with pytest.warns(DataWarning, match="No customer"):  # as for one whom --keep has just dropped
-        load_model(tmp_path).update(forget=["gone"], **options)
-    assert not extras(str(tmp_path))
-
-
-def test_a_write_that_died_after_its_switch_is_settled_or_kept(tmp_path, models, monkeypatch):
-    def die():
-        raise KeyboardInterrupt
-
-    for name in ("settled", "kept"):
-        write(out := str(tmp_path / name), models[0])
-        with after_first(monkeypatch, writing, "write_manifest", die), suppress(KeyboardInterrupt):
-            write(out, models[1])
-        opened = load_model(out)
-        if name == "kept":
-            write(out, models[2], keep_previous=True)
-        else:
-            with job_at(out, Runner()):
-                writing.settle(out, opened._data.manifest, Runner())
-            assert contents(out).keys() == {"model.json", *opened.info["files"]}
-        assert_reads_as(opened, models[1])
-
-
-def test_files_are_linked_where_links_exist_and_a_strangers_stay(tmp_path, models, monkeypatch):
-    write(out := str(tmp_path), models[0])
-    inode = (tmp_path / "loadings.parquet").stat().st_ino
-    write(out, models[1], keep_previous=True)
-    assert (tmp_path / "_previous/loadings.parquet").stat().st_ino == inode
-    (tmp_path / "_previous/notes.txt").write_text("mine")
-
-    def no_links(*_):
-        raise PermissionError
-
-    monkeypatch.setattr(os, "link", no_links)
-    write(out, models[2])
-    assert extras(out) == ["_previous/notes.txt"]
-    assert_reads_as(load_model(out), models[2])
-
-
-@pytest.mark.parametrize("answer", [None, error(501, "NotImplemented")])
-def test_s3_copies_files_itself_if_it_can(aws, tmp_path, models, answer):
-    write(out := f"s3://logs/writers/{tmp_path.name}", models[1])
-    aws.rule, aws.seen = lambda request: "x-amz-copy-source" in request.headers and answer, []
-    write(out, models[0], keep_previous=True)
-    assert any(request.gets and request.key.endswith(".parquet") for request in aws.seen) == bool(answer)
-    assert_reads_as(load_model(out), models[0])
-
-
-def test_previous_files_that_will_not_go_stop_the_write(aws, tmp_path, models):
-    for model in models[:2]:
-        write(out := f"s3://logs/writers/{tmp_path.name}", model, keep_previous=True)
-    aws.rule = lambda request: any("_previous" in key for key in request.bulk_deleted) and (200, "<DeleteResult/>")
-    with pytest.raises(InputError, match=r"_previous.* is still there"):
-        write(out, models[2])
-    assert load_model(out).rank == 2
