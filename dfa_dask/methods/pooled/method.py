@@ -55,8 +55,11 @@ class PooledMethod(OneStageMethod[PooledParameters]):
         with engine.stage("Choosing the rank"):
             handles = [engine.submit(type(solver).trial, solver, sample, rank) for rank in reversed(options.rank)]
             trials = [engine.result(handle) for handle in reversed(handles)]
-        rank = best_rank(trials)
-        solution = engine.compare_ranks(self, (rank,), trials[options.rank.index(rank)].onward)
+            best = trials[options.rank.index(best_rank(trials))]
+            start = engine.result(
+                engine.submit(type(solver).for_all_baskets, solver, sample, best.rough_fit, best.n_events)
+            )
+        solution = engine.compare_ranks(self, (best.rank,), start)
         table, notices = selection(trials, solution.selection[0], log, lots.share)
         return replace(solution, selection=table, notices=notices)
 

@@ -35,7 +35,8 @@ class TrialFit:
     score: HeldOutScore
     loglik_per_event: float  # of the baskets that it was fitted to
     rounds: int
-    onward: PooledParameters | None = None  # where the fit to all baskets starts, if this rank wins
+    rough_fit: PooledParameters  # from which the fit to all baskets starts, if this rank wins
+    n_events: int  # that it was fitted to
 
 
 def split(sample: Purchases, seed: int) -> tuple[Purchases, Purchases]:

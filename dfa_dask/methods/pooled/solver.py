@@ -83,7 +83,7 @@ class PooledSolver:
         It sets the dispersions and the intercepts' variance, which then stay fixed.
         """
         small, kept = replace(self, n_customers=sample.n_customers), rank_choice.split(sample, self.seed)[0]
-        return self._for_all_baskets(small._rough_fit(kept, small.encode(kept), rank)[0], kept, sample)
+        return self.for_all_baskets(sample, small._rough_fit(kept, small.encode(kept), rank)[0], len(kept.t))
 
     def search(self, start: PooledParameters, n_events: int) -> MarginalSearch:
         return MarginalSearch(start, self.time_basis.basis, n_events)
@@ -149,13 +149,14 @@ class PooledSolver:
         factors = np.concatenate([modes.rows[:, :, 1:] for modes in solved])
         sums = np.concatenate([modes.sums[:, :, 0] for modes in solved])
         score = rank_choice.score(held, self.time_basis, search.best, factors, sums)
-        onward = self._for_all_baskets(start, kept, sample)
-        return rank_choice.TrialFit(rank, score, search.loglik / max(len(kept.t), 1), search.rounds, onward)
+        per_event = search.loglik / max(len(kept.t), 1)
+        return rank_choice.TrialFit(rank, score, per_event, search.rounds, start, len(kept.t))
 
-    def _for_all_baskets(self, fitted: PooledParameters, kept: Purchases, sample: Purchases) -> PooledParameters:
+    def for_all_baskets(self, sample: Purchases, fitted: PooledParameters, n_events: int) -> PooledParameters:
+        """From a fit to `n_events` of the sample's events, a start for all of them."""
         return replace(
             fitted,
-            intercept=fitted.intercept + np.log(max(len(sample.t), 1) / max(len(kept.t), 1)),
+            intercept=fitted.intercept + np.log(max(len(sample.t), 1) / max(n_events, 1)),
             dispersion=measured_dispersions(sample, self.time_basis, self.n_products, self.seed),
         )
 
