@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dfa_dask.engine.fit import fit
-from dfa_dask.model import Model, as_events, build
+from dfa_dask.jobs import as_events, run_job
+from dfa_dask.model import Model
 from dfa_dask.runtime import access
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.settings import Settings
@@ -96,7 +97,7 @@ class DynamicFactorAnalysis(Settings):
             storage_options: fsspec's options for `out`, and for `events` and `missing` where they are paths.
         """
         access.grant(storage_options, events, self.missing, out)
-        return build(
+        fitted = run_job(
             lambda job, log: fit(job, log, self, overwrite=overwrite, reuse=reuse, start_loadings=start_loadings),
             events,
             client=client,
@@ -105,6 +106,7 @@ class DynamicFactorAnalysis(Settings):
             reuse=reuse,
             report=report,
         )
+        return Model(fitted)
 
     def evaluate(
         self,

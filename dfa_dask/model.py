@@ -1,9 +1,7 @@
 """A fitted model, as users see it: their own ids and dates, in pandas and Dask objects."""
 
-import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,25 +11,23 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.analysis import views
-from dfa_dask.cluster import checked_runner, runner_for
+from dfa_dask.cluster import checked_runner
 from dfa_dask.core.links import Link
 from dfa_dask.core.model_data import ModelData
-from dfa_dask.engine.job import Job, job_at
 from dfa_dask.engine.transform import read_alike, transform
 from dfa_dask.engine.update.job import update
 from dfa_dask.engine.update.request import Request, read_request
-from dfa_dask.errors import ClusterError, DataWarning, InputError, with_flags
-from dfa_dask.ingest import Events, read_events
+from dfa_dask.errors import ClusterError, InputError, with_flags
+from dfa_dask.ingest import Events
+from dfa_dask.jobs import publish_or_warn, run_job, store_copy
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
-from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
-from dfa_dask.store.claim import check_claim, claimed, claimed_destination
-from dfa_dask.store.label_tables import contents
+from dfa_dask.store.claim import claimed, claimed_destination
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.writing import amend, write_model
+from dfa_dask.store.writing import amend
 
 if TYPE_CHECKING:
     from dfa_dask.forecast import Forecast
@@ -145,66 +141,32 @@ class Model:
             formula: The regression's right-hand side, such as "age + income * children".
             remember: Keep these with the model and in its folder, whose answers are then written again.
         """
-        from dfa_dask.report import sides
+        from dfa_dask.answers.publishing import publish
+        from dfa_dask.report import build_report, sides
 
-        data, given = self._data, sides.read_given(products, customers)
+        data = self._data
+        given = sides.read_given(products, customers)
         tables = sides.with_given(data.tables, given, formula)
-        report = self._report_with(tables, formula, strict="customers" in given or formula is not None)
-        if remember and (tables != data.tables or data.manifest.analysis):
+        strict = "customers" in given or formula is not None
+        report = build_report(replace(data, tables=tables), outlook=self._outlook, strict=strict)
+        if remember and data.folder is None:
+            self._held = replace(self._held, tables=tables)
+        elif remember and data.folder and (tables != data.tables or self._outlook):
             try:
-                with nullcontext() if data.folder is None else claimed(data.folder, "report"):
-                    self._remember(tables, data.manifest.analysis)
-                    if data.folder is not None and data.manifest.analysis:
-                        self._publish(data.folder, report)
+                with claimed(data.folder, "report"):
+                    self._held = amend(data, tables, data.manifest.analysis)
+                    if self._outlook:
+                        publish(self._held, self._outlook, report)
             except (InputError, ClusterError, OSError) as error:  # a report needs no right to write
                 message = f"The report is made, but the model's folder could not take the change. {with_flags(error)}"
                 warnings.warn(redact(message), stacklevel=2)
         return report
 
-    def _report_with(self, tables: Mapping[str, Any], formula: str | None = None, strict: bool = False) -> "Report":
-        from dfa_dask.report import build_report, sides
-
-        data = replace(self._data, tables=tables)
-        (products, customers, own_formula), outlook = sides.remembered(data), self._outlook()
-        try:
-            return build_report(
-                data, products=products, customers=customers, formula=formula or own_formula, outlook=outlook
-            )
-        except InputError as error:
-            if strict or customers is None:
-                raise
-            report = build_report(data, products=products, outlook=outlook)
-            message = f"The report leaves out the table of customers. {with_flags(error)}"
-            warnings.warn(message, DataWarning, stacklevel=3)
-            return report
-
-    def _outlook(self) -> "Outlook | None":
-        from dfa_dask.report.outlook import Outlook
-
-        if (horizon := self._held.manifest.analysis.get("horizon")) is None:
-            return None
-        words = horizon if self._held.shared.window.clock.dated else f"{horizon} units of time"
-        return Outlook(words, self.forecast(horizon), self._backtest["evaluation"])
-
     @cached_property
-    def _backtest(self) -> dict[str, Any]:
-        from dfa_dask.forecast.answers import backtest_of
+    def _outlook(self) -> "Outlook | None":
+        from dfa_dask.answers.publishing import outlook_of
 
-        return backtest_of(self._data)
-
-    def _remember(self, tables: Mapping[str, Any], analysis: Mapping[str, Any]) -> None:
-        """The caller holds the folder's claim."""
-        data = self._data
-        if data.folder is None:
-            self._held = replace(self._held, tables=tables)
-            return
-        now = read_model(data.folder, data.runner, data.shared.link).manifest
-        if (now.fingerprint, now.files) != (data.manifest.fingerprint, data.manifest.files):
-            raise InputError(f"The model at {redact(data.folder)} was replaced after it was opened. Open it again.")
-        amend(data.folder, now, tables, analysis, data.runner)
-        self._held = read_model(data.folder, data.runner, data.shared.link)
-        if analysis != data.manifest.analysis:
-            self.__dict__.pop("_backtest", None)
+        return outlook_of(self._data, self._forecast_rules)
 
     def forecast(self, horizon: Any, *, rule: str = "habit") -> "Forecast":
         """Purchases and visits after the window, as lists and totals. Nothing is computed until one is asked for.
@@ -255,7 +217,7 @@ class Model:
         Rows of unknown products are left out and counted in `info["dropped"]`.
         """
         access.grant(storage_options, events, missing, out)
-        return build(
+        transformed = run_job(
             lambda job, log: transform(job, self._held, log, min_events, missing),
             read_alike(events, self._held.manifest.columns, self._held.manifest.rows),
             client=client,
@@ -264,6 +226,7 @@ class Model:
             report=report,
             command="transform",
         )
+        return Model(transformed)
 
     def update(
         self,
@@ -297,7 +260,7 @@ class Model:
     def _update(self, events: Events | None, request: Request, *, client: Any, out: Any, report: bool) -> "Model":
         data = self._data
         target = data.folder if out is None else files.absolute(out)
-        updated = build(
+        updated = run_job(
             lambda job, log: update(job, data, log, request),
             events,
             client=client,
@@ -307,8 +270,8 @@ class Model:
             command="update",
         )
         if out is not None and target != data.folder:
-            return updated
-        self.__dict__ = updated.__dict__  # which also drops what was cached
+            return Model(updated)
+        self.__dict__ = vars(Model(updated))  # which also drops what was cached
         return self
 
     def save(
@@ -321,42 +284,17 @@ class Model:
     ) -> None:
         """Store the model as a folder of Parquet and JSON, locally or on S3."""
         access.grant(storage_options, path)
-        out, data = files.absolute(path), self._data
+        out = files.absolute(path)
         with claimed_destination(out, "save", overwrite):
-            backtest = self._backtest if report and data.manifest.analysis else None
-            rules, kept = self._forecast_rules.as_files(), contents(data.tables)
-            with job_at(out, data.runner):
-                write_model(out, data.manifest, data.shared, data.sources, data.runner, kept=kept)
-            for name, content in rules.items():
-                files.write_bytes(f"{out}/{name}", content)
-            if backtest is not None:  # the copy must answer for itself, as this model's files may just have gone
-                copy = Model(read_model(out, data.runner, data.shared.link))
-                copy._backtest = backtest
-                copy._write_report(out)
-            elif report:
-                self._write_report(out)
+            # Taken first, as the copy may replace this model's own files.
+            outlook = self._outlook if report and self._held.manifest.analysis else None
+            copy = store_copy(self._data, out, self._forecast_rules.as_files())
+            if outlook is not None:
+                from dfa_dask.answers.backtest import write_backtest
 
-    def _publish(self, out: str, report: "Report | None" = None) -> "Report":
-        """Write the answers, if the folder keeps any, and last the page: where that is, the rest is too."""
-        if horizon := self._held.manifest.analysis.get("horizon"):
-            from dfa_dask.forecast import answers
-
-            answers.write_backtest(self._backtest, out)
-            answers.write_tables(self._data, self.forecast(horizon), out)
-        with stage("Writing the report"):
-            report = report or self.report()
-            check_claim(out)
-            report.save(f"{out}/{folder.REPORT}")
-        return report
-
-    def _write_report(self, out: str) -> None:
-        try:
-            self._publish(out)
-        except Exception as error:  # the model is whole, and a page is no reason to fail the job
-            warnings.warn(
-                redact(f"The model is stored, but its report failed ({error!r}). Try `dfa-dask report {out}`."),
-                stacklevel=3,
-            )
+                write_backtest(copy, outlook.evaluation)
+            if report:
+                publish_or_warn(copy)
 
 
 def load_model(
@@ -375,51 +313,3 @@ def load_model(
     runner = ThreadRunner() if client is None else Runner() if client == "serial" else checked_runner(client)
     runner.check_visible([f"{source}/{folder.MANIFEST}"] if files.exists(f"{source}/{folder.MANIFEST}") else [])
     return Model(read_model(source, runner, link))
-
-
-def as_events(source: Any) -> Events:
-    return source if isinstance(source, Events) else read_events(source)
-
-
-def build(
-    work: Callable[[Job, Any], ModelData],
-    source: Any,
-    *,
-    client: Any,
-    out: PathLike | None,
-    overwrite: bool,
-    report: bool,
-    reuse: bool = False,
-    command: str = "fit",
-) -> Model:
-    """Run a job that makes a model, checking all that can be checked before a cluster starts."""
-    events, target = None if source is None else as_events(source), None if out is None else files.absolute(out)
-    claim = nullcontext() if target is None else claimed_destination(target, command, overwrite, reuse)
-    with claim, runner_for(client) as runner:
-        warming = _warming_report() if report and target is not None else nullcontext()
-        with warming, job_at(target, runner) as job:
-            data = job.run(work, events)
-        if target is None and runner.temporary:  # the parts would vanish with the cluster
-            data = replace(data, sources=[runner.result(part) for part in data.sources], runner=ThreadRunner())
-        model = Model(data)
-        if target is not None and report and not files.exists(f"{target}/{folder.REPORT}"):
-            model._write_report(target)
-    return model
-
-
-@contextmanager
-def _warming_report() -> Iterator[None]:
-    """Load the report's libraries while the fit runs."""
-
-    def load() -> None:
-        with suppress(Exception):  # writing the report meets the same error, and says so
-            from dfa_dask.report import warm_up
-
-            warm_up()
-
-    thread = threading.Thread(target=load, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        thread.join()  # also after a failure: Python can crash if it exits in the middle of an import

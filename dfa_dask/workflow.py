@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
+from dfa_dask.answers.publishing import publish
 from dfa_dask.core.window import Clock
 from dfa_dask.estimator import DynamicFactorAnalysis
 from dfa_dask.forecast.horizon import in_words, suitable_horizon
-from dfa_dask.model import Model, as_events
+from dfa_dask.jobs import as_events
+from dfa_dask.model import Model
 from dfa_dask.report import sides
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.store.claim import claimed_destination
+from dfa_dask.store.writing import amend
 
 if TYPE_CHECKING:
     from contextlib import AbstractContextManager
@@ -66,9 +69,10 @@ def run_analysis(
     if horizon is not None:
         Clock(dated=events.inspect().events["time"].dtype.kind == "M").duration(horizon)
     with claimed_destination(target, "analyze", overwrite, reuse=True), cluster as client:
-        model = estimator.fit(events, client=client, out=target, overwrite=overwrite, reuse=True, report=False)
-        data = model._data
-        clock, horizon = data.shared.window.clock, data.manifest.analysis.get("horizon") if horizon is None else horizon
+        data = estimator.fit(events, client=client, out=target, overwrite=overwrite, reuse=True, report=False)._data
+        clock = data.shared.window.clock
+        horizon = data.manifest.analysis.get("horizon") if horizon is None else horizon
         span = suitable_horizon(data) if horizon is None else clock.duration(horizon)
-        model._remember(sides.with_given(data.tables, given, None), {"horizon": in_words(span, clock)})
-        return model, model._publish(target)
+        data = amend(data, sides.with_given(data.tables, given, None), {"horizon": in_words(span, clock)})
+        model = Model(data)
+        return model, publish(data, model._outlook)

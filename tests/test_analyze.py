@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dfa_dask import DynamicFactorAnalysis, InputError, analyze, load_model
+from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, analyze, load_model
+from dfa_dask.analysis.trends import product_trends
 from dfa_dask.cli import main
 from dfa_dask.core.window import Clock
 from dfa_dask.forecast.horizon import in_words
@@ -211,3 +212,20 @@ def test_on_s3_with_a_cluster(s3, client, log):
 @pytest.mark.parametrize("seconds", [0.5, 90.0, 3600.0, 129600.0, 2419200.0])
 def test_a_horizon_in_words_reads_back(seconds):
     assert Clock(True).duration(in_words(seconds, Clock(True))) == seconds
+
+
+def test_a_remembered_table_that_no_longer_serves_is_left_out_and_costs_no_second_study(shop, monkeypatch):
+    def refuse(*_):
+        raise InputError("Too few customers are left.")
+
+    model, studies = load_model(shop, client="serial"), []
+    monkeypatch.setattr("dfa_dask.report.findings.regress", refuse)
+    monkeypatch.setattr(
+        "dfa_dask.report.shop.product_trends", lambda shared: studies.append(1) or product_trends(shared)
+    )
+    with pytest.warns(DataWarning, match="leaves out the table of customers. Too few"):
+        report = model.report()
+    assert report.tables["matches"]["table"].tolist() == ["products"]
+    assert len(studies) == 1
+    with pytest.raises(InputError, match="Too few"):
+        model.report(formula="age")

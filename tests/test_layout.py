@@ -19,8 +19,8 @@ from dfa_dask.methods import METHODS
 ROOT = Path(__file__).parent.parent
 ORDER = [
     *("version", "errors", "runtime", "core", "cluster", "ingest", "numerics", "methods", "settings", "store"),
-    *("engine", "analysis", "report", "forecast", "model", "estimator", "workflow", "simulate", "cli"),
-    *("scripting", "__main__"),
+    *("engine", "analysis", "forecast", "report", "answers", "jobs", "model", "estimator", "workflow", "simulate"),
+    *("cli", "scripting", "__main__"),
 ]
 OUTSIDE_METHODS = [
     path

@@ -1,5 +1,6 @@
 """Every number that a report shows. Nothing here draws."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from dfa_dask.analysis.regression import Regression, regress
 from dfa_dask.analysis.variability import variability
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Shared
-from dfa_dask.errors import InputError
+from dfa_dask.errors import DataWarning, InputError, with_flags
 from dfa_dask.report import sides
 from dfa_dask.report.sides import Match
 from dfa_dask.runtime.progress import logger
@@ -51,18 +52,23 @@ class Findings:
         return pd.DataFrame() if table is None else table[table["factor"] == factor]
 
 
-def find(model: ModelData, products: Any, customers: Any, formula: str | None) -> Findings:
-    if formula is not None and customers is None:
-        raise InputError("A formula needs a table of customers to take its columns from. Pass --customers too.")
+def find(model: ModelData, strict: bool) -> Findings:
+    products, customers, formula = sides.remembered(model)
     shared, manifest = model.shared, model.manifest
     labels, matches, regression = pd.DataFrame(index=range(len(shared.products))), [], None
     if products is not None:
         labels, match = sides.product_labels(products, shared.products)
         matches.append(match)
     if customers is not None:
-        scores, covariates, match = sides.customer_scores(customers, model)
-        matches.append(match)
-        regression = regress(scores, covariates, formula) if match.matched and manifest.rank else None
+        try:
+            scores, covariates, match = sides.customer_scores(customers, model)
+            regression = regress(scores, covariates, formula) if match.matched and manifest.rank else None
+            matches.append(match)
+        except InputError as error:
+            if strict:
+                raise
+            message = f"The report leaves out the table of customers. {with_flags(error)}"
+            warnings.warn(message, DataWarning, stacklevel=2)
     for match in matches:
         logger.info(f"The {match.role} table covers {match.matched:,} of {match.among:,} ({match.share:.0%}).")
 

@@ -1,9 +1,12 @@
 """What a forecast adds to a page."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+
+if TYPE_CHECKING:
+    from dfa_dask.forecast import Forecast
 
 SIMPLE_RULES = ("own_counts", "recent_counts", "popularity")  # those that need no model
 RULE_NAMES = {
@@ -17,16 +20,10 @@ RULE_NAMES = {
 }
 
 
-class VisitForecast(Protocol):
-    """All that a page asks of a `Forecast`, which is of a later layer."""
-
-    def customers(self) -> Any: ...
-
-
 @dataclass(frozen=True)
 class Outlook:
     horizon: str  # as it is to be read, such as "28 days"
-    forecast: VisitForecast
+    forecast: "Forecast"
     evaluation: dict[str, Any] | None  # shaped like `Evaluation.info`; None if the log is too short for a backtest
 
 

@@ -4,7 +4,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -80,20 +80,14 @@ def check_page_name(path: PathLike) -> str:
     return url
 
 
-def build_report(
-    model: ModelData,
-    *,
-    products: Any = None,
-    customers: Any = None,
-    formula: str | None = None,
-    outlook: Outlook | None = None,
-) -> Report:
+def build_report(model: ModelData, *, outlook: Outlook | None = None, strict: bool = False) -> Report:
+    """With the side tables that the model holds. Unless `strict`, a table of customers that fails is left out."""
     if model.shared.calendar is None:
-        return Report(find(model, products, customers, formula))
-    with ThreadPoolExecutor(1) as pool:  # each half keeps one core busy
-        studies = pool.submit(copy_context().run, study, model, outlook)
-        findings = find(model, products, customers, formula)
-        return Report(*survey(model, findings, studies.result(), outlook))
+        return Report(find(model, strict))
+    with ThreadPoolExecutor(1) as pool:  # Ctrl-C must wait for the pool's task, so it gets the shorter one
+        findings = pool.submit(copy_context().run, find, model, strict)
+        studies = study(model, outlook)
+        return Report(*survey(model, findings.result(), studies, outlook))
 
 
 def warm_up() -> None:

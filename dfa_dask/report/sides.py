@@ -74,6 +74,8 @@ def with_given(tables: Mapping[str, Any], given: Mapping[str, Any], formula: str
     customers = given.get(CUSTOMERS, None if formula is None else unpacked(tables, CUSTOMERS)[0])
     if isinstance(customers, pd.DataFrame):
         changed[CUSTOMERS] = packed(customers, {"formula": formula})
+    elif formula is not None:
+        raise InputError("A formula needs a table of customers to take its columns from. Pass --customers too.")
     return changed
 
 

@@ -13,14 +13,17 @@ from itertools import chain
 from typing import Any
 
 from dfa_dask.core.manifest import FileEntry, Manifest
-from dfa_dask.core.model_data import Layout, Shared, open_part
+from dfa_dask.core.model_data import Layout, ModelData, Shared, open_part
+from dfa_dask.errors import InputError
 from dfa_dask.runtime import files
+from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import generations, label_tables, tables
 from dfa_dask.store.arrow_bytes import pack_arrays, to_parquet
 from dfa_dask.store.calendar_table import calendar_arrays, calendar_file
 from dfa_dask.store.claim import check_claim, fence_for, fenced
 from dfa_dask.store.folder import BACKTEST, MANIFEST, SCRATCH, remove_answers, remove_forecast_rules
+from dfa_dask.store.reading import read_model
 
 
 def format_version(layout: Layout) -> int:
@@ -70,10 +73,13 @@ def write_model(
     settle(folder, manifest, runner)
 
 
-def amend(
-    folder: str, manifest: Manifest, kept: Mapping[str, Any], analysis: Mapping[str, Any], runner: Runner
-) -> None:
-    """Give the stored model other side tables, or another horizon. `manifest` is the one that is there."""
+def amend(model: ModelData, kept: Mapping[str, Any], analysis: Mapping[str, Any]) -> ModelData:
+    """Give a stored model other side tables, or another horizon. The caller holds its folder's claim."""
+    folder, runner = model.folder, model.runner
+    assert folder is not None
+    manifest = read_model(folder, runner, model.shared.link, model.shared.calendar).manifest
+    if (manifest.fingerprint, manifest.files) != (model.manifest.fingerprint, model.manifest.files):
+        raise InputError(f"The model at {redact(folder)} was replaced after it was opened. Open it again.")
     if manifest.data_folder is not None:  # a crash cut the last write short
         manifest = settle(folder, manifest, runner)
     check_claim(folder)
@@ -83,6 +89,7 @@ def amend(
         remove_answers(folder, but=BACKTEST)  # which says itself what it is of
     write_manifest(folder, manifest)
     generations.remove_model_files(folder, but=manifest.files or {})
+    return read_model(folder, runner, model.shared.link, model.shared.calendar)
 
 
 def settle(folder: str, manifest: Manifest, runner: Runner) -> Manifest:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
+from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, Model, load_model
 from dfa_dask.analysis import diagnostics
 from dfa_dask.cli import main
 from dfa_dask.core.links import LINKS
@@ -104,7 +104,7 @@ def test_awkward_names_stay_text(manifest):
     products = pd.DataFrame({"product": fitted.shared.products, "name": labels, "category": labels})
     customers = pd.DataFrame({"customer": fitted.sources[0].customers, "<b>$\\x$": np.resize(AWKWARD, 40)})
     with matplotlib.rc_context({"text.usetex": True, "svg.fonttype": "path"}):
-        report = build_report(fitted, products=products, customers=customers)
+        report = Model(fitted).report(products=products, customers=customers)
         page = Page(report.html)
         assert matplotlib.rcParams["text.usetex"]
     assert "script" not in page.tags
@@ -115,7 +115,7 @@ def test_awkward_names_stay_text(manifest):
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_figures_can_be_saved_later_whatever_their_labels(manifest):
     products = pd.DataFrame({"product": range(30), "category": np.resize([*AWKWARD, "a\0b\nc", "W" * 9999], 30)})
-    figure = build_report(planted(manifest), products=products).figures["variability"]
+    figure = Model(planted(manifest)).report(products=products).figures["variability"]
     figure.savefig(image := io.BytesIO(), format="png")
     assert image.getvalue().startswith(b"\x89PNG")
 
@@ -125,7 +125,7 @@ def test_ids_join_whatever_their_type(manifest, kind):
     numbers = pd.Series([*range(15), 999])
     products = pd.DataFrame({"sku": numbers.astype(kind), "Product Name": "n" + numbers.astype(str)})
     customers = pd.DataFrame({"id": numbers.astype(kind), "age": numbers})
-    tables = build_report(planted(manifest), products=products, customers=customers).tables
+    tables = Model(planted(manifest)).report(products=products, customers=customers).tables
     assert tables["matches"][["matched", "among"]].to_numpy().tolist() == [[15, 30], [15, 40]]
     assert tables["loadings"].set_index("product")["name"].dropna().to_dict() == {
         f"{n:05d}": f"n{n}" for n in range(15)
@@ -158,7 +158,7 @@ def test_titles_name_the_leading_categories_on_either_side(manifest):
     fitted = planted(manifest, n_products=6)
     fitted.shared.loadings[:] = [[3, 0], [2, 0], [1, 0.1], [0, 2], [0, -2], [-0.1, 1]]
     products = pd.DataFrame({"product": range(6), "category": ["jam", "tea", "tea", "milk", "cola", "milk"]})
-    factors = build_report(fitted, products=products).tables["factors"].fillna("")
+    factors = Model(fitted).report(products=products).tables["factors"].fillna("")
     assert factors["title"].tolist() == ["tea · jam", "milk · tea"]
     assert factors["opposite"].tolist() == ["", "cola"]
 
@@ -166,7 +166,7 @@ def test_titles_name_the_leading_categories_on_either_side(manifest):
 def test_tables_that_match_nothing_warn_and_say_so(manifest):
     strangers = pd.DataFrame({"id": ["x", "y"], "category": ["a", "b"]})
     with pytest.warns(DataWarning, match="No id") as caught:
-        report = build_report(planted(manifest), products=strangers, customers=strangers)
+        report = Model(planted(manifest)).report(products=strangers, customers=strangers)
     assert len(caught) == 2
     assert Page(report.html).text.count("Warning. No id") == 2
 
@@ -174,7 +174,7 @@ def test_tables_that_match_nothing_warn_and_say_so(manifest):
 def test_rank_32_with_long_names_stays_small(manifest):
     fitted = planted(manifest, rank=32, n_products=20_000)
     products = pd.DataFrame({"product": fitted.shared.products, "name": "n" * 999, "category": "c" * 999})
-    report = build_report(fitted, products=products)
+    report = Model(fitted).report(products=products)
     assert {f"factor-{k}" for k in range(1, 33)} <= Page(report.html).ids
     assert len(report.html.encode()) < 5e6
 

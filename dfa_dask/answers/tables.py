@@ -1,7 +1,5 @@
-"""The tables and the backtest that `analyze` keeps beside a model."""
+"""The three tables of an analysis: customers, products and next purchases."""
 
-import contextlib
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,34 +10,12 @@ from dfa_dask.analysis.trends import product_trends
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import tables
 from dfa_dask.forecast.lists import Forecast
-from dfa_dask.forecast.replay import replay
 from dfa_dask.report import sides
-from dfa_dask.runtime import files
-from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.spreadsheet import write_table
 from dfa_dask.store import folder
 from dfa_dask.store.claim import check_claim
 
 _LISTED = 10
-
-
-def backtest_of(model: ModelData) -> dict[str, Any]:
-    """What the backtest's file holds. The stored one serves if it is of this model and horizon."""
-    horizon = model.manifest.analysis["horizon"]
-    subject = {"fingerprint": model.manifest.fingerprint, "horizon": horizon}
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # absent or damaged
-        stored = json.loads(files.read_bytes(f"{model.folder}/{folder.BACKTEST}")) if model.folder else {}
-        if {key: stored[key] for key in subject} == subject:
-            return subject | {"evaluation": stored["evaluation"]}
-    logger.info("Backtesting the forecast on the log's last days ...")
-    if (evaluation := replay(model, model.shared.window.clock.duration(horizon))) is None:
-        logger.info("There is no backtest: the log is too short for this horizon, or no customer came again in it.")
-    return subject | {"evaluation": evaluation}
-
-
-def write_backtest(backtest: dict[str, Any], out: str) -> None:
-    check_claim(out)
-    files.write_bytes(f"{out}/{folder.BACKTEST}", json.dumps(backtest, indent=1, allow_nan=False).encode())
 
 
 def write_tables(model: ModelData, forecast: Forecast, out: str) -> None:

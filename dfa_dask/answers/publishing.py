@@ -1,0 +1,32 @@
+"""Writing a stored model's page and answers into its folder. The caller holds the folder's claim."""
+
+from dfa_dask.answers.backtest import backtest_of, write_backtest
+from dfa_dask.answers.tables import write_tables
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.forecast import Forecast
+from dfa_dask.forecast.storage import Rules
+from dfa_dask.report import Outlook, Report, build_report
+from dfa_dask.runtime.progress import stage
+from dfa_dask.store.claim import check_claim
+from dfa_dask.store.folder import REPORT
+
+
+def outlook_of(model: ModelData, rules: Rules) -> Outlook | None:
+    """The forecast and its backtest at the horizon that `analyze` set. None if the model is not an analysis."""
+    if (horizon := model.manifest.analysis.get("horizon")) is None:
+        return None
+    words = horizon if model.shared.window.clock.dated else f"{horizon} units of time"
+    return Outlook(words, Forecast(model, horizon, "habit", rules.for_horizon), backtest_of(model))
+
+
+def publish(model: ModelData, outlook: Outlook | None, report: Report | None = None) -> Report:
+    """The page is written last, so a folder that has it has the answers too."""
+    assert model.folder is not None
+    if outlook is not None:
+        write_backtest(model, outlook.evaluation)
+        write_tables(model, outlook.forecast, model.folder)
+    with stage("Writing the report"):
+        report = report or build_report(model, outlook=outlook)
+        check_claim(model.folder)
+        report.save(f"{model.folder}/{REPORT}")
+    return report
