@@ -6,6 +6,7 @@ avoid the old ones.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ from dfa_dask.numerics.jit import plain
 # The log of an estimated sum is too low by half its relative variance, so there are more controls than in the fit.
 CONTROLS = Controls(linear=0.0, root=64.0)
 MOST_CELLS = 8_000_000  # rows x their pairs: tells ranks apart to a few thousandths of a nat
+_LARGEST_SHARE = 0.02  # of a score's weight that one customer may have, or three times the mean in a small shop
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +36,26 @@ class Score:
     loglik: Array
     purchases: Array
 
+    @cached_property
+    def weight(self) -> Array:
+        """1, but less for a customer who would otherwise dominate, such as a till's card for guests."""
+        sizes = np.sort(self.purchases)
+        share = max(_LARGEST_SHARE, 3 / max(len(sizes), 1))
+        totals = np.cumsum(sizes) + sizes * np.arange(len(sizes))[::-1]  # if everyone were capped at each size
+        cap = sizes[sizes <= share * totals].max(initial=1)
+        return np.minimum(cap / np.maximum(self.purchases, 1), 1)
+
     @property
     def mean(self) -> float:
-        return float(self.loglik.sum() / max(self.purchases.sum(), 1))
+        return float(self.weight @ self.loglik / max(self.weight @ self.purchases, 1))
 
     def over(self, other: "Score") -> tuple[float, float]:
         """The gain for a purchase, and its standard error, with customers as the independent units."""
         gain, count = self.mean - other.mean, len(self.loglik)
-        squares = np.sum((self.loglik - other.loglik - gain * self.purchases) ** 2)
-        error = np.sqrt(squares * count / (count - 1)) / self.purchases.sum() if count > 1 else abs(gain)
-        return gain, float(error)
+        if count < 2:
+            return gain, abs(gain)
+        residuals = self.weight * (self.loglik - other.loglik - gain * self.purchases)
+        return gain, float(np.sqrt(residuals @ residuals * count / (count - 1)) / (self.weight @ self.purchases))
 
 
 @dataclass(frozen=True, eq=False)

@@ -162,6 +162,22 @@ def test_the_waves_find_where_the_gain_levels_off_without_fitting_every_rank(pla
     assert len(scores) <= 9
 
 
+@pytest.mark.parametrize(("customers", "giants"), [(30, 1), (600, 1), (600, 8)])
+@pytest.mark.parametrize("share", [0.35, 0.95])
+@pytest.mark.parametrize(("of_crowd", "of_giants"), [(2, 0), (0, 2), (2, 4)])
+def test_no_few_customers_decide_the_rank(customers, giants, share, of_crowd, of_giants):
+    random = np.random.default_rng(0)
+    crowd = random.poisson(20, customers) + 1.0
+    purchases = np.append(crowd, np.full(giants, crowd.sum() * share / (1 - share) / giants))
+    tastes = np.repeat([of_crowd, of_giants], [customers, giants])
+
+    def score(rank):  # each true taste adds 0.05 a purchase, and each false one costs a little
+        gain = 0.05 * np.minimum(rank, tastes) - 0.01 * np.maximum(rank - tastes, 0)
+        return Score(gain * purchases + (rank > 0) * random.normal(0, 0.05 * purchases**0.5), purchases)
+
+    assert choose(range(5), {rank: score(rank) for rank in range(5)}) == of_crowd
+
+
 def test_halves_are_matched_whatever_their_order_and_signs():
     rng = np.random.default_rng(0)
     whole = rng.normal(size=(3000, 3))

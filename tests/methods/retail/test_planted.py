@@ -5,11 +5,12 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import kl_div
 
 from benchmarks.retail_simulated import SHOP, calendar_correlation, fitted, path_measures
-from dfa_dask import DynamicFactorAnalysis
+from dfa_dask import DataWarning, DynamicFactorAnalysis
 from dfa_dask.engine.solve.rounds import CustomerSet
 from dfa_dask.methods.retail import shop
 from dfa_dask.methods.retail.pairs import Controls
@@ -31,6 +32,14 @@ def test_the_planted_rank_is_chosen(tastes, seed):
     assert ("no tastes" in " ".join(model.info["notices"])) == (tastes == 0)
     for term in ("calendar", "habit", "lasting tastes")[: 2 + bool(tastes)]:
         assert gains(model)[term]["gain"] > 5 * gains(model)[term]["se"]
+
+
+def test_a_card_that_buys_as_the_crowd_does_hides_no_taste():
+    log, _ = simulate(replace(SMALL, rank=3, customers=300))
+    card = log.sample(frac=1, random_state=0).assign(customer=10**6)
+    with pytest.warns(DataWarning, match="placeholder"):
+        model = DynamicFactorAnalysis(method="retail").fit(pd.concat([log, card]), client="serial")
+    assert model.rank == 2
 
 
 def test_shuffling_products_within_weeks_leaves_a_calendar_and_nothing_else():
