@@ -3,24 +3,16 @@
 import atexit
 import gc
 import os
-import signal
 import sys
-import threading
 import traceback
 import warnings
 from typing import Any, NoReturn
 
 import click
 
+from dfa_dask.cli.signals import Stopped, stopping_on_signals
 from dfa_dask.errors import ClusterError, InputError, with_flags
 from dfa_dask.runtime.redaction import redact
-
-_SECONDS_TO_STOP = 15.0  # within Kubernetes' default grace period
-
-
-class _Stopped(BaseException):
-    def __init__(self, number: int) -> None:
-        self.number = number
 
 
 def run(command: click.Command, args: list[str] | None = None, name: str | None = None) -> NoReturn:
@@ -29,21 +21,17 @@ def run(command: click.Command, args: list[str] | None = None, name: str | None 
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     gc.set_threshold(50_000)  # the default has the collector sweep hundreds of times while libraries load
-    earlier = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            code = _outcome(command, args, name)
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        code = _outcome(command, args, name)
     atexit.register(gc.freeze)  # or Python spends half a second collecting what is about to go anyway
     sys.exit(code)
 
 
 def _outcome(command: click.Command, args: list[str] | None, name: str | None) -> int:
     try:
-        command.main(args, prog_name=name, standalone_mode=False)
+        with stopping_on_signals():
+            command.main(args, prog_name=name, standalone_mode=False)
     except click.ClickException as error:
         click.echo(redact(error.format_message()) if _is_help(error) else _usage(error), err=True)
         return error.exit_code
@@ -51,7 +39,7 @@ def _outcome(command: click.Command, args: list[str] | None, name: str | None) -
         return _say(f"Error: {with_flags(error)}", 2)
     except (ClusterError, OSError) as error:
         return _say(f"Error: {with_flags(error)}", 1)
-    except _Stopped as stop:
+    except Stopped as stop:
         return _say("Stopped. An unfinished fit resumes when you run the same command again.", 128 + stop.number)
     except Exception:
         return _say(traceback.format_exc(), 1)
@@ -70,14 +58,6 @@ def _usage(error: click.ClickException) -> str:
 def _say(message: str, code: int) -> int:
     click.echo(redact(message), err=True)
     return code
-
-
-def _stop(number: int, frame: Any) -> None:
-    # A task in compiled code cannot be interrupted, so do not wait for one for ever.
-    watchdog = threading.Timer(_SECONDS_TO_STOP, os._exit, [128 + number])
-    watchdog.daemon = True
-    watchdog.start()
-    raise _Stopped(number)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
