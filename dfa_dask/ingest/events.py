@@ -281,7 +281,7 @@ def read_events(
     roles = {role: None if name is None else str(name) for role, name in given.items()}
     conditions, notes = parse_where(where), Notes()
     wanted = Wanted(roles, names=_header(names, source))
-    source = spooled(source)
+    source = spooled(source, storage_options)
     try:
         with notes.catching():
             opened = open_source(source, wanted, encoding, timezone=timezone, storage_options=storage_options)
@@ -302,7 +302,7 @@ def read_events(
         if guess.losers:
             logger.info(f"The {role} is {guess.name!r}, as {' and '.join(guess.losers)}.")
     inference = TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows)
-    opened = replace(opened, tables=tables)
+    opened = replace(opened, label=with_pipe_names(opened.label, source), tables=tables)
     return Events(_Plan(opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases)))
 
 

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 from urllib.parse import unquote
 
@@ -12,12 +12,14 @@ from fsspec.utils import glob_translate
 
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest.blob import Blob
-from dfa_dask.ingest.lakes.tables import Lakes, real_path
+from dfa_dask.ingest.lakes.tables import Lakes
 from dfa_dask.runtime import access, files
+from dfa_dask.runtime.files import real_path
 from dfa_dask.runtime.redaction import redact
 
 _FIRST_ANSWER_SECONDS = 15.0  # storage that is silent from the start is more likely mistyped than down
 _HIDDEN = re.compile(r"(^|/)(\.|~\$|_(?![^/]*=))|_\$folder\$$")
+_DELTA_COMMIT = re.compile(r"(|.*/)_delta_log/\d{20}\.[^/]+")
 _ENDINGS = re.compile(r"(\.(csv|tsv|txt|jsonl?|xlsx|parquet|gz|zst|bz2|xz|zip))+$", re.IGNORECASE)
 _NOT_DATA = re.compile(
     r"(^|/)((readme|licen[cs]e|manifest)(\.\w+)?|thumbs\.db)$"
@@ -51,21 +53,22 @@ def list_blobs(paths: Sequence[files.PathLike]) -> list[Blob]:
 
 def _list(url: str, lakes: Lakes) -> list[Blob]:
     where, path = redact(url), files.locate(url)[1]
-    scheme = url[: url.index("://") + 3] if "://" in url else ""
     folder, entries = files.request(url, lambda fs, path: _look(fs, path, where), _FIRST_ANSWER_SECONDS)
     if folder is None:
         return lakes.live(url, [Blob.listed(url, entries[path])], real_path(url).__eq__)
-    if scheme and folder == path:
-        lakes.learn(real_path(url), (real_path(scheme + name) for name in entries))
-    names = _without_models({name.removeprefix(folder).lstrip("/"): name for name in sorted(entries)})
+    pattern = path.removeprefix(folder)
+    base = url.removesuffix(pattern).removesuffix("/")  # unlike `folder`, it has the host and the account
+    found = {name.removeprefix(folder).lstrip("/"): entries[name] for name in sorted(entries)}
+    if "://" in url and not pattern:
+        lakes.learn(real_path(url), (real_path(f"{base}/{name}") for name in found))
     listed, linked = [], []
-    for name in (names[short] for short in data_names(list(names), where)):
-        if entries[name].get("islink") and not os.path.isfile(name):
-            linked.append(name)
+    for name in data_names(_without_models(found), where) + _delta_commits(found):
+        if found[name].get("islink") and not os.path.isfile(f"{base}/{name}"):
+            linked.append(f"{base}/{name}")
         else:
-            listed.append(Blob.listed(scheme + name, entries[name]))
+            listed.append(Blob.listed(f"{base}/{name}", found[name]))
     if listed or linked:
-        blobs = lakes.live(url, listed, _selector(real_path(scheme + folder), path.removeprefix(folder)))
+        blobs = lakes.live(url, listed, _selector(real_path(base), pattern))
         blobs += [blob for name in linked for blob in _list(name, lakes)]
         blobs.sort(key=lambda blob: blob.url)
         _doubt_copies(blobs)
@@ -120,7 +123,13 @@ def _doubt_copies(blobs: list[Blob]) -> None:
             return
 
 
-def _without_models(names: dict[str, str]) -> dict[str, str]:
+def _delta_commits(names: Iterable[str]) -> list[str]:
+    """One of each table, so that a shallow clone is seen too: it has no data files of its own."""
+    by_table = {commit[1]: name for name in names if (commit := _DELTA_COMMIT.fullmatch(name))}
+    return [name for table, name in by_table.items() if not _HIDDEN.search(table)]
+
+
+def _without_models(names: Collection[str]) -> list[str]:
     """A model may be kept inside its log's folder, whole or half written. Its tables are no part of the log."""
     models = tuple(
         name.removesuffix(sign)
@@ -128,7 +137,7 @@ def _without_models(names: dict[str, str]) -> dict[str, str]:
         for sign in ("arrays.parquet", "_scratch/dfa-dask")
         if name.endswith(f"/{sign}") and (sign[0] == "_" or name.replace(sign, "loadings.parquet") in names)
     )
-    return {short: name for short, name in names.items() if not short.startswith(models)}
+    return [name for name in names if not name.startswith(models)]
 
 
 def partition_of(url: str) -> tuple[tuple[str, str], ...]:

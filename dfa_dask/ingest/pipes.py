@@ -1,4 +1,4 @@
-"""Pipes and standard input. A log is read more than once, so they are first copied to a temporary file."""
+"""Pipes, and web servers that only send a file whole. A log is read again and in parts, so they are copied first."""
 
 import os
 import re
@@ -7,10 +7,14 @@ import stat
 import sys
 import tempfile
 import weakref
+from collections.abc import Mapping
 from typing import Any
 
 from dfa_dask.errors import InputError
+from dfa_dask.runtime import access, files
+from dfa_dask.runtime.redaction import redact
 
+_STANDARD_INPUT = ("-", "/dev/stdin")
 _OWN_DESCRIPTOR = re.compile(r"-|/dev/stdin|/(dev|proc/self)/fd/\d+")  # these mean another file in a worker
 
 
@@ -18,14 +22,16 @@ class Spool(os.PathLike[str]):
     """The copy of a pipe. It is deleted with this object."""
 
     def __init__(self, pipe: str) -> None:
-        self.name = "standard input" if pipe in ("-", "/dev/stdin") else pipe
-        if self.name != pipe and (sys.stdin is None or sys.stdin.isatty()):
+        self.name = "standard input" if pipe in _STANDARD_INPUT else redact(pipe)
+        if pipe in _STANDARD_INPUT and (sys.stdin is None or sys.stdin.isatty()):
             raise InputError("Nothing is piped to standard input. Pipe a log in, or name a file.")
         descriptor, self.path = tempfile.mkstemp(prefix="dfa-dask-pipe-")
         weakref.finalize(self, _remove, self.path)
         with open(descriptor, "wb") as copy:
-            if self.name != pipe:
+            if pipe in _STANDARD_INPUT:
                 shutil.copyfileobj(sys.stdin.buffer, copy)
+            elif "://" in pipe:
+                files.request(pipe, lambda fs, url: fs.get_file(url, self.path))
             else:
                 with open(pipe, "rb") as stream:
                     shutil.copyfileobj(stream, copy)
@@ -42,10 +48,13 @@ def _remove(path: str) -> None:
         os.remove(path)
 
 
-def spooled(source: Any) -> Any:
+def spooled(source: Any, storage_options: Mapping[str, Any] | None = None) -> Any:
     """A source that can be read again and again."""
     if isinstance(source, list | tuple) or hasattr(source, "__next__"):
-        return [spooled(path) for path in source]
+        return [spooled(path, storage_options) for path in source]
+    if isinstance(source, str) and source.startswith(("http://", "https://")):
+        access.grant(storage_options, source)
+        return Spool(source) if files.request(source, _ignores_ranges) else source
     if isinstance(source, str | os.PathLike) and _is_pipe(os.fspath(source)):
         return Spool(os.fspath(source))
     return source
@@ -56,6 +65,16 @@ def _is_pipe(path: str) -> bool:
         return path == "-" or stat.S_ISFIFO(os.stat(path).st_mode) or bool(_OWN_DESCRIPTOR.fullmatch(path))
     except (OSError, ValueError):
         return False
+
+
+def _ignores_ranges(fs: Any, url: str) -> bool:
+    try:
+        with fs.open(url, cache_type="none") as file:
+            file.seek(1)
+            file.read(1)
+    except (ValueError, FileNotFoundError) as error:  # what is absent is for the listing to explain
+        return isinstance(error, ValueError)
+    return False
 
 
 def with_pipe_names(text: str, source: Any) -> str:

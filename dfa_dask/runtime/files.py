@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable
@@ -26,11 +27,17 @@ _DELETE_PASSES = 3
 
 
 def absolute(path: PathLike) -> str:
-    """A URL as it is, or a local path that means the same in a worker's working directory."""
-    text = os.fspath(path).removeprefix("file://")
+    """A URL as it is, or a local path that means the same in a worker's working directory. Slashes lean forward."""
+    text = re.sub(r"^file://(/(?=[A-Za-z]:))?", "", os.fspath(path))
     if "::" in text:  # fsspec would take the part before it for the whole path
         raise InputError(f"A path cannot contain '::', as {redact(text)} does. Choose another name.")
-    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
+    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
+
+
+def real_path(url: str) -> str:
+    """One name for a file, however it was reached, and also as Hadoop writes it."""
+    url = re.sub("^s3[an]://", "s3://", re.sub(r"^file:/*(/|(?=[A-Za-z]:))", r"\1", url))
+    return url if "://" in url else os.path.realpath(url).replace(os.sep, "/")
 
 
 def is_s3(url: str) -> bool:
@@ -216,13 +223,12 @@ def check_bucket(url: str) -> None:
 
 def read_ranges(urls: list[str], spans: list[tuple[int, int]]) -> list[bytes]:
     """One run of bytes from each file. On S3 the requests overlap, and only those that fail are repeated."""
-    paths = [url.split("://")[-1] for url in urls]
     ranges: dict[int, bytes] = {}
 
     def read_more(fs: Any, _: str) -> dict[int, bytes]:
         wanted = [at for at in range(len(urls)) if at not in ranges]
         starts, ends = ([spans[at][side] for at in wanted] for side in (0, 1))
-        answers = fs.cat_ranges([paths[at] for at in wanted], starts, ends, on_error="return")
+        answers = fs.cat_ranges([fs._strip_protocol(urls[at]) for at in wanted], starts, ends, on_error="return")
         if arrived := {at: data for at, data in zip(wanted, answers, strict=True) if not isinstance(data, Exception)}:
             return arrived
         raise answers[0]

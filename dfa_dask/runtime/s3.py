@@ -1,5 +1,6 @@
 """s3fs, held to what a job needs: keys that can change, policies for one prefix, and no failure that goes unsaid."""
 
+import asyncio
 import functools
 import inspect
 import os
@@ -13,9 +14,10 @@ from s3fs import S3FileSystem
 from s3fs.errors import translate_boto_error
 
 from dfa_dask.errors import InputError
-from dfa_dask.runtime.failures import Answer, ChangedError, is_denial
+from dfa_dask.runtime.failures import Answer, ChangedError, is_denial, is_transient
 
 _KEY_FILES = {"AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials", "AWS_CONFIG_FILE": "~/.aws/config"}
+_CHECKSUM_SETTINGS = ("request_checksum_calculation", "response_checksum_validation")
 _OPTIONS = {*inspect.signature(S3FileSystem.__init__).parameters, "profile", "use_listings_cache"} - {"self", "kwargs"}
 
 
@@ -23,6 +25,24 @@ class S3(S3FileSystem):
     """Under a policy for `prefix/*`, S3 says "denied" both of the bare prefix and of a key that is absent."""
 
     cachable = False  # fsspec's cache would outlive the keys
+
+    async def get_s3(self, bucket: str | None = None) -> Any:
+        """Other stores refuse the checksums that botocore adds unasked, some as a wrong signature."""
+        client = await super().get_s3(bucket)
+        if ".amazonaws.com" not in client.meta.endpoint_url:
+            chosen = self.config_kwargs | self.session.get_scoped_config()
+            for name in _CHECKSUM_SETTINGS:
+                if name not in chosen and f"AWS_{name.upper()}" not in os.environ:
+                    setattr(client.meta.config, name, "when_required")
+        return client
+
+    async def _call_s3(self, method: str, *defaults: Any, **request: Any) -> Any:
+        """Before 2026.9, s3fs leaves `requester_pays` to each caller. It takes an empty page for an empty listing."""
+        while True:
+            page = await super()._call_s3(method, self.req_kw, *defaults, **request)
+            if not page.get("NextContinuationToken") or page.get("Contents") or page.get("CommonPrefixes"):
+                return page
+            request |= {"ContinuationToken": page["NextContinuationToken"], "MaxKeys": 1000}
 
     async def _info(self, path: str, *args: Any, **options: Any) -> dict[str, Any]:
         bucket, key, _ = self.split_path(path)
@@ -81,14 +101,24 @@ class S3(S3FileSystem):
 
     async def _bulk_delete(self, pathlist: list[str], **_: Any) -> list[str]:
         """S3 answers 200 even if it deleted nothing, and lists the failures in the body."""
-        if pathlist:
-            keys = [{"Key": self.split_path(path)[1]} for path in pathlist]
-            bucket = self.split_path(pathlist[0])[0]
+        if not pathlist:
+            return []
+        bucket, keys = self.split_path(pathlist[0])[0], [{"Key": self.split_path(path)[1]} for path in pathlist]
+        try:
             response = await self._call_s3("delete_objects", Bucket=bucket, Delete={"Objects": keys, "Quiet": True})
-            for failure in response.get("Errors", []):
-                if failure.get("Code") != "NoSuchKey":
-                    raise translate_boto_error(ClientError({"Error": failure}, "DeleteObjects"))
+        except OSError as error:  # some stores lack this call, or refuse the checksum that it always has
+            if is_denial(error) or is_transient(error):
+                raise
+            await asyncio.gather(*(self._delete_key(bucket, key["Key"]) for key in keys))
+            return pathlist
+        for failure in response.get("Errors", []):
+            if failure.get("Code") != "NoSuchKey":
+                raise translate_boto_error(ClientError({"Error": failure}, "DeleteObjects"))
         return pathlist
+
+    async def _delete_key(self, bucket: str, key: str) -> None:
+        with suppress(FileNotFoundError):
+            await self._call_s3("delete_object", Bucket=bucket, Key=key)
 
     async def _walk(self, path: str, *args: Any, **options: Any) -> AsyncIterator[Any]:
         """By default a glob leaves out any folder that it fails to list."""

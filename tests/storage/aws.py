@@ -3,6 +3,7 @@
 import http.client
 import json
 import re
+import sys
 import threading
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -13,6 +14,7 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
 _PASSED_ON = ("range", "content-type", "content-md5", "if-match", "if-none-match", "x-amz-copy-source")
+FIRST_FULL_PAGE = "first"
 
 
 @dataclass
@@ -54,6 +56,15 @@ def bulk_failure(keys, code):
     return 200, f"<DeleteResult>{failures}</DeleteResult>"
 
 
+def empty_pages(request):
+    """A rule: each listing begins with pages that are empty yet truncated, as after many deleted versions."""
+    tokens = {None: "empty", "empty": FIRST_FULL_PAGE}
+    if request.lists and (token := tokens.get(request.query.get("continuation-token"))):
+        rest = f"<IsTruncated>true</IsTruncated><NextContinuationToken>{token}</NextContinuationToken>"
+        return 200, f"<ListBucketResult><KeyCount>0</KeyCount>{rest}</ListBucketResult>"
+    return None
+
+
 def keys_of_a_role(name):
     facts = {"AccessKeyId": name, "SecretAccessKey": "s", "Token": "t", "Expiration": "2999-01-01T00:00:00Z"}
     return 200, json.dumps(facts)
@@ -83,6 +94,10 @@ class Aws(ThreadingHTTPServer):
             return None if request.bulk_deleted or named.startswith(f"{prefix}/") else DENIED
 
         self.rule, self.hides_absence = rule, True
+
+    def handle_error(self, *request):
+        if not isinstance(sys.exception(), ConnectionError):  # a client may hang up
+            super().handle_error(*request)
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
@@ -120,13 +135,14 @@ class _Handler(BaseHTTPRequestHandler):
 
     def forward(self, request):
         s3 = self.server.s3
+        path = self.path.replace(f"&continuation-token={FIRST_FULL_PAGE}", "")
         headers = {name: value for name, value in request.headers.items() if name in _PASSED_ON}
-        signed = AWSRequest(request.method, s3.endpoint + self.path, headers, request.body)
+        signed = AWSRequest(request.method, s3.endpoint + path, headers, request.body)
         keys = Credentials(s3.environment["AWS_ACCESS_KEY_ID"], s3.environment["AWS_SECRET_ACCESS_KEY"])
         S3SigV4Auth(keys, "s3", "us-east-1").add_auth(signed)
         connection = http.client.HTTPConnection("127.0.0.1", s3.ports["s3.port"])
         try:
-            connection.request(request.method, self.path, request.body, dict(signed.headers))
+            connection.request(request.method, path, request.body, dict(signed.headers))
             response = connection.getresponse()
             data = response.read()
         finally:

@@ -6,6 +6,7 @@ import string
 import struct
 import uuid
 import zlib
+from urllib.parse import quote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -104,3 +105,14 @@ def delete_by_position(table, root, rows, form):
         footer = json.dumps({"blobs": [blob]}).encode()
         path.write_bytes(b"PFA1" + vector + b"PFA1" + footer + struct.pack("<II", len(footer), 0) + b"PFA1")
     add_file(table, path, DataFileContent.POSITION_DELETES, form)
+
+
+def shallow_clone(source, root, location):
+    """A log alone, which names the files of the table at `location` in full."""
+    (root / "_delta_log").mkdir(parents=True)
+    for path in sorted(source.glob("_delta_log/*.json")):
+        actions = [json.loads(line) for line in path.read_text().splitlines()]
+        for file in (action[kind] for action in actions for kind in ("add", "remove") if kind in action):
+            file["path"] = f"{quote(location, safe=':/')}/{file['path']}"
+        commit(root, *actions)
+    return root

@@ -1,6 +1,10 @@
 """Every path into a Delta or Iceberg table gives its live rows, or a warning."""
 
+import ntpath
+import os
 import shutil
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pyarrow.parquet as pq
 import pytest
@@ -11,9 +15,10 @@ from pyiceberg.types import StringType
 from dfa_dask import DataWarning, InputError, read_events
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.lakes import tables
+from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import DaskRunner
 from tests.storage import lakes
-from tests.storage.aws import DENIED
+from tests.storage.aws import DENIED, empty_pages
 
 pytestmark = pytest.mark.filterwarnings("error::dfa_dask.DataWarning")
 
@@ -69,6 +74,33 @@ def test_what_a_shell_or_a_link_makes_of_a_table(lake, frame, tmp_path, kind):
         assert read(old)
 
 
+INSIDE = ["delta/log/shop=north", "delta/log/shop=n*/*.parquet", "iceberg/log/data/shop=north"]
+
+
+@pytest.mark.parametrize("path", INSIDE)
+def test_a_listing_that_begins_with_empty_pages_hides_no_table(lake_on_s3, frame, aws, path):
+    aws.rule = empty_pages
+    assert read(f"{lake_on_s3}/{path}") == events_of(frame[frame["shop"] == "north"])
+
+
+@pytest.mark.parametrize("path", INSIDE)
+def test_backslashes_hide_no_table(lake, frame, monkeypatch, path):
+    def leaning_back(function):
+        return lambda path: function(path).replace("/", "\\")
+
+    paths = vars(os.path) | {"abspath": leaning_back(os.path.abspath), "realpath": leaning_back(os.path.realpath)}
+    monkeypatch.setattr(files, "os", SimpleNamespace(**vars(os) | {"sep": "\\", "path": SimpleNamespace(**paths)}))
+    assert read(lake / path) == events_of(frame[frame["shop"] == "north"])
+
+
+def test_the_names_of_a_file_on_windows(monkeypatch):
+    monkeypatch.setattr(files, "os", SimpleNamespace(sep="\\", path=ntpath, fspath=os.fspath))
+    for name in (r"C:\lake\a", "C:/lake/a", "file:///C:/lake/a", r"file://C:\lake\a"):
+        assert files.absolute(name) == files.real_path(name) == "C:/lake/a"
+    assert files.real_path("file:/C:/lake/a") == "C:/lake/a"
+    assert files.real_path(r"\\server\share\a") == "//server/share/a"
+
+
 def test_tables_and_plain_files_in_one_folder(frame, tmp_path):
     lakes.delta(tmp_path / "delta", frame[:100])
     lakes.iceberg(tmp_path / "iceberg", frame[100:200])
@@ -106,6 +138,34 @@ def test_deltas_deletion_vectors_and_checkpoints(frame, tmp_path, aws, prefix, m
     shutil.rmtree(root / "ab")
     with pytest.raises(InputError, match="Delta table"):
         read(root)
+
+
+@pytest.mark.parametrize("name", ["a%20b", "a%2Fb", "a b#c+é"])
+def test_a_tables_folder_may_have_any_name(frame, tmp_path, name):
+    root = lakes.delta(tmp_path / "log", frame, configuration={"delta.enableDeletionVectors": "true"})
+    lakes.delete_by_vector(root, GONE)
+    lakes.iceberg(tmp_path / "iceberg", frame)
+    assert read(root.rename(tmp_path / name)) == events_of(frame.drop(GONE))
+    assert read((tmp_path / "iceberg").rename(tmp_path / f"{name}2")) == events_of(frame)
+
+
+def test_a_shallow_clone_is_read_from_its_source(lake, lake_on_s3, frame, tmp_path, monkeypatch):
+    source = lake / "delta/log"
+    clone = lakes.shallow_clone(source, tmp_path / "near/clone", f"file:{source}")
+    far = lakes.upload(lakes.shallow_clone(source, tmp_path / "far", "s3a://logs/lake/delta/log"), "s3://logs/clone")
+    assert read(clone) == read(clone / "*") == read(far) == events_of(frame)
+    (more := frame[:5].assign(customer="new")).to_csv(clone.parent / "more.csv")
+    lakes.shallow_clone(source, clone.parent / "_hidden", "file:/absent")
+    assert read(clone.parent) == sorted(events_of(frame) + events_of(more))
+    monkeypatch.setattr(tables, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"pip install '\.\[delta\]'"):
+        read(clone)
+
+
+def test_rows_that_were_deleted_from_a_shallow_clone(frame, tmp_path):
+    source = lakes.delta(tmp_path / "a log", frame, configuration={"delta.enableDeletionVectors": "true"})
+    lakes.delete_by_vector(clone := lakes.shallow_clone(source, tmp_path / "clone", f"file:{source}"), GONE)
+    assert read(clone) == events_of(frame.drop(GONE))
 
 
 @pytest.mark.parametrize("form", [FileFormat.PARQUET, FileFormat.PUFFIN])
@@ -182,6 +242,30 @@ def test_an_iceberg_table_that_was_made_anew_in_the_same_place(frame, tmp_path):
     lakes.iceberg(tmp_path, frame[:10])
     with pytest.warns(DataWarning, match="several versions"):
         assert read(tmp_path) == events_of(frame[:10])
+
+
+@pytest.mark.parametrize(
+    ("hadoop", "hint", "version", "doubted"),
+    [
+        (False, "{earlier.name}", "earlier", True),  # the later commit failed
+        (False, "{earlier.stem}", "earlier", True),
+        (False, "2\n", "earlier", True),
+        (False, "{later}", "later", False),
+        (False, "99", "later", True),
+        (False, "\0", "later", True),
+        (True, "3", "later", False),
+        (True, "2", "later", True),  # the rename was the commit
+    ],
+)
+def test_icebergs_version_hint(frame, tmp_path, hadoop, hint, version, doubted):
+    table = lakes.iceberg(tmp_path, frame[:100])
+    table.append(lakes.arrow(frame[100:]))
+    *_, earlier, later = versions = sorted(tmp_path.glob("metadata/*.json"))
+    for number, path in enumerate(versions if hadoop else []):
+        path.rename(path.with_name(f"v{number}.metadata.json"))
+    (tmp_path / "metadata/version-hint.text").write_text(hint.format(earlier=earlier, later=later))
+    with pytest.warns(DataWarning, match="several versions") if doubted else nullcontext():
+        assert read(tmp_path) == events_of(frame if version == "later" else frame[:100])
 
 
 def test_storage_options_and_a_narrow_policy_hold_for_a_tables_own_files(lake, lake_on_s3, frame, aws, no_keys):

@@ -2,23 +2,25 @@
 
 import json
 import threading
+from collections import ChainMap
 
 import click
 import pytest
 from botocore.exceptions import NoCredentialsError
 from botocore.utils import ContainerMetadataFetcher
 from distributed import Client
+from fsspec.asyn import sync
 
 from dfa_dask import ClusterError, DynamicFactorAnalysis, InputError, load_model, read_events
 from dfa_dask.cli import cli
 from dfa_dask.cli.options import reading_from
 from dfa_dask.errors import with_flags
 from dfa_dask.ingest.listing import list_blobs
-from dfa_dask.runtime import failures, files
+from dfa_dask.runtime import access, failures, files
 from dfa_dask.simulate import RetailDesign, write_simulation
 from dfa_dask.store import writing
 from tests.servers import Cluster
-from tests.storage.aws import DENIED, bulk_failure, error, keys_of_a_role
+from tests.storage.aws import DENIED, bulk_failure, empty_pages, error, keys_of_a_role
 
 QUICK = DynamicFactorAnalysis(rank=1, method="static", min_events=1)
 BUSY = error(503, "ServiceUnavailable", "Try later")
@@ -162,6 +164,53 @@ def test_a_glob_never_leaves_out_a_folder_that_it_failed_to_list(aws, prefix, fr
     assert not answers
 
 
+@pytest.mark.parametrize("narrow", [False, True])
+def test_an_empty_page_does_not_end_a_listing(aws, log, prefix, narrow):
+    if narrow:
+        aws.allow_only(prefix)
+    aws.rule = lambda request, policy=aws.rule: policy(request) or empty_pages(request)
+    root = f"s3://logs/{prefix}"
+    assert rows(root) == rows(f"{root}/*/*.csv") == 300
+    assert (files.is_folder(root), files.exists(root), files.top_names(root)) == (True, True, ["log"])
+    assert not files.exists(f"{root}/absent")
+    files.remove(f"{root}/log")
+    assert not files.exists(log)
+
+
+def has_checksum(request):
+    return any("checksum" in name for name in request.headers)
+
+
+@pytest.mark.parametrize("refusal", [error(403, "SignatureDoesNotMatch"), error(400, "MissingContentMD5")])
+def test_a_store_that_refuses_checksums(aws, prefix, frame, model, refusal):
+    aws.rule = lambda request: refusal if has_checksum(request) else None
+    model.save(out := f"s3://logs/{prefix}/m", report=False)
+    QUICK.fit(frame[:200], client="serial", out=out, overwrite=True, report=False)
+    assert load_model(out).info["n_events"] == 200
+    assert not [name for name in files.list_files(out) if name.startswith("_")]
+
+
+@pytest.mark.parametrize("home", ["environment", "file", "options"])
+def test_checksums_are_sent_if_the_user_asks(aws, prefix, monkeypatch, tmp_path, home):
+    url = f"s3://logs/{prefix}/a"
+    if home == "environment":
+        monkeypatch.setenv("AWS_REQUEST_CHECKSUM_CALCULATION", "when_supported")
+    elif home == "file":
+        (tmp_path / "config").write_text("[default]\nrequest_checksum_calculation = when_supported")
+        monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    else:
+        access.grant({"config_kwargs": {"request_checksum_calculation": "when_supported"}}, url)
+    files.write_bytes(url, b"a")
+    assert [has_checksum(request) for request in aws.seen if request.method == "PUT"] == [True]
+
+
+def test_aws_itself_keeps_its_checksums(aws, monkeypatch):
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
+    fs, _ = files.locate("s3://logs")
+    fs.connect()  # makes a client, and sends nothing
+    assert sync(fs.loop, fs.get_s3).meta.config.request_checksum_calculation == "when_supported"
+
+
 KMS = "User: arn:aws:sts::1:assumed-role/fit is not authorized to perform: kms:Decrypt on resource: arn:aws:kms:key/1"
 
 
@@ -298,6 +347,20 @@ def test_the_command_reads_a_requester_pays_bucket_and_writes_to_another_place(a
     assert not [request for request in aws.seen if request.method == "PUT" and "x-amz-request-payer" in request.headers]
     with pytest.raises(click.BadParameter, match="NAME=VALUE"):
         reading("--storage-option", "anon")
+
+
+def test_every_request_says_who_pays_also_where_s3fs_does_not_add_it(aws, log, prefix, monkeypatch):
+    def as_before_2026_9(fs, method, *defaults, **request):
+        return fs._filter_kwargs(method, dict(ChainMap(request, *reversed(defaults))))
+
+    monkeypatch.setattr("s3fs.S3FileSystem._get_s3_method_kwargs", as_before_2026_9)
+    aws.rule = lambda request: None if "x-amz-request-payer" in request.headers else DENIED
+    root = f"s3://logs/{prefix}"
+    assert rows(root, storage_options={"requester_pays": True}) == 300
+    files.write_bytes(f"{root}/b", b"b")
+    assert files.is_folder(root)
+    files.remove(root)
+    assert not files.list_files(root)
 
 
 @pytest.mark.parametrize(

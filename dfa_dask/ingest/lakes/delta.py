@@ -2,15 +2,15 @@
 
 import base64
 import json
-import os
 import re
 import tempfile
 import uuid
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -34,13 +34,11 @@ _THREADS = 16
 
 
 def read_snapshot(root: str) -> Snapshot:
-    """A remote log is copied first: `deltalake` has an S3 client of its own, with other keys, retries and errors."""
+    """The log is copied first: `deltalake` has its own keys, retries and errors, and misreads a `%` in a path."""
     try:
-        if "://" not in root:
-            return _read(root, root)
         with tempfile.TemporaryDirectory() as copy:
-            _copy(_needed_log(root), root, copy)
-            return _read(root, os.path.realpath(copy))
+            _copy(_needed_log(root), root, Path(copy))
+            return _read(root, Path(copy).resolve())
     except (DeltaError, OSError, pa.ArrowException) as error:
         reason = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split())
         raise _unreadable(root, f"cannot be read ({redact(reason):.300})") from None
@@ -63,33 +61,37 @@ def _needed_log(root: str) -> list[str]:
     ]
 
 
-def _copy(names: Iterable[str], root: str, folder: str) -> None:
+def _copy(names: Iterable[str], root: str, folder: Path) -> None:
     def copy(name: str) -> None:
         if ".." in name.split("/"):
             raise _unreadable(root, f"names a file outside itself, {name}")
-        files.write_bytes(f"{folder}/{name}", files.read_bytes(f"{root}/{name}"))
+        files.write_bytes(folder / name, files.read_bytes(f"{root}/{name}"))
 
     with ThreadPoolExecutor(_THREADS) as pool:
         list(pool.map(access.carrying(copy), names))
 
 
-def _read(root: str, local: str) -> Snapshot:
-    table = DeltaTable(f"file://{quote(local)}")
+def _read(root: str, local: Path) -> Snapshot:
+    table = DeltaTable(local)
     if unknown := [name for name in table.protocol().reader_features or () if not _FEATURES.fullmatch(name)]:
         raise _unreadable(root, f"uses the feature {unknown[0]}, which cannot be read here")
     columns = _columns(table)
     adds = pa.table(table.get_add_actions())
-    paths = [unquote(path) for path in adds["path"].to_pylist()]
-    vectors = adds["deletion_vector"].to_pylist() if "deletion_vector" in adds.column_names else [None] * len(paths)
-    deleted = _deleted_rows(table, root, local, {path: one for path, one in zip(paths, vectors, strict=True) if one})
+    urls = [_url(root, path) for path in adds["path"].to_pylist()]
+    vectors = adds["deletion_vector"].to_pylist() if "deletion_vector" in adds.column_names else [None] * len(urls)
+    deleted = _deleted_rows(table, root, local, {url: one for url, one in zip(urls, vectors, strict=True) if one})
     live = []
-    for at, (path, size) in enumerate(zip(paths, adds["size_bytes"].to_pylist(), strict=True)):
+    for at, (url, size) in enumerate(zip(urls, adds["size_bytes"].to_pylist(), strict=True)):
         constants = dict(adds["partition"][at].items()) if "partition" in adds.column_names else {}
         folders = [f"{name}={value}" for name, value in constants.items()]
-        usual = "/".join([root, *folders, path.rpartition("/")[2]])
-        url = re.sub("^file:/+", "/", path) if re.match(r"/|\w+:/", path) else f"{root}/{path}"
-        live.append(LiveFile(url, size, Projection(columns, constants, deleted.get(path, b"")), usual))
+        usual = "/".join([root, *folders, url.rpartition("/")[2]])
+        live.append(LiveFile(url, size, Projection(columns, constants, deleted.get(url, b"")), usual))
     return Snapshot(f"version {table.version()}", tuple(live))
+
+
+def _url(root: str, uri: str) -> str:
+    """A shallow clone names its source's files in full."""
+    return files.real_path(unquote(uri)) if re.match(r"/|\w+:/", uri) else f"{root}/{unquote(uri)}"
 
 
 def _columns(table: DeltaTable) -> tuple[Column, ...]:
@@ -106,18 +108,17 @@ def _columns(table: DeltaTable) -> tuple[Column, ...]:
     return tuple(columns)
 
 
-def _deleted_rows(table: DeltaTable, root: str, local: str, vectors: dict[str, dict[str, Any]]) -> dict[str, bytes]:
+def _deleted_rows(table: DeltaTable, root: str, local: Path, vectors: dict[str, dict[str, Any]]) -> dict[str, bytes]:
     if not vectors:
         return {}
     if any(vector["storageType"] == "p" for vector in vectors.values()):
         raise _unreadable(root, "has deletion vectors in another table's folder, as a shallow clone does")
-    if local != root:
-        stored = {vector["pathOrInlineDv"] for vector in vectors.values() if vector["storageType"] == "u"}
-        _copy(map(_vector_file, stored), root, local)
+    stored = {vector["pathOrInlineDv"] for vector in vectors.values() if vector["storageType"] == "u"}
+    _copy(map(_vector_file, stored), root, local)
     deleted = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
-        for url, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
-            path = unquote(url).removeprefix(f"file://{local}/")
+        for uri, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
+            path = _url(root, re.sub(f"^file:.*?/{local.name}/", "", uri))
             rows = np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
             if path in vectors and len(rows) == vectors[path]["cardinality"]:
                 deleted[path] = pack_rows(rows)

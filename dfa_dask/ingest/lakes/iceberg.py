@@ -26,6 +26,7 @@ from dfa_dask.ingest.lakes.snapshot import Column, LiveFile, Projection, Snapsho
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.redaction import redact
 
+_HINT = "version-hint.text"
 _METADATA = re.compile(r"v?(\d*)[^/]*\.metadata\.json(?:\.gz)?")
 
 
@@ -60,9 +61,14 @@ def _latest(root: str) -> TableMetadata:
     numbers = {name: int(match[1] or -1) for name in details if (match := _METADATA.fullmatch(name))}
     highest = max(numbers.values())
     newest = max(numbers, key=lambda name: (details[name].get("LastModified") or details[name].get("mtime", 0), name))
-    rivals = {name: _load(f"{root}/metadata/{name}") for name in numbers if numbers[name] == highest or name == newest}
+    hint = files.read_bytes(f"{root}/metadata/{_HINT}").decode(errors="replace").strip() if _HINT in details else ""
+    hinted = _hinted(hint, numbers)
+    candidates = hinted or [name for name in numbers if numbers[name] == highest or name == newest]
+    rivals = {name: _load(f"{root}/metadata/{name}") for name in candidates}
     chosen = max(rivals, key=lambda name: rivals[name].last_updated_ms)
-    if numbers[chosen] != highest or list(numbers.values()).count(highest) > 1:
+    tied = sum(numbers[name] == highest for name in rivals) > 1
+    hint_is_off = hint and (not hinted or (hint.isdecimal() and int(hint) != highest))
+    if numbers[chosen] != highest or tied or hint_is_off:
         warnings.warn(
             f"The Iceberg table {redact(root)} has several versions that could be the current one, and {chosen} "
             "is read. To be sure, name the .metadata.json file that its catalog points to.",
@@ -70,6 +76,16 @@ def _latest(root: str) -> TableMetadata:
             stacklevel=2,
         )
     return rivals[chosen]
+
+
+def _hinted(hint: str, numbers: dict[str, int]) -> list[str]:
+    """A hint is a file's name or a number. A file `vN` is committed by its rename, so the hint may lag behind it."""
+    if not hint.isdecimal():
+        return [name for name in numbers if hint and f"{name}.".startswith(f"{hint.rpartition('/')[2]}.")]
+    version = int(hint)
+    while any(name.startswith(f"v{version + 1}.") for name in numbers):
+        version += 1
+    return [name for name in numbers if numbers[name] == version]
 
 
 def _read(root: str, metadata: TableMetadata) -> Snapshot:
@@ -140,13 +156,13 @@ class _Storage(FileIO):
 
     def __init__(self, root: str, metadata: TableMetadata) -> None:
         super().__init__()
-        self.root, self.written_at = root, _plain_url(metadata.location).rstrip("/")
+        self.root, self.written_at = root, files.real_path(metadata.location).rstrip("/")
         if "write.metadata.path" in metadata.properties:  # then the folder above it is not the table's
             self.written_at = root
         self.read = access.carrying(self._read)  # pyiceberg calls it from threads of its own
 
     def url_of(self, location: str) -> str:
-        url = _plain_url(location)
+        url = files.real_path(location)
         return self.root + url.removeprefix(self.written_at) if url.startswith(f"{self.written_at}/") else url
 
     def _read(self, location: str) -> bytes:
@@ -175,8 +191,3 @@ class _Input(InputFile):
 
     def open(self, seekable: bool = True) -> Any:
         return io.BytesIO(self.data)
-
-
-def _plain_url(location: str) -> str:
-    """Hadoop has its own ways to write a path."""
-    return re.sub("^s3[an]://", "s3://", re.sub("^file:/+", "/", location))

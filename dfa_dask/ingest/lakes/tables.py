@@ -1,7 +1,6 @@
 """Finds the versioned tables that listed files lie in, and puts each table's live files in their place."""
 
 import logging
-import os
 import re
 import warnings
 from collections import defaultdict
@@ -16,6 +15,7 @@ from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.lakes.snapshot import Snapshot
 from dfa_dask.runtime import access, files
+from dfa_dask.runtime.files import real_path
 from dfa_dask.runtime.redaction import redact
 
 _LIBRARIES = {"Delta": "deltalake", "Iceberg": "pyiceberg"}
@@ -96,7 +96,8 @@ class Lakes:
         version = real_path(url) if real_path(url) in listed and _SIGNS["Iceberg"].fullmatch(url) else None
         data = [blob for path, blob in listed.items() if not _BOOKKEEPING.search(path)]
         if root not in self._snapshots:
-            self._snapshots[root] = self._open(root, version, only_data=len(data) == len(listed))
+            only_data = len(data) == len(listed) or (bool(data) and self._kinds[root] == "Delta")
+            self._snapshots[root] = self._open(root, version, only_data)
             self._named_versions[root] = version or ""
         elif version and version != self._named_versions[root]:
             raise InputError(f"The paths name two versions of the table {redact(root)}. Name one, or only its folder.")
@@ -158,11 +159,6 @@ class Lakes:
         if (topic or message) not in self._said:
             self._said.add(topic or message)
             warnings.warn(message, DataWarning, stacklevel=2)
-
-
-def real_path(url: str) -> str:
-    """One name for a file, however it was reached."""
-    return re.sub("^s3a://", "s3://", url) if "://" in url else os.path.realpath(url)
 
 
 def _folders_above(url: str) -> list[str]:
