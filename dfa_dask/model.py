@@ -233,6 +233,9 @@ class Model:
         events: Any = None,
         *,
         keep: Any = None,
+        start: Any = None,
+        end: Any = None,
+        trust_dates: bool = False,
         forget: Any = None,
         quick: bool = False,
         client: Any = None,
@@ -249,12 +252,16 @@ class Model:
         Args:
             events: As for `fit`. The model's own columns are tried first.
             keep: Drop history older than this: "365d" or a timedelta, or for a numeric log a number.
+            start: Remove the rows before this time, or let older ones back in.
+            end: Remove the rows after this time. A bare date takes in its whole day.
+            trust_dates: Keep a few rows that a long gap parts from the rest. Otherwise they are set aside.
             forget: Customers to remove: a list of ids, or a file or frame with a customer column.
             quick: Keep the loadings, and the tastes of customers with no new rows, until 2% of the model has changed.
             out: A folder for the updated model, which leaves this one as it is.
         """
         access.grant(storage_options, events, forget, out)
-        request = read_request(self._held, events, keep, forget, overwrite, quick, {})
+        switches = {"trust_dates": trust_dates, "quick": quick, "overwrite": overwrite}
+        request = read_request(self._held, events, {}, keep=keep, start=start, end=end, forget=forget, **switches)
         return self._update(*request, client=client, out=out, report=report)
 
     def _update(self, events: Events | None, request: Request, *, client: Any, out: Any, report: bool) -> "Model":

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, fields
 from typing import Any
 
-from dfa_dask.core.options import KERNELS, LINK_NAMES, PAPER_RULES, Options, given, plain
+from dfa_dask.core.options import KERNELS, LINK_NAMES, PAPER_RULES, NotGiven, Options, given, marked, plain
 from dfa_dask.errors import InputError
 from dfa_dask.methods import METHODS, method_named
 
@@ -20,9 +20,10 @@ class Settings(Options):
     def __post_init__(self) -> None:
         _one_of("method", self.method, tuple(METHODS))
         method = method_named(self.method)
-        for field in fields(Options):
-            if not given(value := getattr(self, field.name)):
-                object.__setattr__(self, field.name, method.defaults.get(field.name, plain(value)))
+        not_given = {field.name for field in fields(Options) if not given(getattr(self, field.name))}
+        for name in not_given:
+            default = None if getattr(self, name) is None else getattr(Options, name)
+            object.__setattr__(self, name, method.defaults.get(name, plain(default)))
         _one_of("kernel", self.kernel, KERNELS)
         if not hasattr(self.link, "log_rate"):
             _one_of("link", self.link, LINK_NAMES)
@@ -47,11 +48,20 @@ class Settings(Options):
             "segments": None if self.segments is None else _whole("segments", self.segments, 1, MAX_SEGMENTS),
             "blocks": None if self.blocks is None else _whole("blocks", self.blocks, 1, 2**15),
         }
+        # A default that depends on the method keeps its mark, so that `replace(self, method=...)` chooses it anew.
+        of_method = not_given & {name for each in METHODS for name in method_named(each).defaults}
         for name, value in checked.items():
-            object.__setattr__(self, name, value)
+            object.__setattr__(self, name, marked(value) if name in of_method else value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not isinstance(value, NotGiven)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def as_json(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(Settings)}
+        values = {field.name: plain(getattr(self, field.name)) for field in fields(Settings)}
         for name in ("start", "end", "period"):
             if values[name] is not None:
                 values[name] = float(values[name]) if isinstance(values[name], numbers.Real) else str(values[name])

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dfa_dask.answers.publishing import publish
 from dfa_dask.core.window import Clock
-from dfa_dask.estimator import DynamicFactorAnalysis
+from dfa_dask.engine.fit import fit
 from dfa_dask.forecast.horizon import in_words, suitable_horizon
-from dfa_dask.jobs import as_events
+from dfa_dask.jobs import as_events, run_job
 from dfa_dask.model import Model
 from dfa_dask.report import sides
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
+from dfa_dask.settings import Settings
 from dfa_dask.store.claim import claimed_destination
 from dfa_dask.store.writing import amend
 
@@ -30,6 +32,14 @@ def analyze(
     customers: Any = None,
     horizon: Any = None,
     segments: int | None = None,
+    start: Any = None,
+    end: Any = None,
+    trust_dates: bool = False,
+    rank: Any = None,
+    top_products: int | None = None,
+    min_events: int | None = None,
+    max_rounds: int | None = None,
+    blocks: int | None = None,
     client: Any = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
@@ -45,12 +55,25 @@ def analyze(
         customers: A file or frame of facts about customers. The model remembers it.
         horizon: How far to forecast: "28d" or a timedelta, or for a numeric log a number. By default it is chosen.
         segments: The number of segments; by default it is chosen.
+        start: The first moment of the window; by default the log's.
+        end: Its last moment.
+        trust_dates: Keep a few rows that a long gap parts from the rest. Otherwise they are set aside.
+        rank: The number of tastes, or candidates for it; by default 0 to 32.
+        top_products: Keep only so many of the most bought products.
+        min_events: Keep only customers with this many events.
+        max_rounds: Rounds after which the fit gives up and warns.
+        blocks: Blocks of customers; by default sized from the workers' memory.
         client: As for `DynamicFactorAnalysis.fit`.
         overwrite: Replace a model of other data or settings that is at `out`.
         storage_options: fsspec's options for the paths among these.
     """
     access.grant(storage_options, events, out, products, customers)
-    return run_analysis(events, out, products, customers, horizon, segments, overwrite, nullcontext(client))[0]
+    chosen = {"segments": segments, "start": start, "end": end, "rank": rank, "top_products": top_products}
+    chosen |= {"min_events": min_events, "max_rounds": max_rounds, "blocks": blocks}
+    settings = {name: value for name, value in chosen.items() if value is not None}
+    return run_analysis(
+        events, out, products, customers, horizon, settings, trust_dates, overwrite, nullcontext(client)
+    )[0]
 
 
 def run_analysis(
@@ -59,17 +82,20 @@ def run_analysis(
     products: Any,
     customers: Any,
     horizon: Any,
-    segments: int | None,
+    settings: Mapping[str, Any],
+    trust_dates: bool,
     overwrite: bool,
     cluster: "AbstractContextManager[Any]",
 ) -> tuple[Model, "Report"]:
     """All that can be refused is looked at before `cluster` is entered, which gives the client."""
-    estimator = DynamicFactorAnalysis(method="retail", segments=segments)
+    work = partial(
+        fit, settings=Settings(method="retail", **settings), overwrite=overwrite, reuse=True, trust_dates=trust_dates
+    )
     events, target, given = as_events(source), files.absolute(out), sides.read_given(products, customers)
     if horizon is not None:
         Clock(dated=events.inspect().events["time"].dtype.kind == "M").duration(horizon)
     with claimed_destination(target, "analyze", overwrite, reuse=True), cluster as client:
-        data = estimator.fit(events, client=client, out=target, overwrite=overwrite, reuse=True, report=False)._data
+        data = run_job(work, events, client=client, out=target, overwrite=overwrite, reuse=True, report=False)
         clock = data.shared.window.clock
         horizon = data.manifest.analysis.get("horizon") if horizon is None else horizon
         span = suitable_horizon(data) if horizon is None else clock.duration(horizon)

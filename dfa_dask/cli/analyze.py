@@ -7,6 +7,8 @@ import click
 from dfa_dask.cli import options as flags
 from dfa_dask.runtime.redaction import redact
 
+_SETTINGS = ("segments", "start", "end", "rank", "top_products", "min_events", "max_rounds", "blocks")
+
 
 @click.command("analyze")
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True)
@@ -16,12 +18,21 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--customers", metavar="FILE", help="Customer ids, with facts about each.")
 @click.option("--horizon", metavar="SPAN", help="How far to forecast: 28d, or a plain number; by default it is chosen.")
 @click.option("--segments", type=int, metavar="N", help="Groups of customers by taste; by default it is chosen.")
+@click.option("--start", metavar="T", help="First moment of the window; by default the log's.")
+@click.option("--end", metavar="T", help="Last moment of the window; by default the log's.")
+@flags.trust_dates_option
+@click.option("--rank", metavar="RANKS", help="Number of tastes, or candidates: 3, 1-5 or 2,4,8; by default 0 to 32.")
+@click.option("--top-products", type=int, metavar="N", help="Keep the most bought products; by default all.")
+@click.option("--min-events", type=int, metavar="N", help="Keep customers with this many events; by default all.")
+@click.option("--max-rounds", type=int, metavar="N", help="Rounds after which the fit gives up and warns.")
+@click.option("--blocks", type=int, metavar="N", help="Blocks of customers; by default sized from the workers' memory.")
 @flags.reading_options
 @flags.cluster_options
 def command(
-    logs: tuple[str, ...], out: str, overwrite: bool, horizon: str | None, segments: int | None, **options: Any
+    logs: tuple[str, ...], out: str, overwrite: bool, horizon: str | None, trust_dates: bool, **options: Any
 ) -> None:
     """From a raw export to a report and three tables. Run it again to resume after an interruption."""
+    settings = {name: options[name] for name in _SETTINGS if options[name] is not None}
     events = flags.events_from(logs, options)
     products, customers = flags.side_tables_from(options)
 
@@ -29,5 +40,5 @@ def command(
     from dfa_dask.workflow import run_analysis
 
     cluster = flags.cluster_from(options)
-    model, report = run_analysis(events, out, products, customers, horizon, segments, overwrite, cluster)
+    model, report = run_analysis(events, out, products, customers, horizon, settings, trust_dates, overwrite, cluster)
     click.echo(redact("\n".join([*report.sentences, "", describe(model, out), answer_files(model, out)])))

@@ -69,6 +69,9 @@ reading_options = _group(
     click.option("--names", metavar="A,B,C", help="The columns of files without a header, in their order."),
     storage_option,
 )
+trust_dates_option = click.option(
+    "--trust-dates", is_flag=True, help="Keep a few rows that a long gap parts from the rest; else they are set aside."
+)
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
 model_options = _group(
     _setting("--start", "First moment of the window; by default the log's.", metavar="T"),

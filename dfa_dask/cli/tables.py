@@ -39,7 +39,8 @@ def update_summary(model: "Model") -> str:
     ]
     if record["expired"] or record["forgotten"]:
         lines.append(
-            "Removed {expired:,} old row(s), and {forgotten:,} of {forgotten_customers:,} forgotten customer(s)."
+            "Removed {expired:,} row(s) outside the window, "
+            "and {forgotten:,} of {forgotten_customers:,} forgotten customer(s)."
         )
     if not record["adjusted"] and (record["added"] or record["expired"]):
         lines.append("The loadings stay as they are until more has changed.")

@@ -13,20 +13,14 @@ from dfa_dask.cli import options as flags
 @click.option("--out", metavar="MODEL2", help="Folder for the updated model; by default MODEL itself.")
 @click.option("--overwrite", is_flag=True, help="Replace a model that is already at --out.")
 @click.option("--keep", metavar="SPAN", help="Drop history older than this: 365d, or a plain number.")
+@click.option("--start", metavar="T", help="Remove rows before this time, or let older ones back in.")
+@click.option("--end", metavar="T", help="Remove rows after this time; a bare date takes in its whole day.")
+@flags.trust_dates_option
 @click.option("--forget", metavar="FILE", help="Customers to remove, with all their purchases.")
 @click.option("--quick", is_flag=True, help="Keep the loadings until 2% of the model has changed.")
 @flags.reading_options
 @flags.cluster_options
-def command(
-    model_path: str,
-    logs: tuple[str, ...],
-    out: str | None,
-    overwrite: bool,
-    keep: str | None,
-    forget: str | None,
-    quick: bool,
-    **options: Any,
-) -> None:
+def command(model_path: str, logs: tuple[str, ...], out: str | None, **options: Any) -> None:
     """Add new rows to a retail model. Rows that it already holds are not counted again."""
     from dfa_dask import load_model
     from dfa_dask.cli.tables import describe, update_summary
@@ -35,7 +29,8 @@ def command(
     from dfa_dask.store.claim import claimed_destination
 
     model = load_model(model_path)
-    read = read_request(model._data, list(logs) or None, keep, forget, overwrite, quick, flags.reading_from(options))
+    asked = {name: options[name] for name in ("keep", "start", "end", "trust_dates", "forget", "quick", "overwrite")}
+    read = read_request(model._data, list(logs) or None, flags.reading_from(options), **asked)
     with claimed_destination(files.absolute(out or model_path), "update", True), flags.cluster_from(options) as client:
         updated = model._update(*read, client=client, out=out, report=True)
     click.echo(update_summary(updated))

@@ -66,7 +66,9 @@ class UpdateRecord:
     score: float | None
     se: float | None
     scored: int
-    adjusted: bool = True  # whether the loadings were
+    adjusted: bool  # whether the loadings were
+    strays: Mapping[str, int]  # the first few dates that were set aside, with their rows
+    unmatched: int = 0  # ids to forget that matched nobody
 
 
 @dataclass(frozen=True)
@@ -195,9 +197,9 @@ _OPTIONAL = ("rows", "updates", "analysis", "transformed", "files", "data_folder
 
 
 def _update_record(row: Mapping[str, Any]) -> UpdateRecord:
-    """A record without `adjusted` is from a release that adjusted the loadings after every change."""
+    """Earlier releases wrote fewer keys. One that wrote no `adjusted` adjusted the loadings after every change."""
     changed = any(row[count] for count in ("added", "expired", "forgotten_customers"))
-    return _record(UpdateRecord, {"adjusted": changed, **row})
+    return _record(UpdateRecord, {"adjusted": changed, "strays": {}, "unmatched": 0, **row})
 
 
 def _record(kind: Any, stored: Mapping[str, Any]) -> Any:

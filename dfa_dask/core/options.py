@@ -31,6 +31,10 @@ def given(value: Any) -> bool:
     return value is not None and not isinstance(value, NotGiven)
 
 
+def marked(value: Any) -> Any:
+    return {int: _Int, float: _Float, str: _Str, tuple: _Tuple}[type(value)](value)
+
+
 def plain(value: Any) -> Any:
     """The value without its mark."""
     return type(value).__bases__[1](value) if isinstance(value, NotGiven) else value

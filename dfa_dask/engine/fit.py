@@ -45,6 +45,7 @@ def fit(
     overwrite: bool = False,
     reuse: bool = False,
     start_loadings: pd.DataFrame | None = None,
+    trust_dates: bool = True,
 ) -> ModelData:
     method = method_named(settings.method)
     method.check(settings)
@@ -53,12 +54,13 @@ def fit(
     missing = None if settings.missing is None else read_pairs(settings.missing)
     with stage("Reading the log", job.seconds) as progress:
         log = job.open_log(events)
-        summary, window = summarise_log(job.runner, log, settings, progress, job.warn)
+        summary, window = summarise_log(job.runner, log, settings, progress, job.warn, trust_dates)
     fingerprint = fit_fingerprint(summary, window, settings, missing, start_loadings)
 
     def of_all_rows() -> Fingerprint:
         with stage("Comparing all rows with the stored model") as progress:
-            everything = summarise_log(job.runner, log.with_non_purchases(), settings, progress, lambda *_: None)
+            whole = log.with_non_purchases()
+            everything = summarise_log(job.runner, whole, settings, progress, lambda *_: None, trust_dates)
         return fit_fingerprint(*everything, settings, missing, start_loadings)
 
     other = of_all_rows if log.notes.narrowed_by else None

@@ -65,7 +65,8 @@ class Job:
     log: Log | None = None
 
     def warn(self, message: str, category: type[Warning]) -> None:
-        if self.log and message in self.log.notes.warnings:  # a reused model repeats what reading has just said
+        said = [*(self.log.notes.warnings if self.log else ()), *(each.message for each in self.warnings)]
+        if message in said:  # a reused model repeats what reading has just said
             return
         self.warnings.append(FitWarning(category, message))
         warnings.warn(message, category, stacklevel=2)

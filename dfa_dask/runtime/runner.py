@@ -203,7 +203,8 @@ class DaskRunner(Runner):
             except KilledWorker as error:
                 raise ClusterError(
                     f"Workers died {error.allowed_failures + 1} times on one task, most likely for lack of memory. "
-                    "Give each worker more memory or fewer threads, or raise --blocks, and run the same command again."
+                    "Give each worker more memory or fewer threads, and run the same command again. "
+                    "Or fit with more --blocks."
                 ) from None
             except TimeoutError:
                 if fetch.done() and fetch.exception():  # the task's own

@@ -43,6 +43,13 @@ def remove_model_files(place: str, but: Container[str] = ()) -> None:
             files.remove(f"{place}/{name}")
 
 
+def remove_leftovers(folder: str) -> None:
+    """Every file that a killed writer left half written, but for the claim's, which may be in use."""
+    for name in files.list_files(folder):
+        if re.fullmatch(r"(.*/)?\.(?!_claim)[^/]+\.\w+\.partial", name):
+            files.remove(f"{folder}/{name}")
+
+
 def _is_ours(name: str) -> bool:
     """Also what a killed writer left half written."""
     return is_model_data(re.sub(r"^\.(.+)\.\w+\.partial$", r"\1", name))

@@ -10,12 +10,9 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from dfa_dask.ingest.ids import unpadded
 from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
 
 OF_LOG, PRODUCTS, CUSTOMERS = "log", "products", "customers"
@@ -50,16 +47,6 @@ def unpacked(tables: Mapping[str, Any], kind: str) -> tuple[pd.DataFrame | None,
         return None, {}
     arrow = from_parquet(contents({kind: tables[kind]})[kind])
     return arrow.to_pandas(), json.loads(arrow.schema.metadata[_FACTS])
-
-
-def without_customers(tables: Mapping[str, Any], forgotten: NDArray[np.object_]) -> Mapping[str, Any]:
-    """The same object if none of them is listed. An id that is not there as written goes in any padding."""
-    table, facts = unpacked(tables, CUSTOMERS) if len(forgotten) else (None, {})
-    if table is None:
-        return tables
-    ids = pd.Index(forgotten, dtype="str")
-    gone = table.index.isin(ids) | unpadded(table.index).isin(unpadded(ids[~ids.isin(table.index)]))
-    return {**tables, CUSTOMERS: packed(table[~gone], facts)} if gone.any() else tables
 
 
 def _storable(column: pd.Series) -> pd.Series:

@@ -46,13 +46,15 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
         purchases.owner.astype(np.int32), pa.array(purchases.customers, pa.string())
     )
     product = pa.DictionaryArray.from_arrays(purchases.product, pa.array(shared.products, pa.string()))
-    when = {"time": absolute_times(purchases.t, shared.window)} if shared.layout.calendar else {"t": purchases.t}
+    when = {"t": purchases.t}
+    if shared.layout.calendar:
+        when = {"time": pa.array(shared.window.clock.to_times(stored_times(purchases.t, shared.window)))}
     return pa.table({"customer": customer, "product": product, **when, "basket": purchases.basket})
 
 
-def absolute_times(t: NDArray[np.float64], window: Window) -> pa.Array:
-    digits = round(-math.log10(time_resolution(window)))
-    return pa.array(window.clock.to_times(np.round(window.start + t * window.length, digits)))
+def stored_times(t: NDArray[np.float64], window: Window) -> NDArray[np.float64]:
+    """In the clock's numbers."""
+    return np.round(window.start + t * window.length, round(-math.log10(time_resolution(window))))
 
 
 def time_resolution(window: Window) -> float:

@@ -1,12 +1,14 @@
 import inspect
 import pickle
+from copy import deepcopy
+from dataclasses import replace
 
 import click
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.cli import fit, options
-from dfa_dask.methods import method_named
+from dfa_dask.methods import METHODS, method_named
 
 OWN = {"rank": 4, "top_products": 0, "min_events": 1, "tolerance": 1e-4}
 RELEASED = {"rank": (1, 2, 3, 4, 5), "top_products": 2000, "min_events": 10, "tolerance": 1e-6}
@@ -30,6 +32,16 @@ def test_a_methods_defaults_apply_only_to_options_not_given():
     assert values(DynamicFactorAnalysis(method="pooled")) == OWN | {"rank": (4,)}
     assert values(DynamicFactorAnalysis(method="pooled", **RELEASED)) == RELEASED
     assert values(DynamicFactorAnalysis()) == RELEASED
+
+
+@pytest.mark.parametrize("before", METHODS)
+@pytest.mark.parametrize("after", METHODS)
+def test_replacing_the_method_replaces_its_defaults_and_nothing_that_was_given(before, after):
+    for given in ({}, RELEASED, {"min_events": 10}):
+        estimator = replace(DynamicFactorAnalysis(method=before, **given), seed=3)
+        for copy in (estimator, deepcopy(estimator), pickle.loads(pickle.dumps(estimator))):
+            assert replace(copy, method=after) == DynamicFactorAnalysis(method=after, seed=3, **given)
+    assert replace(DynamicFactorAnalysis(method=before), method=after, min_events=10).min_events == 10
 
 
 def test_flags_behave_alike():

@@ -10,6 +10,7 @@ import pytest
 from dfa_dask import DynamicFactorAnalysis, InputError, read_events
 from dfa_dask.core.model_data import BUCKETS
 from dfa_dask.engine.partition import shuffle, sizing
+from dfa_dask.engine.partition.assembly import in_order
 from dfa_dask.engine.partition.log_summary import _merge, summarise_log
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.formats import frames
@@ -54,6 +55,16 @@ def test_every_event_and_basket_arrives_in_order(retail, tmp_path, stored, with_
         baskets += int((part.basket[part.starts[1:] - 1] + 1).sum())
     assert events == Counter(zip(log["customer"].astype(str), log["product"].astype(str), strict=True))
     assert baskets == log.groupby(["customer", "basket" if with_baskets else "time"]).ngroups
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_baskets_of_one_moment_stay_whole_whatever_their_hashes(seed):
+    rng = np.random.default_rng(seed)
+    customer, t = np.sort(rng.integers(3, size=200)), rng.integers(2, size=200) / 2
+    basket = (1 + 4095 * rng.integers(4, size=200) + 10**6 * 4095 * t + rng.integers(2, size=200)).astype(np.uint64)
+    order, _, number = in_order(np.searchsorted(customer, range(4)), customer, t, rng.integers(9, size=200), basket)
+    found = pd.DataFrame({"customer": customer[order], "id": basket[order], "number": number}).drop_duplicates()
+    assert len(found) == found.groupby(["customer", "id"]).ngroups == found.groupby(["customer", "number"]).ngroups
 
 
 def dealt_in_passes(log, folder, pieces, blocks, monkeypatch, file_blocks=2):

@@ -109,7 +109,8 @@ def test_small_changes_gather_until_the_loadings_are_adjusted_for_them_all(log, 
 
 def test_forgetting_a_long_step_in_time_and_a_plain_update_do_not_wait(log, folder):
     model = load_model(folder)
-    model.update(night(log, 0), forget=[model.customers[0]], **QUICK).update(night(log, 20).head(5), **QUICK)
+    model.update(night(log, 0), forget=[model.customers[0]], **QUICK)
+    model.update(night(log, 20).head(5), trust_dates=True, **QUICK)
     model.update(night(log, 20), **QUICK).update(night(log, 21), **QUIET)
     assert [record["adjusted"] for record in model.info["updates"]] == [True, True, False, True]
 

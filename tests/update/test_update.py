@@ -149,8 +149,6 @@ def test_other_columns_are_guessed_and_another_clock_is_refused(log, folder):
     for rows, cure in [
         (week.assign(time=week["time"].dt.tz_localize("UTC")), "without a zone"),
         (week.assign(time=np.arange(len(week))), "plain numbers"),
-        (week.assign(time=week["time"].mask(week.index == week.index[0], pd.Timestamp("2052-09-01"))), "2052"),
-        (week.assign(time=week["time"].mask(week.index == week.index[0], pd.Timestamp("2026-09-01"))), "long gap"),
     ]:
         with pytest.raises(InputError, match=cure):
             model.update(rows, keep="365d", **QUIET)

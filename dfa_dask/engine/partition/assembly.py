@@ -68,26 +68,34 @@ def assemble(events: CodedEvents, plan: Plan) -> tuple[Purchases, EventCounts]:
     starts = np.concatenate([[0], np.cumsum(sizes[kept])])
     dropped = Counter(missing_pair=len(customer) - int(sizes.sum()), light_customer=int(sizes.sum() - starts[-1]))
     rows = np.flatnonzero(observed & (position[customer] >= 0)) if dropped.total() else slice(None)
-    ordered = _in_order(starts, position[customer[rows]], plan.window.scale(time[rows]), product[rows], basket[rows])
-    purchases = Purchases(ids[kept], starts, *ordered)
+    order, t, number = in_order(
+        starts, position[customer[rows]], plan.window.scale(time[rows]), product[rows], basket[rows]
+    )
+    purchases = Purchases(ids[kept], starts, product[rows][order], t, number)
     return purchases, EventCounts.of(purchases, len(plan.products), dropped)
 
 
-def _in_order(
+def in_order(
     starts: NDArray[np.int64], customer: NDArray, t: NDArray, product: NDArray, basket: NDArray
-) -> tuple[NDArray[np.int32], NDArray[np.float64], NDArray[np.int32]]:
-    """Product, t and basket number, sorted. Two sorts of packed keys are far faster than one of four."""
+) -> tuple[NDArray[np.intp], NDArray[np.float64], NDArray[np.int32]]:
+    """The rows' order, and in that order their t and basket numbers. Two sorts of packed keys are far faster than one of four."""
     key = (customer << (_TIME_BITS + 1)) | np.rint(t * 2.0**_TIME_BITS).astype(np.int64)
     order = np.argsort(key)
     key = key[order]
     new_instant = np.diff(key, prepend=-1) != 0
     mark = (basket[order] % np.uint64(2**_BASKET_BITS - 1)).astype(np.int64)
     within = (np.cumsum(new_instant) << _BASKET_BITS | mark) << _PRODUCT_BITS | product[order]
-    order = order[np.argsort(within)]
+    by_product = np.argsort(within)
+    order, group = order[by_product], within[by_product] >> _PRODUCT_BITS
     basket = basket[order]
+    # Two baskets of one instant may share a mark. Their whole ids set them apart.
+    if len(shared := group[1:][(group[1:] == group[:-1]) & (basket[1:] != basket[:-1])]):
+        rows = np.flatnonzero(np.isin(group, shared))
+        apart = rows[np.lexsort((basket[rows], group[rows]))]
+        order[rows], basket[rows] = order[apart], basket[apart]
     # A basket is a run of events with one id, even across instants; without an id, of one instant.
     opens = np.where(basket == 0, new_instant, False)
     opens[1:] |= basket[1:] != basket[:-1]
     number = np.cumsum(opens)
     number -= np.repeat(number[starts[:-1]], np.diff(starts))
-    return product[order], (key & (2 ** (_TIME_BITS + 1) - 1)) / 2.0**_TIME_BITS, number.astype(np.int32)
+    return order, (key & (2 ** (_TIME_BITS + 1) - 1)) / 2.0**_TIME_BITS, number.astype(np.int32)

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import BUCKETS, bucket_of
 from dfa_dask.core.window import Clock, Window
+from dfa_dask.engine.partition.trading_days import TradingDays, set_aside_warning
 from dfa_dask.errors import DataWarning, InputError, TooFewEvents
 from dfa_dask.ingest import Batch, Log, Tally, hash_text
 from dfa_dask.runtime.progress import Stage
@@ -40,6 +41,7 @@ class LogSummary:
     digest: int  # the same for any order of rows and any split into files
     tally: Tally = field(default_factory=Tally)  # of all rows, also those outside the window
     just_after: int = 0  # events that an end such as 2011-11-30 seems to include, but does not
+    trading_days: TradingDays | None = None  # if it was asked for
 
     @property
     def n_events(self) -> int:
@@ -63,22 +65,31 @@ def summarise_log(
     settings: Settings,
     progress: Stage,
     warn: Callable[[str, type[Warning]], None] = warnings.warn,
+    trust_dates: bool = True,
 ) -> tuple[LogSummary, Window]:
-    """Settle the window, and summarise the events in it."""
+    """Settle the window, and summarise the events in it. Unless dates are trusted, stray ones are set aside."""
     clock = log.clock
     start = -np.inf if settings.start is None else float(clock.to_numbers(settings.start)[0])
     end = np.inf if settings.end is None else float(clock.to_numbers(settings.end)[0])
-    meant = _last_moment(settings.end, clock)
+    meant = last_moment(settings.end, clock)
     if start >= end:
         cure = f" To include all of {settings.end}, pass --end '{meant}'." if meant and start == end else ""
         raise InputError(f"--start ({clock.label(start)}) must come before --end ({clock.label(end)}).{cure}")
-    summary = summarise_between(runner, log, start, end, progress, float(clock.to_numbers(meant)[0]) if meant else end)
+    meant_end = float(clock.to_numbers(meant)[0]) if meant else end
+    summary = summarise_between(runner, log, start, end, progress, meant_end, with_trading_days=not trust_dates)
     if summary.just_after:
         warn(
             f"--end {settings.end} means its first moment, {clock.label(end)}, so {summary.just_after:,} later row(s) "
             f"of {settings.end} are left out. To keep them, pass --end {meant}.",
             DataWarning,
         )
+    if summary.trading_days is not None:
+        first, last = summary.trading_days.span()
+        first = first if settings.start is None else start
+        last = last if settings.end is None else end
+        if len((strays := summary.trading_days.outside(first, last)).rows):
+            warn(set_aside_warning(strays, "run again"), DataWarning)
+            summary = with_strays_counted(summarise_between(runner, log, first, last, progress), strays)
     if summary.first == summary.last:
         raise TooFewEvents(
             f"Every event has the same time, {clock.label(summary.first)}, so there is no change to model. "
@@ -91,7 +102,13 @@ def summarise_log(
     return summary, Window(clock, start, end)
 
 
-def _last_moment(end: Any, clock: Clock) -> str | None:
+def with_strays_counted(summary: LogSummary, strays: TradingDays) -> LogSummary:
+    """Of the rows outside the window, these get a reason of their own."""
+    count = int(strays.rows.sum())
+    return replace(summary, dropped=summary.dropped + Counter(stray_date=count, outside_window=-count))
+
+
+def last_moment(end: Any, clock: Clock) -> str | None:
     """The end of the day, month or year that `end` names, if it has no time of day."""
     if not clock.dated or isinstance(end, datetime.datetime):
         return None
@@ -110,8 +127,10 @@ def summarise_between(
     meant_end: float = -np.inf,
     *,
     empty_is_fine: bool = False,
+    with_trading_days: bool = False,
 ) -> LogSummary:
-    summary, job = _nothing(), (log.read, start, end, meant_end)
+    summary = _nothing()
+    job = log.read, start, end, meant_end, log.clock if with_trading_days else None
     for done, of_piece in enumerate(runner.stream(_summarise_piece, log.pieces, job), 1):
         summary = _merge(summary, of_piece)
         progress.count(done, len(log.pieces), "pieces")
@@ -130,12 +149,12 @@ def summarise_between(
     return summary
 
 
-def _summarise_piece(piece: Any, job: tuple[Any, float, float, float]) -> LogSummary:
+def _summarise_piece(piece: Any, job: tuple[Any, ...]) -> LogSummary:
     read, *bounds = job
     return reduce(_merge, (_summarise_batch(batch, *bounds) for batch in read(piece)), _nothing())
 
 
-def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float) -> LogSummary:
+def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float, clock: Clock | None) -> LogSummary:
     inside = (batch.time >= start) & (batch.time <= end)
     rows = slice(None) if inside.all() else inside
     customer, product = batch.customer.indices.to_numpy()[rows], batch.product.indices.to_numpy()[rows]
@@ -156,6 +175,7 @@ def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float) -
         int(mixed.sum()),
         Tally.of(batch),
         int(np.count_nonzero((batch.time > end) & (batch.time <= meant_end))) if meant_end > end else 0,
+        None if clock is None else TradingDays.of(clock, customer, time),
     )
 
 
@@ -189,4 +209,7 @@ def _merge(one: LogSummary, other: LogSummary) -> LogSummary:
         (one.digest + other.digest) % 2**64,
         one.tally + other.tally,
         one.just_after + other.just_after,
+        one.trading_days + other.trading_days
+        if one.trading_days and other.trading_days
+        else one.trading_days or other.trading_days,
     )

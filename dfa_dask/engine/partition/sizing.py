@@ -145,7 +145,7 @@ def _check_tasks(load: Load, shape: Shape, room: float, heaviest: float) -> None
         raise InputError(
             f"This job cannot fit in memory: one task needs {format_bytes(int(per_task))} ({cause}), and a worker "
             f"thread has {format_bytes(int(max(room, 0)))} to spare. Raise --memory-limit, use fewer threads a "
-            "worker, or lower --rank or --top-products."
+            "worker, or fit with a lower --rank or --top-products."
         )
 
 

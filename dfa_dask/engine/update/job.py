@@ -5,9 +5,8 @@ from dataclasses import fields, replace
 from datetime import UTC, datetime
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dfa_dask.core.manifest import Manifest, UpdateRecord
+from dfa_dask.core.manifest import UpdateRecord
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.fingerprint import Fingerprint
@@ -22,7 +21,8 @@ from dfa_dask.engine.transform import stored_settings
 from dfa_dask.engine.update import health
 from dfa_dask.engine.update.backlog import Backlog
 from dfa_dask.engine.update.carried_parts import carried_parts
-from dfa_dask.engine.update.delivery import Delivery, check_gap, read_delivery
+from dfa_dask.engine.update.delivery import Delivery, read_delivery
+from dfa_dask.engine.update.forgetting import without_customers, without_quotes
 from dfa_dask.engine.update.merged_blocks import merged_blocks
 from dfa_dask.engine.update.request import Request, check_updatable
 from dfa_dask.engine.update.revision import RESOLUTION, Changes, Revision
@@ -32,8 +32,8 @@ from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.store.folder import check_destination, read_manifest_json
-from dfa_dask.store.generations import drop_previous, remove_model_files
-from dfa_dask.store.label_tables import contents, without_customers
+from dfa_dask.store.generations import drop_previous, remove_leftovers, remove_model_files
+from dfa_dask.store.label_tables import contents
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.tables import time_resolution
 from dfa_dask.store.writing import settle, write_manifest
@@ -46,9 +46,16 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     in_place = model.folder is not None and job.out == model.folder
     if model.folder is not None and in_place:  # another writer may have been there since it was opened
         check_updatable(model := read_model(model.folder, job.runner))
+    model = replace(model, runner=job.runner) if model.folder else model
     settings, old = stored_settings(model), model.manifest
-    delivery = read_delivery(job, model, events, settings, request.keep)
-    asked = old.fingerprint, delivery.digest, request.keep, sorted(request.forgotten.tolist()), request.quick
+    delivery = read_delivery(job, model, events, settings, request)
+    asked = (
+        old.fingerprint,
+        delivery.digest,
+        delivery.window.as_json(),
+        sorted(request.forgotten.tolist()),
+        request.quick,
+    )
     fingerprint = str(Fingerprint.of("update", *asked))
     if job.out is not None and not in_place:  # a rerun after a crash may find its own result there
         check_destination(
@@ -61,17 +68,19 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     with stage("Merging the new rows", job.seconds) as progress:
         revision = _revision(model, delivery, request)
         blocks, origins, changes, dropped = merged_blocks(job, model, delivery, revision, shape, progress)
-    if changes.rows["expired"]:
-        check_gap(delivery, changes.by_day, old.window)
+    tables, changes.rows["unmatched"] = without_customers(model.tables, request.forgotten, set(changes.resembling))
     record = _record(changes, dropped, delivery, blocks, len(model.shared.products))
-    _check(job, record, changes, revision, old, blocks.event_counts.n_events)
-    tables = without_customers(model.tables, request.forgotten)
-    if not (record.added or record.expired or record.forgotten_customers):
+    _check(job, record, changes, delivery, model, blocks.event_counts.n_events)
+    if job.out is not None and len(request.forgotten):
+        remove_leftovers(job.out)
+    if not (record.added or record.expired or record.forgotten_customers or delivery.held != old.window):
         if job.out is not None and in_place and len(request.forgotten):  # the model before may still hold them
             drop_previous(job.out)
             remove_model_files(job.out, but=old.files or {})
-        # A customer who is only in the side table needs a whole write too, which takes the page with it.
-        return _unchanged(job, replace(model, tables=tables), record, in_place and tables is model.tables, fingerprint)
+        # An id that is only in the side table or in a warning needs a whole write too, which takes the page with it.
+        cleared = replace(model, manifest=without_quotes(old, request.forgotten), tables=tables)
+        in_place = in_place and tables is model.tables and cleared.manifest.warnings == old.warnings
+        return _unchanged(job, cleared, record, in_place, fingerprint)
 
     counts = blocks.event_counts
     facts = LogFacts(delivery.window, counts.n_customers, blocks.counts, counts.instants, None)
@@ -104,14 +113,16 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     else:
         manifest = replace(manifest, converged=optimum.converged, logliks=tuple(optimum.logliks))
         parts = rotated_parts(solution.customers, blocks, optimum.parameters, solution.rotation)
-    manifest, tables = _without(manifest, request.forgotten), with_labels(job, delivery.log, shared.products, tables)
+    manifest = without_quotes(manifest, request.forgotten)
+    tables = with_labels(job, delivery.log, shared.products, tables)
     return job.conclude(manifest, shared, parts, tables, keep_previous=not len(request.forgotten))
 
 
 def _revision(model: ModelData, delivery: Delivery, request: Request) -> Revision:
     wanted = np.clip(_SCORED_RATES / len(model.shared.products), *_SCORED_CUSTOMERS)
     share = float(wanted / (delivery.summary.n_customers if delivery.summary else 1))
-    return Revision(model.shared, delivery.window, len(delivery.catalogue), request.forgotten, delivery.days, share)
+    n_products, late_until = len(delivery.catalogue), delivery.held.end
+    return Revision(model.shared, delivery.window, late_until, n_products, request.forgotten, delivery.days, share)
 
 
 def _record(changes: Changes, dropped: Counter[str], delivery: Delivery, blocks: Blocks, n_old: int) -> UpdateRecord:
@@ -122,23 +133,26 @@ def _record(changes: Changes, dropped: Counter[str], delivery: Delivery, blocks:
         at=datetime.now(UTC).isoformat(timespec="seconds"),
         end=delivery.window.clock.label(delivery.window.end),
         dropped=dict(dropped),
+        strays=delivery.strays,
         new_products=int(np.count_nonzero(blocks.event_counts.by_product[n_old:])),
         score=score,
         se=error,
         scored=int(changes.score[1]),
+        adjusted=False,
     )
 
 
-def _check(job: Job, record: UpdateRecord, changes: Changes, revision: Revision, old: Manifest, n_events: int) -> None:
-    assert revision.old.calendar is not None
+def _check(
+    job: Job, record: UpdateRecord, changes: Changes, delivery: Delivery, model: ModelData, n_events: int
+) -> None:
+    old, calendar = model.manifest, model.shared.calendar
+    assert calendar is not None
     messages = [
         health.falling_score(record, old),
         *health.unknown_ids(record, old.updates),
-        *health.odd_days(changes.by_day, revision.days, old.window, revision.window, revision.old.calendar.tick),
+        *health.odd_days(changes.by_day, delivery.days, delivery.held, delivery.window, calendar.tick),
         health.stale_fit((*old.updates, record), n_events) if record.added else None,
     ]
-    if len(revision.forgotten) and not record.forgotten:
-        messages.append("No customer of --forget is in the model. If they should be, check how their ids are written.")
     for message in filter(None, messages):
         job.warn(message, DataWarning)
 
@@ -146,7 +160,7 @@ def _check(job: Job, record: UpdateRecord, changes: Changes, revision: Revision,
 def _unchanged(job: Job, model: ModelData, record: UpdateRecord, in_place: bool, fingerprint: str) -> ModelData:
     """Only the record is new."""
     logger.info("The model already holds every row: it stays as it is.")
-    manifest = replace(model.manifest, updates=(*model.manifest.updates, replace(record, adjusted=False)))
+    manifest = replace(model.manifest, updates=(*model.manifest.updates, record))
     if job.out is None:
         return replace(model, manifest=manifest, tables=contents(model.tables))
     if not in_place:
@@ -156,11 +170,3 @@ def _unchanged(job: Job, model: ModelData, record: UpdateRecord, in_place: bool,
     else:  # a crash cut the last write short
         settle(job.out, manifest, job.runner)
     return read_model(job.out, job.runner)
-
-
-def _without(manifest: Manifest, forgotten: NDArray[np.object_]) -> Manifest:
-    """A warning about the delivery may quote an id."""
-    quoted = [repr(customer) for customer in forgotten]
-    return replace(
-        manifest, warnings=tuple(each for each in manifest.warnings if not any(map(each.message.__contains__, quoted)))
-    )

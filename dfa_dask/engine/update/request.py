@@ -9,15 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData
+from dfa_dask.engine.partition.log_summary import last_moment
 from dfa_dask.engine.transform import read_alike
-from dfa_dask.engine.update.delivery import EMPTY
 from dfa_dask.errors import DataWarning, EmptyLog, InputError
 from dfa_dask.ingest import Events, read_ids
 
+EMPTY = "The delivery has no purchases, so nothing is added. If it should have, check the export."
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
-    keep: float | None  # in the clock's numbers
+    """Times and spans are in the clock's numbers."""
+
+    keep: float | None
+    start: float | None
+    end: float | None
+    trust_dates: bool
     forgotten: NDArray[np.object_]
     overwrite: bool
     quick: bool  # whether a small change may leave the loadings as they are
@@ -34,20 +41,35 @@ def check_updatable(model: ModelData) -> None:
 
 
 def read_request(
-    model: ModelData, source: Any, keep: Any, forget: Any, overwrite: bool, quick: bool, reading: Mapping[str, Any]
+    model: ModelData,
+    source: Any,
+    reading: Mapping[str, Any],
+    *,
+    keep: Any,
+    start: Any,
+    end: Any,
+    forget: Any,
+    **switches: bool,
 ) -> tuple[Events | None, Request]:
     check_updatable(model)
-    if source is None and keep is None and forget is None:
-        raise InputError("There is nothing to do. Give a log with the new rows, --keep or --forget.")
-    span = None if keep is None else model.shared.window.clock.duration(keep)
-    request = Request(span, _customers(forget, reading.get("encoding")), overwrite, quick)
+    if all(given is None for given in (source, keep, start, end, forget)):
+        raise InputError("There is nothing to do. Give a log with the new rows, --keep, --start, --end or --forget.")
+    clock = model.shared.window.clock
+    request = Request(
+        keep=None if keep is None else clock.duration(keep),
+        start=None if start is None else float(clock.to_numbers(start)[0]),
+        # Unlike a fit's, a bare date takes in its whole day: rows that an update removes may be the only copy.
+        end=None if end is None else float(clock.to_numbers(last_moment(end, clock) or end)[0]),
+        forgotten=_customers(forget, reading.get("encoding")),
+        **switches,
+    )
     try:
-        return None if source is None else read_alike(
-            source, model.manifest.columns, model.manifest.rows, **reading
-        ), request
+        manifest = model.manifest
+        events = None if source is None else read_alike(source, manifest.columns, manifest.rows, **reading)
     except EmptyLog:
         warnings.warn(EMPTY, DataWarning, stacklevel=3)
-        return None, request
+        events = None
+    return events, request
 
 
 def _customers(forget: Any, encoding: str | None) -> NDArray[np.object_]:

@@ -18,6 +18,7 @@ from dfa_dask.core.records import Summable
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.blocks import on_purchases
 from dfa_dask.engine.partition.event_counts import EventCounts
+from dfa_dask.engine.update.forgetting import resembling
 from dfa_dask.engine.update.merge import merge, renumbered
 from dfa_dask.methods import method_named
 from dfa_dask.store.tables import time_resolution
@@ -32,6 +33,7 @@ class Revision:
 
     old: Shared
     window: Window
+    late_until: float  # where the old window ends, once it is cut
     n_products: int  # the old catalogue, and then the new products
     forgotten: NDArray[np.object_]
     days: Periods  # in which the flow of rows is checked
@@ -57,6 +59,7 @@ class Changes(Summable):
     changed: NDArray[np.int64]  # events of each product that came or went
     by_day: NDArray[np.int64]  # baskets
     score: NDArray[np.float64]  # over customers, with gain g on n events: Σ 1, n, g, n², n g, g²
+    resembling: list[str]  # customers whose ids are, or are like, those to forget
 
 
 def revise(
@@ -74,7 +77,8 @@ def revise(
     assert part.purchases is not None
     history = replace(part.purchases, t=window.scale(old.window.start + part.purchases.t * old.window.length))
     unwanted = _among(history.customers, revision.forgotten)
-    forgotten, expired = unwanted[history.owner], history.t < -tolerance
+    forgotten, expired = unwanted[history.owner], (history.t < -tolerance) | (history.t > 1 + tolerance)
+    alike = resembling(history.customers, revision.forgotten)
     rows.update(forgotten=int(forgotten.sum()), expired=int((expired & ~forgotten).sum()))
     rows.update(forgotten_customers=int(unwanted.sum()))
     changed = np.bincount(history.product[forgotten | expired], minlength=revision.n_products)
@@ -85,6 +89,7 @@ def revise(
     if delivered is not None:
         whole: Purchases = on_purchases(delivered, None, lambda purchases: purchases)
         delivery = whole.take(np.flatnonzero(~_among(whole.customers, revision.forgotten)))
+        alike += resembling(whole.customers, revision.forgotten)
         merged = merge(history, delivery, tolerance)
         history, new = merged.purchases, delivery.where(merged.added)
         rows.update(added=len(new.t), known=len(delivery.t) - len(new.t), forgotten=len(whole.t) - len(delivery.t))
@@ -94,12 +99,12 @@ def revise(
         rows.update(new_customers=int(unseen.sum()), of_new_customers=int(np.diff(new.starts)[unseen].sum()))
         rows.update(of_new_products=int(np.count_nonzero(new.product >= len(old.products))))
         changed += np.bincount(new.product, minlength=revision.n_products)
-        later = new.t > window.scale(old.window.end) + tolerance
+        later = new.t > window.scale(revision.late_until) + tolerance
         rows.update(late=int(np.count_nonzero(~later)))
         score = _score(part, new.where(later & (new.product < len(old.products))), revision)
     by_day = np.bincount(revision.days.of(history.t[history.basket_starts[:-1]], window), minlength=revision.days.count)
     counts = EventCounts.of(history, revision.n_products, Counter())
-    return history, Changes(counts, rows, changed, by_day, score), touched
+    return history, Changes(counts, rows, changed, by_day, score, alike), touched
 
 
 def _among(customers: NDArray[np.object_], listed: NDArray[np.object_]) -> NDArray[np.bool_]:
