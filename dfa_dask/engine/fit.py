@@ -114,7 +114,7 @@ def fit(
         logliks=tuple(optimum.logliks),
         settings=settings.as_json(),
         columns=events.columns,
-        rows=choice_of_rows(events),
+        rows=choice_of_rows(events, log),
         fingerprint=str(fingerprint),
         written_by=f"dfa-dask {__version__}",
         gains=tuple(solution.gains),

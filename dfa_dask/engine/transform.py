@@ -93,7 +93,7 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
         model.manifest,
         settings={**stored, "min_events": min_events, "missing": missing is not None},
         columns=events.columns,
-        rows=choice_of_rows(events),
+        rows=choice_of_rows(events, log),
         fingerprint=fingerprint,
         transformed=True,
         updates=(),

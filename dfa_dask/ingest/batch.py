@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +22,8 @@ from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table, whole
 from dfa_dask.ingest.times import TimeReading, spread
 from dfa_dask.ingest.vocabulary import OPTIONAL_ROLES
 
+_TIMES_COUNTED = 65_536  # of a chunk
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -32,7 +35,7 @@ class Batch:
     basket: NDArray[np.uint64] | None  # a hash of the basket's id, 0 where it is blank
     dropped: dict[str, int]
     rows_read: int
-    seen: Counter[tuple[str, str]] = field(default_factory=Counter)  # rows by topic and value, to report on
+    seen: Counter[tuple[str, Any]] = field(default_factory=Counter)  # rows by topic and value, to report on
     origins: tuple[tuple[str, int], ...] = ()  # in a log of several files, each one's label and events
 
 
@@ -106,8 +109,10 @@ class Reader:
         blank = {role: rows.blank(role) for role in ("customer", "product", "time")}
         seen["rows", "filled"] = filled
         seen["rows", "timeless"] = int(np.count_nonzero(blank["time"] & keep & ~blank["product"]))
-        seen.update((f"mark {mark}", table.label) for mark in times.marks)
+        seen.update((f"styles of {table.label}", style) for style in times.styles)
         for role, which in blank.items():
+            if role != "time":
+                seen.update(self._by_day(f"blank {role}", times.values[which & keep]))
             drop(f"blank_{role}", which)
         for role, bad in faults.items():
             if role in self.unsure:
@@ -122,6 +127,7 @@ class Reader:
 
         kept = slice(None) if keep.all() else keep
         time = times.values[kept]
+        seen.update(self._by_day("events", time))
         return Batch(
             customer=pa.DictionaryArray.from_arrays(customer.codes[kept], customer.text, safe=False),
             product=pa.DictionaryArray.from_arrays(product.codes[kept], product.text, safe=False),
@@ -132,6 +138,18 @@ class Reader:
             seen=+seen,
             origins=((table.label, len(time)),) if self.several_files else (),
         )
+
+    def _by_day(self, topic: str, times: NDArray[np.float64]) -> dict[tuple[str, Any], int]:
+        """About how many of the times fall on each day. Plain numbers are grouped by their first ten bits."""
+        stride = len(times) // _TIMES_COUNTED + 1
+        times = times[::stride][~np.isnan(times[::stride])]
+        if self.times.clock.dated:
+            days = np.floor(times / 86400) * 86400
+        else:
+            fraction, exponent = np.frexp(times)
+            days = np.ldexp(np.floor(fraction * 1024) / 1024, exponent)
+        days, counts = np.unique(days, return_counts=True)
+        return {(topic, day): stride * count for day, count in zip(days.tolist(), counts.tolist(), strict=True)}
 
     def _fault(self, table: Table, role: str, value: str) -> str:
         if role == "time":

@@ -13,6 +13,7 @@ from dfa_dask.ingest.vocabulary import DATE_PARTS, FURTHER, OPTIONAL_ROLES, SYST
 
 _STAMP = re.compile(r"\d[-/.]\d+[-/.]\d+[ T]\d|^\d{10}(\d{3})?$")
 _DAY = re.compile(r"\s*(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
+_VALUE = re.compile(r"\W*\d[\d\WT]*")  # a number, a price or a date
 _PARTS = DATE_PARTS | {"day", "week"}
 _SURE = {role: set().union(*levels) for role, levels in USUAL.items()}
 _KNOWN = {role: set(FURTHER[role]).union(*(own.get(role, ()) for own in SYSTEMS.values())) - {"name"} for role in USUAL}
@@ -63,15 +64,31 @@ class Wanted:
 
     def score(self, row: Sequence[object]) -> float:
         """How many of the roles a row would fill if it were the header. A name that is not usual counts for less."""
-        names = {simplify(cell) for cell in row if isinstance(cell, str) and len(cell) < 200}
-        given = {role for role, name in self.roles.items() if name is not None and simplify(name) in names}
-        return sum(
-            1 if role in given or names & _SURE[role] else 0.9 * bool(names & _KNOWN[role]) for role in self.roles
-        )
+        texts = [cell for cell in row if isinstance(cell, str) and len(cell) < 200]
+        names = set(map(simplify, texts))
+        paths = [] if _has_values(row) else [text for text in texts if not text.isalpha()]
+        total = 0.0
+        for role, given in self.roles.items():
+            if (given is not None and simplify(given) in names) or names & _SURE[role]:
+                total += 1
+            elif names & _KNOWN[role] or any(guessing.known_ending(path, role) for path in paths if " " not in path):
+                total += 0.9
+        return total
 
     def header(self, rows: Sequence[Sequence[object]]) -> tuple[tuple[float, int], int]:
-        """The merit and position of the likeliest header: it names most roles, and is wider than a title."""
-        merits = [(self.score(row), _width(row)) for row in rows]
+        """The merit and position of the likeliest header: it names most roles, and is wider than a title.
+
+        A row with numbers or dates under an equally wide row of names is data, even if a cell says "Units" or "Item".
+        """
+        merits = []
+        widest_names = 0
+        for row in rows:
+            score, width = self.score(row), _width(row)
+            if not _has_values(row):
+                widest_names = max(widest_names, width)
+            elif width <= widest_names and score <= 2:
+                score = 0
+            merits.append((score, width))
         best = max(merits, default=(0, 0))
         return best, merits.index(best) if merits else 0
 
@@ -87,6 +104,9 @@ class Wanted:
             some, losers = [one for one in some if one.name not in chosen.values()], list[str]()
             if values is not None and len(values) and some and all(one.name in values for one in some):
                 some, losers = guessing.sound(role, some, values, table.all_names, chosen.get("time"))
+                tied = [one.name for one in some if one.rank == some[0].rank]
+                if role in OPTIONAL_ROLES and len(tied) > 1 and guessing.group_alike(role, values[tied]):
+                    some = some[:1]
             else:
                 some = [one for one in some if one.rank < guessing.BY_VALUES]
             if guess := self._surest(table, role, some, bool(losers)):
@@ -142,6 +162,10 @@ def _shared(ranked: list[ColumnGuess], role: str, tables: Sequence[Table]) -> li
 
 def _could_be_log(table: Table) -> bool:
     return not table.optional or Wanted(dict.fromkeys(("customer", "product", "time"))).score(table.all_names) > 2
+
+
+def _has_values(row: Sequence[object]) -> bool:
+    return any(_VALUE.fullmatch(str(cell)) for cell in row)
 
 
 def _width(row: Sequence[object]) -> int:

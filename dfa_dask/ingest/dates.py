@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.cells import Mask, flags
 
 ORDERS = ("ymd", "dmy", "mdy")
 
@@ -50,11 +50,9 @@ _CLOCK = (
 )
 _TIME = rf"(?:(?:t|[ ,_:]+| at | - ){_CLOCK}{_ZONE})?"
 _PACKED_TIME = rf"(?:[t _-]?(?P<hour>99):?(?P<minute>99)(?::?(?P<second>99))?{_ZONE})?"
-TYPED = "date cell "  # put before a typed date among dates of text, as it is the same in any order
-_TYPED = rf"{TYPED}(?P<year>9999)-(?P<month>99)-(?P<day>99){_TIME}"
+_YEAR_FIRST = rf"(?P<year>9999){_MARK}(?:{_MONTH}|{_NAME}){_MARK}{_DAY}\.?{_TIME}"  # read the same in any order
 _LAYOUTS = {
     "ymd": (
-        rf"(?P<year>9999){_MARK}(?:{_MONTH}|{_NAME}){_MARK}{_DAY}\.?{_TIME}",
         rf"(?P<year>9999)[年년] ?{_MONTH}[月월] ?(?P<day>99?)[日일]{_TIME}",
         rf"(?P<year>99)[-/.](?P<month>99)[-/.](?P<day>99){_TIME}",
         rf"(?P<packed>)(?P<year>9999)(?P<month>99)(?P<day>99){_PACKED_TIME}",
@@ -80,7 +78,7 @@ _CENTURY_TURN = 69  # as in POSIX: 68 is 2068 and 69 is 1969
 
 def parse_dates(text: pa.Array, order: str) -> tuple[NDArray[np.float64], Mask]:
     """Seconds since 1970, NaN where the text is no date in that order, and which values name their zone."""
-    if order == "ymd" and (plain := plain_iso(text)) is not None:
+    if (plain := plain_iso(text)) is not None:
         return plain, np.zeros(len(text), bool)
     seconds, zoned = np.full(len(text), np.nan), np.zeros(len(text), bool)
     if not len(text) or not text.buffers()[2]:
@@ -96,10 +94,27 @@ def parse_dates(text: pa.Array, order: str) -> tuple[NDArray[np.float64], Mask]:
     return seconds, zoned
 
 
-def marks(text: pa.Array) -> frozenset[str]:
-    """The marks that follow the first number in dates such as 4.1.2024 and 04/01/2024."""
-    starts = pc.binary_slice(text.cast(pa.binary()), 0, 4).unique().to_pylist()
-    return frozenset(match[1].decode() for start in starts if (match := re.match(rb"\d\d?([./-])\d", start)))
+def is_year_first(text: pa.Array) -> Mask:
+    return flags(pc.match_substring_regex(text, r"^\d{4}[-/.]"))
+
+
+def styles_of(text: pa.Array) -> frozenset[str]:
+    """What the dates of a day-first or month-first column show about how they were written.
+
+    That is each mark after a first number, as in 4.1.2024, and "either order" for such a date that fits both.
+    A year-first date gives "late day" if its day is above 12, and otherwise its month and day, unless they are equal.
+    One date that is not year-first is quoted, after "such as".
+    """
+    styles, others = set(), []
+    for start in pc.utf8_slice_codeunits(text, 0, 10).unique().to_pylist():
+        if date := re.match(r"(\d\d?)([./-])(\d\d?)", start):
+            styles.add(date[2])
+            others.append(start)
+            if max(int(date[1]), int(date[3])) <= 12:
+                styles.add("either order")
+        elif (date := re.match(r"\d{4}\D(\d\d?)\D(\d\d?)", start)) and date[1] != date[2]:
+            styles.add("late day" if int(date[2]) > 12 else f"{date[1]}-{date[2]}")
+    return frozenset(styles | {f"such as {start.split()[0]!r}" for start in sorted(others)[:1]})
 
 
 def plain_iso(text: pa.Array) -> NDArray[np.float64] | None:
@@ -123,7 +138,7 @@ def _groups(shapes: pa.Array) -> Iterator[tuple[str, NDArray[np.intp]]]:
 @functools.lru_cache(maxsize=4096)
 def _match(shape: str, order: str) -> re.Match[str] | None:
     spaced = re.sub("[\xa0\u202f]", lambda space: " " * len(space[0].encode()), shape)
-    for layout in (*_LAYOUTS[order], _TYPED):
+    for layout in (_YEAR_FIRST, *_LAYOUTS[order]):
         match = re.fullmatch(_WEEKDAY + layout.replace(" ?", " *"), spaced)
         if match and (not (name := match.groupdict().get("name")) or _month(name)):
             return match

@@ -76,6 +76,7 @@ class _Plan:
     notes: Notes
     given: Any  # holds the copies of pipes alive
     keep_non_purchases: bool = False
+    lacks_quantity: bool = False  # whether one was to be guessed, and none was found
     too_few_purchases: str = ""  # why a job kept the other rows unasked
 
 
@@ -135,13 +136,14 @@ def _chosen(rules: Sequence[RowFilter]) -> tuple[Where, ...]:
     return tuple(rule for rule in rules if isinstance(rule, Where))
 
 
-def choice_of_rows(events: Events) -> dict[str, Any]:
-    """What a model remembers, as JSON. It is empty for the default choice."""
+def choice_of_rows(events: Events, log: Log) -> dict[str, Any]:
+    """What a model remembers about reading its log, as JSON. Defaults are left out."""
     plan = events._plan
     choice = {
         "where": [rule.as_json() for rule in _chosen(plan.rules)],
         "keep_non_purchases": plan.keep_non_purchases,
         "too_few_purchases": plan.too_few_purchases,
+        "date_order": log.read.times.format in ("dmy", "mdy") and log.read.times.format,
     }
     return {key: value for key, value in choice.items() if value}
 
@@ -165,6 +167,7 @@ def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
     keep = plan.keep_non_purchases or choice.get("keep_non_purchases", False)
     rules, tables = bind_rules(plan.source.tables, plan.source.columns, where, not keep)
     source = replace(plan.source, tables=tables)
+    plan = replace(plan, inference=replace(plan.inference, model_order=choice.get("date_order")))
     return Events(replace(plan, source=source, rules=tuple(rules), notes=notes, keep_non_purchases=keep))
 
 
@@ -194,9 +197,8 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
     unsure = frozenset(role for role, guess in plan.guesses.items() if role in OPTIONAL_ROLES and not guess.usual)
     reader = Reader(dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, several_files=several)
     reader, pieces = settle_habits(reader, _pieces(typed, runner, notes) + untyped, runner, notes)
-    if not plan.keep_non_purchases:
-        used = [*plan.source.columns.values(), *(rule.column for rule in plan.rules)]
-        review_other_columns(plan.source.tables[0], used, notes)
+    used = [*plan.source.columns.values(), *(rule.column for rule in plan.rules)]
+    review_other_columns(plan.source.tables[0], used, not plan.keep_non_purchases, plan.lacks_quantity, notes)
     return Log(times.clock, pieces, reader, notes, () if reader.lists else labels)  # a list has no one name
 
 
@@ -303,7 +305,10 @@ def read_events(
             logger.info(f"The {role} is {guess.name!r}, as {' and '.join(guess.losers)}.")
     inference = TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows)
     opened = replace(opened, label=with_pipe_names(opened.label, source), tables=tables)
-    return Events(_Plan(opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases)))
+    lacks_quantity = "quantity" in roles and "quantity" not in opened.columns
+    return Events(
+        _Plan(opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases), lacks_quantity)
+    )
 
 
 def _header(names: str | Sequence[str] | None, source: Any) -> tuple[str, ...]:

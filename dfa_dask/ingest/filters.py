@@ -20,10 +20,9 @@ from dfa_dask.ingest.columns import listed, positions
 from dfa_dask.ingest.ids import Ids, as_ids
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.table import Table
-from dfa_dask.ingest.vocabulary import simplify
+from dfa_dask.ingest.vocabulary import short_names, simplify, words_of
 
 _CONDITION = re.compile(r"\s*(.+?)\s*(!=|==?)(.*)", re.DOTALL)
-_WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
 _MOST_VALUES = 50  # of a column, that are counted in one chunk
 _SHOWN = 8
 _NO_CHANCE = 14  # the negative log of one in a million
@@ -59,7 +58,7 @@ class RowFilter:
 
     def is_of_orders(self, seen: Counter[str]) -> bool:
         """Whether a blank cell means that another line of the order has the value. "paid" is no note on a line."""
-        return _is_status(self.column) and any(_is_purchase(value) for value in seen)
+        return _kind_of(self.column) is Status and any(_is_purchase(value) for value in seen)
 
     def review(self, seen: Counter[str], notes: Notes) -> None:
         raise NotImplementedError
@@ -100,7 +99,7 @@ class Status(RowFilter):
 
     def is_purchase(self, value: str) -> bool | None:
         # As the type of an order, "store visit" or "click and reserve" is a channel.
-        return _is_purchase(value, simplify(self.column) not in words.CHANNEL_NAMES)
+        return _is_purchase(value, words.CHANNEL_NAMES.isdisjoint(short_names(self.column, "status")))
 
     def rejects(self, labels: Ids) -> Mask:
         return np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool) & ~labels.blank
@@ -108,8 +107,11 @@ class Status(RowFilter):
     def applies(self, seen: Counter[str]) -> bool:
         """Whether a sample bears out the name."""
         known = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)
-        sure = simplify(self.column) in words.SURE_STATUS_NAMES and len(seen) < _MOST_VALUES
-        return sure or known > (seen.total() - seen[""]) / 2
+        if simplify(self.column) in words.SURE_STATUS_NAMES and len(seen) < _MOST_VALUES:
+            return True
+        # A source_type of "search" or "store" tells how a purchase came about, and not whether.
+        tells_sales = any(words.SALE_WORDS.intersection(words_of(value)) for value in seen)
+        return known > (seen.total() - seen[""]) / 2 and (tells_sales or _is_status(simplify(self.column)))
 
     def describes(self, lines: pd.DataFrame) -> str | None:
         """The role whose every id has one value in the sampled lines, as with a customer's tier or a product's type."""
@@ -176,8 +178,16 @@ class Bought(Status):
         return True in verdicts and None not in verdicts
 
 
-def _is_status(name: str) -> bool:
-    short = simplify(name)
+def _kind_of(name: str) -> type[Status] | None:
+    """The rule that a column's name asks for, with or without its prefix."""
+    if words.UNDONE_NAMES.intersection(short_names(name, "status")):
+        return Undone
+    if words.BOUGHT_NAMES.intersection(short_names(name, "bought")):
+        return Bought
+    return Status if any(map(_is_status, short_names(name, "status"))) else None
+
+
+def _is_status(short: str) -> bool:
     likely = words.STATUS_NAME.search(short) and not words.OTHER_STATUS_NAME.search(short)
     return short in words.SURE_STATUS_NAMES or short in words.STATUS_NAMES or bool(likely)
 
@@ -186,7 +196,7 @@ def _is_status(name: str) -> bool:
 def _is_purchase(value: str, may_browse: bool = True) -> bool | None:
     if words.RETURNING.fullmatch(simplify(value)):
         return True
-    parts = {simplify(value), *map(simplify, _WORD.findall(value))}
+    parts = {simplify(value), *words_of(value)}
     negated = parts & words.NEGATING_WORDS
     if parts & words.UNDONE_WORDS:
         if parts & words.UNDOING_WORDS and parts & words.UNSETTLED_WORDS:
@@ -241,14 +251,9 @@ def bind_rules(
         rules.append(replace(rule, column=tables[0].all_names[positions(tables[0], rule.column)[0]]))
     taken = {simplify(name) for name in (*columns.values(), *(rule.column for rule in rules))}
     for name in (name for names in sorted(headers) for name in names) if automatic else ():
-        if (short := simplify(name)) not in taken:
-            taken.add(short)
-            if short in words.UNDONE_NAMES:
-                rules.append(Undone(name))
-            elif short in words.BOUGHT_NAMES:
-                rules.append(Bought(name))
-            elif _is_status(name):
-                rules.append(Status(name))
+        if simplify(name) not in taken and (kind := _kind_of(name)):
+            taken.add(simplify(name))
+            rules.append(kind(name))
     fields = {
         names: {rule.key: at[0] for rule in rules if (at := positions(table, rule.column))}
         for names, table in headers.items()

@@ -19,6 +19,7 @@ from dfa_dask.ingest.table import Table, whole
 from dfa_dask.ingest.times import CLOCK, parse_calendar, without_zone_names
 from dfa_dask.ingest.vocabulary import simplify
 
+_PREFIXED = 21  # the best rank of a name that is known only without its first words
 BY_VALUES = (30, 0)  # the rank of a name that only its values can bear out
 _MOST = 0.9
 # A column loses to one that is this many times fuller. Guests and later lines of orders leave the others blank.
@@ -49,7 +50,7 @@ def candidates(table: Table, role: str, taken: set[str]) -> list[ColumnGuess]:
         simple = _without_parts_of_dates(simple, table)
     ranked = []
     for name, short in simple.items():
-        level: float | None = next((at for at, names in enumerate(words.USUAL[role]) if short in names), None)
+        level = _level(short, role)
         place = next((at for at, (other, _) in enumerate(own) if other == short), len(own))
         folder = 0 if name in table.names else 10
         if place < len(own):
@@ -59,9 +60,26 @@ def candidates(table: Table, role: str, taken: set[str]) -> list[ColumnGuess]:
             ranked.append(ColumnGuess(name, (folder + level, place), "a usual name", True))
         elif short in words.FURTHER[role]:
             ranked.append(ColumnGuess(name, (20, words.FURTHER[role].index(short)), "a usual name"))
+        elif ending := known_ending(name, role):
+            ranked.append(ColumnGuess(name, ending, "it ends in a usual name"))
         elif role == "time" and words.DATE_NAME.search(short) and not words.OTHER_DATE_NAME.search(short):
             ranked.append(ColumnGuess(name, BY_VALUES, "it holds dates"))
     return sorted(ranked, key=lambda candidate: candidate.rank)
+
+
+def _level(short: str, role: str) -> int | None:
+    return next((at for at, names in enumerate(words.USUAL[role]) if short in names), None)
+
+
+def known_ending(name: str, role: str) -> tuple[float, int] | None:
+    """The rank of a name by its last words: the surer they are and the fewer precede them, the better."""
+    ranks = []
+    for dropped, short in enumerate(words.short_names(name, role)):
+        if (level := _level(short, role)) is not None:
+            ranks.append((_PREFIXED + level, dropped))
+        elif short in words.FURTHER[role]:
+            ranks.append((_PREFIXED + len(words.USUAL[role]), dropped))
+    return min(ranks, default=None)
 
 
 def _without_parts_of_dates(simple: dict[str, str], table: Table) -> dict[str, str]:
@@ -79,9 +97,10 @@ def _without_parts_of_dates(simple: dict[str, str], table: Table) -> dict[str, s
 class Values:
     """The sampled values of one column."""
 
-    def __init__(self, text: pd.Series, role: str, header: Sequence[str]) -> None:
-        self.name, self.header = simplify(str(text.name)), set(map(simplify, header))
-        self.filled = text[(text != "") & ~text.str.fullmatch(words.NO_ID.get(role, ""))]
+    def __init__(self, text: pd.Series, header: Sequence[str]) -> None:
+        self.name = simplify(str(text.name))
+        self.header = set(map(simplify, header))
+        self.filled = text[~(text.str.fullmatch(words.MISSING) | text.str.fullmatch(words.NO_ID["customer"]))]
         self.distinct = whole(pa.array(self.filled.unique(), pa.string()))
 
     @cached_property
@@ -106,13 +125,13 @@ def sound(
     role: str, ranked: Sequence[ColumnGuess], text: pd.DataFrame, header: Sequence[str], time: str | None
 ) -> tuple[list[ColumnGuess], list[str]]:
     """The candidates that are left once values have spoken, and why surer ones lost. One usual name always stays."""
-    values = {one.name: Values(text[one.name], role, header) for one in ranked}
-    times = Values(text[time], "time", header) if role == "basket" and time in text else None
+    values = {one.name: Values(text[one.name], header) for one in ranked}
+    times = Values(text[time], header) if role == "basket" and time in text else None
     ranked = [one for one in ranked if one.usual or _qualifies(role, one, values[one.name], times)]
     flaws = {}
     for one in ranked:
         rivals = [values[other.name] for other in ranked if other is not one]
-        flaws[one.name] = _FLAWS.get(role, lambda *_: None)(values[one.name], rivals)
+        flaws[one.name] = _flaw(role, values[one.name], rivals)
     fullest = max((one.name for one in ranked if not flaws[one.name]), key=lambda n: len(values[n].filled), default="")
     if not fullest:
         if ranked:
@@ -129,6 +148,15 @@ def sound(
     return left, [f"{one.name!r} {flaws[one.name]}" for one in ranked if flaws[one.name] and one.rank <= left[0].rank]
 
 
+def group_alike(role: str, text: pd.DataFrame) -> bool:
+    """Whether it makes no difference which of these sampled columns plays an optional role."""
+    if role == "quantity":
+        groups = [parse_quantities(whole(pa.array(text[name], pa.string()))) <= 0 for name in text]
+    else:
+        groups = [pd.factorize(text[name].mask(text[name] == ""))[0] for name in text]
+    return all(np.array_equal(groups[0], other) for other in groups[1:])
+
+
 def _needs_values(ranked: Sequence[ColumnGuess], header: Sequence[str]) -> bool:
     """A lone sure name is taken at its word."""
     doubtful = words.LINE_NAMES | words.CLOCK_NAMES | words.STAFF_NAMES | {"day"}
@@ -143,7 +171,7 @@ def values_of(tables: Sequence[Table], ranked: dict[str, list[ColumnGuess]], tim
     names = [one.name for role in roles for one in ranked[role]]
     if "basket" in roles:
         names += [time] if time else [one.name for one in ranked["time"]]
-    return sample_text(tables, list(dict.fromkeys(names))) if names else pd.DataFrame()
+    return sample_text(tables, list(dict.fromkeys(names)))
 
 
 def doubt(message: str, role: str) -> None:
@@ -152,13 +180,33 @@ def doubt(message: str, role: str) -> None:
 
 def _qualifies(role: str, candidate: ColumnGuess, values: Values, times: Values | None) -> bool:
     """A name that is not usual needs the right kind of values too."""
-    if candidate.rank == BY_VALUES:
-        return values.are_dates
+    if candidate.rank[0] >= _PREFIXED:
+        if role == "time":
+            return values.are_dates
+        if role == "quantity" and (values.filled.str.fullmatch(r"0[.,]?0*").mean() > 1 - _MOST):
+            return False  # it counts something that most rows need not have
+        if (
+            role != "quantity"
+            and set(map(simplify, values.distinct[:3].to_pylist())) <= words.YES_WORDS | words.NO_WORDS
+        ):
+            return False
     if role == "quantity":
         return not len(values.distinct) or bool(np.mean(parse_quantities(values.distinct) > 0) > 0.25)
     if role == "product" and values.name.endswith("s"):  # "Items" may count them
         return not len(values.integers)
     return times is None or values.determine(times)
+
+
+def _flaw(role: str, own: Values, rivals: Sequence[Values]) -> str | None:
+    """Why a column's values do not suit the role, as the end of a sentence."""
+    if role == "time":
+        return _time_flaw(own, rivals)
+    if role != "quantity" and len(own.distinct) == 1 and len(own.filled) >= _EVIDENCE:
+        if any(len(rival.distinct) > 2 and len(rival.filled) >= len(own.filled) / 2 for rival in rivals):
+            return f"has only the value {own.distinct[0].as_py()!r}"
+    if role == "customer":
+        return _customer_flaw(own, rivals)
+    return _product_flaw(own, rivals) if role == "product" else None
 
 
 def _customer_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
@@ -216,6 +264,3 @@ def _time_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
     if dated and cells.matches(own.distinct, r"\D+").all():
         return "holds no dates"
     return None
-
-
-_FLAWS = {"customer": _customer_flaw, "product": _product_flaw, "time": _time_flaw}

@@ -1,6 +1,7 @@
 """Cells that list all the products of a basket. Each product becomes a row."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +27,7 @@ _RECURRING = 5  # rows for each distinct cell
 @dataclass(frozen=True)
 class ProductLists:
     separator: str | None  # None for lists in brackets
-    counted: bool = False  # whether each product has its quantity beside it
+    counted: bool = False  # whether products have their quantity beside them
 
     def items(self, cell: str) -> list[str]:
         if self.separator:
@@ -74,8 +75,11 @@ def _is_plural(column: str) -> bool:
 
 
 def _separated(text: pa.Array, separator: str) -> ProductLists:
-    items = [item for cell in text[:1000].to_pylist() for item in ProductLists(separator).items(cell)]
-    return ProductLists(separator, all(_COUNT.search(item) for item in items if item))
+    """The "2 x" of "2 x tea" is a count if all products have one, or most such products also come in another."""
+    items = {item for cell in text[:1000].to_pylist() for item in ProductLists(separator).items(cell) if item}
+    spellings = Counter(_COUNT.sub("", item, 1) for item in items)
+    recurring = [spellings[_COUNT.sub("", item, 1)] > 1 for item in items if _COUNT.search(item)]
+    return ProductLists(separator, len(recurring) == len(items) or sum(recurring) > len(recurring) / 2)
 
 
 def _separator(text: pa.Array, varied: bool) -> str | None:

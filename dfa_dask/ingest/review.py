@@ -1,14 +1,16 @@
-"""What is said once a whole log has been read. The thresholds decide only whether it is said, never a result."""
+"""What is said once a whole log has been read. The thresholds decide only whether it is said, never an event."""
 
 import re
 import time
 from collections.abc import Iterator
 
 from dfa_dask.core.window import Clock
+from dfa_dask.errors import InputError
 from dfa_dask.ingest.batch import Reader
 from dfa_dask.ingest.columns import listed
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.tally import NEIGHBOURS, SKETCH, Tally
+from dfa_dask.ingest.vocabulary import MISSING
 
 _BUDDHIST_ERA = 543  # years ahead
 _MOST = 0.9
@@ -24,33 +26,83 @@ def review(tally: Tally, reader: Reader, notes: Notes) -> None:
             f"{guests.total():,} row(s) have a placeholder for a customer, and count as guests: "
             f"{listed(sorted(guests), 5)}."
         )
-    messages = [_timeless(tally, reader), _mixed_marks(tally, reader)]
+    messages = [_timeless(tally, reader), *_date_styles(tally, reader)]
+    messages += [_goes_blank(tally, reader, role) for role in ("customer", "product")]
     if tally.events:
         clock = reader.times.clock
-        messages += [*_placeholders(tally, reader), *_spellings(tally), _overlap(tally, clock), _future(tally, clock)]
+        messages += [*_placeholders(tally, reader), _lone_product(tally, reader), *_spellings(tally)]
+        messages += [_overlap(tally, clock), _future(tally, clock)]
     for message in filter(None, messages):
         notes.warn(message)
 
 
 def _timeless(tally: Tally, reader: Reader) -> str | None:
-    if (rows := tally.about("rows")["timeless"]) < max(2, 0.01 * tally.rows):
+    rows = tally.about("rows")["timeless"]
+    two_days = 2 * tally.events / max(len(tally.about("events")), 1)
+    if rows < max(2, min(0.01 * tally.rows, two_days)):
         return None
     return (
-        f"{rows:,} rows have a product but nothing in {reader.columns['time']!r}, and are left out. If they are later "
-        "lines of orders, keep each below its first line, and name the column of orders with --basket."
+        f"{rows:,} rows have a product but nothing in {reader.columns['time']!r}, and are left out. If their time is "
+        "in another column, name it with --time. If they are later lines of orders, keep each below its first line, "
+        "and name the column of orders with --basket."
     )
 
 
-def _mixed_marks(tally: Tally, reader: Reader) -> str | None:
-    mixed = set(tally.about("mark /")) & (set(tally.about("mark .")) | set(tally.about("mark -")))
-    if not mixed:
+def _goes_blank(tally: Tally, reader: Reader, role: str) -> str | None:
+    """Whether the log's last days, or all, lose nearly every row to a blank in this column, beyond chance."""
+    events, blanks, column = tally.about("events"), tally.about(f"blank {role}"), reader.columns[role]
+    cure = f"Check the export, or name another column with --{role}."
+    if not blanks:
         return None
-    label = min(mixed)
+    if not events:
+        return f"No row is left, as column {column!r} is empty wherever there is a purchase. {cure}"
+    days = sorted(events.keys() | blanks.keys())
+    kept = events.total() / (events.total() + blanks.total())
+    lost = [events[day] < kept / 10 * (events[day] + blanks[day]) for day in days]
+    last_days = lost[::-1].index(False)
+    chance = ((sum(lost) - last_days + 1) / (len(days) - last_days + 1)) ** last_days
+    if last_days < 2 or chance > 0.01:
+        return None
+    label = reader.times.clock.label
     return (
-        f"{label} writes some dates with slashes and some without, and all are read as "
-        f"{reader.own_times.get(label, reader.times).describe()}. If they come from different systems, put each "
-        "style in a file of its own."
+        f"Column {column!r} is blank in nearly all rows from {label(days[-last_days])} to {label(days[-1])}. They are "
+        f"left out, so the log ends early. {cure}"
     )
+
+
+def _lone_product(tally: Tally, reader: Reader) -> str | None:
+    names = tally.sketches["product"]["id"]
+    if len(names) > 1 or not re.fullmatch(MISSING, names.iloc[0]):
+        return None
+    return (
+        f"Column {reader.columns['product']!r} says only {names.iloc[0]!r}, which is read as the log's one product. "
+        "Name the column of products with --product."
+    )
+
+
+def _date_styles(tally: Tally, reader: Reader) -> Iterator[str]:
+    """Signs of mixed orders of day and month within one file."""
+    for topic in sorted({topic for topic, _ in tally.seen if topic.startswith("styles of ")}):
+        label = topic.removeprefix("styles of ")
+        styles, reading = set(tally.about(topic)), reader.own_times.get(label, reader.times)
+        marks = styles & {"/", ".", "-"}
+        if reading.guessed and "/" in marks and len(marks) > 1:
+            yield (
+                f"{label} writes some dates with slashes and some without, and all are read as {reading.describe()}. "
+                "If they come from different systems, put each style in a file of its own."
+            )
+        # A spreadsheet that expects the other order converts just the dates that fit it, and swaps their parts.
+        early_days = sum(style[0].isdigit() for style in styles)
+        if marks and "late day" not in styles and early_days > (12 if "either order" in styles else 0):
+            example = min(style for style in styles if style.startswith("such as"))
+            message = (
+                f"Column {reader.columns['time']!r} of {label} mixes typed or year-first dates with text {example}. "
+                "None of the first kind has a day above 12, so a spreadsheet has probably swapped their days and "
+                "months. Use the original export, or import it again with that column as text."
+            )
+            if reading.guessed and not reader.skip_bad_rows:
+                raise InputError(f"{message} If the dates are right, pass --time-format {reading.format}.")
+            yield message
 
 
 def _placeholders(tally: Tally, reader: Reader) -> Iterator[str]:

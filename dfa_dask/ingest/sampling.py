@@ -47,20 +47,24 @@ def excerpts(tables: Sequence[Table], rows: int, places: int) -> Iterator[Excerp
             )
 
 
-def sample(tables: Sequence[Table]) -> Iterator[tuple[Table, Chunk]]:
+def sample(
+    tables: Sequence[Table], rows: int = limits.SAMPLE_ROWS, places: int = limits.SAMPLE_PLACES
+) -> Iterator[tuple[Table, Chunk]]:
     """A sample that never fails: reading the log itself says what is wrong with it, and where."""
     lenient = [replace(table, skip_bad_rows=True) for table in tables]
     with contextlib.suppress(InputError):
-        for excerpt in excerpts(lenient, limits.SAMPLE_ROWS, limits.SAMPLE_PLACES):
+        for excerpt in excerpts(lenient, rows, places):
             yield from ((excerpt, chunk) for chunk in excerpt.held)
 
 
-def sample_text(tables: Sequence[Table], names: Sequence[str]) -> pd.DataFrame:
+def sample_text(
+    tables: Sequence[Table], names: Sequence[str], rows: int = limits.SAMPLE_ROWS, places: int = limits.SAMPLE_PLACES
+) -> pd.DataFrame:
     """Some columns of tables with one header, as text with "" for no value."""
     fields = {f"={name}": tables[0].all_names.index(name) for name in names}
     parts = [
         pd.DataFrame({key[1:]: cells.as_text(column).to_pandas() for key, column in chunk.columns.items()})
-        for _, chunk in sample([replace(table, fields=fields) for table in tables])
+        for _, chunk in sample([replace(table, fields=fields) for table in tables] if names else [], rows, places)
     ]
     text = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=list(names), dtype="str")
     return text.mask(text.isin(cells.NULL_WORDS), "")

@@ -6,6 +6,7 @@ that is the same for any order of rows and any split.
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ class Tally:
     events: int = 0
     first: float = np.inf
     last: float = -np.inf
-    seen: Counter[tuple[str, str]] = field(default_factory=Counter)
+    seen: Counter[tuple[str, Any]] = field(default_factory=Counter)
     heaviest: Counter[str] = field(default_factory=Counter)  # events of the customers who led some batch
     doubtful: Counter[str] = field(default_factory=Counter)  # events of ids such as 0, and of their neighbours
     # "customer" and "product": each id, hashed without its case or leading zeros.
@@ -66,7 +67,7 @@ class Tally:
             self.sketches | other.sketches | both,
         )
 
-    def about(self, topic: str) -> Counter[str]:
+    def about(self, topic: str) -> Counter[Any]:
         return Counter({value: rows for (other, value), rows in self.seen.items() if other == topic})
 
     @property

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.dates import ORDERS, TYPED
+from dfa_dask.ingest.dates import ORDERS, is_year_first
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.numerals import parse_numbers
 from dfa_dask.ingest.table import Piece
@@ -85,17 +85,22 @@ def _vote(column: pa.Array, pattern: str | None) -> Votes:
     text = time_text(values.filter(maybe))
     bare = without_zone_names(text) if pc.any(pc.match_substring(text, " ")).as_py() else text
     named = cells.flags(pc.not_equal(bare, text))
-    fits["zoned"] = np.zeros(len(values), bool)
+    readings = {}
+    fits |= {name: np.zeros(len(values), bool) for name in ("zoned", "year first", "day is month")}
     for form in [pattern] if pattern else ORDERS:
         seconds, zoned = parse_calendar(text, form)
         if (left := np.isnan(seconds) & named).any():  # reading says what such a zone needs
             seconds[left] = parse_calendar(bare.filter(left), form)[0]
+        readings[form] = seconds
         valid = ~np.isnan(seconds)
         fits[form] = np.zeros(len(values), bool)
         fits[form][maybe] = valid
         fits["zoned"][maybe] |= zoned & valid
         if valid.any():
             votes.spans[form] = float(seconds[valid].min()), float(seconds[valid].max())
+    if not pattern:
+        fits["year first"][maybe] = is_year_first(text) & (readings["ymd"] == readings["dmy"])
+        fits["day is month"][maybe] = readings["dmy"] == readings["mdy"]
 
     sets = np.zeros(len(values), np.int32)
     for bit, fit in enumerate(fits.values()):
@@ -142,6 +147,7 @@ class TimeInference:
     timezone: str | None
     skip_bad_rows: bool
     sampled: bool = False  # whether the pieces are only a sample, whose dates may be ambiguous by chance
+    model_order: str | None = None  # of day and month in the log of the model that this one is read for
 
     def poll(
         self, runner: Runner, pieces: Sequence[Any], zones: set[str | None], labels: frozenset[str] | None = None
@@ -180,7 +186,7 @@ class TimeInference:
         reading = TimeReading(Clock(dated, zone), form, self._decimal(votes, form), self.timezone, not self.time_format)
         if votes.example and form != self.time_format:
             override = "" if self.time_format else "; --time-format overrides this"
-            notes.tell(f"Times such as {votes.example.removeprefix(TYPED)} are read as {reading.describe()}{override}.")
+            notes.tell(f"Times such as {votes.example} are read as {reading.describe()}{override}.")
         return reading
 
     def is_decisive(self, votes: Votes) -> bool:
@@ -208,7 +214,14 @@ class TimeInference:
         return next((name for name in _RANGES if votes.count(name) >= _NEARLY_ALL * numbers), "number")
 
     def _choose_order(self, votes: Votes, notes: Notes) -> str:
-        orders = _leading_orders(votes) if votes.spans else ["ymd"]
+        orders = _leading_orders(votes)
+        if len(orders) > 1 and self.model_order in orders:
+            notes.tell(f"The dates fit several orders, and are read as {FORMATS[self.model_order]}, like the model's.")
+            return self.model_order
+        if orders == ["dmy", "mdy"] and not votes.count("dmy", but="day is month"):
+            return "dmy"  # both give the same dates
+        if len(orders) > 1 and votes.count("year first") > votes.count(*ORDERS) / 2:
+            return "ymd"  # so that the few other dates are refused by their line, or skipped
         if len(orders) > 1 and "ymd" in orders:
             # With years of two digits, days mistaken for years stretch the log over decades.
             span = {order: votes.spans[order][1] - votes.spans[order][0] for order in orders}
@@ -251,5 +264,7 @@ class TimeInference:
 
 def _leading_orders(votes: Votes) -> list[str]:
     """The order that most rows fit, and any other that fits all of those rows too."""
+    if not votes.count(*ORDERS, but="year first"):
+        return ["ymd"]
     best = max(ORDERS, key=votes.count)
     return [order for order in ORDERS if not votes.count(best, but=order)]

@@ -13,7 +13,7 @@ from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.dates import ORDERS, TYPED, marks, parse_dates, plain_iso
+from dfa_dask.ingest.dates import ORDERS, is_year_first, parse_dates, plain_iso, styles_of
 from dfa_dask.ingest.numerals import parse_numbers
 from dfa_dask.ingest.table import SKIP_HINT
 from dfa_dask.ingest.vocabulary import HALVES_OF_DAY, ZONES_NAMED
@@ -65,7 +65,7 @@ class Times:
     values: NDArray[np.float64]
     malformed: Mask
     clash: Mask
-    marks: frozenset[str] = frozenset()  # between day and month, where their order was guessed
+    styles: frozenset[str] = frozenset()  # see `styles_of`
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,11 @@ class TimeReading:
             return "which is a time of day without a date. Name the column of dates with --time"
         if re.search(r"\b(29\D0?2|0?2\D29)\D25\d\d|\b25\d\d\D02\D29", value):
             return "which is a leap day in a Buddhist year. Export the dates in the Gregorian calendar"
-        mix = ""
-        if self.format in ORDERS and any(not np.isnan(parse_dates(text, order)[0][0]) for order in ORDERS):
-            mix = " The column may mix styles, as when a spreadsheet turns only some of its text into dates."
+        fitting = [order for order in ORDERS if not np.isnan(parse_dates(text, order)[0][0])]
+        if fitting and self.format == "ymd":  # year-first dates fit any order, so that one reads both kinds
+            flags = " or ".join(f"--time-format {order}" for order in fitting)
+            return f"among year-first dates. Say how to read it with {flags}, correct it, {SKIP_HINT}"
+        mix = " The column seems to mix orders of day and month." if fitting and self.format in ORDERS else ""
         return f"which does not fit {self.describe()}.{mix} Correct it, set --time-format, {SKIP_HINT}"
 
     def read(self, column: pa.Array) -> Times:
@@ -106,7 +108,7 @@ class TimeReading:
         if runs := cells.runs(column):
             times, lengths = self.read(runs[0]), runs[1]
             return Times(
-                times.values.repeat(lengths), times.malformed.repeat(lengths), times.clash.repeat(lengths), times.marks
+                times.values.repeat(lengths), times.malformed.repeat(lengths), times.clash.repeat(lengths), times.styles
             )
         if self.format == "ymd" and not self.clock.timezone and column.type == pa.string():
             seconds = None if column.null_count else plain_iso(column)
@@ -117,7 +119,7 @@ class TimeReading:
         values, codes = cells.distinct(column)
         times = self._read(values)
         malformed, clash = (spread(mask, codes) for mask in (times.malformed, times.clash))
-        return Times(times.values.take(codes), malformed, clash, times.marks)
+        return Times(times.values.take(codes), malformed, clash, times.styles)
 
     @property
     def _is_calendar(self) -> bool:
@@ -142,8 +144,8 @@ class TimeReading:
                 seconds, zoned = parse_calendar(text, self.format)
                 if self.local and (left := np.isnan(seconds) & ~blank).any():
                     seconds[left] = parse_calendar(without_zone_names(text.filter(left), self.local), self.format)[0]
-                if self.guessed and self.format != "ymd":
-                    styles = marks(text.filter(~np.isnan(seconds)))
+                if self.format != "ymd":
+                    styles = styles_of(text.filter(~np.isnan(seconds)))
             else:
                 seconds, zoned = self._from_numbers(parse_numbers(text, self.decimal))
         known = (seconds >= _YEAR_1) & (seconds < _YEAR_10000) if self.clock.dated else np.isfinite(seconds)
@@ -197,8 +199,8 @@ def parse_calendar(text: pa.Array, form: str) -> tuple[NDArray[np.float64], Mask
             else:
                 some = pc.replace_substring_regex(some, rf" *(?:{names}) *(\d[\d:]*)", rf" \1 {half}")
         seconds[foreign], zoned[foreign] = _parse_calendar(some, form)
-    if (typed := failed & cells.flags(pc.starts_with(text, TYPED))).any():
-        seconds[typed], zoned[typed] = parse_dates(text.filter(typed), "ymd")
+    if form not in ORDERS and not form.startswith("%Y") and (other := failed & is_year_first(text)).any():
+        seconds[other], zoned[other] = parse_dates(text.filter(other), "ymd")
     return seconds, zoned
 
 

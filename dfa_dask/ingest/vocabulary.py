@@ -1,13 +1,43 @@
 """What exports call their columns, and the words that they use for values. All are in the form of `simplify`."""
 
+import functools
 import re
 import unicodedata
+
+_WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
+_SUFFIX = re.compile(r" ?[(\[][^(\[]*[)\]]$|[/.](?:display.?name|name|id)$", re.IGNORECASE)
 
 
 def simplify(name: str) -> str:
     """A name without case, padding or punctuation."""
     folded = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\W_]+", "", folded) or folded.strip()
+
+
+def words_of(text: str) -> list[str]:
+    """The simplified words of snake_case, camelCase or prose."""
+    return [simplify(word) for word in _WORD.findall(text)]
+
+
+@functools.lru_cache(maxsize=4096)
+def short_names(name: str, kind: str) -> tuple[str, ...]:
+    """The simplified name, and then what remains as its leading words are dropped one by one.
+
+    So `order_line/product_uom_qty` is also `qty`. A unit in brackets is dropped too, and so is the attribute that
+    ends a path, as in `partner_id/display_name`. Dropping stops at a word that makes the column something else
+    than this kind, such as `stock` in `stock_quantity`.
+    """
+    bare = _SUFFIX.sub("", name)
+    forms = [simplify(name)]
+    if _OTHER_MEANING[kind].search(simplify(name[len(bare) :])):
+        return tuple(forms)
+    for word in _WORD.finditer(bare):
+        prefix = bare[: word.start()]
+        if _OTHER_MEANING[kind].search(simplify(prefix)) or _NEVER_DROPPED.intersection(words_of(prefix)):
+            break
+        if kind != "bought" or prefix[-1:] in "/.":  # no word may go from is_repeat_purchase
+            forms += [simplify(name[word.start() :]), simplify(bare[word.start() :])]
+    return tuple(dict.fromkeys(forms))
 
 
 def _join(stems: str, endings: str) -> set[str]:
@@ -26,6 +56,7 @@ def _by_role(**names: str) -> dict[str, tuple[str, ...]]:
 
 OPTIONAL_ROLES = ("quantity", "basket")
 _ID = "id key code no nr num number"
+ID_WORDS = frozenset(_ID.split())
 _PEOPLE = "customer cust household hshd hh member user client shopper buyer consumer loyalty loyaltycard"
 _GOODS = "product prod item article sku stock"
 _SALES = "invoice order transaction trans txn tx purchase sale sales shop receipt event basket visit"
@@ -44,6 +75,7 @@ USUAL = {
     "product": (
         _join(_GOODS, _ID) | {"sku", "artikelnummer", "artikelnr"},
         {"product", "item", "article", "artikel", "upc", "ean", "gtin", "barcode", "asin", "plu"},
+        _join("listing", _ID),
         _join(_GOODS, "name description desc title"),
         {"description"},
     ),
@@ -76,7 +108,7 @@ FURTHER = _by_role(
         顧客id 客户 고객""",
     product="""lineitem_sku variant_sku product_variant_sku product_sku item_sku variant_id material material_number
         material_no material_code matnr lineitem_name product_variant material_description products items producto
-        produit produkt prodotto produto товар артикул 商品 商品id 商品コード 상품 part_number part_no""",
+        produit produkt prodotto produto товар артикул 商品 商品id 商品コード 상품 part_number part_no line_name""",
     time="""business_date posting_date document_date billing_date date_order date_created created_date created_on
         creation_date order_created_at processed_at paid_at date_paid paid_date payment_date bill_date bestelldatum
         belegdatum rechnungsdatum дата 日付 日期 날짜""",
@@ -211,6 +243,25 @@ UNDONE_NAMES = _join(
 # Columns that say no on the rows that were only looked at.
 BOUGHT_NAMES = _join("purchase purchased bought ispurchase ispurchased isbought waspurchased", "- flag")
 
+# Words before a known name that give it another meaning: any of the first, and the patterns for each kind of column.
+_NEVER_DROPPED = frozenset(
+    _words(
+        """by of per has not non no never ever partial partially part min max avg mean first last next prev previous
+        old original parent related recommended"""
+    )
+)
+_OTHER_MEANING = {
+    "customer": re.compile("cashier|staff|employee|seller|vendor|supplier|referr|admin|rep$|bank|tax|ledger|gift|^is"),
+    "product": re.compile("total|count|num|supplier|vendor|^is"),
+    "time": OTHER_DATE_NAME,
+    "quantity": re.compile(
+        "stock|invent|avail|onhand|remain|refund|return|cancel|ship|deliver|fulfil|back|reorder|free|bonus|promo|discount"
+    ),
+    "basket": re.compile("refund|return|supplier|vendor|sort|display"),
+    "status": OTHER_STATUS_NAME,
+    "bought": OTHER_STATUS_NAME,
+}
+
 # Values
 
 # No customer or product is described by one of these alone.
@@ -263,6 +314,11 @@ NO_ID = {
     "product": r"\(not set\)",
     "basket": r"\(not set\)",
 }
+# A column whose values are all like these is as good as empty.
+MISSING = (
+    r"(?i)[-(<\[#?]*(?:n[./]?a|nan|nil|null|none|empty|blank|missing|unknown|undefined|unspecified|unassigned|default"
+    r"|not\W?(?:set|provided|specified|available|applicable|assigned)|no\W?(?:sku|value|data)|)[-)>\].]*"
+)
 # These often stand for guests, but can be somebody's.
 DOUBTFUL_CUSTOMER = (
     r"(?i)[a-z]{0,4}-?(?:0+|9{4,})|[0-]+|-1|-9+|(?:guest|no-?email|no-?reply|none|anonymous|pos)@.*"

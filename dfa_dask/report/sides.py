@@ -14,6 +14,7 @@ from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import read_side_table
 from dfa_dask.ingest.columns import simplify
 from dfa_dask.ingest.ids import unpadded
+from dfa_dask.ingest.vocabulary import LABELS
 from dfa_dask.store.label_tables import CUSTOMERS, OF_LOG, PRODUCTS, packed, unpacked
 
 MOST_REGRESSED = 200_000
@@ -189,13 +190,16 @@ def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
         )
         return next(matching, None)
 
+    def sure(role: str) -> Any:
+        return next((column for name in LABELS[role] for column in headers if headers[column] == name), None)
+
     category = called(_CATEGORIES, list(headers))
     if category is None:  # department_name, Category Description
         category = called(
             tuple(stem + end for stem in _CATEGORIES for end in ("name", "description", "desc")), list(headers)
         )
     rest = [column for column in headers if column != category and not any(w in headers[column] for w in _NOT_NAMES)]
-    name = called(_NAMES, rest)
+    name = sure("name") or called(_NAMES, rest)
     if name is None or category is None:
         texts = [column for column in rest if column != name and table[column].dtype.kind in "OU"]
         distinct = {column: count for column in texts if (count := _as_text(table[column]).nunique()) > 1}

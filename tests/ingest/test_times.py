@@ -119,13 +119,21 @@ def test_dates_agree_with_pandas_over_two_centuries():
 
 @pytest.mark.parametrize(
     "bad",
-    ["2021-02-29", "2021-13-01", "2021-01-01 25:00", "2021-01-01 13:00 PM", "soon", "44000", "13/01/2021"],
+    ["2021-02-29", "2021-13-01", "2021-01-01 25:00", "2021-01-01 13:00 PM", "soon", "44000"],
 )
 def test_a_value_outside_the_format_stops_the_run(bad, write, read):
     path = write(log("2021-01-01", "2021-01-02", bad, "2021-01-03"))
     with pytest.raises(InputError, match=f"log.csv, line 4: column 'time' holds '{bad}'"):
         read(path)
     assert read(path, skip_bad_rows=True).attrs["dropped"] == {"malformed": 1}
+
+
+def test_a_day_first_date_among_early_year_first_ones_stops_the_run_and_the_advice_cures_it(write, read):
+    path = write(log("2021-01-01", "2021-01-02", "13/01/2021", "2021-01-03"))
+    with pytest.raises(InputError, match=r"log.csv mixes .* such as '13/01/2021'.*time_format='dmy'"):
+        read(path)
+    with pytest.warns(DataWarning, match="swapped"):
+        assert read(path, time_format="dmy")["time"].dt.day.tolist() == [1, 2, 13, 3]
 
 
 def test_one_bad_packed_date_does_not_turn_the_rest_into_counts(write, read):
@@ -330,5 +338,7 @@ def test_typed_dates_that_a_spreadsheet_has_swapped_are_refused(tmp_path, read):
     frame = frame_of([datetime.datetime(2024, 3, 2), "20/01/2024"])
     frame.to_excel(tmp_path / "log.xlsx")
     for source in (tmp_path / "log.xlsx", frame):
-        with pytest.raises(InputError, match=r"mixes typed dates with text such as '20/01/2024'.*swapped"):
+        with pytest.raises(
+            InputError, match=r"mixes typed or year-first dates with text such as '20/01/2024'.*swapped"
+        ):
             read(source)

@@ -13,7 +13,6 @@ from dfa_dask.ingest import limits
 from dfa_dask.ingest.cells import text_of_cells
 from dfa_dask.ingest.columns import stamped
 from dfa_dask.ingest.table import Chunk, Piece, Table, whole
-from dfa_dask.ingest.typed_dates import mark_typed_dates
 from dfa_dask.runtime.runner import Runner
 
 _SLICE_BYTES = 8 * limits.MIB  # Dask warns of tasks that carry more
@@ -58,7 +57,9 @@ class FrameTable(Table):
 
     def _chunks(self, fields: dict[str, int], peek: bool) -> Iterator[Chunk]:
         frame = self.frame.compute(scheduler="sync") if self.lazy else self.frame
-        size = 4096 if peek else limits.PIECE_ROWS
+        # Objects may be typed dates at first and text further down, and only the text tells the order of dates.
+        mixed = "time" in fields and _column(frame, fields["time"]).dtype == object
+        size = 4096 if peek and not mixed else limits.PIECE_ROWS
         for start in range(0, len(frame), size):
             rows = frame.iloc[start : start + size]
             columns = {key: to_arrow(_column(rows, at)) for key, at in fields.items()}
@@ -80,10 +81,6 @@ class FrameTable(Table):
         narrow = self._narrow()
         frame = narrow.frame
         if isinstance(frame, pd.DataFrame):
-            at = narrow.fields["time"]
-            if at < frame.shape[1] and pd.api.types.infer_dtype(times := frame.iloc[:, at]) == "mixed":
-                marked = mark_typed_dates(filter(pd.api.types.is_scalar, times), narrow)
-                frame.isetitem(at, times.map(lambda cell: marked.get(cell, cell)) if marked else times)
             sample = frame.iloc[:1000]
             size = max(1, _SLICE_BYTES * len(sample) // int(sample.memory_usage(deep=True).sum()))
             slices = (frame.iloc[start : start + size] for start in range(0, len(frame), size))

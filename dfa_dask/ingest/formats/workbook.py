@@ -19,7 +19,6 @@ from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.cells import PADDING, text_of_cells
 from dfa_dask.ingest.columns import Wanted, stamped, wrong_count
 from dfa_dask.ingest.table import Chunk, Piece, Table, is_totals_row
-from dfa_dask.ingest.typed_dates import mark_typed_dates
 
 _EXACT = 1e15  # a spreadsheet keeps 15 digits of a number
 _FOOTER_ROWS = 5
@@ -124,10 +123,6 @@ class Sheet(Table):
             totals += total
             for column in (tail, *columns):
                 column.pop()
-        if self.fields.get("time") in positions:
-            at = positions.index(self.fields["time"])
-            if marked := mark_typed_dates(columns[at], self):
-                columns[at] = [marked.get(cell, cell) for cell in columns[at]]
         arrays = {at: _column(column) for at, column in zip(positions, columns, strict=True)}
         return LoadedSheet(**vars(self), arrays=arrays, totals=totals)
 
