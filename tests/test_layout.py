@@ -100,6 +100,41 @@ def test_that_check_sees_such_questions(tmp_path, name, text):
     assert questions_about_the_method(tmp_path / name)
 
 
+def asks_for_a_calendar(source):
+    """Whether it branches on, compares or hands back the presence of one. An assertion decides nothing."""
+    tree = ast.parse(source)
+    asserted = {inner for node in ast.walk(tree) if isinstance(node, ast.Assert) for inner in ast.walk(node)}
+    for node in set(ast.walk(tree)) - asserted:
+        match node:
+            case ast.Attribute(attr="calendar") if ast.unparse(node.value).endswith("layout"):
+                return True
+            case ast.Compare(left=asked) | ast.If(test=asked) | ast.IfExp(test=asked) | ast.UnaryOp(operand=asked):
+                operands = [asked]
+            case ast.BoolOp(values=operands):
+                pass
+            case _:
+                continue
+        if any(re.fullmatch(r"([\w.]+\.)?calendar", ast.unparse(operand)) for operand in operands):
+            return True
+    return False
+
+
+def test_only_code_that_reads_or_writes_the_calendar_asks_whether_there_is_one():
+    """Other code asks the method what it can do, or the layout what the model holds."""
+    sources = [path for path in OUTSIDE_METHODS if path.suffix == ".py"]
+    askers = {f"{path.parent.name}/{path.stem}" for path in sources if asks_for_a_calendar(path.read_text())}
+    assert askers <= {"core/model_data", "store/reading", "store/writing", "analysis/diagnostics", "forecast/horizon"}
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["a = shared.layout.calendar", "a = m.calendar is None", "a = 1 if calendar else 2", "a = b and m.calendar"],
+)
+def test_that_check_sees_a_question_for_a_calendar(source):
+    assert asks_for_a_calendar(source)
+    assert not asks_for_a_calendar("assert m.calendar is not None; tick = m.calendar.tick")
+
+
 def test_only_rates_and_tables_read_the_intercept():
     readers = {path.name for path in OUTSIDE_METHODS if "shared.intercept" in path.read_text()}
     assert readers == {"rates.py", "tables.py", "findings.py"}

@@ -15,7 +15,7 @@ from dfa_dask.methods import method_named
 MOST_CUSTOMERS = 5000
 _MOST_RATES = 40_000_000  # customers x grid x products: a fraction of a second
 _FEWEST_COMPARED = 100
-_MOST_CALENDAR_RATES = 50_000_000  # even so: with habits a rate costs ten times as much
+_MOST_HABIT_RATES = 50_000_000  # overrules the fewest, as a rate with habits costs ten times as much
 _TILE = 2_000_000  # rates in memory at once
 _STATIC_PERIODS = 30
 
@@ -45,7 +45,7 @@ def draw_sample(model: ModelData) -> Sample:
     ends = np.cumsum([0] + [part.customers for part in model.manifest.parts])
     size = min(MOST_CUSTOMERS, int(ends[-1]))
     cells = len(_stretches(shared)[1]) * len(shared.products)
-    fewest = _FEWEST_COMPARED if shared.calendar is None else min(_FEWEST_COMPARED, _MOST_CALENDAR_RATES // cells + 1)
+    fewest = min(_FEWEST_COMPARED, _MOST_HABIT_RATES // cells + 1) if shared.layout.habits else _FEWEST_COMPARED
     affordable = max(_MOST_RATES // cells, fewest)
     compared = min(affordable, size) if _has_link(shared) else 0
     quotas = np.diff(np.minimum(ends, [[size], [compared]])).T

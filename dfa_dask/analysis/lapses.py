@@ -52,7 +52,7 @@ def _visit_starts(purchases: Purchases, shared: Shared) -> NDArray[np.int64]:
 
 def _trade_until(t: NDArray[np.float64], shared: Shared) -> NDArray[np.float64]:
     """The share of the shop's purchases made by then. On this clock a closed week is nobody's absence."""
-    assert shared.calendar is not None
-    running = np.concatenate([[0], np.cumsum(shared.calendar.sales.by_period)])
-    edges = shared.calendar.edges(shared.window)
+    calendar = shared.require_calendar()
+    running = np.concatenate([[0], np.cumsum(calendar.sales.by_period)])
+    edges = calendar.edges(shared.window)
     return np.interp(t, edges, running) / max(np.interp(1, edges, running), 1)

@@ -34,14 +34,14 @@ class SegmentTables:
 
 
 def segment_summary(model: ModelData) -> pd.DataFrame:
-    if model.shared.calendar is None:
+    if not model.shared.layout.segments:
         raise InputError(f"The {model.manifest.method} method has no segments. Fit with --method retail.")
     return _described(model).summary
 
 
 def describe_segments(model: ModelData) -> SegmentTables | None:
     """None if the model has no tastes to tell customers apart by."""
-    return _described(model) if model.shared.calendar is not None and model.manifest.rank else None
+    return _described(model) if model.shared.layout.segments and model.manifest.rank else None
 
 
 def _described(model: ModelData) -> SegmentTables:

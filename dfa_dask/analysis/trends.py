@@ -17,7 +17,6 @@ from scipy.special import stdtr, xlogy
 
 from dfa_dask.analysis.discoveries import discoveries
 from dfa_dask.core.model_data import Shared
-from dfa_dask.errors import InputError
 
 Array = NDArray[np.float64]
 TRENDS = ("rising", "falling", "new", "gone", "seasonal", "peaked")
@@ -44,17 +43,14 @@ class BinnedSales:
 
     @staticmethod
     def of(shared: Shared) -> "BinnedSales":
-        if shared.calendar is None:
-            raise InputError(
-                f"The {shared.method} method has no calendar to read trends from. Fit with --method retail."
-            )
-        periods, window = shared.calendar.periods, shared.window
+        calendar = shared.require_calendar()
+        periods, window = calendar.periods, shared.window
         daily = window.clock.dated and periods.length == _DAY and periods.count > _MOST_DAYS
         step = max(7 if daily else 1, -(-periods.count // _MOST_BINS))
         every = np.arange(periods.count, dtype=np.int32)
         binning = sparse.csr_array((np.ones(periods.count), (every, every // step)))
-        sales = sparse.vstack([run @ binning for _, run in shared.calendar.sales.runs()], format="csr")
-        busy, edges = np.flatnonzero(sales.sum(axis=0)), shared.calendar.edges(window).clip(0, 1)
+        sales = sparse.vstack([run @ binning for _, run in calendar.sales.runs()], format="csr")
+        busy, edges = np.flatnonzero(sales.sum(axis=0)), calendar.edges(window).clip(0, 1)
         place = (edges[busy * step] + edges[np.minimum((busy + 1) * step, periods.count)]) / 2
         testable = len(busy) >= _FEWEST_BINS and (not window.clock.dated or window.days >= _FEWEST_DAYS - 1)
         return BinnedSales(sales[:, busy], busy * step, place, window.clock.dated * window.length / _YEAR, testable)
@@ -92,7 +88,6 @@ class BinnedSales:
 def product_trends(shared: Shared) -> pd.DataFrame:
     """A row for every product. Only one without a purchase lacks the times of its first, last and best period."""
     line = BinnedSales.of(shared)
-    assert shared.calendar is not None
     sales, crowd, purchases = line.sales, line.crowd, line.sales.sum(axis=1)
     trend, p_value = np.full(len(purchases), UNTESTED, object), np.ones(len(purchases))
     if line.testable and len(tested := np.flatnonzero(purchases >= FEWEST_PURCHASES)):
@@ -101,7 +96,7 @@ def product_trends(shared: Shared) -> pd.DataFrame:
     before, after = (max(crowd[span].sum(), 1) for span in line.compared)
     # One purchase more, shared out evenly over time, keeps the ratio finite.
     change = (recent / after + 1 / (before + after)) / (earlier / before + 1 / (before + after))
-    starts = shared.calendar.periods.labels(shared.window.clock)[line.first_periods]
+    starts = shared.require_calendar().periods.labels(shared.window.clock)[line.first_periods]
     return pd.DataFrame(
         {
             "product": pd.array(shared.products, "str"),

@@ -65,8 +65,6 @@ def rate_frame(model: ModelData, customers: Any, products: Any, times: Any) -> p
 
 
 def calendar_frame(shared: Shared, products: Any) -> pd.DataFrame:
-    if shared.calendar is None:
-        raise InputError(f"The {shared.method} method has no calendar. Fit with --method retail.")
     wanted = shared.products if products is None else as_ids(products)
     return calendar_table(shared, positions(shared.products, wanted, "product")).to_pandas()
 
@@ -87,7 +85,7 @@ def parts_of(model: ModelData, customers: NDArray[np.object_]) -> list[int]:
 
 def select(model: ModelData, customers: NDArray[np.object_]) -> Part:
     """These customers, in their order, with all that their rates need."""
-    history = model.shared.layout.calendar
+    history = model.shared.layout.habits
     part = Part.join(list(model.map(_subset, customers, history=history, only=parts_of(model, customers))))
     return part.take(positions(part.customers, customers, "customer"))
 

@@ -39,8 +39,9 @@ def command(
 
 def _stored_start(path: str) -> tuple[Any, dict[str, str]]:
     from dfa_dask import InputError, load_model
+    from dfa_dask.methods import method_named
 
     model = load_model(path)
-    if not model._data.shared.layout.calendar:
+    if not method_named(model.info["method"]).keeps_factors:
         raise InputError(f"--start-from needs a retail model, and this one is {model.info['method']}. Drop it.")
     return model.loadings, {"method": model.info["method"]}

@@ -12,7 +12,7 @@ from dfa_dask.core.links import Link
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
-from dfa_dask.errors import ClusterError
+from dfa_dask.errors import ClusterError, InputError
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 
 T = TypeVar("T")
@@ -48,7 +48,10 @@ class Layout:
     intercept: bool = False  # for each product
     activity: bool = False  # a path for each customer
     errors: bool = False  # standard errors of the factors
-    calendar: bool = False  # for each product; rates then depend on the history too, and times are stored absolute
+    calendar: bool = False  # each product's sales by period
+    habits: bool = False  # a customer's rates depend on their own purchases
+    segments: bool = False  # the centres of groups of customers
+    absolute_times: bool = False  # the history is stored in the log's own time, so the window can move
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,11 @@ class Shared:
     def fitted_arrays(self) -> dict[str, NDArray[np.float64]]:
         """The method's parameters, before rotation."""
         return {key.removeprefix("fit/"): value for key, value in self.arrays.items() if key.startswith("fit/")}
+
+    def require_calendar(self) -> Calendar:
+        if self.calendar is None:
+            raise InputError(f"The {self.method} method has no calendar. Fit with --method retail.")
+        return self.calendar
 
     def interpolation(self, t: ArrayLike) -> NDArray[np.float64]:
         """Weights, len(t) x grid, that read a path at t: linear inside the grid, level outside."""

@@ -3,21 +3,20 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.core.model_data import Layout
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.event_counts import MOST_INSTANTS, TIME_BINS, EventCounts
 from dfa_dask.errors import TooFewEvents
 from dfa_dask.methods.interface import Footprint
 
 
-def data_warnings(counts: EventCounts, window: Window, footprint: Footprint, layout: Layout) -> list[str]:
+def data_warnings(counts: EventCounts, window: Window, footprint: Footprint) -> list[str]:
     """Each message names its cure."""
     bandwidth, grid = footprint.bandwidth, footprint.grid
     messages = [
         _line_ids(counts),
         _far_dates(counts, window)
         or _stray_dates(counts, window)
-        or (None if layout.calendar else _thin_start(counts)),
+        or (_thin_start(counts) if footprint.fits_paths else None),
         _empty_end(counts, window),
     ]
     if bandwidth is not None:
@@ -27,7 +26,7 @@ def data_warnings(counts: EventCounts, window: Window, footprint: Footprint, lay
             _sparse(counts, bandwidth),
             _blind_grid(bandwidth, grid),
         ]
-    if len(grid) > 1 and not layout.calendar:
+    if len(grid) > 1 and footprint.fits_paths:
         messages += [_few_visits(counts), _much_filtered(counts)]
     return [message for message in messages if message]
 

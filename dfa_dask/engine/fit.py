@@ -77,7 +77,7 @@ def fit(
     _check_rank(method.rank_required(settings), counts.n_customers, len(products))
     facts = LogFacts(window, counts.n_customers, blocks.counts, counts.instants, _missing_pairs(job, missing, blocks))
     footprint = method.footprint(settings, counts.n_customers, len(products))
-    for message in data_warnings(counts, window, footprint, method.layout):
+    for message in data_warnings(counts, window, footprint):
         job.warn(message, DataWarning)
 
     at_once = sizing.ranks_at_once(counts.n_events, counts.n_customers, shape, job.runner)

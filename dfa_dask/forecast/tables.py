@@ -11,12 +11,13 @@ from dfa_dask.forecast.candidates import Scored, Shortlist, Survey, keys_of, til
 from dfa_dask.forecast.history import Array, Index
 from dfa_dask.forecast.restrictions import Restrictions
 from dfa_dask.forecast.rules import HabitRule, HabitTile, Rule
+from dfa_dask.methods import method_named
 from dfa_dask.store.tables import numbered
 
 
 def has_probability(shared: Shared) -> bool:
-    """The lists of models without a calendar keep the columns and the order that they were released with."""
-    return shared.layout.calendar
+    """The lists of the paper's methods keep the columns and the order that they were released with."""
+    return method_named(shared.method).lists_by_probability
 
 
 def list_frame(shared: Shared, customer: Any = (), pairs: Scored | None = None, position: Any = ()) -> pd.DataFrame:
@@ -84,7 +85,7 @@ def best_rows(frames: list[pd.DataFrame], top: int, by: str) -> pd.DataFrame:
 
 def customer_frame(shared: Shared, customers: Any, outlook: Any, factors: Array) -> pd.DataFrame:
     columns = dict(zip(("p_visit", "expected_visits", "expected_purchases"), outlook, strict=True))
-    if shared.layout.calendar:
+    if shared.layout.segments:
         columns["segment"] = nearest(factors, centres_of(shared)) + 1
     tastes = dict(zip(numbered("factor", factors.shape[1]), factors.T.astype(np.float32), strict=True))
     return pd.DataFrame({"customer": pd.array(customers, "str")} | columns | tastes)

@@ -161,7 +161,7 @@ class Footprint:
 
 class Rater(Protocol):
     def __call__(self, part: Part, t: Array, products: Any = ...) -> NDArray[np.floating]:
-        """Rates per unit of t: customers x times x products. If the layout has a calendar, `part` needs its history."""
+        """Rates per unit of t: customers x times x products. If the layout has habits, `part` needs its history."""
 
 
 class Method(ABC, Generic[P]):
@@ -172,6 +172,10 @@ class Method(ABC, Generic[P]):
     lowest_rank = 1
     layout: Layout  # what its models hold beside factors and loadings
     paths_caveat: str = ""  # for the report, on how far movement in the paths can be trusted
+    can_update = False  # it has `update`
+    keeps_factors = False  # a fit that starts from a model's loadings keeps their order and sign
+    lists_by_probability = False  # its forecasts' lists have `probability`, and are in that order
+    finds_tastes = False  # seasons and habits have terms of their own, so the report is of a shop and its tastes
 
     def check(self, options: Options) -> None:
         """Refuse what the method cannot do. It needs no data, so it can come before any work."""
@@ -214,7 +218,7 @@ class Method(ABC, Generic[P]):
     def update(
         self, options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray | None
     ) -> Solution:
-        """Adjust a model that has a calendar to the engine's log, which is its own history with changes.
+        """Adjust a model to the engine's log, which is its own history with changes.
 
         For each product of that log, `old_rows` is its row in `old` or -1, and `changed` its events that came or went.
         Without `changed` only the calendar is new, and the solution has neither rounds nor customers.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import InputError
+from dfa_dask.methods import method_named
 from dfa_dask.report.findings import Findings, find, with_variability
 from dfa_dask.report.notebook import framed
 from dfa_dask.report.outlook import Outlook
@@ -82,7 +83,7 @@ def check_page_name(path: PathLike) -> str:
 
 def build_report(model: ModelData, *, outlook: Outlook | None = None, strict: bool = False) -> Report:
     """With the side tables that the model holds. Unless `strict`, a table of customers that fails is left out."""
-    if model.shared.calendar is None:
+    if not method_named(model.manifest.method).finds_tastes:
         return Report(find(model, strict))
     with ThreadPoolExecutor(1) as pool:  # Ctrl-C must wait for the pool's task, so it gets the shorter one
         findings = pool.submit(copy_context().run, find, model, strict)

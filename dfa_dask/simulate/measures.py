@@ -34,9 +34,9 @@ def estimation_error(truth: Truth, model: "Model", *, margin: float | None = Non
         )
     data = model._data
     shared = data.shared
-    if shared.layout.calendar:
+    if shared.layout.habits:
         raise InputError(
-            "This error compares rates of the form exp(θ·a), and the model has a calendar. Use its `rate`."
+            "This error compares rates of the form exp(θ·a), and the model has a calendar and habits. Use its `rate`."
         )
     if shared.link.name != "exp":
         raise InputError(f"The truth has the exp link and the model has {shared.link.name}. Fit with exp.")

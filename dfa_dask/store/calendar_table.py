@@ -1,5 +1,7 @@
 """A calendar as a table of the cells that have sales, and a few small arrays."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,36 +20,36 @@ _ROWS_AT_ONCE = 2**19
 
 def calendar_table(shared: Shared, products: NDArray[np.intp]) -> pa.Table:
     """Every period of these products."""
-    calendar = shared.calendar
-    assert calendar is not None
+    calendar = shared.require_calendar()
     row, period = (axis.ravel() for axis in np.meshgrid(products, np.arange(calendar.periods.count), indexing="ij"))
-    lifts = method_named(shared.method).lifts(calendar)
-    return _table(shared, row, period, calendar.sales.of_products(products).ravel(), lifts)
+    return _tabulator(shared)(row, period, calendar.sales.of_products(products).ravel())
 
 
 def calendar_file(shared: Shared) -> bytes:
     """The cells that have sales, in order of product and period."""
-    calendar = shared.calendar
-    assert calendar is not None
-    lifts, sink, none = method_named(shared.method).lifts(calendar), pa.BufferOutputStream(), np.empty(0, int)
-    schema, coded = _table(shared, none, none, none, lifts).schema, ["product", "time", "purchases"]
+    tabulate = _tabulator(shared)
+    sink = pa.BufferOutputStream()
+    schema = tabulate(*np.empty((3, 0), int)).schema
+    coded = ["product", "time", "purchases"]
     with pq.ParquetWriter(sink, schema, write_page_checksum=True, use_dictionary=coded) as writer:
-        for rows, sales in calendar.sales.runs():
+        for rows, sales in shared.require_calendar().sales.runs():
             cells = sales.tocoo()
-            writer.write_table(_table(shared, rows.start + cells.row, cells.col, cells.data, lifts))
+            writer.write_table(tabulate(rows.start + cells.row, cells.col, cells.data))
     return sink.getvalue().to_pybytes()
 
 
-def _table(shared: Shared, row: NDArray, period: NDArray, purchases: NDArray, lifts: NDArray) -> pa.Table:
-    assert shared.calendar is not None
-    return pa.table(
-        {
-            "product": pa.array(shared.products, pa.string()).take(row),
-            "time": pa.array(shared.calendar.periods.labels(shared.window.clock)).take(period),
-            "purchases": purchases.astype(np.int64),
-            "lift": lifts[row, period],
-        }
-    )
+def _tabulator(shared: Shared) -> Callable[..., pa.Table]:
+    """Makes tables of cells. The ids, times and lifts that they share are computed once."""
+    calendar = shared.require_calendar()
+    ids = pa.array(shared.products, pa.string())
+    times = pa.array(calendar.periods.labels(shared.window.clock))
+    lifts = method_named(shared.method).lifts(calendar)
+
+    def tabulate(row: NDArray, period: NDArray, purchases: NDArray) -> pa.Table:
+        cells = {"product": ids.take(row), "time": times.take(period)}
+        return pa.table(cells | {"purchases": purchases.astype(np.int64), "lift": lifts[row, period]})
+
+    return tabulate
 
 
 def calendar_arrays(calendar: Calendar) -> Arrays:

@@ -47,7 +47,7 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
     )
     product = pa.DictionaryArray.from_arrays(purchases.product, pa.array(shared.products, pa.string()))
     when = {"t": purchases.t}
-    if shared.layout.calendar:
+    if shared.layout.absolute_times:
         when = {"time": pa.array(shared.window.clock.to_times(stored_times(purchases.t, shared.window)))}
     return pa.table({"customer": customer, "product": product, **when, "basket": purchases.basket})
 
@@ -90,7 +90,7 @@ def part_from(factors: pa.Table, histories: list[pa.Table], shared: Shared) -> P
 def _purchases(histories: list[pa.Table], names: pa.Array, customers: NDArray, shared: Shared) -> Purchases:
     history, catalogue = pa.concat_tables(histories), pa.array(shared.products, pa.string())
     owner, product = codes(history["customer"], names), codes(history["product"], catalogue)
-    if shared.layout.calendar:
+    if shared.layout.absolute_times:
         t = shared.window.scale(clock_numbers(history["time"])).clip(0, 1)
     else:
         t = history["t"].to_numpy()

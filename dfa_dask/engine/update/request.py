@@ -13,6 +13,7 @@ from dfa_dask.engine.partition.log_summary import last_moment
 from dfa_dask.engine.transform import read_alike
 from dfa_dask.errors import DataWarning, EmptyLog, InputError
 from dfa_dask.ingest import Events, read_ids
+from dfa_dask.methods import method_named
 
 EMPTY = "The delivery has no purchases, so nothing is added. If it should have, check the export."
 
@@ -31,7 +32,7 @@ class Request:
 
 
 def check_updatable(model: ModelData) -> None:
-    if not model.shared.layout.calendar:
+    if not method_named(model.manifest.method).can_update:
         raise InputError(
             f"A model of the {model.manifest.method} method cannot be updated, as its paths are tied to its window. "
             "Fit the whole log again, or fit it once with --method retail, whose models can."

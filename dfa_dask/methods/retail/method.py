@@ -31,8 +31,14 @@ class RetailMethod(Method[TasteParameters]):
     name = "retail"
     defaults = _DEFAULTS
     lowest_rank = 0
-    layout = Layout(intercept=True, activity=True, errors=True, calendar=True)
+    layout = Layout(
+        intercept=True, activity=True, errors=True, calendar=True, habits=True, segments=True, absolute_times=True
+    )
     paths_caveat = "It counts a customer's volume and tastes, and leaves out the product's own calendar."
+    can_update = True
+    keeps_factors = True
+    lists_by_probability = True
+    finds_tastes = True
 
     def check(self, options: Options) -> None:
         self.require_plain_counts(options)
