@@ -6,15 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.core.event_columns import EventColumns
+
 _ID_BYTES = 60  # a short Python string
 
 
-@dataclass(frozen=True)
-class Purchases:
+@dataclass(frozen=True, eq=False)
+class Purchases(EventColumns):
     """Events sorted by customer, time, basket and product.
 
     The events of customer i are `starts[i]:starts[i + 1]`.
     """
+
+    OWN = ("product", "t", "basket")
 
     customers: NDArray[np.object_]  # the users' ids, as text
     starts: NDArray[np.int64]
@@ -28,7 +32,7 @@ class Purchases:
 
     def __sizeof__(self) -> int:
         """Dask reads this to decide what to move and what to spill."""
-        return sum(array.nbytes for array in vars(self).values()) + _ID_BYTES * self.n_customers
+        return sum(column.nbytes for column in self.columns().values()) + _ID_BYTES * self.n_customers
 
     @property
     def owner(self) -> NDArray[np.int64]:
@@ -44,25 +48,19 @@ class Purchases:
 
     def where(self, keep: NDArray[np.bool_]) -> "Purchases":
         """The same customers with only the marked events."""
-        starts = np.concatenate([[0], np.cumsum(keep)])[self.starts]
-        return Purchases(self.customers, starts, self.product[keep], self.t[keep], self.basket[keep])
+        return self.take_rows(keep, starts=np.concatenate([[0], np.cumsum(keep)])[self.starts])
 
     def take(self, positions: NDArray[np.integer]) -> "Purchases":
         """The customers at these positions, in that order."""
         sizes = np.diff(self.starts)[positions]
         starts = np.concatenate([[0], np.cumsum(sizes)])
         rows = np.repeat(self.starts[positions] - starts[:-1], sizes) + np.arange(starts[-1])
-        return Purchases(self.customers[positions], starts, self.product[rows], self.t[rows], self.basket[rows])
+        return self.take_rows(rows, customers=self.customers[positions], starts=starts)
 
     @staticmethod
     def join(groups: Sequence["Purchases"]) -> "Purchases":
         if len(groups) == 1:
             return groups[0]
         sizes = np.concatenate([np.diff(group.starts) for group in groups])
-        return Purchases(
-            np.concatenate([group.customers for group in groups]),
-            np.concatenate([[0], np.cumsum(sizes)]),
-            np.concatenate([group.product for group in groups]),
-            np.concatenate([group.t for group in groups]),
-            np.concatenate([group.basket for group in groups]),
-        )
+        customers = np.concatenate([group.customers for group in groups])
+        return Purchases(customers, np.concatenate([[0], np.cumsum(sizes)]), **Purchases.joined_columns(groups))

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dfa_dask.core.event_columns import EventColumns
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.cells import Mask
@@ -18,16 +19,18 @@ from dfa_dask.ingest.numerals import parse_quantities
 from dfa_dask.ingest.orders import Orders
 from dfa_dask.ingest.product_lists import ProductLists
 from dfa_dask.ingest.rows import ParsedRows, parse_rows
-from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table, whole
+from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table
 from dfa_dask.ingest.times import TimeReading, spread
 from dfa_dask.ingest.vocabulary import OPTIONAL_ROLES
 
 _TIMES_COUNTED = 65_536  # of a chunk
 
 
-@dataclass(frozen=True)
-class Batch:
+@dataclass(frozen=True, eq=False)
+class Batch(EventColumns):
     """Clean events. `rows_read` is their number plus all that `dropped` counts by reason."""
+
+    OWN = ("customer", "product", "time", "basket")
 
     customer: pa.DictionaryArray  # no nulls and no duplicate entries; some entries may be unused
     product: pa.DictionaryArray
@@ -178,12 +181,8 @@ def _read_quantities(column: pa.Array) -> tuple[Mask, Mask]:
 def _join(batches: Sequence[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
-    baskets = [batch.basket for batch in batches if batch.basket is not None]
     return Batch(
-        customer=whole(pa.chunked_array([batch.customer for batch in batches]).unify_dictionaries()),
-        product=whole(pa.chunked_array([batch.product for batch in batches]).unify_dictionaries()),
-        time=np.concatenate([batch.time for batch in batches]),
-        basket=np.concatenate(baskets) if baskets else None,
+        **{"basket": None, **Batch.joined_columns(batches)},
         dropped=dict(sum((Counter(batch.dropped) for batch in batches), Counter[str]())),
         rows_read=sum(batch.rows_read for batch in batches),
         seen=sum((batch.seen for batch in batches), Counter[tuple[str, str]]()),

@@ -201,9 +201,9 @@ def _flaw(role: str, own: Values, rivals: Sequence[Values]) -> str | None:
     """Why a column's values do not suit the role, as the end of a sentence."""
     if role == "time":
         return _time_flaw(own, rivals)
-    if role != "quantity" and len(own.distinct) == 1 and len(own.filled) >= _EVIDENCE:
-        if any(len(rival.distinct) > 2 and len(rival.filled) >= len(own.filled) / 2 for rival in rivals):
-            return f"has only the value {own.distinct[0].as_py()!r}"
+    constant = role != "quantity" and len(own.distinct) == 1 and len(own.filled) >= _EVIDENCE
+    if constant and any(len(rival.distinct) > 2 and len(rival.filled) >= len(own.filled) / 2 for rival in rivals):
+        return f"has only the value {own.distinct[0].as_py()!r}"
     if role == "customer":
         return _customer_flaw(own, rivals)
     return _product_flaw(own, rivals) if role == "product" else None

@@ -38,14 +38,14 @@ class Runner:
         return True
 
     @property
-    def seats(self) -> list[Any]:
+    def worker_threads(self) -> list[Any]:
         """For each thread, its worker. Workers take turns."""
         return [None] * self.threads
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
 
-    def submit_at(self, seat: Any, function: Callable[..., Any], *args: Any) -> Any:
+    def submit_at(self, worker: Any, function: Callable[..., Any], *args: Any) -> Any:
         """On that worker, unless it has gone or another stands idle."""
         return self.submit(function, *args)
 
@@ -139,7 +139,7 @@ class DaskRunner(Runner):
 
     def __init__(self, client: Any, patience: float = PATIENCE_SECONDS) -> None:
         self.client, self.patience = client, patience
-        self._seat(client.nthreads())
+        self._list_threads(client.nthreads())
         self._vetted: set[str] = set()
         self._stalled_since: dict[str, float] = {}
         self._last_look, self._empty_since = time.monotonic(), math.inf
@@ -149,30 +149,29 @@ class DaskRunner(Runner):
         return self.client.status == "running"
 
     @property
-    def seats(self) -> list[Any]:
-        return self._seats
+    def worker_threads(self) -> list[Any]:
+        return self._worker_threads
 
-    def _seat(self, threads: dict[str, int]) -> None:
+    def _list_threads(self, threads: dict[str, int]) -> None:
         turns = range(max(threads.values(), default=0))
-        self._seats: list[Any] = [worker for turn in turns for worker in sorted(threads) if turn < threads[worker]] or [
-            None
-        ]
-        self.threads = len(self._seats)
+        workers = [worker for turn in turns for worker in sorted(threads) if turn < threads[worker]]
+        self._worker_threads: list[Any] = workers or [None]
+        self.threads = len(self._worker_threads)
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
         return self.submit_at(None, function, *args)
 
-    def submit_at(self, seat: Any, function: Callable[..., Any], *args: Any) -> Any:
-        where = {} if seat is None else {"workers": [seat], "allow_other_workers": True}
+    def submit_at(self, worker: Any, function: Callable[..., Any], *args: Any) -> Any:
+        where = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
         return self.client.submit(access.carrying(function), *args, key=_new_key(function), **where)
 
     def stream(self, function: Callable[[Any, Any], T], items: Iterable[Any], common: Any) -> Iterator[T]:
         from distributed import futures_of
 
         # Until it has seen many tasks of a kind, Dask sends them all to the worker that holds `common`.
-        shared, first_seats = self.share(common), iter(2 * self.seats)
+        shared, first_workers = self.share(common), iter(2 * self.worker_threads)
         handles = (
-            self.submit_at(None if futures_of(item) else next(first_seats, None), function, item, shared)
+            self.submit_at(None if futures_of(item) else next(first_workers, None), function, item, shared)
             for item in items
         )
         return self._in_order(handles, self.result)
@@ -222,7 +221,7 @@ class DaskRunner(Runner):
         """Refuse workers that run other code, and a cluster that has stood empty or paused for too long."""
         self._last_look = time.monotonic()
         workers = self._workers()
-        self._seat({address: worker["nthreads"] for address, worker in _running(workers).items()})
+        self._list_threads({address: worker["nthreads"] for address, worker in _running(workers).items()})
         self._check_pauses(workers)
         self._empty_since = math.inf if workers else min(self._empty_since, self._last_look)
         if self._last_look - self._empty_since > self.patience:

@@ -1,12 +1,14 @@
 """A model's tables, to and from the arrays that the package works with."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dfa_dask.core.event_columns import OPTIONAL, from_arrow
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
@@ -46,10 +48,10 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
         purchases.owner.astype(np.int32), pa.array(purchases.customers, pa.string())
     )
     product = pa.DictionaryArray.from_arrays(purchases.product, pa.array(shared.products, pa.string()))
-    when = {"t": purchases.t}
+    when, others = {"t": purchases.t}, purchases.columns(names=("basket", *OPTIONAL))
     if shared.layout.absolute_times:
         when = {"time": pa.array(shared.window.clock.to_times(stored_times(purchases.t, shared.window)))}
-    return pa.table({"customer": customer, "product": product, **when, "basket": purchases.basket})
+    return pa.table({"customer": customer, "product": product, **when, **others})
 
 
 def stored_times(t: NDArray[np.float64], window: Window) -> NDArray[np.float64]:
@@ -88,16 +90,18 @@ def part_from(factors: pa.Table, histories: list[pa.Table], shared: Shared) -> P
 
 
 def _purchases(histories: list[pa.Table], names: pa.Array, customers: NDArray, shared: Shared) -> Purchases:
-    history, catalogue = pa.concat_tables(histories), pa.array(shared.products, pa.string())
+    history, catalogue = pa.concat_tables(histories, promote_options="default"), pa.array(shared.products, pa.string())
     owner, product = codes(history["customer"], names), codes(history["product"], catalogue)
     if shared.layout.absolute_times:
         t = shared.window.scale(clock_numbers(history["time"])).clip(0, 1)
     else:
         t = history["t"].to_numpy()
-    basket = history["basket"].to_numpy()
-    order = np.lexsort((basket, t, owner)) if len(histories) > 1 else slice(None)
+    others: dict[str, Any] = {
+        name: from_arrow(history[name]) for name in {"basket", *OPTIONAL} & {*history.column_names}
+    }
     starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=len(names)))])
-    return Purchases(customers, starts, product[order], t[order], basket[order])
+    purchases = Purchases(customers, starts, product, t, **others)
+    return purchases.take_rows(np.lexsort((purchases.basket, t, owner))) if len(histories) > 1 else purchases
 
 
 def codes(column: pa.ChunkedArray, names: pa.Array) -> NDArray[np.int32]:

@@ -77,13 +77,13 @@ def test_a_rounds_tasks_follow_the_threads_and_not_the_blocks(retail, client):
 
 @settings(derandomize=True, max_examples=100, deadline=None)
 @given(st.lists(st.sampled_from("abcde"), min_size=1, max_size=20), st.lists(st.sampled_from("abcdef"), min_size=1))
-def test_shards_move_only_from_workers_that_are_gone_or_crowded(homes, seats):
-    moved, threads = rehomed(homes, seats), Counter(seats)
-    share = {seat: -(-len(homes) * count // len(seats)) for seat, count in threads.items()}
-    assert all(load <= share[seat] for seat, load in Counter(moved).items())
+def test_shards_move_only_from_workers_that_are_gone_or_crowded(homes, worker_threads):
+    moved, threads = rehomed(homes, worker_threads), Counter(worker_threads)
+    share = {worker: -(-len(homes) * count // len(worker_threads)) for worker, count in threads.items()}
+    assert all(load <= share[worker] for worker, load in Counter(moved).items())
     stayed = Counter(old for old, new in zip(homes, moved, strict=True) if old == new)
-    assert all(stayed[seat] >= min(homes.count(seat), share[seat]) for seat in share)
-    assert rehomed(moved, seats) == moved
+    assert all(stayed[worker] >= min(homes.count(worker), share[worker]) for worker in share)
+    assert rehomed(moved, worker_threads) == moved
 
 
 @dataclass

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dfa_dask.core.event_columns import OPTIONAL, from_arrow
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.purchases import Purchases
@@ -35,8 +36,7 @@ class Plan:
 
 
 def write_block(url: str, purchases: Purchases) -> str:
-    columns = {name: getattr(purchases, name) for name in ("product", "t", "basket")}
-    events = pa.LargeListArray.from_arrays(purchases.starts, pa.record_batch(columns).to_struct_array())
+    events = pa.LargeListArray.from_arrays(purchases.starts, pa.record_batch(purchases.columns()).to_struct_array())
     files.write_bytes(url, to_bytes({"customer": pa.array(purchases.customers, pa.string()), "events": events}))
     return url
 
@@ -44,21 +44,20 @@ def write_block(url: str, purchases: Purchases) -> str:
 def read_block(url: str) -> Purchases:
     table = from_bytes(files.read_bytes(url))
     events = table["events"]
-    columns = (events.values.field(name).to_numpy() for name in ("product", "t", "basket"))
-    return Purchases(table["customer"].to_numpy(zero_copy_only=False), events.offsets.to_numpy(), *columns)
+    columns: dict[str, Any] = {field.name: from_arrow(events.values.field(field.name)) for field in events.values.type}
+    return Purchases(table["customer"].to_numpy(zero_copy_only=False), events.offsets.to_numpy(), **columns)
 
 
 def assemble(events: CodedEvents, plan: Plan) -> tuple[Purchases, EventCounts]:
     """Of all the events of some customers."""
     coded = events.names.dictionary_encode()
     names, customer = coded.dictionary, coded.indices.to_numpy()[events.customer]
-    product, time, basket = events.product, events.time, events.basket
     ids = names.to_numpy(zero_copy_only=False)
     observed = np.ones(len(customer), dtype=bool)
     if plan.missing is not None:
         missing, width = plan.missing.of(ids), len(plan.products)
         pairs = np.repeat(np.arange(len(ids)), np.diff(missing.starts)) * width + missing.product
-        observed = ~np.isin(customer.astype(np.int64) * width + product, pairs)
+        observed = ~np.isin(customer.astype(np.int64) * width + events.product, pairs)
     sizes = np.bincount(customer[observed], minlength=len(ids))
     # Customers in order of hash: the same order for any order of rows and any number of blocks.
     kept = np.flatnonzero(sizes >= max(plan.min_events, 1))
@@ -67,18 +66,19 @@ def assemble(events: CodedEvents, plan: Plan) -> tuple[Purchases, EventCounts]:
     position[kept] = np.arange(len(kept))
     starts = np.concatenate([[0], np.cumsum(sizes[kept])])
     dropped = Counter(missing_pair=len(customer) - int(sizes.sum()), light_customer=int(sizes.sum() - starts[-1]))
-    rows = np.flatnonzero(observed & (position[customer] >= 0)) if dropped.total() else slice(None)
-    order, t, number = in_order(
-        starts, position[customer[rows]], plan.window.scale(time[rows]), product[rows], basket[rows]
-    )
-    purchases = Purchases(ids[kept], starts, product[rows][order], t, number)
+    if dropped.total():
+        rows = observed & (position[customer] >= 0)
+        events, customer = events.take_rows(rows), customer[rows]
+    t = plan.window.scale(events.time)
+    order, t, basket = in_order(starts, position[customer], t, events.product, events.basket)
+    purchases = Purchases(ids[kept], starts, t=t, basket=basket, **events.columns(order, ("product", *OPTIONAL)))
     return purchases, EventCounts.of(purchases, len(plan.products), dropped)
 
 
 def in_order(
     starts: NDArray[np.int64], customer: NDArray, t: NDArray, product: NDArray, basket: NDArray
 ) -> tuple[NDArray[np.intp], NDArray[np.float64], NDArray[np.int32]]:
-    """The rows' order, and in that order their t and basket numbers. Two sorts of packed keys are far faster than one of four."""
+    """The rows' order, and their t and basket numbers in it. Two sorts of packed keys are faster than one of four."""
     key = (customer << (_TIME_BITS + 1)) | np.rint(t * 2.0**_TIME_BITS).astype(np.int64)
     order = np.argsort(key)
     key = key[order]

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dfa_dask.core.event_columns import OPTIONAL, Column
 from dfa_dask.core.model_data import BUCKETS, bucket_of
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.engine.partition.trading_days import TradingDays, set_aside_warning
@@ -164,6 +165,8 @@ def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float, c
     mixed = _mix(_mix(hashes[customer] ^ time.view(np.uint64)) + hash_text(batch.product.dictionary)[product])
     if batch.basket is not None:
         mixed = _mix(mixed ^ batch.basket[rows])
+    for column in batch.columns(rows, OPTIONAL).values():
+        mixed = _mix(mixed ^ _bits(column))
     return LogSummary(
         batch.rows_read,
         Counter(batch.dropped) + Counter(outside_window=len(inside) - len(time)),
@@ -177,6 +180,12 @@ def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float, c
         int(np.count_nonzero((batch.time > end) & (batch.time <= meant_end))) if meant_end > end else 0,
         None if clock is None else TradingDays.of(clock, customer, time),
     )
+
+
+def _bits(column: Column) -> NDArray[np.uint64]:
+    if isinstance(column, np.ndarray):
+        return np.nan_to_num(column.astype(np.float64), nan=np.inf).view(np.uint64)
+    return np.append(hash_text(column.dictionary), np.uint64(0))[column.indices.fill_null(-1).to_numpy()]
 
 
 def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -1,13 +1,15 @@
 """Events on their way to a block: coded, dealt by the customer's bucket, and packed as bytes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dfa_dask.core.event_columns import EventColumns, from_arrow
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.model_data import bucket_of
 from dfa_dask.core.window import Window
@@ -16,8 +18,10 @@ from dfa_dask.store.arrow_bytes import each_from_bytes, to_bytes
 
 
 @dataclass(frozen=True, eq=False)
-class CodedEvents:
+class CodedEvents(EventColumns):
     """In any order. `customer` points into `names`, which may repeat."""
+
+    OWN = ("customer", "product", "time", "basket")
 
     names: pa.Array
     customer: NDArray[np.int32]
@@ -32,28 +36,27 @@ class CodedEvents:
         product = codes[batch.product.indices.to_numpy()]
         wanted = (product >= 0) & (batch.time >= window.start) & (batch.time <= window.end)
         basket = np.zeros(len(product), np.uint64) if batch.basket is None else batch.basket
-        columns = batch.customer.indices.to_numpy().astype(np.int32, copy=False), product, batch.time, basket
-        return CodedEvents(batch.customer.dictionary, *(columns if wanted.all() else (c[wanted] for c in columns)))
+        customer = batch.customer.indices.to_numpy().astype(np.int32, copy=False)
+        coded = batch.columns()
+        coded |= {"customer": customer, "product": product, "basket": basket}
+        return CodedEvents(batch.customer.dictionary, **coded).take_rows(slice(None) if wanted.all() else wanted)
 
     @staticmethod
     def unpack(segments: bytes) -> Iterator["CodedEvents"]:
         """Each of the segments that lie end to end."""
         for table in each_from_bytes(segments):
-            columns = table["customer"].indices, table["product"], table["time"], table["basket"]
-            yield CodedEvents(table["customer"].dictionary, *(column.to_numpy() for column in columns))
+            columns: dict[str, Any] = {name: from_arrow(table[name]) for name in table.column_names}
+            customer = columns.pop("customer")
+            yield CodedEvents(customer.dictionary, customer.indices.to_numpy(), **columns)
 
     @staticmethod
     def join(groups: Sequence["CodedEvents"]) -> "CodedEvents":
-        if len(groups) == 1:
-            return groups[0]
+        if len(groups) < 2:
+            return groups[0] if groups else _NONE
         firsts = np.cumsum([0, *(len(group.names) for group in groups)]).tolist()
-        return CodedEvents(
-            pa.concat_arrays([pa.array([], pa.string()), *(group.names.cast(pa.string()) for group in groups)]),
-            _joined([group.customer + first for group, first in zip(groups, firsts, strict=False)], np.int32),
-            _joined([group.product for group in groups], np.int32),
-            _joined([group.time for group in groups], np.float64),
-            _joined([group.basket for group in groups], np.uint64),
-        )
+        shifted = [replace(each, customer=each.customer + first) for each, first in zip(groups, firsts, strict=False)]
+        names = pa.concat_arrays([group.names.cast(pa.string()) for group in groups])
+        return CodedEvents(names, **CodedEvents.joined_columns(shifted))
 
     def deal(self, edges: NDArray[np.int64]) -> tuple[list[bytes], list[int]]:
         """A segment for each run of buckets between two edges, and the number of events in it."""
@@ -68,11 +71,12 @@ class CodedEvents:
         sizes, segments = np.bincount(destination, minlength=count), []
         for at, rows in enumerate(np.split(np.argsort(destination, kind="stable"), np.cumsum(sizes)[:-1])):
             own = self.names.take(name_order[name_starts[at] : name_starts[at + 1]])
-            columns = {name: getattr(self, name)[rows] for name in ("product", "time", "basket")}
-            customer = pa.DictionaryArray.from_arrays(local[self.customer[rows]], own, safe=False)
-            segments.append(to_bytes({"customer": customer, **columns}))
+            columns = self.columns(rows)
+            columns["customer"] = pa.DictionaryArray.from_arrays(local[columns["customer"]], own, safe=False)
+            segments.append(to_bytes(columns))
         return segments, sizes.tolist()
 
 
-def _joined(columns: list[NDArray], dtype: type) -> NDArray:
-    return np.concatenate([np.empty(0, dtype), *columns])
+_NONE = CodedEvents(
+    pa.array([], pa.string()), np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0), np.empty(0, np.uint64)
+)

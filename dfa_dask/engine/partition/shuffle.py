@@ -164,8 +164,10 @@ def _write(url: str, batches: Iterable[CodedEvents], cuts: list[int], plan: Plan
 def _split(numbered_share: tuple[int, list[Any]], job: tuple[Plan, list[int], int]) -> list[Segment]:
     (number, pieces), (plan, cuts, most) = numbered_share, job
     batches = _read(pieces, plan)
-    urls = (f"{plan.folder}/split/0/{number}-{part}.bin" for part in itertools.count())
-    return list(itertools.chain(*itertools.takewhile(len, (_write(url, batches, cuts, plan, most) for url in urls))))
+    segments: list[Segment] = []
+    while written := _write(f"{plan.folder}/split/0/{number}-{len(segments)}.bin", batches, cuts, plan, most):
+        segments += written
+    return segments
 
 
 def _deal_again(task: tuple[str, list[Segment], list[int]], plan: Plan) -> list[Segment]:

@@ -28,7 +28,7 @@ class Deal:
 
     runs: list[range]
     shards: list[Any]  # handles
-    homes: list[Any]  # each shard's seat
+    homes: list[Any]  # each shard's worker
     threads: int
 
 
@@ -51,11 +51,13 @@ class CustomerSet:
     def deal(self) -> Deal:
         """For the workers of this moment."""
         with self._lock:
-            deal, seats = self._deal, self.runner.seats
-            if len(seats) >= _REGROWTH * deal.threads and len(deal.shards) < min(len(seats), len(self._blocks.handles)):
+            deal, worker_threads = self._deal, self.runner.worker_threads
+            if len(worker_threads) >= _REGROWTH * deal.threads and len(deal.shards) < min(
+                len(worker_threads), len(self._blocks.handles)
+            ):
                 self._deal = self._new_deal()
             else:
-                self._deal = replace(deal, homes=rehomed(deal.homes, seats))
+                self._deal = replace(deal, homes=rehomed(deal.homes, worker_threads))
             return self._deal
 
     def prepare(self, parameters: Parameters) -> Any:
@@ -81,7 +83,7 @@ class CustomerSet:
             self.runner.result(handle)
 
     def _new_deal(self) -> Deal:
-        runner, blocks, lots, seats = self.runner, self._blocks, self._lots, self.runner.seats
+        runner, blocks, lots, worker_threads = self.runner, self._blocks, self._lots, self.runner.worker_threads
         handles, shape, recode = blocks.handles, blocks.shape, blocks.recode
         assert shape is not None
         if lots.share < 1 and not isinstance(handles[0], str):  # only what is drawn should travel
@@ -99,25 +101,25 @@ class CustomerSet:
         )
         runs = [range(at * len(handles) // units, (at + 1) * len(handles) // units) for at in range(units)]
         encoding = Encoding(recode, lots, int(shape.paths(1, self._ranks_held)), room / count, blocks.scratch)
-        homes = [seats[at % len(seats)] for at in range(count)]
+        homes = [worker_threads[at % len(worker_threads)] for at in range(count)]
         shards = [
             runner.submit_at(
                 home, build_shard, [handles[run.start : run.stop] for run in runs[at::count]], self.solver, encoding
             )
             for at, home in enumerate(homes)
         ]
-        return Deal(runs, shards, homes, len(seats))
+        return Deal(runs, shards, homes, len(worker_threads))
 
 
-def rehomed(homes: list[Any], seats: list[Any]) -> list[Any]:
+def rehomed(homes: list[Any], worker_threads: list[Any]) -> list[Any]:
     """Shards stay where they are, unless their worker has gone or has more than its share."""
-    threads, loads, kept = Counter(seats), Counter[Any](), []
+    threads, loads, kept = Counter(worker_threads), Counter[Any](), []
     for home in homes:
-        kept.append(loads[home] < math.ceil(len(homes) * threads[home] / len(seats)))
+        kept.append(loads[home] < math.ceil(len(homes) * threads[home] / len(worker_threads)))
         loads[home] += kept[-1]
     homes = list(homes)
     for at in (at for at, stays in enumerate(kept) if not stays):
-        homes[at] = min(threads, key=lambda seat: loads[seat] / threads[seat])
+        homes[at] = min(threads, key=lambda worker: loads[worker] / threads[worker])
         loads[homes[at]] += 1
     return homes
 

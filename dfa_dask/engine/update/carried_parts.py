@@ -35,12 +35,14 @@ def carried_parts(
     runner: Runner, blocks: Blocks, origins: list[Origin], old: Shared, solver: Any, parameters: Any
 ) -> Iterator[Any]:
     """Handles on the Parts, submitted one at a time so that a writer can keep few in memory."""
-    window, seats = blocks.window, runner.seats
+    window, worker_threads = blocks.window, runner.worker_threads
     regridding = old.interpolation(old.window.scale(window.start + old.grid * window.length)).astype(np.float32)
     carrying = runner.share(_Carrying(old, regridding, blocks.recode, solver, solver.prepare(parameters)))
     for at, (handle, origin) in enumerate(zip(blocks.handles, origins, strict=True)):
-        seat = seats[at % len(seats)] if isinstance(handle, str) else None  # a block in memory draws its own task
-        yield runner.submit_at(seat, _carry, handle, origin.source, origin.touched, carrying)
+        worker = (
+            worker_threads[at % len(worker_threads)] if isinstance(handle, str) else None
+        )  # a block in memory draws its own task
+        yield runner.submit_at(worker, _carry, handle, origin.source, origin.touched, carrying)
 
 
 def _carry(handle: Any, source: Any, touched: NDArray[np.object_], job: _Carrying) -> Part:

@@ -28,7 +28,8 @@ def merge(history: Purchases, delivery: Purchases, tolerance: float) -> Merged:
     returning = np.flatnonzero(place >= 0)
     before = history.take(place[returning])
     owner = np.append(returning[before.owner], delivery.owner)
-    product, t = np.append(before.product, delivery.product), np.append(before.t, delivery.t)
+    stacked = Purchases(delivery.customers, delivery.starts, **Purchases.joined_columns([before, delivery]))
+    product, t, basket = stacked.product, stacked.t, stacked.basket
     is_new = np.arange(len(t)) >= len(before.t)
 
     order = np.lexsort((t, owner))
@@ -38,7 +39,7 @@ def merge(history: Purchases, delivery: Purchases, tolerance: float) -> Merged:
     known_basket, known_t = np.full(len(t), -1, np.int64), np.empty(len(t))
     known_basket[moment[~is_new]], known_t[moment[~is_new]] = before.basket, before.t
     joins = is_new & (known_basket[moment] >= 0)
-    basket = np.append(before.basket, delivery.basket + 2**30)  # apart from the old ones' numbers
+    basket[is_new] += 2**30  # apart from the old ones' numbers
     basket[joins], t[joins] = known_basket[moment[joins]], known_t[moment[joins]]
 
     equal = np.unique(moment * (int(product.max(initial=0)) + 1) + product, return_inverse=True)[1]
@@ -47,7 +48,7 @@ def merge(history: Purchases, delivery: Purchases, tolerance: float) -> Merged:
     rows = np.append(np.flatnonzero(~is_new), len(before.t) + np.flatnonzero(added))
     rows = rows[np.lexsort((product[rows], basket[rows], t[rows], owner[rows]))]
     starts = np.searchsorted(owner[rows], np.arange(delivery.n_customers + 1))
-    touched = renumbered(Purchases(delivery.customers, starts, product[rows], t[rows], basket[rows].astype(np.int32)))
+    touched = renumbered(stacked.take_rows(rows, starts=starts))
 
     both = Purchases.join([history, touched])
     current = np.setdiff1d(np.arange(both.n_customers), place[returning], assume_unique=True)

@@ -1,0 +1,68 @@
+"""Events as equally long named columns, on their way from the reader to a model's stored history.
+
+Every container of events derives from `EventColumns`, so an optional column that is declared here rides along
+through the shuffle, the update's merge and the store. A log that lacks it has None there, and pays nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Column: TypeAlias = NDArray[Any] | pa.DictionaryArray  # numbers, or text
+Rows = slice | NDArray[np.bool_] | NDArray[np.integer]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EventColumns:
+    """Where an optional column has no value for an event, it holds NaN or null."""
+
+    OWN: ClassVar[tuple[str, ...]] = ()  # the subclass's fields that have a value for each event
+
+    amount: NDArray[np.float64] | None = None  # paid for the line
+    quantity: NDArray[np.float32] | None = None
+    store: pa.DictionaryArray | None = None
+
+    def columns(self, rows: Rows = slice(None), names: Sequence[str] | None = None) -> dict[str, Any]:
+        """These rows of the named columns, by default of all. Those that are absent are left out."""
+        present = (name for name in names or (*self.OWN, *OPTIONAL) if getattr(self, name) is not None)
+        return {name: _take(getattr(self, name), rows) for name in present}
+
+    def take_rows(self, rows: Rows, **changes: Any) -> Self:
+        return replace(self, **self.columns(rows) | changes)
+
+    @classmethod
+    def joined_columns(cls, groups: Sequence[Self]) -> dict[str, Any]:
+        """The groups' rows, end to end. A group that lacks an optional column of another has no values there."""
+        tables, sizes = [group.columns() for group in groups], [len(getattr(group, cls.OWN[0])) for group in groups]
+        examples = {name: column for table in tables for name, column in table.items()}
+        return {
+            name: _joined([t[name] if name in t else _blank(example, n) for t, n in zip(tables, sizes, strict=True)])
+            for name, example in examples.items()
+        }
+
+
+OPTIONAL = tuple(field.name for field in fields(EventColumns))
+
+
+def from_arrow(column: pa.Array | pa.ChunkedArray) -> Column:
+    if not pa.types.is_dictionary(column.type):
+        return column.to_numpy(zero_copy_only=False)
+    return column.unify_dictionaries().combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def _take(column: Column, rows: Rows) -> Column:
+    if isinstance(column, np.ndarray) or isinstance(rows, slice):
+        return column[rows]
+    return column.filter(rows) if rows.dtype == bool else column.take(rows)
+
+
+def _blank(like: Column, size: int) -> Column:
+    return np.full(size, np.nan, like.dtype) if isinstance(like, np.ndarray) else pa.nulls(size, like.type)
+
+
+def _joined(columns: list[Column]) -> Column:
+    return np.concatenate(columns) if isinstance(columns[0], np.ndarray) else from_arrow(pa.chunked_array(columns))
