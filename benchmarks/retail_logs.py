@@ -12,8 +12,8 @@ import pandas as pd
 
 from benchmarks.timing import process_seconds
 from dfa_dask import DynamicFactorAnalysis, Model, load_model, read_events
-from dfa_dask.methods.retail.pairs import Controls
 from dfa_dask.methods.retail.shop import Shop
+from dfa_dask.methods.retail.tastes.pairs import Controls
 
 LOGS = click.argument("paths", metavar="LOG...", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 

@@ -14,7 +14,7 @@ from dfa_dask.runtime.files import PathLike
 from dfa_dask.settings import Settings
 
 if TYPE_CHECKING:
-    from dfa_dask.forecast.evaluation import Evaluation
+    from dfa_dask.forecast.evaluation.results import Evaluation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,7 +128,7 @@ class DynamicFactorAnalysis(Settings):
             out: A .json file for the scores. Checkpoints are kept beside it, so the same call resumes.
             storage_options: As for `fit`.
         """
-        from dfa_dask.forecast.evaluation import evaluate
+        from dfa_dask.forecast.evaluation.refit import evaluate
 
         access.grant(storage_options, events, self.missing, out, out and f"{out}.scratch")
         return evaluate(self, as_events(events), holdout, origins, client, out)

@@ -12,8 +12,8 @@ from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, analyze, lo
 from dfa_dask.analysis.trends import product_trends
 from dfa_dask.cli import main
 from dfa_dask.core.window import Clock
+from dfa_dask.forecast.evaluation.backtest import replay
 from dfa_dask.forecast.horizon import in_words
-from dfa_dask.forecast.replay import replay
 from dfa_dask.simulate import RetailDesign, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")

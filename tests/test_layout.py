@@ -18,9 +18,9 @@ from dfa_dask.methods import METHODS
 
 ROOT = Path(__file__).parent.parent
 ORDER = [
-    *("version", "errors", "runtime", "core", "cluster", "ingest", "numerics", "methods", "settings", "store"),
-    *("engine", "analysis", "forecast", "report", "answers", "jobs", "model", "estimator", "workflow", "simulate"),
-    *("cli", "scripting", "__main__"),
+    *("version", "errors", "runtime", "core", "cluster", "ingest", "numerics", "history", "methods", "settings"),
+    *("store", "engine", "analysis", "forecast", "report", "answers", "jobs", "model", "estimator", "workflow"),
+    *("simulate", "cli", "scripting", "__main__"),
 ]
 OUTSIDE_METHODS = [
     path
@@ -50,9 +50,9 @@ def test_imports_point_one_way(layer):
     assert ours <= set(ORDER[: ORDER.index(layer) + 1])
     if layer == "numerics":
         assert ours <= {"numerics", "errors"}
-    if layer == "methods":
-        assert ours <= {"methods", "numerics", "core", "errors"}
-    if layer in ("numerics", "methods"):
+    if layer in ("history", "methods"):
+        assert ours <= {"methods", "history", "numerics", "core", "errors"}
+    if layer in ("numerics", "history", "methods"):
         assert not {name[0] for name in used} & {"dask", "distributed", "fsspec"}
 
 

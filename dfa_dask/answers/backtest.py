@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from dfa_dask.core.model_data import ModelData
-from dfa_dask.forecast.replay import replay
+from dfa_dask.forecast.evaluation.backtest import replay
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.store.claim import check_claim

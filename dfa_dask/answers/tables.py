@@ -8,8 +8,8 @@ import pandas as pd
 from dfa_dask.analysis import views
 from dfa_dask.analysis.trends import product_trends
 from dfa_dask.core.model_data import ModelData
-from dfa_dask.forecast import tables
 from dfa_dask.forecast.lists import Forecast
+from dfa_dask.forecast.scoring import tables
 from dfa_dask.report import sides
 from dfa_dask.runtime.spreadsheet import write_table
 from dfa_dask.store import folder

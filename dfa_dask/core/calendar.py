@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Clock, Window
 
-_ROUNDING = 1e-6  # of a period: t is rounded, and an event at midnight must not slip into the day before
+HOUR, DAY = 3600.0, 86400.0
+ROUNDING = 1e-6  # of a period: t is rounded, and an event at midnight must not slip into the day before
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,23 @@ class Periods:
     length: float
     count: int
 
+    @staticmethod
+    def aligned(window: Window, length: float) -> "Periods":
+        """Days begin at the shop's midnight and weeks on Monday, so that a period means the same after an update."""
+        if not window.clock.dated:
+            return Periods(0.0, length, 0).over(window)
+        first = window.clock.to_times(window.start)[0].tz_localize(None)
+        day = first.normalize()
+        if length % (7 * DAY) == 0:
+            day -= np.timedelta64(day.day_of_week, "D")
+        origin = float(window.clock.to_numbers(day)[0])
+        if length % DAY == 0 and window.clock.timezone:
+            origin -= HOUR
+        return Periods(origin, length, 0).over(window)
+
     def over(self, window: Window) -> "Periods":
         """The periods of this same rhythm that cover a window."""
-        first, last = (math.floor((end - self.origin) / self.length + _ROUNDING) for end in (window.start, window.end))
+        first, last = (math.floor((end - self.origin) / self.length + ROUNDING) for end in (window.start, window.end))
         return Periods(float(self.origin + first * self.length), self.length, last - first + 1)
 
     @property
@@ -32,13 +47,13 @@ class Periods:
 
     def labels(self, clock: Clock) -> pd.Index:
         """When each period begins, by the shop's own clock."""
-        if not (clock.timezone and self.length % 86400 == 0):
+        if not (clock.timezone and self.length % DAY == 0):
             return clock.to_times(self.starts)
-        days = clock.to_times(self.starts + 43200).tz_localize(None).normalize()
+        days = clock.to_times(self.starts + DAY / 2).tz_localize(None).normalize()
         return clock.to_times(clock.to_numbers(days))
 
     def at(self, numbers: ArrayLike) -> NDArray[np.int32]:
-        position = (np.asarray(numbers) - self.origin) / self.length + _ROUNDING
+        position = (np.asarray(numbers) - self.origin) / self.length + ROUNDING
         return np.clip(position, 0, self.count - 1).astype(np.int32)
 
     def of(self, t: ArrayLike, window: Window) -> NDArray[np.int32]:
@@ -65,3 +80,13 @@ class Calendar:
     def edges(self, window: Window) -> NDArray[np.float64]:
         """Of the periods, in t. The first and last are cut to the window, whose last tick counts in full."""
         return window.scale(np.clip(np.append(self.periods.starts, np.inf), window.start, window.end + self.tick))
+
+
+def tick_of(instants: NDArray[np.float64], window: Window) -> float:
+    """The step between a log's times if they are all multiples of one, as whole days are; otherwise 0."""
+    gaps = np.diff(instants) * window.length
+    step = float(gaps.min(initial=np.inf))
+    if not window.length * 1e-5 < step < np.inf:
+        return 0.0
+    # Months differ in length, and so do days where clocks change.
+    return float(f"{step:.6g}") if np.abs(gaps / step - np.round(gaps / step)).max() < 0.12 else 0.0

@@ -1,5 +1,7 @@
 """A hash of text that is the same in every process, on every machine and with any library version."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -38,3 +40,20 @@ def mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
+
+
+@dataclass(frozen=True)
+class HashRange:
+    """A random sample of customers. Each id hashes to a number in [0, 1), and these are from `low` up to `high`."""
+
+    low: float = 0.0
+    high: float = 1.0
+
+    @property
+    def share(self) -> float:
+        return self.high - self.low
+
+    def holds(self, customers: NDArray[np.object_]) -> NDArray[np.bool_]:
+        # The hash's high bits choose the block; its low bits are independent of them.
+        place = (hash_text(pa.array(customers, pa.string())) & np.uint64(2**32 - 1)) / 2**32
+        return (self.low <= place) & (place < self.high)

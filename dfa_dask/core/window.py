@@ -108,6 +108,11 @@ class Window:
         """The length in days, or in its own unit for a numeric log."""
         return float(self.length) / (86400 if self.clock.dated else 1)
 
+    @property
+    def resolution(self) -> float:
+        """What stored times are rounded to: a millisecond for a year. t keeps only 38 binary places."""
+        return max(10.0 ** math.ceil(math.log10(self.length * 2.0**-37)), 1e-6 * self.clock.dated)
+
     def as_json(self) -> dict[str, Any]:
         labels = {"start_label": self.clock.label(self.start), "end_label": self.clock.label(self.end)}
         return {"start": float(self.start), "end": float(self.end), **labels, **asdict(self.clock)}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dfa_dask.engine.job import Job
 from dfa_dask.errors import InputError, with_flags
 from dfa_dask.ingest import Log
-from dfa_dask.ingest.labels import read_labels_of_products
+from dfa_dask.ingest.columns.labels import read_labels_of_products
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.store.label_tables import OF_LOG, packed, unpacked
 

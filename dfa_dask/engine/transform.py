@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
 
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.checkpoint import Checkpoints
@@ -18,7 +19,6 @@ from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import Events, choice_of_rows, read_events, read_pairs, spooled, with_choice_of_rows
 from dfa_dask.methods import method_named
-from dfa_dask.methods.engine_interface import Lots
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 from dfa_dask.store.label_tables import CUSTOMERS
@@ -87,7 +87,7 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
             "have. Check --product, and that the ids are written as in the fitted log.",
             DataWarning,
         )
-    customers = samples.customer_set(job.runner, blocks, job.runner.share(solver), Lots(), 0)
+    customers = samples.customer_set(job.runner, blocks, job.runner.share(solver), HashRange(), 0)
     parts = rotated_parts(customers, blocks, method.parameters(shared.fitted_arrays), shared.arrays["rotation"])
     manifest = replace(
         model.manifest,

@@ -6,7 +6,7 @@ import numpy as np
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.window import Clock
-from dfa_dask.forecast.history import Array
+from dfa_dask.numerics.arrays import Array
 
 _DAY = 86400.0
 _UNITS = {"day": _DAY, "hour": 3600.0, "minute": 60.0, "second": 1.0}

@@ -11,13 +11,13 @@ from threadpoolctl import threadpool_limits
 from dfa_dask.analysis.views import lazy_map, positions
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.forecast import tables
-from dfa_dask.forecast.history import Index
-from dfa_dask.forecast.ranking import checked_top
-from dfa_dask.forecast.restrictions import Restrictions
-from dfa_dask.forecast.rules import HabitRule, PaperRule, Rule
+from dfa_dask.forecast.scoring import tables
+from dfa_dask.forecast.scoring.ranking import checked_top
+from dfa_dask.forecast.scoring.restrictions import Restrictions
+from dfa_dask.forecast.scoring.rules import HabitRule, PaperRule, Rule
 from dfa_dask.forecast.similar import one_product
 from dfa_dask.ingest import as_ids
+from dfa_dask.numerics.arrays import Index
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.spreadsheet import check_ending, write_table

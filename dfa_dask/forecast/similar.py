@@ -8,7 +8,7 @@ import pandas as pd
 from dfa_dask.analysis.views import positions
 from dfa_dask.core.model_data import Shared
 from dfa_dask.errors import InputError
-from dfa_dask.forecast.ranking import checked_top
+from dfa_dask.forecast.scoring.ranking import checked_top
 from dfa_dask.ingest import as_ids
 
 

@@ -14,15 +14,15 @@ import pyarrow as pa
 
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import ClusterError, InputError, with_flags
-from dfa_dask.forecast.affinity import Affinity
-from dfa_dask.forecast.history import Timeline
-from dfa_dask.forecast.hurdle import Hurdle
-from dfa_dask.forecast.learning import learn
-from dfa_dask.forecast.network import Network
-from dfa_dask.forecast.rules import HabitRule
-from dfa_dask.forecast.sales import Market
-from dfa_dask.forecast.tastes import Tastes
-from dfa_dask.forecast.terms import Frailty, ProductTerms
+from dfa_dask.forecast.features.affinity import Affinity
+from dfa_dask.forecast.features.market import Market
+from dfa_dask.forecast.features.pairs import Frailty, ProductFeatures
+from dfa_dask.forecast.features.tastes import Tastes
+from dfa_dask.forecast.learners.hurdle import Hurdle
+from dfa_dask.forecast.learners.learning import learn
+from dfa_dask.forecast.learners.network import Network
+from dfa_dask.forecast.scoring.rules import HabitRule
+from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
@@ -32,7 +32,7 @@ from dfa_dask.version import identity
 
 _RECORDS = {
     kind.__name__: kind
-    for kind in (HabitRule, Timeline, ProductTerms, Market, Affinity, Tastes, Frailty, Hurdle, Network)
+    for kind in (HabitRule, Timeline, ProductFeatures, Market, Affinity, Tastes, Frailty, Hurdle, Network)
 }
 
 

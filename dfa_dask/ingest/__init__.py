@@ -1,13 +1,13 @@
 """From files and frames to checked events. Knows nothing of the model."""
 
 from dfa_dask.core.hashing import hash_text
-from dfa_dask.ingest.batch import Batch
 from dfa_dask.ingest.events import Events, Log, choice_of_rows, read_events, with_choice_of_rows, with_non_purchases
 from dfa_dask.ingest.id_lists import read_ids
-from dfa_dask.ingest.ids import as_ids
-from dfa_dask.ingest.pipes import spooled
+from dfa_dask.ingest.rows.batch import Batch
+from dfa_dask.ingest.rows.ids import as_ids
+from dfa_dask.ingest.rows.tally import Tally
 from dfa_dask.ingest.side_tables import read_pairs, read_side_table
-from dfa_dask.ingest.tally import Tally
+from dfa_dask.ingest.sources.pipes import spooled
 
 __all__ = [
     "Batch",

@@ -12,28 +12,28 @@ import pyarrow as pa
 from dfa_dask.core.window import Clock
 from dfa_dask.errors import EmptyLog, InputError, with_flags
 from dfa_dask.ingest import cells, limits
-from dfa_dask.ingest.batch import Reader
-from dfa_dask.ingest.columns import Wanted, positions
-from dfa_dask.ingest.filters import RowFilter, Status, Where, bind_rules, parse_where
+from dfa_dask.ingest.columns.guessing import ColumnGuess
+from dfa_dask.ingest.columns.labels import LabelColumn, label_columns, label_positions
+from dfa_dask.ingest.columns.roles import Wanted, positions
+from dfa_dask.ingest.columns.unused import review_other_columns
+from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES, simplify
 from dfa_dask.ingest.formats.frames import FrameTable, is_frame
 from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
-from dfa_dask.ingest.guessing import ColumnGuess
-from dfa_dask.ingest.habits import settle_habits
 from dfa_dask.ingest.inspection import Inspection
-from dfa_dask.ingest.labels import LabelColumn, label_columns, label_positions
 from dfa_dask.ingest.notes import Notes
-from dfa_dask.ingest.other_columns import review_other_columns
-from dfa_dask.ingest.pipes import spooled, with_pipe_names
-from dfa_dask.ingest.review import review
-from dfa_dask.ingest.sampling import excerpts
-from dfa_dask.ingest.sources import Source, open_source
+from dfa_dask.ingest.rows.batch import Reader
+from dfa_dask.ingest.rows.export_layout import settle_layout
+from dfa_dask.ingest.rows.filters import RowFilter, Status, Where, bind_rules, parse_where
+from dfa_dask.ingest.rows.review import review
+from dfa_dask.ingest.rows.tally import Tally
+from dfa_dask.ingest.sources.opening import Source, open_source
+from dfa_dask.ingest.sources.pipes import spooled, with_pipe_names
+from dfa_dask.ingest.sources.sampling import excerpts
 from dfa_dask.ingest.table import Piece, Table, pack
-from dfa_dask.ingest.tally import Tally
-from dfa_dask.ingest.time_inference import TimeInference
-from dfa_dask.ingest.time_styles import settle_times
-from dfa_dask.ingest.times import check_time_options
-from dfa_dask.ingest.vocabulary import OPTIONAL_ROLES, simplify
+from dfa_dask.ingest.times.inference import TimeInference
+from dfa_dask.ingest.times.reading import check_time_options
+from dfa_dask.ingest.times.styles import settle_times
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.runner import Runner
 
@@ -196,7 +196,7 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
     times, own_times = settle_times(plan.inference, runner, untyped, zones, several, notes)
     unsure = frozenset(role for role, guess in plan.guesses.items() if role in OPTIONAL_ROLES and not guess.usual)
     reader = Reader(dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, several_files=several)
-    reader, pieces = settle_habits(reader, _pieces(typed, runner, notes) + untyped, runner, notes)
+    reader, pieces = settle_layout(reader, _pieces(typed, runner, notes) + untyped, runner, notes)
     used = [*plan.source.columns.values(), *(rule.column for rule in plan.rules)]
     review_other_columns(plan.source.tables[0], used, not plan.keep_non_purchases, plan.lacks_quantity, notes)
     return Log(times.clock, pieces, reader, notes, () if reader.lists else labels)  # a list has no one name

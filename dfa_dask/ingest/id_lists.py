@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.ingest.columns import names_an_id
-from dfa_dask.ingest.ids import as_ids
-from dfa_dask.ingest.pipes import spooled
+from dfa_dask.ingest.columns.roles import names_an_id
+from dfa_dask.ingest.rows.ids import as_ids
 from dfa_dask.ingest.side_tables import read_side_table
+from dfa_dask.ingest.sources.pipes import spooled
 from dfa_dask.runtime import files
 
 

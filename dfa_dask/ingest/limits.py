@@ -7,7 +7,7 @@ PIECE_ROWS = 2_000_000
 BLOCK_BYTES = 16 * MIB  # of text parsed at once
 HEAD_BYTES = MIB // 4  # of text searched for the header
 HEAD_ROWS = 200
-SAMPLE_ROWS, SAMPLE_PLACES = 32_768, 8  # to guess columns and habits from
+SAMPLE_ROWS, SAMPLE_PLACES = 32_768, 8  # to guess columns and the layout from
 INSPECTED_ROWS, INSPECTED_PLACES = 250_000, 32
 SCATTERED_ORDERS = 2_000_000  # that can be looked up by their id
 

@@ -12,14 +12,15 @@ import pyarrow as pa
 
 from dfa_dask.errors import DataWarning, EmptyLog, InputError
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.columns import Wanted, names_an_id, simplify
+from dfa_dask.ingest.columns.roles import Wanted, names_an_id
+from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.ingest.formats.frames import is_frame
 from dfa_dask.ingest.formats.scan import split_tables
-from dfa_dask.ingest.ids import ROUNDED, read_ids
 from dfa_dask.ingest.notes import Notes
-from dfa_dask.ingest.numerals import parse_numbers
-from dfa_dask.ingest.pipes import spooled
-from dfa_dask.ingest.sources import Source, open_source
+from dfa_dask.ingest.rows.ids import ROUNDED, read_ids
+from dfa_dask.ingest.rows.numerals import parse_numbers
+from dfa_dask.ingest.sources.opening import Source, open_source
+from dfa_dask.ingest.sources.pipes import spooled
 from dfa_dask.ingest.table import Chunk, Table
 from dfa_dask.runtime.runner import Runner
 

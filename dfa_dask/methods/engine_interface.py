@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import Calendar
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.manifest import FactorStability, Gain, RankRow
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.records import Parameters, Summable
@@ -31,18 +32,6 @@ class LogFacts:
     @property
     def n_events(self) -> int:
         return int(self.by_product.sum())
-
-
-@dataclass(frozen=True)
-class Lots:
-    """Each customer has a fixed random number in [0, 1). These are the customers from `low` up to `high`."""
-
-    low: float = 0.0
-    high: float = 1.0
-
-    @property
-    def share(self) -> float:
-        return self.high - self.low
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +78,7 @@ class Engine(Protocol):
         """From `Method.start_from`."""
 
     @property
-    def first_sample(self) -> Lots:
+    def first_sample(self) -> HashRange:
         """The fewest customers that show the loadings well. A single task can hold them."""
 
     def compare_ranks(
@@ -114,10 +103,10 @@ class Engine(Protocol):
     def total(self, function: Callable[..., Summable], *args: Any) -> Any:
         """A handle on `function(purchases, *args)` for every block, summed in a tree."""
 
-    def sample(self, lots: Lots) -> Any:
+    def sample(self, hash_range: HashRange) -> Any:
         """A handle on these customers' Purchases, all in one piece."""
 
-    def encode(self, solver: "Solver[Any, Any]", lots: Lots, ranks_held: int) -> Any:
+    def encode(self, solver: "Solver[Any, Any]", hash_range: HashRange, ranks_held: int) -> Any:
         """These customers in blocks, ready for rounds. `ranks_held` sums the ranks that will be fitted at once."""
 
     def optimise(self, name: str, problems: Sequence[Problem]) -> list[Optimum]:

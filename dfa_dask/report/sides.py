@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from dfa_dask.core.model_data import ModelData, Part, Shared, time_average
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import read_side_table
-from dfa_dask.ingest.columns import simplify
-from dfa_dask.ingest.ids import unpadded
-from dfa_dask.ingest.vocabulary import LABELS
+from dfa_dask.ingest.columns.vocabulary import LABELS, simplify
+from dfa_dask.ingest.rows.ids import unpadded
 from dfa_dask.store.label_tables import CUSTOMERS, OF_LOG, PRODUCTS, packed, unpacked
 
 MOST_REGRESSED = 200_000

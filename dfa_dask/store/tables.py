@@ -56,12 +56,7 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
 
 def stored_times(t: NDArray[np.float64], window: Window) -> NDArray[np.float64]:
     """In the clock's numbers."""
-    return np.round(window.start + t * window.length, round(-math.log10(time_resolution(window))))
-
-
-def time_resolution(window: Window) -> float:
-    """What stored times are rounded to: a millisecond for a year. t keeps only 38 binary places."""
-    return max(10.0 ** math.ceil(math.log10(window.length * 2.0**-37)), 1e-6 * window.clock.dated)
+    return np.round(window.start + t * window.length, round(-math.log10(window.resolution)))
 
 
 def clock_numbers(times: pa.ChunkedArray) -> NDArray[np.float64]:

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 from dfa_dask import DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.analysis import segments
 from dfa_dask.analysis.segments import describe_segments
-from dfa_dask.methods.retail.segmentation import find_segments
+from dfa_dask.methods.retail.tastes.segmentation import find_segments
 
 RETAIL = DynamicFactorAnalysis(method="retail", rank=2, period=7, grid=9)
 GROUP, MOVERS = np.repeat([0, 1, 2], [150, 100, 50]), 15

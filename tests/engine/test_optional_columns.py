@@ -10,7 +10,7 @@ import pytest
 from dfa_dask import DynamicFactorAnalysis, load_model
 from dfa_dask.core.event_columns import OPTIONAL
 from dfa_dask.ingest import limits
-from dfa_dask.ingest.batch import Reader
+from dfa_dask.ingest.rows.batch import Reader
 
 QUIET = {"client": "serial", "report": False}
 RETAIL = DynamicFactorAnalysis(method="retail", rank=0, blocks=3, min_events=12, top_products=8)

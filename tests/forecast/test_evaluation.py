@@ -6,7 +6,7 @@ import pytest
 
 from dfa_dask import DynamicFactorAnalysis, InputError
 from dfa_dask.cli import main
-from dfa_dask.forecast import evaluation
+from dfa_dask.forecast.evaluation import refit as evaluation
 from dfa_dask.runtime.runner import DaskRunner
 
 SETTINGS = {"method": "static", "rank": 3, "top_products": 50, "min_events": 25, "end": 100}
@@ -146,7 +146,7 @@ def test_an_interrupted_run_keeps_its_fit(log, result, tmp_path, monkeypatch, ca
 
     out = tmp_path / "scores.json"
     with monkeypatch.context() as patch:
-        patch.setattr(evaluation, "learn", interrupt)
+        patch.setattr(evaluation, "backtest", interrupt)
         with pytest.raises(KeyboardInterrupt):
             evaluate(log, out=out, blocks=3)
     with pytest.raises(InputError):

@@ -8,7 +8,11 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.forecast import affinity, backtest, candidates, history, learning, lists, rules
+from dfa_dask.forecast import lists
+from dfa_dask.forecast.features import affinity
+from dfa_dask.forecast.learners import learning, training_sets
+from dfa_dask.forecast.scoring import candidates, rules
+from dfa_dask.numerics import arrays
 
 
 def fit(log, **settings):
@@ -38,7 +42,7 @@ def test_habits_that_change_get_a_short_half_life(shop):
     assert changing <= 25
 
 
-@pytest.mark.parametrize("method", ["kernel", "static", "pooled"])
+@pytest.mark.parametrize("method", ["kernel", "static", "pooled", "retail"])
 def test_every_method_comes_near_the_best_possible_forecast(shop, dense, method):
     log, truth = shop(habit=0.5)
     model = fit(log, method=method, rank=3)
@@ -48,6 +52,13 @@ def test_every_method_comes_near_the_best_possible_forecast(shop, dense, method)
     best = pd.DataFrame(base * (0.5 + counts) / (0.5 + 100 * base), truth.index, truth.columns)  # knows all but luck
     assert divergence(expected, truth) < 1.25 * divergence(best, truth)
     assert expected.to_numpy().sum() == pytest.approx(truth.to_numpy().sum(), rel=0.05)
+
+
+def test_a_retail_models_tastes_improve_its_forecast_of_first_purchases(shop, dense):
+    log, truth = shop(customers=600, products=300, events=25, taste=1.3)
+    without, with_tastes = (dense(fit(log, method="retail", rank=rank).forecast(1), new_only=True) for rank in (0, 2))
+    truth = truth.loc[without.index, without.columns].where(without.notna(), 0)
+    assert divergence(with_tastes.fillna(1e-12), truth) < 0.8 * divergence(without.fillna(1e-12), truth)
 
 
 def test_factors_that_only_fit_noise_are_not_trusted(shop, dense):
@@ -61,14 +72,16 @@ def test_a_backtest_knows_nothing_of_the_days_after_its_origin(shop, monkeypatch
     """Two logs differ only in who bought what lately. The stored loadings differ too."""
     known = []
 
-    class Spy(backtest.PairTerms):
+    class Spy(training_sets.PairFeatures):
         def __init__(self, history, *rest):
             super().__init__(history, *rest)
             if len(known) < turn:  # the latest backtest comes first; its visitors are the same in both logs
-                new = self.new(np.arange(60), np.arange(60), backtest.Frailty())
-                known.append([new, self.repeat(np.arange(len(history.keys)), backtest.Frailty()), self.of_customers])
+                new = self.new(np.arange(60), np.arange(60), training_sets.Frailty())
+                known.append(
+                    [new, self.repeat(np.arange(len(history.keys)), training_sets.Frailty()), self.of_customers]
+                )
 
-    monkeypatch.setattr(backtest, "PairTerms", Spy)
+    monkeypatch.setattr(training_sets, "PairFeatures", Spy)
     log, _ = shop(habit=1.0)
     other = log.assign(product=log["product"].where(log["time"] < 91, log["customer"] % 7))
     for turn, rows in enumerate((log, other), 1):  # noqa: B007
@@ -123,12 +136,12 @@ def test_a_small_shop_learns_first_purchases_from_many_light_controls(shop, monk
     monkeypatch.setattr(learning, "_fitted", lambda examples, *rest: seen.append(examples) or fitted(examples, *rest))
     log = shop(customers=40, products=500, events=300, habit=0.05)[0]
     assert fit(log, rank=1).forecast(10).info["learned"]
-    monkeypatch.setattr(backtest, "_LEAST_CONTROLS", 0)
+    monkeypatch.setattr(training_sets, "_LEAST_CONTROLS", 0)
     assert fit(log, rank=1).forecast(10).info["learned"]
     many, few = (
         np.concatenate([each.weight[each.counts[:, 0] == 0] for each in examples])
         for examples in seen
-        if "breadth" in examples[0].terms
+        if "breadth" in examples[0].features
     )
     assert many.sum() == pytest.approx(few.sum(), rel=0.2)  # both stand for the same pairs
     assert many.sum() ** 2 / (many @ many) > 3 * few.sum() ** 2 / (few @ few)  # Kish's effective sample size
@@ -205,7 +218,7 @@ def test_a_few_new_customers_are_forecast_from_the_shared_loadings(shop, dense):
 
 def test_a_wide_catalogue_is_never_held_densely(monkeypatch):
     monkeypatch.setattr(affinity, "MOST_PRODUCTS", 200)
-    monkeypatch.setattr(history, "_TILE_CELLS", 2**17)
+    monkeypatch.setattr(arrays, "_TILE_CELLS", 2**17)
     monkeypatch.setattr(lists, "_SURVEYED_PAIRS", 0)
     random = np.random.default_rng(0)
     share = np.arange(1, 60_001) ** -0.6 / np.sum(np.arange(1, 60_001) ** -0.6)

@@ -4,7 +4,8 @@ import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.cli import main
-from dfa_dask.forecast import candidates, history, rules
+from dfa_dask.forecast.scoring import candidates, rules
+from dfa_dask.numerics import arrays
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +45,7 @@ def test_the_papers_rule_is_the_last_rate_times_the_horizon(model, dense):
 
 @pytest.mark.parametrize("new_only", [False, True])
 def test_lists_and_totals_are_views_of_one_forecast(model, pairs, new_only, monkeypatch):
-    monkeypatch.setattr(history, "_TILE_CELLS", 3000)
+    monkeypatch.setattr(arrays, "_TILE_CELLS", 3000)
     forecast, pairs = model.forecast(pd.Timedelta(days=28)), pairs[~(pairs["bought"] & new_only)]
     ranked = pairs.sort_values(["customer", "expected"], ascending=[True, False], ignore_index=True)
     wanted = ranked.assign(position=ranked.groupby("customer").cumcount() + 1).query("position <= 40")

@@ -9,14 +9,16 @@ from scipy.special import expit
 from scipy.stats import mannwhitneyu
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.forecast import affinity
-from dfa_dask.forecast.candidates import Survey
-from dfa_dask.forecast.history import History, Timeline
-from dfa_dask.forecast.hurdle import Examples, fit_hurdle
-from dfa_dask.forecast.network import Network
-from dfa_dask.forecast.regression import regress
-from dfa_dask.forecast.sales import Market, Sales
-from dfa_dask.forecast.scores import GROUPS, MeasureSums, Reliability, differences
+from dfa_dask.forecast.evaluation.measures import GROUPS, MeasureSums, Reliability, differences
+from dfa_dask.forecast.features import affinity
+from dfa_dask.forecast.features.market import Market
+from dfa_dask.forecast.learners.hurdle import Examples, fit_hurdle
+from dfa_dask.forecast.learners.network import Network
+from dfa_dask.forecast.learners.regression import regress
+from dfa_dask.forecast.scoring.candidates import survey
+from dfa_dask.history.counts import History
+from dfa_dask.history.sales import Sales
+from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime.runner import Runner
 
 
@@ -103,13 +105,13 @@ def test_the_season_is_the_coming_days_a_year_ago():
     rows = pd.DataFrame({"customer": 0, "product": product, "t": day / 499})[sold]
     timeline = Timeline(1 / 499, 0.1, 365.0)
     sales = Sales.of(History(purchases_of(rows), 3, timeline))
-    assert Market.at(sales, timeline, 0, 20).terms["season"][0] > 1
-    assert abs(Market.at(sales, timeline, 90, 20).terms["season"][0]) < 0.3
+    assert Market.at(sales, timeline, 0, 20).features["season"][0] > 1
+    assert abs(Market.at(sales, timeline, 90, 20).features["season"][0]) < 0.3
 
 
 def test_a_survey_adds_up_to_the_whole():
     share = np.random.default_rng(0).dirichlet(np.full(50, 0.5)) + 1e-3
-    keys, weight = Survey(share, 12).keys(np.arange(20_000).astype(str).astype(object), np.array([3, 57]))
+    keys, weight = survey(np.arange(20_000).astype(str).astype(object), np.array([3, 57]), share, 12)
     assert len(keys) < 13 * 20_000
     np.testing.assert_allclose(np.bincount(keys % 50, weight), 20_000, rtol=0.1)
 

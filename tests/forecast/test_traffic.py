@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.forecast.traffic import coming_trips, season
+from dfa_dask.forecast.features.traffic import coming_trips, season
 
 WEEK = np.array([300.0, 80, 90, 100, 110, 0, 200])  # by age, with a closing day
 CUT, HORIZON = 140, 14

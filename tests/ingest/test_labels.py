@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import read_events
-from dfa_dask.ingest.labels import read_labels_of_products
+from dfa_dask.ingest.columns.labels import read_labels_of_products
 from dfa_dask.runtime.runner import Runner
 
 PRODUCTS = np.array(["0", "1", "2", "3", "4"], object)

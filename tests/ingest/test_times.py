@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from dfa_dask import DataWarning, InputError
-from dfa_dask.ingest.dates import parse_dates
+from dfa_dask.ingest.times.dates import parse_dates
 
 
 def log(*times):

@@ -15,7 +15,7 @@ from dfa_dask import ClusterError, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.cli import cli
 from dfa_dask.cli.options import reading_from
 from dfa_dask.errors import with_flags
-from dfa_dask.ingest.listing import list_blobs
+from dfa_dask.ingest.sources.listing import list_blobs
 from dfa_dask.runtime import access, failures, files
 from dfa_dask.simulate import RetailDesign, write_simulation
 from dfa_dask.store import writing

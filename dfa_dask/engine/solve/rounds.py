@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.records import Parameters, Summable
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks
 from dfa_dask.engine.solve.shards import Encoding, Shard, Unit, build_shard, draw
-from dfa_dask.methods.engine_interface import Lots
 from dfa_dask.methods.interface import Solver
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.runner import Runner
@@ -39,11 +39,11 @@ class CustomerSet:
     since Dask would crowd them on the one worker that holds the round's parameters.
     """
 
-    def __init__(self, runner: Runner, blocks: Blocks, solver: Any, lots: Lots, ranks_held: int) -> None:
+    def __init__(self, runner: Runner, blocks: Blocks, solver: Any, hash_range: HashRange, ranks_held: int) -> None:
         self.runner, self.solver = runner, solver  # the solver is a handle
-        self._blocks, self._lots, self._ranks_held = blocks, lots, ranks_held
-        self.n_customers = round(lots.share * blocks.event_counts.n_customers)
-        self.n_events = round(lots.share * blocks.event_counts.n_events)
+        self._blocks, self._hash_range, self._ranks_held = blocks, hash_range, ranks_held
+        self.n_customers = round(hash_range.share * blocks.event_counts.n_customers)
+        self.n_events = round(hash_range.share * blocks.event_counts.n_events)
         self._lock = threading.Lock()  # ranks are driven from several threads
         self._deal = self._new_deal()
 
@@ -83,24 +83,25 @@ class CustomerSet:
             self.runner.result(handle)
 
     def _new_deal(self) -> Deal:
-        runner, blocks, lots, worker_threads = self.runner, self._blocks, self._lots, self.runner.worker_threads
+        runner, blocks, hash_range = self.runner, self._blocks, self._hash_range
+        worker_threads = runner.worker_threads
         handles, shape, recode = blocks.handles, blocks.shape, blocks.recode
         assert shape is not None
-        if lots.share < 1 and not isinstance(handles[0], str):  # only what is drawn should travel
-            handles, lots = runner.map(draw, handles, lots), Lots()
+        if hash_range.share < 1 and not isinstance(handles[0], str):  # only what is drawn should travel
+            handles, hash_range = runner.map(draw, handles, hash_range), HashRange()
         room = math.inf if blocks.scratch is None else sizing.resident_room(runner)
         room -= sum(size for other, size in blocks.resident.items() if other is not self)
         needed = shape.resident(self.n_events, self.n_customers) + shape.paths(self.n_customers, self._ranks_held)
-        if needed > room and lots.share == 1:
+        if needed > room and hash_range.share == 1:
             logger.info(
                 "The customers do not all fit in the workers' memory: the rest are streamed from scratch files."
             )
         blocks.resident[self] = resident = min(needed, max(room, 0))
         units, count = sizing.units_and_shards(
-            blocks.event_counts, shape, len(handles), self._lots.share, resident, runner
+            blocks.event_counts, shape, len(handles), self._hash_range.share, resident, runner
         )
         runs = [range(at * len(handles) // units, (at + 1) * len(handles) // units) for at in range(units)]
-        encoding = Encoding(recode, lots, int(shape.paths(1, self._ranks_held)), room / count, blocks.scratch)
+        encoding = Encoding(recode, hash_range, int(shape.paths(1, self._ranks_held)), room / count, blocks.scratch)
         homes = [worker_threads[at % len(worker_threads)] for at in range(count)]
         shards = [
             runner.submit_at(

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.engine.partition.blocks import Blocks, on_purchases
 from dfa_dask.engine.solve.rounds import CustomerSet
 from dfa_dask.engine.solve.shards import draw
-from dfa_dask.methods.engine_interface import Lots
 from dfa_dask.runtime.runner import Runner
 
 # The first sample gives the start and the rank statistics, so it must see enough of both sides of the matrix.
@@ -32,13 +32,13 @@ def sample_shares(blocks: Blocks) -> list[float]:
     return shares
 
 
-def in_one_piece(runner: Runner, blocks: Blocks, lots: Lots) -> Any:
+def in_one_piece(runner: Runner, blocks: Blocks, hash_range: HashRange) -> Any:
     """A handle on a sample's Purchases."""
-    return runner.submit(_join, *runner.map(on_purchases, blocks.handles, blocks.recode, draw, lots))
+    return runner.submit(_join, *runner.map(on_purchases, blocks.handles, blocks.recode, draw, hash_range))
 
 
-def customer_set(runner: Runner, blocks: Blocks, solver: Any, lots: Lots, ranks_held: int) -> CustomerSet:
-    return CustomerSet(runner, blocks, solver, lots, ranks_held)
+def customer_set(runner: Runner, blocks: Blocks, solver: Any, hash_range: HashRange, ranks_held: int) -> CustomerSet:
+    return CustomerSet(runner, blocks, solver, hash_range, ranks_held)
 
 
 def _join(*groups: Purchases) -> Purchases:

@@ -9,6 +9,7 @@ import threading
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Parameters
@@ -18,7 +19,7 @@ from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.candidates import Candidate, OptimisationStage, side_by_side
 from dfa_dask.engine.solve.rotated_parts import find_rotation
 from dfa_dask.engine.solve.screening import rank_fits
-from dfa_dask.methods.engine_interface import Lots, Optimum, Solution
+from dfa_dask.methods.engine_interface import Optimum, Solution
 from dfa_dask.methods.interface import OneStageMethod, OneStageSolver, RankChoice
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner
@@ -54,7 +55,7 @@ class Schedule:
         self._shares, self._solvers = [*larger, 1.0], [self._shared_solver] * (len(larger) + 1)
         if not larger and self._screening_pays(first):
             self._shares, self._solvers = [first, 1.0], [runner.share(self.solver.coarse), self._shared_solver]
-        self._sample = samples.in_one_piece(runner, self.blocks, Lots(0.0, first))
+        self._sample = samples.in_one_piece(runner, self.blocks, HashRange(0.0, first))
         for level in range(len(self._shares) - 1):
             if any(candidate.level <= level for candidate in self._contenders):
                 self._optimise(level)
@@ -82,7 +83,7 @@ class Schedule:
     def _optimise(self, level: int) -> OptimisationStage:
         options, share, last = self.options, self._shares[level], level == len(self._shares) - 1
         held = sum(options.rank[-self.ranks_at_once :])
-        customers = samples.customer_set(self.runner, self.blocks, self._solvers[level], Lots(0.0, share), held)
+        customers = samples.customer_set(self.runner, self.blocks, self._solvers[level], HashRange(0.0, share), held)
         name, tolerance, rounds = "Fitting all customers", options.tolerance, options.max_rounds
         if not last:
             name = f"Fitting a sample of about {customers.n_customers:,} customers" if share < 1 else "Screening ranks"

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.options import Options
 from dfa_dask.core.records import Parameters, Summable
 from dfa_dask.engine.job import Job
@@ -14,7 +15,7 @@ from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.candidates import Candidate, OptimisationStage, side_by_side
 from dfa_dask.engine.solve.rounds import CustomerSet, add
 from dfa_dask.engine.solve.schedule import Schedule
-from dfa_dask.methods.engine_interface import LogFacts, Lots, Optimum, Problem, Solution
+from dfa_dask.methods.engine_interface import LogFacts, Optimum, Problem, Solution
 from dfa_dask.methods.interface import Method, OneStageMethod, Solver
 from dfa_dask.runtime.progress import logger, stage
 
@@ -31,8 +32,8 @@ class Services:
     _shared: dict[int, tuple[Any, Any]] = field(default_factory=dict, init=False)  # objects and handles, by id
 
     @property
-    def first_sample(self) -> Lots:
-        return Lots(0.0, samples.sample_shares(self.blocks)[0])
+    def first_sample(self) -> HashRange:
+        return HashRange(0.0, samples.sample_shares(self.blocks)[0])
 
     def compare_ranks(
         self, method: OneStageMethod, ranks: tuple[int, ...], start: Parameters | None = None
@@ -62,11 +63,11 @@ class Services:
         shares = runner.map(on_purchases, blocks.handles, blocks.recode, function, *args)
         return runner.submit(add, *runner.narrow(add, shares))
 
-    def sample(self, lots: Lots) -> Any:
-        return samples.in_one_piece(self.job.runner, self.blocks, lots)
+    def sample(self, hash_range: HashRange) -> Any:
+        return samples.in_one_piece(self.job.runner, self.blocks, hash_range)
 
-    def encode(self, solver: Solver, lots: Lots, ranks_held: int) -> CustomerSet:
-        return samples.customer_set(self.job.runner, self.blocks, self.share(solver), lots, ranks_held)
+    def encode(self, solver: Solver, hash_range: HashRange, ranks_held: int) -> CustomerSet:
+        return samples.customer_set(self.job.runner, self.blocks, self.share(solver), hash_range, ranks_held)
 
     def optimise(self, name: str, problems: Sequence[Problem]) -> list[Optimum]:
         checkpoints, most = self.job.checkpoints, self.options.max_rounds

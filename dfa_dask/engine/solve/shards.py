@@ -6,13 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.engine.partition.blocks import read_purchases
-from dfa_dask.methods.engine_interface import Lots
 from dfa_dask.methods.interface import Solver
 from dfa_dask.runtime.stowing import Stowed, unstowed
 
@@ -61,7 +59,7 @@ class Encoding:
     """What the tasks that build a set's shards have in common."""
 
     recode: NDArray[np.int32] | None
-    lots: Lots
+    hash_range: HashRange
     warm_start_bytes: int  # of a customer
     allowance: float  # the bytes that a shard may keep in memory
     folder: str | None  # for the rest
@@ -71,7 +69,9 @@ def build_shard(runs: Sequence[Sequence[Any]], solver: Solver, encoding: Encodin
     """`runs` are the handles of each unit's blocks."""
     units, resident = [], 0
     for handles in runs:
-        purchases = Purchases.join([draw(read_purchases(each, encoding.recode), encoding.lots) for each in handles])
+        purchases = Purchases.join(
+            [draw(read_purchases(each, encoding.recode), encoding.hash_range) for each in handles]
+        )
         data = solver.encode(purchases)
         size = data.nbytes + purchases.n_customers * encoding.warm_start_bytes
         if encoding.folder is None or resident + size <= encoding.allowance:
@@ -84,9 +84,5 @@ def build_shard(runs: Sequence[Sequence[Any]], solver: Solver, encoding: Encodin
     return Shard(units, resident)
 
 
-def draw(purchases: Purchases, lots: Lots) -> Purchases:
-    if lots.share == 1:
-        return purchases
-    # The hash's high bits chose the block; its low bits are independent of them.
-    drawn = (hash_text(pa.array(purchases.customers, pa.string())) & np.uint64(2**32 - 1)) / 2**32
-    return purchases.take(np.flatnonzero((lots.low <= drawn) & (drawn < lots.high)))
+def draw(purchases: Purchases, hash_range: HashRange) -> Purchases:
+    return purchases if hash_range.share == 1 else purchases.take(np.flatnonzero(hash_range.holds(purchases.customers)))

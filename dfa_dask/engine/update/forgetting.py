@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.errors import DataWarning
-from dfa_dask.ingest.ids import unpadded
+from dfa_dask.ingest.rows.ids import unpadded
 from dfa_dask.store.label_tables import CUSTOMERS, packed, unpacked
 
 

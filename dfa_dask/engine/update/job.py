@@ -35,7 +35,6 @@ from dfa_dask.store.folder import check_destination, read_manifest_json
 from dfa_dask.store.generations import drop_previous, remove_leftovers, remove_model_files
 from dfa_dask.store.label_tables import contents
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.tables import time_resolution
 from dfa_dask.store.writing import settle, write_manifest
 from dfa_dask.version import __version__
 
@@ -96,7 +95,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
             f"The update did not converge in {settings.max_rounds} round(s). Fit the model again.", ConvergenceWarning
         )
     shared = shared_of(solution, method, blocks, model.shared.grid, model.shared.link)
-    if revision.resolution > time_resolution(shared.window):
+    if revision.resolution > shared.window.resolution:
         shared = replace(shared, arrays=shared.arrays | {RESOLUTION: np.array([revision.resolution])})
     manifest = replace(
         old,

@@ -11,7 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import Periods
-from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.hashing import HashRange, hash_text
 from dfa_dask.core.model_data import Part, Shared, bucket_of, open_part
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Summable
@@ -21,7 +21,6 @@ from dfa_dask.engine.partition.event_counts import EventCounts
 from dfa_dask.engine.update.forgetting import resembling
 from dfa_dask.engine.update.merge import merge, renumbered
 from dfa_dask.methods import method_named
-from dfa_dask.store.tables import time_resolution
 
 RESOLUTION = "time_resolution"  # among the arrays, if coarser than the window's own
 _RATES_AT_ONCE = 2**21
@@ -43,7 +42,7 @@ class Revision:
     def resolution(self) -> float:
         """The coarsest that stored times have been rounded to. They get no finer when the window shrinks."""
         earlier = self.old.arrays.get(RESOLUTION, ())
-        return max(time_resolution(self.window), time_resolution(self.old.window), *map(float, earlier))
+        return max(self.window.resolution, self.old.window.resolution, *map(float, earlier))
 
     @property
     def tolerance(self) -> float:
@@ -114,8 +113,8 @@ def _among(customers: NDArray[np.object_], listed: NDArray[np.object_]) -> NDArr
 def _score(part: Part, new: Purchases, revision: Revision) -> NDArray[np.float64]:
     """How much likelier the old model's last shares make the new days' products than its popularity does."""
     place = pd.Index(part.customers, dtype=object).get_indexer(pd.Index(new.customers, dtype=object))
-    lots = (hash_text(pa.array(new.customers, pa.string())) & np.uint64(2**32 - 1)) / 2**32
-    scored = np.flatnonzero((place >= 0) & (np.diff(new.starts) > 0) & (lots < revision.scored_share))
+    drawn = HashRange(0.0, revision.scored_share).holds(new.customers)
+    scored = np.flatnonzero((place >= 0) & (np.diff(new.starts) > 0) & drawn)
     old, sums = revision.old, np.zeros(6)
     if not len(scored):
         return sums

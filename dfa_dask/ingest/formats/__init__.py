@@ -8,8 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from dfa_dask.errors import InputError
-from dfa_dask.ingest.blob import CODECS, Blob
-from dfa_dask.ingest.columns import Wanted
+from dfa_dask.ingest.columns.roles import Wanted
 from dfa_dask.ingest.formats.columnar import MAGIC, columnar_table
 from dfa_dask.ingest.formats.delimited import delimited_table
 from dfa_dask.ingest.formats.json_array import json_array
@@ -17,7 +16,8 @@ from dfa_dask.ingest.formats.json_lines import is_json, json_table
 from dfa_dask.ingest.formats.parquet import parquet_table
 from dfa_dask.ingest.formats.text import JSON_ARRAY, read_head
 from dfa_dask.ingest.formats.workbook import sheet_tables
-from dfa_dask.ingest.listing import data_names, list_blobs, partition_of
+from dfa_dask.ingest.sources.blob import CODECS, Blob
+from dfa_dask.ingest.sources.listing import data_names, list_blobs, partition_of
 from dfa_dask.ingest.table import Table
 from dfa_dask.runtime import files
 

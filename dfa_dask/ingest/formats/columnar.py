@@ -10,9 +10,9 @@ import pyarrow.feather
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
-from dfa_dask.ingest.blob import Blob
-from dfa_dask.ingest.columns import stamped
+from dfa_dask.ingest.columns.roles import stamped
 from dfa_dask.ingest.formats.arrow_types import plain_column, plain_type
+from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Chunk, Table, whole
 
 MAGIC = {b"ARROW1": "arrow", b"\xff\xff\xff\xff": "stream", b"FEA1": "feather 1", b"ORC": "orc"}

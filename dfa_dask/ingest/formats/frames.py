@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.cells import text_of_cells
-from dfa_dask.ingest.columns import stamped
+from dfa_dask.ingest.columns.roles import stamped
 from dfa_dask.ingest.table import Chunk, Piece, Table, whole
 from dfa_dask.runtime.runner import Runner
 

@@ -15,7 +15,8 @@ import pyarrow.json as arrow_json
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest.cells import PADDING, text_of_cells
-from dfa_dask.ingest.columns import listed, simplify, stamped
+from dfa_dask.ingest.columns.roles import listed, stamped
+from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.ingest.formats.text import Block, Head, TextTable
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, whole
 

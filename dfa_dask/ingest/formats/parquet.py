@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from dfa_dask.ingest import limits
-from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.formats.arrow_types import plain_column, plain_type
+from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Chunk, Table
 
 _PEEKED_ROWS = 4096

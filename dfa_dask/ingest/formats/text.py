@@ -11,10 +11,10 @@ import numpy as np
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
-from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.cells import AS_WINDOWS
 from dfa_dask.ingest.formats.code_pages import likely_encoding
 from dfa_dask.ingest.formats.quotes import last_record_end
+from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Table
 
 _MARKS = {

@@ -15,9 +15,9 @@ import pyarrow as pa
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
-from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.cells import PADDING, text_of_cells
-from dfa_dask.ingest.columns import Wanted, stamped, wrong_count
+from dfa_dask.ingest.columns.roles import Wanted, stamped, wrong_count
+from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Chunk, Piece, Table, is_totals_row
 
 _EXACT = 1e15  # a spreadsheet keeps 15 digits of a number

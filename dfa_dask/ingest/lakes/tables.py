@@ -12,8 +12,8 @@ from importlib.util import find_spec
 from itertools import pairwise
 
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.ingest.blob import Blob
 from dfa_dask.ingest.lakes.snapshot import Snapshot
+from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import real_path
 from dfa_dask.runtime.redaction import redact

@@ -50,8 +50,8 @@ class PooledMethod(OneStageMethod[PooledParameters]):
         """Held-out baskets choose the rank on a sample, and only the winner is fitted to all."""
         if len(options.rank) == 1 or options.penalty != "calibrated":
             return super().fit(options, engine)
-        log, lots = engine.log, engine.first_sample
-        solver, sample = self.solver(options, log.n_customers, len(log.by_product)), engine.sample(lots)
+        log, hash_range = engine.log, engine.first_sample
+        solver, sample = self.solver(options, log.n_customers, len(log.by_product)), engine.sample(hash_range)
         with engine.stage("Choosing the rank"):
             handles = [engine.submit(type(solver).trial, solver, sample, rank) for rank in reversed(options.rank)]
             trials = [engine.result(handle) for handle in reversed(handles)]
@@ -60,7 +60,7 @@ class PooledMethod(OneStageMethod[PooledParameters]):
                 engine.submit(type(solver).for_all_baskets, solver, sample, best.rough_fit, best.n_events)
             )
         solution = engine.compare_ranks(self, (best.rank,), start)
-        table, notices = selection(trials, solution.selection[0], log, lots.share)
+        table, notices = selection(trials, solution.selection[0], log, hash_range.share)
         return replace(solution, selection=table, notices=notices)
 
     def least_gain(self, options: Options, n_customers: int, n_products: int, share: float) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.correspondence import correspondence_loadings
+from dfa_dask.history.correspondence import correspondence_loadings
 from dfa_dask.methods.pooled.baskets import dispersions
 from dfa_dask.methods.pooled.penalty import WIDEST_POPULARITY
 from dfa_dask.methods.pooled.records import PooledParameters

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.history.counts import fading
+
 
 @dataclass(frozen=True)
 class Habit:
@@ -30,5 +32,5 @@ class Habit:
         return lasting, passing
 
     def fading(self, n_periods: int) -> NDArray[np.float32]:
-        """The weight of a purchase so many periods away. The floor keeps out subnormal numbers, which are slow."""
-        return np.maximum(np.exp2(-np.arange(n_periods) / self.half_life), 1e-12).astype(np.float32)
+        """The weight of a purchase so many periods away."""
+        return fading(np.arange(n_periods), self.half_life)

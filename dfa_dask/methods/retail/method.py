@@ -95,7 +95,8 @@ class RetailMethod(Method[TasteParameters]):
         return RetailRates(shared, RetailParameters.from_arrays(shared.fitted_arrays))
 
     def lifts(self, calendar: Calendar) -> NDArray[np.float32]:
-        from dfa_dask.methods.retail.calendar import popularity, shares
+        from dfa_dask.history.counts import popularity
+        from dfa_dask.methods.retail.calendar.shares import shares
 
         table = shares(calendar)
         table /= popularity(calendar.sales.by_product).astype(np.float32)[:, None]

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import Part, Shared, mean_over_events
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.retail.calendar import crowd
+from dfa_dask.history.counts import gamma_multiplier
+from dfa_dask.methods.retail.calendar.shares import crowd
 from dfa_dask.methods.retail.records import Array, RetailParameters
 from dfa_dask.methods.retail.shop import Shop
 
@@ -46,16 +47,12 @@ class RetailRates:
             purchases, paths = part.purchases.take(rows), part.factors[rows]
             visits, when = self._shop.visits(purchases).toarray().astype(np.float32), self._shop.period_of(purchases)
             seen, cell = np.flatnonzero(visits.any(axis=0)), purchases.owner * self._shop.n_products + purchases.product
-            visits, calendar, (cells, pair) = (
-                visits[:, seen],
-                self._by_period[seen],
-                np.unique(cell, return_inverse=True),
-            )
+            visits, calendar = visits[:, seen], self._by_period[seen]
+            cells, pair = np.unique(cell, return_inverse=True)
             expected = visits @ calendar * self._appeal(self._mean_tastes(purchases, paths))
             level = visits.sum(axis=1, keepdims=True) / expected.sum(axis=1, keepdims=True)
-            habit = (self._lasting + self._shop.bought(purchases).astype(np.float32).toarray()) / (
-                self._lasting + level * expected
-            )
+            bought = self._shop.bought(purchases).astype(np.float32).toarray()
+            habit = gamma_multiplier(self._lasting, bought, level * expected)
             for column, now in enumerate(period):
                 rate = self._appeal(weights[column] @ paths) * habit
                 passing = np.tile(self._passing, (len(rows), 1))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.core.calendar import Smoothness
 from dfa_dask.core.records import Parameters, Summable
 from dfa_dask.core.window import Window
 from dfa_dask.methods.retail.habit import Habit
@@ -63,6 +64,15 @@ class RetailParameters(TasteParameters):
     @property
     def pair_habit(self) -> Habit:
         return Habit(*self.habit.tolist())
+
+    @property
+    def typical_volume(self) -> float:
+        return float(self.volume[0])
+
+    @property
+    def volume_smoothness(self) -> Smoothness:
+        _, half_life, *pseudo_counts = self.volume.tolist()
+        return Smoothness((np.inf, half_life), tuple(pseudo_counts))
 
     def path_prior(self, window: Window) -> PathPrior:
         variance, half_life, mood = self.dynamics.tolist()

@@ -15,22 +15,24 @@ from typing import Any
 
 import numpy as np
 
+from dfa_dask.core.calendar import tick_of
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.manifest import FactorStability
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.methods.engine_interface import Engine, LogFacts, Lots, Optimum, Problem, Solution
-from dfa_dask.methods.retail.calendar import count_sales, learn_calendars
-from dfa_dask.methods.retail.paths import learn_covariance, learn_prior, mean_intercept, prior_sample
-from dfa_dask.methods.retail.periods import candidate_periods, tick_of
+from dfa_dask.methods.engine_interface import Engine, LogFacts, Optimum, Problem, Solution
+from dfa_dask.methods.retail.calendar.periods import candidate_periods
+from dfa_dask.methods.retail.calendar.shares import count_sales, learn_calendars
+from dfa_dask.methods.retail.calendar.volume import learn_volume
+from dfa_dask.methods.retail.drift.paths import learn_covariance, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
-from dfa_dask.methods.retail.segmentation import find_segments
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
-from dfa_dask.methods.retail.stability import STABLE, split_half_correlations
-from dfa_dask.methods.retail.start import first_parameters, taste_directions
-from dfa_dask.methods.retail.term_gains import TermGains
-from dfa_dask.methods.retail.trial import TRIAL_TOLERANCE, run_trial
-from dfa_dask.methods.retail.volume import learn_volume
+from dfa_dask.methods.retail.tastes.segmentation import find_segments
+from dfa_dask.methods.retail.tastes.start import first_parameters, taste_directions
+from dfa_dask.methods.retail.validation.stability import STABLE, split_half_correlations
+from dfa_dask.methods.retail.validation.term_gains import TermGains
+from dfa_dask.methods.retail.validation.trial import TRIAL_TOLERANCE, run_trial
 from dfa_dask.numerics.rotation import readable_axes, turn_towards
 
 # The rank is chosen on a sample if that is at most a third of the log. Fewer events a product would favour low ranks.
@@ -48,18 +50,18 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         calendars = engine.result(engine.submit(learn_calendars, sales, lengths, tick))
         kept, whole = (Shop(log.window, calendar, seed) for calendar in calendars)
         del sales  # in the finest period, so many times their size
-    lots, few = _samples(log)
+    hash_range, few = _samples(log)
     sample = engine.sample(few)
     given = np.empty((whole.n_products, 0)) if engine.given_start is None else engine.given_start.loadings
-    trial = run_trial(options, engine, RetailSolver(kept, grid, holds_out=True), lots, sample, given.shape[1])
+    trial = run_trial(options, engine, RetailSolver(kept, grid, holds_out=True), hash_range, sample, given.shape[1])
     rank, shop, solver = trial.rank, engine.share(whole), RetailSolver(whole, grid)
 
-    customers = engine.encode(solver, Lots(), rank)
+    customers = engine.encode(solver, HashRange(), rank)
     # The trial never starts from a given model, which may have seen the held-out baskets.
     first = replace(trial.parameters, loadings=given) if rank and given.shape[1] == rank else trial.parameters
     problems = [Problem(rank, "all baskets", solver, customers, lambda: first, options.tolerance)]
-    halves = [Lots(0.0, lots.high / 2), Lots(lots.high / 2, lots.high)] if rank else []
-    pieces = [engine.sample(Lots(half.low, half.low + few.share / 2)) for half in halves]
+    halves = [HashRange(0.0, hash_range.high / 2), HashRange(hash_range.high / 2, hash_range.high)] if rank else []
+    pieces = [engine.sample(HashRange(half.low, half.low + few.share / 2)) for half in halves]
     for number, (half, piece) in enumerate(zip(halves, pieces, strict=True), 1):
         start = partial(engine.result, engine.submit(_fresh_start, piece, shop, rank, trial.log_shape))
         tolerance = max(options.tolerance, TRIAL_TOLERANCE)
@@ -92,11 +94,13 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
     )
 
 
-def _samples(log: LogFacts) -> tuple[Lots, Lots]:
+def _samples(log: LogFacts) -> tuple[HashRange, HashRange]:
     """The customers that ranks are tried on, and those among them that single tasks work with."""
     fewest = _FEWEST_CUSTOMERS / log.n_customers
     share = max(_TRIAL_EVENTS / log.n_events, _TRIAL_EVENTS_PER_PRODUCT * len(log.by_product) / log.n_events, fewest)
-    return Lots(0.0, share if share <= 1 / 3 else 1.0), Lots(0.0, min(max(_ONE_TASK_EVENTS / log.n_events, fewest), 1))
+    return HashRange(0.0, share if share <= 1 / 3 else 1.0), HashRange(
+        0.0, min(max(_ONE_TASK_EVENTS / log.n_events, fewest), 1)
+    )
 
 
 def _fresh_start(sample: Purchases, shop: Shop, rank: int, log_shape: Array) -> TasteParameters:
@@ -163,10 +167,8 @@ def _stability_notices(stability: list[FactorStability], halves: list[Optimum]) 
 def _in_plain_units(shop: Shop, parameters: RetailParameters) -> dict[str, float]:
     """What was learned, for people. Times are in days, or in a numeric log's own unit."""
     window, calendar = shop.window, shop.calendar
-    period, dynamics = (
-        float(calendar.periods.length * window.days / window.length),
-        parameters.path_prior(window).dynamics,
-    )
+    period = float(calendar.periods.length * window.days / window.length)
+    dynamics = parameters.path_prior(window).dynamics
     habit, weights = parameters.pair_habit, shop.popularity
     lasting, passing = (float(np.exp(weights @ np.log(shape))) for shape in habit.shapes(parameters.log_shape))
     return {
@@ -178,5 +180,5 @@ def _in_plain_units(shop: Shop, parameters: RetailParameters) -> dict[str, float
         "drift": dynamics.within_window,
         "drift_half_life": float(dynamics.half_life * window.days),
         "mood": dynamics.mood**0.5,
-        "volume_half_life": float(parameters.volume[1]) * period,
+        "volume_half_life": parameters.volume_smoothness.half_lives[-1] * period,
     }

@@ -11,9 +11,10 @@ from scipy import sparse
 from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
-from dfa_dask.methods.retail.calendar import popularity, shares
-from dfa_dask.methods.retail.lots import Purpose, random_keys
-from dfa_dask.methods.retail.pairs import Controls, Pairs, draw_pairs
+from dfa_dask.history.counts import popularity
+from dfa_dask.history.draws import Purpose, random_keys
+from dfa_dask.methods.retail.calendar.shares import shares
+from dfa_dask.methods.retail.tastes.pairs import Controls, Pairs, draw_pairs
 from dfa_dask.numerics.counting import count_table
 
 
@@ -52,5 +53,5 @@ class Shop:
         return count_table(purchases.owner, purchases.product, (purchases.n_customers, self.n_products))
 
     def pairs(self, purchases: Purchases) -> Pairs:
-        drawn, overall = random_keys(purchases, Purpose.CONTROLS, self.seed), self.popularity
+        drawn, overall = random_keys(purchases.customers, Purpose.CONTROLS, self.seed), self.popularity
         return draw_pairs(self.bought(purchases), self.visits(purchases), self.shares, overall, drawn, self.controls)

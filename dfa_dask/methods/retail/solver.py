@@ -11,17 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.core.calendar import Smoothness
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.history.draws import held_out
 from dfa_dask.methods.interface import BlockPaths
-from dfa_dask.methods.retail.customer_step import ProductTable, fit_customers, product_table
-from dfa_dask.methods.retail.lots import held_out
-from dfa_dask.methods.retail.pairs import Pairs
-from dfa_dask.methods.retail.paths import TasteEvidence
+from dfa_dask.methods.retail.calendar.volume import activity
+from dfa_dask.methods.retail.drift.paths import TasteEvidence
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters, TasteStatistics
-from dfa_dask.methods.retail.search import Anchor, TasteSearch
 from dfa_dask.methods.retail.shop import Shop
-from dfa_dask.methods.retail.volume import activity
+from dfa_dask.methods.retail.tastes.customer_step import ProductTable, fit_customers, product_table
+from dfa_dask.methods.retail.tastes.pairs import Pairs
+from dfa_dask.methods.retail.tastes.search import Anchor, TasteSearch
 
 State = NDArray[np.float32]  # customers x (u, s, θ)
 ROUND_TOLERANCE = 1e-4  # the last Newton step is taken to first order, so the error left is about its square
@@ -82,6 +81,5 @@ class RetailSolver:
 
     def activity(self, purchases: Purchases, prepared: PreparedProducts) -> NDArray[np.float32]:
         assert isinstance(prepared.parameters, RetailParameters)
-        typical, half_life, *pseudo_counts = prepared.parameters.volume.tolist()
-        smoothness = Smoothness((np.inf, half_life), tuple(pseudo_counts))
+        smoothness, typical = prepared.parameters.volume_smoothness, prepared.parameters.typical_volume
         return activity(purchases, self.shop.window, self.shop.calendar, self.grid, smoothness, typical)

@@ -12,19 +12,20 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.core.calendar import Periods
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.model_data import Shared
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Summable
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Window
-from dfa_dask.methods.engine_interface import Engine, Lots, Optimum, Problem, Solution
-from dfa_dask.methods.retail.paths import PRIOR_CUSTOMERS, learn_prior, mean_intercept, prior_sample
-from dfa_dask.methods.retail.periods import check_affordable
+from dfa_dask.methods.engine_interface import Engine, Optimum, Problem, Solution
+from dfa_dask.methods.retail.calendar.periods import check_affordable
+from dfa_dask.methods.retail.drift.paths import PRIOR_CUSTOMERS, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
-from dfa_dask.methods.retail.search import Anchor
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
+from dfa_dask.methods.retail.tastes.search import Anchor
 from dfa_dask.numerics.counting import count_table
 
 _TOLERANCE = 1e-3  # of what one more step is expected to gain; the next update takes up the rest
@@ -53,9 +54,9 @@ def update_retail(
         return Solution(held, None, rotation, (), (), calendar=shop.calendar)
     news = np.maximum(changed / log.by_product, changed.sum() / log.n_events)
     anchor = Anchor(start.loadings, np.exp(-start.log_variance) * (1 / np.minimum(_CATCHING_UP * news, 1) - 1))
-    customers, tolerance = engine.encode(solver, Lots(), before.rank), max(options.tolerance, _TOLERANCE)
+    customers, tolerance = engine.encode(solver, HashRange(), before.rank), max(options.tolerance, _TOLERANCE)
     problem = Problem(before.rank, "updated", replace(solver, anchor=anchor), customers, lambda: start, tolerance)
-    sample = engine.sample(Lots(0.0, min(PRIOR_CUSTOMERS / log.n_customers, 1.0)))
+    sample = engine.sample(HashRange(0.0, min(PRIOR_CUSTOMERS / log.n_customers, 1.0)))
     optimum = engine.optimise("Adjusting the products", [problem])[0]
     finished = engine.submit(_finished, sample, engine.share(shop), optimum.parameters, before)
     optimum = replace(optimum, parameters=engine.result(finished))

@@ -13,16 +13,16 @@ from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Clock, Window
-from dfa_dask.methods.retail import scoring
-from dfa_dask.methods.retail.customer_loss import LEVEL_PRECISION
-from dfa_dask.methods.retail.customer_step import fit_customers, product_table
-from dfa_dask.methods.retail.pairs import Controls, draw_pairs
-from dfa_dask.methods.retail.rank_choice import choose, next_wave
 from dfa_dask.methods.retail.records import TasteParameters
-from dfa_dask.methods.retail.scoring import HeldOut, Score
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
-from dfa_dask.methods.retail.stability import split_half_correlations
+from dfa_dask.methods.retail.tastes.customer_loss import LEVEL_PRECISION
+from dfa_dask.methods.retail.tastes.customer_step import fit_customers, product_table
+from dfa_dask.methods.retail.tastes.pairs import Controls, draw_pairs
+from dfa_dask.methods.retail.validation import scoring
+from dfa_dask.methods.retail.validation.rank_choice import choose, next_wave
+from dfa_dask.methods.retail.validation.scoring import HeldOut, Score
+from dfa_dask.methods.retail.validation.stability import split_half_correlations
 from dfa_dask.numerics.counting import count_table
 
 PRODUCTS, PERIODS = 90, 20

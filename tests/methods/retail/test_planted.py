@@ -13,7 +13,7 @@ from benchmarks.retail_simulated import SHOP, calendar_correlation, fitted, path
 from dfa_dask import DataWarning, DynamicFactorAnalysis
 from dfa_dask.engine.solve.rounds import CustomerSet
 from dfa_dask.methods.retail import shop
-from dfa_dask.methods.retail.pairs import Controls
+from dfa_dask.methods.retail.tastes.pairs import Controls
 from dfa_dask.simulate import RetailDesign, simulate
 
 SMALL = replace(SHOP, customers=600, products=120, events_per_customer=120)

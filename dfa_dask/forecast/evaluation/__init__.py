@@ -1,0 +1,1 @@
+"""Scoring a forecast on days that it has not seen."""

@@ -1,0 +1,1 @@
+"""What a forecast is told about customers, products and their pairs at an origin."""

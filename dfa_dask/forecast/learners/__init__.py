@@ -1,0 +1,1 @@
+"""Learning a forecast's rule from earlier origins of the same history."""

@@ -1,0 +1,142 @@
+"""Learning the habit rule for one horizon from a model's own history."""
+
+import math
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.forecast.features.customers import PLAIN_VISITS
+from dfa_dask.forecast.features.market import Market
+from dfa_dask.forecast.features.pairs import PLAIN_PAIRS, Frailty, ProductFeatures
+from dfa_dask.forecast.features.traffic import half_life_of, traffic_offsets, trips_by_age
+from dfa_dask.forecast.learners.habit import best_habit
+from dfa_dask.forecast.learners.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
+from dfa_dask.forecast.learners.training_sets import TrainingOrigin, TrainingPlan
+from dfa_dask.forecast.scoring.rules import HabitRule
+from dfa_dask.history.counts import History
+from dfa_dask.history.sales import Sales
+from dfa_dask.history.timeline import Timeline
+from dfa_dask.numerics.arrays import Array
+from dfa_dask.runtime.progress import logger, stage
+from dfa_dask.runtime.runner import Runner, ThreadRunner
+
+_SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 40_000, 1_500_000
+_LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20  # with less, the rule would learn mostly noise
+_WANTED_EVENTS = 60_000  # small shops get more origins, to hold out this many
+_FEWEST_ORIGINS, _MOST_ORIGINS = 6, 36
+_EVENTS_AN_ORIGIN = 400  # a horizon that holds fewer is learned as a longer one
+_EVENTS_FOR_HABIT = 20_000  # enough to settle two numbers
+_MEMORY = 3.0  # the half-life of the training sets' levels, in origins; that of visits follows the traffic more closely
+
+
+class _TrainingSet(NamedTuple):
+    """The examples of one origin."""
+
+    visits: Examples
+    repeat: Examples
+    new: Examples
+    n_events: int
+
+
+def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> HabitRule:
+    """`horizon` is in the clock's numbers. With `fresh_loadings`, only the rank of the model's own is used."""
+    with stage("Learning the forecast rule") as progress, threadpool_limits(1):
+        shared, sample = model.shared, _sample(model)
+        timeline = Timeline.of(shared.window, sample.t)
+        of_parts = model.map(_sales, timeline, history=True)
+        sales = next(of_parts)
+        for done, of_part in enumerate(of_parts, 2):
+            sales += of_part
+            progress.count(done, len(model.sources), "blocks")
+        steps = timeline.steps_of_trade(sample.t, horizon / shared.window.length)
+        length, origins = _schedule(timeline, sample, steps)
+        traffic, visits_memory = _traffic(sample, timeline, origins, length)
+        plan = TrainingPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], traffic)
+        # The sample is bounded and already here, so the driver's threads learn from it.
+        runner = ThreadRunner() if model.runner.threads > 1 else Runner()
+        habit, training_sets = _training_sets(plan, runner)
+        customers = max((len(each.visits.weight) for each in training_sets), default=0)
+        events = sum(each.n_events for each in training_sets)
+        of_visits = training_sets if customers >= _LEAST_CUSTOMERS else []
+        of_pairs = of_visits if events >= _LEAST_EVENTS else []
+        loadings = plan.rank if fresh_loadings else shared.loadings
+        market = Market.at(sales, timeline, 0, length)
+        new, repeat, visits, products = side_by_side(
+            runner,
+            lambda: _fitted([each.new for each in of_pairs], PLAIN_PAIRS, _MEMORY, runner),
+            lambda: _fitted([each.repeat for each in of_pairs], PLAIN_PAIRS, _MEMORY, runner),
+            lambda: _fitted([each.visits for each in of_visits], PLAIN_VISITS, visits_memory, runner),
+            lambda: ProductFeatures.of(market, History(sample, len(shared.products), timeline), loadings),
+        )
+    if not of_pairs:
+        logger.info("There is too little history to learn from, so the lists follow the plain rule.")
+        habit = Frailty()
+    products = replace(products, affinity=products.affinity.compact())
+    rehearsal = {"customers": customers, "events": events, "origins": len(training_sets)}
+    borrows = model.manifest.transformed and not of_pairs
+    return HabitRule(timeline, length, steps / length, products, habit, visits, repeat, new, rehearsal, borrows)
+
+
+def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[int, list[int]]:
+    """The training sets' length in steps, and their origins. Each has at least a quarter of the history before it."""
+    age = timeline.age(sample.t)
+    steps = int(age.max()) + 1
+    pace = len(age) / steps
+    length = max(round(min(max(horizon, min(_EVENTS_AN_ORIGIN / pace, steps / 12)), steps / 3)), 1)
+    wanted = np.clip(math.ceil(_WANTED_EVENTS / (pace * length)), _FEWEST_ORIGINS, _MOST_ORIGINS)
+    open_for = np.unique(age // length)  # a shop that was shut teaches nothing about who comes
+    origins = (open_for + 1) * length
+    return length, origins[origins <= steps - math.ceil(steps / 4)][:wanted].tolist()
+
+
+def _traffic(sample: Purchases, timeline: Timeline, origins: list[int], length: int) -> tuple[Array, float]:
+    """The training sets' offsets for visits, and the memory of their levels."""
+    if not timeline.daily:
+        return np.zeros(len(origins)), _MEMORY
+    trips = trips_by_age(sample, timeline)
+    rest_of_day = 0.0 if timeline.coarse else timeline.steps_of_trade(sample.t, timeline.slack * timeline.step)
+    offsets = traffic_offsets(trips, rest_of_day, origins, length)
+    return offsets, float(np.clip(half_life_of(trips, length) / length, 1, _MEMORY))
+
+
+def _training_sets(plan: TrainingPlan, runner: Runner) -> tuple[Frailty, list[_TrainingSet]]:
+    """The latest few origins choose the habit, which the features of all then use."""
+    origins = runner.stream(lambda number, _: TrainingOrigin(plan, number), range(plan.count), None)
+    latest: list[TrainingOrigin] = []
+    for origin in origins:
+        latest.append(origin)
+        if len(latest) == _FEWEST_ORIGINS or sum(one.n_events for one in latest) >= _EVENTS_FOR_HABIT:
+            break
+    habit = best_habit([origin.choices() for origin in latest])
+    each_once = (latest.pop(0) for _ in range(len(latest)))  # an origin is far larger than its training set
+    return habit, [_TrainingSet(one.visits, *one.examples(habit), one.n_events) for one in chain(each_once, origins)]
+
+
+def _fitted(examples: list[Examples], plain: dict[str, float], memory: float, runner: Runner) -> Hurdle:
+    return fit_hurdle(Examples.join(examples), plain, memory, runner) if examples else Hurdle(plain)
+
+
+def _sample(model: ModelData) -> Purchases:
+    """The first customers. They are in order of hash, however many parts there are."""
+    manifest, counts = model.manifest, list[int]()
+    wanted = min(_SAMPLE_CUSTOMERS, math.ceil(_SAMPLE_EVENTS * manifest.n_customers / manifest.n_events))
+    for part in manifest.parts:
+        if sum(counts) < wanted:
+            counts.append(min(wanted - sum(counts), part.customers))
+    drawn = Purchases.join(list(model.map(_first, wanted, history=True, only=range(len(counts)))))
+    return drawn.take(np.arange(sum(counts)))
+
+
+def _first(part: Part, shared: Shared, count: int) -> Purchases:
+    assert part.purchases is not None
+    return part.purchases.take(np.arange(min(count, len(part.customers))))
+
+
+def _sales(part: Part, shared: Shared, timeline: Timeline) -> Sales:
+    assert part.purchases is not None
+    return Sales.of(History(part.purchases, len(shared.products), timeline))

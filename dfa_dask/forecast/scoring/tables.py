@@ -1,0 +1,96 @@
+"""A forecast's tables for one part of a model. These run on the workers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.segments import centres_of, nearest
+from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, keys_of, survey, tiles_of
+from dfa_dask.forecast.scoring.restrictions import Restrictions
+from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile, Rule
+from dfa_dask.methods import method_named
+from dfa_dask.numerics.arrays import Array, Index
+from dfa_dask.store.tables import numbered
+
+
+def has_probability(shared: Shared) -> bool:
+    """The lists of the paper's methods keep the columns and the order that they were released with."""
+    return method_named(shared.method).lists_by_probability
+
+
+def list_frame(shared: Shared, customer: Any = (), pairs: Scored | None = None, position: Any = ()) -> pd.DataFrame:
+    pairs = pairs or Scored(*np.empty((2, 0), int), *np.empty((2, 0)))
+    columns = {"customer": pd.array(customer, "str"), "product": pd.array(shared.products[pairs.product], "str")}
+    chance = {"probability": pairs.probability} if has_probability(shared) else {}
+    return pd.DataFrame(columns | chance | {"expected": pairs.expected, "position": np.asarray(position, np.int64)})
+
+
+def top_products(
+    part: Part, shared: Shared, rule: Rule, restrictions: Restrictions, top: int, n_customers: int
+) -> pd.DataFrame:
+    shortlist, size, frames = Shortlist(rule, restrictions.products, top, n_customers), len(shared.products), []
+    for rows, tile in tiles_of(part, shared, rule, len(shortlist.pool)):
+        customers, barred = part.customers[rows], tile.history.keys[: None if restrictions.new_only else 0]
+        if restrictions.excluded is not None:
+            barred = np.union1d(barred, keys_of(restrictions.excluded.among(customers, size)))
+        if restrictions.only is None:
+            keys = shortlist.keys(tile, barred)
+        else:
+            keys = np.setdiff1d(keys_of(restrictions.only.among(customers, size)), barred)
+            keys = keys[restrictions.products[keys % size]]
+        best, place = Scored.of(tile, keys).best(top, has_probability(shared))
+        frames.append(list_frame(shared, customers[best.customer], best, place + 1))
+    return pd.concat(frames, ignore_index=True)
+
+
+def product_totals(part: Part, shared: Shared, rule: Rule, new_only: bool, draws: int) -> Array:
+    size = len(shared.products)
+    totals = np.zeros(size)
+    for rows, tile in tiles_of(part, shared, rule, min(draws, size)):
+        own = tile.history.keys
+        if not isinstance(rule, HabitRule):  # the paper's rule has every pair at hand
+            expected = tile.candidate_scores(np.arange(size))
+            expected.ravel()[own] *= not new_only
+            totals += expected.sum(axis=0)
+            continue
+        keys, weight = survey(part.customers[rows], own, rule.of_products.market.share, draws)
+        weight[: len(own)] = not new_only
+        pairs = Scored.of(tile, keys)
+        totals += np.bincount(pairs.product, weight * pairs.expected, size)
+    return totals
+
+
+def audience(
+    part: Part, shared: Shared, rule: Rule, products: Index, new_only: bool, top: int, by: str
+) -> pd.DataFrame:
+    frames = []
+    for rows, tile in tiles_of(part, shared, rule, len(products)):
+        count = tile.history.shape[0]
+        pairs = np.repeat(np.arange(count), len(products)), np.tile(products, count)
+        chance, expected = (column.reshape(count, -1) for column in tile.given_presence(*pairs))
+        any_of = -np.expm1(np.log1p(-np.minimum(chance, 1 - 1e-16)).sum(axis=1))
+        columns = {"probability": tile.presence * any_of, "expected": tile.presence * expected.sum(axis=1)}
+        frame = pd.DataFrame({"customer": pd.array(part.customers[rows], "str")} | columns)
+        buyers = tile.history.customer[np.isin(tile.history.product, products)]
+        frames.append(frame.drop(np.unique(buyers)) if new_only else frame)
+    return best_rows(frames, top, by)
+
+
+def best_rows(frames: list[pd.DataFrame], top: int, by: str) -> pd.DataFrame:
+    best = pd.concat(frames).sort_values([by, "expected"], ascending=False, kind="stable", ignore_index=True).head(top)
+    return best.assign(position=np.arange(1, len(best) + 1))
+
+
+def customer_frame(shared: Shared, customers: Any, outlook: Any, factors: Array) -> pd.DataFrame:
+    columns = dict(zip(("p_visit", "expected_visits", "expected_purchases"), outlook, strict=True))
+    if shared.layout.segments:
+        columns["segment"] = nearest(factors, centres_of(shared)) + 1
+    tastes = dict(zip(numbered("factor", factors.shape[1]), factors.T.astype(np.float32), strict=True))
+    return pd.DataFrame({"customer": pd.array(customers, "str")} | columns | tastes)
+
+
+def customers(part: Part, shared: Shared, rule: HabitRule) -> pd.DataFrame:
+    outlooks = [tile.outlook for _, tile in tiles_of(part, shared, rule) if isinstance(tile, HabitTile)]
+    return customer_frame(shared, part.customers, np.hstack(outlooks), part.factors[:, -1])

@@ -1,0 +1,81 @@
+"""A model's history as it stood on an earlier day: the customers, products and purchases known by then."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.model_data import ModelData, Part, Shared, open_part
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Window
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierPart:
+    """A part of the model as it stood at the cut: a source of parts that have a history and no factors."""
+
+    source: Any
+    whole: Shared
+    cut: float  # in t
+    last: float  # the cut, and the rounding of stored times
+    recode: NDArray[np.int32]  # -1 for a product that was first sold later
+
+    def read(self, history: bool, shared: Shared) -> Part:
+        return self.split()[0]
+
+    def split(self) -> tuple[Part, Purchases]:
+        """Also the later purchases of products that were known."""
+        purchases = open_part(self.source, self.whole, history=True).purchases
+        assert purchases is not None
+        coded = replace(purchases, product=self.recode[purchases.product])
+        before = coded.where(coded.t <= self.last)
+        before = before.take(np.flatnonzero(np.diff(before.starts)))
+        before = replace(before, t=(before.t / self.cut).clip(max=1))
+        part = Part(before.customers, np.empty((before.n_customers, 1, 0), np.float32), purchases=before)
+        return part, coded.where((coded.t > self.last) & (coded.product >= 0))
+
+
+def as_of(model: ModelData, end: float) -> ModelData | None:
+    """It has no factors, as those have seen the later days. None if no known customer came again."""
+    whole, window = model.shared, model.shared.window
+    cut = float(window.scale(end))
+    last = cut + 1.5 * window.resolution / window.length
+    counts, customers, later = np.zeros(len(whole.products), np.int64), [], 0
+    for by_product, known, returns in model.map(_before, last, history=True):
+        counts, later = counts + by_product, later + returns
+        customers.append(known)
+    if not later:
+        return None
+    sold = counts > 0
+    recode = np.where(sold, np.cumsum(sold) - 1, -1).astype(np.int32)
+    shared = Shared(
+        whole.products[sold],
+        np.zeros((int(sold.sum()), min(model.manifest.rank, int(sold.sum())))),
+        None,
+        counts[sold],
+        np.ones(1),
+        Window(window.clock, window.start, end),
+        whole.link,
+        layout=whole.layout,
+    )
+    filled = [at for at, count in enumerate(customers) if count]
+    manifest = replace(
+        model.manifest,
+        n_customers=sum(customers),
+        n_products=len(shared.products),
+        n_events=int(counts.sum()),
+        parts=tuple(replace(model.manifest.parts[at], customers=customers[at]) for at in filled),
+        transformed=False,
+    )
+    sources = [EarlierPart(model.sources[at], whole, cut, last, recode) for at in filled]
+    return ModelData(manifest, shared, sources, model.runner)
+
+
+def _before(part: Part, shared: Shared, last: float) -> tuple[NDArray[np.int64], int, int]:
+    """Up to the cut: each product's events, and the number of customers. Then the later events of those."""
+    assert part.purchases is not None
+    purchases, early = part.purchases, part.purchases.t <= last
+    known = early[purchases.starts[:-1]]
+    by_product = np.bincount(purchases.product[early], minlength=len(shared.products))
+    return by_product, int(known.sum()), int(np.count_nonzero(known[purchases.owner] & ~early))

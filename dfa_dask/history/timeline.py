@@ -1,0 +1,78 @@
+"""The steps that a history is counted in: calendar days, wherever the log allows."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.calendar import DAY, HOUR, ROUNDING, Periods
+from dfa_dask.core.window import Window
+from dfa_dask.numerics.arrays import Array
+
+_YEAR = 365.25 * DAY
+_FEWEST_STEPS = 14  # a log of fewer days is counted in hours, and so on
+_MOST_STEPS, _MOST_TICKS = 400, 4096  # of a numeric log, if its times are fine or coarse
+_TICK_SLACK = 0.1  # in steps: months differ in length, and so do days where clocks change
+_LEAST_TRADE = 1e-3  # of a day's, in hours when the shop has always been closed
+
+
+@dataclass(frozen=True)
+class Timeline:
+    step: float  # in t
+    slack: float  # the share of the last step that lies after the window's end
+    year: float = 0.0  # in steps; 0 for a log without dates
+    coarse: bool = True  # whether a step has only one time, as in a log of whole days or weeks
+
+    @staticmethod
+    def of(window: Window, t: Array) -> "Timeline":
+        """The steps are never finer than the log's own times, of which `t` is a sample."""
+        gaps = np.diff(np.unique(t)) * window.length
+        tick = float(gaps.min()) if len(gaps) else 0.0
+        if window.clock.dated:
+            unit = next((unit for unit in (DAY, HOUR, 60.0) if window.length >= _FEWEST_STEPS * unit), 1.0)
+            unit = unit if window.length >= unit else window.length / _MOST_STEPS
+            length = unit * max(round(tick / unit), 1)
+        else:
+            unit = _round_number(window.length / _MOST_STEPS)
+            length = tick if tick > window.length / _MOST_TICKS else unit
+        coarse, year = tick > 0.9 * length, _YEAR / length * window.clock.dated
+        if coarse:
+            return Timeline(length / window.length, _TICK_SLACK, year)
+        periods = Periods.aligned(window, length)
+        slack = periods.count - (window.end - periods.origin) / length - ROUNDING
+        return Timeline(length / window.length, slack, year, coarse=False)
+
+    @property
+    def steps(self) -> int:
+        return int(1 / self.step + self.slack) + 1
+
+    @property
+    def daily(self) -> bool:
+        return math.isclose(self.year, _YEAR / DAY)
+
+    @property
+    def span(self) -> float:
+        """The window's length in t. In a log of whole days or weeks, the last one counts in full."""
+        return 1 + self.step * self.coarse
+
+    def age(self, t: Array) -> NDArray[np.int32]:
+        """At the end of the window."""
+        return ((1 - t) / self.step + self.slack).astype(np.int32)
+
+    def steps_of_trade(self, t: Array, ahead: float) -> float:
+        """How many steps' worth of trade fall in the next `ahead` of t, going by the hours of the events at `t`."""
+        whole, part = divmod(ahead / self.step + ROUNDING, 1)
+        if self.coarse or not self.daily or part < 2 * ROUNDING:
+            return ahead / self.step
+        return max(whole + float(np.mean(((t - 1) / self.step - ROUNDING) % 1 <= part)), _LEAST_TRADE)
+
+    def year_before(self, age: NDArray, length: int) -> NDArray[np.bool_]:
+        """Marks the ages of the next `length` steps a year earlier, and a little to either side."""
+        return (np.abs(age - self.year + length / 2) <= length / 2 + self.year / 52) & (self.year > 0)
+
+
+def _round_number(least: float) -> float:
+    """The first of 1, 2, 5, 10, 20 and so on, at any scale, that reaches `least`."""
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(digit * power for digit in (1, 2, 5, 10) if digit * power >= least)

@@ -1,0 +1,1 @@
+"""From raw rows to clean events, and what is said about them."""

@@ -1,0 +1,261 @@
+"""Which rows are wanted: those that meet --where, and that no status column shows to be other than purchases."""
+
+import csv
+import functools
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from dfa_dask.errors import InputError
+from dfa_dask.ingest import cells
+from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.columns import vocabulary as words
+from dfa_dask.ingest.columns.roles import listed, positions
+from dfa_dask.ingest.columns.vocabulary import short_names, simplify, words_of
+from dfa_dask.ingest.notes import Notes
+from dfa_dask.ingest.rows.ids import Ids, as_ids
+from dfa_dask.ingest.table import Table
+
+_CONDITION = re.compile(r"\s*(.+?)\s*(!=|==?)(.*)", re.DOTALL)
+_MOST_VALUES = 50  # of a column, that are counted in one chunk
+_SHOWN = 8
+_NO_CHANCE = 14  # the negative log of one in a million
+
+
+@dataclass(frozen=True)
+class RowFilter:
+    """Leaves rows out by their value in one column."""
+
+    column: str
+    reason = ""
+
+    @property
+    def key(self) -> str:
+        return f"={self.column}"  # no role starts with =
+
+    def rejects(self, labels: Ids) -> Mask:
+        """For each entry of `labels.text`."""
+        raise NotImplementedError
+
+    def count(self, labels: Ids, rows: Mask) -> Counter[str]:
+        """The rows of the commonest values."""
+        counts = np.bincount(labels.codes[rows], minlength=len(labels.text))
+        shown = self._always_counted(labels)
+        shown[np.argsort(-counts)[:_MOST_VALUES]] = True
+        seen: Counter[str] = Counter()
+        for at in np.flatnonzero(shown & (counts > 0)):
+            seen["" if labels.blank[at] else labels.text[at].as_py()] += int(counts[at])
+        return seen
+
+    def _always_counted(self, labels: Ids) -> Mask:
+        return np.zeros(len(labels.text), bool)
+
+    def is_of_orders(self, seen: Counter[str]) -> bool:
+        """Whether a blank cell means that another line of the order has the value. "paid" is no note on a line."""
+        return _kind_of(self.column) is Status and any(_is_purchase(value) for value in seen)
+
+    def review(self, seen: Counter[str], notes: Notes) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Where(RowFilter):
+    values: tuple[str, ...]  # in lower case
+    equal: bool
+    remembered: bool = False  # by a model, so an absent value is no typing error
+    reason = "filtered_out"
+
+    def as_json(self) -> dict[str, Any]:
+        return {"column": self.column, "values": list(self.values), "equal": self.equal}
+
+    def __str__(self) -> str:
+        values = ",".join(f'"{value}"' if "," in value else value for value in self.values)
+        return f"{self.column}{'=' if self.equal else '!='}{values}"
+
+    def rejects(self, labels: Ids) -> Mask:
+        return self._always_counted(labels) != self.equal
+
+    def _always_counted(self, labels: Ids) -> Mask:
+        return cells.among(pc.utf8_lower(labels.text), self.values) | (labels.blank & ("" in self.values))
+
+    def review(self, seen: Counter[str], notes: Notes) -> None:
+        present = {_lower(value) for value in seen}
+        absent = [value for value in self.values if value and value not in present]
+        if absent and not self.remembered:
+            notes.warn(f"--where names {listed(absent)}, which no row has in {self.column!r}. It has {_show(seen)}.")
+
+
+@dataclass(frozen=True)
+class Status(RowFilter):
+    """An event type or a status. Each value is judged alone, and one that is not known keeps its rows."""
+
+    reason = "not_a_purchase"
+
+    def is_purchase(self, value: str) -> bool | None:
+        # As the type of an order, "store visit" or "click and reserve" is a channel.
+        return _is_purchase(value, words.CHANNEL_NAMES.isdisjoint(short_names(self.column, "status")))
+
+    def rejects(self, labels: Ids) -> Mask:
+        return np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool) & ~labels.blank
+
+    def applies(self, seen: Counter[str]) -> bool:
+        """Whether a sample bears out the name."""
+        known = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)
+        if simplify(self.column) in words.SURE_STATUS_NAMES and len(seen) < _MOST_VALUES:
+            return True
+        # A source_type of "search" or "store" tells how a purchase came about, and not whether.
+        tells_sales = any(words.SALE_WORDS.intersection(words_of(value)) for value in seen)
+        return known > (seen.total() - seen[""]) / 2 and (tells_sales or _is_status(simplify(self.column)))
+
+    def describes(self, lines: pd.DataFrame) -> str | None:
+        """The role whose every id has one value in the sampled lines, as with a customer's tier or a product's type."""
+        lines = lines.dropna(subset=["customer", "product"]).fillna({self.key: ""})
+        name, values = simplify(self.column), set(map(simplify, lines[self.key].unique()))
+        if words.OF_A_SALE.match(name) or values & words.SALE_WORDS:
+            return None
+        for role in ("customer", "product"):
+            visits = lines.drop_duplicates([role, "time", self.key])
+            visits = visits[(visits["order"] == 0) | ~visits.duplicated([role, "order", self.key])]
+            repeats = visits[self.key][visits.duplicated(role)]
+            surprise = -np.log(repeats.map(visits[self.key].value_counts(normalize=True)).astype(float)).sum()
+            if surprise > _NO_CHANCE and (visits.groupby(role)[self.key].nunique() == 1).all():
+                return role
+        return None
+
+    def review(self, seen: Counter[str], notes: Notes) -> None:
+        verdicts = {value: self.is_purchase(value) for value in seen if value}
+        if others := Counter({value: seen[value] for value in verdicts if verdicts[value] is False}):
+            notes.narrowed_by.append(self.column)
+            notes.tell(
+                f"Left out as not purchases, by column {self.column!r}: {_show(others)}. "
+                "--keep-non-purchases keeps them."
+            )
+        unknown = Counter({value: seen[value] for value in verdicts if verdicts[value] is None})
+        sure = bool(others) or simplify(self.column) in words.SURE_STATUS_NAMES
+        if unknown and sure and len(seen) > 1:  # one value throughout tells no rows apart
+            example = f"{self.column}!={min(unknown)}"
+            notes.warn(
+                f"Column {self.column!r} may tell purchases from other rows, but these of its values are not known, "
+                f"and count as purchases: {_show(unknown)}. Choose rows with --where, as in --where {example!r}, "
+                "or accept all with --keep-non-purchases."
+            )
+
+
+@dataclass(frozen=True)
+class Undone(Status):
+    """A column such as `is_cancelled` or `Cancelled at`."""
+
+    def is_purchase(self, value: str) -> bool | None:
+        if simplify(value) in words.NO_WORDS or value in cells.NULL_WORDS:
+            return True
+        if date := re.match(r"(\d{4})-\d\d-\d\d|\d\d?[./-]\d\d?[./-](\d{2,4})", value):
+            year = date[1] or date[2]
+            return len(year) == 4 and not 1970 < int(year) < 2100  # such dates stand for never
+        return False if simplify(value) in words.YES_WORDS else _is_purchase(value)
+
+    def applies(self, seen: Counter[str]) -> bool:
+        return all(self.is_purchase(value) is not None for value in seen)
+
+    def is_of_orders(self, seen: Counter[str]) -> bool:
+        return simplify(self.column).endswith(("at", "on", "date"))
+
+
+@dataclass(frozen=True)
+class Bought(Status):
+    """A column such as `is_purchase`."""
+
+    def is_purchase(self, value: str) -> bool | None:
+        return True if simplify(value) in words.YES_WORDS else False if simplify(value) in words.NO_WORDS else None
+
+    def applies(self, seen: Counter[str]) -> bool:
+        verdicts = {self.is_purchase(value) for value in seen if value}
+        return True in verdicts and None not in verdicts
+
+
+def _kind_of(name: str) -> type[Status] | None:
+    """The rule that a column's name asks for, with or without its prefix."""
+    if words.UNDONE_NAMES.intersection(short_names(name, "status")):
+        return Undone
+    if words.BOUGHT_NAMES.intersection(short_names(name, "bought")):
+        return Bought
+    return Status if any(map(_is_status, short_names(name, "status"))) else None
+
+
+def _is_status(short: str) -> bool:
+    likely = words.STATUS_NAME.search(short) and not words.OTHER_STATUS_NAME.search(short)
+    return short in words.SURE_STATUS_NAMES or short in words.STATUS_NAMES or bool(likely)
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_purchase(value: str, may_browse: bool = True) -> bool | None:
+    if words.RETURNING.fullmatch(simplify(value)):
+        return True
+    parts = {simplify(value), *words_of(value)}
+    negated = parts & words.NEGATING_WORDS
+    if parts & words.UNDONE_WORDS:
+        if parts & words.UNDOING_WORDS and parts & words.UNSETTLED_WORDS:
+            return None
+        return bool(negated)  # of an order that was partly refunded, the rest was bought
+    if (parts if may_browse else {simplify(value)}) & words.BROWSING_WORDS:
+        return None if parts & words.BUYING_WORDS else False
+    return True if parts & words.PURCHASE_WORDS and not negated - words.PURCHASE_WORDS else None
+
+
+def _show(seen: Counter[str]) -> str:
+    commonest = sorted(seen, key=lambda value: (-seen[value], value))
+    shown = ", ".join(f"{value!r:.40} ({seen[value]:,})" for value in commonest[:_SHOWN])
+    return shown + (" and others" if len(seen) > _SHOWN else "")
+
+
+def _lower(value: str) -> str:
+    return pc.utf8_lower(value).as_py()
+
+
+def parse_where(where: Any) -> list[Where]:
+    """From one condition or several as on the command line, or a mapping of columns to the values to keep."""
+    if isinstance(where, Mapping):
+        return [Where(str(name), tuple(_values(kept)), True) for name, kept in where.items()]
+    rules = []
+    for text in where if pd.api.types.is_list_like(where) else [] if where is None else [where]:
+        parts = _CONDITION.fullmatch(text) if isinstance(text, str) else None
+        if not parts or parts[1][-1] in "<>" or "\n" in parts[3] or "\r" in parts[3]:
+            raise InputError(f"Cannot use --where {text!r}. Write COLUMN=VALUE, COLUMN=VALUE,VALUE or COLUMN!=VALUE.")
+        values = next(csv.reader([parts[3]], skipinitialspace=True)) or [""]
+        rules.append(Where(parts[1], tuple(_values(values)), parts[2] != "!="))
+    return rules
+
+
+def _values(given: Any) -> Iterator[str]:
+    return map(_lower, as_ids(given))
+
+
+def bind_rules(
+    tables: Sequence[Table], columns: Mapping[str, str], where: Sequence[Where], automatic: bool
+) -> tuple[list[RowFilter], list[Table]]:
+    """The rules, and the tables with their columns among the fields. A file may lack a status column."""
+    headers = {table.all_names: table for table in reversed(tables)}
+    rules: list[RowFilter] = []
+    for rule in where:
+        for table in headers.values():
+            if not positions(table, rule.column):
+                raise InputError(
+                    f"{table.label} has no column {rule.column!r}. It has {listed(table.all_names)}. "
+                    "Give --where a column that every file has."
+                )
+        rules.append(replace(rule, column=tables[0].all_names[positions(tables[0], rule.column)[0]]))
+    taken = {simplify(name) for name in (*columns.values(), *(rule.column for rule in rules))}
+    for name in (name for names in sorted(headers) for name in names) if automatic else ():
+        if simplify(name) not in taken and (kind := _kind_of(name)):
+            taken.add(simplify(name))
+            rules.append(kind(name))
+    fields = {
+        names: {rule.key: at[0] for rule in rules if (at := positions(table, rule.column))}
+        for names, table in headers.items()
+    }
+    return rules, [replace(table, fields=table.fields | fields[table.all_names]) for table in tables]

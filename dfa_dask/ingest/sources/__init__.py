@@ -1,0 +1,1 @@
+"""Finding a log's files, opening them as tables, and sampling those."""

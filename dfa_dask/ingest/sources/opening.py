@@ -1,0 +1,65 @@
+"""From whatever the user hands over to tables whose columns are known."""
+
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dfa_dask.errors import EmptyLog, InputError
+from dfa_dask.ingest.columns.roles import Wanted, bind
+from dfa_dask.ingest.formats import find_tables
+from dfa_dask.ingest.formats.frames import frame_table, is_frame
+from dfa_dask.ingest.formats.parquet import ParquetTable
+from dfa_dask.ingest.table import Table
+from dfa_dask.runtime import access
+from dfa_dask.runtime.redaction import redact
+
+
+@dataclass(frozen=True)
+class Source:
+    label: str
+    paths: list[str]
+    columns: dict[str, str]
+    tables: list[Table]  # those with rows
+
+
+def open_source(
+    source: Any,
+    wanted: Wanted,
+    encoding: str | None,
+    *,
+    timezone: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Source:
+    tables: list[Table]
+    if is_frame(source):
+        paths, tables = list[str](), [frame_table(source)]
+        label = tables[0].label
+    else:
+        given = list(source) if isinstance(source, list | tuple) or hasattr(source, "__next__") else [source]
+        if odd := [path for path in given if not isinstance(path, str | os.PathLike)]:
+            raise InputError(
+                f"Cannot read a {type(odd[0]).__name__}. Give a path, a list of paths, or one pandas or Dask frame."
+            )
+        if not given:
+            raise InputError("The list of paths is empty. Name at least one file.")
+        access.grant(storage_options, given)
+        paths, tables = find_tables(given, wanted, encoding)
+        label = redact(paths[0]) if len(paths) == 1 else f"{len(paths):,} files from {redact(paths[0])} on"
+    if not any(table.names for table in tables):
+        raise EmptyLog(f"Nothing to read in {label}: it is empty. Check the export.")
+    filled = [table for table in tables if not table.empty]
+    columns, bound, others = bind(filled or tables, wanted)
+    for table in others:
+        logging.getLogger("dfa_dask").info(f"Left out, as it has other columns: {table.label}")
+    if "time" in columns:
+        bound = _with_utc_stated(bound, timezone)
+    return Source(label, paths, columns, bound if filled else [])
+
+
+def _with_utc_stated(tables: list[Table], timezone: str | None) -> list[Table]:
+    """Spark's times get their zone only where it matters, so that a model fitted without one still takes its logs."""
+    if not (timezone or any(getattr(table.type_of("time"), "tz", None) for table in tables)):
+        return tables
+    return [table.with_utc_stated() if isinstance(table, ParquetTable) else table for table in tables]

@@ -1,0 +1,1 @@
+"""Settling how a log writes time, and reading it."""

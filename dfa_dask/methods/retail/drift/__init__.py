@@ -1,0 +1,1 @@
+"""How each customer's tastes move around their mean."""

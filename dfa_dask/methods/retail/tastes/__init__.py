@@ -1,0 +1,1 @@
+"""The products' loadings and the customers' mean tastes."""

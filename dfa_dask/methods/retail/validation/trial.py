@@ -1,0 +1,94 @@
+"""Candidate ranks, fitted without a fifth of the baskets and scored on those."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dfa_dask.core.hashing import HashRange
+from dfa_dask.core.manifest import RankRow
+from dfa_dask.core.options import Options
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.errors import InputError
+from dfa_dask.history.draws import held_out
+from dfa_dask.methods.engine_interface import Engine, Optimum, Problem
+from dfa_dask.methods.retail.records import Array, TasteParameters
+from dfa_dask.methods.retail.shop import Shop
+from dfa_dask.methods.retail.solver import RetailSolver
+from dfa_dask.methods.retail.tastes.start import first_parameters, taste_directions
+from dfa_dask.methods.retail.validation.rank_choice import choose, next_wave, rank_notices
+from dfa_dask.methods.retail.validation.scoring import MOST_CELLS, HeldOut, Score
+from dfa_dask.methods.retail.validation.term_gains import score_rank, term_gains
+
+TRIAL_TOLERANCE = 2e-4  # a tenth of the error of a held-out score
+_HALF_LIVES = (1 / 54, 1 / 18, 1 / 6, 1 / 2)  # of the window, for the passing habit: its score is flat between them
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    rank: int
+    parameters: TasteParameters
+    log_shape: Array  # at rank 0
+    selection: list[RankRow]
+    notices: list[str]
+    terms: Any  # a handle on TermGains
+
+
+def run_trial(
+    options: Options, engine: Engine, solver: RetailSolver, hash_range: HashRange, sample: Any, lowest: int
+) -> Trial:
+    n_products, shop = solver.shop.n_products, engine.share(solver.shop)
+    most = min(engine.log.n_customers, n_products)
+    if lowest > most:
+        raise InputError(f"The start has {lowest} factors, but this log supports {most} at most. Fit without a start.")
+    candidates = sorted({max(rank, lowest) for rank in options.rank if rank <= most})
+    customers, tolerance = engine.encode(solver, hash_range, max(candidates)), max(options.tolerance, TRIAL_TOLERANCE)
+    directions = engine.submit(_directions, sample, shop, max(candidates))
+
+    def problem(rank: int, log_shape: Array) -> Problem:
+        def start() -> TasteParameters:
+            return first_parameters(engine.result(directions) if rank else np.empty((n_products, 0)), rank, log_shape)
+
+        return Problem(rank, "", solver, customers, start, tolerance)
+
+    fits = {0: engine.optimise("Learning habits", [problem(0, np.zeros(n_products))])[0]}
+    with engine.stage("Scoring held-out baskets"):
+        half_lives = [share * solver.shop.calendar.periods.count for share in _HALF_LIVES]
+        tried = [engine.submit(_score_half_life, sample, shop, fits[0].parameters, each) for each in half_lives]
+        held = engine.submit(HeldOut.of, sample, shop, half_lives[int(np.argmax([*map(engine.result, tried)]))])
+        scores: dict[int, Score] = {0: engine.result(engine.submit(score_rank, held, fits[0].parameters))}
+    log_shape = fits[0].parameters.log_shape
+    while wave := next_wave(candidates, scores):
+        optima = engine.optimise("Trying ranks", [*map(partial(problem, log_shape=log_shape), wave)])
+        with engine.stage("Scoring held-out baskets"):
+            handles = [engine.submit(score_rank, held, optimum.parameters) for optimum in optima]
+            fits |= dict(zip(wave, optima, strict=True))
+            scores |= dict(zip(wave, map(engine.result, handles), strict=True))
+    rank = choose(candidates, scores)
+    terms = engine.submit(term_gains, held, sample, shop, fits[rank].parameters, scores[0])
+    selection = [_row(each, fits[each], scores[each], scores[0]) for each in candidates if each in fits]
+    return Trial(rank, fits[rank].parameters, log_shape, selection, rank_notices(candidates, scores), terms)
+
+
+def _directions(sample: Purchases, shop: Shop, rank: int) -> Array:
+    return taste_directions(sample.where(~held_out(sample, shop.seed)), shop, rank)
+
+
+def _score_half_life(sample: Purchases, shop: Shop, parameters: TasteParameters, half_life: float) -> float:
+    return score_rank(HeldOut.of(sample, shop, half_life, MOST_CELLS // 5), parameters).mean
+
+
+def _row(rank: int, fit: Optimum, score: Score, without_tastes: Score) -> RankRow:
+    gain, error = score.over(without_tastes)
+    return RankRow(
+        rank=rank,
+        loglik=fit.logliks[-1],
+        held_out=float(score.loglik.sum()),
+        penalty=None,
+        ic=None,
+        gain=gain,
+        noise=error,
+        rounds=len(fit.logliks),
+        converged=fit.converged,
+    )
