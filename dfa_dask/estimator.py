@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from dfa_dask.model import Model
 from dfa_dask.runtime import access
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.settings import Settings
+from dfa_dask.store.side_tables import read_given
 
 if TYPE_CHECKING:
     from dfa_dask.forecast.evaluation.results import Evaluation
@@ -43,6 +45,8 @@ class DynamicFactorAnalysis(Settings):
         link: "exp", "softplus", or a `Link` of your own.
         period: For the retail method, the calendar's step, such as "1d"; by default it is chosen.
         segments: For the retail method, the number of customer segments; by default it is chosen.
+        levels: For the retail method, the columns of the products' categories, from coarse to fine, in the log or in
+            the table of products. By default they are guessed; False uses none.
         grid: The number of time points on each path.
         bound: M: factors and loadings have squared length at most M, before rotation.
         missing: A file or frame of customer and product pairs that were not observed.
@@ -72,6 +76,7 @@ class DynamicFactorAnalysis(Settings):
         self,
         events: Any,
         *,
+        products: Any = None,
         client: Any = None,
         out: PathLike | None = None,
         overwrite: bool = False,
@@ -84,21 +89,24 @@ class DynamicFactorAnalysis(Settings):
 
         Args:
             events: What `read_events` returns, or anything that it takes.
+            products: A file or frame with each product's name and categories. The model remembers it, and the retail
+                method learns from it.
             client: A Dask client, or "serial" to work in this thread. By default the current client
                 is used, or else a local cluster is started for the fit.
             out: A folder to store the model in. It also holds checkpoints, so the same call resumes
                 an interrupted fit. Without it, the model stays in memory until `Model.save`.
             overwrite: Replace a model that is already at `out`.
             reuse: If `out` holds a model of the same data and settings, return it instead of fitting. If the
-                fitting code has changed since, it is fitted again and replaced.
+                fitting code or the categories have changed, it is fitted again and replaced.
             report: Write `report.html` beside a stored model.
             start_loadings: Start from these loadings, indexed by product, instead of from the data. With a retail
                 model's `loadings`, a retail fit keeps those factors, in their order and sign.
-            storage_options: fsspec's options for `out`, and for `events` and `missing` where they are paths.
+            storage_options: fsspec's options for `out`, and for `events`, `products` and `missing` where they are paths.
         """
-        access.grant(storage_options, events, self.missing, out)
+        access.grant(storage_options, events, products, self.missing, out)
+        given = read_given(products, levels=self.levels)
         fitted = run_job(
-            lambda job, log: fit(job, log, self, overwrite=overwrite, reuse=reuse, start_loadings=start_loadings),
+            partial(fit, settings=self, overwrite=overwrite, reuse=reuse, start_loadings=start_loadings, given=given),
             events,
             client=client,
             out=out,
@@ -114,6 +122,7 @@ class DynamicFactorAnalysis(Settings):
         *,
         holdout: Any,
         origins: int = 1,
+        products: Any = None,
         client: Any = None,
         out: PathLike | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -124,11 +133,14 @@ class DynamicFactorAnalysis(Settings):
             events: As for `fit`. The filters see only the days that are fitted.
             holdout: How much of the end to hold out: "56d" or a timedelta, or for a numeric log a number.
             origins: How many such stretches to score, back to back. Each costs a fit.
+            products: As for `fit`.
             client: As for `fit`.
             out: A .json file for the scores. Checkpoints are kept beside it, so the same call resumes.
             storage_options: As for `fit`.
         """
         from dfa_dask.forecast.evaluation.refit import evaluate
 
-        access.grant(storage_options, events, self.missing, out, out and f"{out}.scratch")
-        return evaluate(self, as_events(events), holdout, origins, client, out)
+        access.grant(storage_options, events, products, self.missing, out, out and f"{out}.scratch")
+        return evaluate(
+            self, as_events(events), read_given(products, levels=self.levels), holdout, origins, client, out
+        )

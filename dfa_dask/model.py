@@ -27,6 +27,7 @@ from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
 from dfa_dask.store.claim import claimed, claimed_destination
 from dfa_dask.store.reading import read_model
+from dfa_dask.store.side_tables import read_given, with_given
 from dfa_dask.store.writing import amend
 
 if TYPE_CHECKING:
@@ -142,11 +143,11 @@ class Model:
             remember: Keep these with the model and in its folder, whose answers are then written again.
         """
         from dfa_dask.answers.publishing import publish
-        from dfa_dask.report import build_report, sides
+        from dfa_dask.report import build_report
 
         data = self._data
-        given = sides.read_given(products, customers)
-        tables = sides.with_given(data.tables, given, formula)
+        given = read_given(products, customers, data.manifest.settings.get("levels"))
+        tables = with_given(data.tables, given, formula)
         strict = "customers" in given or formula is not None
         report = build_report(replace(data, tables=tables), outlook=self._outlook, strict=strict)
         if remember and data.folder is None:
@@ -237,6 +238,7 @@ class Model:
         end: Any = None,
         trust_dates: bool = False,
         forget: Any = None,
+        products: Any = None,
         quick: bool = False,
         client: Any = None,
         out: PathLike | None = None,
@@ -256,12 +258,15 @@ class Model:
             end: Remove the rows after this time. A bare date takes in its whole day.
             trust_dates: Keep a few rows that a long gap parts from the rest. Otherwise they are set aside.
             forget: Customers to remove: a list of ids, or a file or frame with a customer column.
+            products: A new table of products, in place of the one that the model remembers.
             quick: Keep the loadings, and the tastes of customers with no new rows, until 2% of the model has changed.
             out: A folder for the updated model, which leaves this one as it is.
         """
-        access.grant(storage_options, events, forget, out)
-        switches = {"trust_dates": trust_dates, "quick": quick, "overwrite": overwrite}
-        request = read_request(self._held, events, {}, keep=keep, start=start, end=end, forget=forget, **switches)
+        access.grant(storage_options, events, forget, products, out)
+        asked = {"keep": keep, "start": start, "end": end, "forget": forget, "products": products}
+        request = read_request(
+            self._held, events, {}, trust_dates=trust_dates, quick=quick, overwrite=overwrite, **asked
+        )
         return self._update(*request, client=client, out=out, report=report)
 
     def _update(self, events: Events | None, request: Request, *, client: Any, out: Any, report: bool) -> "Model":

@@ -46,6 +46,7 @@ class Settings(Options):
             "tolerance": _number("tolerance", self.tolerance, 1e-9, 0.1),
             "max_rounds": _whole("max-rounds", self.max_rounds, 1, 10**6),
             "segments": None if self.segments is None else _whole("segments", self.segments, 1, MAX_SEGMENTS),
+            "levels": None if self.levels is None else _levels(self.levels),
             "blocks": None if self.blocks is None else _whole("blocks", self.blocks, 1, 2**15),
         }
         # A default that depends on the method keeps its mark, so that `replace(self, method=...)` chooses it anew.
@@ -65,9 +66,11 @@ class Settings(Options):
         for name in ("start", "end", "period"):
             if values[name] is not None:
                 values[name] = float(values[name]) if isinstance(values[name], numbers.Real) else str(values[name])
-        for name in ("period", "segments"):  # so that other methods store the settings that they always have
+        for name in ("period", "segments", "levels"):  # so that other methods store the settings that they always have
             if values[name] is None:
                 del values[name]
+        if "levels" in values:
+            values["levels"] = list(self.levels)
         link = getattr(self.link, "name", self.link)
         return {**values, "rank": list(self.rank), "link": link, "missing": self.missing is not None}
 
@@ -104,6 +107,16 @@ def _whole(name: str, value: Any, low: int, high: int) -> int:
         span = f"of {low} or more" if high > 2**40 else f"from {low} to {high:,}"
         raise InputError(f"--{name} cannot be {value!r}. Give a whole number {span}.")
     return int(value)
+
+
+def _levels(value: Any) -> tuple[str, ...]:
+    """Headers from a list or from text such as `department,aisle`. There are none for False or "none"."""
+    if value is False or (isinstance(value, str) and value.lower() == "none"):
+        return ()
+    names = [str(name).strip() for name in (value if isinstance(value, list | tuple) else str(value).split(","))]
+    if not all(names) or len(set(names)) < len(names):
+        raise InputError(f"--levels cannot be {value!r}. Name columns from coarse to fine, each once, or say none.")
+    return tuple(names)
 
 
 def _ranks(value: Any, lowest: int) -> tuple[int, ...]:

@@ -11,11 +11,11 @@ from dfa_dask.engine.fit import fit
 from dfa_dask.forecast.horizon import in_words, suitable_horizon
 from dfa_dask.jobs import as_events, run_job
 from dfa_dask.model import Model
-from dfa_dask.report import sides
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.settings import Settings
 from dfa_dask.store.claim import claimed_destination
+from dfa_dask.store.side_tables import read_given
 from dfa_dask.store.writing import amend
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ def analyze(
     customers: Any = None,
     horizon: Any = None,
     segments: int | None = None,
+    levels: Any = None,
     start: Any = None,
     end: Any = None,
     trust_dates: bool = False,
@@ -51,10 +52,11 @@ def analyze(
     Args:
         events: What `read_events` returns, or anything that it takes.
         out: The model's folder. The page is `report.html`, and the tables are in `answers/`.
-        products: A file or frame with each product's name or category. The model remembers it.
+        products: A file or frame with each product's name and categories. The model learns from it, and remembers it.
         customers: A file or frame of facts about customers. The model remembers it.
         horizon: How far to forecast: "28d" or a timedelta, or for a numeric log a number. By default it is chosen.
         segments: The number of segments; by default it is chosen.
+        levels: The columns of the products' categories, from coarse to fine, or False. By default they are guessed.
         start: The first moment of the window; by default the log's.
         end: Its last moment.
         trust_dates: Keep a few rows that a long gap parts from the rest. Otherwise they are set aside.
@@ -68,8 +70,8 @@ def analyze(
         storage_options: fsspec's options for the paths among these.
     """
     access.grant(storage_options, events, out, products, customers)
-    chosen = {"segments": segments, "start": start, "end": end, "rank": rank, "top_products": top_products}
-    chosen |= {"min_events": min_events, "max_rounds": max_rounds, "blocks": blocks}
+    chosen = {"segments": segments, "levels": levels, "start": start, "end": end, "rank": rank}
+    chosen |= {"top_products": top_products, "min_events": min_events, "max_rounds": max_rounds, "blocks": blocks}
     settings = {name: value for name, value in chosen.items() if value is not None}
     return run_analysis(
         events, out, products, customers, horizon, settings, trust_dates, overwrite, nullcontext(client)
@@ -88,10 +90,9 @@ def run_analysis(
     cluster: "AbstractContextManager[Any]",
 ) -> tuple[Model, "Report"]:
     """All that can be refused is looked at before `cluster` is entered, which gives the client."""
-    work = partial(
-        fit, settings=Settings(method="retail", **settings), overwrite=overwrite, reuse=True, trust_dates=trust_dates
-    )
-    events, target, given = as_events(source), files.absolute(out), sides.read_given(products, customers)
+    checked = Settings(method="retail", **settings)
+    events, target, given = as_events(source), files.absolute(out), read_given(products, customers, checked.levels)
+    work = partial(fit, settings=checked, overwrite=overwrite, reuse=True, trust_dates=trust_dates, given=given)
     if horizon is not None:
         Clock(dated=events.inspect().events["time"].dtype.kind == "M").duration(horizon)
     with claimed_destination(target, "analyze", overwrite, reuse=True), cluster as client:
@@ -99,6 +100,6 @@ def run_analysis(
         clock = data.shared.window.clock
         horizon = data.manifest.analysis.get("horizon") if horizon is None else horizon
         span = suitable_horizon(data) if horizon is None else clock.duration(horizon)
-        data = amend(data, sides.with_given(data.tables, given, None), {"horizon": in_words(span, clock)})
+        data = amend(data, data.tables, {"horizon": in_words(span, clock)})
         model = Model(data)
         return model, publish(data, model._outlook)

@@ -14,15 +14,15 @@ from dfa_dask.report import sides
 from dfa_dask.runtime.spreadsheet import write_table
 from dfa_dask.store import folder
 from dfa_dask.store.claim import check_claim
+from dfa_dask.store.label_tables import CUSTOMERS, unpacked
+from dfa_dask.store.side_tables import catalogue_of
 
 _LISTED = 10
 
 
 def write_tables(model: ModelData, forecast: Forecast, out: str) -> None:
-    products, customers, _ = sides.remembered(model)
-    labels = pd.DataFrame(index=pd.Index(model.shared.products, dtype="str"))
-    if products is not None:
-        labels = sides.product_labels(products, model.shared.products)[0].set_axis(labels.index)
+    labels = catalogue_of(model).labels.set_axis(pd.Index(model.shared.products, dtype="str"))
+    customers = unpacked(model.tables, CUSTOMERS)[0]
     lists = forecast._map("Forecasting", tables.top_products, *forecast._list_request(_LISTED, False, None, None))
     frames = {
         "customers": _with_columns(forecast._map("Forecasting visits", tables.customers), customers, model),
@@ -33,11 +33,11 @@ def write_tables(model: ModelData, forecast: Forecast, out: str) -> None:
         write_table(_while_claimed(stream, out), f"{out}/{folder.ANSWERS[name]}")
 
 
-def _with_columns(frames: Iterator[pd.DataFrame], table: sides.SideTable | None, model: ModelData) -> Iterator[Any]:
+def _with_columns(frames: Iterator[pd.DataFrame], table: pd.DataFrame | None, model: ModelData) -> Iterator[Any]:
     """The user's own columns of each customer, such as a name, go with the row."""
-    if table is None:
+    if table is None or table.empty:
         return frames
-    side = sides.aligned(table.frame, views.customers(model).astype("str"))
+    side = sides.aligned(table, views.customers(model).astype("str"))
     side = side.astype({name: "str" for name, kind in side.dtypes.items() if kind.kind in "Om"})
     return (_beside(frame, "customer", side) for frame in frames)
 

@@ -7,17 +7,18 @@ import click
 from dfa_dask.cli import options as flags
 from dfa_dask.runtime.redaction import redact
 
-_SETTINGS = ("segments", "start", "end", "rank", "top_products", "min_events", "max_rounds", "blocks")
+_SETTINGS = ("segments", "levels", "start", "end", "rank", "top_products", "min_events", "max_rounds", "blocks")
 
 
 @click.command("analyze")
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DIR", help="Folder for the model, its report and its tables.")
 @click.option("--overwrite", is_flag=True, help="Replace a model of other data that is already there.")
-@click.option("--products", metavar="FILE", help="Product ids, with a name or a category for each.")
+@flags.products_option
 @click.option("--customers", metavar="FILE", help="Customer ids, with facts about each.")
 @click.option("--horizon", metavar="SPAN", help="How far to forecast: 28d, or a plain number; by default it is chosen.")
 @click.option("--segments", type=int, metavar="N", help="Groups of customers by taste; by default it is chosen.")
+@flags.levels_option
 @click.option("--start", metavar="T", help="First moment of the window; by default the log's.")
 @click.option("--end", metavar="T", help="Last moment of the window; by default the log's.")
 @flags.trust_dates_option

@@ -12,6 +12,7 @@ from dfa_dask.cli import options as flags
 @flags.destination_options
 @click.option("--reuse", is_flag=True, help="Succeed at once if MODEL was fitted to the same data and settings.")
 @click.option("--start-from", metavar="MODEL", help="A retail model whose factors are kept, in their order and sign.")
+@flags.products_option
 @flags.reading_options
 @flags.model_options
 @flags.cluster_options
@@ -21,7 +22,7 @@ def command(
     """Fit a model to logs: files, folders or globs. Run it again to resume after an interruption."""
     start, method = (None, {}) if start_from is None else _stored_start(start_from)
     settings = flags.settings_from(options, **method)
-    events = flags.events_from(logs, options)
+    events, (products, _) = flags.events_from(logs, options), flags.side_tables_from(options)
 
     from dfa_dask import DynamicFactorAnalysis
     from dfa_dask.cli.tables import describe, gain_table, rank_table
@@ -31,7 +32,7 @@ def command(
     # Claimed first, so that no cluster is started for nothing.
     with claimed_destination(files.absolute(out), "fit", overwrite, reuse), flags.cluster_from(options) as client:
         model = DynamicFactorAnalysis(**settings).fit(
-            events, client=client, out=out, overwrite=overwrite, reuse=reuse, start_loadings=start
+            events, products=products, client=client, out=out, overwrite=overwrite, reuse=reuse, start_loadings=start
         )
     click.echo(rank_table(model) + gain_table(model))
     click.echo(describe(model, out))

@@ -72,6 +72,9 @@ reading_options = _group(
 trust_dates_option = click.option(
     "--trust-dates", is_flag=True, help="Keep a few rows that a long gap parts from the rest; else they are set aside."
 )
+products_option = click.option("--products", metavar="FILE", help="Product ids, with names and categories.")
+_LEVELS = "Retail: the columns of categories, from coarse to fine, or none; by default they are guessed."
+levels_option = click.option("--levels", metavar="COLS", help=_LEVELS)
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
 model_options = _group(
     _setting("--start", "First moment of the window; by default the log's.", metavar="T"),
@@ -91,6 +94,7 @@ model_options = _group(
     _setting("--link", "From score to rate.", type=click.Choice(LINK_NAMES)),
     _setting("--period", "Retail: the calendar's step, such as 1d or 1w; by default it is chosen.", metavar="SPAN"),
     _setting("--segments", "Retail: the number of customer segments; by default it is chosen.", type=int),
+    levels_option,
     _setting("--grid", "Time points on each path."),
     _setting("--bound", "M: squared length allowed to factors and loadings."),
     missing_option,
@@ -153,12 +157,12 @@ def missing_from(options: FlagValues) -> Any:
 def side_tables_from(options: FlagValues) -> list[Any]:
     """The tables of products and of customers: None if not given, and False for `none`."""
     from dfa_dask.ingest import read_side_table
-    from dfa_dask.report.sides import SideTable
+    from dfa_dask.ingest.side_tables import SideTable
 
     def read(path: str, role: str) -> Any:
         return path != "none" and SideTable(read_side_table(path, role, encoding=options["encoding"]))
 
-    return [None if (path := options[f"{role}s"]) is None else read(path, role) for role in ("product", "customer")]
+    return [None if (path := options.get(f"{role}s")) is None else read(path, role) for role in ("product", "customer")]
 
 
 def cluster_from(options: FlagValues) -> AbstractContextManager[Any]:

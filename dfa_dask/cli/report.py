@@ -11,7 +11,7 @@ from dfa_dask.runtime.redaction import redact
 
 @click.command("report")
 @click.argument("model_path", metavar="MODEL")
-@click.option("--products", metavar="FILE", help="Product ids, with a name or a category for each.")
+@flags.products_option
 @click.option("--customers", metavar="FILE", help="Customer ids, with covariates to regress the factors on.")
 @click.option("--formula", metavar="TERMS", help='Such as "age + income * children"; by default every usable column.')
 @click.option("--encoding", metavar="NAME", help="For side tables that are not UTF-8, UTF-16 or Windows-1252.")

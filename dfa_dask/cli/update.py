@@ -18,6 +18,7 @@ from dfa_dask.cli import options as flags
 @flags.trust_dates_option
 @click.option("--forget", metavar="FILE", help="Customers to remove, with all their purchases.")
 @click.option("--quick", is_flag=True, help="Keep the loadings until 2% of the model has changed.")
+@flags.products_option
 @flags.reading_options
 @flags.cluster_options
 def command(model_path: str, logs: tuple[str, ...], out: str | None, **options: Any) -> None:
@@ -30,6 +31,7 @@ def command(model_path: str, logs: tuple[str, ...], out: str | None, **options: 
 
     model = load_model(model_path)
     asked = {name: options[name] for name in ("keep", "start", "end", "trust_dates", "forget", "quick", "overwrite")}
+    asked["products"] = flags.side_tables_from(options)[0]
     read = read_request(model._data, list(logs) or None, flags.reading_from(options), **asked)
     with claimed_destination(files.absolute(out or model_path), "update", True), flags.cluster_from(options) as client:
         updated = model._update(*read, client=client, out=out, report=True)

@@ -104,6 +104,11 @@ class Shared:
         """The method's parameters, before rotation."""
         return {key.removeprefix("fit/"): value for key, value in self.arrays.items() if key.startswith("fit/")}
 
+    @property
+    def groups(self) -> NDArray[np.int32] | None:
+        """Each product's group, if the model's tastes are for groups of products."""
+        return self.arrays["fit/group"].astype(np.int32) if "fit/group" in self.arrays else None
+
     def require_calendar(self) -> Calendar:
         if self.calendar is None:
             raise InputError(f"The {self.method} method has no calendar. Fit with --method retail.")

@@ -50,6 +50,7 @@ class Options:
     link: Any = field(default=_Str("exp"))
     period: Any = None
     segments: int | None = None
+    levels: Any = None
     grid: int = _Int(31)
     bound: float = _Float(36.0)
     missing: Any = None

@@ -22,10 +22,14 @@ _SALT = "0.1.0"
 @dataclass(frozen=True)
 class Fingerprint:
     inputs: str  # a digest of the events and settings
-    source: str  # of the code; empty for a model of release 0.1.0
+    source: str  # of the code, and then of the catalogue if the fit used one; empty for a model of release 0.1.0
 
     def __str__(self) -> str:
         return f"{self.inputs}-{self.source}"
+
+    def with_catalogue(self, digest: str) -> "Fingerprint":
+        """Like new code, a new catalogue makes a model stale, and yet it is the same job's."""
+        return Fingerprint(self.inputs, f"{self.source}.{digest}") if digest else self
 
     @staticmethod
     def parse(text: str) -> "Fingerprint":

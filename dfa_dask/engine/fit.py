@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.core.catalogue import Catalogue
 from dfa_dask.core.links import Link
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.missing import MissingPairs
@@ -18,14 +19,14 @@ from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.data_warnings import calendar_factors, data_warnings
 from dfa_dask.engine.fingerprint import Fingerprint, fit_fingerprint
 from dfa_dask.engine.job import Job
-from dfa_dask.engine.labels import with_labels
+from dfa_dask.engine.labels import checked_catalogue, with_labels
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks, most_bought
 from dfa_dask.engine.partition.log_summary import summarise_log
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError, TooFewEvents
-from dfa_dask.ingest import Events, as_ids, choice_of_rows, read_pairs
+from dfa_dask.ingest import Events, as_ids, choice_of_rows, read_pairs, with_levels
 from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts, Solution
 from dfa_dask.methods.interface import Method
@@ -34,6 +35,8 @@ from dfa_dask.settings import Settings
 from dfa_dask.store.folder import check_destination, read_manifest_json
 from dfa_dask.store.label_tables import OF_LOG, contents
 from dfa_dask.store.reading import read_model
+from dfa_dask.store.side_tables import Given, with_given
+from dfa_dask.store.writing import amend
 from dfa_dask.version import __version__
 
 
@@ -46,6 +49,7 @@ def fit(
     reuse: bool = False,
     start_loadings: pd.DataFrame | None = None,
     trust_dates: bool = True,
+    given: Given | None = None,
 ) -> ModelData:
     method = method_named(settings.method)
     method.check(settings)
@@ -53,29 +57,34 @@ def fit(
         raise InputError("start_loadings must be a pandas frame with one row for each product, indexed by its id.")
     missing = None if settings.missing is None else read_pairs(settings.missing)
     with stage("Reading the log", job.seconds) as progress:
-        log = job.open_log(events)
+        log = job.open_log(with_levels(events, settings.levels))
         summary, window = summarise_log(job.runner, log, settings, progress, job.warn, trust_dates)
     fingerprint = fit_fingerprint(summary, window, settings, missing, start_loadings)
+    listed = most_bought(summary, settings.top_products)
+    tables, analysis = _remembered(job, fingerprint, settings) if reuse else ({}, {})
+    tables = with_labels(job, log, listed, with_given(tables, given or {}))
+    catalogue = checked_catalogue(tables, listed, settings.levels) if method.uses_catalogue else Catalogue()
+    fingerprint = fingerprint.with_catalogue(catalogue.digest)
 
     def of_all_rows() -> Fingerprint:
         with stage("Comparing all rows with the stored model") as progress:
             whole = log.with_non_purchases()
             everything = summarise_log(job.runner, whole, settings, progress, lambda *_: None, trust_dates)
-        return fit_fingerprint(*everything, settings, missing, start_loadings)
+        return fit_fingerprint(*everything, settings, missing, start_loadings).with_catalogue(catalogue.digest)
 
     other = of_all_rows if log.notes.narrowed_by else None
     if reuse and (kept := _reusable(job, fingerprint, other, settings, overwrite)) is not None:
-        return kept
+        return amend(kept, with_given(kept.tables, given), kept.manifest.analysis) if given else kept
 
-    catalogue = most_bought(summary, settings.top_products)
-    _check_rank(method.rank_required(settings), summary.n_customers, len(catalogue))
+    _check_rank(method.rank_required(settings), summary.n_customers, len(listed))
     job.checkpoints = Checkpoints.claim(job.scratch, str(fingerprint))
-    footprint = method.footprint(settings, summary.n_customers, len(catalogue))
-    shape = sizing.Shape.of(footprint, settings.rank, len(catalogue))
-    blocks = job.partition(log, summary, window, catalogue, settings, shape, missing)
+    footprint = method.footprint(settings, summary.n_customers, len(listed))
+    shape = sizing.Shape.of(footprint, settings.rank, len(listed))
+    blocks = job.partition(log, summary, window, listed, settings, shape, missing)
     counts, products = blocks.event_counts, blocks.products
     _check_rank(method.rank_required(settings), counts.n_customers, len(products))
-    facts = LogFacts(window, counts.n_customers, blocks.counts, counts.instants, _missing_pairs(job, missing, blocks))
+    catalogue, hidden = catalogue.take(np.flatnonzero(counts.by_product)), _missing_pairs(job, missing, blocks)
+    facts = LogFacts(window, counts.n_customers, blocks.counts, counts.instants, hidden, catalogue)
     footprint = method.footprint(settings, counts.n_customers, len(products))
     for message in data_warnings(counts, window, footprint):
         job.warn(message, DataWarning)
@@ -101,8 +110,7 @@ def fit(
         )
 
     shared = shared_of(solution, method, blocks, footprint.grid, settings.link_function)
-    tables, analysis = _remembered(job, fingerprint, settings) if reuse else ({}, {})
-    tables = with_labels(job, log, products, tables)
+    tables = with_labels(job, None, products, tables)
     manifest = Manifest(
         method=settings.method,
         rank=parameters.rank,
@@ -161,7 +169,7 @@ def _reusable(
         check_destination(job.out, overwrite)
         return None
     if stored.source != wanted.source:  # needs no --overwrite: a job that reruns after an upgrade must not fail
-        logger.info("The model there has the same data and settings, but other code fitted it: fitting it again.")
+        logger.info("The model there has the same data and settings, but other code or categories: fitting it again.")
         check_destination(job.out, overwrite=True)
         return None
     try:
@@ -178,7 +186,7 @@ def _reusable(
 
 
 def _remembered(job: Job, wanted: Fingerprint, settings: Settings) -> tuple[dict[str, Any], Mapping[str, Any]]:
-    """The side tables and the horizon of a model that is fitted again only because the code has changed."""
+    """The side tables and the horizon of a model that has the same events and settings."""
     stored = {} if job.out is None else read_manifest_json(job.out) or {}
     if job.out is not None and Fingerprint.parse(str(stored.get("fingerprint"))).inputs == wanted.inputs:
         with suppress(InputError):  # damaged

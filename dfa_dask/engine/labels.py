@@ -1,6 +1,6 @@
-"""The names and categories that a job takes from its log."""
+"""The names and categories that a job takes from its log, before it fits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,15 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dfa_dask.core.catalogue import Catalogue
 from dfa_dask.engine.job import Job
 from dfa_dask.errors import InputError, with_flags
 from dfa_dask.ingest import Log
 from dfa_dask.ingest.columns.labels import read_labels_of_products
+from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.store.label_tables import OF_LOG, packed, unpacked
+from dfa_dask.store.side_tables import catalogue_from
 
 
 def with_labels(job: Job, log: Log | None, products: NDArray[np.object_], tables: Mapping[str, Any]) -> dict[str, Any]:
@@ -29,6 +32,22 @@ def with_labels(job: Job, log: Log | None, products: NDArray[np.object_], tables
     return others if labels.empty else others | {OF_LOG: packed(labels.rename_axis("product"), columns)}
 
 
+def checked_catalogue(
+    tables: Mapping[str, Any], products: NDArray[np.object_], asked: Sequence[str] | None
+) -> Catalogue:
+    """With the levels that the user `asked` for, or else with guessed ones, which are printed."""
+    catalogue = catalogue_from(tables, products, asked)
+    if lacking := [name for name in asked or () if simplify(name) not in map(simplify, catalogue.levels)]:
+        raise InputError(
+            f"--levels names {lacking[0]!r}, but neither the log nor the table of products has a value in such a "
+            "column for any product. Check the name, and the ids in --products."
+        )
+    if asked is None and catalogue.levels.shape[1]:
+        sizes = ", ".join(f"{header!r} ({count:,})" for header, count in catalogue.levels.nunique().items())
+        logger.info(f"Levels guessed, with their categories: {sizes}. --levels overrides this.")
+    return catalogue
+
+
 def _read(job: Job, log: Log, products: NDArray, known: Mapping[str, str]) -> tuple[pd.DataFrame, dict[str, str]]:
     try:
         with stage("Reading the products' names"):
@@ -36,6 +55,6 @@ def _read(job: Job, log: Log, products: NDArray, known: Mapping[str, str]) -> tu
     except (InputError, ValueError, TypeError, pa.ArrowException) as error:  # an unused column may hold anything
         logger.info(f"The products get no names from the log, as its columns cannot be read. {with_flags(error)}")
         return pd.DataFrame(), {}
-    for role, column in chosen.items():
-        logger.info(f"Column {column!r} gives each product's {role}.")
+    for role in labels.filter(["name", "category"]):
+        logger.info(f"Column {chosen[role]!r} gives each product's {role}.")
     return labels, chosen

@@ -17,7 +17,7 @@ from dfa_dask.engine.partition.log_summary import summarise_between
 from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.ingest import Events, choice_of_rows, read_events, read_pairs, spooled, with_choice_of_rows
+from dfa_dask.ingest import Events, choice_of_rows, read_events, read_pairs, spooled, with_choice_of_rows, with_levels
 from dfa_dask.methods import method_named
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
@@ -60,7 +60,7 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
     method = method_named(settings.method)
     method.check(settings)
     with stage("Reading the log", job.seconds) as progress:
-        log = job.open_log(events)
+        log = job.open_log(with_levels(events, settings.levels))
         check_clock(log.clock, window.clock)
         summary = summarise_between(job.runner, log, window.start, window.end, progress)
     listed = None if pairs is None else pairs.to_numpy().tolist()

@@ -1,7 +1,15 @@
 """From files and frames to checked events. Knows nothing of the model."""
 
 from dfa_dask.core.hashing import hash_text
-from dfa_dask.ingest.events import Events, Log, choice_of_rows, read_events, with_choice_of_rows, with_non_purchases
+from dfa_dask.ingest.events import (
+    Events,
+    Log,
+    choice_of_rows,
+    read_events,
+    with_choice_of_rows,
+    with_levels,
+    with_non_purchases,
+)
 from dfa_dask.ingest.id_lists import read_ids
 from dfa_dask.ingest.rows.batch import Batch
 from dfa_dask.ingest.rows.ids import as_ids
@@ -23,5 +31,6 @@ __all__ = [
     "read_side_table",
     "spooled",
     "with_choice_of_rows",
+    "with_levels",
     "with_non_purchases",
 ]

@@ -77,6 +77,7 @@ class _Plan:
     given: Any  # holds the copies of pipes alive
     keep_non_purchases: bool = False
     lacks_quantity: bool = False  # whether one was to be guessed, and none was found
+    levels: Sequence[str] | None = None  # the columns of categories, if the user named them
     too_few_purchases: str = ""  # why a job kept the other rows unasked
 
 
@@ -171,6 +172,10 @@ def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
     return Events(replace(plan, source=source, rules=tuple(rules), notes=notes, keep_non_purchases=keep))
 
 
+def with_levels(events: Events, levels: Sequence[str] | None) -> Events:
+    return events if levels == events._plan.levels else Events(replace(events._plan, levels=levels))
+
+
 def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> Events | None:
     """The log with all its rows, if a job was refused for want of those that it left out as not purchases."""
     if log is None or not (columns := log.notes.narrowed_by):
@@ -186,7 +191,7 @@ def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> 
 
 def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) -> Log:
     skip, several = plan.inference.skip_bad_rows, len({table.label for table in tables}) > 1
-    labels = label_columns(tables, plan.source.columns.values())
+    labels = label_columns(tables, plan.source.columns, plan.levels)
     tables = [
         replace(table, skip_bad_rows=skip, carried=tuple(label_positions(table, labels).values())) for table in tables
     ]

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,19 @@ from dfa_dask.ingest.table import Chunk, Table
 from dfa_dask.runtime.runner import Runner
 
 
+@dataclass(frozen=True, eq=False)
+class SideTable:
+    """One that is already read. A second reading might take another of its columns for the ids."""
+
+    frame: pd.DataFrame
+
+
 def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> pd.DataFrame:
     """One row for each customer or product, indexed by its id as text. Rows without an id are left out."""
     if role not in ("customer", "product"):
         raise InputError(f"A side table describes a customer or a product, not a {role!r}.")
+    if isinstance(source, SideTable):
+        return source.frame
     if is_frame(source):
         source = _with_ids_in_a_column(source if isinstance(source, pd.DataFrame) else source.compute(), role)
     source = spooled(source)

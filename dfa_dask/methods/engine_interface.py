@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import Calendar
+from dfa_dask.core.catalogue import Catalogue
 from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.manifest import FactorStability, Gain, RankRow
 from dfa_dask.core.missing import MissingPairs
@@ -28,6 +29,7 @@ class LogFacts:
     by_product: NDArray[np.int64]  # events
     instants: Array  # the first few hundred distinct values of t
     missing: MissingPairs | None
+    catalogue: Catalogue = field(default_factory=Catalogue)
 
     @property
     def n_events(self) -> int:

@@ -172,6 +172,7 @@ class Method(ABC, Generic[P]):
     lowest_rank = 1
     layout: Layout  # what its models hold beside factors and loadings
     paths_caveat: str = ""  # for the report, on how far movement in the paths can be trusted
+    uses_catalogue = False  # its fit depends on the products' levels
     can_update = False  # it has `update`
     keeps_factors = False  # a fit that starts from a model's loadings keeps their order and sign
     lists_by_probability = False  # its forecasts' lists have `probability`, and are in that order
@@ -183,6 +184,11 @@ class Method(ABC, Generic[P]):
             raise InputError(f"The {self.name} method has no calendar. Drop --period, or use --method retail.")
         if options.segments is not None:
             raise InputError(f"The {self.name} method has no segments. Drop --segments, or use --method retail.")
+
+        if options.levels:
+            raise InputError(
+                f"The {self.name} method learns nothing from levels. Drop --levels, or use --method retail."
+            )
 
     def require_plain_counts(self, options: Options) -> None:
         cure = "or use --method kernel or static"

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,12 @@ from dfa_dask.errors import DataWarning, InputError, with_flags
 from dfa_dask.report import sides
 from dfa_dask.report.sides import Match
 from dfa_dask.runtime.progress import logger
+from dfa_dask.store.label_tables import CUSTOMERS, unpacked
+from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.store.tables import numbered
+
+if TYPE_CHECKING:
+    from dfa_dask.report.shop import ShopFindings
 
 SEPARATOR = " · "
 _EXAMPLES = (0.5, 0.9, 0.99)  # quantiles of the number of purchases
@@ -33,6 +38,7 @@ class Findings:
     sample: Sample
     matches: list[Match]
     regression: Regression | None
+    shop: "ShopFindings | None" = None
 
     @property
     def rank(self) -> int:
@@ -53,16 +59,13 @@ class Findings:
 
 
 def find(model: ModelData, strict: bool) -> Findings:
-    products, customers, formula = sides.remembered(model)
-    shared, manifest = model.shared, model.manifest
-    labels, matches, regression = pd.DataFrame(index=range(len(shared.products))), [], None
-    if products is not None:
-        labels, match = sides.product_labels(products, shared.products)
-        matches.append(match)
-    if customers is not None:
+    shared, manifest, labels = model.shared, model.manifest, catalogue_of(model).labels
+    matches, regression = [*filter(None, [sides.product_match(model)])], None
+    customers, facts = unpacked(model.tables, CUSTOMERS)
+    if customers is not None and len(customers):  # all may have been forgotten
         try:
             scores, covariates, match = sides.customer_scores(customers, model)
-            regression = regress(scores, covariates, formula) if match.matched and manifest.rank else None
+            regression = regress(scores, covariates, facts.get("formula")) if match.matched and manifest.rank else None
             matches.append(match)
         except InputError as error:
             if strict:

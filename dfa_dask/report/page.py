@@ -18,6 +18,7 @@ from dfa_dask.methods import method_named
 from dfa_dask.report import canvas, figures, listings, sentences, wording
 from dfa_dask.report.findings import SEPARATOR, Findings, display_names
 from dfa_dask.report.outlook import RULE_NAMES
+from dfa_dask.report.sections import SECTIONS
 from dfa_dask.report.shop import ShopFindings, clear_effects, clear_growth
 from dfa_dask.version import __version__
 
@@ -26,6 +27,7 @@ _REASONS = {
     "light_customer": "Customer with few purchases",
     "nonpositive_quantity": "Quantity of zero or less",
     "outside_window": "Outside the window",
+    "stray_date": "Stray date",
     "unknown_product": "Product is not in the model",
     "blank_customer": "No customer",
     "blank_product": "No product",
@@ -34,12 +36,14 @@ _REASONS = {
 _HEADINGS = {"loglik": "Log-likelihood", "ic": "Criterion", "noise": "Noise", "held_out": "Held-out score"}
 
 
-def render(findings: Findings, drawn: dict[str, Figure], shop: ShopFindings | None = None) -> str:
+def render(findings: Findings, drawn: dict[str, Figure]) -> str:
     with canvas.styled():
         svgs = {name: Markup(canvas.to_svg(figure)) for name, figure in drawn.items()}
     window = findings.shared.window
-    page = _templates().get_template("page.html" if shop is None else "shop/page.html")
+    page = _templates().get_template("page.html")
     return page.render(
+        sections=[section for section in SECTIONS if section.applies(findings)],
+        shop=findings.shop,
         findings=findings,
         model=findings.manifest,
         tables=findings.tables,
@@ -48,14 +52,13 @@ def render(findings: Findings, drawn: dict[str, Figure], shop: ShopFindings | No
         moment=lambda time: wording.moment(time, window.length),
         bandwidth=_bandwidth(findings),
         paths_caveat=method_named(findings.manifest.method).paths_caveat,
-        **({} if shop is None else _shop_context(findings, shop)),
+        **(_shop_context(findings, findings.shop) if findings.shop else {}),
     )
 
 
 def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
     script = _templates().get_template("shop/tables.js").render()
     return {
-        "shop": shop,
         "sentences": sentences.sentences(findings, shop),
         "listed": listings.listed_products(findings, shop),
         "of_trend": lambda trend: listings.of_trend(findings, trend)["product"],

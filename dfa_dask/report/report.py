@@ -15,7 +15,7 @@ from dfa_dask.report.findings import Findings, find, with_variability
 from dfa_dask.report.notebook import framed
 from dfa_dask.report.outlook import Outlook
 from dfa_dask.report.sentences import sentences
-from dfa_dask.report.shop import ShopFindings, study, survey
+from dfa_dask.report.shop import study, with_shop
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 class Report:
     """What explains a model. Made by `Model.report`; it needs neither the model's folder nor a cluster afterwards."""
 
-    def __init__(self, findings: Findings, shop: ShopFindings | None = None) -> None:
-        self._findings, self._shop = findings, shop
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
 
     def __repr__(self) -> str:
         return f"<Report with the tables {', '.join(self._complete.tables)}>"
@@ -43,7 +43,7 @@ class Report:
     @property
     def sentences(self) -> list[str]:
         """The findings in plain words, as a retail model's page opens with them."""
-        return list(map(str, sentences(self._findings, self._shop)))
+        return list(map(str, sentences(self._findings, self._findings.shop)))
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -63,9 +63,9 @@ class Report:
         from dfa_dask.report.figures import draw_checks
         from dfa_dask.report.page import render
 
-        if self._shop is None:
+        if self._findings.shop is None:
             return render(self._complete, self.figures)
-        return render(self._findings, draw_checks(self._findings), self._shop)
+        return render(self._findings, draw_checks(self._findings))
 
     def save(self, path: PathLike) -> None:
         """Write the page, locally or on S3."""
@@ -88,7 +88,7 @@ def build_report(model: ModelData, *, outlook: Outlook | None = None, strict: bo
     with ThreadPoolExecutor(1) as pool:  # Ctrl-C must wait for the pool's task, so it gets the shorter one
         findings = pool.submit(copy_context().run, find, model, strict)
         studies = study(model, outlook)
-        return Report(*survey(model, findings.result(), studies, outlook))
+        return Report(with_shop(model, findings.result(), studies, outlook))
 
 
 def warm_up() -> None:

@@ -1,4 +1,4 @@
-"""The numbers that a model with a calendar adds to a report: trends, tastes, segments, customers and the forecast."""
+"""What a model of a shop's tastes adds to a report: trends, tastes, segments, customers and the forecast."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -55,7 +55,7 @@ class ShopFindings:
 
 @dataclass(frozen=True)
 class Studies:
-    """The slow part of a survey, which needs no side table."""
+    """The slow part of a shop's findings, which needs no side table."""
 
     sample: Purchases
     parts: int  # the model's first, which hold the sample
@@ -72,10 +72,7 @@ def study(model: ModelData, outlook: Outlook | None) -> Studies:
     return Studies(sample, parts, trends, describe_segments(model), changes, shuffled.n_customers)
 
 
-def survey(
-    model: ModelData, findings: Findings, studies: Studies, outlook: Outlook | None
-) -> tuple[Findings, ShopFindings]:
-    """The findings with more tables, and what does not fit in a table."""
+def with_shop(model: ModelData, findings: Findings, studies: Studies, outlook: Outlook | None) -> Findings:
     shared, population = model.shared, model.manifest.n_customers
     catalogue, sample = findings.catalogue, studies.sample
     sizes, baskets = np.diff(sample.starts), np.diff(np.searchsorted(sample.basket_starts, sample.starts))
@@ -102,13 +99,8 @@ def survey(
         segments,
     )
     if outlook is not None:
-        ahead = (
-            outlook.forecast.customers()
-            .partitions[: studies.parts]
-            .compute()
-            .set_index("customer")
-            .loc[sample.customers]
-        )
+        ahead = outlook.forecast.customers().partitions[: studies.parts].compute()
+        ahead = ahead.set_index("customer").loc[sample.customers]
         tables["lapsing"] = tables["lapsing"].join(ahead["p_visit"], on="customer")
         tables |= backtest_tables(outlook.evaluation or {})
         shop = replace(
@@ -118,7 +110,7 @@ def survey(
             expected_purchases=float(ahead["expected_purchases"].mean() * population),
             evaluation=outlook.evaluation,
         )
-    return replace(findings, tables=findings.tables | tables), shop
+    return replace(findings, tables=findings.tables | tables, shop=shop)
 
 
 def clear_effects(findings: Findings) -> pd.DataFrame:

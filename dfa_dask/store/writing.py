@@ -136,6 +136,6 @@ def _write_part(numbered_source: tuple[int, Any] | None, job: tuple[str, Shared]
     assert part.purchases is not None
     history = tables.history_table(part.purchases, shared)
     data = to_parquet(
-        history, store_schema=False, use_dictionary=["customer", "product", "time"], write_statistics=False
+        history, store_schema=False, use_dictionary=["customer", "product", "time", "store"], write_statistics=False
     )
     return written | _write(folder, f"history/{name}", data)

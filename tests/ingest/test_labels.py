@@ -39,7 +39,7 @@ def test_the_commonest_value_that_is_not_blank(log, form, tmp_path):
     else:
         getattr(log, {"xlsx": "to_excel"}.get(form, f"to_{form}"))(source, index=False)
     labels, columns = labels_of(source)
-    assert columns == {"name": "Description", "category": "Category"}
+    assert columns == {"name": "Description", "category": "Category", "level:Category": "Category"}
     assert labels["name"].dropna().to_dict() == {id: f"thing {id}" for id in "0123"}
     assert labels["category"].tolist() == ["tea", "tea", "cups", "cups", "cups"]
 

@@ -18,6 +18,7 @@ from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Clock, Window
+from dfa_dask.ingest.columns.product_table import product_labels
 from dfa_dask.report import build_report, sides
 from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
@@ -134,7 +135,9 @@ def test_ids_join_whatever_their_type(manifest, kind):
 
 def test_ids_that_differ_only_in_zeros_are_not_confused(manifest):
     customers = pd.DataFrame({"customer": ["7", "08", "008", "9"], "x": [1, 2, 3, 4]})
-    _, covariates, _ = sides.customer_scores(customers, planted(manifest, ids=["007", "7", "8", "09"]))
+    _, covariates, _ = sides.customer_scores(
+        customers.set_index("customer"), planted(manifest, ids=["007", "7", "8", "09"])
+    )
     assert covariates["x"].tolist() == [1, 4]
 
 
@@ -150,7 +153,7 @@ def test_ids_that_differ_only_in_zeros_are_not_confused(manifest):
 def test_names_and_categories_are_found(headers, name, category):
     columns = ["x"] * 6, list("abcdef"), list("gghhii")
     table = pd.DataFrame({"product_id": range(6), **dict(zip(headers, columns, strict=True))})
-    labels, _ = sides.product_labels(table, np.array(list("012345"), object))
+    labels = product_labels(table.set_index("product_id"), None)[0][["name", "category"]]
     assert labels.to_dict("list") == {"name": table[name].tolist(), "category": table[category].tolist()}
 
 

@@ -20,7 +20,7 @@ from dfa_dask.engine.transform import check_clock
 from dfa_dask.engine.update.request import EMPTY, Request
 from dfa_dask.engine.update.window_choice import allowed_times, choose_window
 from dfa_dask.errors import DataWarning
-from dfa_dask.ingest import Events, Log
+from dfa_dask.ingest import Events, Log, with_levels
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 
@@ -49,7 +49,7 @@ def read_delivery(job: Job, model: ModelData, events: Events | None, settings: S
     allowed = allowed_times(old, settings, request)
     with stage("Reading the new rows", job.seconds) as progress:
         if events is not None:
-            log = job.open_log(events)
+            log = job.open_log(with_levels(events, settings.levels))
             check_clock(log.clock, old.clock)
             summarise = partial(summarise_between, job.runner, log, progress=progress, empty_is_fine=True)
             summary = summarise(*allowed, with_trading_days=True)

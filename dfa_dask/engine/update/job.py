@@ -1,5 +1,6 @@
 """A whole update: read the delivery, merge it into each part, adjust the model, and store it."""
 
+import zlib
 from collections import Counter
 from dataclasses import fields, replace
 from datetime import UTC, datetime
@@ -35,6 +36,7 @@ from dfa_dask.store.folder import check_destination, read_manifest_json
 from dfa_dask.store.generations import drop_previous, remove_leftovers, remove_model_files
 from dfa_dask.store.label_tables import contents
 from dfa_dask.store.reading import read_model
+from dfa_dask.store.side_tables import catalogue_from, with_given
 from dfa_dask.store.writing import settle, write_manifest
 from dfa_dask.version import __version__
 
@@ -54,6 +56,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
         delivery.window.as_json(),
         sorted(request.forgotten.tolist()),
         request.quick,
+        [zlib.crc32(table or b"") for table in request.given.values()],
     )
     fingerprint = str(Fingerprint.of("update", *asked))
     if job.out is not None and not in_place:  # a rerun after a crash may find its own result there
@@ -68,11 +71,13 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
         revision = _revision(model, delivery, request)
         blocks, origins, changes, dropped = merged_blocks(job, model, delivery, revision, shape, progress)
     tables, changes.rows["unmatched"] = without_customers(model.tables, request.forgotten, set(changes.resembling))
+    tables = with_given(tables, request.given) if request.given else tables
     record = _record(changes, dropped, delivery, blocks, len(model.shared.products))
     _check(job, record, changes, delivery, model, blocks.event_counts.n_events)
     if job.out is not None and len(request.forgotten):
         remove_leftovers(job.out)
-    if not (record.added or record.expired or record.forgotten_customers or delivery.held != old.window):
+    regrouped = bool(request.given) and model.shared.groups is not None
+    if not (record.added or record.expired or record.forgotten_customers or delivery.held != old.window or regrouped):
         if job.out is not None and in_place and len(request.forgotten):  # the model before may still hold them
             drop_previous(job.out)
             remove_model_files(job.out, but=old.files or {})
@@ -82,7 +87,9 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
         return _unchanged(job, cleared, record, in_place, fingerprint)
 
     counts = blocks.event_counts
-    facts = LogFacts(delivery.window, counts.n_customers, blocks.counts, counts.instants, None)
+    tables = with_labels(job, delivery.log, blocks.products, tables)
+    catalogue = catalogue_from(tables, blocks.products, settings.levels)
+    facts = LogFacts(delivery.window, counts.n_customers, blocks.counts, counts.instants, None, catalogue)
     services = Services(job, settings, method, blocks, facts, 1, None)
     used = np.flatnonzero(counts.by_product)
     old_rows = np.where(used < len(model.shared.products), used, -1)
@@ -113,7 +120,6 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
         manifest = replace(manifest, converged=optimum.converged, logliks=tuple(optimum.logliks))
         parts = rotated_parts(solution.customers, blocks, optimum.parameters, solution.rotation)
     manifest = without_quotes(manifest, request.forgotten)
-    tables = with_labels(job, delivery.log, shared.products, tables)
     return job.conclude(manifest, shared, parts, tables, keep_previous=not len(request.forgotten))
 
 

@@ -14,6 +14,7 @@ from dfa_dask.engine.transform import read_alike
 from dfa_dask.errors import DataWarning, EmptyLog, InputError
 from dfa_dask.ingest import Events, read_ids
 from dfa_dask.methods import method_named
+from dfa_dask.store.side_tables import Given, read_given
 
 EMPTY = "The delivery has no purchases, so nothing is added. If it should have, check the export."
 
@@ -27,6 +28,7 @@ class Request:
     end: float | None
     trust_dates: bool
     forgotten: NDArray[np.object_]
+    given: Given  # a new table of products
     overwrite: bool
     quick: bool  # whether a small change may leave the loadings as they are
 
@@ -50,11 +52,12 @@ def read_request(
     start: Any,
     end: Any,
     forget: Any,
+    products: Any,
     **switches: bool,
 ) -> tuple[Events | None, Request]:
     check_updatable(model)
-    if all(given is None for given in (source, keep, start, end, forget)):
-        raise InputError("There is nothing to do. Give a log with the new rows, --keep, --start, --end or --forget.")
+    if all(given is None for given in (source, keep, start, end, forget, products)):
+        raise InputError("There is nothing to do. Give a log with the new rows, or --keep, --forget or the like.")
     clock = model.shared.window.clock
     request = Request(
         keep=None if keep is None else clock.duration(keep),
@@ -62,6 +65,7 @@ def read_request(
         # Unlike a fit's, a bare date takes in its whole day: rows that an update removes may be the only copy.
         end=None if end is None else float(clock.to_numbers(last_moment(end, clock) or end)[0]),
         forgotten=_customers(forget, reading.get("encoding")),
+        given=read_given(products, levels=model.manifest.settings.get("levels")),
         **switches,
     )
     try:

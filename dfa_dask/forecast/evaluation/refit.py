@@ -26,7 +26,7 @@ from dfa_dask.forecast.evaluation import results
 from dfa_dask.forecast.evaluation.backtest import Backtest, backtest, pooled_scores
 from dfa_dask.forecast.evaluation.results import Evaluation
 from dfa_dask.forecast.scoring.ranking import checked_count
-from dfa_dask.ingest import Events, Log, read_pairs
+from dfa_dask.ingest import Events, Log, read_pairs, with_levels
 from dfa_dask.methods import method_named
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
@@ -35,6 +35,7 @@ from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 from dfa_dask.store import folder
+from dfa_dask.store.side_tables import Given
 
 _TRAINING_FACTS = ("method", "rank", "converged", "n_customers", "n_products", "n_events", "window", "warnings")
 
@@ -60,14 +61,14 @@ class _Opened(Events):
 
 
 def evaluate(
-    settings: Settings, events: Events, holdout: Any, origins: int, client: Any, out: PathLike | None
+    settings: Settings, events: Events, given: Given, holdout: Any, origins: int, client: Any, out: PathLike | None
 ) -> Evaluation:
     method_named(settings.method).check(settings)
     origins = checked_count(origins, "--origins")
     target = None if out is None else _checked_target(out, events)
     with runner_for(client) as runner, _workplace(target, runner) as place:
         with job_at(place, runner, temporary=True) as job:
-            outcomes = job.run(lambda job, log: _at_each_origin(job, settings, log, holdout, origins), events)
+            outcomes = job.run(lambda job, log: _at_each_origin(job, settings, log, given, holdout, origins), events)
         facts = _facts(outcomes) | {"settings": settings.as_json()}
         if target is not None:
             files.write_bytes(target, json.dumps(facts, indent=1, allow_nan=False).encode())
@@ -110,13 +111,15 @@ def _workplace(target: str | None, runner: Runner) -> Iterator[str | None]:
         files.remove(place)
 
 
-def _at_each_origin(job: Job, settings: Settings, events: Events, holdout: Any, origins: int) -> list[_Outcome]:
-    log = job.open_log(events)
+def _at_each_origin(
+    job: Job, settings: Settings, events: Events, given: Given, holdout: Any, origins: int
+) -> list[_Outcome]:
+    log = job.open_log(events := with_levels(events, settings.levels))
     events, (latest, *earlier) = _Opened(events, log), _stretches(job, log, settings, holdout, origins)
-    outcomes = [_evaluate(job, settings, events, latest)]
+    outcomes = [_evaluate(job, settings, events, given, latest)]
     for number, stretch in enumerate(earlier, 1):
         with job_at(job.out and f"{job.out}/origin-{number}", job.runner, temporary=True) as inner:
-            outcomes.append(_evaluate(inner, settings, events, stretch))
+            outcomes.append(_evaluate(inner, settings, events, given, stretch))
     return outcomes
 
 
@@ -145,11 +148,11 @@ def _stretches(job: Job, log: Log, settings: Settings, holdout: Any, origins: in
     return [(moments[at], Window(clock, math.nextafter(cut, math.inf), ends[at])) for at, cut in enumerate(cuts)]
 
 
-def _evaluate(job: Job, settings: Settings, events: Events, stretch: tuple[Any, Window]) -> _Outcome:
+def _evaluate(job: Job, settings: Settings, events: Events, given: Given, stretch: tuple[Any, Window]) -> _Outcome:
     (last_moment, window), log = stretch, job.open_log(events)
     with stage("Reading the held-out days") as progress:
         summary = summarise_between(job.runner, log, window.start, window.end, progress)
-    model = fit(job, events, replace(settings, end=last_moment), overwrite=True, reuse=True)
+    model = fit(job, events, replace(settings, end=last_moment), overwrite=True, reuse=True, given=given)
     blocks = _held_out_blocks(job, log, summary, window, model, settings)
     handles = dict(zip(blocks.first_buckets, blocks.handles, strict=True))
     outcome = backtest(model, window, [*map(handles.get, model.first_buckets)])

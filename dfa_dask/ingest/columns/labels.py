@@ -1,6 +1,6 @@
 """Products' names and categories, from columns of the log. A pass of its own, which only such a log gets."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dfa_dask.core.catalogue import LEVEL
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.columns.vocabulary import DOUBTFUL_LABELS, LABELS, simplify
+from dfa_dask.ingest.columns.vocabulary import DOUBTFUL_LABELS, LABELS, names_a_level, simplify
 from dfa_dask.ingest.rows.ids import read_ids
 from dfa_dask.ingest.table import Piece, Table
 from dfa_dask.runtime.runner import Runner
@@ -18,13 +19,16 @@ from dfa_dask.runtime.runner import Runner
 _MOST_COLUMNS = 3  # that are tried for a role
 _MOST_VALUES = 16  # that are counted for a product, so that free text cannot fill the driver
 _JUDGED_ROWS = 50_000  # of a piece
+_MOST_LEVELS = 6
+_SHARED_NAME = 0.5  # of a product's buyers. With less, the product is a category, and the names are its members'.
 _AGREEMENT = 0.75  # of a product's buyers on its label. A column such as Mr or Mrs reaches little over a half.
 
 
 @dataclass(frozen=True)
 class LabelColumn:
-    role: str  # "name" or "category"
+    role: str  # "name", "category", or that of a level
     name: str
+    asked: bool = False  # whether the user named it
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +45,27 @@ class _Votes:
         of_product, of_customer = self.agreement[:, 0] / np.maximum(self.agreement[:, 1], 1)
         return bool(of_product >= _AGREEMENT and of_product > of_customer)
 
+    @property
+    def varies_within_products(self) -> bool:
+        agree, could = self.agreement[0]
+        return bool(agree < _SHARED_NAME * could)
 
-def label_columns(tables: Sequence[Table], used: Iterable[str]) -> tuple[LabelColumn, ...]:
-    """The columns that are named like a label, from the surest."""
+
+def label_columns(
+    tables: Sequence[Table], used: Mapping[str, str], levels: Sequence[str] | None
+) -> tuple[LabelColumn, ...]:
+    """The columns that are named like a label, from the surest, and like a level unless the user named those."""
     headers = {simplify(name): name for names in sorted({table.all_names for table in tables}) for name in names}
-    free = headers.keys() - set(map(simplify, used))
-    return tuple(
+    free = [name for name in headers if name not in map(simplify, used.values())]
+    roles = ["category"] if names_a_level(used["product"]) else LABELS  # a category has no name but its own
+    labels = [
         LabelColumn(role, headers[name])
-        for role in LABELS
+        for role in roles
         for name in [name for name in (*LABELS[role], *DOUBTFUL_LABELS[role]) if name in free][:_MOST_COLUMNS]
-    )
+    ]
+    wanted = [*filter(names_a_level, free)][:_MOST_LEVELS] if levels is None else [*map(simplify, levels)]
+    found = [headers[name] for name in wanted if name in free]
+    return (*labels, *(LabelColumn(LEVEL + name, name, asked=levels is not None) for name in found))
 
 
 def label_positions(table: Table, columns: Sequence[LabelColumn]) -> dict[LabelColumn, int]:
@@ -62,7 +77,7 @@ def label_positions(table: Table, columns: Sequence[LabelColumn]) -> dict[LabelC
 def read_labels_of_products(
     runner: Runner, pieces: Sequence[Piece], columns: Sequence[LabelColumn], products: NDArray, known: Mapping[str, str]
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The commonest `name` and `category` of these products, and the columns that they are from.
+    """The commonest name and categories of these products, and the columns that they are from.
 
     `known` has the columns that a model has already accepted: a night's few rows could not prove them again.
     """
@@ -76,10 +91,13 @@ def read_labels_of_products(
         if role in chosen or column not in votes or votes[column].counts.empty:
             continue
         best = votes[column].counts.drop_duplicates("product").set_index("product")["value"]
-        numbers = role == "name" and best.str.fullmatch(r"[\d.,-]+").all()  # one more id
-        if (role, header) in trusted or (not numbers and (header in LABELS[role] or votes[column].follows_product)):
+        unfit = role == "name" and best.str.fullmatch(r"[\d.,-]+").all()  # one more id
+        unfit |= votes[column].varies_within_products
+        sure = header in LABELS.get(role, LABELS["category"])
+        if (role, header) in trusted or column.asked or (not unfit and (sure or votes[column].follows_product)):
             labels[role], chosen[role] = best.reindex(range(len(products))).astype("str").array, column.name
-    return labels[[role for role in LABELS if role in chosen]].dropna(how="all"), chosen
+    roles = dict.fromkeys(column.role for column in columns)
+    return labels[[role for role in roles if role in chosen]].dropna(how="all"), chosen
 
 
 def _count_piece(piece: Piece, job: tuple[Sequence[LabelColumn], pa.Array]) -> dict[LabelColumn, _Votes]:

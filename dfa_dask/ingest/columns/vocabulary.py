@@ -204,6 +204,21 @@ DOUBTFUL_LABELS = _by_role(
         catégorie категория department department_name""",
 )
 
+_LEVEL_NAME = re.compile(
+    "categor|catégor|kategori|категори|department|dept|aisle|commodity|class|group|grupp|famil|section|division|type"
+    "|segment|rayon|reparto|settore|sección|sezione|分類|カテゴリ|类别|品类|분류"
+)
+_OTHER_LEVEL_NAME = re.compile(
+    "custom|member|client|user|household|account|agegroup|colou?r|size|price|tax|vat(?!e)|pay|card|event|action|order"
+    "|trans|txn|sale|ship|deliver|store|channel|source|device|discount|promo|pack|unit|vendor|supplier|brand|record"
+)
+
+
+def names_a_level(name: str) -> bool:
+    """Whether a header is like that of a level of the products' categories."""
+    return bool(_LEVEL_NAME.search(simplify(name)) and not _OTHER_LEVEL_NAME.search(simplify(name)))
+
+
 DATE_NAME = re.compile(r"date|datum|fecha|time|day|when|^data|(?:ed|paid)(?:at|on)$")
 OTHER_DATE_NAME = re.compile(  # of a date that is not the sale's
     "birth|dob|sign|regist|join|since|first|last|expir|valid|due|ship|deliver|updat|modif|export|load|print|report"

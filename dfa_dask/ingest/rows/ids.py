@@ -99,3 +99,14 @@ def as_ids(values: Any) -> NDArray[np.object_]:
     if rounded.any():
         raise InputError(f"{text[int(rounded.argmax())].as_py()} is {ROUNDED}.")
     return text.to_numpy(zero_copy_only=False)
+
+
+def matching_rows(ids: pd.Index, listed: pd.Index) -> NDArray[np.intp]:
+    """Each id's row, or -1. A column saved as numbers has lost its leading zeros: 007 is 7 if nothing else is."""
+    rows = listed.get_indexer(ids)
+    if (rows < 0).any():
+        ours, theirs = unpadded(ids), unpadded(listed)
+        single = np.flatnonzero(~theirs.duplicated(keep=False))
+        loose = np.append(single, -1)[theirs[single].get_indexer(ours)]
+        rows = np.where((rows < 0) & ~ours.duplicated(keep=False), loose, rows)
+    return rows

@@ -35,6 +35,7 @@ class RetailMethod(Method[TasteParameters]):
         intercept=True, activity=True, errors=True, calendar=True, habits=True, segments=True, absolute_times=True
     )
     paths_caveat = "It counts a customer's volume and tastes, and leaves out the product's own calendar."
+    uses_catalogue = True
     can_update = True
     keeps_factors = True
     lists_by_probability = True

@@ -156,11 +156,11 @@ def _stability_notices(stability: list[FactorStability], halves: list[Optimum]) 
     notices = []
     if unstable := [str(row.factor) for row in stability if not row.stable]:
         notices.append(
-            f"Two halves of the customers do not agree on factor{'s' * (len(unstable) > 1)} {', '.join(unstable)}, "
+            f"Two halves of the customers do not agree on taste{'s' * (len(unstable) > 1)} {', '.join(unstable)}, "
             "so do not read much into their products."
         )
     if not all(half.converged for half in halves):
-        notices.append("The fits to halves of the customers did not converge, so factors may be stabler than is said.")
+        notices.append("The fits to halves of the customers did not converge, so tastes may be stabler than is said.")
     return notices
 
 

@@ -41,5 +41,5 @@ def rank_notices(candidates: Sequence[int], scores: Mapping[int, Score]) -> list
     if len(candidates) < 2:
         return []
     if not chosen:
-        return ["This log shows no tastes: beyond the calendar and habits, no factor helps on held-out baskets."]
+        return ["This log shows no tastes: beyond the calendar and habits, none helps on held-out baskets."]
     return range_notices(candidates, chosen)

@@ -1,0 +1,56 @@
+"""What is known of the products: their names, and the levels of categories that they fall in."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.errors import InputError
+
+LEVEL = "level:"  # before a level's header, where it is a column's role beside "name" and "category"
+_NESTED = 0.8  # of the products: so many must lie in the parent that is usual for their category
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """Both frames have a row for each of a model's products, in its order. Their values are text, or missing."""
+
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame)  # `name` and `category`, if known: what pages show
+    levels: pd.DataFrame = field(default_factory=pd.DataFrame)  # from coarse to fine, under the user's own headers
+
+    @property
+    def digest(self) -> str:
+        """Of how the levels divide the products, which is all that a fit sees. Empty without levels."""
+        codes = [pd.factorize(column)[0].astype(np.int64).tobytes() for _, column in self.levels.items()]
+        return hashlib.sha256(b"".join(codes)).hexdigest()[:8] if codes else ""
+
+    def take(self, rows: NDArray[np.integer]) -> "Catalogue":
+        return Catalogue(*(frame.reindex(rows).reset_index(drop=True) for frame in (self.labels, self.levels)))
+
+    def level(self, name: str) -> pd.Series:
+        """Each product's category at the level with this header, in any case."""
+        for header, column in self.levels.items():
+            if str(header).casefold() == name.casefold():
+                return column
+        known = f"Its levels are: {', '.join(self.levels)}" if self.levels.shape[1] else "Give it some with --products"
+        raise InputError(f"The model's catalogue has no level {name!r}. {known}.")
+
+    def parent(self, name: str) -> str | None:
+        """The nearest coarser level that this one nests in, if any."""
+        for coarser in reversed(list(self.levels)[: list(self.levels).index(name)]):
+            pairs = self.levels[[name, coarser]].value_counts()
+            if pairs.groupby(level=0).max().sum() >= _NESTED * pairs.sum() > 0:
+                return coarser
+        return None
+
+    def groups(self, name: str) -> NDArray[np.int32]:
+        """Each product's group at a level, numbered from 0.
+
+        A category such as "Other" is a different group under each parent. A product that has neither is alone.
+        """
+        keys = self.levels[[key for key in (self.parent(name), name) if key is not None]]
+        number = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
+        alone = keys.isna().all(axis="columns").to_numpy()
+        return pd.factorize(np.where(alone, -1 - np.arange(len(keys)), number))[0].astype(np.int32)
