@@ -3,11 +3,12 @@
 PYTHON ?= python3
 RUN := .venv
 DEV := .venv-dev
+SITE := build/docs
 PIP_OPTIONS := --quiet --disable-pip-version-check --no-deps
 PIN := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
     --custom-compile-command "make pins"
 
-.PHONY: help install grocery test test-network lint benchmark pins clean
+.PHONY: help install grocery test test-network lint docs benchmark pins clean
 .DEFAULT_GOAL := help
 
 help:
@@ -16,6 +17,7 @@ help:
 	@echo "make test          run the tests"
 	@echo "make test-network  cut the network under a fit (needs root, Linux and nftables)"
 	@echo "make lint          run ruff and mypy"
+	@echo "make docs          build the manual as $(SITE)/html/index.html, and check it"
 	@echo "make benchmark     run the benchmarks"
 	@echo "make pins          update requirements/ from pyproject.toml (needs uv)"
 	@echo "make clean         remove the virtual environments"
@@ -37,6 +39,12 @@ lint: $(DEV)/ready
 	$(DEV)/bin/ruff format --check .
 	$(DEV)/bin/mypy
 
+# From nothing, so that the tutorial runs on today's code and no warning is hidden by a cache.
+docs: $(DEV)/ready-for-docs
+	rm -rf $(SITE)
+	PATH="$(CURDIR)/$(DEV)/bin:$$PATH" sphinx-build -M html docs $(SITE) --fail-on-warning --quiet $(ARGS)
+	$(DEV)/bin/python -m pytest tests/built_site.py
+
 benchmark: $(DEV)/ready-for-benchmarks
 	$(DEV)/bin/python -m benchmarks $(ARGS)
 
@@ -45,6 +53,7 @@ pins:
 	$(PIN) -o requirements/dev.txt -c requirements/runtime.txt --extra dev $(ARGS)
 	$(PIN) -o requirements/lakes.txt -c requirements/dev.txt --extra delta --extra iceberg $(ARGS)
 	$(PIN) -o requirements/benchmarks.txt -c requirements/dev.txt --extra benchmarks $(ARGS)
+	$(PIN) -o requirements/docs.txt -c requirements/dev.txt --extra docs $(ARGS)
 
 clean:
 	rm -rf $(RUN) $(DEV)
@@ -67,6 +76,6 @@ $(DEV)/ready: requirements/dev.txt requirements/deploy-checks.txt pyproject.toml
 	$(DEV)/bin/python -m pip download $(PIP_OPTIONS) -r requirements/deploy-checks.txt --dest $(DEV)/deploy-checks
 	@touch $@
 
-$(DEV)/ready-for-benchmarks: requirements/benchmarks.txt $(DEV)/ready
+$(DEV)/ready-for-%: requirements/%.txt $(DEV)/ready
 	$(DEV)/bin/python -m pip install $(PIP_OPTIONS) -r $<
 	@touch $@

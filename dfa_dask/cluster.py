@@ -29,10 +29,25 @@ def connect(
     wait_for_workers: int = 1,
     timeout: float = PATIENCE_SECONDS,
 ) -> Iterator[Any]:
-    """A client of `scheduler` (or of DASK_SCHEDULER_ADDRESS), or else of a local cluster on loopback.
+    """Join a Dask cluster, or start one on this machine, for the length of a `with` block.
 
-    The local cluster is threads of this process, which start at once and share their memory. Asking for
-    `workers` or a `memory_limit` gives separate processes of one thread each instead.
+    With no arguments, it joins the cluster at DASK_SCHEDULER_ADDRESS if that is set. Otherwise it starts one of
+    threads in this process, which start at once and share their memory. A local cluster listens on loopback only.
+
+    Args:
+        scheduler: The `tcp://` or `tls://` address of a cluster to join.
+        workers: Start this many local processes, of one thread each, instead of threads.
+        memory_limit: The most memory for each such process, such as "3GB". It also implies processes.
+        wait_for_workers: Wait until this many workers have joined.
+        timeout: Seconds to wait for the scheduler, or for workers.
+
+    Yields:
+        A `distributed.Client`. Pass it as `client=`, since it does not become Dask's default.
+
+    Example:
+        >>> with connect() as client:
+        ...     client.status
+        'running'
     """
     import dask
     from distributed import Client
@@ -129,7 +144,7 @@ def _join(address: str, timeout: float) -> Any:
 
 
 def _await_workers(client: Any, count: int, timeout: float) -> None:
-    """Wait for running workers. An adaptive cluster starts them only for tasks, so some stand waiting meanwhile."""
+    """Wait for running workers. An adaptive cluster starts workers only for tasks, so dummy tasks are queued."""
     deadline = time.monotonic() + timeout
     demand: list[Any] = []
     try:

@@ -77,7 +77,7 @@ def _with_keywords(message: str) -> str:
 
 
 class _NamesOptions(Exception):
-    """A message is written once, with flags. Python users read it with keywords, as in `min_events=5`."""
+    """Write a message with flags, such as `--min-events 5`. Python users see it with keywords: `min_events=5`."""
 
     def __init__(self, *args: object) -> None:
         # A message that quotes the error being handled got its keywords: put its flags back.
@@ -97,7 +97,7 @@ def with_flags(error: BaseException | str) -> str:
 
 
 class InputError(_NamesOptions, ValueError):
-    """The data, a path or a setting cannot be used. The message names the cause and the cure."""
+    """A `ValueError`: the data, a path or a setting cannot be used. The message names the cause and the cure."""
 
 
 class EmptyLog(InputError):
@@ -109,11 +109,11 @@ class TooFewEvents(InputError):
 
 
 class ClusterError(_NamesOptions, RuntimeError):
-    """The cluster or the storage failed. The same call resumes once they are back."""
+    """A `RuntimeError`: the cluster or the storage failed. Once it is back, repeat the call to resume the work."""
 
 
 def _is_unexplained(record: logging.LogRecord) -> bool:
-    """A Dask worker logs a traceback for each task that fails. These two errors reach the caller, and say it all."""
+    """Drop the traceback that a Dask worker logs for our own errors, since the caller gets their message."""
     failed = str(record.msg).startswith("Compute Failed") and isinstance(record.args, tuple)
     return not (failed and any(str(arg).startswith(("InputError(", "ClusterError(")) for arg in record.args or ()))
 
@@ -123,7 +123,7 @@ logging.getLogger("distributed.worker").addFilter(_is_unexplained)
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ran out of rounds before it reached its optimum."""
+    """A fit reached `max_rounds` before its optimum. The model is still returned; raise the limit to fit further."""
 
 
 class DataWarning(UserWarning):

@@ -21,44 +21,45 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class DynamicFactorAnalysis(Settings):
-    """Learns taste factors that move over time for each customer, and a fixed loading for each product.
+    """The settings of a fit. `fit` applies them to a log of purchases and returns a `Model`.
 
-    Customer i of N buys product j of J at the mean rate
+    Each customer gets r factors θ_i(t) that move over time, and each product gets r fixed loadings a_j. In a shop,
+    a factor is a taste. Customer i buys product j at the mean rate::
 
-        f(X_ij(t)),    X_ij(t) = θ_i(t) · a_j,    t in [0, 1],
+        f(θ_i(t) · a_j)
 
-    where f is the link, θ_i(t) holds the customer's r factors at time t, and a_j the product's r loadings.
-    The kernel method maximises a kernel-smoothed Poisson log-likelihood, subject to |θ_i(t)|², |a_j|² ≤ M.
-    The pooled method adds an intercept for each product and an activity path for each customer to X.
-    The retail method multiplies the rate by a calendar for each product and a habit for each pair.
-    A fit returns a `Model`, whose `loadings` are J x r and whose `factor_array` is N x grid x r.
+    where f is the link. The pooled method adds each product's popularity and each customer's activity inside f.
+    The retail method multiplies the rate by a calendar for each product, and by a habit for each pair.
 
-    An option that is not given takes the method's own default, if it has one.
+    For a real shop, pass `method="retail"`. Its defaults differ from those in the signature: it keeps every product
+    and customer, tries ranks from 0 to 32, and has a tolerance of 2e-5.
 
     Args:
-        method: "kernel" (the paper's), "static" (total counts), "pooled" (a learned prior over paths) or
-            "retail" (calendars, habits and tastes; by default all products and customers, and a rank from 0 to 32).
-        rank: The number of factors, or several candidates to choose from.
-        penalty: For choosing the rank: "calibrated", the paper's "independent" or "dependent", or a number.
-        bandwidth: The paper's "independent" or "dependent" rule, or a share of the window.
-        kernel: "epanechnikov", "biweight", "triweight" or "gaussian".
-        link: "exp", "softplus", or a `Link` of your own.
-        period: For the retail method, the calendar's step, such as "1d"; by default it is chosen.
-        segments: For the retail method, the number of customer segments; by default it is chosen.
+        method: "retail" (calendar, habits and tastes), "kernel" (the paper's estimator), "static" (factors that
+            do not move) or "pooled" (smooth paths with standard errors).
+        rank: The number of factors, or candidates to choose from: 3, `range(1, 6)` or "2,4,8".
+        penalty: What a factor must gain to be kept: "calibrated" (estimated from the log's noise), the paper's
+            "independent" or "dependent", or a number.
+        bandwidth: How far in time the kernel method smooths: the paper's "independent" or "dependent" rule, or
+            a share of the window.
+        kernel: The shape of that smoothing: "epanechnikov", "biweight", "triweight" or "gaussian".
+        link: The function f: "exp", "softplus", or a `Link` of your own.
+        period: For the retail method, the calendar's step, such as "1d". By default it is chosen.
+        segments: For the retail method, the number of customer segments. By default it is chosen.
         levels: For the retail method, the columns of the products' categories, from coarse to fine, in the log or in
             the table of products. By default they are guessed; False uses none.
-        grid: The number of time points on each path.
-        bound: M: factors and loadings have squared length at most M, before rotation.
-        missing: A file or frame of customer and product pairs that were not observed.
-        start: The window's first moment; by default the log's.
-        end: The window's last moment; by default the log's.
+        grid: The number of time points at which each customer's factors are given.
+        bound: For the kernel and static methods, the largest squared length of θ_i(t) and of a_j, before rotation.
+        missing: A file or frame of customer and product pairs that could not be observed.
+        start: The first moment of the window, which is the span of time to fit. By default the log's first.
+        end: The window's last moment. By default the log's last.
         burn_in: The share of the window to leave out at its start.
         top_products: Keep this many of the most bought products; 0 keeps all.
-        min_events: Keep customers with at least this many events among those products.
-        seed: Seeds the start.
+        min_events: Keep the customers who have at least this many purchases of those products.
+        seed: The seed of the random numbers that the fit starts from.
         tolerance: Stop when about this much log-likelihood per event is left to gain.
-        max_rounds: Give up, with a `ConvergenceWarning`, after this many rounds.
-        blocks: How many blocks of customers to make; by default it follows the workers' memory.
+        max_rounds: Give up, with a `ConvergenceWarning`, after this many passes over the customers.
+        blocks: How many blocks to split the customers into. By default it follows the workers' memory.
 
     Example:
         >>> from dfa_dask import DynamicFactorAnalysis
@@ -68,7 +69,7 @@ class DynamicFactorAnalysis(Settings):
         >>> model.loadings.shape
         (40, 2)
 
-    Reference:
+    References:
         Chen, Chen, Ying and Zhou, "Dynamic Factor Analysis of High-dimensional Recurrent Events".
     """
 
@@ -85,10 +86,10 @@ class DynamicFactorAnalysis(Settings):
         start_loadings: pd.DataFrame | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Model:
-        """Fit a log.
+        """Fit a model to a log of purchases.
 
         Args:
-            events: What `read_events` returns, or anything that it takes.
+            events: The log: a path, a glob or a frame. To name its columns, pass the result of `read_events`.
             products: A file or frame with each product's name and categories. The model remembers it, and the retail
                 method learns from it.
             client: A Dask client, or "serial" to work in this thread. By default the current client
@@ -99,9 +100,16 @@ class DynamicFactorAnalysis(Settings):
             reuse: If `out` holds a model of the same data and settings, return it instead of fitting. If the
                 fitting code or the categories have changed, it is fitted again and replaced.
             report: Write `report.html` beside a stored model.
-            start_loadings: Start from these loadings, indexed by product, instead of from the data. With a retail
-                model's `loadings`, a retail fit keeps those factors, in their order and sign.
-            storage_options: fsspec's options for `out`, and for `events`, `products` and `missing` where they are paths.
+            start_loadings: A frame of loadings, indexed by product, to start from. If they are those of an earlier
+                retail model, a retail fit keeps its tastes, in their order and sign.
+            storage_options: fsspec's options for the paths among these, and for that of `missing`.
+
+        Returns:
+            The fitted `Model`, at the chosen rank.
+
+        Raises:
+            InputError: If the log, a path or a setting cannot be used.
+            ClusterError: If the cluster or the storage fails.
         """
         access.grant(storage_options, events, products, self.missing, out)
         given = read_given(products, levels=self.levels)
@@ -130,13 +138,15 @@ class DynamicFactorAnalysis(Settings):
         """Fit all but the end of a log, and score the forecast of that end beside simple baselines.
 
         Args:
-            events: As for `fit`. The filters see only the days that are fitted.
+            events: As for `fit`. `top_products` and `min_events` count only the days that are fitted.
             holdout: How much of the end to hold out: "56d" or a timedelta, or for a numeric log a number.
-            origins: How many such stretches to score, back to back. Each costs a fit.
-            products: As for `fit`.
+            origins: How many holdouts to score, one after another up to the log's end. Each costs a fit.
             client: As for `fit`.
             out: A .json file for the scores. Checkpoints are kept beside it, so the same call resumes.
             storage_options: As for `fit`.
+
+        Returns:
+            An `Evaluation`. Print it, or read its `scores` and `info`.
         """
         from dfa_dask.forecast.evaluation.refit import evaluate
 

@@ -20,19 +20,19 @@ __all__ = ["Folder", "cluster_from", "cluster_options", "redact", "run", "summar
 
 @contextmanager
 def cluster_from(options: dict[str, Any]) -> Iterator[Any]:
-    """The client that the flags of `cluster_options` ask for, once its workers are known to run this code."""
+    """Give a Dask client for the values of the `cluster_options` flags. Workers that run other code are refused."""
     with flags.cluster_from(options) as client:
         checked_runner(client)
         yield client
 
 
 def summary(model: "Model", out: str) -> str:
-    """The table of ranks, and a line on the model that is stored at `out`."""
+    """Text to print after a fit: the table of ranks, and a line that describes the model stored at `out`."""
     return f"{rank_table(model)}\n\n{describe(model, out)}"
 
 
 class Folder:
-    """Files in a local folder or on S3. A write is whole or absent, and a brief outage is sat out."""
+    """The files of a folder, local or on S3. Requests are retried during a brief outage."""
 
     def __init__(self, path: files.PathLike, *, storage_options: Mapping[str, Any] | None = None) -> None:
         access.grant(storage_options, path)
@@ -40,11 +40,13 @@ class Folder:
         files.check_bucket(self.url)
 
     def names(self) -> list[str]:
-        """Every file at any depth, relative to the folder."""
+        """The path of every file at any depth, relative to the folder."""
         return files.list_files(self.url)
 
     def read(self, name: str) -> bytes:
+        """The contents of a file."""
         return files.read_bytes(f"{self.url}/{name}")
 
     def write(self, name: str, data: bytes) -> None:
+        """Write or replace a file. A reader never sees it half written."""
         files.write_bytes(f"{self.url}/{name}", data)

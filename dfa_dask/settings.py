@@ -15,7 +15,7 @@ MAX_RANK, MAX_GRID, MAX_BOUND, MAX_SEGMENTS = 128, 1001, 64.0, 30
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Options):
-    """Options with the method's own defaults in place of those not given."""
+    """Checked options. Any that the user did not give has the chosen method's default."""
 
     def __post_init__(self) -> None:
         _one_of("method", self.method, tuple(METHODS))

@@ -1,9 +1,12 @@
-"""The examples in the docs run. Those that need S3, a cluster or minutes of work are left to other tests."""
+"""The examples in the docs run. Those that need S3, a cluster or minutes of work are left to other tests.
 
-import ast
-import json
+`make docs` runs the tutorial, and built_site.py checks its outputs.
+"""
+
+import doctest
 import re
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -34,20 +37,12 @@ def test_the_tour_of_the_commands_runs(tmp_path, monkeypatch):
     assert {"next.csv", "changes.csv", "scores.json", "again", "tables"} <= {path.name for path in tmp_path.iterdir()}
 
 
-def test_the_tutorial_runs(tmp_path, monkeypatch, caplog):
+@pytest.mark.parametrize("module", ["estimator", "cluster", "simulate.logs"])
+def test_docstring_examples_run(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    caplog.set_level("INFO", "dfa_dask")  # so that the level that the notebook sets is undone
-    names, shown = {"__name__": "tutorial"}, []
-    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            *steps, last = ast.parse("".join(cell["source"])).body
-            exec(ast.unparse(steps), names)
-            shown.append(eval(ast.unparse(last), names))
-    pages = [value._repr_html_() for value in shown if hasattr(value, "_repr_html_")]
-    assert any("FLUID MILK" in page.upper() for page in pages)
-    assert names["model"].rank > 0
-    assert len(names["audience"]) == 50
-    assert shown[-1]["added"] == len(names["sales"][names["late"]].query("quantity > 0"))
+    failed, tried = doctest.testmod(import_module(f"dfa_dask.{module}"))
+    assert tried > 0
+    assert failed == 0
 
 
 def test_every_recipe_is_a_valid_command():

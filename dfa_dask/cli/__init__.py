@@ -34,7 +34,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="dfa-dask")
 def cli() -> None:
-    """Dynamic factor analysis of retail logs. Any path may be an s3:// URL."""
+    """Find tastes, segments and next purchases in a retail log. Start with `analyze`. Any path may be an s3:// URL."""
 
 
 def main(args: list[str] | None = None) -> None:

@@ -12,7 +12,7 @@ from dfa_dask.runtime.redaction import redact
 @click.argument("model_path", metavar="MODEL")
 @click.argument("more", metavar="", nargs=-1)  # click has no flag with any number of values
 @click.option("--product", "products", required=True, multiple=True, metavar="ID...", help="One or more products.")
-@click.option("--horizon", required=True, metavar="SPAN", help="How far past the window: 28d, or a plain number.")
+@click.option("--horizon", required=True, metavar="SPAN", help="How far ahead: 28d, or a number if times are numbers.")
 @click.option("--top", type=click.IntRange(1), default=1000, metavar="N", help="Customers to list.")
 @click.option("--new-only", is_flag=True, help="List only customers who bought none of the products in the window.")
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")

@@ -14,7 +14,7 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file, one row a customer.")
 @flags.cluster_options
 def command(model_path: str, out: str, **options: Any) -> None:
-    """Test each customer for a shift of taste: when, along which factors, and a p-value."""
+    """Test each customer for a shift of taste: when, in which tastes, and with what p-value."""
     from dfa_dask import load_model
     from dfa_dask.analysis.changes import change_tables
     from dfa_dask.runtime.progress import stage

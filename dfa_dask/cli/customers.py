@@ -10,7 +10,7 @@ from dfa_dask.runtime.redaction import redact
 
 @click.command("customers")
 @click.argument("model_path", metavar="MODEL")
-@click.option("--horizon", required=True, metavar="SPAN", help="How far past the window: 28d, or a plain number.")
+@click.option("--horizon", required=True, metavar="SPAN", help="How far ahead: 28d, or a number if times are numbers.")
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
 def command(model_path: str, horizon: str, out: str, **options: Any) -> None:

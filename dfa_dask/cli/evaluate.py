@@ -11,7 +11,7 @@ from dfa_dask.cli import options as flags
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True)
 @click.option("--holdout", required=True, metavar="SPAN", help="How much of the end to hold out: 56d, or a number.")
 @click.option("--origins", type=click.IntRange(1), default=1, help="Holdouts to score, back to back; each costs a fit.")
-@click.option("--out", required=True, metavar="FILE.json", help="For the scores; checkpoints go beside it.")
+@click.option("--out", required=True, metavar="FILE.json", help="File for the scores; checkpoints go beside it.")
 @flags.products_option
 @flags.reading_options
 @flags.model_options

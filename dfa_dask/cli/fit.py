@@ -11,7 +11,7 @@ from dfa_dask.cli import options as flags
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True)
 @flags.destination_options
 @click.option("--reuse", is_flag=True, help="Succeed at once if MODEL was fitted to the same data and settings.")
-@click.option("--start-from", metavar="MODEL", help="A retail model whose factors are kept, in their order and sign.")
+@click.option("--start-from", metavar="MODEL", help="Keep this retail model's tastes, in their order and sign.")
 @flags.products_option
 @flags.reading_options
 @flags.model_options

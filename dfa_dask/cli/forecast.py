@@ -10,7 +10,7 @@ from dfa_dask.runtime.redaction import redact
 
 @click.command("forecast")
 @click.argument("model_path", metavar="MODEL")
-@click.option("--horizon", required=True, metavar="SPAN", help="How far past the window: 28d, or a plain number.")
+@click.option("--horizon", required=True, metavar="SPAN", help="How far ahead: 28d, or a number if times are numbers.")
 @click.option("--top", type=click.IntRange(1), default=10, metavar="K", help="Products to list for each customer.")
 @click.option("--new-only", is_flag=True, help="List only products that the customer has not bought in the window.")
 @click.option("--only", metavar="FILE", help="List only these products, or these customer and product pairs.")

@@ -49,19 +49,19 @@ def _setting(flag: str, text: str, **details: Any) -> Decorator:
 
 
 reading_options = _group(
-    click.option("--customer", metavar="COL", help="Column of customer ids; guessed if omitted, like the next four."),
+    click.option("--customer", metavar="COL", help="Column of customer ids. Columns that you do not name are guessed."),
     click.option("--product", metavar="COL", help="Column of product ids."),
     click.option("--time", metavar="COL", help="Column of dates, or of numbers such as days."),
-    click.option("--quantity", metavar="COL", help="Rows where it is zero or less are left out; `none` for no column."),
+    click.option("--quantity", metavar="COL", help="Column of units; rows of 0 or less are dropped. Or `none`."),
     click.option("--basket", metavar="COL", help="Column of basket ids; `none` for no column."),
     click.option(
         "--time-format",
         metavar="FMT",
         help="dmy, mdy, ymd, epoch, epoch-ms, excel, number, or strptime codes.",
     ),
-    click.option("--timezone", metavar="TZ", help="Zone of times that name none, such as Europe/London."),
+    click.option("--timezone", metavar="TZ", help="The zone of times that state none, such as Europe/London."),
     click.option("--encoding", metavar="NAME", help="For text that is not UTF-8, UTF-16 or Windows-1252."),
-    click.option("--skip-bad-rows", is_flag=True, help="Count malformed rows and go on, instead of stopping."),
+    click.option("--skip-bad-rows", is_flag=True, help="Leave out and count malformed rows, instead of stopping."),
     click.option(
         "--where", multiple=True, metavar="COL=A,B", help="Keep rows with these values; COL!=A drops. Repeatable."
     ),
@@ -77,30 +77,30 @@ _LEVELS = "Retail: the columns of categories, from coarse to fine, or none; by d
 levels_option = click.option("--levels", metavar="COLS", help=_LEVELS)
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
 model_options = _group(
-    _setting("--start", "First moment of the window; by default the log's.", metavar="T"),
-    _setting("--end", "Last moment of the window; by default the log's.", metavar="T"),
+    _setting("--start", "First moment to fit; by default the log's first.", metavar="T"),
+    _setting("--end", "Last moment to fit; by default the log's last.", metavar="T"),
     _setting("--burn-in", "Share of the window to leave out at its start."),
-    _setting("--top-products", "Keep the most bought products; 0 keeps all."),
+    _setting("--top-products", "Keep this many of the most bought products; 0 keeps all."),
     _setting("--min-events", "Keep customers with at least this many events."),
     _setting(
         "--method",
-        "How to fit. retail keeps every product and customer, and tries ranks from 0 to 32.",
+        "Use retail for a real shop. By default it keeps every product and customer, and tries ranks 0 to 32.",
         type=click.Choice(METHODS),
     ),
     _setting("--rank", "Number of factors, or candidates: 3, 1-5 or 2,4,8.", default="1-5", metavar="RANKS"),
-    _setting("--penalty", "calibrated, independent, dependent or a number.", metavar="RULE"),
-    _setting("--bandwidth", "independent, dependent or a share of the window.", metavar="RULE"),
-    _setting("--kernel", "Smoothing kernel.", type=click.Choice(KERNELS)),
-    _setting("--link", "From score to rate.", type=click.Choice(LINK_NAMES)),
+    _setting("--penalty", "What a factor must gain: calibrated, independent, dependent or a number.", metavar="RULE"),
+    _setting("--bandwidth", "Smoothing in time: independent, dependent or a share of the window.", metavar="RULE"),
+    _setting("--kernel", "The shape of that smoothing.", type=click.Choice(KERNELS)),
+    _setting("--link", "The function that turns factors times loadings into a rate.", type=click.Choice(LINK_NAMES)),
     _setting("--period", "Retail: the calendar's step, such as 1d or 1w; by default it is chosen.", metavar="SPAN"),
     _setting("--segments", "Retail: the number of customer segments; by default it is chosen.", type=int),
     levels_option,
-    _setting("--grid", "Time points on each path."),
-    _setting("--bound", "M: squared length allowed to factors and loadings."),
+    _setting("--grid", "Time points at which each customer's factors are given."),
+    _setting("--bound", "Largest squared length of a customer's factors or a product's loadings."),
     missing_option,
-    _setting("--seed", "Seeds the start."),
-    _setting("--tolerance", "Log-likelihood per event that may be left to gain."),
-    _setting("--max-rounds", "Rounds after which a fit gives up and warns."),
+    _setting("--seed", "Seed of the random numbers that the fit starts from."),
+    _setting("--tolerance", "Stop when this much log-likelihood per event is left to gain."),
+    _setting("--max-rounds", "Give up and warn after this many passes over the customers."),
     _setting("--blocks", "Blocks of customers; by default sized from the workers' memory.", type=int),
 )
 cluster_options = _group(
@@ -108,7 +108,7 @@ cluster_options = _group(
         "--scheduler", metavar="ADDR", help="Join this cluster (or DASK_SCHEDULER_ADDRESS): tcp:// or tls://."
     ),
     click.option("--workers", type=click.IntRange(1), metavar="N", help="Start N local processes instead of threads."),
-    click.option("--memory-limit", metavar="SIZE", help="For each local worker process, such as 3GB."),
+    click.option("--memory-limit", metavar="SIZE", help="Most memory for each local worker process, such as 3GB."),
     click.option(
         "--wait-for-workers", type=click.IntRange(1), default=1, metavar="N", help="Begin once N have joined."
     ),
@@ -117,7 +117,7 @@ cluster_options = _group(
         type=click.FloatRange(1),
         default=60.0,
         metavar="SECONDS",
-        help="Wait for a scheduler or workers.",
+        help="How long to wait for a scheduler or for workers.",
     ),
 )
 destination_options = _group(

@@ -23,7 +23,7 @@ def command(
     min_events: int,
     **options: Any,
 ) -> None:
-    """Find new customers' factors, with a model's loadings and window held fixed."""
+    """Score other customers on a model's tastes. Its loadings and window stay fixed, so the scores compare."""
     from dfa_dask import load_model
     from dfa_dask.cli.tables import describe
     from dfa_dask.engine.transform import read_alike

@@ -12,12 +12,13 @@ PROMOTION_WEEKS = 52
 
 @dataclass(frozen=True, kw_only=True)
 class PaperDesign:
-    """A design of Chen, Chen, Ying and Zhou. Time is a number in [0, 1].
+    """A simulation design of Chen, Chen, Ying and Zhou. Time is a number in [0, 1].
 
-    pattern: paths are constant (C1), linear (C2) or periodic (C3).
-    signal: in S2 the last factor's loadings have half the range that they have in S1.
-    dependent: the products of a block share event times.
-    rate: `low` gives about half the events of `regular`.
+    Args:
+        pattern: Customers' factors are constant ("C1"), linear ("C2") or periodic ("C3") in time.
+        signal: "S1", or "S2", where the last factor is weak: its loadings have half the range.
+        dependent: Products share event times, in blocks of about the cube root of their number.
+        rate: "regular", or "low" for about half as many events.
     """
 
     customers: int = 200
@@ -39,18 +40,23 @@ class PaperDesign:
 
 @dataclass(frozen=True, kw_only=True)
 class RetailDesign:
-    """A year of shopping in baskets. Factor 1 holds popularity and activity; the others are tastes.
+    """A shop's year 2025, with baskets. Factor 1 holds popularity and activity, so there are `rank` − 1 tastes.
 
-    basket_size: mean number of events at a visit.
-    mood: spread of a random shift in tastes that lasts one visit, so that a basket has a theme.
-    constant: no seasons and no drift.
-    jump_share, jump_size: this share of customers shifts one taste for good, at a t in [0.2, 0.8].
-    `mood` and `jump_size` count standard deviations of a taste across customers.
-    launches, withdrawals: the shares of products that appear, and that disappear, during the year.
-    promotions: mean number of weeks in which a product's rate is lifted.
-    habit: variance of a mean-1 gamma multiplier of each pair's rate.
-    leavers: this share of customers stops for good.
-    separable: popularity moves from factor 1 to the calendar, so that only tastes and habits set shares apart.
+    Args:
+        events_per_customer: The mean number of a customer's purchases.
+        basket_size: The mean number of purchases at a visit. A product can come twice.
+        mood: The size of a random shift in tastes that lasts one visit, in standard deviations of a taste.
+        constant: Tastes have no seasons and no drift.
+        jump_share: The share of customers who shift one taste for good, in the middle 60% of the year.
+        jump_size: The size of that shift, in standard deviations of the taste across customers.
+        launches: Each product's chance to go on sale during the year, at a uniformly random time.
+        withdrawals: Each product's chance to go off sale likewise. One that does both is launched first.
+        promotions: A product's mean number of promoted weeks, of the 52 that count from 1 January. Each multiplies
+            its rate by a log-uniform number from 1.5 to 6.
+        habit: The variance, up to 10, of each pair's habit: a gamma multiplier of its rate, with mean 1.
+        leavers: Each customer's chance to stop for good, at a uniformly random time.
+        separable: Factor 1 sets only how much a customer buys. Otherwise it is also a weak taste for best sellers.
+        events_per_file: The size of a file, and so of a task. Another value draws another log.
     """
 
     customers: int = 2000

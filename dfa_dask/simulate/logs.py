@@ -27,16 +27,29 @@ _OWN_FILE = re.compile(
 
 
 def simulate(design: Design) -> tuple[pd.DataFrame, Truth]:
-    """The log (`customer`, `product`, `time`, and `basket` for retail) and its truth, in memory."""
+    """Draw the log of a `RetailDesign` or a `PaperDesign`, in memory. The same design gives the same log.
+
+    Returns:
+        A frame with a row for each purchase, and the `Truth` behind it.
+
+    Example:
+        >>> log, truth = simulate(RetailDesign(customers=50, products=20))
+        >>> list(log.columns), truth.loadings.shape
+        (['customer', 'product', 'time', 'basket'], (20, 3))
+    """
     source = _source(design)
     log = pa.concat_tables(source.part(index) for index in range(source.n_parts))
     return log.to_pandas(), Truth(design, source)
 
 
 def write_simulation(design: Design, out: files.PathLike, *, client: Any = None, overwrite: bool = False) -> Truth:
-    """Write the log that `simulate` gives to `out/log`, and the truth to `out/truth`.
+    """Write the log that `simulate` would give as Parquet files, and return its `Truth`.
 
-    The workers of a Dask `client` draw and write a file each; without one, this thread does.
+    Args:
+        design: A `RetailDesign` or a `PaperDesign`.
+        out: A new or empty folder, local or on S3. The log goes to `out/log`, and the truth to `out/truth`.
+        client: A Dask client, whose workers then draw and write the files. By default this thread does.
+        overwrite: Replace a simulation that is already there. Other files are never replaced.
     """
     out, source = files.absolute(out), _source(design)
     runner = Runner() if client in (None, "serial") else checked_runner(client)

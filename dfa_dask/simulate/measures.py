@@ -22,10 +22,13 @@ CUSTOMERS_AT_ONCE = 256
 
 
 def estimation_error(truth: Truth, model: "Model", *, margin: float | None = None) -> float:
-    """The paper's error: the integral over [margin, 1 − margin] of the mean squared error in log rate.
+    """The paper's error: the squared error in log rate, averaged over customers and products, integrated over time.
 
-    The mean is over the model's customers and products. `margin` defaults to the kernel method's
-    bandwidth, and to 0 for the other methods. A design whose rates are not exp(θ·a) alone is refused.
+    Args:
+        truth: The truth of the fitted log. Its design must not set a calendar, habits, leavers or `separable`.
+        model: A kernel, static or pooled model with the exp link, fitted from `truth.start` to `truth.end`.
+        margin: The share of the window to leave out at each end. By default it is the kernel method's bandwidth,
+            and 0 for the other methods.
     """
     if extras := planted(truth.design):
         raise InputError(
@@ -73,7 +76,7 @@ def _squared_distance(factors: Array, loadings: Array, other_factors: Array, oth
 
 
 def principal_angles(truth: Truth, loadings: pd.DataFrame) -> Array:
-    """The angles in radians, largest first, between the spans of the true and the fitted loadings."""
+    """The angles between the spans of the true and the fitted loadings, in radians, largest first. 0 is perfect."""
     from scipy.linalg import subspace_angles
 
     fitted = loadings.filter(regex=r"^factor_\d+$").to_numpy(np.float64)

@@ -34,10 +34,11 @@ class TrueParameters(Protocol):
 
 
 class Truth:
-    """Customer i buys product j at mean rate exp(factors_i(t) · loadings_j) per unit of t.
+    """The parameters behind a simulated log, from `simulate`, `write_simulation` or `load_truth`.
 
-    That rate is multiplied by calendar_j(t) and habits_ij, and is 0 once the customer has left.
-    Ids count from 1. They are integers in the log and text here, as in a fitted model.
+    Time t runs from 0 to 1. Until they leave, customer i buys product j at the mean rate
+    calendar_j(t) × habits_ij × exp(factors_i(t) · loadings_j). Ids count from 1.
+    They are integers in the log, and text here, as in a fitted model.
     """
 
     def __init__(self, design: Design, parameters: TrueParameters) -> None:
@@ -59,11 +60,12 @@ class Truth:
 
     @property
     def loadings(self) -> pd.DataFrame:
+        """The true loadings: a row for each product, and a column for each factor."""
         products = pd.Index(np.arange(1, self.design.products + 1).astype(str), name="product")
         return pd.DataFrame(self._parameters.loadings, products, _factor_names(self.design.rank), copy=True)
 
     def factors(self, t: ArrayLike, customers: ArrayLike | None = None) -> Array:
-        """The paths of these customers, or of all in order of id: customers x len(t) x rank."""
+        """The true factors at times `t`, as customers x len(t) x rank. By default, of all customers in order of id."""
         return self._parameters.paths(self._ids(customers)).at(np.asarray(t, dtype=np.float64).ravel())
 
     def jumps(self) -> pd.DataFrame:
@@ -78,16 +80,16 @@ class Truth:
         return table
 
     def calendar(self, t: ArrayLike, products: ArrayLike | None = None) -> Array:
-        """The multipliers of these products, or of all in order of id: products x len(t).
+        """The true calendar at times `t`, as products x len(t). By default, of all products in order of id.
 
-        0 outside a product's life, its lift in a promoted week, and otherwise 1.
-        In a `separable` design, all times its popularity.
+        It is 0 while a product is not on sale, its lift in a promoted week, and otherwise 1. In a `separable`
+        design these are multiplied by the product's popularity, whose mean is 1.
         """
         ids, t = self._product_ids(products)[:, None], np.asarray(t, dtype=np.float64).ravel()
         return self._multipliers.on_sale(ids, t) * self._multipliers.appeal(ids, week_of(t))
 
     def habits(self, customers: ArrayLike | None = None, products: ArrayLike | None = None) -> Array:
-        """The multipliers of these pairs, or of all in order of id: customers x products."""
+        """The true habits, as customers x products. By default of all, in order of id; name ids if they are many."""
         return self._multipliers.habit(self._ids(customers)[:, None], self._product_ids(products))
 
     def leavers(self) -> pd.DataFrame:

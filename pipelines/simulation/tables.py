@@ -67,7 +67,7 @@ def markdown(summary: pd.DataFrame) -> str:
         lines = _rank_lines(cells) if table.measure == "rank" else _mean_lines(cells, table)
         header = [["", table.size_name, "runs", *study.SETTINGS], ["---"] * (3 + len(study.SETTINGS))]
         body = "\n".join(f"| {' | '.join(line)} |" for line in [*header, *lines])
-        sections.append(f"### {table.title} (`{table.name}`)\n\n{body}\n")
+        sections.append(f"## {table.title} (`{table.name}`)\n\n{body}\n")
         if stuck := int(cells[cells["row"] != "paper"]["not_converged"].sum()):
             sections.append(f"Fits that did not converge, and are counted above: {stuck}.\n")
     return "\n".join(sections)

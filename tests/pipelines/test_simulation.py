@@ -107,5 +107,5 @@ def test_the_studys_bandwidth_is_the_estimators_rule(rule):
 
 def test_the_page_of_tables_is_in_the_form_that_the_pipeline_writes():
     page = (Path(__file__).parents[2] / "docs/simulation-tables.md").read_text("utf-8")
-    assert page.startswith(f"{HEADING}\n{LEGEND}\n### ")
-    assert re.findall("^### (.*)", page, re.MULTILINE) == [f"{each.title} (`{name}`)" for name, each in TABLES.items()]
+    assert page.startswith(f"{HEADING}\n{LEGEND}\n## ")
+    assert re.findall("^## (.*)", page, re.MULTILINE) == [f"{each.title} (`{name}`)" for name, each in TABLES.items()]
