@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.special import xlogy
 
 from benchmarks.grocery import TARGET_LOGLIK, benchmark_log
+from benchmarks.paper_algorithm import dense_problem, projected_gradient
 from benchmarks.timing import timed
 from dfa_dask import DynamicFactorAnalysis, Model
-from dfa_dask.methods.kernel.reference import dense_problem, projected_gradient
 
 _CAP = 110  # the reference may take this many times our time
 

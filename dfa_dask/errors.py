@@ -16,9 +16,9 @@ _KEYWORDS = (
     *("start", "end", "burn-in", "top-products", "min-events", "method", "rank", "penalty", "bandwidth", "kernel"),
     *("link", "period", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
     *("keep", "forget", "holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
-    *("only", "exclude", "origins", "segments"),
+    *("only", "exclude", "origins", "segments", "levels", "level", "category", "like", "trust-dates"),
 )
-_SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only")
+_SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only", "trust-dates")
 # These surface in calls such as `fit` that do not take them, so the message says which function does.
 _TAKEN_BY = dict.fromkeys(_READING, "read_events") | dict.fromkeys(_CLUSTER, "dfa_dask.cluster.connect")
 # The words after a flag that are its value, and not the rest of the sentence.

@@ -6,10 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dfa_dask.cli.exits import run
-from dfa_dask.cli.options import cluster_options
-from dfa_dask.runtime.redaction import redact
-from dfa_dask.scripting import cluster_from, summary
+from dfa_dask.scripting import cluster_from, cluster_options, redact, run, summary
 
 if TYPE_CHECKING:
     import pandas as pd

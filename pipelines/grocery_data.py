@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask import InputError
-from dfa_dask.runtime.redaction import redact
-from dfa_dask.scripting import Folder
+from dfa_dask.scripting import Folder, redact
 
 FORMULA = "age + income * children"
 _ORIGINALS = ("transaction_data.csv", "product.csv", "hh_demographic.csv")

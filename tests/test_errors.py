@@ -11,10 +11,10 @@ import pytest
 
 import dfa_dask
 from dfa_dask import ClusterError, DynamicFactorAnalysis, InputError, Model, errors, read_events
-from dfa_dask.cli.exits import run
 from dfa_dask.cluster import connect
 from dfa_dask.errors import with_flags
 from dfa_dask.forecast import Forecast
+from dfa_dask.scripting import run
 
 
 @pytest.mark.parametrize(

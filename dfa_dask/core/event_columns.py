@@ -49,6 +49,8 @@ OPTIONAL = tuple(field.name for field in fields(EventColumns))
 
 
 def from_arrow(column: pa.Array | pa.ChunkedArray) -> Column:
+    if pa.types.is_string(column.type):  # as Parquet gives text back
+        column = column.dictionary_encode()
     if not pa.types.is_dictionary(column.type):
         return column.to_numpy(zero_copy_only=False)
     return column.unify_dictionaries().combine_chunks() if isinstance(column, pa.ChunkedArray) else column

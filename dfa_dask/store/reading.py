@@ -82,7 +82,7 @@ class StoredPart:
     def read(self, history: bool, shared: Shared) -> Part:
         factors = from_parquet(self.factors.read(), read_dictionary=["customer"])
         wanted = self.histories if history else ()
-        events = [from_parquet(file.read(), read_dictionary=["customer", "product", "store"]) for file in wanted]
+        events = [from_parquet(file.read(), read_dictionary=["customer", "product"]) for file in wanted]
         return tables.part_from(factors, events, shared)
 
 

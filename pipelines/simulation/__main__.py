@@ -5,9 +5,7 @@ from typing import Any
 import click
 
 from dfa_dask import InputError
-from dfa_dask.cli.exits import run
-from dfa_dask.cli.options import cluster_options
-from dfa_dask.scripting import Folder, cluster_from
+from dfa_dask.scripting import Folder, cluster_from, cluster_options, run
 from pipelines.simulation import runs, study
 from pipelines.simulation.plot import error_plot
 from pipelines.simulation.study import PUBLISHED_REPLICATIONS, SETTINGS, TABLES

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.paper_algorithm import KERNEL_SHAPES, dense_problem, projected_gradient
 from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.core.links import LINKS
-from dfa_dask.methods.kernel.reference import KERNEL_SHAPES, dense_problem, projected_gradient
 from dfa_dask.simulate import PaperDesign, simulate
 
 CUSTOMERS, PRODUCTS, RANK = 24, 16, 2

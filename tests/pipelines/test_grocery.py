@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from dfa_dask import InputError, load_model
-from dfa_dask.cli.exits import run
 from dfa_dask.ingest import read_side_table
+from dfa_dask.scripting import run
 from pipelines import grocery, grocery_data
 
 HOMES = 60

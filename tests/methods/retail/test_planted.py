@@ -68,7 +68,7 @@ def test_loadings_calendar_bands_and_drift(constant, seed):
 def test_a_factor_that_is_not_there_is_marked_unstable():
     model, _ = fitted(replace(SMALL, rank=3), rank=3)
     assert [row["stable"] for row in model.info["stability"]] == [True, True, False]
-    assert "factor 3" in model.info["notices"][-1]
+    assert "taste 3" in model.info["notices"][-1]
 
 
 def test_sampling_the_unbought_products_costs_little(monkeypatch):
