@@ -96,7 +96,7 @@ def run_analysis(
     if horizon is not None:
         Clock(dated=events.inspect().events["time"].dtype.kind == "M").duration(horizon)
     with claimed_destination(target, "analyze", overwrite, reuse=True), cluster as client:
-        data = run_job(work, events, client=client, out=target, overwrite=overwrite, reuse=True, report=False)
+        data = run_job(work, events, client=client, out=target, overwrite=overwrite, reuse=True, report=False).usable()
         clock = data.shared.window.clock
         horizon = data.manifest.analysis.get("horizon") if horizon is None else horizon
         span = suitable_horizon(data) if horizon is None else clock.duration(horizon)

@@ -70,6 +70,9 @@ class UpdateRecord:
     strays: Mapping[str, int]  # the first few dates that were set aside, with their rows
     unmatched: int = 0  # ids to forget that matched nobody
 
+    def as_json(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if value or key not in ("strays", "unmatched")}
+
 
 @dataclass(frozen=True)
 class PartEntry:
@@ -118,6 +121,7 @@ class Manifest:
     gains: tuple[Gain, ...] = ()
     stability: tuple[FactorStability, ...] = ()
     learned: Mapping[str, float] = field(default_factory=dict)
+    catalogue: Mapping[str, Any] = field(default_factory=dict)  # the `levels` that were tried, and the `level` chosen
     rows: Mapping[str, Any] = field(default_factory=dict)  # from `choice_of_rows`
     updates: tuple[UpdateRecord, ...] = ()
     analysis: Mapping[str, Any] = field(default_factory=dict)  # the `horizon`, if the folder keeps answers
@@ -157,6 +161,7 @@ class Manifest:
             gains=tuple(_record(Gain, row) for row in stored.get("gains", ())),
             stability=tuple(_record(FactorStability, row) for row in stored.get("stability", ())),
             learned=stored.get("learned", {}),
+            catalogue=stored.get("catalogue", {}),
             rows=stored.get("rows", {}),
             updates=tuple(map(_update_record, stored.get("updates", ()))),
             analysis=stored.get("analysis", {}),
@@ -186,14 +191,14 @@ class Manifest:
             "parts": [asdict(part) for part in self.parts],
             "gains": [asdict(row) for row in self.gains],
             "stability": [asdict(row) for row in self.stability],
-            "updates": [dict(vars(row)) for row in self.updates],  # asdict is slow, and they grow by one a night
+            "updates": [row.as_json() for row in self.updates],
             "files": files,
         }
         absent = _OPTIONAL if self.gains else (*_OPTIONAL, "gains", "stability", "learned")
         return {key: value for key, value in entries.items() if value or key not in absent}
 
 
-_OPTIONAL = ("rows", "updates", "analysis", "transformed", "files", "data_folder")
+_OPTIONAL = ("catalogue", "rows", "updates", "analysis", "transformed", "files", "data_folder")
 
 
 def _update_record(row: Mapping[str, Any]) -> UpdateRecord:

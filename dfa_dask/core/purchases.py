@@ -1,7 +1,7 @@
 """The events of a group of whole customers, coded as integers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,6 +49,10 @@ class Purchases(EventColumns):
     def where(self, keep: NDArray[np.bool_]) -> "Purchases":
         """The same customers with only the marked events."""
         return self.take_rows(keep, starts=np.concatenate([[0], np.cumsum(keep)])[self.starts])
+
+    def regrouped(self, group: NDArray[np.int32] | None) -> "Purchases":
+        """With each product's group, if there are groups, in its place."""
+        return self if group is None else replace(self, product=group[self.product])
 
     def take(self, positions: NDArray[np.integer]) -> "Purchases":
         """The customers at these positions, in that order."""

@@ -128,6 +128,7 @@ def fit(
         gains=tuple(solution.gains),
         stability=tuple(solution.stability),
         learned=solution.learned,
+        catalogue=solution.catalogue,
         analysis=analysis,
         **job.facts(blocks, shared),
     )
@@ -138,7 +139,7 @@ def shared_of(solution: Solution, method: Method, blocks: Blocks, grid: NDArray[
     parameters, rotation = solution.optimum.parameters, solution.rotation
     return Shared(
         blocks.products,
-        np.linalg.solve(rotation, parameters.loadings.T).T.astype(np.float64),
+        np.linalg.solve(rotation, method.loadings(parameters).T).T.astype(np.float64),
         method.intercept(parameters),
         blocks.counts,
         grid,

@@ -141,7 +141,7 @@ class Job:
         counts = blocks.event_counts
         of_reading = [FitWarning(DataWarning, message) for message in (self.log.notes.warnings if self.log else ())]
         return JobFacts(
-            format_version=format_version(shared.layout),
+            format_version=format_version(shared),
             n_customers=counts.n_customers,
             n_products=len(blocks.products),
             n_events=counts.n_events,

@@ -30,6 +30,7 @@ class LogFacts:
     instants: Array  # the first few hundred distinct values of t
     missing: MissingPairs | None
     catalogue: Catalogue = field(default_factory=Catalogue)
+    level: str | None = None  # in an update, the one that the model's tastes are for
 
     @property
     def n_events(self) -> int:
@@ -69,6 +70,7 @@ class Solution:
     gains: Sequence[Gain] = ()
     stability: Sequence[FactorStability] = ()
     learned: Mapping[str, float] = field(default_factory=dict)
+    catalogue: Mapping[str, Any] = field(default_factory=dict)  # for the manifest
 
 
 class Engine(Protocol):

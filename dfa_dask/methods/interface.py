@@ -231,6 +231,10 @@ class Method(ABC, Generic[P]):
         """
         raise NotImplementedError
 
+    def loadings(self, parameters: P) -> Array:
+        """Each product's, before rotation."""
+        return parameters.loadings
+
     def intercept(self, parameters: P) -> Array | None:
         """Each product's log rate at zero factors, if `layout` has that column."""
         return None

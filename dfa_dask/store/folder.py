@@ -13,7 +13,7 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 
-FORMAT_VERSION = 2  # the newest that is read
+FORMAT_VERSION = 3  # the newest that is read
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
 FORECAST = "forecast"  # holds the rules that forecasts have learned
 CLAIM = re.compile(r"_claim-([1-9]\d*)")

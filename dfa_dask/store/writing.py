@@ -13,7 +13,7 @@ from itertools import chain
 from typing import Any
 
 from dfa_dask.core.manifest import FileEntry, Manifest
-from dfa_dask.core.model_data import Layout, ModelData, Shared, open_part
+from dfa_dask.core.model_data import ModelData, Shared, open_part
 from dfa_dask.errors import InputError
 from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
@@ -26,9 +26,9 @@ from dfa_dask.store.folder import BACKTEST, MANIFEST, SCRATCH, remove_answers, r
 from dfa_dask.store.reading import read_model
 
 
-def format_version(layout: Layout) -> int:
+def format_version(shared: Shared) -> int:
     """The oldest that can hold the model, so that earlier releases open what they can."""
-    return 2 if layout.calendar else 1
+    return 3 if shared.groups is not None else 2 if shared.layout.calendar else 1
 
 
 def write_model(

@@ -14,7 +14,13 @@ from dfa_dask.core.records import Parameters
 from dfa_dask.errors import InputError
 from dfa_dask.methods.engine_interface import Engine, Solution
 from dfa_dask.methods.interface import Array, Footprint, Method, Rater
-from dfa_dask.methods.retail.records import PRODUCT_SUMS, RetailParameters, TasteParameters
+from dfa_dask.methods.retail.records import (
+    PRODUCT_SUMS,
+    NestedParameters,
+    RetailParameters,
+    TasteParameters,
+    stored_parameters,
+)
 
 if TYPE_CHECKING:
     from dfa_dask.methods.retail.solver import RetailSolver
@@ -77,23 +83,32 @@ class RetailMethod(Method[TasteParameters]):
     def stored_solver(
         self, options: Options, shared: Shared, n_customers: int, missing: MissingPairs | None
     ) -> "RetailSolver":
+        from dfa_dask.methods.retail.calendar.shares import calendar_of_groups
         from dfa_dask.methods.retail.shop import Shop
         from dfa_dask.methods.retail.solver import RetailSolver
 
-        assert shared.calendar is not None
-        return RetailSolver(Shop(shared.window, shared.calendar, options.seed), shared.grid)
+        calendar, parameters = shared.require_calendar(), stored_parameters(shared.fitted_arrays)
+        if isinstance(parameters, NestedParameters):
+            calendar = calendar_of_groups(calendar, parameters.groups, parameters.smoothness_of_groups)
+        return RetailSolver(Shop(shared.window, calendar, options.seed), shared.grid, group=shared.groups)
 
     def parameters(self, arrays: Mapping[str, Array]) -> TasteParameters:
-        return (RetailParameters if "habit" in arrays else TasteParameters).from_arrays(arrays)
+        return stored_parameters(arrays) if "habit" in arrays else TasteParameters.from_arrays(arrays)
+
+    def loadings(self, parameters: TasteParameters) -> Array:
+        return parameters.loadings[parameters.groups if isinstance(parameters, NestedParameters) else slice(None)]
 
     def intercept(self, parameters: TasteParameters) -> Array:
         assert isinstance(parameters, RetailParameters)
-        return parameters.mean_intercept + parameters.log_popularity
+        own = parameters.mean_intercept + parameters.log_popularity
+        return own[parameters.groups] + parameters.within_log_share if isinstance(parameters, NestedParameters) else own
 
     def rater(self, shared: Shared) -> Rater:
+        from dfa_dask.methods.retail.groups.rates import NestedRates
         from dfa_dask.methods.retail.rates import RetailRates
 
-        return RetailRates(shared, RetailParameters.from_arrays(shared.fitted_arrays))
+        fitted = stored_parameters(shared.fitted_arrays)
+        return NestedRates(shared, fitted) if isinstance(fitted, NestedParameters) else RetailRates(shared, fitted)
 
     def lifts(self, calendar: Calendar) -> NDArray[np.float32]:
         from dfa_dask.history.counts import popularity

@@ -1,5 +1,6 @@
 """The retail method's parameters and statistics."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,6 +79,29 @@ class RetailParameters(TasteParameters):
         variance, half_life, mood = self.dynamics.tolist()
         dynamics = Dynamics(variance, half_life / window.length, mood)
         return PathPrior(self.taste_covariance, self.item_covariance, dynamics)
+
+
+@dataclass(frozen=True, eq=False)
+class NestedParameters(RetailParameters):
+    """Those fields are for groups of products, and these say how a group's purchases fall among its products."""
+
+    group: Array  # of each product
+    group_smoothness: Array  # of the groups' calendar: half-lives, and then pseudo-counts
+    within_log_share: Array  # of each product
+    within_log_shape: Array
+    within_habit: Array  # the fields of `Habit`
+
+    @property
+    def groups(self) -> NDArray[np.int32]:
+        return self.group.astype(np.int32)
+
+    @property
+    def smoothness_of_groups(self) -> Smoothness:
+        return Smoothness(*map(tuple, self.group_smoothness.tolist()))
+
+
+def stored_parameters(arrays: Mapping[str, Array]) -> RetailParameters:
+    return (NestedParameters if "group" in arrays else RetailParameters).from_arrays(arrays)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,11 @@
 """The order of a retail fit.
 
-1. Count sales by product and period, and learn the calendar on held-out baskets.
+1. Count sales by product and period, and learn the calendar on held-out baskets. With a catalogue, choose a level,
+   whose groups then stand for the products in steps 2 to 4.
 2. Fit candidate ranks without those baskets, in waves, and choose by their score on them.
 3. Score each term of the chosen model there, which also settles the habit and checks the drift.
 4. Fit that rank to all baskets, and beside it to two halves of the customers, which show the stable factors.
+5. With groups, learn the habits within them.
 
 Steps 2 and 3 and the halves use a sample of a large log. Whatever is not an optimisation is quick and
 deterministic, so a resumed fit does it again, and only the optimisations have checkpoints.
@@ -22,9 +24,11 @@ from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.methods.engine_interface import Engine, LogFacts, Optimum, Problem, Solution
 from dfa_dask.methods.retail.calendar.periods import candidate_periods
-from dfa_dask.methods.retail.calendar.shares import count_sales, learn_calendars
+from dfa_dask.methods.retail.calendar.shares import count_sales, learn_calendars, learn_group_calendars
 from dfa_dask.methods.retail.calendar.volume import learn_volume
 from dfa_dask.methods.retail.drift.paths import learn_covariance, learn_prior, mean_intercept, prior_sample
+from dfa_dask.methods.retail.groups.nesting import choose_grouping, mean_by_group, nested
+from dfa_dask.methods.retail.groups.within import learn_within
 from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
@@ -48,20 +52,30 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         lengths = candidate_periods(log.window, tick, len(log.by_product), options.period)
         sales = engine.total(count_sales, log.window, lengths[0], len(log.by_product), seed)
         calendars = engine.result(engine.submit(learn_calendars, sales, lengths, tick))
-        kept, whole = (Shop(log.window, calendar, seed) for calendar in calendars)
         del sales  # in the finest period, so many times their size
-    hash_range, few = _samples(log)
-    sample = engine.sample(few)
-    given = np.empty((whole.n_products, 0)) if engine.given_start is None else engine.given_start.loadings
-    trial = run_trial(options, engine, RetailSolver(kept, grid, holds_out=True), hash_range, sample, given.shape[1])
-    rank, shop, solver = trial.rank, engine.share(whole), RetailSolver(whole, grid)
+    few = HashRange(0.0, min(max(_ONE_TASK_EVENTS / log.n_events, _FEWEST_CUSTOMERS / log.n_customers), 1))
+    of_products, by_product = engine.sample(few), calendars
+    grouping = choose_grouping(engine, of_products, seed)
+    given = np.empty((len(log.by_product), 0)) if engine.given_start is None else engine.given_start.loadings
+    if (group := grouping.group) is not None:  # from here on, each group is one product
+        calendars = engine.result(engine.submit(learn_group_calendars, *by_product, group))
+        given = mean_by_group(given, group, log.by_product)
+
+    def grouped(sample: Any) -> Any:
+        return sample if group is None else engine.submit(Purchases.regrouped, sample, group)
+
+    kept, whole = (Shop(log.window, calendar, seed) for calendar in calendars)
+    hash_range, sample = _trial_customers(log, whole.n_products), grouped(of_products)
+    on_trial = RetailSolver(kept, grid, holds_out=True, group=group)
+    trial = run_trial(options, engine, on_trial, hash_range, sample, given.shape[1])
+    rank, shop, solver = trial.rank, engine.share(whole), RetailSolver(whole, grid, group=group)
 
     customers = engine.encode(solver, HashRange(), rank)
     # The trial never starts from a given model, which may have seen the held-out baskets.
     first = replace(trial.parameters, loadings=given) if rank and given.shape[1] == rank else trial.parameters
     problems = [Problem(rank, "all baskets", solver, customers, lambda: first, options.tolerance)]
     halves = [HashRange(0.0, hash_range.high / 2), HashRange(hash_range.high / 2, hash_range.high)] if rank else []
-    pieces = [engine.sample(HashRange(half.low, half.low + few.share / 2)) for half in halves]
+    pieces = [grouped(engine.sample(HashRange(half.low, half.low + few.share / 2))) for half in halves]
     for number, (half, piece) in enumerate(zip(halves, pieces, strict=True), 1):
         start = partial(engine.result, engine.submit(_fresh_start, piece, shop, rank, trial.log_shape))
         tolerance = max(options.tolerance, TRIAL_TOLERANCE)
@@ -77,8 +91,15 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         ]
         parameters: RetailParameters = engine.result(finished)
         rotation = _rotation(whole, parameters.loadings, parameters.taste_covariance, given)
-        stability = _stability(parameters.loadings @ np.linalg.inv(rotation).T, [*map(engine.result, rotated)], log)
-    notices = [*trial.notices, *_stability_notices(stability, of_halves)]
+        stability = _stability(parameters.loadings @ np.linalg.inv(rotation).T, [*map(engine.result, rotated)], whole)
+    gains = terms.gains
+    if group is not None:
+        with engine.stage("Learning habits within groups"):
+            shops = Shop(log.window, by_product[0], seed), engine.share(kept)
+            within = engine.submit(learn_within, of_products, *shops, group, gains, terms.habit.half_life)
+            habit, gains = engine.result(within)
+            parameters = nested(engine, parameters, group, whole.calendar.smoothness, habit)
+    notices = [*grouping.notices, *trial.notices, *_stability_notices(stability, of_halves)]
     if (found := len(parameters.segment_centres)) < (options.segments or 0):
         notices.append(f"The customers' tastes allow only {found} segment(s), not the {options.segments} asked for.")
     return Solution(
@@ -87,20 +108,18 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         rotation,
         trial.selection,
         notices,
-        calendar=whole.calendar,
-        gains=terms.gains,
+        calendar=by_product[1],
+        catalogue=grouping.facts,
+        gains=gains,
         stability=stability,
         learned=_in_plain_units(whole, parameters),
     )
 
 
-def _samples(log: LogFacts) -> tuple[HashRange, HashRange]:
-    """The customers that ranks are tried on, and those among them that single tasks work with."""
-    fewest = _FEWEST_CUSTOMERS / log.n_customers
-    share = max(_TRIAL_EVENTS / log.n_events, _TRIAL_EVENTS_PER_PRODUCT * len(log.by_product) / log.n_events, fewest)
-    return HashRange(0.0, share if share <= 1 / 3 else 1.0), HashRange(
-        0.0, min(max(_ONE_TASK_EVENTS / log.n_events, fewest), 1)
-    )
+def _trial_customers(log: LogFacts, n_products: int) -> HashRange:
+    events = max(_TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT * n_products)
+    share = max(events / log.n_events, _FEWEST_CUSTOMERS / log.n_customers)
+    return HashRange(0.0, share if share <= 1 / 3 else 1.0)
 
 
 def _fresh_start(sample: Purchases, shop: Shop, rank: int, log_shape: Array) -> TasteParameters:
@@ -147,8 +166,8 @@ def _rotated_loadings(sample: Purchases, shop: Shop, parameters: TasteParameters
     return parameters.loadings @ np.linalg.inv(_rotation(shop, parameters.loadings, covariance)).T
 
 
-def _stability(loadings: Array, halves: list[Any], log: LogFacts) -> list[FactorStability]:
-    correlations = split_half_correlations(loadings, halves[0], halves[1], log.by_product).tolist() if halves else []
+def _stability(loadings: Array, halves: list[Any], shop: Shop) -> list[FactorStability]:
+    correlations = split_half_correlations(loadings, halves[0], halves[1], shop.popularity).tolist() if halves else []
     return [FactorStability(factor, value, value >= STABLE) for factor, value in enumerate(correlations, 1)]
 
 

@@ -52,6 +52,15 @@ class Shop:
         """Purchases by customer and product."""
         return count_table(purchases.owner, purchases.product, (purchases.n_customers, self.n_products))
 
+    def choices(self, listed: sparse.csr_array) -> NDArray[np.int64]:
+        """For each customer, the run of products that they choose among: its first, and its end."""
+        return np.tile([0, self.n_products], (listed.shape[0], 1))
+
     def pairs(self, purchases: Purchases) -> Pairs:
-        drawn, overall = random_keys(purchases.customers, Purpose.CONTROLS, self.seed), self.popularity
-        return draw_pairs(self.bought(purchases), self.visits(purchases), self.shares, overall, drawn, self.controls)
+        return self.pairs_beside(self.bought(purchases), purchases, Purpose.CONTROLS, self.controls)
+
+    def pairs_beside(
+        self, listed: sparse.csr_array, purchases: Purchases, purpose: Purpose, controls: Controls
+    ) -> Pairs:
+        keys, visits = random_keys(purchases.customers, purpose, self.seed), self.visits(purchases)
+        return draw_pairs(listed, visits, self.shares, self.popularity, keys, controls, self.choices(listed))

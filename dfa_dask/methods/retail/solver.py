@@ -39,8 +39,10 @@ class RetailSolver:
     grid: Array
     holds_out: bool = False  # whether the held-out baskets are left out of the fit
     anchor: Anchor | None = None
+    group: NDArray[np.int32] | None = None  # of each product, if the shop's are groups
 
     def encode(self, purchases: Purchases) -> Pairs:
+        purchases = purchases.regrouped(self.group)
         return self.shop.pairs(purchases.where(~held_out(purchases, self.shop.seed)) if self.holds_out else purchases)
 
     def search(self, start: TasteParameters, n_events: int) -> TasteSearch:
@@ -62,7 +64,7 @@ class RetailSolver:
     def rotated_paths(
         self, purchases: Purchases, data: Pairs, prepared: PreparedProducts, warm_start: State | None, rotation: Array
     ) -> BlockPaths:
-        parameters, shop = prepared.parameters, self.shop
+        parameters, shop, purchases = prepared.parameters, self.shop, purchases.regrouped(self.group)
         assert isinstance(parameters, RetailParameters)
         count, points, rank = purchases.n_customers, len(self.grid), parameters.rank
         prior = parameters.path_prior(shop.window)

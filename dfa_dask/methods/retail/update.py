@@ -6,6 +6,7 @@ changed. That keeps a factor the same from one night to the next, where each new
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +22,17 @@ from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Window
 from dfa_dask.methods.engine_interface import Engine, Optimum, Problem, Solution
 from dfa_dask.methods.retail.calendar.periods import check_affordable
+from dfa_dask.methods.retail.calendar.shares import calendar_of_groups
 from dfa_dask.methods.retail.drift.paths import PRIOR_CUSTOMERS, learn_prior, mean_intercept, prior_sample
-from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
+from dfa_dask.methods.retail.groups.nesting import groups_now, nested
+from dfa_dask.methods.retail.habit import Habit
+from dfa_dask.methods.retail.records import (
+    Array,
+    NestedParameters,
+    RetailParameters,
+    TasteParameters,
+    stored_parameters,
+)
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.tastes.search import Anchor
@@ -40,27 +50,47 @@ class _Sales(Summable):
 def update_retail(
     options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray | None
 ) -> Solution:
-    assert old.calendar is not None
-    log, before = engine.log, RetailParameters.from_arrays(old.fitted_arrays)
-    periods = old.calendar.periods.over(log.window)
+    log, stored, calendar = engine.log, stored_parameters(old.fitted_arrays), old.require_calendar()
+    periods = calendar.periods.over(log.window)
     check_affordable(periods, len(old_rows), "Drop old history with --keep, or fit again with a longer --period")
     sales = engine.result(engine.submit(_packed, engine.total(_count, log.window, periods, len(old_rows))))
-    shop = Shop(log.window, replace(old.calendar, periods=periods, sales=sales), options.seed)
-    start, solver = _carried_over(before, old_rows, np.log(shop.popularity)), RetailSolver(shop, old.grid)
-    before, rotation = _in_shop(before, shop, log.n_customers), old.arrays["rotation"]
+    calendar = replace(calendar, periods=periods, sales=sales)
+    shop, group = Shop(log.window, calendar, options.seed), None
+    if isinstance(stored, NestedParameters):  # from here on, each group is one product
+        group, old_rows = groups_now(log, np.where(old_rows >= 0, stored.groups[old_rows], -1))
+        shop = replace(shop, calendar=calendar_of_groups(calendar, group, stored.smoothness_of_groups))
+        changed = None if changed is None else np.bincount(group, changed)
+    solver = RetailSolver(shop, old.grid, group=group)
+    optimum, customers = _adjusted(options, engine, solver, stored, old_rows, changed)
+    if isinstance(stored, NestedParameters) and group is not None:
+        habit = Habit(*stored.within_habit.tolist())
+        parameters = nested(engine, optimum.parameters, group, stored.smoothness_of_groups, habit)
+        optimum = replace(optimum, parameters=parameters)
+    return Solution(optimum, customers, old.arrays["rotation"], (), (), calendar=calendar)
+
+
+def _adjusted(
+    options: Options,
+    engine: Engine,
+    solver: RetailSolver,
+    before: RetailParameters,
+    old_rows: NDArray,
+    changed: NDArray | None,
+) -> tuple[Optimum, Any]:
+    """And the encoded customers, unless the loadings wait."""
+    log, shop = engine.log, solver.shop
+    start, before = _carried_over(before, old_rows, np.log(shop.popularity)), _in_shop(before, shop, log.n_customers)
     if changed is None:
         level = np.where(old_rows >= 0, before.mean_intercept[old_rows], _neutral_intercept(before))
-        held = Optimum(replace(before, **start.as_arrays(), mean_intercept=level), (), True)
-        return Solution(held, None, rotation, (), (), calendar=shop.calendar)
-    news = np.maximum(changed / log.by_product, changed.sum() / log.n_events)
+        return Optimum(replace(before, **start.as_arrays(), mean_intercept=level), (), True), None
+    news = np.maximum(changed / shop.calendar.sales.by_product, max(changed.sum(), 1) / log.n_events)
     anchor = Anchor(start.loadings, np.exp(-start.log_variance) * (1 / np.minimum(_CATCHING_UP * news, 1) - 1))
     customers, tolerance = engine.encode(solver, HashRange(), before.rank), max(options.tolerance, _TOLERANCE)
     problem = Problem(before.rank, "updated", replace(solver, anchor=anchor), customers, lambda: start, tolerance)
     sample = engine.sample(HashRange(0.0, min(PRIOR_CUSTOMERS / log.n_customers, 1.0)))
     optimum = engine.optimise("Adjusting the products", [problem])[0]
-    finished = engine.submit(_finished, sample, engine.share(shop), optimum.parameters, before)
-    optimum = replace(optimum, parameters=engine.result(finished))
-    return Solution(optimum, customers, rotation, (), (), calendar=shop.calendar)
+    finished = engine.submit(_finished, sample, solver.group, engine.share(shop), optimum.parameters, before)
+    return replace(optimum, parameters=engine.result(finished)), customers
 
 
 def _count(purchases: Purchases, window: Window, periods: Periods, n_products: int) -> _Sales:
@@ -94,8 +124,10 @@ def _neutral_intercept(before: RetailParameters) -> float:
     return float(np.median(before.mean_intercept + spread / 2))
 
 
-def _finished(sample: Purchases, shop: Shop, parameters: TasteParameters, before: RetailParameters) -> RetailParameters:
-    few = prior_sample(sample, shop.seed)
+def _finished(
+    sample: Purchases, group: NDArray | None, shop: Shop, parameters: TasteParameters, before: RetailParameters
+) -> RetailParameters:
+    few = prior_sample(sample, shop.seed).regrouped(group)
     prior, evidence = learn_prior(few, shop, parameters, before.path_prior(shop.window))
     return replace(
         before,

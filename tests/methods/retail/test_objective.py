@@ -65,7 +65,15 @@ def test_a_pairs_chance_is_how_often_it_is_drawn():
     bought = count_table(np.arange(count).repeat(3), np.tile([0, 7, 39], count), (count, 40))
     keys = np.random.default_rng(1).integers(2**63, size=count).astype(np.uint64)
     shares = np.tile(popularity[:, None], 2).astype(np.float32)
-    pairs = draw_pairs(bought, sparse.csr_array(np.ones((count, 2))), shares, popularity, keys, Controls(4.0, 0.0))
+    pairs = draw_pairs(
+        bought,
+        sparse.csr_array(np.ones((count, 2))),
+        shares,
+        popularity,
+        keys,
+        Controls(4.0, 0.0),
+        np.tile([0, len(popularity)], (count, 1)),
+    )
     unbought, drawn = pairs.count == 0, np.zeros((count, 40))
     drawn[np.arange(count).repeat(np.diff(pairs.starts)), pairs.product] = 1
     assert drawn.sum() == len(pairs.product)

@@ -28,9 +28,8 @@ class Controls:
     linear: float = 2.0
     root: float = 24.0
 
-    def draws(self, bought: NDArray[np.integer], n_products: int) -> NDArray[np.int64]:
-        draws = (self.linear * bought + self.root * np.sqrt(bought)).astype(np.int64)
-        return np.where(2 * draws < n_products, draws, n_products * (bought > 0))  # else sampling would save too little
+    def draws(self, bought: NDArray[np.integer]) -> NDArray[np.int64]:
+        return (self.linear * bought + self.root * np.sqrt(bought)).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +76,12 @@ def draw_pairs(
     popularity: NDArray[np.float64],
     keys: NDArray[np.uint64],
     controls: Controls,
+    spans: NDArray[np.int64],
 ) -> Pairs:
     """`bought` is customers x products, and lists its stored entries. `visits` is purchases by customer and period."""
     listed = np.diff(bought.indptr).astype(np.int32)
-    draws = controls.draws(listed, len(popularity))
-    starts, product, count, chance = draw_controls(bought, draws, popularity**POPULARITY_POWER, keys)
+    draws = controls.draws(listed)
+    starts, product, count, chance = draw_controls(bought, draws, popularity**POPULARITY_POWER, keys, spans)
     exposure = np.empty(len(product), np.float32)
     _expose(starts, product, *csr_arrays(visits), plain(shares), exposure)
     return Pairs(starts, listed, product, count, chance, exposure)

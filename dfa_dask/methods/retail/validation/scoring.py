@@ -15,11 +15,11 @@ from scipy.optimize import minimize
 
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.history.controls import csr_arrays
-from dfa_dask.history.draws import Purpose, held_out, random_keys, uniform_draws_within
+from dfa_dask.history.draws import Purpose, held_out, uniform_draws_within
 from dfa_dask.methods.retail.habit import Habit
 from dfa_dask.methods.retail.records import Array
 from dfa_dask.methods.retail.shop import Shop
-from dfa_dask.methods.retail.tastes.pairs import Controls, Pairs, draw_pairs
+from dfa_dask.methods.retail.tastes.pairs import Controls, Pairs
 from dfa_dask.methods.retail.validation.scoring_kernels import LANES, cell_scores, fill_cells, rates_and_gradient
 from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.jit import plain
@@ -88,8 +88,7 @@ class HeldOut:
         entries = np.append(np.ones(len(kept.t)), np.zeros(len(out.t)))
         places = np.append(kept.owner, out.owner), np.append(kept.product, out.product)
         listed = sparse.csr_array((entries, places), shape=(len(some), shop.n_products))
-        drawn = random_keys(kept.customers, Purpose.SCORING_CONTROLS, shop.seed)
-        pairs = draw_pairs(listed, shop.visits(kept), shop.shares, shop.popularity, drawn, CONTROLS)
+        pairs = shop.pairs_beside(listed, kept, Purpose.SCORING_CONTROLS, CONTROLS)
         row_starts = np.searchsorted(keys, np.arange(len(some) + 1) * n_periods)
         sold = count_table(row, out.product, (len(keys), shop.n_products))
         cells = np.zeros((4, int(np.diff(pairs.starts) @ np.diff(row_starts))), np.float32)
@@ -163,13 +162,19 @@ class HeldOut:
 def _scored_events(sample: Purchases, held: NDArray[np.bool_], shop: Shop, most_cells: int) -> NDArray[np.bool_]:
     """The held-out events of a random set of rows that fits the budget, of customers who also have kept ones."""
     owner, period = sample.owner, shop.period_of(sample)
-    breadth = np.diff(count_table(owner, sample.product, (sample.n_customers, shop.n_products)).indptr)
-    cost = np.minimum(breadth + CONTROLS.draws(breadth, shop.n_products), shop.n_products)
+    bought = shop.bought(sample)
+    breadth, choices = np.diff(bought.indptr), np.diff(shop.choices(bought))[:, 0]
+    cost = np.where(
+        2 * CONTROLS.draws(breadth) < choices, np.minimum(breadth + CONTROLS.draws(breadth), choices), choices
+    )
     events = np.flatnonzero(held & (np.bincount(owner[~held], minlength=sample.n_customers) > 0)[owner])
-    drawn = uniform_draws_within(sample, Purpose.SCORED_ROWS, shop.seed, owner[events], period[events])
-    _, first, row = np.unique(drawn, return_index=True, return_inverse=True)
+    _, first, row = np.unique(
+        owner[events] * shop.calendar.periods.count + period[events], return_index=True, return_inverse=True
+    )
+    owner, period = owner[events[first]], period[events[first]]
+    order = np.argsort(uniform_draws_within(sample, Purpose.SCORED_ROWS, shop.seed, owner, period), kind="stable")
     scored = np.zeros(len(held), bool)
-    scored[events[(np.cumsum(cost[owner[events[first]]]) <= most_cells)[row]]] = True
+    scored[events[np.isin(row, order[np.cumsum(cost[owner[order]]) <= most_cells])]] = True
     return scored
 
 
