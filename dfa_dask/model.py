@@ -27,7 +27,7 @@ from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
 from dfa_dask.store.claim import claimed, claimed_destination
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.side_tables import read_given, with_given
+from dfa_dask.store.side_tables import catalogue_of, read_given, with_given
 from dfa_dask.store.writing import amend
 
 if TYPE_CHECKING:
@@ -100,6 +100,13 @@ class Model:
         return segment_summary(self._data)
 
     @property
+    def categories(self) -> pd.DataFrame:
+        """A row for each category of each level: its size, its trend in a retail model, and its mean loadings."""
+        from dfa_dask.analysis.categories import category_table
+
+        return category_table(self._held)
+
+    @property
     def factors(self) -> Any:
         """A lazy Dask frame with one row for each customer and time point."""
         return views.factor_frame(self._data)
@@ -169,16 +176,19 @@ class Model:
 
         return outlook_of(self._data, self._forecast_rules)
 
-    def forecast(self, horizon: Any, *, rule: str = "habit") -> "Forecast":
+    def forecast(self, horizon: Any, *, rule: str = "habit", level: str | None = None) -> "Forecast":
         """Purchases and visits after the window, as lists and totals. Nothing is computed until one is asked for.
 
         Args:
             horizon: How far ahead: "28d" or a timedelta, or for a numeric log a number in its unit.
             rule: "habit" (learned from the model's own history) or "paper" (the last fitted rate, held level).
+            level: Forecast the categories in this column of the catalogue, instead of products.
         """
+        from dfa_dask.analysis.categories import by_category
         from dfa_dask.forecast import Forecast
 
-        return Forecast(self._data, horizon, rule, self._forecast_rules.for_horizon)
+        data = self._data if level is None else by_category(self._data, catalogue_of(self._data).level(level))
+        return Forecast(data, horizon, rule, self._forecast_rules.for_horizon)
 
     @cached_property
     def _forecast_rules(self) -> "Rules":
@@ -191,6 +201,18 @@ class Model:
         from dfa_dask.forecast.similar import similar_products
 
         return similar_products(self._held.shared, product, top)
+
+    def substitutes(self, product: Any, top: int = 10) -> pd.DataFrame:
+        """What its buyers would take if this product were withdrawn: `product`, and the `share` that would go to it.
+
+        The rivals are the other products of its category, or without categories those most similar to it.
+        """
+        from dfa_dask.analysis.substitutes import substitutes
+        from dfa_dask.forecast.scoring.ranking import checked_top
+        from dfa_dask.forecast.similar import by_likeness, one_product
+
+        row = one_product(self._held.shared, product)
+        return substitutes(self._data, row, by_likeness(self._held.shared, row)[0], checked_top(top))
 
     def changes(self) -> Any:
         """A Dask frame with each customer's most likely shift of taste. Making it reads the history once.

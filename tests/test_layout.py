@@ -123,7 +123,13 @@ def test_only_code_that_reads_or_writes_the_calendar_asks_whether_there_is_one()
     """Other code asks the method what it can do, or the layout what the model holds."""
     sources = [path for path in OUTSIDE_METHODS if path.suffix == ".py"]
     askers = {f"{path.parent.name}/{path.stem}" for path in sources if asks_for_a_calendar(path.read_text())}
-    assert askers <= {"core/model_data", "store/reading", "store/writing", "analysis/diagnostics", "forecast/horizon"}
+    assert askers <= {
+        "core/model_data",
+        "store/reading",
+        "store/writing",
+        "analysis/diagnostics",
+        "forecast/horizon",
+    } | {"analysis/categories"}
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,7 @@ def positions(known: NDArray[np.object_], wanted: NDArray[np.object_], role: str
     rows = pd.Index(known, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
     if (rows < 0).any():
         cure = "Use transform for new customers" if role == "customer" else "See model.loadings.index"
+        cure = "See model.categories" if role == "category" else cure
         raise InputError(f"The model has no {role} {wanted[rows < 0][0]!r}; it may have been filtered out. {cure}.")
     return rows
 

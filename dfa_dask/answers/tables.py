@@ -1,4 +1,4 @@
-"""The three tables of an analysis: customers, products and next purchases."""
+"""The tables of an analysis: customers, products, categories and next purchases."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from dfa_dask.analysis import views
+from dfa_dask.analysis.categories import category_table
 from dfa_dask.analysis.trends import product_trends
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast.lists import Forecast
@@ -21,7 +22,8 @@ _LISTED = 10
 
 
 def write_tables(model: ModelData, forecast: Forecast, out: str) -> None:
-    labels = catalogue_of(model).labels.set_axis(pd.Index(model.shared.products, dtype="str"))
+    catalogue = catalogue_of(model)
+    labels = catalogue.labels.set_axis(pd.Index(model.shared.products, dtype="str"))
     customers = unpacked(model.tables, CUSTOMERS)[0]
     lists = forecast._map("Forecasting", tables.top_products, *forecast._list_request(_LISTED, False, None, None))
     frames = {
@@ -29,6 +31,8 @@ def write_tables(model: ModelData, forecast: Forecast, out: str) -> None:
         "products": iter([_beside(product_trends(model.shared), "product", labels)]),
         "next_purchases": (_beside(frame, "product", labels) for frame in lists),
     }
+    if catalogue.levels.shape[1]:
+        frames["categories"] = iter([category_table(model)])
     for name, stream in frames.items():
         write_table(_while_claimed(stream, out), f"{out}/{folder.ANSWERS[name]}")
 

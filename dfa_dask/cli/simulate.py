@@ -30,6 +30,7 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--habit", type=float, help="Retail: variance of a customer's habit for a product.  [default: 0]")
 @click.option("--leavers", type=float, help="Retail: share of customers who stop for good.  [default: 0]")
 @click.option("--separable", is_flag=True, default=None, help="Retail: factor 1 sets only how much is bought.")
+@click.option("--categories", type=int, help="Retail: categories, whose products share their tastes.  [default: 0]")
 @click.option("--events-per-file", type=int, help="Retail: size of a file, and of a task.  [default: 1000000]")
 @click.option(
     "--pattern",

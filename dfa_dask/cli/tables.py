@@ -53,10 +53,12 @@ def update_summary(model: "Model") -> str:
 
 def answer_files(model: "Model", out: str) -> str:
     """Where the page and the tables of an analysis are."""
+    from dfa_dask.runtime import files
     from dfa_dask.store.folder import ANSWERS, REPORT
 
     horizon = model.info["analysis"]["horizon"]
     places = {"Report": REPORT} | {name.replace("_", " ").capitalize(): file for name, file in ANSWERS.items()}
+    places = {title: file for title, file in places.items() if files.exists(f"{files.absolute(out)}/{file}")}
     lines = [f"  {title + ':':<16}{out.rstrip('/')}/{file}" for title, file in places.items()]
     return redact("\n".join([f"Answers, with a horizon of {horizon}:", *lines]))
 

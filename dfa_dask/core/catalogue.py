@@ -1,6 +1,8 @@
 """What is known of the products: their names, and the levels of categories that they fall in."""
 
+import difflib
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,6 +38,25 @@ class Catalogue:
                 return column
         known = f"Its levels are: {', '.join(self.levels)}" if self.levels.shape[1] else "Give it some with --products"
         raise InputError(f"The model's catalogue has no level {name!r}. {known}.")
+
+    def find(self, names: Sequence[str]) -> tuple[list[str], pd.Series]:
+        """These categories as the catalogue spells them, and the coarsest level that has them all."""
+        spellings = {
+            header: {name.casefold(): name for name in column.dropna().unique()}
+            for header, column in self.levels.items()
+        }
+        for header, known in spellings.items():
+            if all(name.casefold() in known for name in names):
+                exact = set(self.levels[header])
+                return [name if name in exact else known[name.casefold()] for name in names], self.levels[header]
+        every = {folded: name for known in spellings.values() for folded, name in known.items()}
+        if not (unknown := [name for name in names if name.casefold() not in every]):
+            raise InputError("These categories are of different levels. Name categories of one level.")
+        near = " or ".join(repr(every[name]) for name in difflib.get_close_matches(unknown[0].casefold(), every))
+        cure = (
+            f"Did you mean {near}?" if near else "See model.categories." if every else "Give it some with --products."
+        )
+        raise InputError(f"The model has no category {unknown[0]!r}. {cure}")
 
     def parent(self, name: str) -> str | None:
         """The nearest coarser level that this one nests in, if any."""

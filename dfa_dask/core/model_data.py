@@ -98,11 +98,18 @@ class Shared:
     layout: Layout = field(default_factory=Layout)
     calendar: Calendar | None = None
     method: str = "kernel"
+    members: "tuple[Shared, NDArray[np.int32]] | None" = None  # if its products are categories: whose, and of which
+    uncut: "tuple[Shared, NDArray[np.int32]] | None" = None  # as of an earlier day: whose, and their rows here or -1
 
     @property
     def fitted_arrays(self) -> dict[str, NDArray[np.float64]]:
         """The method's parameters, before rotation."""
         return {key.removeprefix("fit/"): value for key, value in self.arrays.items() if key.startswith("fit/")}
+
+    @property
+    def item(self) -> str:
+        """What its products are called in a table."""
+        return "product" if self.members is None else "category"
 
     @property
     def groups(self) -> NDArray[np.int32] | None:
@@ -166,7 +173,11 @@ class ModelData:
 
 
 def open_part(source: Any, shared: Shared, history: bool) -> Part:
-    return source if isinstance(source, Part) else source.read(history, shared)
+    if shared.members is None:
+        return source if isinstance(source, Part) else source.read(history, shared)
+    of_products, category = shared.members
+    part = open_part(source, of_products, history)
+    return replace(part, purchases=part.purchases and part.purchases.regrouped(category))
 
 
 def on_part(source: Any, job: tuple[Callable[..., T], bool, Shared, tuple[Any, ...]]) -> T:

@@ -72,6 +72,11 @@ class SalesTable:
             yield slice(first, first + count), sales
             first += count
 
+    def by_group(self, group: NDArray[np.int32]) -> sparse.csr_array:
+        """Groups x periods, given each product's group."""
+        members = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
+        return sparse.csr_array(sum(members[:, rows].tocsr() @ sales for rows, sales in self.runs()))
+
     def of_products(self, products: NDArray[np.intp]) -> NDArray[np.float64]:
         """These products x all periods."""
         dense = np.zeros((len(products), self.shape[1]))

@@ -1,5 +1,6 @@
 """A forecast as users see it: lists and totals under their own ids, computed block by block."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from dfa_dask.analysis.categories import NO_CATEGORY, by_category
 from dfa_dask.analysis.views import lazy_map, positions
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import DataWarning, InputError
@@ -21,6 +23,7 @@ from dfa_dask.numerics.arrays import Index
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.spreadsheet import check_ending, write_table
+from dfa_dask.store.side_tables import catalogue_of
 
 RULES = ("habit", "paper")
 _SURVEYED_PAIRS, _FEWEST_DRAWS = 10_000_000, 128  # for totals: in all, and for each customer
@@ -29,12 +32,15 @@ _SURVEYED_PAIRS, _FEWEST_DRAWS = 10_000_000, 128  # for totals: in all, and for 
 class Forecast:
     """Purchases and visits in the stretch of time after a model's window. Made by `Model.forecast`.
 
-    With `new_only`, a pair counts only if the customer did not buy the product in the window.
+    With `new_only`, a pair counts only if the customer did not buy the product in the window. In a forecast of a
+    `level`, categories stand for the products throughout, in a column named `category`.
     """
 
-    def __init__(self, model: ModelData, horizon: Any, rule: str, learned: Callable[[float], HabitRule]) -> None:
+    def __init__(self, model: ModelData, horizon: Any, rule: str, learned: Callable[..., HabitRule]) -> None:
         if rule not in RULES:
             raise InputError(f"--rule cannot be {rule!r}. Choose one of: {', '.join(RULES)}.")
+        if rule == "paper" and model.shared.members is not None:
+            raise InputError("The paper's rule does not forecast categories. Drop --rule.")
         self._held, self._rule, self._learned = model, rule, learned
         self._window = model.shared.window
         self._horizon = self._window.clock.duration(horizon)
@@ -85,28 +91,54 @@ class Forecast:
 
     def product_totals(self, *, new_only: bool = False) -> pd.Series:
         """Each product's expected purchases by all the model's customers."""
+        shared = self._held.shared
         draws = max(_SURVEYED_PAIRS // self._held.manifest.n_customers, _FEWEST_DRAWS)
         totals = sum(self._map("Adding up the forecast", tables.product_totals, new_only, draws))
-        return pd.Series(totals, pd.Index(self._held.shared.products, dtype="str", name="product"), name="expected")
+        return pd.Series(totals, pd.Index(shared.products, dtype="str", name=shared.item), name="expected").drop(
+            NO_CATEGORY, errors="ignore"
+        )
 
     def top_customers(self, product: Any, top: int = 10, *, new_only: bool = False) -> pd.DataFrame:
         """The best customers for one product, in the columns and by the order of `top_products`."""
         shared = self._held.shared
         column, by = one_product(shared, product), "probability" if tables.has_probability(shared) else "expected"
         best = self._audience(np.array([column]), top, new_only, by)
-        return best.assign(product=shared.products[column])[tables.list_frame(shared).columns].astype(
-            {"product": "str"}
-        )
+        listed = pd.array(shared.products[[column] * len(best)], "str")
+        return best.assign(**{shared.item: listed})[tables.list_frame(shared).columns]
 
-    def audience(self, products: Any, top: int = 1000, *, new_only: bool = False) -> pd.DataFrame:
-        """The customers most likely to buy any of these products: `customer`, `probability`, `expected`, `position`.
+    def audience(
+        self, products: Any = None, top: int = 1000, *, new_only: bool = False, category: Any = None, like: Any = None
+    ) -> pd.DataFrame:
+        """The customers who are most likely to buy: `customer`, `probability`, `expected` and `position`.
 
-        With `new_only`, only those who have bought none of them.
+        Args:
+            products: The ids of products, to buy any of.
+            top: How many customers to list.
+            new_only: List only those who have bought none of the products, categories or products alike.
+            category: Instead of products: the names of categories at one level, to buy anything in.
+            like: Instead of products: for a launch, the ids of products that the new one resembles.
         """
-        columns = np.unique(positions(self._held.shared.products, as_ids(products), "product"))
+        if sum(given is not None for given in (products, category, like)) != 1:
+            raise InputError("An audience needs products, or --category, or --like. Give one of the three.")
+        if category is not None:
+            names, categories = catalogue_of(self._held).find(as_ids(category).tolist())
+            return self._of(by_category(self._held, categories)).audience(names, top, new_only=new_only)
+        if like is not None and self._rule == "paper":
+            raise InputError("The paper's rule does not forecast launches. Drop --rule.")
+        shared = self._held.shared
+        columns = np.unique(positions(shared.products, as_ids(products if like is None else like), shared.item))
         if not len(columns):
             raise InputError("An audience needs a product. Name at least one.")
-        return self._audience(columns, top, new_only, "probability")
+        return self._audience(
+            columns, top, new_only, "probability", tables.audience if like is None else tables.launch_audience
+        )
+
+    def _of(self, model: ModelData) -> "Forecast":
+        if self._rule == "paper" or self._held.shared.members is not None:
+            raise InputError("--category needs a forecast of products by the habit rule. Drop --rule and --level.")
+        other = copy.copy(self)
+        other._held = model
+        return other
 
     def customers(self) -> Any:
         """A lazy Dask frame of `customer`, `p_visit`, `expected_visits`, `expected_purchases` and `factor_1` ...
@@ -129,16 +161,23 @@ class Forecast:
     def _list_request(self, top: int, new_only: bool, only: Any, exclude: Any) -> tuple[Restrictions, int, int]:
         top = checked_top(top)
         restrictions = Restrictions.read(self._held.shared.products, only, exclude, new_only)
+        restrictions.products[self._held.shared.products == NO_CATEGORY] = False
         return restrictions, top, self._held.manifest.n_customers
 
-    def _audience(self, products: Index, top: int, new_only: bool, by: str) -> pd.DataFrame:
+    def _audience(
+        self, products: Index, top: int, new_only: bool, by: str, rank: Any = tables.audience
+    ) -> pd.DataFrame:
         top, best = checked_top(top), list[pd.DataFrame]()
-        for of_part in self._map("Ranking customers", tables.audience, products, new_only, top, by):
+        for of_part in self._map("Ranking customers", rank, products, new_only, top, by):
             best = [tables.best_rows([*best, of_part], top, by)]
         return best[0]
 
     def _chosen(self) -> Rule:
-        return PaperRule(self._horizon / self._window.length) if self._rule == "paper" else self._learned(self._horizon)
+        return (
+            PaperRule(self._horizon / self._window.length)
+            if self._rule == "paper"
+            else self._learned(self._horizon, self._held)
+        )
 
     def _lazy(self, function: Callable[..., pd.DataFrame], empty: pd.DataFrame, *args: Any) -> Any:
         import dask.dataframe as dd

@@ -6,6 +6,7 @@ A file is named by all that decides it, so a rule is never used with another mod
 import hashlib
 import io
 import json
+import zlib
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -44,11 +45,14 @@ class Rules:
         loadings = model.shared.loadings.astype(np.float32).tobytes()
         self._prefix = hashlib.sha256(json.dumps(inputs).encode() + loadings).hexdigest()[:16]
 
-    def for_horizon(self, horizon: float) -> HabitRule:
-        name = f"{self._prefix}-{horizon:.12g}.parquet"
+    def for_horizon(self, horizon: float, model: ModelData) -> HabitRule:
+        """`model` is this one, or a view of it by category."""
+        members = model.shared.members
+        level = "" if members is None else f"-{zlib.crc32(members[1].tobytes())}"
+        name = f"{self._prefix}-{horizon:.12g}{level}.parquet"
         if name not in self._known:
             rule = self._read(name)
-            self._known[name] = rule or learn(self._model.usable(), horizon)
+            self._known[name] = rule or learn(model.usable(), horizon)
             if rule is None:
                 self._store(name)
         return self._known[name]

@@ -16,19 +16,19 @@ class EarlierPart:
     """A part of the model as it stood at the cut: a source of parts that have a history and no factors."""
 
     source: Any
-    whole: Shared
     cut: float  # in t
     last: float  # the cut, and the rounding of stored times
-    recode: NDArray[np.int32]  # -1 for a product that was first sold later
 
     def read(self, history: bool, shared: Shared) -> Part:
-        return self.split()[0]
+        return self.split(shared)[0]
 
-    def split(self) -> tuple[Part, Purchases]:
+    def split(self, shared: Shared) -> tuple[Part, Purchases]:
         """Also the later purchases of products that were known."""
-        purchases = open_part(self.source, self.whole, history=True).purchases
+        assert shared.uncut is not None
+        whole, recode = shared.uncut
+        purchases = open_part(self.source, whole, history=True).purchases
         assert purchases is not None
-        coded = replace(purchases, product=self.recode[purchases.product])
+        coded = replace(purchases, product=recode[purchases.product])
         before = coded.where(coded.t <= self.last)
         before = before.take(np.flatnonzero(np.diff(before.starts)))
         before = replace(before, t=(before.t / self.cut).clip(max=1))
@@ -37,7 +37,10 @@ class EarlierPart:
 
 
 def as_of(model: ModelData, end: float) -> ModelData | None:
-    """It has no factors, as those have seen the later days. None if no known customer came again."""
+    """It has the model's groups, but no factors, as those have seen the later days.
+
+    None if no known customer came again.
+    """
     whole, window = model.shared, model.shared.window
     cut = float(window.scale(end))
     last = cut + 1.5 * window.resolution / window.length
@@ -49,6 +52,9 @@ def as_of(model: ModelData, end: float) -> ModelData | None:
         return None
     sold = counts > 0
     recode = np.where(sold, np.cumsum(sold) - 1, -1).astype(np.int32)
+    arrays: dict[str, Any] = {}
+    if whole.groups is not None:
+        arrays["fit/group"] = np.unique(whole.groups[sold], return_inverse=True)[1]
     shared = Shared(
         whole.products[sold],
         np.zeros((int(sold.sum()), min(model.manifest.rank, int(sold.sum())))),
@@ -57,7 +63,9 @@ def as_of(model: ModelData, end: float) -> ModelData | None:
         np.ones(1),
         Window(window.clock, window.start, end),
         whole.link,
-        layout=whole.layout,
+        arrays,
+        whole.layout,
+        uncut=(whole, recode),
     )
     filled = [at for at, count in enumerate(customers) if count]
     manifest = replace(
@@ -68,7 +76,7 @@ def as_of(model: ModelData, end: float) -> ModelData | None:
         parts=tuple(replace(model.manifest.parts[at], customers=customers[at]) for at in filled),
         transformed=False,
     )
-    sources = [EarlierPart(model.sources[at], whole, cut, last, recode) for at in filled]
+    sources = [EarlierPart(model.sources[at], cut, last) for at in filled]
     return ModelData(manifest, shared, sources, model.runner)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from dfa_dask.analysis.diagnostics import Sample, draw_sample
 from dfa_dask.analysis.dominance import dominant_categories, dominant_products
 from dfa_dask.analysis.regression import Regression, regress
+from dfa_dask.analysis.titles import SEPARATOR
 from dfa_dask.analysis.variability import variability
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Shared
@@ -24,7 +25,6 @@ from dfa_dask.store.tables import numbered
 if TYPE_CHECKING:
     from dfa_dask.report.shop import ShopFindings
 
-SEPARATOR = " · "
 _EXAMPLES = (0.5, 0.9, 0.99)  # quantiles of the number of purchases
 _TWO_SIDED = 0.2  # the share of a factor's squared loadings that makes its negative side worth naming
 _Z95 = 1.959964

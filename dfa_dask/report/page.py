@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 
 from dfa_dask.analysis import changes, lapses, trends
 from dfa_dask.analysis.discoveries import FALSE_SHARE
+from dfa_dask.analysis.titles import SEPARATOR
 from dfa_dask.methods import method_named
 from dfa_dask.report import canvas, figures, listings, sentences, wording
-from dfa_dask.report.findings import SEPARATOR, Findings, display_names
+from dfa_dask.report.findings import Findings, display_names
 from dfa_dask.report.outlook import RULE_NAMES
 from dfa_dask.report.sections import SECTIONS
 from dfa_dask.report.shop import ShopFindings, clear_effects, clear_growth

@@ -8,9 +8,10 @@ import pandas as pd
 
 from dfa_dask.analysis.changes import FEWEST_BASKETS
 from dfa_dask.analysis.lapses import FEWEST_VISITS
+from dfa_dask.analysis.titles import SEPARATOR
 from dfa_dask.analysis.trends import FEWEST_PURCHASES, UNTESTED
 from dfa_dask.core.manifest import Gain
-from dfa_dask.report.findings import SEPARATOR, Findings, display_names
+from dfa_dask.report.findings import Findings, display_names
 from dfa_dask.report.listings import of_trend
 from dfa_dask.report.outlook import RULE_NAMES, SIMPLE_RULES
 from dfa_dask.report.shop import Count, ShopFindings, clear_effects, clear_growth

@@ -12,17 +12,18 @@ from dfa_dask.analysis.changes import taste_changes
 from dfa_dask.analysis.discoveries import discoveries
 from dfa_dask.analysis.histories import sample_histories
 from dfa_dask.analysis.lapses import lapses
-from dfa_dask.analysis.leaders import leading_categories, leading_products
+from dfa_dask.analysis.leaders import leading_categories, leading_products, taste_weights
 from dfa_dask.analysis.segments import SegmentTables, describe_segments
+from dfa_dask.analysis.titles import SEPARATOR, Phrases, category_title
 from dfa_dask.analysis.trends import TRENDS, BinnedSales, product_trends
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.report.findings import SEPARATOR, Findings, display_names, labelled
+from dfa_dask.report.findings import Findings, display_names, labelled
 from dfa_dask.report.outlook import Outlook, backtest_tables
+from dfa_dask.store.side_tables import catalogue_of
 
 # Each is a fraction of a second's work. A page with an outlook is not written every night, and tests the whole sample.
 MOST_EVENTS, MOST_SHUFFLED_EVENTS = 2_000_000, 400_000
-_MINOR = 0.1  # a category with less than this share of the leader's weight is no part of a title
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def with_shop(model: ModelData, findings: Findings, studies: Studies, outlook: O
     }
     changed = Count(0, 0, population, population)
     if (tested := studies.changes) is not None:
-        tables |= _taste_tables(findings, catalogue)
+        tables |= _taste_tables(findings, catalogue, _taste_categories(model))
         shifts = tested[tested["changed"]].drop(columns="changed")
         tables["taste_changes"] = shifts.sort_values("score", ascending=False, kind="stable", ignore_index=True)
         changed = Count(len(shifts), len(tested), studies.changes_sampled, population)
@@ -130,15 +131,27 @@ def _first(sample: Purchases, most_events: int) -> Purchases:
     return sample.take(np.arange(min(int(np.searchsorted(sample.starts, most_events)), sample.n_customers)))
 
 
-def _taste_tables(findings: Findings, catalogue: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def _taste_categories(model: ModelData) -> pd.Series | None:
+    """Those of the level that the tastes are for, or else those that pages show."""
+    catalogue, level = catalogue_of(model), model.manifest.catalogue.get("level")
+    return catalogue.levels[level] if level in catalogue.levels else catalogue.labels.get("category")
+
+
+def _taste_tables(findings: Findings, catalogue: pd.DataFrame, categories: pd.Series | None) -> dict[str, pd.DataFrame]:
     """The paper's dominant products are mostly rare ones in a whole catalogue, so titles come from the leaders."""
-    products = labelled(leading_products(findings.shared), catalogue)
+    shared = findings.shared
+    products = labelled(leading_products(shared), catalogue)
     tables = {"taste_products": products}
     titles = {key: _title(rows) for key, rows in products.groupby(["factor", "side"])}
-    if "category" in catalogue:
-        tables["taste_categories"] = leading_categories(findings.shared, catalogue["category"])
+    if categories is not None:
+        tables["taste_categories"] = leading_categories(shared, categories)
         for key, rows in tables["taste_categories"].groupby(["factor", "side"]):
-            titles[key] = _category_title(rows["category"][rows["weight"] >= _MINOR * rows["weight"].max()])
+            titles[key] = category_title(rows.set_index("category")["weight"])
+    if "name" in catalogue and (categories is None or categories.dropna().str.isdigit().all()):
+        phrases, weights = Phrases(catalogue["name"], shared.counts), taste_weights(shared)[1]
+        for factor, side in titles:
+            signed = weights[:, factor - 1] * (1 if side == "high" else -1)
+            titles[factor, side] = phrases.title(signed) or titles[factor, side]
     factors = findings.tables["factors"]
     high, low = (pd.Series([titles.get((k, side)) for k in factors["factor"]], dtype="str") for side in ("high", "low"))
     opposite = low.where(factors["opposite"].notna())
@@ -150,7 +163,7 @@ def _segment_tables(segments: SegmentTables, catalogue: pd.DataFrame) -> dict[st
     titles = {segment: _title(rows) for segment, rows in products.groupby("segment")}
     if "category" in catalogue:
         for segment, rows in products.dropna(subset="category").groupby("segment"):
-            titles[segment] = _category_title(rows["category"].value_counts().index.to_series())
+            titles[segment] = category_title(rows["category"].value_counts())
     summary.insert(1, "title", [titles.get(segment, "No product stands out") for segment in summary["segment"]])
     return {
         "segments": summary,
@@ -164,10 +177,3 @@ def _title(products: pd.DataFrame) -> str:
     if "name" in products:
         return SEPARATOR.join(display_names(products).unique()[:3])
     return f"Products {', '.join(products['product'][:3])}"
-
-
-def _category_title(categories: pd.Series) -> str:
-    leading = categories.head(3)
-    if leading.str.isdigit().all():  # bare codes would read as figures
-        return f"{'Categories' if len(leading) > 1 else 'Category'} {', '.join(leading)}"
-    return SEPARATOR.join(leading)

@@ -56,6 +56,8 @@ class RetailDesign:
         habit: The variance, up to 10, of each pair's habit: a gamma multiplier of its rate, with mean 1.
         leavers: Each customer's chance to stop for good, at a uniformly random time.
         separable: Factor 1 sets only how much a customer buys. Otherwise it is also a weak taste for best sellers.
+        categories: The number of categories, five to a department. A category's products share their tastes, and the
+            log gets the columns `department` and `category`. With 0 there is no catalogue.
         events_per_file: The size of a file, and so of a task. Another value draws another log.
     """
 
@@ -74,12 +76,16 @@ class RetailDesign:
     habit: float = 0.0
     leavers: float = 0.0
     separable: bool = False
+    categories: int = 0
     events_per_file: int = 1_000_000
     seed: int = 0
 
     def __post_init__(self) -> None:
         _check_shape(self)
         _check_whole(self, "events_per_file", 1)
+        _check_whole(self, "categories", 0)
+        if self.categories > self.products:
+            raise InputError(f"{self.products} products cannot fill {self.categories} categories. Ask for fewer.")
         _check_range(self, "events_per_customer", 0.01, 1e6)
         _check_range(self, "basket_size", 0.01, 1000)
         _check_range(self, "mood", 0, 2)

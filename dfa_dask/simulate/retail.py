@@ -25,6 +25,7 @@ ALL_TASTES_VARIANCE = 2.0  # at most, from all tastes together
 SIDE_LOADING = 0.35  # a product's loadings on other tastes, against its main one
 # In standard deviations of a factor across customers:
 DRIFT, OWN_SEASON, SHARED_SEASON = 0.6, 0.2, 0.3
+CATEGORIES_PER_DEPARTMENT = 5
 CELLS_AT_ONCE = 2**18
 CALIBRATION_SAMPLE = 1500
 BASKETS_PER_PART = 10**9
@@ -80,15 +81,25 @@ class RetailSource:
                 row, product = row[keep], product[keep]
             visits.append(rows.start + row)
             products.append(product)
-        visit = np.concatenate(visits)
+        visit, product = np.concatenate(visits), np.concatenate(products)
         return pa.table(
             {
                 "customer": customers[visit],
-                "product": 1 + np.concatenate(products),
+                "product": 1 + product,
                 "time": ((NEW_YEAR + seconds[visit]) * 1000).astype("datetime64[ms]"),
                 "basket": index * BASKETS_PER_PART + 1 + visit,
+                **self._levels(product),
             }
         )
+
+    def _levels(self, rows: Ids) -> dict[str, pa.Array]:
+        if not (count := self.design.categories):
+            return {}
+        names = {
+            "department": [f"Department {category // CATEGORIES_PER_DEPARTMENT + 1}" for category in range(count)],
+            "category": [f"Category {category + 1}" for category in range(count)],
+        }
+        return {level: pa.array(labels).take(rows % count) for level, labels in names.items()}
 
     def _batches(self, t: Array) -> Iterator[tuple[slice, ProductBoxes]]:
         """Runs of visits that are few enough to draw at once and that meet the same promotions."""
@@ -152,11 +163,12 @@ class RetailSource:
         if self.design.separable:
             loadings[:, 0] = 0  # popularity is in the calendar, where activity cannot stretch it
         if tastes:
-            lean = rng.uniform(-1, 1, (products, tastes)) * SIDE_LOADING / math.sqrt(tastes)
-            slot = rng.permutation(products)
+            groups = self.design.categories or products
+            lean = rng.uniform(-1, 1, (groups, tastes)) * SIDE_LOADING / math.sqrt(tastes)
+            slot = rng.permutation(groups)
             side = np.where(slot // tastes % 2, -1, 1)
-            lean[np.arange(products), slot % tastes] = side * rng.uniform(0.6, 1.3, products)
-            loadings[:, 1:] = main_loading * lean
+            lean[np.arange(groups), slot % tastes] = side * rng.uniform(0.6, 1.3, groups)
+            loadings[:, 1:] = main_loading * lean[np.arange(products) % groups]
         return loadings
 
     def _match_volume(self) -> None:

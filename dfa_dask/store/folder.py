@@ -18,7 +18,7 @@ MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
 FORECAST = "forecast"  # holds the rules that forecasts have learned
 CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
-ANSWERS = {name: f"answers/{name}.csv" for name in ("customers", "products", "next_purchases")}
+ANSWERS = {name: f"answers/{name}.csv" for name in ("customers", "products", "categories", "next_purchases")}
 BACKTEST = "answers/backtest.json"
 _DATA = re.compile(
     r"(loadings|arrays|calendar|product_labels)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?"

@@ -73,7 +73,7 @@ def replay(model: ModelData, horizon: float) -> dict[str, Any] | None:
 def _score(block: tuple[Any, Any], job: tuple[Scorer, HashRange]) -> Scores:
     (source, held_out), (scorer, sample) = block, job
     if isinstance(source, EarlierPart):
-        part, later = source.split()
+        part, later = source.split(scorer.shared)
     else:
         part, later = open_part(source, scorer.shared, history=True), held_out and read_purchases(held_out, None)
     return scorer.score(part.take(np.flatnonzero(sample.holds(part.customers))), later)

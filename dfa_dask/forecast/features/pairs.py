@@ -15,11 +15,13 @@ from dfa_dask.forecast.features.customers import (
     customer_features,
     usual_trips,
 )
+from dfa_dask.forecast.features.groups import GroupFeatures
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.tastes import Tastes
 from dfa_dask.history.correspondence import correspondence
 from dfa_dask.history.counts import HALF_LIVES, History, exposure, fading, gamma_multiplier
 from dfa_dask.numerics.arrays import Array, Index
+from dfa_dask.numerics.counting import membership
 
 PLAIN_PAIRS = {"rate": 1.0, "volume": 1.0, "season": 0.5}  # the plain rule: see `Hurdle`
 _POWER_STEPS = 4
@@ -34,15 +36,19 @@ class ProductFeatures:
     market: Market
     affinity: Affinity
     tastes: Tastes
+    group: NDArray[np.int32] | None  # of each product, if the model has groups
 
     @staticmethod
-    def of(market: Market, history: History, loadings: Array | int) -> "ProductFeatures":
+    def of(market: Market, history: History, loadings: Array | int, group: NDArray | None) -> "ProductFeatures":
         """`history` is a sample's. Given a rank instead of loadings, they are found from that history."""
         bought = history.matrix()
-        if isinstance(loadings, int):
-            loadings = correspondence(bought, loadings, 0, _POWER_STEPS) if loadings else np.empty((bought.shape[1], 0))
+        if isinstance(loadings, int) and not loadings:
+            loadings = np.empty((bought.shape[1], 0))
+        elif isinstance(loadings, int):
+            table = bought if group is None else (bought @ membership(group)).log1p()
+            loadings = correspondence(table, loadings, 0, _POWER_STEPS)[slice(None) if group is None else group]
         affinity = Affinity.of(bought, market.buyers * market.share)
-        return ProductFeatures(market, affinity, Tastes.of(loadings, bought, market.buyers))
+        return ProductFeatures(market, affinity, Tastes.of(loadings, bought, market.buyers), group)
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,8 @@ class PairFeatures:
         """`fitted` is customers x products of shares, to use instead of the shop's sales and tastes."""
         self.history, self.of_products, self._length, self._fitted = history, of_products, length, fitted
         self.of_customers = customer_features(history, length)
+        group = of_products.group
+        self._groups = None if group is None else GroupFeatures(history, of_products.market, group)
         self._column = np.full(history.shape[1], -1)
         self._column[of_products.affinity.leading] = np.arange(len(of_products.affinity.leading))
         self._reach = (of_products.market.buyers + 1) / (of_products.market.buyers + 1).sum()
@@ -104,6 +112,8 @@ class PairFeatures:
         scores *= 2 * ((column >= 0) / self._reach[products])
         scores /= np.maximum(self.history.breadth, 1).astype(np.float32)[:, None]
         scores += lift
+        if self._groups is not None:
+            scores *= np.sqrt(self._groups.lifts(products))
         scores *= (market.share * np.exp(market.features["trial"]))[products]
         return scores
 
@@ -136,6 +146,7 @@ class PairFeatures:
             "taste": taste,
             "affinity": ever,
             "recent_affinity": lately,
+            **({} if self._groups is None else self._groups.of(customer, product, own)),
             "leading": (column >= 0).astype(np.float32),
             **{name: feature[product] for name, feature in self.of_products.market.features.items()},
             **{f"customer_{name}": self.of_customers[name][customer] for name in _OF_CUSTOMERS_IN_PAIRS},

@@ -56,7 +56,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
         steps = timeline.steps_of_trade(sample.t, horizon / shared.window.length)
         length, origins = _schedule(timeline, sample, steps)
         traffic, visits_memory = _traffic(sample, timeline, origins, length)
-        plan = TrainingPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], traffic)
+        plan = TrainingPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], shared.groups, traffic)
         # The sample is bounded and already here, so the driver's threads learn from it.
         runner = ThreadRunner() if model.runner.threads > 1 else Runner()
         habit, training_sets = _training_sets(plan, runner)
@@ -71,7 +71,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
             lambda: _fitted([each.new for each in of_pairs], PLAIN_PAIRS, _MEMORY, runner),
             lambda: _fitted([each.repeat for each in of_pairs], PLAIN_PAIRS, _MEMORY, runner),
             lambda: _fitted([each.visits for each in of_visits], PLAIN_VISITS, visits_memory, runner),
-            lambda: ProductFeatures.of(market, History(sample, len(shared.products), timeline), loadings),
+            lambda: ProductFeatures.of(market, History(sample, len(shared.products), timeline), loadings, plan.group),
         )
     if not of_pairs:
         logger.info("There is too little history to learn from, so the lists follow the plain rule.")

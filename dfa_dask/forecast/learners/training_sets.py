@@ -37,6 +37,7 @@ class TrainingPlan:
     length: int  # in steps
     origins: list[int]  # in steps before the window's end
     rank: int
+    group: NDArray[np.int32] | None
     traffic: Array  # at each origin: see `traffic_offsets`
 
     @property
@@ -72,7 +73,7 @@ class TrainingOrigin:
         visitors = self._random.permutation(np.unique(sample.owner[held]))
         visitors = visitors[np.cumsum(events[visitors]) - events[visitors] < _MOST_EVENTS / plan.count]
         self.n_events = int(events[visitors].sum())
-        of_products = ProductFeatures.of(market, history, plan.rank)
+        of_products = ProductFeatures.of(market, history, plan.rank, plan.group)
         least_controls = _LEAST_CONTROLS / plan.count / max(len(visitors), 1)
         self._tiles = []
         for run in list(tiles(len(visitors), len(of_products.affinity.leading))) or [slice(0)]:

@@ -152,9 +152,11 @@ class HabitTile:
     def candidate_scores(self, products: Index) -> Array:
         return self._features.candidate_scores(products)
 
-    def given_presence(self, customer: Index, product: Index) -> tuple[Array, Array]:
+    def given_presence(self, customer: Index, product: Index, as_new: bool = False) -> tuple[Array, Array]:
+        """With `as_new`, it is for a product just like each of these, which nobody has bought yet."""
         rule, features = self._rule, self._features
         place, own = lookup(self.history.keys, customer * self.history.shape[1] + product)
+        own &= not as_new
         # Those who come in a longer horizon are not only more: they also come more often.
         stretch = rule.stretch * rule.visits.predict(features.of_customers)[0] / self.presence
         chance, expected = np.empty((2, len(customer)))

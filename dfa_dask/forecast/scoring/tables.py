@@ -9,7 +9,7 @@ from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.segments import centres_of, nearest
 from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, keys_of, survey, tiles_of
 from dfa_dask.forecast.scoring.restrictions import Restrictions
-from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile, Rule
+from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile, Rule, Tile
 from dfa_dask.methods import method_named
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.store.tables import numbered
@@ -22,7 +22,7 @@ def has_probability(shared: Shared) -> bool:
 
 def list_frame(shared: Shared, customer: Any = (), pairs: Scored | None = None, position: Any = ()) -> pd.DataFrame:
     pairs = pairs or Scored(*np.empty((2, 0), int), *np.empty((2, 0)))
-    columns = {"customer": pd.array(customer, "str"), "product": pd.array(shared.products[pairs.product], "str")}
+    columns = {"customer": pd.array(customer, "str"), shared.item: pd.array(shared.products[pairs.product], "str")}
     chance = {"probability": pairs.probability} if has_probability(shared) else {}
     return pd.DataFrame(columns | chance | {"expected": pairs.expected, "position": np.asarray(position, np.int64)})
 
@@ -67,15 +67,37 @@ def audience(
 ) -> pd.DataFrame:
     frames = []
     for rows, tile in tiles_of(part, shared, rule, len(products)):
-        count = tile.history.shape[0]
-        pairs = np.repeat(np.arange(count), len(products)), np.tile(products, count)
-        chance, expected = (column.reshape(count, -1) for column in tile.given_presence(*pairs))
+        scores = tile.given_presence(*_every_pair(tile, products))
+        chance, expected = (column.reshape(-1, len(products)) for column in scores)
         any_of = -np.expm1(np.log1p(-np.minimum(chance, 1 - 1e-16)).sum(axis=1))
-        columns = {"probability": tile.presence * any_of, "expected": tile.presence * expected.sum(axis=1)}
-        frame = pd.DataFrame({"customer": pd.array(part.customers[rows], "str")} | columns)
-        buyers = tile.history.customer[np.isin(tile.history.product, products)]
-        frames.append(frame.drop(np.unique(buyers)) if new_only else frame)
+        unbought = products[: None if new_only else 0]
+        frames.append(_customers_for(part.customers[rows], tile, any_of, expected.sum(axis=1), unbought))
     return best_rows(frames, top, by)
+
+
+def launch_audience(
+    part: Part, shared: Shared, rule: HabitRule, like: Index, new_only: bool, top: int, by: str
+) -> pd.DataFrame:
+    """For one new product that is like these, and sells as one of them does to those who have not tried it."""
+    frames, weight = [], rule.of_products.market.share[like]
+    for rows, tile in tiles_of(part, shared, rule, len(like)):
+        assert isinstance(tile, HabitTile)
+        scores = tile.given_presence(*_every_pair(tile, like), as_new=True)
+        chance, expected = (np.average(column.reshape(-1, len(like)), 1, weight) for column in scores)
+        frames.append(_customers_for(part.customers[rows], tile, chance, expected, like[: None if new_only else 0]))
+    return best_rows(frames, top, by)
+
+
+def _every_pair(tile: Tile, products: Index) -> tuple[Index, Index]:
+    count = tile.history.shape[0]
+    return np.repeat(np.arange(count), len(products)), np.tile(products, count)
+
+
+def _customers_for(customers: Any, tile: Tile, chance: Array, expected: Array, unbought: Index) -> pd.DataFrame:
+    """Of those who have bought none of `unbought`."""
+    columns = {"probability": tile.presence * chance, "expected": tile.presence * expected}
+    buyers = tile.history.customer[np.isin(tile.history.product, unbought)]
+    return pd.DataFrame({"customer": pd.array(customers, "str")} | columns).drop(np.unique(buyers))
 
 
 def best_rows(frames: list[pd.DataFrame], top: int, by: str) -> pd.DataFrame:

@@ -88,9 +88,11 @@ class RetailMethod(Method[TasteParameters]):
         from dfa_dask.methods.retail.solver import RetailSolver
 
         calendar, parameters = shared.require_calendar(), stored_parameters(shared.fitted_arrays)
+        shop = Shop(shared.window, calendar, options.seed)
         if isinstance(parameters, NestedParameters):
-            calendar = calendar_of_groups(calendar, parameters.groups, parameters.smoothness_of_groups)
-        return RetailSolver(Shop(shared.window, calendar, options.seed), shared.grid, group=shared.groups)
+            of_groups = calendar_of_groups(calendar, parameters.groups, parameters.smoothness_of_groups)
+            shop = Shop(shared.window, of_groups, options.seed)
+        return RetailSolver(shop, shared.grid, group=shared.groups)
 
     def parameters(self, arrays: Mapping[str, Array]) -> TasteParameters:
         return stored_parameters(arrays) if "habit" in arrays else TasteParameters.from_arrays(arrays)

@@ -34,7 +34,7 @@ from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.tastes.segmentation import find_segments
 from dfa_dask.methods.retail.tastes.start import first_parameters, taste_directions
-from dfa_dask.methods.retail.validation.stability import STABLE, split_half_correlations
+from dfa_dask.methods.retail.validation.stability import stable_first
 from dfa_dask.methods.retail.validation.term_gains import TermGains
 from dfa_dask.methods.retail.validation.trial import TRIAL_TOLERANCE, run_trial
 from dfa_dask.numerics.rotation import readable_axes, turn_towards
@@ -42,7 +42,9 @@ from dfa_dask.numerics.rotation import readable_axes, turn_towards
 # The rank is chosen on a sample if that is at most a third of the log. Fewer events a product would favour low ranks.
 _TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT = 2_000_000, 100
 _ONE_TASK_EVENTS, _FEWEST_CUSTOMERS = 2_000_000, 200
-_ROTATED_PRODUCTS = 2000  # the most bought decide the axes: a rare product's loading is mostly the prior's
+# The most bought decide the axes, as a rare product's loading is mostly noise. Varimax takes fourth powers, so with
+# this power of its share, each product counts by its purchases.
+_ROTATED_PRODUCTS, _ROTATION_POWER = 2000, 0.25
 
 
 def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
@@ -91,7 +93,9 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         ]
         parameters: RetailParameters = engine.result(finished)
         rotation = _rotation(whole, parameters.loadings, parameters.taste_covariance, given)
-        stability = _stability(parameters.loadings @ np.linalg.inv(rotation).T, [*map(engine.result, rotated)], whole)
+        loadings = parameters.loadings @ np.linalg.inv(rotation).T
+        order, stability = stable_first(loadings, [*map(engine.result, rotated)], whole.popularity, given.shape[1])
+        rotation = rotation[:, order]
     gains = terms.gains
     if group is not None:
         with engine.stage("Learning habits within groups"):
@@ -154,21 +158,22 @@ def _rotation(shop: Shop, loadings: Array, covariance: Array, like: Array | None
     """Tastes get unit variance; their shrunken estimates spread less. The loadings `like` set the first axes."""
     if not len(covariance):
         return covariance
-    leading = np.argsort(-shop.popularity, kind="stable")[:_ROTATED_PRODUCTS]
-    rotation = readable_axes(loadings[leading], np.zeros(len(covariance)), covariance)
+    share = shop.popularity
+    leading = np.argsort(-share, kind="stable")[:_ROTATED_PRODUCTS]
+
+    def weighted(table: Array) -> Array:
+        """Shares see a loading only against the average purchase's."""
+        return (table - share @ table)[leading] * share[leading, None] ** _ROTATION_POWER
+
+    rotation = readable_axes(weighted(loadings), np.zeros(len(covariance)), covariance)
     if like is None or not like.shape[1]:
         return rotation
-    return rotation @ turn_towards(loadings[leading] @ np.linalg.inv(rotation).T, like[leading])
+    return rotation @ turn_towards(weighted(loadings) @ np.linalg.inv(rotation).T, weighted(like))
 
 
 def _rotated_loadings(sample: Purchases, shop: Shop, parameters: TasteParameters) -> Array:
     covariance = learn_covariance(prior_sample(sample, shop.seed), shop, parameters)
     return parameters.loadings @ np.linalg.inv(_rotation(shop, parameters.loadings, covariance)).T
-
-
-def _stability(loadings: Array, halves: list[Any], shop: Shop) -> list[FactorStability]:
-    correlations = split_half_correlations(loadings, halves[0], halves[1], shop.popularity).tolist() if halves else []
-    return [FactorStability(factor, value, value >= STABLE) for factor, value in enumerate(correlations, 1)]
 
 
 def _stability_notices(stability: list[FactorStability], halves: list[Optimum]) -> list[str]:

@@ -15,7 +15,7 @@ from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.core.window import Window
 from dfa_dask.history.counts import UNSOLD, popularity
 from dfa_dask.history.draws import held_out
-from dfa_dask.numerics.counting import count_table, membership
+from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.shrinkage import smoothed_ratios
 
 Array = NDArray[np.float64]
@@ -123,15 +123,10 @@ def _judged_products(overall: Array) -> tuple[NDArray[np.intp], Array]:
 
 
 def calendar_of_groups(calendar: Calendar, group: NDArray[np.int32], smoothness: Smoothness) -> Calendar:
-    return replace(calendar, sales=SalesTable.of(_summed(calendar.sales, group)), smoothness=smoothness)
+    return replace(calendar, sales=SalesTable.of(calendar.sales.by_group(group)), smoothness=smoothness)
 
 
 def learn_group_calendars(kept: Calendar, whole: Calendar, group: NDArray[np.int32]) -> tuple[Calendar, Calendar]:
     """In the same periods. A group sells far more than its products, and so needs less smoothing."""
-    of_kept, of_whole = _summed(kept.sales, group), _summed(whole.sales, group)
+    of_kept, of_whole = kept.sales.by_group(group), whole.sales.by_group(group)
     return learn_calendars(SplitCounts(of_kept, of_whole - of_kept), [kept.periods], kept.tick)
-
-
-def _summed(sales: SalesTable, group: NDArray[np.int32]) -> sparse.csr_array:
-    members = membership(group)
-    return sum(members[rows].T @ run for rows, run in sales.runs()).tocsr()  # type: ignore[union-attr]

@@ -24,9 +24,8 @@ from dfa_dask.numerics.counting import count_table, membership
 _MOST_CASES, _RIVALS = 20_000, 15
 _RANK, _POWER_STEPS = 12, 3
 _STANDARD_ERRORS, _LEAST_GAIN = 3.0, 0.005  # as for a rank
-_LEAST_SHARE = (
-    0.75  # of the bare products' gain. Groups are stabler and easier to read, so they may fall a little short.
-)
+# Groups are stabler and easier to read, so they need only this share of the bare products' gain.
+_LEAST_SHARE = 0.75
 
 
 @dataclass(frozen=True)

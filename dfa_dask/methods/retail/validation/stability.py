@@ -3,10 +3,20 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from dfa_dask.core.manifest import FactorStability
 from dfa_dask.methods.retail.records import Array
 
 # Halves that agree this well make the whole log's factor reliable to about 0.82, by the Spearman-Brown formula.
 STABLE = 0.7
+
+
+def stable_first(
+    whole: Array, halves: list[Array], counts: Array, fixed: int
+) -> tuple[list[int], list[FactorStability]]:
+    """An order of the factors, and their stability in it. The first `fixed` keep their places."""
+    correlations = split_half_correlations(whole, halves[0], halves[1], counts).tolist() if halves else []
+    order = sorted(range(len(correlations)), key=lambda factor: factor >= fixed and correlations[factor] < STABLE)
+    return order, [FactorStability(at, correlations[k], correlations[k] >= STABLE) for at, k in enumerate(order, 1)]
 
 
 def split_half_correlations(whole: Array, first: Array, second: Array, counts: Array) -> Array:
