@@ -9,6 +9,7 @@ from dfa_dask.answers.publishing import publish
 from dfa_dask.core.window import Clock
 from dfa_dask.engine.fit import fit
 from dfa_dask.forecast.horizon import in_words, suitable_horizon
+from dfa_dask.ingest import without_money
 from dfa_dask.jobs import as_events, run_job
 from dfa_dask.model import Model
 from dfa_dask.runtime import access, files
@@ -94,7 +95,7 @@ def run_analysis(
     events, target, given = as_events(source), files.absolute(out), read_given(products, customers, checked.levels)
     work = partial(fit, settings=checked, overwrite=overwrite, reuse=True, trust_dates=trust_dates, given=given)
     if horizon is not None:
-        Clock(dated=events.inspect().events["time"].dtype.kind == "M").duration(horizon)
+        Clock(dated=without_money(events).inspect().events["time"].dtype.kind == "M").duration(horizon)
     with claimed_destination(target, "analyze", overwrite, reuse=True), cluster as client:
         data = run_job(work, events, client=client, out=target, overwrite=overwrite, reuse=True, report=False).usable()
         clock = data.shared.window.clock

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dfa_dask.analysis.trends import product_trends
 from dfa_dask.core.model_data import ModelData, Shared
+from dfa_dask.core.money import SPEND
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.errors import InputError
 from dfa_dask.numerics.counting import membership
@@ -22,6 +23,9 @@ def by_category(model: ModelData, categories: pd.Series) -> ModelData:
     category, calendar = category.astype(np.int32), whole.calendar
     weights = membership(category).T * whole.counts
     counts = weights.sum(axis=1)
+    arrays = {name: whole.arrays[name] for name in whole.arrays.keys() & {"rotation", "fit/segment_centres"}}
+    if whole.spend is not None:
+        arrays[SPEND] = whole.spend @ membership(category)
     shared = Shared(
         names.to_numpy(object),
         weights @ whole.loadings / np.maximum(counts, 1)[:, None],
@@ -30,7 +34,7 @@ def by_category(model: ModelData, categories: pd.Series) -> ModelData:
         whole.grid,
         whole.window,
         whole.link,
-        {name: whole.arrays[name] for name in whole.arrays.keys() & {"rotation", "fit/segment_centres"}},
+        arrays,
         whole.layout,
         calendar and replace(calendar, sales=SalesTable.of(calendar.sales.by_group(category))),
         whole.method,
@@ -55,6 +59,8 @@ def category_table(model: ModelData) -> pd.DataFrame:
             table = table.join(product_trends(shared).drop(columns=["product", "purchases"]))
         loadings = shared.loadings - table["share"].to_numpy() @ shared.loadings
         table[numbered("factor", loadings.shape[1])] = loadings
+        if shared.spend is not None:
+            table["past_spend"] = shared.spend
         table = table[table["category"] != NO_CATEGORY].astype({"products": int})
         tables.append(table.sort_values("purchases", ascending=False, kind="stable"))
     return pd.concat(tables, ignore_index=True)

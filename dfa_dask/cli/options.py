@@ -22,6 +22,10 @@ _READING = (
     "time",
     "quantity",
     "basket",
+    "amount",
+    "price",
+    "discount",
+    "store",
     "time_format",
     "timezone",
     "encoding",
@@ -50,10 +54,14 @@ def _setting(flag: str, text: str, **details: Any) -> Decorator:
 
 reading_options = _group(
     click.option("--customer", metavar="COL", help="Column of customer ids. Columns that you do not name are guessed."),
-    click.option("--product", metavar="COL", help="Column of product ids."),
+    click.option("--product", metavar="COL", help="Column of product ids; `none` for receipts without products."),
     click.option("--time", metavar="COL", help="Column of dates, or of numbers such as days."),
     click.option("--quantity", metavar="COL", help="Column of units; rows of 0 or less are dropped. Or `none`."),
     click.option("--basket", metavar="COL", help="Column of basket ids; `none` for no column."),
+    click.option("--amount", metavar="COL", help="Column of each line's total; `none` reads no money."),
+    click.option("--price", metavar="COL", help="Column of the price of one, to multiply by the quantity. Or `none`."),
+    click.option("--discount", metavar="COL", help="Column of discounts: money, a fraction or percent. Or `none`."),
+    click.option("--store", metavar="COL", help="Column of the shop's branches. Or `none`."),
     click.option(
         "--time-format",
         metavar="FMT",
@@ -72,7 +80,7 @@ reading_options = _group(
 trust_dates_option = click.option(
     "--trust-dates", is_flag=True, help="Keep a few rows that a long gap parts from the rest; else they are set aside."
 )
-products_option = click.option("--products", metavar="FILE", help="Product ids, with names and categories.")
+products_option = click.option("--products", metavar="FILE", help="Product ids, with names, categories and prices.")
 _LEVELS = "Retail: the columns of categories, from coarse to fine, or none; by default they are guessed."
 levels_option = click.option("--levels", metavar="COLS", help=_LEVELS)
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")

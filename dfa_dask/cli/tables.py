@@ -37,6 +37,10 @@ def update_summary(model: "Model") -> str:
         "Added {added:,} row(s), {late:,} of them late, with {new_customers:,} new customer(s) and "
         "{new_products:,} new product(s). Known already: {known:,} row(s)."
     ]
+    if record.get("returns"):
+        lines.append("Set {returns:,} return(s) against earlier purchases.")
+    if record.get("repriced"):
+        lines.append("{repriced:,} known row(s) came with another amount, and now have that.")
     if record["expired"] or record["forgotten"]:
         lines.append(
             "Removed {expired:,} row(s) outside the window, "

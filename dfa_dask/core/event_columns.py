@@ -23,6 +23,8 @@ class EventColumns:
     OWN: ClassVar[tuple[str, ...]] = ()  # the subclass's fields that have a value for each event
 
     amount: NDArray[np.float64] | None = None  # paid for the line
+    returned: NDArray[np.float64] | None = None  # paid back for it
+    return_delay: NDArray[np.float64] | None = None  # until its latest return, in the clock's numbers
     quantity: NDArray[np.float32] | None = None
     store: pa.DictionaryArray | None = None
 

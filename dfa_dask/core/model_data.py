@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.links import Link
 from dfa_dask.core.manifest import Manifest
+from dfa_dask.core.money import SPEND
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.errors import ClusterError, InputError
@@ -115,6 +116,11 @@ class Shared:
     def groups(self) -> NDArray[np.int32] | None:
         """Each product's group, if the model's tastes are for groups of products."""
         return self.arrays["fit/group"].astype(np.int32) if "fit/group" in self.arrays else None
+
+    @property
+    def spend(self) -> NDArray[np.float64] | None:
+        """Each product's net amount, if the model has money."""
+        return self.arrays.get(SPEND)
 
     def require_calendar(self) -> Calendar:
         if self.calendar is None:

@@ -73,9 +73,12 @@ class Checkpoints:
             "dropped": event_counts.dropped,
             "baskets": event_counts.baskets,
             "visits": event_counts.visits,
+            "priced": event_counts.priced,
         }
         self.save(
-            "blocks", facts, {name: getattr(event_counts, name) for name in ("by_product", "by_time", "instants")}
+            "blocks",
+            facts,
+            {name: getattr(event_counts, name) for name in ("by_product", "by_time", "instants", "spend")},
         )
 
     def load_blocks(self, window: Window, n_edges: Container[int]) -> Blocks | None:
@@ -92,6 +95,8 @@ class Checkpoints:
             Counter(facts["dropped"]),
             facts["baskets"],
             facts["visits"],
+            arrays["spend"],
+            facts["priced"],
         )
         urls = [f"{self.folder}/{name}" for name in facts["files"]]
         logger.info("Resuming: the log is already partitioned.")

@@ -22,13 +22,13 @@ _SALT = "0.1.0"
 @dataclass(frozen=True)
 class Fingerprint:
     inputs: str  # a digest of the events and settings
-    source: str  # of the code, and then of the catalogue if the fit used one; empty for a model of release 0.1.0
+    source: str  # of the code, and then of any catalogue and amounts; empty for a model of release 0.1.0
 
     def __str__(self) -> str:
         return f"{self.inputs}-{self.source}"
 
-    def with_catalogue(self, digest: str) -> "Fingerprint":
-        """Like new code, a new catalogue makes a model stale, and yet it is the same job's."""
+    def with_extra(self, digest: str | int) -> "Fingerprint":
+        """Like new code, a new catalogue or other amounts make a model stale, and yet it is the same job's."""
         return Fingerprint(self.inputs, f"{self.source}.{digest}") if digest else self
 
     @staticmethod
@@ -50,7 +50,8 @@ def fit_fingerprint(
         None if table is None else hashlib.sha256(pd.util.hash_pandas_object(table).to_numpy().tobytes()).hexdigest()
         for table in tables
     ]
-    return Fingerprint.of(summary.digest, summary.rows_read, summary.dropped, window.as_json(), chosen, digests, _SALT)
+    facts = summary.digest, summary.rows_read, summary.dropped, window.as_json(), chosen, digests, _SALT
+    return Fingerprint.of(*facts).with_extra(summary.money_digest)
 
 
 @functools.cache

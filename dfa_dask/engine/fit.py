@@ -15,6 +15,7 @@ from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.records import Parameters
+from dfa_dask.core.window import Window
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.data_warnings import calendar_factors, data_warnings
 from dfa_dask.engine.fingerprint import Fingerprint, fit_fingerprint
@@ -22,11 +23,11 @@ from dfa_dask.engine.job import Job
 from dfa_dask.engine.labels import checked_catalogue, with_labels
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks, most_bought
-from dfa_dask.engine.partition.log_summary import summarise_log
+from dfa_dask.engine.partition.log_summary import LogSummary, summarise_log
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError, TooFewEvents
-from dfa_dask.ingest import Events, as_ids, choice_of_rows, read_pairs, with_levels
+from dfa_dask.ingest import Events, Log, as_ids, choice_of_rows, read_pairs, with_levels, without_money
 from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts, Solution
 from dfa_dask.methods.interface import Method
@@ -35,9 +36,11 @@ from dfa_dask.settings import Settings
 from dfa_dask.store.folder import check_destination, read_manifest_json
 from dfa_dask.store.label_tables import OF_LOG, contents
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.side_tables import Given, with_given
+from dfa_dask.store.side_tables import Given, prices_in, with_given
 from dfa_dask.store.writing import amend
 from dfa_dask.version import __version__
+
+_COMPARING = "Comparing all rows with the stored model"
 
 
 def fit(
@@ -56,21 +59,29 @@ def fit(
     if start_loadings is not None and not (isinstance(start_loadings, pd.DataFrame) and start_loadings.index.is_unique):
         raise InputError("start_loadings must be a pandas frame with one row for each product, indexed by its id.")
     missing = None if settings.missing is None else read_pairs(settings.missing)
-    with stage("Reading the log", job.seconds) as progress:
-        log = job.open_log(with_levels(events, settings.levels))
-        summary, window = summarise_log(job.runner, log, settings, progress, job.warn, trust_dates)
-    fingerprint = fit_fingerprint(summary, window, settings, missing, start_loadings)
+    events = with_levels(events if method.keeps_money else without_money(events), settings.levels)
+
+    def read(log: Log, name: str = "Reading the log") -> tuple[LogSummary, Window, Fingerprint]:
+        with stage(name, None if log.notes.quiet else job.seconds) as progress:
+            warn = (lambda *_: None) if log.notes.quiet else job.warn
+            summary, window = summarise_log(job.runner, log, settings, progress, warn, trust_dates)
+        return summary, window, fit_fingerprint(summary, window, settings, missing, start_loadings)
+
+    log = job.open_log(events).with_prices(prices_in(with_given({}, given or {})))
+    summary, window, fingerprint = read(log)
+    if reuse and summary.dropped["negative_amount"]:  # earlier releases took those rows for purchases
+        as_before = replace(log, read=replace(log.read, money=None), notes=log.notes.copy(quiet=True))
+        overwrite = overwrite or _has_inputs(job, lambda: read(as_before, _COMPARING)[2])
     listed = most_bought(summary, settings.top_products)
     tables, analysis = _remembered(job, fingerprint, settings) if reuse else ({}, {})
     tables = with_labels(job, log, listed, with_given(tables, given or {}))
+    if (priced := log.with_prices(prices_in(tables))) is not log:  # by a table that the folder remembers
+        summary, window, fingerprint = read(log := priced)
     catalogue = checked_catalogue(tables, listed, settings.levels) if method.uses_catalogue else Catalogue()
-    fingerprint = fingerprint.with_catalogue(catalogue.digest)
+    fingerprint = fingerprint.with_extra(catalogue.digest)
 
     def of_all_rows() -> Fingerprint:
-        with stage("Comparing all rows with the stored model") as progress:
-            whole = log.with_non_purchases()
-            everything = summarise_log(job.runner, whole, settings, progress, lambda *_: None, trust_dates)
-        return fit_fingerprint(*everything, settings, missing, start_loadings).with_catalogue(catalogue.digest)
+        return read(log.with_non_purchases(), _COMPARING)[2].with_extra(catalogue.digest)
 
     other = of_all_rows if log.notes.narrowed_by else None
     if reuse and (kept := _reusable(job, fingerprint, other, settings, overwrite)) is not None:
@@ -145,7 +156,7 @@ def shared_of(solution: Solution, method: Method, blocks: Blocks, grid: NDArray[
         grid,
         blocks.window,
         link,
-        {f"fit/{key}": value for key, value in parameters.as_arrays().items()} | {"rotation": rotation},
+        {f"fit/{key}": value for key, value in parameters.as_arrays().items()} | {"rotation": rotation} | blocks.money,
         method.layout,
         solution.calendar,
         method.name,
@@ -170,7 +181,9 @@ def _reusable(
         check_destination(job.out, overwrite)
         return None
     if stored.source != wanted.source:  # needs no --overwrite: a job that reruns after an upgrade must not fail
-        logger.info("The model there has the same data and settings, but other code or categories: fitting it again.")
+        logger.info(
+            "The model there has the same data and settings, but other code, categories or amounts: fitting it again."
+        )
         check_destination(job.out, overwrite=True)
         return None
     try:
@@ -184,6 +197,14 @@ def _reusable(
     for warning in kept.manifest.warnings:
         job.warn(warning.message, warning.category)
     return kept
+
+
+def _has_inputs(job: Job, fingerprint: Callable[[], Fingerprint]) -> bool:
+    """Whether the folder holds a model without money that was fitted to these inputs."""
+    stored = (job.out and read_manifest_json(job.out)) or {}
+    if not stored or "money" in stored.get("rows", {}):
+        return False
+    return Fingerprint.parse(str(stored.get("fingerprint"))).inputs == fingerprint().inputs
 
 
 def _remembered(job: Job, wanted: Fingerprint, settings: Settings) -> tuple[dict[str, Any], Mapping[str, Any]]:

@@ -110,6 +110,8 @@ class Job:
                 attempt = f"{self.checkpoints.folder}/shuffle/{os.urandom(4).hex()}"
             pairs = None if missing is None else MissingPairs.among(missing, products)
             plan = Plan(log.read, window, pa.array(products, pa.string()), edges, settings.min_events, pairs, attempt)
+            if settings.end is None and not fixed_products:  # a return may come after the last purchase
+                plan = replace(plan, returns_until=np.inf)
             with stage("Partitioning by customer", self.seconds) as progress:
                 blocks = make_blocks(
                     self.runner,
@@ -127,6 +129,8 @@ class Job:
             f"{summary.rows_read:,} rows read: {counts.n_events:,} events of {counts.n_customers:,} customers and "
             f"{len(blocks.products):,} products, in {len(blocks.handles)} block(s). Dropped: {dropped or 'none'}."
         )
+        if counts.priced:
+            logger.info(f"Their amounts add up to {counts.spend.sum():,.2f}, after returns.")
         return blocks
 
     def ready(self, blocks: Blocks, shape: sizing.Shape) -> Blocks:
@@ -139,6 +143,12 @@ class Job:
 
     def facts(self, blocks: Blocks, shared: Shared) -> JobFacts:
         counts = blocks.event_counts
+        if counts.priced and shared.spend is None:
+            self.warn(
+                f"Only {counts.priced:,} of the {counts.n_events:,} purchases have an amount, so the model says "
+                "nothing of money. Give amounts for at least half of them.",
+                DataWarning,
+            )
         of_reading = [FitWarning(DataWarning, message) for message in (self.log.notes.warnings if self.log else ())]
         return JobFacts(
             format_version=format_version(shared),

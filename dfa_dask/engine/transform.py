@@ -8,6 +8,7 @@ from typing import Any
 from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.money import SPEND
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.fingerprint import Fingerprint
 from dfa_dask.engine.job import Job
@@ -17,17 +18,26 @@ from dfa_dask.engine.partition.log_summary import summarise_between
 from dfa_dask.engine.solve import samples
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.errors import DataWarning, InputError
-from dfa_dask.ingest import Events, choice_of_rows, read_events, read_pairs, spooled, with_choice_of_rows, with_levels
+from dfa_dask.ingest import (
+    Events,
+    choice_of_rows,
+    read_events,
+    read_pairs,
+    spooled,
+    with_choice_of_rows,
+    with_levels,
+    without_money,
+)
 from dfa_dask.methods import method_named
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 from dfa_dask.store.label_tables import CUSTOMERS
+from dfa_dask.store.side_tables import prices_in
 
 
 def read_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any], **options: Any) -> Events:
     """Read a log by the columns and the choice of rows of a model's manifest, as far as the log has those columns."""
-    events = _by_columns(source, columns, **options)
-    return with_choice_of_rows(events, rows) if rows else events
+    return with_choice_of_rows(_by_columns(source, columns, **options), rows)
 
 
 def _by_columns(source: Any, columns: Mapping[str, str], **options: Any) -> Events:
@@ -38,7 +48,8 @@ def _by_columns(source: Any, columns: Mapping[str, str], **options: Any) -> Even
     optional = {role: columns.get(role, False) for role in ("quantity", "basket")}
     optional |= {role: options[role] for role in optional if options.get(role) is not None}
     quantity = {"quantity": optional["quantity"]}
-    for alike in (required | optional, required | quantity, required):
+    store = {"store": options.get("store") or columns.get("store")}
+    for alike in (required | optional | store, required | optional, required | quantity, required):
         with suppress(InputError):
             return read_events(source, **(options | alike))  # type: ignore[arg-type]
     return read_events(source, **options)
@@ -60,11 +71,12 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
     method = method_named(settings.method)
     method.check(settings)
     with stage("Reading the log", job.seconds) as progress:
-        log = job.open_log(with_levels(events, settings.levels))
+        events = with_levels(events if method.keeps_money else without_money(events), settings.levels)
+        log = job.open_log(events).with_prices(prices_in(model.tables))
         check_clock(log.clock, window.clock)
         summary = summarise_between(job.runner, log, window.start, window.end, progress)
     listed = None if pairs is None else pairs.to_numpy().tolist()
-    inputs = model.manifest.fingerprint, summary.digest, summary.rows_read, min_events, listed
+    inputs = model.manifest.fingerprint, summary.digest + summary.money_digest, summary.rows_read, min_events, listed
     fingerprint = str(Fingerprint.of("transform", *inputs))
     job.checkpoints = Checkpoints.claim(job.scratch, fingerprint)
     hidden = None if pairs is None else MissingPairs.among(pairs, products)
@@ -89,6 +101,8 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
         )
     customers = samples.customer_set(job.runner, blocks, job.runner.share(solver), HashRange(), 0)
     parts = rotated_parts(customers, blocks, method.parameters(shared.fitted_arrays), shared.arrays["rotation"])
+    arrays = {name: array for name, array in shared.arrays.items() if name != SPEND} | blocks.money
+    shared = replace(shared, counts=blocks.counts, arrays=arrays)
     manifest = replace(
         model.manifest,
         settings={**stored, "min_events": min_events, "missing": missing is not None},
@@ -102,7 +116,7 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
     )
     of_products = {kind: table for kind, table in model.tables.items() if kind != CUSTOMERS}  # these are other people
     tables = with_labels(job, log, products, of_products)
-    return job.conclude(manifest, replace(shared, counts=blocks.counts), parts, tables)
+    return job.conclude(manifest, shared, parts, tables)
 
 
 def _was_as_narrow(model: ModelData) -> bool:

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dfa_dask.analysis.categories import NO_CATEGORY, by_category
 from dfa_dask.analysis.views import lazy_map, positions
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import DataWarning, InputError
+from dfa_dask.forecast.learners.customers import MEASURES
 from dfa_dask.forecast.scoring import tables
 from dfa_dask.forecast.scoring.ranking import checked_top
 from dfa_dask.forecast.scoring.restrictions import Restrictions
@@ -46,7 +48,7 @@ class Forecast:
         self._horizon = self._window.clock.duration(horizon)
         if self._horizon > self._window.length:
             warnings.warn(
-                "The horizon is longer than the model's whole window. The forecast holds today's rates level, "
+                "The horizon is longer than the model's whole window. The forecast carries today's pace on, "
                 "so it says little that far ahead.",
                 DataWarning,
                 stacklevel=3,
@@ -138,12 +140,14 @@ class Forecast:
             raise InputError("--category needs a forecast of products by the habit rule. Drop --rule and --level.")
         other = copy.copy(self)
         other._held = model
+        vars(other).pop("_sums", None)
         return other
 
     def customers(self) -> Any:
         """A lazy Dask frame of `customer`, `p_visit`, `expected_visits`, `expected_purchases` and `factor_1` ...
 
         The factors are those at the end of the window. A retail model's also has the `segment` that they lie in.
+        Then come the columns of money, if the model has it, `lapse_state` and `as_of`.
         """
         return self._lazy(tables.customers, self._no_customers())
 
@@ -156,7 +160,37 @@ class Forecast:
     def _no_customers(self) -> pd.DataFrame:
         if self._rule == "paper":
             raise InputError("The paper's rule does not forecast visits. Drop --rule.")
-        return tables.customer_frame(self._held.shared, [], np.empty((3, 0)), self._held.shared.loadings[:0])
+        return tables.customer_frame(self._held.shared)
+
+    def totals(self) -> pd.DataFrame:
+        """What the model's customers will bring in all: `expected`, and an 80% interval from `low` to `high`.
+
+        Its rows are `visits`, `purchases`, and `spend` if the model has money.
+        """
+        sums, rule = self._sums.sum(), self._chosen()
+        assert isinstance(rule, HabitRule)
+        expected = pd.Series({name: sums.get(f"expected_{name}") for name in MEASURES}, dtype=float)
+        factor = np.exp(rule.customers.margins)
+        table = pd.DataFrame({"expected": expected, "low": expected / factor, "high": expected * factor})
+        return table.dropna().rename_axis("measure")
+
+    def spend_by(self, column: str) -> pd.Series:
+        """Expected spend by "segment", by "lapse_state", or by the categories at a level of the catalogue."""
+        if self._held.shared.spend is None:
+            raise InputError("The model has no money. Fit the retail method to a log with --amount or --price.")
+        if column in self._sums.index.names:
+            return self._sums.groupby(column)["expected_spend"].sum()
+        if self._held.shared.members is not None:
+            raise InputError("Spend by category needs a forecast of products. Drop --level.")
+        group, names = pd.factorize(catalogue_of(self._held).level(column).fillna(NO_CATEGORY), sort=True)
+        spend = sum(self._map("Adding up the forecast", tables.spend_by_group, group))
+        return pd.Series(spend, names.rename("category"), name="expected_spend")
+
+    @cached_property
+    def _sums(self) -> pd.DataFrame:
+        self._no_customers()
+        parts = pd.concat(self._map("Forecasting visits", tables.customer_sums))
+        return parts.groupby(parts.index.names).sum()
 
     def _list_request(self, top: int, new_only: bool, only: Any, exclude: Any) -> tuple[Restrictions, int, int]:
         top = checked_top(top)

@@ -19,9 +19,12 @@ from dfa_dask.forecast.features.affinity import Affinity
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.pairs import Frailty, ProductFeatures
 from dfa_dask.forecast.features.tastes import Tastes
+from dfa_dask.forecast.learners.customers import CustomerRule
 from dfa_dask.forecast.learners.hurdle import Hurdle
 from dfa_dask.forecast.learners.learning import learn
 from dfa_dask.forecast.learners.network import Network
+from dfa_dask.forecast.learners.spend import SpendRule
+from dfa_dask.forecast.learners.visits import VisitRule
 from dfa_dask.forecast.scoring.rules import HabitRule
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime import files
@@ -31,10 +34,8 @@ from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
 from dfa_dask.store.folder import FORECAST, read_manifest_json, remove_forecast_rules
 from dfa_dask.version import identity
 
-_RECORDS = {
-    kind.__name__: kind
-    for kind in (HabitRule, Timeline, ProductFeatures, Market, Affinity, Tastes, Frailty, Hurdle, Network)
-}
+_OF_PAIRS = (ProductFeatures, Market, Affinity, Tastes, Frailty, Hurdle, Network)
+_RECORDS = {kind.__name__: kind for kind in (HabitRule, Timeline, CustomerRule, VisitRule, SpendRule, *_OF_PAIRS)}
 
 
 class Rules:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData, Part, Shared, open_part
+from dfa_dask.core.money import SPEND, without_later_returns
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 
@@ -23,17 +24,17 @@ class EarlierPart:
         return self.split(shared)[0]
 
     def split(self, shared: Shared) -> tuple[Part, Purchases]:
-        """Also the later purchases of products that were known."""
+        """Also the later purchases, in which a product that was not yet known is -1."""
         assert shared.uncut is not None
         whole, recode = shared.uncut
         purchases = open_part(self.source, whole, history=True).purchases
         assert purchases is not None
         coded = replace(purchases, product=recode[purchases.product])
-        before = coded.where(coded.t <= self.last)
+        before = without_later_returns(coded.where(coded.t <= self.last), self.last, whole.window.length)
         before = before.take(np.flatnonzero(np.diff(before.starts)))
         before = replace(before, t=(before.t / self.cut).clip(max=1))
         part = Part(before.customers, np.empty((before.n_customers, 1, 0), np.float32), purchases=before)
-        return part, coded.where((coded.t > self.last) & (coded.product >= 0))
+        return part, coded.where(coded.t > self.last)
 
 
 def as_of(model: ModelData, end: float) -> ModelData | None:
@@ -55,6 +56,8 @@ def as_of(model: ModelData, end: float) -> ModelData | None:
     arrays: dict[str, Any] = {}
     if whole.groups is not None:
         arrays["fit/group"] = np.unique(whole.groups[sold], return_inverse=True)[1]
+    if whole.spend is not None:
+        arrays[SPEND] = np.full(int(sold.sum()), np.nan)  # it has money, but these sums would have seen later days
     shared = Shared(
         whole.products[sold],
         np.zeros((int(sold.sum()), min(model.manifest.rank, int(sold.sum())))),

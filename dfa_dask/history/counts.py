@@ -49,10 +49,11 @@ class History:
         self.timeline, self.steps, self.shape = timeline, timeline.steps - origin, (purchases.n_customers, n_products)
         owner, age = purchases.owner[known], age[known]
         self.events = np.bincount(owner, minlength=self.shape[0])
-        self.baskets = np.bincount(owner[run_starts(owner, purchases.basket[known])], minlength=self.shape[0])
+        self.opens_basket = run_starts(owner, purchases.basket[known])
+        self.baskets = np.bincount(owner[self.opens_basket], minlength=self.shape[0])
 
         opens = run_starts(owner, age)
-        trip = np.cumsum(opens) - 1
+        self.known, self.event_trip = known, (trip := np.cumsum(opens) - 1)
         self.trip_owner, self.trip_age = owner[opens], age[opens]
         self.trips = np.bincount(self.trip_owner, minlength=self.shape[0])
         self.later_trips = np.cumsum(self.trips)[self.trip_owner] - 1 - np.arange(len(self.trip_owner))
@@ -77,6 +78,10 @@ class History:
     def by_customer(self, of_trips: NDArray) -> NDArray[np.float32]:
         return np.bincount(self.trip_owner, of_trips, self.shape[0]).astype(np.float32)
 
+    def by_trip(self, of_events: NDArray | None = None) -> NDArray[np.float64]:
+        """Sums over each trip of a value for each `known` event; by default its events."""
+        return np.bincount(self.event_trip, of_events, len(self.trip_age)).astype(float)
+
     def matrix(self, of_pairs: NDArray | None = None) -> sparse.csr_array:
         """Customers x products; by default 1 where the pair was ever bought."""
         values = np.ones(len(self.keys), np.float32) if of_pairs is None else of_pairs.astype(np.float32)
@@ -86,6 +91,25 @@ class History:
     def breadth(self) -> NDArray[np.intp]:
         """Each customer's number of distinct products."""
         return np.bincount(self.customer, minlength=self.shape[0])
+
+    @cached_property
+    def open_age(self) -> NDArray:
+        """Of each trip, in steps on which the shop was open."""
+        return self.timeline.open_steps(self.trip_age, self.timeline.steps - self.steps)
+
+    @cached_property
+    def absence(self) -> NDArray[np.float32]:
+        """The open steps since each customer's last trip."""
+        return self.by_customer(self.open_age * (self.later_trips == 0))
+
+    @cached_property
+    def tenure(self) -> NDArray[np.float32]:
+        """And since their first."""
+        return self.by_customer(self.open_age * self.first_trips)
+
+    @cached_property
+    def first_trips(self) -> NDArray[np.bool_]:
+        return run_starts(self.trip_owner)
 
     @cached_property
     def trip_size(self) -> NDArray[np.intp]:

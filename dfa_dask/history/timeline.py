@@ -1,7 +1,7 @@
 """The steps that a history is counted in: calendar days, wherever the log allows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,9 @@ from dfa_dask.core.calendar import DAY, HOUR, ROUNDING, Periods
 from dfa_dask.core.window import Window
 from dfa_dask.numerics.arrays import Array
 
+WEEK = 7  # in daily steps
 _YEAR = 365.25 * DAY
+_CLOSED = 0.2  # of the usual trade
 _FEWEST_STEPS = 14  # a log of fewer days is counted in hours, and so on
 _MOST_STEPS, _MOST_TICKS = 400, 4096  # of a numeric log, if its times are fine or coarse
 _TICK_SLACK = 0.1  # in steps: months differ in length, and so do days where clocks change
@@ -23,10 +25,19 @@ class Timeline:
     slack: float  # the share of the last step that lies after the window's end
     year: float = 0.0  # in steps; 0 for a log without dates
     coarse: bool = True  # whether a step has only one time, as in a log of whole days or weeks
+    closed: tuple[int, ...] = ()  # the ages of the days in closures
 
     @staticmethod
     def of(window: Window, t: Array) -> "Timeline":
         """The steps are never finer than the log's own times, of which `t` is a sample."""
+        timeline = Timeline._always_open(window, t)
+        if not timeline.daily or timeline.steps < 2 * WEEK:
+            return timeline
+        closed = closed_days(np.bincount(timeline.age(t), minlength=timeline.steps))
+        return replace(timeline, closed=tuple(np.flatnonzero(closed).tolist()))
+
+    @staticmethod
+    def _always_open(window: Window, t: Array) -> "Timeline":
         gaps = np.diff(np.unique(t)) * window.length
         tick = float(gaps.min()) if len(gaps) else 0.0
         if window.clock.dated:
@@ -60,6 +71,12 @@ class Timeline:
         """At the end of the window."""
         return ((1 - t) / self.step + self.slack).astype(np.int32)
 
+    def open_steps(self, age: NDArray, origin: int) -> NDArray:
+        """Ages at an origin, without the days of closures, which are nobody's absence."""
+        if not self.closed:
+            return age
+        return age - np.searchsorted(self.closed, age + origin) + np.searchsorted(self.closed, origin)
+
     def steps_of_trade(self, t: Array, ahead: float) -> float:
         """How many steps' worth of trade fall in the next `ahead` of t, going by the hours of the events at `t`."""
         whole, part = divmod(ahead / self.step + ROUNDING, 1)
@@ -70,6 +87,13 @@ class Timeline:
     def year_before(self, age: NDArray, length: int) -> NDArray[np.bool_]:
         """Marks the ages of the next `length` steps a year earlier, and a little to either side."""
         return (np.abs(age - self.year + length / 2) <= length / 2 + self.year / 52) & (self.year > 0)
+
+
+def closed_days(trade: NDArray) -> NDArray[np.bool_]:
+    """Those in a week with next to none of the trade that there is now, and was before. `trade` is by age."""
+    weekly = np.convolve(trade, np.ones(WEEK), "valid")
+    around = np.minimum(weekly[0], np.maximum.accumulate(weekly[::-1])[::-1])
+    return np.convolve(weekly < np.minimum(_CLOSED * around, around - 4 * np.sqrt(around)), np.ones(WEEK)) > 0
 
 
 def _round_number(least: float) -> float:

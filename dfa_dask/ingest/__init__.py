@@ -9,6 +9,7 @@ from dfa_dask.ingest.events import (
     with_choice_of_rows,
     with_levels,
     with_non_purchases,
+    without_money,
 )
 from dfa_dask.ingest.id_lists import read_ids
 from dfa_dask.ingest.rows.batch import Batch
@@ -33,4 +34,5 @@ __all__ = [
     "with_choice_of_rows",
     "with_levels",
     "with_non_purchases",
+    "without_money",
 ]

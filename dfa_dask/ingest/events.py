@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -21,13 +22,16 @@ from dfa_dask.ingest.formats.frames import FrameTable, is_frame
 from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
 from dfa_dask.ingest.inspection import Inspection
+from dfa_dask.ingest.money.books import Books, amounts_of, beside_purchases
+from dfa_dask.ingest.money.guessing import find_money, find_store
+from dfa_dask.ingest.money.reading import NAMED_ROLES, MoneyReading, with_fields
 from dfa_dask.ingest.notes import Notes
-from dfa_dask.ingest.rows.batch import Reader
+from dfa_dask.ingest.rows.batch import STORE, Reader
 from dfa_dask.ingest.rows.export_layout import settle_layout
 from dfa_dask.ingest.rows.filters import RowFilter, Status, Where, bind_rules, parse_where
 from dfa_dask.ingest.rows.review import review
 from dfa_dask.ingest.rows.tally import Tally
-from dfa_dask.ingest.sources.opening import Source, open_source
+from dfa_dask.ingest.sources.opening import NO_PRODUCT, Source, open_source
 from dfa_dask.ingest.sources.pipes import spooled, with_pipe_names
 from dfa_dask.ingest.sources.sampling import excerpts
 from dfa_dask.ingest.table import Piece, Table, pack
@@ -47,6 +51,7 @@ class Log:
     read: Reader
     notes: Notes
     labels: tuple[LabelColumn, ...] = ()  # the columns that may describe the products
+    may_have_money: bool = False
 
     @property
     def in_files(self) -> bool:
@@ -59,6 +64,16 @@ class Log:
     def review(self, tally: Tally) -> None:
         """Say what was done to the log and what is doubtful in it, given the sum of its batches' tallies."""
         review(tally, self.read, self.notes)
+
+    def with_prices(self, prices: pd.Series | None) -> "Log":
+        """A log that has no amounts of its own gets them from each product's price."""
+        if prices is None or self.read.money or not self.may_have_money:
+            return self
+        money = MoneyReading(
+            {"units": self.read.columns["quantity"]} if "quantity" in self.read.columns else {}, prices=prices
+        )
+        self.notes.tell(f"Amounts are {money.formula}. --amount none overrides this.")
+        return replace(self, read=replace(self.read, money=money))
 
     def with_non_purchases(self) -> "Log":
         """For a silent look at the rows that a status column leaves out, too."""
@@ -79,6 +94,9 @@ class _Plan:
     lacks_quantity: bool = False  # whether one was to be guessed, and none was found
     levels: Sequence[str] | None = None  # the columns of categories, if the user named them
     too_few_purchases: str = ""  # why a job kept the other rows unasked
+    money: MoneyReading | None = None
+    store: str | None = None
+    named: frozenset[str] = frozenset()  # the roles whose flags were given
 
 
 class Events:
@@ -89,8 +107,10 @@ class Events:
 
     @property
     def columns(self) -> dict[str, str]:
-        """The column of each role: customer, product, time, and quantity and basket where there is one."""
-        return dict(self._source.columns)
+        """The column of each role: customer, product, time, and the optional ones that the log has."""
+        money, store = self._plan.money, self._plan.store
+        of_money = {role: money.columns[role] for role in NAMED_ROLES if role in money.columns} if money else {}
+        return {**self._source.columns, **of_money, **({"store": store} if store else {})}
 
     @property
     def paths(self) -> list[str]:
@@ -102,20 +122,26 @@ class Events:
 
     def open(self, runner: Runner) -> Log:
         """Settle what takes all the values to settle, and cut the log into pieces."""
-        return _open(self._plan, self._source.tables, runner, self._plan.notes.copy())
+        return _open(self._plan, self._tables, runner, self._plan.notes.copy())
+
+    @property
+    def _tables(self) -> list[Table]:
+        plan = self._plan
+        tables = with_fields(plan.source.tables, {STORE: plan.store} if plan.store else {})
+        return plan.money.bound(tables) if plan.money else tables
 
     def to_pandas(self) -> pd.DataFrame:
         """All events in memory, to check how a small log is read.
 
         Baskets are numbered from 1, with 0 for none. `attrs["dropped"]` counts the rows left out by reason,
-        and `attrs["rows_read"]` all rows.
+        and `attrs["rows_read"]` all rows. `amount` is before returns, which are in `attrs["amounts"]`.
         """
         return _to_pandas(self.open(Runner()))
 
     def inspect(self) -> Inspection:
         """How the log is read: its columns and why, its first events, drops and warnings. A large log is sampled."""
         plan = self._plan
-        notes, tables, complete = plan.notes.copy(quiet=True), self._source.tables, True
+        notes, tables, complete = plan.notes.copy(quiet=True), self._tables, True
         strict = [replace(table, skip_bad_rows=plan.inference.skip_bad_rows) for table in tables]
         if isinstance(first := strict[0], FrameTable) and first.lazy:
             strict, complete = [replace(first, frame=first.frame.partitions[0].compute())], first.frame.npartitions == 1
@@ -123,14 +149,19 @@ class Events:
         complete &= all(excerpt.whole for excerpt in held)
         plan = replace(plan, inference=replace(plan.inference, sampled=not complete))
         events = _to_pandas(_open(plan, tables if complete else held, Runner(), notes))
-        why = {role: plan.guesses[role].explain() if role in plan.guesses else "given" for role in self.columns}
+        why = {role: "given" if role in plan.named else "its name and values" for role in self.columns}
+        why |= {role: guess.explain() for role, guess in plan.guesses.items()}
         columns = pd.DataFrame({"column": self.columns, "why": why}).rename_axis("role")
         rows_read, dropped = events.attrs["rows_read"], events.attrs["dropped"]
+        books = Books(events["amount"].sum(), **events.attrs["amounts"], whole=complete) if plan.money else None
+        if books and not complete and sum(table.weight for table in tables) <= limits.TOTALLED_PIECES:
+            with suppress(InputError):
+                books = _books(_open(self._plan, tables, Runner(), notes.copy(quiet=True))) or books
         if "malformed" in dropped and not plan.inference.skip_bad_rows:
             notes.warn(
                 "The sample has malformed rows. A fit names the first and stops, unless you pass --skip-bad-rows."
             )
-        return Inspection(columns, events, rows_read, dropped, notes.notices, notes.warnings, complete)
+        return Inspection(columns, events, rows_read, dropped, notes.notices, notes.warnings, complete, books)
 
 
 def _chosen(rules: Sequence[RowFilter]) -> tuple[Where, ...]:
@@ -145,6 +176,7 @@ def choice_of_rows(events: Events, log: Log) -> dict[str, Any]:
         "keep_non_purchases": plan.keep_non_purchases,
         "too_few_purchases": plan.too_few_purchases,
         "date_order": log.read.times.format in ("dmy", "mdy") and log.read.times.format,
+        "money": plan.money and plan.money.as_json(),
     }
     return {key: value for key, value in choice.items() if value}
 
@@ -168,8 +200,38 @@ def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
     keep = plan.keep_non_purchases or choice.get("keep_non_purchases", False)
     rules, tables = bind_rules(plan.source.tables, plan.source.columns, where, not keep)
     source = replace(plan.source, tables=tables)
+    plan = replace(plan, money=_money_alike(plan, choice.get("money"), notes))
     plan = replace(plan, inference=replace(plan.inference, model_order=choice.get("date_order")))
     return Events(replace(plan, source=source, rules=tuple(rules), notes=notes, keep_non_purchases=keep))
+
+
+def _money_alike(plan: _Plan, stored: Mapping[str, Any] | None, notes: Notes) -> MoneyReading | None:
+    """A delivery is too small to settle how its amounts are read, so the model's way holds unless flags are given."""
+    own, model = plan.money, stored and MoneyReading.from_json(stored)
+    if not model:
+        if own and not own.named:
+            notes.tell(
+                f"The model's log had no amounts, so those in {own.formula} are not read. To add money, fit again, or "
+                "update with the whole log and name its --amount or --price."
+            )
+        return own if own and own.named else None
+    main = model.columns.get("amount") or model.columns["price"]
+    if plan.named.isdisjoint(NAMED_ROLES) and any(positions(table, main) for table in plan.source.tables):
+        return replace(model, currency=model.currency or (own.currency if own else ""))
+    if own is None and "amount" not in plan.named:
+        notes.warn(
+            f"The model has amounts from {main!r}, but this log has none. Past spend leaves its rows out, and "
+            "forecasts take them at the mean. Send them again with that column, or name another with --amount."
+        )
+    return own and replace(own, currency=model.currency or own.currency)
+
+
+def without_money(events: Events) -> Events:
+    """For the methods that keep only some products, whose amounts would not add up to a customer's spend."""
+    plan = events._plan
+    if not (plan.money or plan.store) and "amount" in plan.named:
+        return events
+    return Events(replace(plan, money=None, store=None, named=plan.named | {"amount"}))
 
 
 def with_levels(events: Events, levels: Sequence[str] | None) -> Events:
@@ -202,9 +264,15 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
     unsure = frozenset(role for role, guess in plan.guesses.items() if role in OPTIONAL_ROLES and not guess.usual)
     reader = Reader(dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, several_files=several)
     reader, pieces = settle_layout(reader, _pieces(typed, runner, notes) + untyped, runner, notes)
-    used = [*plan.source.columns.values(), *(rule.column for rule in plan.rules)]
+    reader, used = replace(reader, money=plan.money, reads_store=bool(plan.store)), [*plan.source.columns.values()]
+    used += [*(rule.column for rule in plan.rules), *(plan.money.columns.values() if plan.money else ())]
+    if plan.money:
+        notes.tell(f"Amounts are {plan.money.formula}. --amount, --price and --discount override this.")
+    if plan.store and "store" not in plan.named:
+        notes.tell(f"Column {plan.store!r} gives the store. --store overrides this.")
     review_other_columns(plan.source.tables[0], used, not plan.keep_non_purchases, plan.lacks_quantity, notes)
-    return Log(times.clock, pieces, reader, notes, () if reader.lists else labels)  # a list has no one name
+    labels = () if reader.lists or plan.source.columns["product"] == NO_PRODUCT else labels  # those have no one name
+    return Log(times.clock, pieces, reader, notes, labels, "amount" not in plan.named)
 
 
 def _to_pandas(log: Log) -> pd.DataFrame:
@@ -219,9 +287,24 @@ def _to_pandas(log: Log) -> pd.DataFrame:
     if "basket" in log.read.columns:
         hashes = [batch.basket for batch in batches if batch.basket is not None]
         frame["basket"] = pd.factorize(np.concatenate([np.zeros(1, np.uint64), *hashes]))[0][1:]
+    if money := log.read.money:
+        frame["amount"] = amounts_of(batches, money)
+        frame.attrs["amounts"] = beside_purchases(batches, money)
     frame.attrs["dropped"] = dict(sum((Counter(batch.dropped) for batch in batches), Counter[str]()))
     frame.attrs["rows_read"] = sum(batch.rows_read for batch in batches)
     return frame
+
+
+def _books(log: Log) -> Books | None:
+    """Of the whole log, unless it turns out to be too long."""
+    assert log.read.money is not None
+    batches, rows = [], 0
+    for batch in (batch for piece in log.pieces for batch in log.read(piece)):
+        if (rows := rows + batch.rows_read) > limits.TOTALLED_ROWS:
+            return None
+        batches.append(batch)
+    purchases = float(np.nansum(amounts_of(batches, log.read.money)))
+    return Books(purchases, **beside_purchases(batches, log.read.money), whole=True)
 
 
 def _pieces(tables: Sequence[Table], runner: Runner, notes: Notes) -> list[Any]:
@@ -243,10 +326,14 @@ def read_events(
     source: Any,
     *,
     customer: str | None = None,
-    product: str | None = None,
+    product: str | Literal[False] | None = None,
     time: str | None = None,
     quantity: str | Literal[False] | None = None,
     basket: str | Literal[False] | None = None,
+    amount: str | Literal[False] | None = None,
+    price: str | Literal[False] | None = None,
+    discount: str | Literal[False] | None = None,
+    store: str | Literal[False] | None = None,
     time_format: str | None = None,
     timezone: str | None = None,
     encoding: str | None = None,
@@ -260,11 +347,15 @@ def read_events(
 
     Args:
         source: A file, folder or glob, local or on `s3://`; a pipe or "-"; a list of them; or a pandas or Dask frame.
-        customer: The column of customer ids. Like the next four, it is guessed from usual names if omitted.
-        product: The column of product ids.
+        customer: The column of customer ids. Like the other columns, it is guessed from usual names if omitted.
+        product: The column of product ids. False or "none" reads receipts that have no products.
         time: The column of dates, or of numbers such as days.
         quantity: Rows where this column is zero or less are left out. False or "none" uses no such column.
         basket: The column that tells which rows were bought together. False or "none" uses no such column.
+        amount: The column of each line's total. False or "none" reads no money at all.
+        price: The column of the price of one, to multiply by the quantity.
+        discount: The column of discounts, as money, a fraction or a percentage.
+        store: The column that tells the shop's branches apart.
         time_format: "dmy", "mdy", "ymd", "epoch", "epoch-ms", "epoch-us", "epoch-ns", "excel", "number",
             "decimal-comma", or a `strptime` pattern. By default it is settled from the values.
         timezone: The zone of times that name none, and the zone in which results are shown.
@@ -280,12 +371,10 @@ def read_events(
         InputError: If a path, a column or an option cannot be used, or the log is empty.
     """
     check_time_options(time_format, timezone)
-    given = {"customer": customer, "product": product, "time": time} | {
-        role: name
-        for role, name in (("quantity", quantity), ("basket", basket))
-        if name is not False and not (isinstance(name, str) and name.lower() == "none")
-    }
-    roles = {role: None if name is None else str(name) for role, name in given.items()}
+    given = {"customer": customer, "product": product, "time": time, "quantity": quantity, "basket": basket}
+    of_money = {"amount": amount, "price": price, "discount": discount, "store": store}
+    roles, asked = _asked(given), _asked(of_money)
+    named = frozenset(role for role, name in (given | of_money).items() if name is not None)
     conditions, notes = parse_where(where), Notes()
     wanted = Wanted(roles, names=_header(names, source))
     source = spooled(source, storage_options)
@@ -300,10 +389,14 @@ def read_events(
                     f"--names is for text and sheets, but {opened.label} names its own columns. Leave it out."
                 )
             rules, tables = bind_rules(labelled, opened.columns, conditions, not keep_non_purchases)
+            money, branch = (
+                find_money(tables, opened.columns, asked, conditions),
+                find_store(tables, opened.columns, asked),
+            )
     except InputError as error:
         error.args = (with_pipe_names(with_flags(error), source),)
         raise
-    if guessed := {role: name for role, name in opened.columns.items() if not roles[role]}:
+    if guessed := {role: name for role, name in opened.columns.items() if role not in named}:
         logger.info(f"Columns guessed: {_describe(guessed)}")
     for role, guess in wanted.guesses.items():
         if guess.losers:
@@ -311,9 +404,20 @@ def read_events(
     inference = TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows)
     opened = replace(opened, label=with_pipe_names(opened.label, source), tables=tables)
     lacks_quantity = "quantity" in roles and "quantity" not in opened.columns
-    return Events(
-        _Plan(opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases), lacks_quantity)
+    plan = _Plan(
+        opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases), lacks_quantity
     )
+    return Events(replace(plan, money=money, store=branch, named=named))
+
+
+def _asked(given: Mapping[str, Any]) -> dict[str, str | None]:
+    """Without the roles that are turned off. None asks for a guess."""
+    off = {role for role, name in given.items() if name is False or (isinstance(name, str) and name.lower() == "none")}
+    return {
+        role: None if name is None else str(name)
+        for role, name in given.items()
+        if role not in off - {"customer", "time"}
+    }
 
 
 def _header(names: str | Sequence[str] | None, source: Any) -> tuple[str, ...]:

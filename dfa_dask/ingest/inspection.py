@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from dfa_dask.ingest.money.books import Books
+
 _SHOWN_ROWS = 10
 
 
@@ -19,6 +21,7 @@ class Inspection:
     notices: list[str]
     warnings: list[str]
     complete: bool
+    money: Books | None = None
 
     def __repr__(self) -> str:
         events = self.events
@@ -34,6 +37,9 @@ class Inspection:
             "Columns": [f"{role:9} {name!r:{width}}  {why}" for role, name, why in self.columns.itertuples()],
             "First events": [events.head(_SHOWN_ROWS).to_string(index=False) if len(events) else "none"],
             "Rows" if self.complete else "Rows, in a sample of the log": counts,
+            "Money, in the whole log"
+            if self.money and self.money.whole
+            else "Money, in that sample": self.money.lines() if self.money else [],
             "Notes": self.notices,
             "Warnings": self.warnings or ["none"],
         }

@@ -9,6 +9,7 @@ HEAD_BYTES = MIB // 4  # of text searched for the header
 HEAD_ROWS = 200
 SAMPLE_ROWS, SAMPLE_PLACES = 32_768, 8  # to guess columns and the layout from
 INSPECTED_ROWS, INSPECTED_PLACES = 250_000, 32
+TOTALLED_PIECES, TOTALLED_ROWS = 4, 8_000_000  # up to which `inspect` adds up all of a log's money
 SCATTERED_ORDERS = 2_000_000  # that can be looked up by their id
 
 LINE_BYTES = MIB

@@ -173,6 +173,7 @@ class Method(ABC, Generic[P]):
     layout: Layout  # what its models hold beside factors and loadings
     paths_caveat: str = ""  # for the report, on how far movement in the paths can be trusted
     uses_catalogue = False  # its fit depends on the products' levels
+    keeps_money = False  # its models hold amounts, as they keep every product by default
     can_update = False  # it has `update`
     keeps_factors = False  # a fit that starts from a model's loadings keeps their order and sign
     lists_by_probability = False  # its forecasts' lists have `probability`, and are in that order

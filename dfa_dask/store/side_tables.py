@@ -41,6 +41,12 @@ def with_given(tables: Mapping[str, Any], given: Given, formula: str | None = No
     return changed
 
 
+def prices_in(tables: Mapping[str, Any]) -> pd.Series | None:
+    """By product, if the user's table of products has them."""
+    table = unpacked(tables, PRODUCTS)[0]
+    return None if table is None else table.get("price")
+
+
 def catalogue_of(model: ModelData) -> Catalogue:
     return catalogue_from(model.tables, model.shared.products, model.manifest.settings.get("levels"))
 

@@ -13,6 +13,8 @@ from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 
+_OF_MONEY = ("amount", "returned", "return_delay")
+
 
 def numbered(prefix: str, rank: int) -> list[str]:
     return [f"{prefix}_{k}" for k in range(1, rank + 1)]
@@ -49,6 +51,8 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
     )
     product = pa.DictionaryArray.from_arrays(purchases.product, pa.array(shared.products, pa.string()))
     when, others = {"t": purchases.t}, purchases.columns(names=("basket", *OPTIONAL))
+    if shared.spend is not None:  # every part has them, for tools that take the columns from the first
+        others = {"basket": purchases.basket, **dict.fromkeys(_OF_MONEY, np.full(len(purchases.t), np.nan)), **others}
     if shared.layout.absolute_times:
         when = {"time": pa.array(shared.window.clock.to_times(stored_times(purchases.t, shared.window)))}
     return pa.table({"customer": customer, "product": product, **when, **others})

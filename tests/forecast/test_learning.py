@@ -105,7 +105,8 @@ def test_visits_match_the_planted_rates(shop):
     log, truth = shop(customers=1500, products=20, events=12, taste=0.5)
     table = fit(log, rank=1).forecast(8).customers().compute(scheduler="sync").set_index("customer")
     rate = 8 * truth.sum(axis=1)[table.index]
-    by_fifth = table.assign(chance=1 - np.exp(-rate), rate=rate).groupby(pd.qcut(table["p_visit"], 5)).mean()
+    by_fifth = table.assign(chance=1 - np.exp(-rate), rate=rate).groupby(pd.qcut(table["p_visit"], 5))
+    by_fifth = by_fifth.mean(numeric_only=True)
     np.testing.assert_allclose(by_fifth["p_visit"], by_fifth["chance"], atol=0.04)
     np.testing.assert_allclose(by_fifth["expected_visits"], by_fifth["rate"], rtol=0.12)
     assert (table["p_visit"] <= table["expected_visits"]).all()

@@ -182,7 +182,7 @@ def test_the_commands_for_marketers(stored, model, tmp_path):
     pd.testing.assert_frame_equal(audience, model.forecast("28d").audience([first, second], 5), rtol=1e-4)
     customers = table("customers").set_index("customer").loc[model.customers]
     assert customers.columns[:3].tolist() == ["p_visit", "expected_visits", "expected_purchases"]
-    np.testing.assert_allclose(customers.iloc[:, 3:], model.factor_array[:, -1].compute(scheduler="sync"), rtol=1e-5)
+    np.testing.assert_allclose(customers.iloc[:, 3:6], model.factor_array[:, -1].compute(scheduler="sync"), rtol=1e-5)
 
 
 def test_a_retail_models_lists_go_by_a_calibrated_probability(shop):

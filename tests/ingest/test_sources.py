@@ -109,7 +109,8 @@ def test_frames(rows):
         assert rows(frame) == EVENTS
     assert rows(FRAME.set_axis(range(4), axis=1), customer=0, product=1, time=2) == EVENTS
     pd.testing.assert_frame_equal(FRAME, before)
-    assert repr(read_events(FRAME)) == "<Events in the frame: customer='customer', product='product', time='date'>"
+    columns = "customer='customer', product='product', time='date', price='price'"
+    assert repr(read_events(FRAME)) == f"<Events in the frame: {columns}>"
 
 
 class Idle(Runner):

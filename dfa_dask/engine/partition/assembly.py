@@ -1,7 +1,7 @@
 """A block's events, filtered and sorted into Purchases, and the scratch file that holds those."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.event_columns import OPTIONAL, from_arrow
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.missing import MissingPairs
+from dfa_dask.core.money import shared_out, with_returns
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.event_counts import EventCounts
@@ -33,6 +34,8 @@ class Plan:
     min_events: int
     missing: MissingPairs | None
     folder: str | None
+    returns_until: float = -np.inf  # if later than the window's end, returns count up to this time
+    keeps_returns: bool = False  # as rows of their own, for an update to set against the stored history
 
 
 def write_block(url: str, purchases: Purchases) -> str:
@@ -53,6 +56,14 @@ def assemble(events: CodedEvents, plan: Plan) -> tuple[Purchases, EventCounts]:
     coded = events.names.dictionary_encode()
     names, customer = coded.dictionary, coded.indices.to_numpy()[events.customer]
     ids = names.to_numpy(zero_copy_only=False)
+    returns = None
+    if events.amount is not None:
+        negative = events.amount < 0
+        if plan.read.money.of_orders:
+            events = replace(events, amount=shared_out(events.amount, customer, events.time, events.basket, negative))
+        if negative.any():
+            returns = _returns(events.take_rows(negative), customer[negative], ids, plan.window)
+            events, customer = events.take_rows(~negative), customer[~negative]
     observed = np.ones(len(customer), dtype=bool)
     if plan.missing is not None:
         missing, width = plan.missing.of(ids), len(plan.products)
@@ -72,7 +83,19 @@ def assemble(events: CodedEvents, plan: Plan) -> tuple[Purchases, EventCounts]:
     t = plan.window.scale(events.time)
     order, t, basket = in_order(starts, position[customer], t, events.product, events.basket)
     purchases = Purchases(ids[kept], starts, t=t, basket=basket, **events.columns(order, ("product", *OPTIONAL)))
-    return purchases, EventCounts.of(purchases, len(plan.products), dropped)
+    if returns is not None and not plan.keeps_returns:
+        purchases = with_returns(purchases, returns, plan.window.length, 2.0**-_TIME_BITS)[0]
+    counts = EventCounts.of(purchases, len(plan.products), dropped)
+    if returns is not None and plan.keeps_returns:
+        return Purchases.join([purchases, returns]), replace(counts, n_customers=len(kept) + returns.n_customers)
+    return purchases, counts
+
+
+def _returns(rows: CodedEvents, customer: NDArray, ids: NDArray[np.object_], window: Window) -> Purchases:
+    order = np.lexsort((rows.time, customer))
+    whose, first = np.unique(customer[order], return_index=True)
+    t, columns = window.scale(rows.time[order]), rows.columns(order, ("product", "amount"))
+    return Purchases(ids[whose], np.append(first, len(t)), t=t, basket=np.zeros(len(t), np.int32), **columns)
 
 
 def in_order(

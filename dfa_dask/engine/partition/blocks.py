@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.core.money import LEAST_PRICED, SPEND
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition import shuffle
@@ -48,6 +49,12 @@ class Blocks:
     @property
     def counts(self) -> NDArray[np.int64]:
         return self.event_counts.by_product[self._used]
+
+    @property
+    def money(self) -> dict[str, NDArray[np.float64]]:
+        """For a model's arrays. Empty unless most purchases have an amount."""
+        counts = self.event_counts
+        return {SPEND: counts.spend[self._used]} if counts.priced >= LEAST_PRICED * counts.n_events else {}
 
     @property
     def recode(self) -> NDArray[np.int32] | None:
@@ -98,7 +105,7 @@ def make_blocks(
     event_counts = replace(event_counts, dropped=summary.dropped + unlisted + event_counts.dropped)
     if event_counts.n_events + event_counts.dropped.total() != summary.rows_read:
         raise InputError("The log changed while it was being read. Wait until it is complete and run again.")
-    if not handles:
+    if not handles and not plan.keeps_returns:
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in event_counts.dropped.items())
         raise TooFewEvents(
             f"Nothing is left after filtering ({reasons}): no customer has {max(plan.min_events, 1):,} or more "

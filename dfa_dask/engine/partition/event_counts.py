@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.core.money import net_amounts
 from dfa_dask.core.purchases import Purchases
 
 TIME_BINS = 200
@@ -21,6 +22,8 @@ class EventCounts:
     dropped: Counter[str]
     baskets: int
     visits: int  # distinct pairs of customer and time
+    spend: NDArray[np.float64]  # the net amount of each product; empty if no event has one
+    priced: int  # events that have an amount
 
     @property
     def n_events(self) -> int:
@@ -29,6 +32,8 @@ class EventCounts:
     @staticmethod
     def of(purchases: Purchases, n_products: int, dropped: Counter[str]) -> "EventCounts":
         sizes, t = np.diff(purchases.starts), purchases.t
+        amounts = net_amounts(purchases) if purchases.amount is not None else np.empty(0)
+        priced = int(np.count_nonzero(~np.isnan(amounts)))
         instants = np.unique(t[: 20 * MOST_INSTANTS])
         return EventCounts(
             purchases.n_customers,
@@ -38,6 +43,8 @@ class EventCounts:
             +dropped,
             int(purchases.basket[purchases.starts[1:] - 1].sum()) + len(sizes),
             int(np.count_nonzero((np.diff(t, prepend=-1) != 0) | (np.diff(purchases.owner, prepend=-1) != 0))),
+            np.bincount(purchases.product, np.nan_to_num(amounts), n_products).astype(float) if priced else np.empty(0),
+            priced,
         )
 
     def __add__(self, other: "EventCounts") -> "EventCounts":
@@ -49,4 +56,6 @@ class EventCounts:
             self.dropped + other.dropped,
             self.baskets + other.baskets,
             self.visits + other.visits,
+            self.spend + other.spend if self.priced and other.priced else np.append(self.spend, other.spend),
+            self.priced + other.priced,
         )

@@ -43,6 +43,8 @@ class LogSummary:
     tally: Tally = field(default_factory=Tally)  # of all rows, also those outside the window
     just_after: int = 0  # events that an end such as 2011-11-30 seems to include, but does not
     trading_days: TradingDays | None = None  # if it was asked for
+    money_digest: int = 0  # of the optional columns and the returns, as `digest` is of the rest; 0 without any
+    n_returns: int = 0
 
     @property
     def n_events(self) -> int:
@@ -165,8 +167,13 @@ def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float, c
     mixed = _mix(_mix(hashes[customer] ^ time.view(np.uint64)) + hash_text(batch.product.dictionary)[product])
     if batch.basket is not None:
         mixed = _mix(mixed ^ batch.basket[rows])
-    for column in batch.columns(rows, OPTIONAL).values():
-        mixed = _mix(mixed ^ _bits(column))
+    optional = [_mix(mixed ^ _bits(column)).sum() for column in batch.columns(rows, OPTIONAL).values()]
+    n_returns = 0
+    if (returns := batch.returns) is not None and returns.amount is not None:
+        counted = (returns.time >= start) & (returns.time <= end)
+        whose = hash_text(returns.customer.dictionary)[returns.customer.indices.to_numpy()]
+        optional.append(_mix(_mix(whose ^ _bits(returns.time)) + _bits(returns.amount))[counted].sum())
+        n_returns = int(counted.sum())
     return LogSummary(
         batch.rows_read,
         Counter(batch.dropped) + Counter(outside_window=len(inside) - len(time)),
@@ -179,6 +186,8 @@ def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float, c
         Tally.of(batch),
         int(np.count_nonzero((batch.time > end) & (batch.time <= meant_end))) if meant_end > end else 0,
         None if clock is None else TradingDays.of(clock, customer, time),
+        sum(map(int, optional)) % 2**64,
+        n_returns,
     )
 
 
@@ -221,4 +230,6 @@ def _merge(one: LogSummary, other: LogSummary) -> LogSummary:
         one.trading_days + other.trading_days
         if one.trading_days and other.trading_days
         else one.trading_days or other.trading_days,
+        (one.money_digest + other.money_digest) % 2**64,
+        one.n_returns + other.n_returns,
     )

@@ -30,16 +30,26 @@ class CodedEvents(EventColumns):
     basket: NDArray[np.uint64]
 
     @staticmethod
-    def of(batch: Batch, products: pa.Array, window: Window) -> "CodedEvents":
-        """Those of a batch that lie in the window and name one of these products."""
+    def of(batch: Batch, products: pa.Array, window: Window, returns_until: float) -> "CodedEvents":
+        """Those of a batch that lie in the window and name one of these products. Then its returns, of any product."""
+        events = CodedEvents._all_of(batch, products)
+        wanted = (events.product >= 0) & (batch.time >= window.start) & (batch.time <= window.end)
+        events = events.take_rows(slice(None) if wanted.all() else wanted)
+        if batch.returns is None:
+            return events
+        returns = CodedEvents._all_of(batch.returns, products)
+        return CodedEvents.join(
+            [events, returns.take_rows((returns.time >= window.start) & (returns.time <= returns_until))]
+        )
+
+    @staticmethod
+    def _all_of(batch: Batch, products: pa.Array) -> "CodedEvents":
         codes = pc.index_in(batch.product.dictionary, products).fill_null(-1).to_numpy()
-        product = codes[batch.product.indices.to_numpy()]
-        wanted = (product >= 0) & (batch.time >= window.start) & (batch.time <= window.end)
-        basket = np.zeros(len(product), np.uint64) if batch.basket is None else batch.basket
+        basket = np.zeros(len(batch.time), np.uint64) if batch.basket is None else batch.basket
         customer = batch.customer.indices.to_numpy().astype(np.int32, copy=False)
         coded = batch.columns()
-        coded |= {"customer": customer, "product": product, "basket": basket}
-        return CodedEvents(batch.customer.dictionary, **coded).take_rows(slice(None) if wanted.all() else wanted)
+        coded |= {"customer": customer, "product": codes[batch.product.indices.to_numpy()], "basket": basket}
+        return CodedEvents(batch.customer.dictionary, **coded)
 
     @staticmethod
     def unpack(segments: bytes) -> Iterator["CodedEvents"]:

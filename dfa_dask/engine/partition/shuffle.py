@@ -124,7 +124,8 @@ def _grouped(segments: list[Segment], most: int) -> list[list[Segment]]:
 
 
 def _read(pieces: Iterable[Any], plan: Plan) -> Iterator[CodedEvents]:
-    return _batched(CodedEvents.of(batch, plan.products, plan.window) for piece in pieces for batch in plan.read(piece))
+    batches, until = (batch for piece in pieces for batch in plan.read(piece)), max(plan.returns_until, plan.window.end)
+    return _batched(CodedEvents.of(batch, plan.products, plan.window, until) for batch in batches)
 
 
 def _fetch(segments: list[Segment]) -> Iterator[CodedEvents]:

@@ -23,6 +23,7 @@ from dfa_dask.errors import DataWarning
 from dfa_dask.ingest import Events, Log, with_levels
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
+from dfa_dask.store.side_tables import prices_in, with_given
 
 _DAY = 86400.0
 
@@ -38,10 +39,11 @@ class Delivery:
     catalogue: NDArray[np.object_]  # the model's products, and then the new ones
     days: Periods
     bounds: dict[str, Any]  # the settings `start` and `end` that hold from now on
+    returns_until: float
 
     @property
     def digest(self) -> int | None:
-        return self.summary.digest if self.summary else None
+        return self.summary.digest + self.summary.money_digest if self.summary else None
 
 
 def read_delivery(job: Job, model: ModelData, events: Events | None, settings: Settings, request: Request) -> Delivery:
@@ -50,6 +52,8 @@ def read_delivery(job: Job, model: ModelData, events: Events | None, settings: S
     with stage("Reading the new rows", job.seconds) as progress:
         if events is not None:
             log = job.open_log(with_levels(events, settings.levels))
+            if model.shared.spend is not None or request.given:
+                log = log.with_prices(prices_in(with_given(model.tables, request.given)))
             check_clock(log.clock, old.clock)
             summarise = partial(summarise_between, job.runner, log, progress=progress, empty_is_fine=True)
             summary = summarise(*allowed, with_trading_days=True)
@@ -58,14 +62,16 @@ def read_delivery(job: Job, model: ModelData, events: Events | None, settings: S
             summary = with_strays_counted(summarise(window.start, window.end), strays)
     catalogue = _catalogue(model.shared.products, summary, settings.top_products)
     dropped = Counter() if summary is None else +summary.dropped
-    if summary is not None and not summary.events_of(catalogue):
+    if summary is not None and not (summary.events_of(catalogue) or summary.n_returns):
         dropped, summary = dropped + Counter(rare_product=summary.n_events), None
         if not dropped["stray_date"]:
             job.warn(_nothing_left(dropped, window, request), DataWarning)
     assert model.shared.calendar is not None
     days = Periods(model.shared.calendar.periods.origin, _day_length(model.shared.calendar, old.clock.dated), 0)
     bounds = {"end": None} | ({"start": _as_given(window, window.start)} if window.start > old.start else {})
-    return Delivery(log, summary, dropped, strays.named(), held, window, catalogue, days.over(window), bounds)
+    return Delivery(
+        log, summary, dropped, strays.named(), held, window, catalogue, days.over(window), bounds, allowed[1]
+    )
 
 
 def _nothing_left(dropped: Counter[str], window: Window, request: Request) -> str:

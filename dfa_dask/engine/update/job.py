@@ -28,7 +28,8 @@ from dfa_dask.engine.update.merged_blocks import merged_blocks
 from dfa_dask.engine.update.request import Request, check_updatable
 from dfa_dask.engine.update.revision import RESOLUTION, Changes, Revision
 from dfa_dask.errors import ConvergenceWarning, DataWarning
-from dfa_dask.ingest import Events
+from dfa_dask.ingest import Events, choice_of_rows
+from dfa_dask.ingest.money.reading import NAMED_ROLES
 from dfa_dask.methods import method_named
 from dfa_dask.methods.engine_interface import LogFacts
 from dfa_dask.runtime.progress import logger, stage
@@ -77,7 +78,8 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     if job.out is not None and len(request.forgotten):
         remove_leftovers(job.out)
     regrouped = bool(request.given) and model.shared.groups is not None
-    if not (record.added or record.expired or record.forgotten_customers or delivery.held != old.window or regrouped):
+    changed = record.added or record.expired or record.forgotten_customers or record.repriced or record.returns
+    if not (changed or delivery.held != old.window or regrouped):
         if job.out is not None and in_place and len(request.forgotten):  # the model before may still hold them
             drop_previous(job.out)
             remove_model_files(job.out, but=old.files or {})
@@ -113,6 +115,10 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
         written_by=f"dfa-dask {__version__}",
         updates=(*old.updates, replace(record, adjusted=not waits)),
     )
+    if events and delivery.log and (money := choice_of_rows(events, delivery.log).get("money")):
+        columns = {role: name for role, name in old.columns.items() if role not in NAMED_ROLES}
+        columns |= {role: name for role, name in events.columns.items() if role in NAMED_ROLES}
+        manifest = replace(manifest, columns=columns, rows={**old.rows, "money": money})
     if waits:
         shared = replace(shared, arrays=shared.arrays | backlog.as_arrays())
         solver = method.stored_solver(settings, shared, counts.n_customers, None)
@@ -126,7 +132,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
 
 def _revision(model: ModelData, delivery: Delivery, request: Request) -> Revision:
     wanted = np.clip(_SCORED_RATES / len(model.shared.products), *_SCORED_CUSTOMERS)
-    share = float(wanted / (delivery.summary.n_customers if delivery.summary else 1))
+    share = float(wanted / max(delivery.summary.n_customers if delivery.summary else 1, 1))
     n_products, late_until = len(delivery.catalogue), delivery.held.end
     return Revision(model.shared, delivery.window, late_until, n_products, request.forgotten, delivery.days, share)
 

@@ -16,6 +16,7 @@ class Merged:
     purchases: Purchases
     added: NDArray[np.bool_]  # for each event of the delivery
     new_customer: NDArray[np.bool_]  # for each customer of the delivery
+    repriced: int  # held rows whose amount the delivery changed
 
 
 def merge(history: Purchases, delivery: Purchases, tolerance: float) -> Merged:
@@ -45,6 +46,7 @@ def merge(history: Purchases, delivery: Purchases, tolerance: float) -> Merged:
     equal = np.unique(moment * (int(product.max(initial=0)) + 1) + product, return_inverse=True)[1]
     held = np.bincount(equal[~is_new], minlength=len(t))
     added = _rank_within(equal[is_new]) >= held[equal[is_new]]
+    stacked, repriced = _with_resent_amounts(stacked, equal, is_new, added)
     rows = np.append(np.flatnonzero(~is_new), len(before.t) + np.flatnonzero(added))
     rows = rows[np.lexsort((product[rows], basket[rows], t[rows], owner[rows]))]
     starts = np.searchsorted(owner[rows], np.arange(delivery.n_customers + 1))
@@ -53,7 +55,26 @@ def merge(history: Purchases, delivery: Purchases, tolerance: float) -> Merged:
     both = Purchases.join([history, touched])
     current = np.setdiff1d(np.arange(both.n_customers), place[returning], assume_unique=True)
     by_hash = np.argsort(hash_text(pa.array(both.customers[current], pa.string())), kind="stable")
-    return Merged(both.take(current[by_hash]), added, place < 0)
+    return Merged(both.take(current[by_hash]), added, place < 0, repriced)
+
+
+def _with_resent_amounts(
+    stacked: Purchases, equal: NDArray[np.intp], is_new: NDArray[np.bool_], added: NDArray[np.bool_]
+) -> tuple[Purchases, int]:
+    """Held rows take the amounts of their resent twins, unless the delivery has only some of a set of equal rows."""
+    if stacked.amount is None:
+        return stacked, 0
+    held, sent = (
+        np.bincount(equal[rows], minlength=len(equal)) for rows in (~is_new, is_new & ~np.isnan(stacked.amount))
+    )
+    whole, twin = (sent >= held)[equal], is_new.copy()
+    twin[is_new] = ~added
+    old, new = (np.flatnonzero(rows & whole) for rows in (~is_new, twin))
+    old, new = (rows[np.lexsort((stacked.amount[rows], equal[rows]))] for rows in (old, new))
+    differs = ~np.isclose(stacked.amount[old], stacked.amount[new], rtol=1e-9) & ~np.isnan(stacked.amount[new])
+    source = np.arange(len(equal))
+    source[old[differs]] = new[differs]
+    return replace(stacked, **stacked.columns(source, ("amount", "quantity", "store"))), int(differs.sum())
 
 
 def renumbered(purchases: Purchases) -> Purchases:

@@ -31,9 +31,8 @@ def merged_blocks(
     if delivery.log is not None and delivery.summary is not None:
         # A new name each time, as tasks of a killed run may still be writing.
         scratch = None if job.scratch is None else f"{job.scratch}/delivery/{os.urandom(4).hex()}"
-        plan = Plan(
-            delivery.log.read, delivery.window, pa.array(delivery.catalogue, pa.string()), edges, 1, None, scratch
-        )
+        products = pa.array(delivery.catalogue, pa.string())
+        plan = Plan(delivery.log.read, delivery.window, products, edges, 1, None, scratch, delivery.returns_until, True)
         new = make_blocks(runner, delivery.log, delivery.summary, plan, progress)
         delivered, dropped = dict(zip(new.first_buckets, new.handles, strict=True)), new.event_counts.dropped
     shared, homes = runner.share(revision), np.searchsorted(model.first_buckets, edges[:-1], "right") - 1

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.calendar import Periods
 from dfa_dask.core.hashing import HashRange, hash_text
 from dfa_dask.core.model_data import Part, Shared, bucket_of, open_part
+from dfa_dask.core.money import split_returns, with_returns
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Summable
 from dfa_dask.core.window import Window
@@ -86,11 +87,14 @@ def revise(
         history = renumbered(history.where(~(forgotten | expired)))
     history, score = replace(history, t=history.t.clip(0, 1)), np.zeros(6)
     if delivered is not None:
-        whole: Purchases = on_purchases(delivered, None, lambda purchases: purchases)
+        whole, returns = on_purchases(delivered, None, split_returns)
         delivery = whole.take(np.flatnonzero(~_among(whole.customers, revision.forgotten)))
         alike += resembling(whole.customers, revision.forgotten)
         merged = merge(history, delivery, tolerance)
         history, new = merged.purchases, delivery.where(merged.added)
+        if returns is not None:
+            history, rows["returns"] = with_returns(history, returns, window.length, tolerance)
+        rows.update(repriced=merged.repriced)
         rows.update(added=len(new.t), known=len(delivery.t) - len(new.t), forgotten=len(whole.t) - len(delivery.t))
         touched, unseen = np.append(touched, new.customers[np.diff(new.starts) > 0]), merged.new_customer
         if rows["expired"]:  # one whose history has only now expired is no stranger

@@ -16,8 +16,10 @@ from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.blocks import read_purchases
 from dfa_dask.forecast.evaluation import results
 from dfa_dask.forecast.evaluation.scorer import Scorer, Scores, added
+from dfa_dask.forecast.learners.customers import MEASURES
 from dfa_dask.forecast.learners.learning import learn
 from dfa_dask.history.as_of import EarlierPart, as_of
+from dfa_dask.numerics.arrays import Array
 from dfa_dask.runtime.progress import stage
 
 _SCORED_PAIRS, _SCORED_CUSTOMERS = 1e8, (1000, 50_000)  # the baselines score every pair; the fewest and the most
@@ -28,10 +30,26 @@ class Backtest:
     scores: Scores
     window: Window  # the held-out one
     rule: dict[str, Any]
+    margins: Array  # of the totals, by MEASURES
 
     @property
     def n_events(self) -> int:
         return self.scores["forecast", "all"].events if self.scores else 0
+
+    @property
+    def totals(self) -> dict[str, dict[str, float]]:
+        """Of the customers who were scored."""
+        expected, actual = self.scores["forecast", "totals"]
+        columns = {
+            "expected": expected,
+            "low": expected / np.exp(self.margins),
+            "high": expected * np.exp(self.margins),
+        }
+        return {
+            name: {key: float(column[at]) for key, column in (columns | {"actual": actual}).items()}
+            for at, name in enumerate(MEASURES)
+            if name != "spend" or ("forecast", "spend") in self.scores
+        }
 
 
 def backtest(past: ModelData, window: Window, held_out: Sequence[Any] | None, share: float = 1.0) -> Backtest:
@@ -44,7 +62,7 @@ def backtest(past: ModelData, window: Window, held_out: Sequence[Any] | None, sh
         for done, of_block in enumerate(past.runner.stream(_score, blocks, (scorer, HashRange(0.0, share))), 1):
             scores = added(scores, of_block)
             progress.count(done, len(past.sources), "blocks")
-    return Backtest(scores, window, rule.facts(past.shared.window))
+    return Backtest(scores, window, rule.facts(past.shared.window), rule.customers.margins)
 
 
 def pooled_scores(backtests: Sequence[Backtest], **held_out: Any) -> dict[str, Any]:
@@ -53,7 +71,7 @@ def pooled_scores(backtests: Sequence[Backtest], **held_out: Any) -> dict[str, A
     held_out = {"after": label(backtests[-1].window.start), "until": label(backtests[0].window.end), **held_out}
     for prefix, sums in (("", scores["forecast", "all"]), ("new_", scores["forecast", "new"])):
         held_out |= {f"{prefix}n_events": sums.events, f"{prefix}n_customers": sums.buyers}
-    return results.summary(scores) | {"held_out": held_out}
+    return results.summary(scores) | {"totals": backtests[0].totals, "held_out": held_out}
 
 
 def replay(model: ModelData, horizon: float) -> dict[str, Any] | None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.cluster import runner_for
@@ -26,7 +27,7 @@ from dfa_dask.forecast.evaluation import results
 from dfa_dask.forecast.evaluation.backtest import Backtest, backtest, pooled_scores
 from dfa_dask.forecast.evaluation.results import Evaluation
 from dfa_dask.forecast.scoring.ranking import checked_count
-from dfa_dask.ingest import Events, Log, read_pairs, with_levels
+from dfa_dask.ingest import Events, Log, read_pairs, with_levels, without_money
 from dfa_dask.methods import method_named
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
@@ -35,7 +36,7 @@ from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 from dfa_dask.store import folder
-from dfa_dask.store.side_tables import Given
+from dfa_dask.store.side_tables import Given, prices_in, with_given
 
 _TRAINING_FACTS = ("method", "rank", "converged", "n_customers", "n_products", "n_events", "window", "warnings")
 
@@ -114,7 +115,8 @@ def _workplace(target: str | None, runner: Runner) -> Iterator[str | None]:
 def _at_each_origin(
     job: Job, settings: Settings, events: Events, given: Given, holdout: Any, origins: int
 ) -> list[_Outcome]:
-    log = job.open_log(events := with_levels(events, settings.levels))
+    events = events if method_named(settings.method).keeps_money else without_money(events)
+    log = job.open_log(events := with_levels(events, settings.levels)).with_prices(prices_in(with_given({}, given)))
     events, (latest, *earlier) = _Opened(events, log), _stretches(job, log, settings, holdout, origins)
     outcomes = [_evaluate(job, settings, events, given, latest)]
     for number, stretch in enumerate(earlier, 1):
@@ -158,8 +160,9 @@ def _evaluate(job: Job, settings: Settings, events: Events, given: Given, stretc
     outcome = backtest(model, window, [*map(handles.get, model.first_buckets)])
     if not outcome.n_events:
         raise _nothing_to_score(window)
-    dropped = Counter({reason: blocks.event_counts.dropped[reason] for reason in ("unknown_product", "missing_pair")})
-    dropped["unknown_customer"] = blocks.event_counts.n_events - outcome.n_events
+    unknown = summary.n_events - summary.events_of(model.shared.products)
+    dropped = Counter(unknown_product=unknown, missing_pair=blocks.event_counts.dropped["missing_pair"])
+    dropped["unknown_customer"] = summary.n_events - dropped.total() - outcome.n_events
     training = {name: model.manifest.as_json()[name] for name in _TRAINING_FACTS}
     return _Outcome(outcome, summary.n_events, dropped, training)
 
@@ -170,7 +173,8 @@ def _facts(outcomes: list[_Outcome]) -> dict[str, Any]:
     label = latest.backtest.window.clock.label
     dropped = {reason: sum(outcome.dropped[reason] for outcome in outcomes) for reason in latest.dropped}
     origins = [
-        {"after": label(one.window.start), "until": label(one.window.end), "scores": results.list_scores(one.scores)}
+        {"after": label(one.window.start), "until": label(one.window.end)}
+        | {"scores": results.list_scores(one.scores), "totals": one.totals}
         for one in backtests
     ]
     scores = pooled_scores(backtests, rows=sum(outcome.rows for outcome in outcomes), dropped=dropped)
@@ -184,6 +188,9 @@ def _held_out_blocks(
     missing = None if settings.missing is None else MissingPairs.among(read_pairs(settings.missing), products)
     if not set(summary.products["product"].to_pylist()).intersection(products):
         raise _nothing_to_score(window)
+    if not settings.top_products:  # the forecast's totals are then of all products, new ones too
+        sold = pd.Index(summary.products["product"].to_pylist(), dtype=object)
+        products = np.append(products, sold.difference(pd.Index(products, dtype=object)))
     # A new name each time, as tasks of a killed run may still be writing.
     scratch = None if job.scratch is None else f"{job.scratch}/held-out/{os.urandom(4).hex()}"
     edges = np.array([*model.first_buckets, BUCKETS])

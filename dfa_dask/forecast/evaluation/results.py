@@ -7,6 +7,7 @@ import pandas as pd
 
 from dfa_dask.forecast.evaluation.measures import MeasureSums, Reliability, differences
 from dfa_dask.forecast.evaluation.scorer import Scores
+from dfa_dask.forecast.evaluation.spend import RULES
 
 _HEADINGS = {"deviance": "deviance", "ndcg_at_10": "NDCG@10", "recall_at_10": "recall@10"}
 _PREFIXES = {"all": "", "new": "new_"}
@@ -45,6 +46,7 @@ class Evaluation:
             f"counts. Expected over actual visitors: {_text(visits['forecast']['expected_over_actual'], '.2f')}.\n"
             f"Audiences of the best sellers: the top tenth of customers holds {_text(audience['forecast'], '.0%')} of "
             f"the buyers; by recent counts, {_text(audience[_BASELINE], '.0%')}.\n"
+            f"{_spend(self._facts.get('spend'))}"
             f"{training['method'].capitalize()} method, rank {training['rank']}. Held out{origins}: after "
             f"{held['after']}, {held['n_events']:,} events of {held['n_customers']:,} customers. "
             f"Not scored: {dropped or 'none'}."
@@ -79,11 +81,9 @@ def summary(scores: Scores) -> dict[str, Any]:
         if name != "forecast"
     }
     ours, theirs = scores["forecast", "visits"], scores[_BASELINE, "visits"]
-    expected_visits, visits, expected_purchases = scores["forecast", "volumes"].tolist()
-    volumes = {
-        "visits_over_actual": expected_visits / visits,
-        "purchases_over_actual": expected_purchases / scores["forecast", "all"].events,
-    }
+    expected, actual = scores["forecast", "totals"].tolist()
+    volumes = {"visits_over_actual": expected[0] / actual[0], "purchases_over_actual": expected[1] / actual[1]}
+    spend = scores["forecast", "spend"].summary() if ("forecast", "spend") in scores else None
     return {
         "scores": lists,
         "differences": leads,
@@ -94,7 +94,17 @@ def summary(scores: Scores) -> dict[str, Any]:
         },
         "audience": {name: scores[name, "audience"].in_top_tenth() for name in ("forecast", _BASELINE)},
         "calibration": {"probability": scores["forecast", "listed"].deciles(), "p_visit": ours.deciles()},
-    }
+    } | ({"spend": spend} if spend else {})
+
+
+def _spend(spend: dict[str, Any] | None) -> str:
+    if spend is None:
+        return ""
+    rules = (f"{rule.replace('_', ' ')} {spend[rule]['gini']:.3f}, {spend[rule]['rmse']:.3f}" for rule in RULES)
+    return (
+        f"Spend, by Gini and RMSE: {'; '.join(rules)}. Expected over actual: "
+        f"{spend['forecast']['expected_over_actual']:.2f}. {spend['above_high']:.0%} spent above their interval.\n"
+    )
 
 
 def _text(value: float | None, style: str = ".3f") -> str:

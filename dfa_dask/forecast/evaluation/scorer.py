@@ -11,8 +11,10 @@ from scipy import sparse
 
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.money import net_amounts
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.evaluation.measures import GROUPS, TOP, MeasureSums, Reliability
+from dfa_dask.forecast.evaluation.spend import SpendOutcomes
 from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, keys_of, survey
 from dfa_dask.forecast.scoring.ranking import best_columns
 from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile, fitted_shares
@@ -27,6 +29,7 @@ Scores = dict[tuple[str, str], Any]  # sums, by forecast and by what is scored
 AUDIENCES = 20  # the best sellers of late, whose audiences are scored
 _DRAWS = 256  # of each customer's products, for the forecast's total
 _RECENT = 4.0  # the half-life of `recent_counts`, in holdouts
+_RECENT_SPEND = 56.0  # the half-life of `recent_spend`, in steps
 
 
 def added(first: Scores, second: Scores) -> Scores:
@@ -43,19 +46,24 @@ class Scorer:
         self._steps = length / rule.timeline.step
 
     def score(self, part: Part, later: Purchases | None) -> Scores:
-        """`later` has the held-out events of the part's buckets."""
-        customer, product, opens = np.empty((3, 0), int) if later is None else _known_events(later, part.customers)
-        actual = count_table(customer, product, (len(part.customers), len(self._share)))
-        visits, scores = np.bincount(customer, opens, len(part.customers)), Scores()
+        """`later` has the held-out events of the part's buckets. Those of newer products count in the totals alone."""
+        count, size = len(part.customers), len(self._share)
+        customer, product, opens, amount = _known_events(later, part.customers)
+        known = (product >= 0) & (product < size)
+        actual, scores = count_table(customer[known], product[known], (count, size)), Scores()
+        line = spend.mean_line if (spend := self._rule.customers.spend) else 0.0
+        of_events = opens, None, np.where(np.isnan(amount), line, amount)
+        came = np.column_stack([np.bincount(customer, values, count) for values in of_events]).astype(float)
         rater = method_named(self.shared.method).rater(self.shared) if self._fitted else None
         for rows in tiles(len(part.customers), self._rule.width(self.shared)):
-            of_tile = self._tile(part.take(np.arange(rows.start, rows.stop)), actual[rows], visits[rows], rater)
+            of_tile = self._tile(part.take(np.arange(rows.start, rows.stop)), actual[rows], came[rows], rater)
             scores = added(scores, of_tile)
         return scores
 
-    def _tile(self, part: Part, actual: sparse.csr_array, visits: NDArray, rater: Rater | None) -> Scores:
-        tile = HabitTile(self._rule, part, self.shared)
-        group = (hash_text(pa.array(part.customers, pa.string())) % np.uint64(GROUPS)).astype(int)
+    def _tile(self, part: Part, actual: sparse.csr_array, came: Array, rater: Rater | None) -> Scores:
+        """`came` has each customer's visits, purchases and spend."""
+        tile, hashes = HabitTile(self._rule, part, self.shared), hash_text(pa.array(part.customers, pa.string()))
+        group = (hashes % np.uint64(GROUPS)).astype(int)
         history, seen = tile.history, tile.history.matrix()
         weight = fading(history.trip_age, _RECENT * self._steps) * self._steps
         weight /= exposure(history.steps, _RECENT * self._steps)
@@ -63,8 +71,11 @@ class Scorer:
         truths = {"all": actual, "new": actual - actual.multiply(seen)}
         scores = self._lists(tile, part.customers, truths, group) | self._audiences(tile, actual, recent)
         for name, chance in (("forecast", tile.presence), ("recent_counts", -np.expm1(-history.by_customer(weight)))):
-            scores[name, "visits"] = Reliability.of(chance.astype(float), visits > 0, group)
-        scores["forecast", "volumes"] = np.array([tile.outlook[1].sum(), visits.sum(), tile.outlook[2].sum()])
+            scores[name, "visits"] = Reliability.of(chance.astype(float), came[:, 0] > 0, group)
+        totals = *tile.outlook[1:], tile.money.get("expected_spend", np.zeros(1))
+        scores["forecast", "totals"] = np.array([[column.sum() for column in totals], came.sum(axis=0)])
+        if tile.money:
+            scores["forecast", "spend"] = self._spend(tile, came[:, 2], hashes)
         for rows in tiles(*history.shape):
             some, bought = {key: truth[rows].tocoo() for key, truth in truths.items()}, seen[rows].nonzero()
             for name, expected, order in self._rivals(part, tile, rows, recent[rows], rater):
@@ -72,6 +83,17 @@ class Scorer:
                 expected[bought], order[bought] = 0, -1
                 scores = added(scores, {(name, "new"): _dense_score(some["new"], expected, order, group[rows])})
         return scores
+
+    def _spend(self, tile: HabitTile, actual: Array, hashes: NDArray) -> SpendOutcomes:
+        steps, money = tile.history.steps, tile.money
+        columns = {
+            "forecast": money["expected_spend"],
+            "past_spend": tile.spending.faded(np.inf) * self._steps / steps,
+            "recent_spend": tile.spending.faded(_RECENT_SPEND) * self._steps / exposure(steps, _RECENT_SPEND),
+            "low": money["spend_low"],
+            "high": money["spend_high"],
+        }
+        return SpendOutcomes(pd.DataFrame(columns | {"actual": actual, "hash": hashes}))
 
     def _lists(self, tile: HabitTile, customers: NDArray, truths: dict[str, sparse.csr_array], group: Index) -> Scores:
         """The forecast's own lists, as `top_products` makes them."""
@@ -135,8 +157,10 @@ def _dense_score(actual: sparse.coo_array, expected: Array, order: Array, group:
     return MeasureSums.of(actual, expected[actual.coords], expected.sum(axis=1).astype(float), lists, group)
 
 
-def _known_events(purchases: Purchases, customers: NDArray[np.object_]) -> tuple[NDArray, NDArray, NDArray]:
-    """For each event of the part's customers: their row, the product, and whether it opens a basket."""
+def _known_events(purchases: Purchases | None, customers: NDArray[np.object_]) -> list[NDArray]:
+    """For each event of the part's customers: their row, the product, whether it opens a basket, and the amount."""
+    if purchases is None:
+        return [np.empty(0, int)] * 4
     row = pd.Index(customers, dtype=object).get_indexer(pd.Index(purchases.customers, dtype=object))[purchases.owner]
     opens = np.isin(np.arange(len(row)), purchases.basket_starts)
-    return row[row >= 0], purchases.product[row >= 0], opens[row >= 0]
+    return [column[row >= 0] for column in (row, purchases.product, opens, net_amounts(purchases))]

@@ -39,7 +39,7 @@ class Examples:
     weight: Array  # how many rows a sampled one stands for
     emphasis: Array  # its importance beyond that, which owes nothing to its outcome
     product: Index
-    exposure: Array  # the log of how much more of a chance the row had than a forecast will
+    exposure: Array  # the log of a factor on the row's mean that is known, and so need not be learned
 
     @staticmethod
     def join(groups: list["Examples"]) -> "Examples":
@@ -56,6 +56,7 @@ class Hurdle:
     coefficients: Array | None = None  # features and a constant x the log odds and each outcome's log excess
     most: Array | None = None  # each outcome's highest count in training
     network: Network | None = None
+    exposure: float = 0.0  # of the forecast, in the terms of `Examples.exposure`
 
     @property
     def kind(self) -> str:
@@ -78,7 +79,7 @@ class Hurdle:
         `stretch` is the horizon over that of the training sets. It multiplies the expected counts. It multiplies the
         hazard, as for a Poisson count, or the odds, as for a geometric one, whichever gives the smaller chance.
         """
-        scores = self._offset(features)[:, None]
+        scores = self._offset(features)[:, None] + self.exposure
         if self.coefficients is not None and self.most is not None:
             design = self._design(features)
             scores = scores + (design @ self.coefficients[:-1] + self.coefficients[-1])

@@ -13,7 +13,7 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.features.customers import PLAIN_VISITS
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.pairs import PLAIN_PAIRS, Frailty, ProductFeatures
-from dfa_dask.forecast.features.traffic import half_life_of, traffic_offsets, trips_by_age
+from dfa_dask.forecast.learners.customers import CustomerRule, learn_customers
 from dfa_dask.forecast.learners.habit import best_habit
 from dfa_dask.forecast.learners.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
 from dfa_dask.forecast.learners.training_sets import TrainingOrigin, TrainingPlan
@@ -21,7 +21,6 @@ from dfa_dask.forecast.scoring.rules import HabitRule
 from dfa_dask.history.counts import History
 from dfa_dask.history.sales import Sales
 from dfa_dask.history.timeline import Timeline
-from dfa_dask.numerics.arrays import Array
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 
@@ -31,7 +30,7 @@ _WANTED_EVENTS = 60_000  # small shops get more origins, to hold out this many
 _FEWEST_ORIGINS, _MOST_ORIGINS = 6, 36
 _EVENTS_AN_ORIGIN = 400  # a horizon that holds fewer is learned as a longer one
 _EVENTS_FOR_HABIT = 20_000  # enough to settle two numbers
-_MEMORY = 3.0  # the half-life of the training sets' levels, in origins; that of visits follows the traffic more closely
+_MEMORY = 3.0  # the half-life of the training sets' levels, in origins
 
 
 class _TrainingSet(NamedTuple):
@@ -55,8 +54,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
             progress.count(done, len(model.sources), "blocks")
         steps = timeline.steps_of_trade(sample.t, horizon / shared.window.length)
         length, origins = _schedule(timeline, sample, steps)
-        traffic, visits_memory = _traffic(sample, timeline, origins, length)
-        plan = TrainingPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], shared.groups, traffic)
+        plan = TrainingPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], shared.groups)
         # The sample is bounded and already here, so the driver's threads learn from it.
         runner = ThreadRunner() if model.runner.threads > 1 else Runner()
         habit, training_sets = _training_sets(plan, runner)
@@ -65,13 +63,18 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
         of_visits = training_sets if customers >= _LEAST_CUSTOMERS else []
         of_pairs = of_visits if events >= _LEAST_EVENTS else []
         loadings = plan.rank if fresh_loadings else shared.loadings
-        market = Market.at(sales, timeline, 0, length)
+        market, history = Market.at(sales, timeline, 0, length), History(sample, len(shared.products), timeline)
+
+        def learn_visits() -> CustomerRule:
+            hurdle = _fitted([each.visits for each in of_visits], PLAIN_VISITS, runner)
+            return learn_customers(sample, history, hurdle, origins, length, steps, shared.spend is not None)
+
         new, repeat, visits, products = side_by_side(
             runner,
-            lambda: _fitted([each.new for each in of_pairs], PLAIN_PAIRS, _MEMORY, runner),
-            lambda: _fitted([each.repeat for each in of_pairs], PLAIN_PAIRS, _MEMORY, runner),
-            lambda: _fitted([each.visits for each in of_visits], PLAIN_VISITS, visits_memory, runner),
-            lambda: ProductFeatures.of(market, History(sample, len(shared.products), timeline), loadings, plan.group),
+            lambda: _fitted([each.new for each in of_pairs], PLAIN_PAIRS, runner),
+            lambda: _fitted([each.repeat for each in of_pairs], PLAIN_PAIRS, runner),
+            learn_visits,
+            lambda: ProductFeatures.of(market, history, loadings, plan.group),
         )
     if not of_pairs:
         logger.info("There is too little history to learn from, so the lists follow the plain rule.")
@@ -94,16 +97,6 @@ def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[in
     return length, origins[origins <= steps - math.ceil(steps / 4)][:wanted].tolist()
 
 
-def _traffic(sample: Purchases, timeline: Timeline, origins: list[int], length: int) -> tuple[Array, float]:
-    """The training sets' offsets for visits, and the memory of their levels."""
-    if not timeline.daily:
-        return np.zeros(len(origins)), _MEMORY
-    trips = trips_by_age(sample, timeline)
-    rest_of_day = 0.0 if timeline.coarse else timeline.steps_of_trade(sample.t, timeline.slack * timeline.step)
-    offsets = traffic_offsets(trips, rest_of_day, origins, length)
-    return offsets, float(np.clip(half_life_of(trips, length) / length, 1, _MEMORY))
-
-
 def _training_sets(plan: TrainingPlan, runner: Runner) -> tuple[Frailty, list[_TrainingSet]]:
     """The latest few origins choose the habit, which the features of all then use."""
     origins = runner.stream(lambda number, _: TrainingOrigin(plan, number), range(plan.count), None)
@@ -117,8 +110,8 @@ def _training_sets(plan: TrainingPlan, runner: Runner) -> tuple[Frailty, list[_T
     return habit, [_TrainingSet(one.visits, *one.examples(habit), one.n_events) for one in chain(each_once, origins)]
 
 
-def _fitted(examples: list[Examples], plain: dict[str, float], memory: float, runner: Runner) -> Hurdle:
-    return fit_hurdle(Examples.join(examples), plain, memory, runner) if examples else Hurdle(plain)
+def _fitted(examples: list[Examples], plain: dict[str, float], runner: Runner) -> Hurdle:
+    return fit_hurdle(Examples.join(examples), plain, _MEMORY, runner) if examples else Hurdle(plain)
 
 
 def _sample(model: ModelData) -> Purchases:

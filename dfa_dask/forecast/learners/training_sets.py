@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.forecast.features.customers import customer_features
+from dfa_dask.forecast.features.customers import customer_features, usual_trips
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.pairs import Frailty, PairFeatures, ProductFeatures
 from dfa_dask.forecast.learners.habit import Choices
 from dfa_dask.forecast.learners.hurdle import Examples
+from dfa_dask.forecast.learners.visits import traffic_offset
 from dfa_dask.forecast.scoring.ranking import best_columns
 from dfa_dask.history.controls import POPULARITY_POWER, controls_beside
 from dfa_dask.history.counts import HALF_LIVES, History
@@ -38,7 +39,6 @@ class TrainingPlan:
     origins: list[int]  # in steps before the window's end
     rank: int
     group: NDArray[np.int32] | None
-    traffic: Array  # at each origin: see `traffic_offsets`
 
     @property
     def count(self) -> int:
@@ -120,7 +120,8 @@ class TrainingOrigin:
         features = {name: feature[known] for name, feature in customer_features(history, self._plan.length).items()}
         counts = np.column_stack([after.baskets, after.events])[known].astype(np.float32)
         ones = np.ones(len(known), np.float32)
-        origin, exposure = np.full(len(known), self._number), ones * float(self._plan.traffic[self._number])
+        usual = usual_trips(history, self._plan.length)[1].sum()
+        origin, exposure = np.full(len(known), self._number), ones * traffic_offset(after.trips.sum(), usual)
         return Examples(features, counts, origin, ones, ones, np.zeros(len(known), int), exposure)
 
     def _repeats(self, features: PairFeatures, after: History) -> _Pairs:

@@ -1,6 +1,7 @@
 """Rules that forecast any pair of a part's customers and the products, one tile of customers at a time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -10,15 +11,23 @@ import numpy as np
 from dfa_dask.core.model_data import Part, Shared, mean_over_events
 from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.core.window import Window
+from dfa_dask.forecast.features.customers import Features
 from dfa_dask.forecast.features.pairs import Frailty, PairFeatures, ProductFeatures
+from dfa_dask.forecast.features.spend import Spending
+from dfa_dask.forecast.learners.customers import CustomerRule
 from dfa_dask.forecast.learners.hurdle import Hurdle
+from dfa_dask.forecast.learners.spend import Outlook
+from dfa_dask.forecast.scoring.lapse_states import lapse_states
+from dfa_dask.forecast.scoring.ranking import best_columns
 from dfa_dask.history.counts import History, fading, popularity
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.methods import method_named
 from dfa_dask.numerics.arrays import Array, Index, lookup
 
+MONEY = ("past_spend", "expected_spend", "spend_low", "spend_high", "spend_at_risk")
 _POOL = 2000
 _POPULAR_SHARE = 0.02  # of a customer's purchases follow popularity, so that the factors rule nothing out
+_LIKELIEST, _AMONG = 20, 400  # new products, among so many best sellers, that count towards a customer's purchases
 _PAIRS_AT_ONCE = 2**13  # their features stay in the cache
 
 
@@ -90,7 +99,7 @@ class HabitRule:
     stretch: float  # the horizon over that length
     of_products: ProductFeatures
     habit: Frailty
-    visits: Hurdle
+    customers: CustomerRule
     repeat: Hurdle
     new: Hurdle
     rehearsal: dict[str, int]
@@ -107,7 +116,7 @@ class HabitRule:
         return np.sort(allowed[best_selling[: max(_POOL, 2 * wanted)]])
 
     def facts(self, window: Window) -> dict[str, Any]:
-        hurdles = {"repeat": self.repeat, "new": self.new, "activity": self.visits}
+        hurdles = {"repeat": self.repeat, "new": self.new, "activity": self.customers.visits.hurdle}
         half_life = self.habit.half_life * self.timeline.step * window.days
         return {
             "learned": bool(self.repeat.names or self.new.names),
@@ -134,16 +143,35 @@ class HabitTile:
         assert part.purchases is not None
         self.history = History(part.purchases, len(rule.of_products.market.share), rule.timeline)
         fitted = fitted_shares(part, shared, rule) if rule.borrows_shares else None
+        self._purchases = part.purchases
         self._rule, self._features = rule, PairFeatures(self.history, rule.of_products, rule.length, fitted)
 
     @cached_property
-    def outlook(self) -> tuple[Array, Array, Array]:
-        """Each customer's chance of a visit, expected visits and expected purchases."""
-        features = self._features.of_customers
-        chance, means = self._rule.visits.predict(features, self._rule.stretch)
-        if not self._rule.visits.names:  # the plain rule counts trips
-            means = means * np.exp(np.column_stack([features["baskets_a_trip"], features["events_a_trip"]]))
-        return chance, chance * means[:, 0], chance * means.max(axis=1)
+    def outlook(self) -> Outlook:
+        return self._rule.customers.visits.outlook(self._features.of_customers)
+
+    @cached_property
+    def spending(self) -> Spending:
+        assert self._rule.customers.spend is not None
+        return Spending(self.history, self._purchases, self._rule.customers.spend.mean_line)
+
+    @cached_property
+    def money(self) -> dict[str, Array]:
+        """The customers' columns of money, if the model has it."""
+        if (rule := self._rule.customers.spend) is None:
+            return {}
+        expected = rule.expected(self.spending, self.outlook)
+        usual = self.spending.at_usual_pace(self._rule.stretch * self._rule.length)
+        columns = self.spending.past, expected, *rule.interval(expected, self.outlook), (usual - expected).clip(0)
+        return dict(zip(MONEY, columns, strict=True))
+
+    @property
+    def lapse_states(self) -> Any:
+        return lapse_states(self.history, self._chance_as_learned, self._rule.length, self._rule.customers.usual_gap)
+
+    @cached_property
+    def _chance_as_learned(self) -> Array:
+        return self._rule.customers.visits.hurdle.predict(self._features.of_customers)[0]
 
     @property
     def presence(self) -> Array:
@@ -154,19 +182,49 @@ class HabitTile:
 
     def given_presence(self, customer: Index, product: Index, as_new: bool = False) -> tuple[Array, Array]:
         """With `as_new`, it is for a product just like each of these, which nobody has bought yet."""
-        rule, features = self._rule, self._features
         place, own = lookup(self.history.keys, customer * self.history.shape[1] + product)
         own &= not as_new
-        # Those who come in a longer horizon are not only more: they also come more often.
-        stretch = rule.stretch * rule.visits.predict(features.of_customers)[0] / self.presence
-        chance, expected = np.empty((2, len(customer)))
-        for repeats, rows in ((True, np.flatnonzero(own)), (False, np.flatnonzero(~own))):
-            for first in range(0, len(rows), _PAIRS_AT_ONCE):
-                some = rows[first : first + _PAIRS_AT_ONCE]
-                if repeats:
-                    hurdle, columns = rule.repeat, features.repeat(place[some], rule.habit)
-                else:
-                    hurdle, columns = rule.new, features.new(customer[some], product[some], rule.habit)
-                chance[some], means = hurdle.predict(columns, stretch[customer[some]])
-                expected[some] = chance[some] * means[:, 0]
-        return chance, expected
+        scores = np.empty((2, len(customer)))
+        scores[:, own], scores[:, ~own] = self._repeats[:, place[own]], self._new(customer[~own], product[~own])
+        cut = self._coherence[customer]
+        expected = cut * scores[1]
+        return np.minimum(-np.expm1(cut * np.log1p(-np.minimum(scores[0], 1 - 1e-16))), expected), expected
+
+    @cached_property
+    def _coherence(self) -> Array:
+        """The factor, up to 1, that keeps a customer's likeliest products within their expected purchases."""
+        history, pool = self.history, np.argsort(-self._rule.of_products.market.share, kind="stable")[:_AMONG]
+        scores = np.where(history.matrix()[:, pool].toarray() > 0, -np.inf, self.candidate_scores(pool))
+        best = best_columns(scores, _LIKELIEST)
+        customer, place = np.nonzero(np.take_along_axis(scores, best, axis=1) > -np.inf)
+        expected = np.append(self._repeats[1], self._new(customer, pool[best[customer, place]])[1])
+        listed = np.bincount(np.append(history.customer, customer), expected, history.shape[0])
+        return np.minimum(self.outlook[2] / self.presence / np.maximum(listed, 1e-300), 1)
+
+    @cached_property
+    def _repeats(self) -> Array:
+        rule, places = self._rule, np.arange(len(self.history.keys))
+        return self._predict(
+            rule.repeat, self.history.customer, lambda rows: self._features.repeat(places[rows], rule.habit)
+        )
+
+    def _new(self, customer: Index, product: Index) -> Array:
+        rule = self._rule
+        return self._predict(
+            rule.new, customer, lambda rows: self._features.new(customer[rows], product[rows], rule.habit)
+        )
+
+    def _predict(self, hurdle: Hurdle, customer: Index, features: Callable[[slice], Features]) -> Array:
+        """The chances and the expected purchases of these customers' pairs."""
+        scores = np.empty((2, len(customer)))
+        for first in range(0, len(customer), _PAIRS_AT_ONCE):
+            rows = slice(first, first + _PAIRS_AT_ONCE)
+            chance, means = hurdle.predict(features(rows), self._stretch[customer[rows]])
+            scores[:, rows] = chance, chance * means[:, 0]
+        return scores
+
+    @cached_property
+    def _stretch(self) -> Array:
+        """Those who come in a longer horizon are not only more: they also come more often."""
+        hurdle, stretch = self._rule.customers.visits.hurdle, self._rule.stretch
+        return stretch * self._chance_as_learned / hurdle.predict(self._features.of_customers, stretch)[0]

@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from dfa_dask.core.catalogue import LEVEL
 from dfa_dask.errors import InputError
 from dfa_dask.ingest.columns.vocabulary import LABELS, names_a_level, simplify
+from dfa_dask.ingest.money.names import named_like
+from dfa_dask.ingest.money.spelling import decimal_mark, read_sums
+from dfa_dask.ingest.table import whole
 
 # Best first. A header matches if it ends in one, so product_category and ItemName do.
 _CATEGORIES = ("category", "categoryname", "commoditydesc", "commodity", "group", "aisle", "department", "type")
@@ -24,10 +28,14 @@ def product_labels(table: pd.DataFrame, levels: Sequence[str] | None) -> tuple[p
         found = [column for name in levels for column in table if simplify(str(column)) == simplify(name)]
     if found:
         chosen.setdefault("category", found[len(found) // 2])
-    if not chosen:
+    prices = next(filter(lambda name: _prices(table[name]).notna().any(), named_like("price", map(str, table))), None)
+    chosen = {role: column for role, column in chosen.items() if column != prices}
+    if not (chosen or prices):
         raise InputError("The product table has no text to show. Give it a column called name, or category, or both.")
     chosen |= {f"{LEVEL}{column}": column for column in found}
     labels = pd.DataFrame({role: _as_text(table[column]) for role, column in chosen.items()})
+    if prices:
+        labels, chosen = labels.reindex(table.index).assign(price=_prices(table[prices])), chosen | {"price": prices}
     return labels, {role: str(column) for role, column in chosen.items()}
 
 
@@ -58,6 +66,14 @@ def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
         if name is None:
             name = max(varied, key=distinct.__getitem__, default=None)
     return {role: column for role, column in (("name", name), ("category", category)) if column is not None}
+
+
+def _prices(column: pd.Series) -> pd.Series:
+    """NaN where there is none, and throughout if they are in several currencies."""
+    text = whole(pa.array(_as_text(column), pa.string())).fill_null("")
+    sums = read_sums(text, decimal_mark(text) or ".")
+    several = sums.marks is not None and len(set(sums.marks) - {""}) > 1
+    return pd.Series(sums.numbers, column.index).mask(several | (sums.numbers < 0))
 
 
 def _as_text(column: pd.Series) -> pd.Series:

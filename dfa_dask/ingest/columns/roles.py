@@ -130,6 +130,8 @@ class Wanted:
         hint = table.hint(self.score)
         if role == "time" and len(parts := [name for name in table.all_names if simplify(name) in _PARTS]) > 1:
             hint += f" If the date is split over {listed(parts)}, first join them into one column, as in 2024-01-15."
+        if not hint and role == "product" and self.is_log and self.score(table.all_names):
+            hint = " For receipts that have no products, pass --product none."
         if not hint and not self.score(table.all_names):
             hint = " If these are values, add a header row" + (
                 ", or name the columns with --names." if self.is_log else "."
@@ -208,7 +210,7 @@ def bind(tables: Sequence[Table], wanted: Wanted) -> tuple[dict[str, str], list[
     needed = replace(wanted, roles={r: name for r, name in wanted.roles.items() if r not in OPTIONAL_ROLES})
     headers = {table.all_names: table for table in reversed(tables)}
     scores = {names: (needed.score(names), wanted.score(names)) for names in headers}
-    if wanted.is_log and len(headers) > 1:
+    if wanted.is_log and "product" in wanted.roles and len(headers) > 1:
         _check_joined(list(headers.values()), wanted)
     columns = wanted.choose(max(tables, key=lambda table: scores[table.all_names]), tables)
     bound, others = [], []

@@ -273,6 +273,10 @@ _OTHER_MEANING = {
         "stock|invent|avail|onhand|remain|refund|return|cancel|ship|deliver|fulfil|back|reorder|free|bonus|promo|discount"
     ),
     "basket": re.compile("refund|return|supplier|vendor|sort|display"),
+    "money": re.compile(
+        "tax|vat|ship|freight|deliver|fee|tip|refund|return|discount|coupon|promo|cost|list|compare|regular|budget"
+        "|balance|lifetime|margin|profit|gift|point|customer|member|annual|credit|weight|stock|quantity|qty|^is|num|count"
+    ),
     "status": OTHER_STATUS_NAME,
     "bought": OTHER_STATUS_NAME,
 }
@@ -314,6 +318,7 @@ BROWSING_WORDS = frozenset(
 BUYING_WORDS = frozenset(_words("purchase purchased buy bought collect"))  # so a "one-click purchase" is no click
 # One of each, as in "refund denied" or "return requested", leaves open whether the purchase stands.
 UNDOING_WORDS = frozenset(_words("refund return cancel cancellation"))
+CREDIT_WORDS = frozenset(_words("refund return creditnote creditmemo retoure gutschrift возврат"))  # a row of its own
 UNSETTLED_WORDS = frozenset(_words("request requested pending rejected denied declined failed"))
 RETURNING = re.compile(r"return(?:customer|client|buyer|guest|visit|trip|ticket|journey|flight)")  # and not of goods
 NEGATING_WORDS = frozenset(_words("not no non partial partially part partly"))

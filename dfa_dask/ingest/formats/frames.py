@@ -98,7 +98,8 @@ class FrameTable(Table):
         frame = self.frame.iloc[:, columns] if pandas else self.frame[list(self.frame.columns[columns])]
         levels = [str(name) for name in _levels(frame if pandas else frame._meta)]
         names = (*(self.names[at] for at in columns), *levels)
-        fields = {key: names.index(self.names[at]) for key, at in self.fields.items()}
+        kept = (*names, *self.all_names[len(self.names) :])
+        fields = {key: kept.index(self.all_names[at]) for key, at in self.fields.items()}
         return replace(self, frame=frame, names=names, types=(), fields=fields, carried=())
 
 

@@ -104,7 +104,8 @@ class Sheet(Table):
 
     def top(self) -> "LoadedSheet":
         """The rows that were seen with the header. Any more would take a load of the whole sheet."""
-        arrays = {at: text_of_cells(row[at] for row in self.first_rows) for at in self.fields.values()}
+        used = (at for at in self.fields.values() if at < len(self.names))
+        arrays = {at: text_of_cells(row[at] for row in self.first_rows) for at in used}
         return LoadedSheet(**vars(self), arrays=arrays, totals=0)
 
     def load(self) -> "LoadedSheet":

@@ -14,15 +14,17 @@ from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.cells import Mask
 from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES
-from dfa_dask.ingest.rows.filters import RowFilter
+from dfa_dask.ingest.money.reading import Amounts, MoneyReading, remarks
+from dfa_dask.ingest.rows.filters import RowFilter, Status, Where
 from dfa_dask.ingest.rows.ids import ROUNDED
 from dfa_dask.ingest.rows.numerals import parse_quantities
 from dfa_dask.ingest.rows.orders import Orders
-from dfa_dask.ingest.rows.parsing import ParsedRows, parse_rows
+from dfa_dask.ingest.rows.parsing import ParsedRows, parse_rows, read_labels
 from dfa_dask.ingest.rows.product_lists import ProductLists
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table
 from dfa_dask.ingest.times.reading import TimeReading, spread
 
+STORE = "$store"  # the key of that column
 _TIMES_COUNTED = 65_536  # of a chunk
 
 
@@ -40,6 +42,7 @@ class Batch(EventColumns):
     rows_read: int
     seen: Counter[tuple[str, Any]] = field(default_factory=Counter)  # rows by topic and value, to report on
     origins: tuple[tuple[str, int], ...] = ()  # in a log of several files, each one's label and events
+    returns: "Batch | None" = None  # the dropped rows that take money back, with negative amounts
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class Reader:
     orders: Orders | None = None
     unsure: frozenset[str] = frozenset()  # optional roles whose guess is too weak to refuse a row for
     several_files: bool = False
+    money: MoneyReading | None = None
+    reads_store: bool = False
 
     def __call__(self, piece: Piece) -> Iterator[Batch]:
         small: list[Batch] = []  # of small files, joined to spare the caller its costs per batch
@@ -70,7 +75,8 @@ class Reader:
             yield _join(small)
 
     def rows(self, piece: Piece) -> Iterator[tuple[Table, ParsedRows]]:
-        keys = {*self.columns, *(rule.key for rule in self.rules)}
+        keys = {*self.columns, *(rule.key for rule in self.rules), *(self.money.keys if self.money else ())}
+        keys |= {STORE} if self.reads_store else set()
         for table in piece.tables:
             for chunk in table.chunks(key for key in table.fields if key in keys):
                 yield table, self.parse(chunk, table)
@@ -93,6 +99,10 @@ class Reader:
         returned = np.zeros(chunk.rows, bool)
         if "quantity" in self.columns:
             returned, faults["quantity"] = _read_quantities(chunk.columns["quantity"])
+
+        amounts = self.money.read(chunk, product, chunk.columns.get("quantity")) if self.money else None
+        if amounts and self.money and self.money.named:
+            faults |= {f"${role}": bad for role, bad in amounts.unreadable.items()}
 
         keep, dropped = np.ones(chunk.rows, bool), Counter(chunk.skipped)
         seen = Counter({("guest", word): count for word, count in rows.guests.items()})
@@ -124,6 +134,8 @@ class Reader:
                 raise self._refusal(chunk, table, role, bad & keep)
             drop("malformed", bad)
         drop("nonpositive_quantity", returned)
+        if amounts:
+            drop("negative_amount", amounts.negative)
         if (times.clash & keep).any():
             fault = "but only some of the log's times name their zone. Give that of the others with --timezone"
             raise self._refusal(chunk, table, "time", times.clash & keep, fault)
@@ -131,15 +143,39 @@ class Reader:
         kept = slice(None) if keep.all() else keep
         time = times.values[kept]
         seen.update(self._by_day("events", time))
-        return Batch(
-            customer=pa.DictionaryArray.from_arrays(customer.codes[kept], customer.text, safe=False),
-            product=pa.DictionaryArray.from_arrays(product.codes[kept], product.text, safe=False),
-            time=time,
-            basket=None if rows.basket is None else rows.basket[kept],
+        batch = replace(
+            _events(rows, kept),
+            store=_stores(chunk.columns[STORE], kept) if STORE in chunk.columns and self.reads_store else None,
             dropped=dict(+dropped),
             rows_read=chunk.rows + sum(chunk.skipped.values()),
             seen=+seen,
             origins=((table.label, len(time)),) if self.several_files else (),
+        )
+        return batch if amounts is None else self._with_amounts(batch, rows, amounts, keep)
+
+    def _with_amounts(self, batch: Batch, rows: ParsedRows, amounts: Amounts, keep: Mask) -> Batch:
+        chosen, credited, undone = rows.content, amounts.negative, np.zeros(len(keep), bool)
+        for rule in self.rules:
+            if (labels := rows.ids.get(rule.key)) and isinstance(rule, Where):
+                chosen = chosen & ~spread(rule.rejects(labels), labels.codes)
+            elif labels and isinstance(rule, Status):
+                undone |= spread(rule.rejects(labels), labels.codes)
+                credited = credited | (spread(rule.credits(labels), labels.codes) & ~keep)
+        credited = credited if amounts.units is None else credited | (amounts.units < 0)
+        net = np.where(credited & ~keep, -np.abs(amounts.net), amounts.net)
+        # An order's discount or refund can exceed the line that it stands on. The rest is a return.
+        back = chosen & (net < 0) & (keep | credited) & ~rows.blank("customer") & ~np.isnan(rows.times.values)
+        others = net[chosen & ~keep & ~back & (credited | ~undone)]
+        seen = remarks(amounts, keep)
+        seen.update(
+            {("money", "others"): np.nansum(others.clip(0)), ("money", "others back"): -np.nansum(others.clip(max=0))}
+        )
+        return replace(
+            batch,
+            amount=net[keep].clip(0),
+            quantity=None if amounts.units is None else amounts.units[keep].astype(np.float32),
+            returns=replace(_events(rows, back), amount=net[back]) if back.any() else None,
+            seen=batch.seen + seen,
         )
 
     def _by_day(self, topic: str, times: NDArray[np.float64]) -> dict[tuple[str, Any], int]:
@@ -157,7 +193,7 @@ class Reader:
     def _fault(self, table: Table, role: str, value: str) -> str:
         if role == "time":
             return self._times_of(table).fault(value)
-        fault = "which is not a number. Correct it" if role == "quantity" else ROUNDED
+        fault = "which is not a number. Correct it" if role == "quantity" or role[0] == "$" else ROUNDED
         off = f", pass --{role} none" if role in OPTIONAL_ROLES else ""
         return f"{fault}{off}, {SKIP_HINT}"
 
@@ -165,7 +201,25 @@ class Reader:
         row = int(bad.argmax())
         value = str(chunk.columns[role][row])
         fault = fault or self._fault(table, role, value)
-        return InputError(f"{chunk.where(role, row)}: column {self.columns[role]!r} holds {value!r:.80}, {fault}.")
+        column = self.money.columns[role[1:]] if self.money and role[0] == "$" else self.columns[role]
+        return InputError(f"{chunk.where(role, row)}: column {column!r} holds {value!r:.80}, {fault}.")
+
+
+def _events(rows: ParsedRows, kept: Mask | slice) -> Batch:
+    customer, product = rows.ids["customer"], rows.ids["product"]
+    return Batch(
+        customer=pa.DictionaryArray.from_arrays(customer.codes[kept], customer.text, safe=False),
+        product=pa.DictionaryArray.from_arrays(product.codes[kept], product.text, safe=False),
+        time=rows.times.values[kept],
+        basket=None if rows.basket is None else rows.basket[kept],
+        dropped={},
+        rows_read=0,
+    )
+
+
+def _stores(column: pa.Array, kept: Mask | slice) -> pa.DictionaryArray:
+    ids = read_labels(column)
+    return pa.DictionaryArray.from_arrays(pa.array(ids.codes[kept], mask=ids.blank[ids.codes[kept]]), ids.text)
 
 
 def _read_quantities(column: pa.Array) -> tuple[Mask, Mask]:
@@ -181,6 +235,7 @@ def _read_quantities(column: pa.Array) -> tuple[Mask, Mask]:
 def _join(batches: Sequence[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
+    returns = [batch.returns for batch in batches if batch.returns is not None]
     return replace(
         batches[0],
         **Batch.joined_columns(batches),
@@ -188,4 +243,5 @@ def _join(batches: Sequence[Batch]) -> Batch:
         rows_read=sum(batch.rows_read for batch in batches),
         seen=sum((batch.seen for batch in batches), Counter[tuple[str, str]]()),
         origins=tuple(origin for batch in batches for origin in batch.origins),
+        returns=_join(returns) if returns else None,
     )

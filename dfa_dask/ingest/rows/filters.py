@@ -104,6 +104,10 @@ class Status(RowFilter):
     def rejects(self, labels: Ids) -> Mask:
         return np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool) & ~labels.blank
 
+    def credits(self, labels: Ids) -> Mask:
+        """A "refund" is a row of its own that pays money back, where "refunded" marks the sale itself."""
+        return np.array([simplify(value or "") in words.CREDIT_WORDS for value in labels.text.to_pylist()], bool)
+
     def applies(self, seen: Counter[str]) -> bool:
         """Whether a sample bears out the name."""
         known = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)

@@ -11,10 +11,16 @@ _SPACES = " '’\xa0\u202f"
 
 
 def parse_quantities(text: pa.Array) -> NDArray[np.float64]:
-    """Numbers of either decimal mark, perhaps before a unit, as in "3 Nos". Only their sign is sure."""
-    if not pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
-        text = pc.replace_substring_regex(text, r"([\d)-])(?: +\pL+|\pL{2,}|[gx個个개])\.?$", r"\1")
+    """Numbers of either decimal mark, perhaps before a unit. Only their sign is sure."""
+    text = without_units(text)
     return np.fmax(parse_numbers(text, "."), parse_numbers(text, ","))
+
+
+def without_units(text: pa.Array) -> pa.Array:
+    """As in "3 Nos"."""
+    if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
+        return text
+    return pc.replace_substring_regex(text, r"([\d)-])(?: +\pL+|\pL{2,}|[gx個个개])\.?$", r"\1")
 
 
 def parse_numbers(text: pa.Array, decimal: str) -> NDArray[np.float64]:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.vocabulary import simplify
+from dfa_dask.ingest.money.reading import SHARE
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.table import Chunk, whole
 
@@ -43,6 +44,7 @@ class ProductLists:
         lists = pa.array(items, pa.list_(pa.string())).take(codes)
         rows = pc.list_parent_indices(lists).to_numpy()
         columns = {key: column.take(rows) for key, column in chunk.columns.items()} | {"product": lists.flatten()}
+        columns[SHARE] = pa.array(1 / np.bincount(rows)[rows])
         return replace(chunk, columns=columns, rows=len(rows), where=lambda key, row: chunk.where(key, int(rows[row])))
 
 

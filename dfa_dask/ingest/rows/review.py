@@ -8,6 +8,7 @@ from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest.columns.roles import listed
 from dfa_dask.ingest.columns.vocabulary import MISSING
+from dfa_dask.ingest.money.books import doubts
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.batch import Reader
 from dfa_dask.ingest.rows.tally import NEIGHBOURS, SKETCH, Tally
@@ -32,7 +33,7 @@ def review(tally: Tally, reader: Reader, notes: Notes) -> None:
         clock = reader.times.clock
         messages += [*_placeholders(tally, reader), _lone_product(tally, reader), *_spellings(tally)]
         messages += [_overlap(tally, clock), _future(tally, clock)]
-    for message in filter(None, messages):
+    for message in filter(None, [*messages, *(doubts(tally, reader.money) if reader.money else ())]):
         notes.warn(message)
 
 

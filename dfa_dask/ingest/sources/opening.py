@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dfa_dask.errors import EmptyLog, InputError
@@ -14,6 +14,9 @@ from dfa_dask.ingest.formats.parquet import ParquetTable
 from dfa_dask.ingest.table import Table
 from dfa_dask.runtime import access
 from dfa_dask.runtime.redaction import redact
+
+NO_PRODUCT = "none"  # the column of products, in a log of receipts
+_RECEIPT = "(receipt)"  # and their one product
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,15 @@ def open_source(
         logging.getLogger("dfa_dask").info(f"Left out, as it has other columns: {table.label}")
     if "time" in columns:
         bound = _with_utc_stated(bound, timezone)
+    if "time" in columns and "product" not in columns:
+        columns = {"customer": columns["customer"], "product": NO_PRODUCT} | columns
+        bound = list(map(_with_one_product, bound))
     return Source(label, paths, columns, bound if filled else [])
+
+
+def _with_one_product(table: Table) -> Table:
+    fields = table.fields | {"product": len(table.all_names)}
+    return replace(table, partition=(*table.partition, (NO_PRODUCT, _RECEIPT)), fields=fields)
 
 
 def _with_utc_stated(tables: list[Table], timezone: str | None) -> list[Table]:

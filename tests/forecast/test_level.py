@@ -3,10 +3,27 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.forecast.features.traffic import coming_trips, season
+from dfa_dask.forecast.level import Trade
 
 WEEK = np.array([300.0, 80, 90, 100, 110, 0, 200])  # by age, with a closing day
 CUT, HORIZON = 140, 14
+START, RETAIL = pd.Timestamp("2025-01-06"), DynamicFactorAnalysis(method="retail", rank=0)
+
+
+def coming_trips(trips, length, year=0):
+    return Trade(trips[None], trips[None], True, year).coming(0, length)[0]
+
+
+def season(trips, length):
+    return np.log(coming_trips(trips, length, year=364) / coming_trips(trips, length))
+
+
+def log_of(chance, hours=0):
+    """`chance` is customers x days."""
+    random = np.random.default_rng(0)
+    customer, day = np.nonzero(random.random(chance.shape) < chance)
+    time = START + pd.to_timedelta(day, "D") + pd.to_timedelta(random.uniform(8, 20, len(day)) * hours, "h").round("s")
+    return pd.DataFrame({"customer": customer, "product": random.integers(20, size=len(day)), "time": time})
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 7, 10, 28])
@@ -19,7 +36,7 @@ def test_coming_trips_follow_the_week_and_pass_over_a_gap(length):
 
 def test_a_slump_that_lasts_is_no_gap():
     trips = np.tile(WEEK, 20)
-    trips[:30] *= 0.3
+    trips[:60] *= 0.3
     assert coming_trips(trips, 7) == pytest.approx(0.3 * WEEK.sum(), rel=0.15)
 
 
@@ -42,7 +59,9 @@ def test_nights_are_no_gap_in_a_log_that_is_cut_finer_than_days(dated):
 def test_a_quiet_shops_empty_days_are_not_taken_for_gaps(steps, rate):
     draws = np.random.default_rng(0).poisson(rate, (400, steps))
     foreseen = [coming_trips(trips, 7) for trips in draws if trips.any()]
-    assert np.sum(foreseen) == pytest.approx(7 * draws.mean() * len(draws), rel=0.15)
+    # A shop's history begins with its first trip.
+    began = [np.trim_zeros(trips, "b").mean() for trips in draws if trips.any()]
+    assert np.sum(foreseen) == pytest.approx(7 * np.sum(began), rel=0.15)
 
 
 @pytest.mark.parametrize(("years", "recurs", "expected"), [(0.9, True, 0), (3, True, 1), (3, False, 0)])
@@ -75,3 +94,45 @@ def test_the_number_of_visitors_follows_the_shops_latest_ordinary_days(busyness)
     later = chance[outlook["customer"].astype(int), CUT:]
     assert outlook["p_visit"].sum() == pytest.approx((1 - np.prod(1 - later, axis=1)).sum(), rel=0.1)
     assert outlook["expected_visits"].sum() == pytest.approx(later.sum(), rel=0.1)
+
+
+def test_a_step_in_trade_a_year_ago_is_no_season():
+    trips = np.random.default_rng(0).poisson(np.where(np.arange(900) < 360, 50, 5)).astype(float)
+    assert coming_trips(trips, 91, year=364) == pytest.approx(91 * 50, rel=0.05)
+
+
+@pytest.mark.parametrize("open_for", [3, 14, 30])
+@pytest.mark.parametrize("trickle", [0, 0.05])
+def test_a_closure_that_has_ended_is_passed_over(open_for, trickle):
+    age = np.arange(365)
+    trips = np.random.default_rng(0).poisson(
+        WEEK[age % 7] * np.where((age >= open_for) & (age < open_for + 91), trickle, 1)
+    )
+    assert coming_trips(trips.astype(float), 28) == pytest.approx(4 * WEEK.sum(), rel=0.08)
+
+
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
+@pytest.mark.parametrize("shop", ["flat", "reopened", "customers turn over", "billed on one day a month"])
+def test_totals_are_those_of_the_known_customers(shop):
+    random, days, cut = np.random.default_rng(1), np.arange(364 + 91), 364
+    chance = random.gamma(1.5, 0.04, (1500, 1)) * np.ones(len(days))
+    if shop == "reopened":
+        chance[:, cut - 105 : cut - 14] = 0
+    elif shop == "customers turn over":
+        first = random.integers(-300, len(days), (1500, 1))
+        chance *= 2 * ((days >= first) & (days < first + random.exponential(150, (1500, 1))))
+    elif shop == "billed on one day a month":
+        chance = 0.9 * np.ones((1500, 1)) * (days % 30 == 0)
+    log = log_of(chance)
+    past = log[log["time"] < START + pd.Timedelta(days=cut)]
+    totals = RETAIL.fit(past, client="serial").forecast("91d").totals().loc["purchases"]
+    came = log["customer"].drop(past.index).isin(past["customer"]).sum()
+    assert totals["expected"] == pytest.approx(came, rel=0.12)
+    assert totals["low"] < came < totals["high"]
+
+
+def test_nobody_is_expected_while_the_shop_is_closed_for_the_night():
+    model = RETAIL.fit(log_of(np.full((400, 60), 0.2), hours=1), client="serial")
+    night, day = (model.forecast(horizon).totals().loc["visits", "expected"] for horizon in ("6h", "18h"))
+    assert night < 1
+    assert day == pytest.approx(40, rel=0.15)

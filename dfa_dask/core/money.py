@@ -1,0 +1,73 @@
+"""Amounts on purchases: an order's total shared among its lines, and returns set against what was bought."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.core.purchases import Purchases
+
+Array = NDArray[np.float64]
+SPEND = "spend"  # among a model's arrays, if it has money: each product's net amount
+LEAST_PRICED = 0.5  # the share of purchases that must have an amount, for a model to have money
+
+
+def net_amounts(purchases: Purchases) -> Array:
+    """Less what was returned. NaN where a purchase has neither an amount nor a return."""
+    if purchases.amount is None:
+        return np.full(len(purchases.t), np.nan)
+    if purchases.returned is None:
+        return purchases.amount
+    return np.where(purchases.returned > 0, np.nan_to_num(purchases.amount) - purchases.returned, purchases.amount)
+
+
+def shared_out(amount: Array, *order: NDArray) -> Array:
+    """Each order's total, which stands on one of its lines or on all, in equal parts. `order` are its keys."""
+    lines = pd.DataFrame(dict(enumerate(order))).assign(amount=amount)
+    once = lines["amount"].mask(lines.duplicated()).groupby(list(order), sort=False)
+    return (once.transform("sum", min_count=1) / once.transform("size")).to_numpy()
+
+
+def split_returns(rows: Purchases) -> tuple[Purchases, Purchases | None]:
+    """A delivery's block ends in its returns: rows with a negative amount, under their customers' ids once more."""
+    if rows.amount is None or not (negative := rows.amount[rows.starts[:-1]] < 0).any():
+        return rows, None
+    return rows.take(np.flatnonzero(~negative)), rows.take(np.flatnonzero(negative))
+
+
+def with_returns(purchases: Purchases, returns: Purchases, length: float, tolerance: float) -> tuple[Purchases, int]:
+    """Sets each return against its customer's latest purchase of that product, or else of any. Also counts those set.
+
+    A purchase keeps the time of its latest return, so one that is sent again changes nothing. `length` is the window's.
+    """
+    assert returns.amount is not None
+    place = pd.Index(purchases.customers, dtype=object).get_indexer(pd.Index(returns.customers, dtype=object))
+    back = pd.DataFrame({"owner": place[returns.owner], "product": returns.product, "t": returns.t + tolerance})
+    back = back.assign(amount=-returns.amount).query("owner >= 0").sort_values("t", ignore_index=True)
+    if back.empty:
+        return purchases, 0
+    owner = purchases.owner
+    rows = np.flatnonzero(np.isin(owner, place))
+    bought = pd.DataFrame(
+        {"owner": owner[rows], "product": purchases.product[rows], "t": purchases.t[rows], "row": rows}
+    )
+    bought = bought.sort_values("t", kind="stable")
+    same, other = (pd.merge_asof(back, bought, on="t", by=keys)["row"] for keys in (["owner", "product"], "owner"))
+    row = same.fillna(other).fillna(pd.Series(purchases.starts[back["owner"]])).to_numpy(np.intp)
+    held = (purchases.returned, purchases.return_delay)
+    returned, delay = (np.full(len(owner), np.nan) if column is None else column.copy() for column in held)
+    waited = (back["t"].to_numpy() - tolerance - purchases.t[row]) * length
+    new = ~(waited <= delay[row] + tolerance * length)
+    returned[row[new]] = np.nan_to_num(returned[row[new]])
+    np.add.at(returned, row[new], back["amount"].to_numpy()[new])
+    np.fmax.at(delay, row[new], waited[new])
+    return replace(purchases, returned=returned, return_delay=delay), int(new.sum())
+
+
+def without_later_returns(purchases: Purchases, last: float, length: float) -> Purchases:
+    """As they stood at `last`, in t."""
+    if purchases.returned is None or purchases.return_delay is None:
+        return purchases
+    made = purchases.t + purchases.return_delay / length <= last
+    return replace(purchases, returned=np.where(made, purchases.returned, np.nan))

@@ -1,0 +1,49 @@
+"""How well spend was forecast, beside two simple rules."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dfa_dask.numerics.arrays import Array
+
+RULES = ("forecast", "past_spend", "recent_spend")
+_MOST_CUSTOMERS = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class SpendOutcomes:
+    """A row for each customer, or for those of least `hash`: RULES, `low`, `high` and `actual`."""
+
+    rows: pd.DataFrame
+
+    def __add__(self, other: "SpendOutcomes") -> "SpendOutcomes":
+        rows = pd.concat([self.rows, other.rows], ignore_index=True)
+        return SpendOutcomes(rows.nsmallest(_MOST_CUSTOMERS, "hash") if len(rows) > _MOST_CUSTOMERS else rows)
+
+    def summary(self) -> dict[str, Any] | None:
+        rows = self.rows.sort_values("hash", kind="stable")  # which breaks ties at random
+        actual = rows["actual"].to_numpy()
+        if actual.sum() <= 0 or not actual.std():
+            return None
+        tenths = np.array_split(np.argsort(rows["forecast"].to_numpy(), kind="stable"), min(len(rows), 10))
+        return {
+            **{rule: _measures(rows[rule].to_numpy(), actual) for rule in RULES},
+            "deciles": [{"forecast": rows["forecast"].iloc[at].mean(), "observed": actual[at].mean()} for at in tenths],
+            "below_low": float((rows["actual"] < rows["low"]).mean()),
+            "above_high": float((rows["actual"] > rows["high"]).mean()),
+        }
+
+
+def _measures(forecast: Array, actual: Array) -> dict[str, float]:
+    return {
+        "gini": _gini(forecast, actual) / _gini(actual, actual),
+        "rmse": float(np.sqrt(np.mean((forecast - actual) ** 2)) / actual.std()),
+        "expected_over_actual": float(forecast.sum() / actual.sum()),
+    }
+
+
+def _gini(order_by: Array, actual: Array) -> float:
+    gathered = np.cumsum(actual[np.argsort(-order_by, kind="stable")]) / actual.sum()
+    return float(2 * gathered.mean() - 1 - 1 / len(actual))

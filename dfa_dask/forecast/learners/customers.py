@@ -1,0 +1,77 @@
+"""The customers' part of a rule: who comes and what they spend, scaled to the shop's level."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dfa_dask.core.money import net_amounts
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.forecast.features.customers import customer_features, usual_trips
+from dfa_dask.forecast.features.spend import Spending
+from dfa_dask.forecast.learners.hurdle import Hurdle
+from dfa_dask.forecast.learners.spend import SpendRule
+from dfa_dask.forecast.learners.visits import VisitRule, traffic_offset
+from dfa_dask.forecast.level import forecast_level
+from dfa_dask.forecast.scoring.lapse_states import usual_gap
+from dfa_dask.history.counts import History
+from dfa_dask.numerics.arrays import Array
+
+MEASURES = ("visits", "purchases", "spend")
+_SPREAD_VISITORS = 20_000  # past outcomes that are enough to learn the spread from
+
+
+@dataclass(frozen=True)
+class CustomerRule:
+    visits: VisitRule
+    spend: SpendRule | None
+    margins: Array  # of the shop's totals, by MEASURES: see `Level`
+    usual_gap: float  # in steps
+
+
+def learn_customers(
+    sample: Purchases, history: History, hurdle: Hurdle, origins: list[int], length: int, steps: float, has_money: bool
+) -> CustomerRule:
+    """`hurdle` was learned at these origins, for `length` steps. The horizon is `steps` of trade."""
+    timeline, net = history.timeline, net_amounts(sample)
+    mean_line = max(float(np.nanmean(net)), 1e-9) if has_money and not np.isnan(net).all() else 1.0
+    spending, features = Spending(history, sample, mean_line), customer_features(history, length)
+    of_trips = np.array([np.ones(len(history.trip_age)), spending.visits_by_trip, history.by_trip(), spending.by_trip])
+    to_midnight = timeline.slack * timeline.step
+    rest_of_day = timeline.steps_of_trade(sample.t, to_midnight) if timeline.daily and not timeline.coarse else 0.0
+    level = forecast_level(history, of_trips, steps, min(rest_of_day, 1.0))
+    trips, visits, purchases, spent = level.totals.tolist()
+    rule = VisitRule(hurdle, steps / length)
+    if hurdle.names:  # a history too short to learn from has no level either
+        exposure = traffic_offset(trips * length / steps, usual_trips(history, length)[1].sum())
+        rule = replace(rule, hurdle=replace(hurdle, exposure=exposure)).scaled_to(visits, purchases, features)
+    spend = None
+    if has_money:
+        spend = SpendRule(mean_line, max(float(spending.by_trip.sum() / spending.visits_by_trip.sum()), 1e-9))
+        log_visits, ratios = _past_outcomes(sample, history, hurdle, spend, origins, length)
+        spend = spend.with_spread(log_visits, ratios, level.margin[3])
+        outlook = rule.outlook(features)
+        a_visit = spent / visits if visits else spend.mean_visit
+        spend = spend.scaled_to(a_visit * outlook[1].sum(), spending, outlook)
+    return CustomerRule(rule, spend, level.margin[1:], usual_gap(history))
+
+
+def _past_outcomes(
+    sample: Purchases, now: History, hurdle: Hurdle, rule: SpendRule, origins: list[int], length: int
+) -> Array:
+    """For those who came after an origin: the log of their expected visits, and their spend over that expected."""
+    outcomes, later = [np.empty((2, 0))], Spending(now, sample, rule.mean_line)
+    for origin in origins if hurdle.names else ():
+        history = History(sample, now.shape[1], now.timeline, origin)
+        known, ahead = history.trips > 0, (now.trip_age < origin) & (now.trip_age >= origin - length)
+        trips, spent = later.by_customer(ahead) * known, later.by_customer(ahead * later.by_trip)
+        exposure = traffic_offset(trips.sum(), usual_trips(history, length)[1].sum())
+        outlook = VisitRule(replace(hurdle, exposure=exposure)).outlook(customer_features(history, length))
+        came, spending = trips > 0, Spending(history, sample, rule.mean_line)
+        outlook = outlook[0], outlook[1] * known, outlook[2] * known
+        given = (rule.scaled_to(1.0, spending, outlook).expected(spending, outlook) / outlook[0])[came]
+        if spent[came].sum() > 0:
+            ratios = spent[came] / given * given.sum() / spent[came].sum()
+            outcomes.append(np.array([np.log(outlook[1][came] / outlook[0][came]), ratios]))
+        if sum(each.shape[1] for each in outcomes) >= _SPREAD_VISITORS:
+            break
+    return np.hstack(outcomes)

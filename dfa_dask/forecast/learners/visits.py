@@ -1,0 +1,39 @@
+"""Whether each customer comes, how often and for how many purchases, at the shop's level."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dfa_dask.forecast.features.customers import Features
+from dfa_dask.forecast.learners.hurdle import Hurdle
+from dfa_dask.forecast.learners.spend import Outlook
+
+_PSEUDO_TRIPS = 10.0
+
+
+def traffic_offset(trips: float, usual: float) -> float:
+    """The log of how much busier a stretch is than its customers' own histories say.
+
+    Training sets are corrected by it, so that they teach who comes and not how many.
+    """
+    return float(np.log((trips + _PSEUDO_TRIPS) / (usual + _PSEUDO_TRIPS)))
+
+
+@dataclass(frozen=True)
+class VisitRule:
+    hurdle: Hurdle
+    stretch: float = 1.0  # multiplies the visits
+    size: float = 1.0  # multiplies the purchases of a visit
+
+    def outlook(self, features: Features) -> Outlook:
+        chance, means = self.hurdle.predict(features, self.stretch)
+        if not self.hurdle.names:  # the plain rule counts trips
+            means = means * np.exp(np.column_stack([features["baskets_a_trip"], features["events_a_trip"]]))
+        return chance, chance * means[:, 0], chance * np.maximum(means[:, 0], self.size * means[:, 1])
+
+    def scaled_to(self, visits: float, purchases: float, features: Features) -> "VisitRule":
+        """So that these customers' forecasts add up to the totals. Half a visit keeps every chance above 0."""
+        expected = self.outlook(features)[1].sum()
+        rule = replace(self, stretch=float(self.stretch * (visits + 0.5 * min(self.stretch, 1)) / (expected + 1e-300)))
+        _, own_visits, own_purchases = (column.sum() for column in rule.outlook(features))
+        return replace(rule, size=float(purchases / visits * own_visits / own_purchases)) if visits else rule

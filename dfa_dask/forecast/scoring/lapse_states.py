@@ -1,0 +1,31 @@
+"""Where each customer stands: new, active, slipping or lapsed.
+
+A customer slips or lapses only if two things agree. They are overdue by their own rhythm, and the forecast gives them
+a much lower chance of a visit than that rhythm would.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.history.counts import History
+from dfa_dask.numerics.arrays import Array
+
+STATES = ("new", "active", "slipping", "lapsed")
+_SLIPPING, _LAPSED = (1.5, 2 / 3), (3.0, 1 / 3)  # the least gaps away, and the most of their usual chance
+
+
+def usual_gap(history: History) -> float:
+    """The median customer's mean gap between trips, in steps."""
+    again, absence, tenure = history.trips > 1, history.absence, history.tenure
+    return float(np.median((tenure - absence)[again] / (history.trips[again] - 1))) if again.any() else history.steps
+
+
+def lapse_states(history: History, chance: Array, length: int, shops_gap: float) -> NDArray[np.object_]:
+    """`chance` is that of a visit in `length` steps."""
+    absence, tenure = history.absence, history.tenure
+    gap = (tenure - absence + shops_gap) / np.maximum(history.trips, 1)  # the shop's gap counts as one of their own
+    gaps_away, kept = absence / gap, chance / -np.expm1(-length / gap)
+    slipping, lapsed = ((gaps_away >= away) & (kept <= most) for away, most in (_SLIPPING, _LAPSED))
+    # Those who were there when the log began are not known to be new.
+    new = (tenure < 1.5 * shops_gap) & (tenure < history.steps / 4)
+    return np.array(STATES, object)[np.select([lapsed, slipping, new], [3, 2, 0], 1)]

@@ -1,0 +1,114 @@
+"""Spend, against shops whose customers' rates and basket values are planted."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dfa_dask import DynamicFactorAnalysis, InputError, read_events
+
+RETAIL, START = DynamicFactorAnalysis(method="retail", rank=0), pd.Timestamp("2025-01-06")
+CUT, HORIZON = 280, 56
+
+
+@pytest.fixture(scope="module")
+def shop():
+    """The first 100 customers come twice a week, and leave on day 200."""
+    rng, count = np.random.default_rng(0), 2000
+    rate, value = np.append(np.full(100, 0.3), rng.gamma(1.2, 0.04, count - 100)), rng.lognormal(3, 0.7, count)
+    days = np.arange(CUT + HORIZON)
+    customer, day = np.nonzero(
+        rng.random((count, len(days))) < rate[:, None] * np.where(np.arange(count)[:, None] < 100, days < 200, 1)
+    )
+    product = rng.integers(5, size=len(day)) + 5 * (customer % 2)
+    log = pd.DataFrame(
+        {"customer": customer.astype(str), "product": product, "time": START + pd.to_timedelta(day, "D")}
+    )
+    log = log.assign(
+        amount=(value[customer] * rng.gamma(3, 1 / 3, len(day))).round(2),
+        product_category=np.where(product < 5, "Even", "Odd"),
+    )
+    truth = pd.Series(rate * value * HORIZON * (np.arange(count) >= 100), np.arange(count).astype(str))
+    return log[day < CUT], log[day >= CUT], truth
+
+
+@pytest.fixture(scope="module")
+def forecast(shop):
+    return RETAIL.fit(shop[0], client="serial").forecast(f"{HORIZON}d")
+
+
+@pytest.fixture(scope="module")
+def table(forecast):
+    return forecast.customers().compute(scheduler="sync").set_index("customer")
+
+
+def test_expected_spend_follows_the_planted_means_and_its_interval_holds(shop, table):
+    past, later, truth = shop
+    pd.testing.assert_series_equal(
+        table["past_spend"].sort_index(), past.groupby("customer")["amount"].sum(), check_names=False
+    )
+    fifths = table.assign(truth=truth).groupby(pd.qcut(table["expected_spend"], 5))[["expected_spend", "truth"]].mean()
+    np.testing.assert_allclose(fifths["expected_spend"][1:], fifths["truth"][1:], rtol=0.15)
+    assert table["expected_spend"].corr(truth) > table["past_spend"].corr(truth)
+    spent = later.groupby("customer")["amount"].sum().reindex(table.index, fill_value=0)
+    assert (spent > table["spend_high"]).mean() == pytest.approx(0.1, abs=0.03)
+    assert (spent < table["spend_low"]).mean() < 0.13
+    assert (table["as_of"] == past["time"].max()).all()
+
+
+def test_those_who_left_are_lapsed_and_their_usual_spend_is_at_risk(shop, table):
+    left = table[table.index.astype(int) < 100]
+    assert left["lapse_state"].isin(["slipping", "lapsed"]).mean() > 0.9
+    assert (table.drop(left.index)["lapse_state"] == "active").mean() > 0.75
+    tenure = (shop[0]["time"].max() - shop[0].groupby("customer")["time"].min()).dt.days + 1
+    usual = left["past_spend"] * HORIZON / tenure[left.index]
+    np.testing.assert_allclose(left["spend_at_risk"], (usual - left["expected_spend"]).clip(lower=0), rtol=1e-4)
+
+
+def test_totals_and_their_parts_agree_with_the_customers_and_with_what_came(shop, forecast, table):
+    later, totals = shop[1][shop[1]["customer"].isin(table.index)], forecast.totals()
+    np.testing.assert_allclose(totals["expected"], table[[f"expected_{name}" for name in totals.index]].sum())
+    assert totals.loc["spend", "low"] < later["amount"].sum() < totals.loc["spend", "high"]
+    assert forecast.spend_by("segment").to_dict() == pytest.approx({1: totals.loc["spend", "expected"]})
+    by_parity = table["expected_spend"].groupby(np.where(table.index.astype(int) % 2, "Odd", "Even")).sum()
+    assert forecast.spend_by("product_category").to_dict() == pytest.approx(by_parity.to_dict())
+
+
+def test_evaluate_scores_spend_as_pandas_does(shop, table):
+    past, later, _ = shop
+    info = RETAIL.evaluate(pd.concat([past, later]), holdout=f"{HORIZON}d", client="serial").info
+    spent = later.groupby("customer")["amount"].sum().reindex(table.index, fill_value=0)
+
+    def gini(key):
+        return 2 * (spent[key.sort_values(ascending=False).index].cumsum() / spent.sum()).mean() - 1 - 1 / len(spent)
+
+    rmse = np.sqrt(((table["expected_spend"] - spent) ** 2).mean()) / spent.std(ddof=0)
+    expected = {"gini": gini(table["expected_spend"]) / gini(spent), "rmse": rmse}
+    assert {key: info["spend"]["forecast"][key] for key in expected} == pytest.approx(expected, abs=1e-4)
+    assert info["spend"]["past_spend"]["gini"] == pytest.approx(gini(table["past_spend"]) / gini(spent), abs=1e-3)
+    assert info["totals"]["spend"]["actual"] == pytest.approx(spent.sum())
+    assert len(info["spend"]["deciles"]) == 10
+
+
+def test_receipts_without_products_are_forecast_at_rank_0(shop, table):
+    receipts = read_events(shop[0].drop(columns=["product", "product_category"]), product="none")
+    model = DynamicFactorAnalysis(method="retail").fit(receipts, client="serial")
+    found = model.forecast(f"{HORIZON}d").customers().compute(scheduler="sync").set_index("customer")
+    assert model.rank == 0
+    assert found["expected_spend"].corr(table["expected_spend"]) > 0.99
+
+
+def test_without_money_there_are_no_such_columns(shop):
+    forecast = RETAIL.fit(shop[0].drop(columns="amount").head(3000), client="serial").forecast("28d")
+    assert forecast.customers().columns[-3:].tolist() == ["segment", "lapse_state", "as_of"]
+    assert forecast.totals().index.tolist() == ["visits", "purchases"]
+    with pytest.raises(InputError, match="has no money"):
+        forecast.spend_by("segment")
+
+
+@pytest.mark.parametrize("horizon", ["3d", "56d", "200d"])
+def test_a_list_never_sums_to_more_than_its_customers_purchases(shop, horizon):
+    forecast = RETAIL.fit(shop[0].tail(6000), client="serial").forecast(horizon)
+    listed = forecast.top_products().compute(scheduler="sync").groupby("customer")["expected"].sum()
+    purchases = forecast.customers().compute(scheduler="sync").set_index("customer")["expected_purchases"]
+    assert (listed <= purchases[listed.index] * (1 + 1e-6)).all()
+    assert listed.sum() > 0.8 * purchases.sum()
