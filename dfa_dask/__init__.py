@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from dfa_dask.estimator import DynamicFactorAnalysis
     from dfa_dask.ingest import read_events
     from dfa_dask.model import Model, load_model
+    from dfa_dask.transformer import CustomerFeatures
     from dfa_dask.workflow import analyze
 
 __all__ = [
     "ClusterError",
     "ConvergenceWarning",
+    "CustomerFeatures",
     "DataWarning",
     "DynamicFactorAnalysis",
     "InputError",
@@ -30,6 +32,7 @@ __all__ = [
 
 # Imported on first use, so that `dfa-dask --help` loads neither Dask nor numba.
 _HOMES = {
+    "CustomerFeatures": "transformer",
     "DynamicFactorAnalysis": "estimator",
     "Link": "core.links",
     "Model": "model",

@@ -6,7 +6,7 @@ import sys
 
 # Flags that Python takes as keywords of the same name. A flag that is not here is shown as it is.
 _READING = (
-    *("customer", "product", "time", "quantity", "basket"),
+    *("customer", "product", "time", "quantity", "basket", "amount", "price", "discount", "store"),
     *("time-format", "timezone", "encoding", "skip-bad-rows", "where", "keep-non-purchases", "names"),
 )
 _CLUSTER = ("scheduler", "workers", "memory-limit", "wait-for-workers", "timeout")
@@ -17,6 +17,7 @@ _KEYWORDS = (
     *("link", "period", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
     *("keep", "forget", "holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
     *("only", "exclude", "origins", "segments", "levels", "level", "category", "like", "trust-dates"),
+    *("as-of", "treated", "control"),
 )
 _SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only", "trust-dates")
 # These surface in calls such as `fit` that do not take them, so the message says which function does.
@@ -48,7 +49,7 @@ def _literal(flag: str, word: str | None) -> str | None:
     """A flag's value as Python, or None if the word is not one."""
     if word is None or re.fullmatch(rf"{_QUOTED}|-?\d+(\.\d+)?(e-?\d+)?", word):
         return word
-    if word == "none" and flag in ("quantity", "basket"):
+    if word == "none" and flag in ("quantity", "basket", "amount", "price", "discount", "store"):
         return "False"
     return repr(word) if flag in _WORD_VALUES and re.fullmatch(_WORD_VALUES[flag], word) else None
 

@@ -1,9 +1,9 @@
 """The front door for fitting."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -72,6 +72,18 @@ class DynamicFactorAnalysis(Settings):
     References:
         Chen, Chen, Ying and Zhou, "Dynamic Factor Analysis of High-dimensional Recurrent Events".
     """
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The settings by name, as scikit-learn asks for them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def set_params(self, **settings: Any) -> Self:
+        """Check and change some settings, as scikit-learn does after `clone`. Returns this estimator."""
+        vars(self).update(vars(replace(self, **settings)))
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        return replace(self)  # the usual way refuses an estimator that normalises its arguments
 
     def fit(
         self,

@@ -17,7 +17,7 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.transform import read_alike, transform
 from dfa_dask.engine.update.job import update
 from dfa_dask.engine.update.request import Request, read_request
-from dfa_dask.errors import ClusterError, InputError, with_flags
+from dfa_dask.errors import ClusterError, DataWarning, InputError, with_flags
 from dfa_dask.ingest import Events
 from dfa_dask.jobs import publish_or_warn, run_job, store_copy
 from dfa_dask.runtime import access, files
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from dfa_dask.forecast import Forecast
     from dfa_dask.forecast.storage import Rules
     from dfa_dask.report import Report
+    from dfa_dask.report.effect import Effect
     from dfa_dask.report.outlook import Outlook
 
 
@@ -108,7 +109,10 @@ class Model:
 
     @property
     def factors(self) -> Any:
-        """A lazy Dask frame with one row for each customer and time point."""
+        """A lazy Dask frame with one row for each customer and time point.
+
+        Each value has seen that customer's later purchases too. To train a model of your own, use `features`.
+        """
         return views.factor_frame(self._data)
 
     @property
@@ -222,6 +226,71 @@ class Model:
         from dfa_dask.analysis.changes import change_frame
 
         return change_frame(self._data)
+
+    def shifts(self, *, all: bool = False) -> pd.DataFrame:
+        """What each customer started or stopped buying, or buys more or less of. It needs a retail model.
+
+        A row has a `customer`, a `category`, the `kind` of shift and its `time`, the share of their baskets that held
+        the category `before` and `after`, its `p_value` and `q_value`, any `cause`, and its `story` in words.
+
+        Args:
+            all: List every row with p < 0.05. Otherwise only discoveries, of which about 5% may be chance.
+        """
+        from dfa_dask.analysis.shifts.table import find_shifts
+
+        shifts = find_shifts(self._data)
+        return shifts.table if all else shifts.discoveries
+
+    def features(self, as_of: Any) -> Any:
+        """A lazy Dask frame of what was known of each customer before each date, to train your own models on.
+
+        It has `customer`, `as_of`, tastes with their standard errors, `segment`, `recency`, `tenure`, `frequency`,
+        `purchases` and `spend`. They come from the customer's own earlier rows; the loadings, the calendar and the
+        segments' centres come from the whole log.
+
+        Args:
+            as_of: A date or a list of them, also after the window. A bare date is its midnight.
+        """
+        from dfa_dask.analysis.features import feature_frame
+
+        return feature_frame(self._data, as_of)
+
+    def effect(self, treated: Any, *, start: Any, end: Any, control: Any = None, category: Any = None) -> "Effect":
+        """What a campaign added to its recipients' spend, visits and purchases. It needs a retail model.
+
+        Without `control`, it assumes that the recipients were chosen on what the log shows. A `DataWarning` says
+        when the answer cannot be trusted.
+
+        Args:
+            treated: The recipients: a list of ids, or a file or frame with a customer column.
+            start: The campaign's first day.
+            end: Its last day, which counts too.
+            control: A holdout that was drawn at random, given in the same way.
+            category: Count only these categories, of one level.
+        """
+        from dfa_dask.analysis.effect.campaign import Campaign
+        from dfa_dask.analysis.effect.measuring import measure_effect
+        from dfa_dask.report.effect import Effect
+
+        data = self._data
+        info = measure_effect(data, Campaign.read(data, treated, control, start, end, category))
+        if not info["trusted"]:
+            warnings.warn(f"The effect cannot be trusted. {' '.join(info['warnings'])}", DataWarning, stacklevel=2)
+        return Effect(info, data.shared.window)
+
+    def price_response(self, level: str | None = None) -> pd.DataFrame:
+        """For each category: how its products' shares answered to the shop's past price changes.
+
+        A `response` of -2 means that a price 1% lower came with 2% more of the category's purchases. That includes the
+        displays and mailers that went with the cuts, so it is no pure elasticity. The `placebo`, on next week's price,
+        should be near 0. Each has a standard error. Where there is no figure, `note` says why.
+
+        Args:
+            level: The catalogue's column of categories. By default it is the one that the tastes are for.
+        """
+        from dfa_dask.analysis.prices.response import price_response
+
+        return price_response(self._data, level)
 
     def transform(
         self,

@@ -71,7 +71,16 @@ def test_every_keyword_exists():
     assert set(errors._CLUSTER) <= keywords(connect)
     fitting = DynamicFactorAnalysis, DynamicFactorAnalysis.fit, DynamicFactorAnalysis.evaluate
     assert set(errors._KEYWORDS) <= keywords(
-        read_events, connect, *fitting, Model.forecast, Model.report, Model.update, Forecast.save
+        read_events,
+        connect,
+        *fitting,
+        Model.forecast,
+        Model.report,
+        Model.update,
+        Forecast.save,
+        Forecast.audience,
+        Model.features,
+        Model.effect,
     )
 
 

@@ -20,7 +20,7 @@ ROOT = Path(__file__).parent.parent
 ORDER = [
     *("version", "errors", "runtime", "core", "cluster", "ingest", "numerics", "history", "methods", "settings"),
     *("store", "engine", "analysis", "forecast", "report", "answers", "jobs", "model", "estimator", "workflow"),
-    *("simulate", "cli", "scripting", "__main__"),
+    *("transformer", "simulate", "cli", "scripting", "__main__"),
 ]
 OUTSIDE_METHODS = [
     path

@@ -59,6 +59,9 @@ class BinnedSales:
     def crowd(self) -> Array:
         return self.sales.sum(axis=0)
 
+    def bins_of(self, periods: NDArray[np.integer]) -> NDArray[np.intp]:
+        return np.maximum(np.searchsorted(self.first_periods, periods, "right") - 1, 0)
+
     @property
     def shows_seasons(self) -> bool:
         """Whether every season came twice, give or take a week."""

@@ -27,7 +27,7 @@ def write_tables(model: ModelData, forecast: Forecast, out: str) -> None:
     customers = unpacked(model.tables, CUSTOMERS)[0]
     lists = forecast._map("Forecasting", tables.top_products, *forecast._list_request(_LISTED, False, None, None))
     frames = {
-        "customers": _with_columns(forecast._map("Forecasting visits", tables.customers), customers, model),
+        "customers": _with_columns(forecast._customer_tables(), customers, model),
         "products": iter([_beside(product_trends(model.shared), "product", labels)]),
         "next_purchases": (_beside(frame, "product", labels) for frame in lists),
     }

@@ -19,6 +19,10 @@ _COMMANDS = (
     "evaluate",
     "transform",
     "changes",
+    "shifts",
+    "features",
+    "effect",
+    "prices",
     "simulate",
 )
 

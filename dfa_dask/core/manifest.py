@@ -71,6 +71,7 @@ class UpdateRecord:
     unmatched: int = 0  # ids to forget that matched nobody
     repriced: int = 0  # held rows that were sent again with another amount
     returns: int = 0
+    previous_end: str | None = None  # of the window, if the update moved it on
 
     def as_json(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if value or key not in _IF_ANY}
@@ -200,14 +201,16 @@ class Manifest:
         return {key: value for key, value in entries.items() if value or key not in absent}
 
 
-_IF_ANY = ("strays", "unmatched", "repriced", "returns")
+_IF_ANY = ("previous_end", "strays", "unmatched", "repriced", "returns")
 _OPTIONAL = ("catalogue", "rows", "updates", "analysis", "transformed", "files", "data_folder")
 
 
 def _update_record(row: Mapping[str, Any]) -> UpdateRecord:
     """Earlier releases wrote fewer keys. One that wrote no `adjusted` adjusted the loadings after every change."""
     changed = any(row[count] for count in ("added", "expired", "forgotten_customers"))
-    return _record(UpdateRecord, {"adjusted": changed, **dict.fromkeys(_IF_ANY, 0), "strays": {}, **row})
+    return _record(
+        UpdateRecord, {"adjusted": changed, **dict.fromkeys(_IF_ANY, 0), "strays": {}, "previous_end": None, **row}
+    )
 
 
 def _record(kind: Any, stored: Mapping[str, Any]) -> Any:

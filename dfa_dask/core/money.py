@@ -65,7 +65,7 @@ def with_returns(purchases: Purchases, returns: Purchases, length: float, tolera
     return replace(purchases, returned=returned, return_delay=delay), int(new.sum())
 
 
-def without_later_returns(purchases: Purchases, last: float, length: float) -> Purchases:
+def without_later_returns(purchases: Purchases, last: float | Array, length: float) -> Purchases:
     """As they stood at `last`, in t."""
     if purchases.returned is None or purchases.return_delay is None:
         return purchases

@@ -26,6 +26,12 @@ class Purchases(EventColumns):
     t: NDArray[np.float64]  # in [0, 1]
     basket: NDArray[np.int32]  # counts up from 0 for each customer; equal for events of one visit
 
+    @staticmethod
+    def none(customers: NDArray[np.object_]) -> "Purchases":
+        """These customers, with no events."""
+        nothing = np.empty(0, np.int32)
+        return Purchases(customers, np.zeros(len(customers) + 1, np.int64), nothing, np.empty(0), nothing)
+
     @property
     def n_customers(self) -> int:
         return len(self.customers)

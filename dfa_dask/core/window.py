@@ -124,6 +124,10 @@ class Window:
     def scale(self, numbers: ArrayLike) -> NDArray[np.float64]:
         return (np.asarray(numbers, dtype=np.float64) - self.start) / self.length
 
+    def rounded(self, t: ArrayLike) -> NDArray[np.float64]:
+        """Values of t in the clock's numbers, at the resolution of stored times."""
+        return np.round(self.start + np.asarray(t) * self.length, round(-math.log10(self.resolution)))
+
     def times(self, t: ArrayLike) -> pd.Index:
         """Values of t as the user's dates or numbers."""
         return self.clock.to_times(self.start + np.asarray(t, dtype=np.float64) * self.length)

@@ -138,11 +138,13 @@ class Trade:
         if rest:  # a day that has only begun is thin, but no gap
             ordinary[0], exposure[0] = True, 1 - rest
         lately = fading(age, week * _USUAL_WEEKS)
-        profile = np.bincount(weekday, lately * ordinary * whole, week) + 1e-9
+        unseen = 1e-9 * max(whole.mean(), 1e-9)  # a weekday that has not come yet is an average one
+        profile = np.bincount(weekday, lately * ordinary * whole, week) + unseen
         profile /= np.bincount(weekday, lately * exposure, week) + 1e-9
         shortest = max(WEEK * max(steps, 1) ** 0.25 if week > 1 else len(whole) / 6, 1)
         half_life = max(shortest, float(np.searchsorted(np.cumsum(repeat[0] * ordinary), _LEAST_TRIPS)))
-        half_lives = [half_life * _SLOWER] if slow else [half_life, shortest, min(shortest, max(steps / 2, WEEK))]
+        latest = min(shortest, max(steps / 2, WEEK)) if week > 1 else shortest  # or every morning would be a shift
+        half_lives = [half_life * _SLOWER] if slow else [half_life, shortest, latest]
         pace = _latest_pace(repeat[0, ordinary], (exposure * profile[weekday])[ordinary], half_lives, week)
         slower = fading(age, half_life * _SLOWER)
         sizes = (repeat @ (slower * ordinary) + self._a_trip) / (repeat[0] @ (slower * ordinary) + 1)

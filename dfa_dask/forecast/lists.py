@@ -11,6 +11,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from dfa_dask.analysis.categories import NO_CATEGORY, by_category
+from dfa_dask.analysis.prices.deals import Deals
 from dfa_dask.analysis.views import lazy_map, positions
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import DataWarning, InputError
@@ -140,7 +141,8 @@ class Forecast:
             raise InputError("--category needs a forecast of products by the habit rule. Drop --rule and --level.")
         other = copy.copy(self)
         other._held = model
-        vars(other).pop("_sums", None)
+        for cached in ("_sums", "_deals"):
+            vars(other).pop(cached, None)
         return other
 
     def customers(self) -> Any:
@@ -149,13 +151,22 @@ class Forecast:
         The factors are those at the end of the window. A retail model's also has the `segment` that they lie in.
         Then come the columns of money, if the model has it, `lapse_state` and `as_of`.
         """
-        return self._lazy(tables.customers, self._no_customers())
+        return self._lazy(tables.customers, self._no_customers(), self._deals)
 
     def save_customers(self, path: PathLike) -> int:
         """Stream `customers` into one Parquet or CSV file, locally or on S3. Returns the number of rows."""
         check_ending(path)
         empty = self._no_customers()
-        return write_table(self._map("Forecasting visits", tables.customers), path, empty=empty)
+        return write_table(self._customer_tables(), path, empty=empty)
+
+    def _customer_tables(self) -> Iterator[pd.DataFrame]:
+        return self._map("Forecasting visits", tables.customers, self._deals)
+
+    @cached_property
+    def _deals(self) -> Deals | None:
+        """Prices are products', also in a forecast of categories, where they are left out."""
+        shared = self._held.shared
+        return None if shared.spend is None or shared.members is not None else Deals.of(self._held.usable())
 
     def _no_customers(self) -> pd.DataFrame:
         if self._rule == "paper":

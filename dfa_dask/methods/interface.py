@@ -244,6 +244,10 @@ class Method(ABC, Generic[P]):
         """The model's rates, with every term. Making one may take some work, so keep it for all parts of a task."""
         return partial(part_rates, shared)
 
+    def taste_reader(self, options: Options, shared: Shared) -> Callable[[Purchases, Array], tuple[Array, Array]]:
+        """From customers' purchases and a time for each: their rotated factors then, and the standard errors."""
+        raise NotImplementedError
+
     def lifts(self, calendar: Calendar) -> NDArray[np.float32]:
         """Products x periods: each share of the shop's sales over the product's usual one, if there is a calendar."""
         raise NotImplementedError

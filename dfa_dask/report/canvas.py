@@ -80,7 +80,7 @@ def panel(x_label: str, y_label: str = "", *, height: float = 2.7, left: float =
     axes = Figure(figsize=(WIDTH, height)).add_axes((left / WIDTH, bottom / height, width / WIDTH, tall / height))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axis.set_major_formatter(FuncFormatter(_tick))
+        axis.set_major_formatter(FuncFormatter(short_number))
     axes.set_xlabel(x_label, va="bottom", **font_for(x_label))
     axes.set_ylabel(y_label, va="top")
     axes.xaxis.set_label_coords(0.5 if left < 0.8 else (WIDTH / 2 - left) / width, (0.03 - bottom) / tall)
@@ -119,7 +119,7 @@ def log_scale(axes: Axes, name: str, low: float, high: float) -> None:
     steps = (1, 2, 5) if high < 50 * low else (1,)
     ticks = [step * 10.0**power for power in range(first, last + 1, (last - first) // 7 + 1) for step in steps]
     axis.set_ticks([tick for tick in ticks if low <= tick <= high])
-    axis.set_major_formatter(FuncFormatter(_tick))
+    axis.set_major_formatter(FuncFormatter(short_number))
     axis.set_minor_locator(NullLocator())
 
 
@@ -142,6 +142,11 @@ class TimeAxis:
         if isinstance(index, pd.DatetimeIndex):
             return matplotlib.dates.date2num(index.tz_localize(None).to_numpy())
         return index.to_numpy(float)
+
+    def ticks(self) -> list[tuple[float, str]]:
+        if self._ticks is not None:
+            return list(zip(*self._ticks, strict=True))
+        return [(at, f"{at:.10g}") for at in MaxNLocator(5).tick_values(*self.limits)]
 
     def panel(self, y_label: str) -> Axes:
         axes = panel(self.label, y_label)
@@ -183,7 +188,7 @@ def _width(text: str) -> float:
     return sum(map(of, text))
 
 
-def _tick(value: float, position: Any = None) -> str:
+def short_number(value: float, position: Any = None) -> str:
     for size, suffix in ((1e9, "B"), (1e6, "M"), (1e3, "k"), (0, "")):
         if abs(value) >= size:
             return f"{round(value / (size or 1), 10) + 0.0:g}{suffix}".replace("-", "−")

@@ -41,7 +41,7 @@ def render(findings: Findings, drawn: dict[str, Figure]) -> str:
     with canvas.styled():
         svgs = {name: Markup(canvas.to_svg(figure)) for name, figure in drawn.items()}
     window = findings.shared.window
-    page = _templates().get_template("page.html")
+    page = templates().get_template("page.html")
     return page.render(
         sections=[section for section in SECTIONS if section.applies(findings)],
         shop=findings.shop,
@@ -58,7 +58,7 @@ def render(findings: Findings, drawn: dict[str, Figure]) -> str:
 
 
 def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
-    script = _templates().get_template("shop/tables.js").render()
+    script = templates().get_template("shop/tables.js").render()
     return {
         "sentences": sentences.sentences(findings, shop),
         "listed": listings.listed_products(findings, shop),
@@ -84,12 +84,12 @@ def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
 
 
 def prime() -> None:
-    for name in _templates().list_templates():
-        _templates().get_template(name)
+    for name in templates().list_templates():
+        templates().get_template(name)
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("dfa_dask.report"),
         autoescape=True,

@@ -6,13 +6,17 @@ from typing import Any
 
 import pandas as pd
 
-_LONGEST_LABEL = 120
+_LONGEST_LABEL, _LONGEST_NAME = 120, 60
 
 
 def label(text: Any, most: int = _LONGEST_LABEL) -> str:
     """The user's text on one line, and short enough that no table can swell the page."""
     line = "" if pd.isna(text) else re.sub(r"[\x00-\x1f\x7f]+", " ", str(text))
     return line if len(line) <= most else f"{line[: most - 1]}…"
+
+
+def quoted(text: str) -> str:
+    return f"“{label(text, _LONGEST_NAME)}”"
 
 
 def number(value: Any, form: str | None = None) -> str:

@@ -1,6 +1,5 @@
 """A model's tables, to and from the arrays that the package works with."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from numpy.typing import NDArray
 from dfa_dask.core.event_columns import OPTIONAL, from_arrow
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.core.window import Window
 
 _OF_MONEY = ("amount", "returned", "return_delay")
 
@@ -54,13 +52,8 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
     if shared.spend is not None:  # every part has them, for tools that take the columns from the first
         others = {"basket": purchases.basket, **dict.fromkeys(_OF_MONEY, np.full(len(purchases.t), np.nan)), **others}
     if shared.layout.absolute_times:
-        when = {"time": pa.array(shared.window.clock.to_times(stored_times(purchases.t, shared.window)))}
+        when = {"time": pa.array(shared.window.clock.to_times(shared.window.rounded(purchases.t)))}
     return pa.table({"customer": customer, "product": product, **when, **others})
-
-
-def stored_times(t: NDArray[np.float64], window: Window) -> NDArray[np.float64]:
-    """In the clock's numbers."""
-    return np.round(window.start + t * window.length, round(-math.log10(window.resolution)))
 
 
 def clock_numbers(times: pa.ChunkedArray) -> NDArray[np.float64]:

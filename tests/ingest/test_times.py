@@ -179,7 +179,7 @@ def test_files_in_opposite_orders_each_keep_their_own(write, read, tmp_path):
     write(log("13/01/2020", "14/01/2020", "15/01/2020", "02/01/2020"), "a.csv")
     write(log("01/16/2020", "01/17/2020", "01/03/2020"), "b.csv")
     for skip in (False, True):
-        assert list(read(tmp_path, skip_bad_rows=skip)["time"].dt.dayofyear) == [13, 14, 15, 2, 16, 17, 3]
+        assert list(read(tmp_path, skip_bad_rows=skip)["time"].dt.day_of_year) == [13, 14, 15, 2, 16, 17, 3]
     write(log("04/05/2020"), "c.csv")
     with pytest.warns(DataWarning, match="c.csv .* do not tell day from month"):
         read(tmp_path)

@@ -144,6 +144,7 @@ def _record(changes: Changes, dropped: Counter[str], delivery: Delivery, blocks:
         **{name: changes.rows[name] for name in names & changes.rows.keys()},  # type: ignore[arg-type]
         at=datetime.now(UTC).isoformat(timespec="seconds"),
         end=delivery.window.clock.label(delivery.window.end),
+        previous_end=delivery.held.clock.label(delivery.held.end) if delivery.held.end < delivery.window.end else None,
         dropped=dict(dropped),
         strays=delivery.strays,
         new_products=int(np.count_nonzero(blocks.event_counts.by_product[n_old:])),

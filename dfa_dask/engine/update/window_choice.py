@@ -13,7 +13,6 @@ from dfa_dask.engine.partition.trading_days import TradingDays, set_aside_warnin
 from dfa_dask.engine.update.request import Request
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.settings import Settings
-from dfa_dask.store.tables import stored_times
 
 
 def allowed_times(old: Window, settings: Settings, request: Request) -> tuple[float, float]:
@@ -52,7 +51,7 @@ def choose_window(
 
 def _trading_days(part: Part, shared: Shared, start: float | None, end: float | None) -> TradingDays:
     assert part.purchases is not None
-    times = stored_times(part.purchases.t, shared.window)
+    times = shared.window.rounded(part.purchases.t)
     inside = (times >= (-np.inf if start is None else start)) & (times <= (np.inf if end is None else end))
     return TradingDays.of(shared.window.clock, part.purchases.owner[inside], times[inside])
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dfa_dask.analysis.prices.deals import Deals
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.segments import centres_of, nearest
 from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, keys_of, survey, tiles_of
@@ -109,7 +110,9 @@ def best_rows(frames: list[pd.DataFrame], top: int, by: str) -> pd.DataFrame:
     return best.assign(position=np.arange(1, len(best) + 1))
 
 
-def customer_frame(shared: Shared, part: Part | None = None, tile: HabitTile | None = None) -> pd.DataFrame:
+def customer_frame(
+    shared: Shared, part: Part | None = None, tile: HabitTile | None = None, deal_proneness: Array | None = None
+) -> pd.DataFrame:
     """Without a tile it is empty."""
     ids = np.empty(0, object) if part is None else part.customers
     factors: Array = shared.loadings[:0] if part is None else part.factors[:, -1]
@@ -120,21 +123,25 @@ def customer_frame(shared: Shared, part: Part | None = None, tile: HabitTile | N
     columns.update(zip(numbered("factor", factors.shape[1]), factors.T.astype(np.float32), strict=True))
     if shared.spend is not None:
         columns |= tile.money if tile else dict.fromkeys(MONEY, np.empty(0))
+    if shared.spend is not None and shared.members is None:
+        columns["deal_proneness"] = np.zeros(len(ids)) if deal_proneness is None else deal_proneness
     columns["lapse_state"] = pd.array(tile.lapse_states if tile else [], "str")
     return pd.DataFrame(columns | {"as_of": shared.window.times(np.ones(len(ids)))})
 
 
-def customers(part: Part, shared: Shared, rule: HabitRule) -> pd.DataFrame:
-    frames = []
+def customers(part: Part, shared: Shared, rule: HabitRule, deals: Deals | None) -> pd.DataFrame:
+    assert part.purchases is not None
+    frames, proneness = [], None if deals is None else deals.proneness(part.purchases, shared)
     for rows, tile in tiles_of(part, shared, rule):
         assert isinstance(tile, HabitTile)
-        frames.append(customer_frame(shared, Part(part.customers[rows], part.factors[rows]), tile))
+        own = Part(part.customers[rows], part.factors[rows])
+        frames.append(customer_frame(shared, own, tile, None if proneness is None else proneness[rows]))
     return pd.concat(frames, ignore_index=True)
 
 
 def customer_sums(part: Part, shared: Shared, rule: HabitRule) -> pd.DataFrame:
     """Of the columns that add up, by segment and lapse state."""
-    frame = customers(part, shared, rule).assign(customers=1)
+    frame = customers(part, shared, rule, None).assign(customers=1)
     keys = [key for key in ("segment", "lapse_state") if key in frame]
     return frame.groupby(keys)[[name for name in _SUMMED if name in frame]].sum()
 

@@ -1,6 +1,6 @@
 """The retail method: its defaults, what it refuses, and what its models hold."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import Layout, Shared
 from dfa_dask.core.options import Options
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Parameters
 from dfa_dask.errors import InputError
 from dfa_dask.methods.engine_interface import Engine, Solution
@@ -112,6 +113,18 @@ class RetailMethod(Method[TasteParameters]):
 
         fitted = stored_parameters(shared.fitted_arrays)
         return NestedRates(shared, fitted) if isinstance(fitted, NestedParameters) else RetailRates(shared, fitted)
+
+    def taste_reader(self, options: Options, shared: Shared) -> Callable[[Purchases, Array], tuple[Array, Array]]:
+        solver, rotation = self.stored_solver(options, shared, 0, None), shared.arrays["rotation"]
+        prepared = solver.prepare(self.parameters(shared.fitted_arrays))
+
+        def read(purchases: Purchases, t: Array) -> tuple[Array, Array]:
+            factors, errors = solver.tastes_at(
+                t[:, None], purchases, solver.encode(purchases), prepared, None, rotation
+            )
+            return factors[:, 0] @ rotation, errors[:, 0]
+
+        return read
 
     def lifts(self, calendar: Calendar) -> NDArray[np.float32]:
         from dfa_dask.history.counts import popularity

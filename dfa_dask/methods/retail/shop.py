@@ -1,6 +1,6 @@
 """What is known of a shop before any taste: its calendar, and with it each customer's pairs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ class Shop:
     window: Window
     calendar: Calendar
     seed: int
+    controls: Controls = field(default_factory=Controls)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "shares"}  # cheaper made than sent
@@ -56,7 +57,7 @@ class Shop:
         return np.tile([0, self.n_products], (listed.shape[0], 1))
 
     def pairs(self, purchases: Purchases) -> Pairs:
-        return self.pairs_beside(self.bought(purchases), purchases, Purpose.CONTROLS, Controls())
+        return self.pairs_beside(self.bought(purchases), purchases, Purpose.CONTROLS, self.controls)
 
     def pairs_beside(
         self, listed: sparse.csr_array, purchases: Purchases, purpose: Purpose, controls: Controls

@@ -64,22 +64,35 @@ class RetailSolver:
     def rotated_paths(
         self, purchases: Purchases, data: Pairs, prepared: PreparedProducts, warm_start: State | None, rotation: Array
     ) -> BlockPaths:
+        times = np.broadcast_to(self.grid, (purchases.n_customers, len(self.grid)))
+        factors, errors = self.tastes_at(times, purchases, data, prepared, warm_start, rotation)
+        return BlockPaths(factors, self.activity(purchases, prepared), errors)
+
+    def tastes_at(
+        self,
+        times: Array,
+        purchases: Purchases,
+        data: Pairs,
+        prepared: PreparedProducts,
+        warm_start: State | None,
+        rotation: Array,
+    ) -> NDArray[np.float32]:
+        """At customers x times: the factors before rotation, and the standard errors of the rotated ones."""
         parameters, shop, purchases = prepared.parameters, self.shop, purchases.regrouped(self.group)
         assert isinstance(parameters, RetailParameters)
-        count, points, rank = purchases.n_customers, len(self.grid), parameters.rank
-        prior = parameters.path_prior(shop.window)
-        factors, errors = np.empty((2, count, points, rank), np.float32)
+        (count, points), rank, prior = times.shape, parameters.rank, parameters.path_prior(shop.window)
+        factors, errors = both = np.empty((2, count, points, rank), np.float32)
         step = max(_NUMBERS_AT_ONCE // max(rank * (rank + points), 1), 1)
         for first in range(0, count if rank else 0, step):
             rows = slice(first, min(first + step, count))
             some, start = purchases.take(np.arange(count)[rows]), None if warm_start is None else warm_start[rows]
             evidence = TasteEvidence.of(some, data.customers(rows), shop, parameters, prepared.table, start)
             mean, covariance = evidence.means(prior)
-            times = np.arange(some.n_customers + 1) * points, np.tile(self.grid, some.n_customers)
-            drift, variance = (array.reshape(-1, points, rank) for array in evidence.drift(prior, *times, rotation))
+            queries = np.arange(some.n_customers + 1) * points, times[rows].flatten()
+            drift, variance = (array.reshape(-1, points, rank) for array in evidence.drift(prior, *queries, rotation))
             factors[rows] = mean[:, None] + drift
             errors[rows] = np.sqrt(np.sum((covariance @ rotation) * rotation, axis=1)[:, None] + variance)
-        return BlockPaths(factors, self.activity(purchases, prepared), errors)
+        return both
 
     def activity(self, purchases: Purchases, prepared: PreparedProducts) -> NDArray[np.float32]:
         assert isinstance(prepared.parameters, RetailParameters)

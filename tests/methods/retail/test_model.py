@@ -218,7 +218,7 @@ def odd_logs():
     "ignore::dfa_dask.DataWarning", "error::RuntimeWarning", "error::dfa_dask.ConvergenceWarning"
 )
 @pytest.mark.parametrize("rank", [None, 1])
-@pytest.mark.parametrize("columns", odd_logs(), ids=lambda columns: columns[0])
+@pytest.mark.parametrize("columns", list(odd_logs()), ids=lambda columns: columns[0])
 def test_tiny_and_odd_logs_give_finite_models(columns, rank, tmp_path):
     frame = pd.DataFrame(dict(zip(("customer", "product", "time"), columns[1:], strict=True)))
     frame = frame.assign(customer="c" + frame["customer"].astype(str), product="p" + frame["product"].astype(str))

@@ -1,0 +1,1 @@
+"""What a campaign added to its recipients' spend, visits and purchases."""
