@@ -74,7 +74,8 @@ def main(path: Path, products: Path, level: str, rank: int | None) -> None:
     days = pd.DataFrame({name: error.abs() / pd.Timedelta(days=1) for name, error in errors.items()})
     groups = [truth["planted"], pd.cut(truth["baskets"], _BASKETS, right=False)]
     table = {"found": days.notna().groupby(groups).mean(), "median days off": days.groupby(groups).median()}
-    print(pd.concat(table, axis="columns").assign(customers=truth.groupby(groups).size()).round(2).to_string())
+    table["customers"] = truth.groupby(groups).size().to_frame("")
+    print(pd.concat(table, axis="columns").round(2).to_string())
 
 
 if __name__ == "__main__":

@@ -14,12 +14,14 @@ from dfa_dask.analysis import views
 from dfa_dask.cluster import checked_runner
 from dfa_dask.core.links import Link
 from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.segments import CENTRES, centres_of
 from dfa_dask.engine.transform import read_alike, transform
 from dfa_dask.engine.update.job import update
 from dfa_dask.engine.update.request import Request, read_request
 from dfa_dask.errors import ClusterError, DataWarning, InputError, with_flags
 from dfa_dask.ingest import Events
 from dfa_dask.jobs import publish_or_warn, run_job, store_copy
+from dfa_dask.methods import method_named
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
@@ -70,7 +72,11 @@ class Model:
     @property
     def loadings(self) -> pd.DataFrame:
         """One row for each product: `factor_1` ..., and `intercept` for the pooled method."""
-        return tables.loadings_table(self._held.shared).to_pandas().set_index("product")
+        shared = self._held.shared
+        frame = tables.loadings_table(shared).to_pandas().set_index("product")
+        if shared.layout.segments and self.rank:
+            frame.attrs[CENTRES] = dict(zip(frame, centres_of(shared).T.tolist(), strict=False))
+        return frame
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -104,8 +110,11 @@ class Model:
     def categories(self) -> pd.DataFrame:
         """A row for each category of each level: its size, its trend in a retail model, and its mean loadings."""
         from dfa_dask.analysis.categories import category_table
+        from dfa_dask.analysis.sales_review import review_sales
 
-        return category_table(self._held)
+        has_trends = method_named(self._held.manifest.method).finds_tastes
+        reviewed = review_sales(self._data).categories if has_trends else None
+        return category_table(self._held) if reviewed is None else reviewed
 
     @property
     def factors(self) -> Any:

@@ -9,7 +9,7 @@ from dfa_dask.answers.publishing import publish
 from dfa_dask.core.window import Clock
 from dfa_dask.engine.fit import fit
 from dfa_dask.forecast.horizon import in_words, suitable_horizon
-from dfa_dask.ingest import without_money
+from dfa_dask.ingest import read_ids, without_money
 from dfa_dask.jobs import as_events, run_job
 from dfa_dask.model import Model
 from dfa_dask.runtime import access, files
@@ -32,6 +32,7 @@ def analyze(
     products: Any = None,
     customers: Any = None,
     horizon: Any = None,
+    fees: Any = None,
     segments: int | None = None,
     levels: Any = None,
     start: Any = None,
@@ -46,7 +47,7 @@ def analyze(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Model:
-    """Fit the retail method, backtest its forecast, and store the model with its report and three tables.
+    """Fit the retail method, backtest its forecast, and store the model with its report and tables.
 
     The same call resumes after an interruption, and fits nothing if `out` holds the model of the same data.
 
@@ -56,6 +57,8 @@ def analyze(
         products: A file or frame with each product's name and categories. The model learns from it, and remembers it.
         customers: A file or frame of facts about customers. The model remembers it.
         horizon: How far to forecast: "28d" or a timedelta, or for a numeric log a number. By default it is chosen.
+        fees: Products never to recommend, such as postage: ids, a file or frame of them, or False for none. By default
+            they are spotted by their names. The folder remembers them.
         segments: The number of segments; by default it is chosen.
         levels: The columns of the products' categories, from coarse to fine, or False. By default they are guessed.
         start: The first moment of the window; by default the log's.
@@ -70,12 +73,12 @@ def analyze(
         overwrite: Replace a model of other data or settings that is at `out`.
         storage_options: fsspec's options for the paths among these.
     """
-    access.grant(storage_options, events, out, products, customers)
+    access.grant(storage_options, events, out, products, customers, fees)
     chosen = {"segments": segments, "levels": levels, "start": start, "end": end, "rank": rank}
     chosen |= {"top_products": top_products, "min_events": min_events, "max_rounds": max_rounds, "blocks": blocks}
     settings = {name: value for name, value in chosen.items() if value is not None}
     return run_analysis(
-        events, out, products, customers, horizon, settings, trust_dates, overwrite, nullcontext(client)
+        events, out, products, customers, horizon, fees, settings, trust_dates, overwrite, nullcontext(client)
     )[0]
 
 
@@ -85,6 +88,7 @@ def run_analysis(
     products: Any,
     customers: Any,
     horizon: Any,
+    fees: Any,
     settings: Mapping[str, Any],
     trust_dates: bool,
     overwrite: bool,
@@ -94,6 +98,7 @@ def run_analysis(
     checked = Settings(method="retail", **settings)
     events, target, given = as_events(source), files.absolute(out), read_given(products, customers, checked.levels)
     work = partial(fit, settings=checked, overwrite=overwrite, reuse=True, trust_dates=trust_dates, given=given)
+    chosen = {} if fees is None else {"fees": [] if fees is False else sorted(read_ids(fees, "product"))}
     if horizon is not None:
         Clock(dated=without_money(events).inspect().events["time"].dtype.kind == "M").duration(horizon)
     with claimed_destination(target, "analyze", overwrite, reuse=True), cluster as client:
@@ -101,6 +106,6 @@ def run_analysis(
         clock = data.shared.window.clock
         horizon = data.manifest.analysis.get("horizon") if horizon is None else horizon
         span = suitable_horizon(data) if horizon is None else clock.duration(horizon)
-        data = amend(data, data.tables, {"horizon": in_words(span, clock)})
+        data = amend(data, data.tables, {**data.manifest.analysis, **chosen, "horizon": in_words(span, clock)})
         model = Model(data)
         return model, publish(data, model._outlook)

@@ -81,6 +81,7 @@ def test_every_keyword_exists():
         Forecast.audience,
         Model.features,
         Model.effect,
+        dfa_dask.analyze,
     )
 
 

@@ -1,11 +1,11 @@
 """A model seen by category: the same customers and history, with a level's categories for products."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from dfa_dask.analysis.trends import product_trends
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.money import SPEND
 from dfa_dask.core.sales_table import SalesTable
@@ -43,20 +43,23 @@ def by_category(model: ModelData, categories: pd.Series) -> ModelData:
     return replace(model, shared=shared, manifest=replace(model.manifest, n_products=len(names), transformed=False))
 
 
-def category_table(model: ModelData) -> pd.DataFrame:
-    """A row for each category of each level, the largest first. Its loadings are against the average purchase."""
+def category_table(model: ModelData, trends: Sequence[pd.DataFrame] = ()) -> pd.DataFrame:
+    """A row for each category of each level, the largest first. Its loadings are against the average purchase.
+
+    `trends` has a table for each level, in the order of its view.
+    """
     catalogue, tables = catalogue_of(model), []
     if not catalogue.levels.shape[1]:
         raise InputError("The model has no categories. Give it a table of products with --products.")
-    for level, categories in catalogue.levels.items():
+    for at, (level, categories) in enumerate(catalogue.levels.items()):
         shared, parent = by_category(model, categories).shared, catalogue.parent(str(level))
         table = pd.DataFrame({"level": level, "category": pd.array(shared.products, "str")})
         table["parent"] = table["category"].map(_usual(catalogue.levels, str(level), parent)).astype("str")
         table["products"] = table["category"].map(categories.value_counts())
         table["purchases"] = shared.counts
         table["share"] = shared.counts / shared.counts.sum()
-        if shared.calendar is not None:
-            table = table.join(product_trends(shared).drop(columns=["product", "purchases"]))
+        if trends:
+            table = table.join(trends[at].drop(columns=["product", "purchases"]))
         loadings = shared.loadings - table["share"].to_numpy() @ shared.loadings
         table[numbered("factor", loadings.shape[1])] = loadings
         if shared.spend is not None:

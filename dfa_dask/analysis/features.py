@@ -103,14 +103,14 @@ def checked_moments(model: ModelData, as_of: Any) -> NDArray[np.float64]:
 
 
 def feature_tables(model: ModelData, as_of: Any) -> Iterator[pd.DataFrame]:
-    return model.map(_of_everyone, feature_settings(model), checked_moments(model, as_of), history=True)
+    return model.histories.map(_of_everyone, feature_settings(model), checked_moments(model, as_of), history=True)
 
 
 def feature_frame(model: ModelData, as_of: Any) -> Any:
     import dask.dataframe as dd
 
     settings = feature_settings(model)
-    tasks = lazy_map(model, _of_everyone, settings, checked_moments(model, as_of), history=True)
+    tasks = lazy_map(model.histories, _of_everyone, settings, checked_moments(model, as_of), history=True)
     empty = FeatureMaker(model.shared, settings).of_strangers(np.empty(0, object), np.empty(0))
     return dd.from_delayed(tasks, meta=empty, verify_meta=False)
 
@@ -118,7 +118,7 @@ def feature_frame(model: ModelData, as_of: Any) -> Any:
 def features_of(model: ModelData, customers: NDArray[np.object_], moments: NDArray[np.float64]) -> pd.DataFrame:
     """A row for each customer and moment, in their order. `known` is whether the model has that customer."""
     settings, only = feature_settings(model), parts_of(model, customers)
-    found = pd.concat(model.map(_of_some, settings, customers, moments, history=True, only=only))
+    found = pd.concat(model.histories.map(_of_some, settings, customers, moments, history=True, only=only))
     unknown = np.setdiff1d(np.arange(len(customers)), found.index)
     strangers = FeatureMaker(model.shared, settings).of_strangers(customers[unknown], moments[unknown])
     return pd.concat([found.assign(known=True), strangers.set_axis(unknown).assign(known=False)]).sort_index()

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.core.model_data import Shared
+from dfa_dask.core.model_data import ModelData, Shared
+from dfa_dask.store.side_tables import catalogue_of
 
 LEADERS = 8  # on each side of a factor
+LEAST_LIFT = 1.5  # for a standard deviation of a taste, at which a product or a category belongs to it
 
 
 def taste_weights(shared: Shared) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -37,10 +39,24 @@ def leading_products(shared: Shared) -> pd.DataFrame:
 def leading_categories(shared: Shared, categories: pd.Series) -> pd.DataFrame:
     """For each factor and side, the categories with the most `weight`, as a share of all on that side."""
     sums = pd.DataFrame(taste_weights(shared)[1]).groupby(categories.to_numpy()).sum()
+    purchases = pd.Series(shared.counts).groupby(categories.to_numpy()).sum()
+    lifts = pd.DataFrame(shared.counts[:, None] * taste_weights(shared)[0]).groupby(categories.to_numpy()).sum()
+    lifts = np.exp(lifts.div(purchases.clip(lower=1), axis="index"))
     rows = [
-        (factor + 1, side, category, weight / weights[weights > 0].sum())
+        (factor + 1, side, category, weight / weights[weights > 0].sum(), purchases[category], lifts[factor][category])
         for factor in sums
         for side, weights in (("high", sums[factor]), ("low", -sums[factor]))
         for category, weight in weights[weights > 0].nlargest(LEADERS).items()
     ]
-    return pd.DataFrame(rows, columns=["factor", "side", "category", "weight"])
+    return pd.DataFrame(rows, columns=["factor", "side", "category", "weight", "purchases", "lift"])
+
+
+def taste_categories(model: ModelData) -> pd.Series | None:
+    """Each product's category at the level that the tastes are for, or else the one that pages show."""
+    catalogue, level = catalogue_of(model), model.manifest.catalogue.get("level")
+    return catalogue.levels[level] if level in catalogue.levels else catalogue.labels.get("category")
+
+
+def leading_taste(loadings: NDArray[np.float64]) -> NDArray[np.intp]:
+    """For each row of centred loadings, the taste that it belongs to, from 0, or -1 if none lifts it much."""
+    return np.column_stack([np.full(len(loadings), np.log(LEAST_LIFT)), loadings]).argmax(axis=1) - 1

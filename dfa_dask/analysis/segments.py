@@ -9,9 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from dfa_dask.analysis.leaders import taste_categories
 from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.money import net_amounts
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.core.segments import centres_of, closeness, nearest
+from dfa_dask.core.segments import centres_of, clearly_nearer, nearest, segments_of
 from dfa_dask.errors import InputError
 from dfa_dask.numerics.counting import count_table
 from dfa_dask.store.tables import numbered
@@ -20,13 +22,15 @@ Array = NDArray[np.float64]
 _MOST_CUSTOMERS, _MOST_EVENTS = 50_000, 3_000_000  # put a segment's share within about a point
 _LISTED_PRODUCTS = 10
 _FEWEST_BUYERS = 3
-_SURE = special.ndtri(0.95)  # standard errors by which a taste must lie on its side of a border, before and after
+_LEAST_LIFT = 1.2
+_HEAVIEST = 5  # times the mean customer's purchases, that one may count for
 
 
 @dataclass(frozen=True)
 class SegmentTables:
     summary: pd.DataFrame
     products: pd.DataFrame
+    categories: pd.DataFrame | None
     by_time: pd.DataFrame
     moves: pd.DataFrame
     sampled: bool
@@ -49,11 +53,20 @@ def _described(model: ModelData) -> SegmentTables:
     size = min(manifest.n_customers, _MOST_CUSTOMERS, max(_MOST_EVENTS * manifest.n_customers // manifest.n_events, 1))
     # Parts and their customers are in order of hash, so the first ones are a random sample, however they are split.
     parts = int(np.searchsorted(np.cumsum([part.customers for part in manifest.parts]), size)) + 1
-    return model.combined(partial(_tables, population=manifest.n_customers), _placed, size, first=parts)
+    return model.combined(
+        partial(_tables, population=manifest.n_customers, categories=taste_categories(model)),
+        _placed,
+        size,
+        first=parts,
+    )
 
 
 def _tables(
-    of_parts: Sequence[tuple[pd.DataFrame, Purchases]], shared: Shared, size: int, population: int
+    of_parts: Sequence[tuple[pd.DataFrame, Purchases]],
+    shared: Shared,
+    size: int,
+    population: int,
+    categories: pd.Series | None,
 ) -> SegmentTables:
     (places, histories), centres = zip(*of_parts, strict=True), centres_of(shared)
     sample, purchases = pd.concat(places)[:size], Purchases.join(histories).take(np.arange(size))
@@ -71,10 +84,19 @@ def _tables(
         }
         | dict(zip(numbered("factor", shared.loadings.shape[1]), centres.T, strict=True))
     )
+    if shared.spend is not None:
+        spend = np.bincount(purchases.owner, np.nan_to_num(net_amounts(purchases)), size)
+        summary["share_of_spend"] = spend @ member / (spend.sum() or 1)
+    of_categories = None
+    if categories is not None:
+        group, names = pd.factorize(categories, use_na_sentinel=False)
+        of_categories = _favourites(member, purchases.owner, group[purchases.product], names.to_numpy(object))
+        of_categories = of_categories.rename(columns={"product": "category"}).dropna().reset_index(drop=True)
     moves = sample[sample["moved"]].groupby(["source", "target"]).size().reset_index(name="customers")
     return SegmentTables(
         summary,
         _favourites(member, purchases.owner, purchases.product, shared.products),
+        of_categories,
         _by_time(segment[purchases.owner], purchases.t, len(centres), shared),
         moves.assign(customers=np.rint(moves["customers"] * population / size).astype(np.int64)),
         size < population,
@@ -86,7 +108,7 @@ def _placed(part: Part, shared: Shared, size: int) -> tuple[pd.DataFrame, Purcha
     """Its first customers' segments and purchases. Their paths, which are far larger, stay where they are."""
     sample, centres = part.take(np.arange(min(size, len(part.customers)))), centres_of(shared)
     assert sample.purchases is not None
-    return _moves(sample, shared, centres).assign(segment=nearest(sample.factors[:, -1], centres)), sample.purchases
+    return _moves(sample, shared, centres).assign(segment=segments_of(sample, shared)), sample.purchases
 
 
 def _growth(member: Array, owner: NDArray, t: Array) -> tuple[Array, Array]:
@@ -99,21 +121,26 @@ def _growth(member: Array, owner: NDArray, t: Array) -> tuple[Array, Array]:
         counts = np.bincount(owner[within], minlength=len(member))[:, None]
         own, everyone = (counts * member).sum(axis=0) + 0.5, counts.sum() + 0.5
         logs.append(np.log(own / everyone))
-        influences.append(counts * (member / own - 1 / everyone))
+        # As in a jackknife, so that a customer who is most of a segment makes its growth doubtful.
+        influences.append(counts * (member / np.maximum(own - counts, 0.5) - 1 / np.maximum(everyone - counts, 0.5)))
         unseen = unseen + (own < 1) / own  # without a purchase, that half is all the variance there is to see
     ratio = np.exp(logs[1] - logs[0])
     return ratio - 1, ratio * np.sqrt(np.sum((influences[1] - influences[0]) ** 2, axis=0) + unseen)
 
 
 def _favourites(member: Array, owner: NDArray, product: NDArray, products: NDArray[np.object_]) -> pd.DataFrame:
-    """What each segment buys more of than others do. Judged by buyers, so that one bulk buyer cannot decide."""
+    """What each segment buys more of than the average customer, in bulk.
+
+    A lift counts only as far as it holds with each customer's purchases damped, so that one bulk buyer cannot decide.
+    """
     bought = count_table(owner, product, (len(member), len(products)))
-    purchases, buyers = (bought.T @ member).T, (bought.sign().T @ member).T
-    expected, expected_buyers = (
-        np.outer(each.sum(axis=1), each.sum(axis=0)) / each.sum() for each in (purchases, buyers)
-    )
-    listed = (buyers > expected_buyers) & (purchases > expected) & (buyers >= _FEWEST_BUYERS)
-    surprise = np.where(listed, special.kl_div(buyers, expected_buyers), 0)  # half the Poisson deviance
+    sizes = bought.sum(axis=1)
+    lighter = (bought * np.minimum(_HEAVIEST * sizes.mean() / np.maximum(sizes, 1), 1)[:, None]).sqrt()
+    purchases, damped, buyers = ((table.T @ member).T for table in (bought, lighter, bought.sign()))
+    expected, of_damped = (np.outer(each.sum(axis=1), each.sum(axis=0)) / each.sum() for each in (purchases, damped))
+    lift = np.minimum(purchases / np.maximum(expected, 1e-12), (damped / np.maximum(of_damped, 1e-12)) ** 2)
+    listed = (lift >= _LEAST_LIFT) & (buyers >= _FEWEST_BUYERS) & (damped - of_damped >= 2 * np.sqrt(of_damped))
+    surprise = np.where(listed, expected * special.kl_div(lift, 1), 0)  # half the Poisson deviance
     best = np.argsort(-surprise, axis=1, kind="stable")[:, :_LISTED_PRODUCTS]
     row, place = np.nonzero(np.take_along_axis(listed, best, axis=1))
     cells = row, best[row, place]
@@ -142,7 +169,5 @@ def _moves(sample: Part, shared: Shared, centres: Array) -> pd.DataFrame:
     ]
     source, target = (nearest(sample.factors[rows, end], centres) for end in ends)
     for end, own, other in zip(ends, (source, target), (target, source), strict=True):
-        near = closeness(sample.factors[rows, end], centres)
-        error = np.linalg.norm(sample.errors[rows, end] * (centres[own] - centres[other]), axis=1)
-        sure.append(near[rows, own] - near[rows, other] > _SURE * error)
+        sure.append(clearly_nearer(sample.factors[rows, end], sample.errors[rows, end], centres, own, other))
     return pd.DataFrame({"source": source + 1, "target": target + 1, "moved": sure[0] & sure[1]})

@@ -34,7 +34,7 @@ class _Diversion(Summable):
 def substitutes(model: ModelData, product: int, alike: NDArray[np.intp], top: int) -> pd.DataFrame:
     """`alike` are products in order of their likeness to it, which stand in for a category."""
     rivals = _rivals(model, product, alike)
-    sums, *others = model.map(_diversion, product, rivals, history=True)
+    sums, *others = model.histories.map(_diversion, product, rivals, history=True)
     sums = sum(others, sums)
     selling = (sums.current + 1e-9) / (sums.current + 1e-9).sum()
     on_sale = np.minimum(selling * sums.lasting.sum() / (sums.lasting + 1e-9), 1)  # low for one that has gone too

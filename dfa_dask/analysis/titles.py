@@ -1,4 +1,4 @@
-"""Short titles for a set of weighted products: their leading categories, or the phrases that their names share."""
+"""Short titles for tastes and other sets of products: their leading categories, or phrases that their names share."""
 
 import re
 from collections.abc import Iterator
@@ -8,6 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dfa_dask.analysis.leaders import leading_categories, leading_products, taste_categories, taste_weights
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.store.side_tables import catalogue_of
+
 SEPARATOR = " · "
 _PARTS = 3
 _MINOR = 0.1  # what has less than this share of the leader's weight is no part of a title
@@ -15,6 +19,38 @@ _WORD = re.compile(r"[^\W\d_][^\W\d_'’]*(?:['’][^\W\d_]+)?|\S")
 _LONGEST, _SHORTEST_WORD = 3, 3  # words in a phrase; letters at either end of one
 _PER_WORD = 1.25  # a longer phrase says more, so it wins unless it covers that much less
 _MOST_NAMES = 20_000  # of the best sellers
+
+
+def display_names(table: pd.DataFrame) -> pd.Series:
+    """What to call each product of a table: its name where it has one. An id that is words serves as a name."""
+    ids = table["product"].astype("str")
+    by_id = ids.mask(ids.str.contains(r"^\S*\d\S*$"), "Product " + ids)
+    return table["name"].fillna(by_id) if "name" in table else by_id
+
+
+def product_title(products: pd.DataFrame) -> str:
+    names = display_names(products).unique()[:_PARTS]
+    if all(name.startswith("Product ") for name in names) and len(names) > 1:
+        return f"Products {', '.join(name.removeprefix('Product ') for name in names)}"
+    return SEPARATOR.join(names)
+
+
+def taste_titles(model: ModelData) -> dict[tuple[int, str], str]:
+    """By taste, from 1, and by side: "high" or "low"."""
+    shared, labels, categories = model.shared, catalogue_of(model).labels, taste_categories(model)
+    if not model.manifest.rank:
+        return {}
+    products = leading_products(shared).merge(pd.DataFrame({"product": shared.products}).join(labels), "left")
+    titles = {key: product_title(rows) for key, rows in products.groupby(["factor", "side"])}
+    if categories is not None:
+        for key, rows in leading_categories(shared, categories).groupby(["factor", "side"]):
+            titles[key] = category_title(rows.set_index("category")["weight"])
+    if "name" in labels and (categories is None or categories.dropna().str.isdigit().all()):
+        phrases, weights = Phrases(labels["name"], shared.counts), taste_weights(shared)[1]
+        for factor, side in titles:
+            signed = weights[:, factor - 1] * (1 if side == "high" else -1)
+            titles[factor, side] = phrases.title(signed) or titles[factor, side]
+    return titles
 
 
 def category_title(weights: pd.Series) -> str:

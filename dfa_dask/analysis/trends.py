@@ -1,6 +1,7 @@
 """Products whose share of the shop's purchases rose, fell, peaked, recurs each year, began or ended.
 
-Every test compares shares, so a busy month is no product's trend. Purchases come in clumps, several to a basket or a
+Every test compares shares, so a busy month is no product's trend, and purchases a day, so others' rise is not its fall.
+ Purchases come in clumps, several to a basket or a
 run by one buyer, so each test is quasi-binomial: counts are divided by the product's own scatter between neighbouring
 periods. docs/report.md defines the labels.
 """
@@ -23,6 +24,7 @@ TRENDS = ("rising", "falling", "new", "gone", "seasonal", "peaked")
 NO_TREND, UNTESTED = "no trend", "untested"
 FEWEST_PURCHASES = 10  # with fewer no test could pass, and each would only raise the bar for the others
 LEAST_CHANGE = 1.5  # in a large log every wobble is beyond chance, so a trend must also be large
+LEAST_OWN_CHANGE = 1.2  # of a product's purchases a day, without which its share only mirrors the others'
 LEAST_PEAK = 2.0  # likewise for a season or a peak, which is short and so must be higher to matter
 _DAY, _YEAR = 86400.0, 365.25 * 86400
 _FEWEST_BINS = 8  # to measure the scatter from
@@ -38,6 +40,7 @@ class BinnedSales:
     sales: sparse.csr_array  # products x bins
     first_periods: NDArray[np.intp]
     place: Array  # of each bin's middle, as t
+    days: Array  # each bin's length, or for numeric times in their own unit
     years: float  # the window's length; 0 for numeric times
     testable: bool
 
@@ -50,10 +53,13 @@ class BinnedSales:
         every = np.arange(periods.count, dtype=np.int32)
         binning = sparse.csr_array((np.ones(periods.count), (every, every // step)))
         sales = sparse.vstack([run @ binning for _, run in calendar.sales.runs()], format="csr")
-        busy, edges = np.flatnonzero(sales.sum(axis=0)), calendar.edges(window).clip(0, 1)
-        place = (edges[busy * step] + edges[np.minimum((busy + 1) * step, periods.count)]) / 2
+        busy = np.flatnonzero(sales.sum(axis=0))
+        ends = calendar.edges(window)[[busy * step, np.minimum((busy + 1) * step, periods.count)]]
+        place, days = ends.clip(0, 1).mean(axis=0), np.maximum(ends[1] - ends[0], 1e-9) * window.days
         testable = len(busy) >= _FEWEST_BINS and (not window.clock.dated or window.days >= _FEWEST_DAYS - 1)
-        return BinnedSales(sales[:, busy], busy * step, place, window.clock.dated * window.length / _YEAR, testable)
+        return BinnedSales(
+            sales[:, busy], busy * step, place, days, window.clock.dated * window.length / _YEAR, testable
+        )
 
     @cached_property
     def crowd(self) -> Array:
@@ -110,6 +116,8 @@ def product_trends(shared: Shared) -> pd.DataFrame:
             "earlier": earlier.astype(np.int64),
             "recent": recent.astype(np.int64),
             **{name: starts[at].where(purchases > 0) for name, at in _landmarks(sales, crowd).items()},
+            "earlier_rate": earlier / max(line.days @ line.compared[0], 1e-9),
+            "recent_rate": recent / max(line.days @ line.compared[1], 1e-9),
         }
     )
 
@@ -130,7 +138,7 @@ def _labels(line: BinnedSales, tested: NDArray[np.intp]) -> tuple[NDArray[np.obj
     own = [_dispersion(line.sales[rows].toarray(), line.crowd) for rows in runs]
     least = max(1.0, float(np.median(np.concatenate(own))))  # a rare product may look tidy by luck
     results = [
-        _Tests(line, line.sales[rows].toarray(), np.maximum(dispersion, least)).p_values()
+        _in_shares_and_rates(line, line.sales[rows].toarray(), np.maximum(dispersion, least))
         for rows, dispersion in zip(runs, own, strict=True)
     ]
     names, p_values = list(results[0]), np.vstack([np.column_stack([*result.values()]) for result in results])
@@ -138,6 +146,15 @@ def _labels(line: BinnedSales, tested: NDArray[np.intp]) -> tuple[NDArray[np.obj
     first = passed.argmax(axis=1)
     labels = np.where(passed.any(axis=1), np.array(names, object)[first], NO_TREND)
     return labels, np.where(passed.any(axis=1), p_values[np.arange(len(first)), first], p_values.min(axis=1))
+
+
+def _in_shares_and_rates(line: BinnedSales, sales: Array, dispersion: Array) -> dict[str, Array]:
+    """The p-values of the shares, where the purchases a day show the same."""
+    level_trade = line.days * line.crowd.sum() / line.days.sum()
+    of_shares = _Tests(line, line.crowd, sales, dispersion, LEAST_CHANGE, LEAST_PEAK).p_values()
+    of_rates = _Tests(line, level_trade, sales, dispersion, LEAST_OWN_CHANGE, LEAST_CHANGE).p_values()
+    both = ("rising", "falling", "seasonal", "peaked")
+    return {name: np.where(of_rates[name] < 0.05, p, 1) if name in both else p for name, p in of_shares.items()}
 
 
 def _dispersion(sales: Array, crowd: Array) -> Array:
@@ -150,10 +167,13 @@ def _dispersion(sales: Array, crowd: Array) -> Array:
 class _Tests:
     """For a run of products. A p-value is 1 where the effect is too small to report."""
 
-    def __init__(self, line: BinnedSales, sales: Array, dispersion: Array) -> None:
-        self.line, self.sales, self.dispersion = line, sales, dispersion
+    def __init__(
+        self, line: BinnedSales, crowd: Array, sales: Array, dispersion: Array, least_change: float, least_peak: float
+    ) -> None:
+        self.line, self.crowd, self.sales, self.dispersion = line, crowd, sales, dispersion
+        self.least_change, self.least_peak = least_change, least_peak
         self.first, self.last = (sales > 0).argmax(axis=1), sales.shape[1] - 1 - (sales[:, ::-1] > 0).argmax(axis=1)
-        self.elapsed = np.concatenate([[0], np.cumsum(line.crowd)])
+        self.elapsed = np.concatenate([[0], np.cumsum(crowd)])
 
     def p_values(self) -> dict[str, Array]:
         """In order of precedence."""
@@ -165,11 +185,11 @@ class _Tests:
         gone = np.where(silence > pause, early, 1)
         new = np.where((born > pause) & (born > 1 - line.year) if line.shows_seasons else born > pause, late, 1)
         earlier, recent = line.compared
-        before, after = ((self.sales @ span, line.crowd @ span) for span in (earlier, recent))
+        before, after = ((self.sales @ span, self.crowd @ span) for span in (earlier, recent))
         # A launch during the earlier span is no rise, so the time before it does not count.
-        unborn = np.concatenate([[0], np.cumsum(line.crowd * earlier)])[self.first] * (late < 0.01)
+        unborn = np.concatenate([[0], np.cumsum(self.crowd * earlier)])[self.first] * (late < 0.01)
         before = before[0], before[1] - unborn
-        rising, falling = (self._higher(*pair, LEAST_CHANGE, 2) for pair in ((after, before), (before, after)))
+        rising, falling = (self._higher(*pair, self.least_change, 2) for pair in ((after, before), (before, after)))
         if line.shows_seasons:
             seasonal = np.where(silence < line.year, self._seasonal(), 1)
             return {"seasonal": seasonal, "gone": gone, "new": new, "rising": rising, "falling": falling}
@@ -200,12 +220,12 @@ class _Tests:
         peak = through - before, elapsed[start + width] - elapsed[start]
         sides = (before, elapsed[start]), (running[:, -1] - through, elapsed[-1] - elapsed[start + width])
         inside = (start >= width // 2) & (start + width <= bins - width // 2)  # at an end it is a rise or a fall
-        return np.where(inside, np.maximum(*(self._higher(peak, side, LEAST_PEAK, bins) for side in sides)), 1)
+        return np.where(inside, np.maximum(*(self._higher(peak, side, self.least_peak, bins) for side in sides)), 1)
 
     def _seasonal(self) -> Array:
         """Three months against the other nine, while on sale, and without their best year: one peak is no season."""
         line, rows, bins = self.line, np.arange(len(self.sales)), np.arange(len(self.line.place))
-        crowd = line.crowd * ((bins >= self.first[:, None]) & (bins <= self.last[:, None]))
+        crowd = self.crowd * ((bins >= self.first[:, None]) & (bins <= self.last[:, None]))
         least = np.ones(len(rows))
         for month in range(12):
             year, within = np.divmod(line.place * line.years + month / 12, 1)
@@ -213,5 +233,5 @@ class _Tests:
             counts, among = self.sales @ seasons, crowd @ seasons
             best, rest = counts.argmax(axis=1), (within >= 0.25).astype(float)
             season = counts.sum(axis=1) - counts[rows, best], among.sum(axis=1) - among[rows, best]
-            least = np.minimum(least, self._higher(season, (self.sales @ rest, crowd @ rest), LEAST_PEAK, 12))
+            least = np.minimum(least, self._higher(season, (self.sales @ rest, crowd @ rest), self.least_peak, 12))
         return least

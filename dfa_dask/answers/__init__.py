@@ -1,1 +1,1 @@
-"""What a job publishes beside a stored model: the page, and for an analysis the backtest and three tables."""
+"""What a job publishes beside a stored model: the page, and for an analysis the backtest and tables."""

@@ -1,7 +1,7 @@
 """Writing a stored model's page and answers into its folder. The caller holds the folder's claim."""
 
 from dfa_dask.answers.backtest import backtest_of, write_backtest
-from dfa_dask.answers.tables import write_tables
+from dfa_dask.answers.tables import write_findings, write_forecasts
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
 from dfa_dask.forecast.storage import Rules
@@ -24,9 +24,11 @@ def publish(model: ModelData, outlook: Outlook | None, report: Report | None = N
     assert model.folder is not None
     if outlook is not None:
         write_backtest(model, outlook.evaluation)
-        write_tables(model, outlook.forecast, model.folder)
+        write_forecasts(model, outlook.forecast, model.folder)
     with stage("Writing the report"):
         report = report or build_report(model, outlook=outlook)
+        if outlook is not None:
+            write_findings(model, report, model.folder)
         check_claim(model.folder)
         report.save(f"{model.folder}/{REPORT}")
     return report

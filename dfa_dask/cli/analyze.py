@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from dfa_dask.cli import options as flags
+from dfa_dask.runtime.progress import details_shown
 from dfa_dask.runtime.redaction import redact
 
 _SETTINGS = ("segments", "levels", "start", "end", "rank", "top_products", "min_events", "max_rounds", "blocks")
@@ -17,6 +18,7 @@ _SETTINGS = ("segments", "levels", "start", "end", "rank", "top_products", "min_
 @flags.products_option
 @click.option("--customers", metavar="FILE", help="Customer ids, with facts about each.")
 @click.option("--horizon", metavar="SPAN", help="How far to forecast: 28d, or a plain number; by default it is chosen.")
+@click.option("--fees", metavar="FILE", help="Products never to recommend, or `none`; by default they are spotted.")
 @click.option("--segments", type=int, metavar="N", help="Groups of customers by taste; by default it is chosen.")
 @flags.levels_option
 @click.option("--start", metavar="T", help="First moment of the window; by default the log's.")
@@ -27,12 +29,13 @@ _SETTINGS = ("segments", "levels", "start", "end", "rank", "top_products", "min_
 @click.option("--min-events", type=int, metavar="N", help="Keep customers with this many events; by default all.")
 @click.option("--max-rounds", type=int, metavar="N", help="Rounds after which the fit gives up and warns.")
 @click.option("--blocks", type=int, metavar="N", help="Blocks of customers; by default sized from the workers' memory.")
+@flags.verbose_option
 @flags.reading_options
 @flags.cluster_options
 def command(
     logs: tuple[str, ...], out: str, overwrite: bool, horizon: str | None, trust_dates: bool, **options: Any
 ) -> None:
-    """From a raw export to a report and three tables. Run it again to resume after an interruption."""
+    """From a raw export to a report and its tables. Run it again to resume after an interruption."""
     settings = {name: options[name] for name in _SETTINGS if options[name] is not None}
     events = flags.events_from(logs, options)
     products, customers = flags.side_tables_from(options)
@@ -41,5 +44,7 @@ def command(
     from dfa_dask.workflow import run_analysis
 
     cluster = flags.cluster_from(options)
-    model, report = run_analysis(events, out, products, customers, horizon, settings, trust_dates, overwrite, cluster)
+    given = products, customers, horizon, False if options["fees"] == "none" else options["fees"]
+    with details_shown(options["verbose"]):
+        model, report = run_analysis(events, out, *given, settings, trust_dates, overwrite, cluster)
     click.echo(redact("\n".join([*report.sentences, "", describe(model, out), answer_files(model, out)])))

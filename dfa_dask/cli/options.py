@@ -80,6 +80,7 @@ reading_options = _group(
 trust_dates_option = click.option(
     "--trust-dates", is_flag=True, help="Keep a few rows that a long gap parts from the rest; else they are set aside."
 )
+verbose_option = click.option("--verbose", is_flag=True, help="Also show likelihoods, and Dask's advice on graphs.")
 products_option = click.option("--products", metavar="FILE", help="Product ids, with names, categories and prices.")
 _LEVELS = "Retail: the columns of categories, from coarse to fine, or none; by default they are guessed."
 levels_option = click.option("--levels", metavar="COLS", help=_LEVELS)

@@ -7,6 +7,8 @@ from dfa_dask.runtime.redaction import redact
 if TYPE_CHECKING:
     from dfa_dask.model import Model
 
+_TOLD_SHIFTS = 10
+
 
 def rank_table(model: "Model") -> str:
     table = model.selection.dropna(axis="columns", how="all")
@@ -55,16 +57,36 @@ def update_summary(model: "Model") -> str:
     return "\n".join(lines + [f"Left out: {dropped}."] * bool(dropped))
 
 
+def new_shifts(model: "Model", quick: bool) -> list[str]:
+    """Lines on the shifts that the latest update brought to light. A quick one tests only if it writes answers."""
+    from dfa_dask.analysis.shifts.stories import story_table
+    from dfa_dask.answers.tables import read_answer
+    from dfa_dask.report.wording import label
+
+    if "previous_end" not in model.info["updates"][-1]:
+        return []
+    if (shifts := read_answer(model._data, "shifts")) is None and quick:
+        return []
+    stories = story_table((shifts := model.shifts() if shifts is None else shifts)[shifts["new"]])
+    told = [f"  {label(row.customer)}: {label(row.story, 300)}" for row in stories.head(_TOLD_SHIFTS).itertuples()]
+    more = [f"  ... and {len(stories) - len(told):,} more, marked `new` by `dfa-dask shifts`."] * (
+        len(stories) > len(told)
+    )
+    return [f"New shifts in what customers buy: {len(stories) or 'none'}.", *told, *more]
+
+
 def answer_files(model: "Model", out: str) -> str:
     """Where the page and the tables of an analysis are."""
     from dfa_dask.runtime import files
     from dfa_dask.store.folder import ANSWERS, REPORT
 
-    horizon = model.info["analysis"]["horizon"]
-    places = {"Report": REPORT} | {name.replace("_", " ").capitalize(): file for name, file in ANSWERS.items()}
-    places = {title: file for title, file in places.items() if files.exists(f"{files.absolute(out)}/{file}")}
-    lines = [f"  {title + ':':<16}{out.rstrip('/')}/{file}" for title, file in places.items()]
-    return redact("\n".join([f"Answers, with a horizon of {horizon}:", *lines]))
+    folder, present = out.rstrip("/"), files.top_names(f"{files.absolute(out)}/answers")
+    main = [f"  {folder}/{ANSWERS[name]}" for name in ("customers", "products", "next_purchases")]
+    others = [
+        f"{name}.csv" for name in ANSWERS if f"{name}.csv" in present and f"  {folder}/{ANSWERS[name]}" not in main
+    ]
+    heading = f"Open {folder}/{REPORT}. Its tables, with a horizon of {model.info['analysis']['horizon']}, are:"
+    return redact("\n".join([heading, *main, f"  and beside them {', '.join(others)}."]))
 
 
 def describe(model: "Model", out: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from dfa_dask.cli import options as flags
+from dfa_dask.runtime.progress import details_shown
 
 
 @click.command("update")
@@ -19,12 +20,13 @@ from dfa_dask.cli import options as flags
 @click.option("--forget", metavar="FILE", help="Customers to remove, with all their purchases.")
 @click.option("--quick", is_flag=True, help="Keep the loadings until 2% of the model has changed.")
 @flags.products_option
+@flags.verbose_option
 @flags.reading_options
 @flags.cluster_options
 def command(model_path: str, logs: tuple[str, ...], out: str | None, **options: Any) -> None:
     """Add new rows to a retail model. Rows that it already holds are not counted again."""
     from dfa_dask import load_model
-    from dfa_dask.cli.tables import describe, update_summary
+    from dfa_dask.cli.tables import describe, new_shifts, update_summary
     from dfa_dask.engine.update.request import read_request
     from dfa_dask.runtime import files
     from dfa_dask.store.claim import claimed_destination
@@ -33,7 +35,9 @@ def command(model_path: str, logs: tuple[str, ...], out: str | None, **options: 
     asked = {name: options[name] for name in ("keep", "start", "end", "trust_dates", "forget", "quick", "overwrite")}
     asked["products"] = flags.side_tables_from(options)[0]
     read = read_request(model._data, list(logs) or None, flags.reading_from(options), **asked)
-    with claimed_destination(files.absolute(out or model_path), "update", True), flags.cluster_from(options) as client:
+    claim = claimed_destination(files.absolute(out or model_path), "update", True)
+    with claim, details_shown(options["verbose"]), flags.cluster_from(options) as client:
         updated = model._update(*read, client=client, out=out, report=True)
-    click.echo(update_summary(updated))
+        shifts = new_shifts(updated, options["quick"])
+    click.echo("\n".join([update_summary(updated), *shifts]))
     click.echo(describe(updated, out or model_path))

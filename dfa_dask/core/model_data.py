@@ -64,6 +64,7 @@ class Part:
     activity: NDArray[np.float32] | None = None  # customers x grid
     errors: NDArray[np.float32] | None = None  # standard errors, shaped like the factors
     purchases: Purchases | None = None  # None when the part was read without its history
+    segments: NDArray[np.int8] | None = None  # after an update, which keeps them: see `segments_of`
 
     def __sizeof__(self) -> int:
         paths = (self.factors, self.activity, self.errors)
@@ -71,9 +72,10 @@ class Part:
 
     def take(self, rows: NDArray[np.integer]) -> "Part":
         """The customers at these positions, in that order."""
-        activity, errors = (None if paths is None else paths[rows] for paths in (self.activity, self.errors))
+        optional = self.activity, self.errors, self.segments
+        activity, errors, segments = (None if array is None else array[rows] for array in optional)
         purchases = None if self.purchases is None else self.purchases.take(rows)
-        return Part(self.customers[rows], self.factors[rows], activity, errors, purchases)
+        return Part(self.customers[rows], self.factors[rows], activity, errors, purchases, segments)
 
     @staticmethod
     def join(parts: Sequence["Part"]) -> "Part":
@@ -81,7 +83,7 @@ class Part:
             return None if getattr(parts[0], name) is None else join([getattr(part, name) for part in parts])
 
         arrays = map(joined, ("customers", "factors", "activity", "errors"))
-        return Part(*arrays, joined("purchases", Purchases.join))  # type: ignore[call-arg]
+        return Part(*arrays, joined("purchases", Purchases.join), joined("segments"))  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,11 @@ class ModelData:
     def first_buckets(self) -> list[int]:
         """Where each part's run of buckets begins. Together they cover all buckets."""
         return [0, *(part.first_bucket for part in self.manifest.parts[1:])]
+
+    @property
+    def histories(self) -> "ModelData":
+        """For work that needs no paths, which are most of a stored part. Its parts may have none."""
+        return replace(self, sources=[getattr(source, "without_paths", source) for source in self.sources])
 
     def usable(self) -> "ModelData":
         """Itself, on this machine's threads if its cluster has closed."""

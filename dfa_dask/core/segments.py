@@ -1,9 +1,12 @@
-"""Groups of customers by taste. A retail model stores a centre for each, and a customer belongs to the nearest."""
+"""Groups of customers by taste. A retail model stores a centre for each, and a customer joins the nearest."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.core.model_data import Shared
+from dfa_dask.core.model_data import Part, Shared
+
+CENTRES = "segment_centres"  # in the `attrs` of a model's loadings, by factor, for a refit that starts from them
+_SURE = 1.645  # standard errors by which a taste must lie on one side of a border
 
 
 def centres_of(shared: Shared) -> NDArray[np.float64]:
@@ -19,3 +22,18 @@ def nearest(tastes: NDArray[np.floating], centres: NDArray[np.float64]) -> NDArr
 def closeness(tastes: NDArray[np.floating], centres: NDArray[np.float64]) -> NDArray[np.float64]:
     """Minus half the squared distance to each centre, but for a term that they all share. It is linear in the taste."""
     return tastes @ centres.T - np.sum(centres**2, axis=1) / 2
+
+
+def segments_of(part: Part, shared: Shared) -> NDArray[np.intp]:
+    """Each customer's row of the centres: the one that an update kept, or else the nearest at the window's end."""
+    return nearest(part.factors[:, -1], centres_of(shared)) if part.segments is None else part.segments.astype(np.intp)
+
+
+def clearly_nearer(
+    tastes: NDArray[np.floating], errors: NDArray[np.floating], centres: NDArray, one: NDArray, other: NDArray
+) -> NDArray[np.bool_]:
+    """Whether each customer's tastes are nearer to `one` of their two centres, by more than their errors allow."""
+    near, rows = closeness(tastes, centres), np.arange(len(tastes))
+    return near[rows, one] - near[rows, other] > _SURE * np.linalg.norm(
+        errors * (centres[one] - centres[other]), axis=1
+    )

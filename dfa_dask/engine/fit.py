@@ -15,6 +15,7 @@ from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.records import Parameters
+from dfa_dask.core.segments import CENTRES
 from dfa_dask.core.window import Window
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.data_warnings import calendar_factors, data_warnings
@@ -238,4 +239,6 @@ def _missing_pairs(job: Job, missing: pd.DataFrame | None, blocks: Blocks) -> Mi
 
 def _given_start(frame: Any, products: NDArray[np.object_], settings: Settings, method: Method) -> Parameters:
     factors = frame.drop(columns="intercept", errors="ignore")  # so that a model's `loadings` serve as they are
-    return method.start_from(factors.set_axis(as_ids(frame.index)).reindex(products).to_numpy(np.float64), settings)
+    loadings = factors.set_axis(as_ids(frame.index)).reindex(products).to_numpy(np.float64)
+    centres = pd.DataFrame(frame.attrs.get(CENTRES, {})).reindex(columns=factors.columns, fill_value=0.0)
+    return method.start_from(loadings, centres.to_numpy(np.float64), settings)

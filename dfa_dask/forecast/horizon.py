@@ -29,7 +29,7 @@ def suitable_horizon(model: ModelData) -> float:
         spans = [float(f"{digit}e{at}") for at in range(power - 2, power + 1) for digit in (1, 2, 5)]
         spans = [span for span in spans if span > 0.9 * tick]
     allowed = [span for span in spans if span <= window.length / _IN_WINDOW] or spans[:1]
-    gaps = np.concatenate(list(model.map(_usual_gaps, history=True)))
+    gaps = np.concatenate(list(model.histories.map(_usual_gaps, history=True)))
     # At least a week where the log allows, so that every weekday is in it.
     wanted = max(_GAPS * float(np.median(gaps)) if len(gaps) else math.inf, 7 * _DAY * window.clock.dated)
     return next((span for span in allowed if span >= wanted), allowed[-1])

@@ -57,7 +57,11 @@ def forecast_level(history: History, of_trips: Array, steps: float, rest_of_day:
     trade = Trade(whole, by_age(tenure > age), timeline.daily, year, rest_of_day)
     span = int(age.max()) + 1
     length = max(round(min(steps, span / 3)), 1)
-    origins = range(length, span - span // 3, max(length // 4, trade.week))[:_MOST_ORIGINS]
+    origins = [
+        origin
+        for origin in range(length, span - span // 3, max(length // 4, trade.week))
+        if not any(origin - length <= day <= origin for day in timeline.closed)  # nobody claims to foresee a closure
+    ][:_MOST_ORIGINS]
     came = [by_age((tenure >= origin) & (age < origin) & (age >= origin - length)).sum(axis=1) for origin in origins]
     retention = trade.retention(origins, length, came)
 
@@ -97,7 +101,7 @@ class Trade:
         season = np.median([0 * against_now, self._surprise(then, length, slow), against_now], axis=0)
         return self._pace(origin, steps, slow) * np.exp(self._recurring(length, slow) * season)
 
-    def retention(self, origins: range, length: int, came: list[Array]) -> float:
+    def retention(self, origins: list[int], length: int, came: list[Array]) -> float:
         """Known customers' share of the trips after past origins, over the share that repeat trips had at them."""
         kept, steady, near = _PSEUDO_TRIPS, _PSEUDO_TRIPS, max(length // 8, self.week // 2)
         for origin, of_known in zip(origins[:8], came, strict=False):

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -11,12 +12,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from dfa_dask.analysis.categories import NO_CATEGORY, by_category
+from dfa_dask.analysis.fees import fee_products
 from dfa_dask.analysis.prices.deals import Deals
 from dfa_dask.analysis.views import lazy_map, positions
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.forecast.learners.customers import MEASURES
-from dfa_dask.forecast.scoring import tables
+from dfa_dask.forecast.scoring import customer_tables, tables
 from dfa_dask.forecast.scoring.ranking import checked_top
 from dfa_dask.forecast.scoring.restrictions import Restrictions
 from dfa_dask.forecast.scoring.rules import HabitRule, PaperRule, Rule
@@ -70,7 +72,9 @@ class Forecast:
         rule = self._chosen()
         return {"rule": self._rule} | (rule.facts(self._window) if isinstance(rule, HabitRule) else {})
 
-    def top_products(self, top: int = 10, *, new_only: bool = False, only: Any = None, exclude: Any = None) -> Any:
+    def top_products(
+        self, top: int = 10, *, new_only: bool = False, only: Any = None, exclude: Any = None, fees: bool = True
+    ) -> Any:
         """A lazy Dask frame of each customer's list: `customer`, `product`, `expected`, `position` (from 1).
 
         A retail model's lists also have `probability`, and are ordered by it.
@@ -80,16 +84,24 @@ class Forecast:
             new_only: List only what the customer has not bought.
             only: List only these: product ids, or a file or frame of products or of customer and product pairs.
             exclude: Never list these, given in the same way.
+            fees: Whether to list postage, fees, bags and fuel. They are bought, but are nothing to recommend.
         """
-        request = self._list_request(top, new_only, only, exclude)
+        request = self._list_request(top, new_only, only, exclude, fees)
         return self._lazy(tables.top_products, tables.list_frame(self._held.shared), *request)
 
     def save(
-        self, path: PathLike, *, top: int = 10, new_only: bool = False, only: Any = None, exclude: Any = None
+        self,
+        path: PathLike,
+        *,
+        top: int = 10,
+        new_only: bool = False,
+        only: Any = None,
+        exclude: Any = None,
+        fees: bool = True,
     ) -> int:
         """Stream `top_products` into one Parquet or CSV file, locally or on S3. Returns the number of rows."""
         check_ending(path)
-        frames = self._map("Forecasting", tables.top_products, *self._list_request(top, new_only, only, exclude))
+        frames = self._map("Forecasting", tables.top_products, *self._list_request(top, new_only, only, exclude, fees))
         return write_table(frames, path, empty=tables.list_frame(self._held.shared))
 
     def product_totals(self, *, new_only: bool = False) -> pd.Series:
@@ -141,7 +153,7 @@ class Forecast:
             raise InputError("--category needs a forecast of products by the habit rule. Drop --rule and --level.")
         other = copy.copy(self)
         other._held = model
-        for cached in ("_sums", "_deals"):
+        for cached in ("_digest", "_deals"):
             vars(other).pop(cached, None)
         return other
 
@@ -149,9 +161,9 @@ class Forecast:
         """A lazy Dask frame of `customer`, `p_visit`, `expected_visits`, `expected_purchases` and `factor_1` ...
 
         The factors are those at the end of the window. A retail model's also has the `segment` that they lie in.
-        Then come the columns of money, if the model has it, `lapse_state` and `as_of`.
+        Then come the columns of money, if the model has it, `lapse_state`, `as_of`, and facts of the past.
         """
-        return self._lazy(tables.customers, self._no_customers(), self._deals)
+        return self._lazy(customer_tables.customers, self._no_customers(), self._deals)
 
     def save_customers(self, path: PathLike) -> int:
         """Stream `customers` into one Parquet or CSV file, locally or on S3. Returns the number of rows."""
@@ -160,7 +172,17 @@ class Forecast:
         return write_table(self._customer_tables(), path, empty=empty)
 
     def _customer_tables(self) -> Iterator[pd.DataFrame]:
-        return self._map("Forecasting visits", tables.customers, self._deals)
+        """Reading them to the end also gives the digest."""
+        digest = customer_tables.Digest()
+        yield from digest.reading(self._map("Forecasting visits", customer_tables.customers_and_spend, self._deals))
+        self._digest = digest
+
+    @cached_property
+    def _digest(self) -> customer_tables.Digest:
+        self._no_customers()
+        digest = customer_tables.Digest()
+        deque(digest.reading(self._map("Forecasting visits", customer_tables.customers_and_spend, None)), 0)
+        return digest
 
     @cached_property
     def _deals(self) -> Deals | None:
@@ -171,14 +193,14 @@ class Forecast:
     def _no_customers(self) -> pd.DataFrame:
         if self._rule == "paper":
             raise InputError("The paper's rule does not forecast visits. Drop --rule.")
-        return tables.customer_frame(self._held.shared)
+        return customer_tables.no_customers(self._held.shared)
 
     def totals(self) -> pd.DataFrame:
         """What the model's customers will bring in all: `expected`, and an 80% interval from `low` to `high`.
 
         Its rows are `visits`, `purchases`, and `spend` if the model has money.
         """
-        sums, rule = self._sums.sum(), self._chosen()
+        sums, rule = self._digest.sums.sum(), self._chosen()
         assert isinstance(rule, HabitRule)
         expected = pd.Series({name: sums.get(f"expected_{name}") for name in MEASURES}, dtype=float)
         factor = np.exp(rule.customers.margins)
@@ -189,24 +211,22 @@ class Forecast:
         """Expected spend by "segment", by "lapse_state", or by the categories at a level of the catalogue."""
         if self._held.shared.spend is None:
             raise InputError("The model has no money. Fit the retail method to a log with --amount or --price.")
-        if column in self._sums.index.names:
-            return self._sums.groupby(column)["expected_spend"].sum()
+        if column in (sums := self._digest.sums).index.names:
+            return sums.groupby(column)["expected_spend"].sum()
         if self._held.shared.members is not None:
             raise InputError("Spend by category needs a forecast of products. Drop --level.")
         group, names = pd.factorize(catalogue_of(self._held).level(column).fillna(NO_CATEGORY), sort=True)
-        spend = sum(self._map("Adding up the forecast", tables.spend_by_group, group))
+        spend = np.bincount(group, self._digest.spend_by_product)
         return pd.Series(spend, names.rename("category"), name="expected_spend")
 
-    @cached_property
-    def _sums(self) -> pd.DataFrame:
-        self._no_customers()
-        parts = pd.concat(self._map("Forecasting visits", tables.customer_sums))
-        return parts.groupby(parts.index.names).sum()
-
-    def _list_request(self, top: int, new_only: bool, only: Any, exclude: Any) -> tuple[Restrictions, int, int]:
+    def _list_request(
+        self, top: int, new_only: bool, only: Any, exclude: Any, fees: bool
+    ) -> tuple[Restrictions, int, int]:
         top = checked_top(top)
         restrictions = Restrictions.read(self._held.shared.products, only, exclude, new_only)
         restrictions.products[self._held.shared.products == NO_CATEGORY] = False
+        if not fees:
+            restrictions.products[fee_products(self._held)] = False
         return restrictions, top, self._held.manifest.n_customers
 
     def _audience(

@@ -42,7 +42,7 @@ def as_of(model: ModelData, end: float) -> ModelData | None:
 
     None if no known customer came again.
     """
-    whole, window = model.shared, model.shared.window
+    whole, window, model = model.shared, model.shared.window, model.histories
     cut = float(window.scale(end))
     last = cut + 1.5 * window.resolution / window.length
     counts, customers, later = np.zeros(len(whole.products), np.int64), [], 0

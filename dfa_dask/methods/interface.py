@@ -218,8 +218,8 @@ class Method(ABC, Generic[P]):
     def parameters(self, arrays: Mapping[str, Array]) -> P:
         """Its parameters, from what `Parameters.as_arrays` gave."""
 
-    def start_from(self, loadings: Array, options: Options) -> Parameters:
-        """A start at the user's loadings. A product that they leave out has a row of NaN."""
+    def start_from(self, loadings: Array, centres: Array, options: Options) -> Parameters:
+        """A start at the user's loadings. A product that they leave out has a row of NaN. `centres` are segments'."""
         raise InputError(f"The {self.name} method takes no start_loadings. Use kernel, static or retail.")
 
     def update(

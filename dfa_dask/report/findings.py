@@ -10,7 +10,7 @@ import pandas as pd
 from dfa_dask.analysis.diagnostics import Sample, draw_sample
 from dfa_dask.analysis.dominance import dominant_categories, dominant_products
 from dfa_dask.analysis.regression import Regression, regress
-from dfa_dask.analysis.titles import SEPARATOR
+from dfa_dask.analysis.titles import SEPARATOR, product_title
 from dfa_dask.analysis.variability import variability
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Shared
@@ -115,12 +115,6 @@ def _factor_tables(manifest: Manifest, shared: Shared, sample: Sample, catalogue
     }
 
 
-def display_names(table: pd.DataFrame) -> pd.Series:
-    """What to call each product of a table: its name where it has one."""
-    by_id = "Product " + table["product"].astype("str")
-    return table["name"].fillna(by_id) if "name" in table else by_id
-
-
 def labelled(table: pd.DataFrame, catalogue: pd.DataFrame) -> pd.DataFrame:
     at = table.columns.tolist().index("product")
     order = [*table.columns[:at], *catalogue.columns, *table.columns[at + 1 :]]
@@ -156,10 +150,7 @@ def _titles(dominant: pd.DataFrame) -> pd.Series:
     titles = {}
     for factor, products in dominant.groupby("factor"):
         leading = dominant_categories(products)["category"].tolist() if "category" in products else []
-        if leading or "name" in products:
-            titles[factor] = SEPARATOR.join((leading or display_names(products).unique().tolist())[:3])
-        else:
-            titles[factor] = f"Products {', '.join(products['product'][:3])}"
+        titles[factor] = SEPARATOR.join(leading[:3]) or product_title(products)
     return pd.Series(titles, dtype="str")
 
 

@@ -1,5 +1,6 @@
 """Which products a page lists, and their small curves."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,26 +8,16 @@ import pandas as pd
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
+from dfa_dask.analysis.sales_review import ONE_BUYER
+from dfa_dask.analysis.titles import display_names
 from dfa_dask.analysis.trends import TRENDS
-from dfa_dask.report.findings import Findings, display_names
+from dfa_dask.report.findings import Findings
+from dfa_dask.report.movers import of_trend, subjects
 from dfa_dask.report.shop import ShopFindings
 
 MOST_LISTED = 400  # about 200 kB with their curves
-_OF_A_TREND, _OF_A_TASTE = 30, 3
+_OF_A_TREND, _OF_A_TASTE, _OF_A_CARD = 30, 3, 5
 _POINTS, _HEIGHT = 106, 40  # two years of weeks, at about a point a pixel
-
-
-def of_trend(findings: Findings, trend: str) -> pd.DataFrame:
-    """Those with the most purchases at stake come first, not those with the largest ratio, which are rare ones."""
-    table = findings.tables["product_trends"]
-    table = table[table["trend"] == trend]
-    stakes = {
-        "rising": table["recent"] * (1 - 1 / table["change"]),
-        "falling": table["earlier"] * (1 - table["change"]),
-        "new": table["recent"],
-        "gone": table["earlier"] + table["recent"],
-    }
-    return table.loc[stakes.get(trend, table["purchases"]).sort_values(ascending=False, kind="stable").index]
 
 
 def listed_products(findings: Findings, shop: ShopFindings) -> dict[str, dict[str, Any]]:
@@ -36,7 +27,8 @@ def listed_products(findings: Findings, shop: ShopFindings) -> dict[str, dict[st
     if "taste_products" in tables:
         tastes = tables["taste_products"].query("side == 'high'")
     wanted = [
-        *(of_trend(findings, trend)["product"].head(_OF_A_TREND) for trend in TRENDS),
+        *(of_trend(table, trend, shop)["product"].head(_OF_A_TREND) for trend in TRENDS),
+        table["product"][table["fee"]].head(_OF_A_TREND),
         tastes.groupby("factor").head(_OF_A_TASTE)["product"],
         tables.get("segment_products", tastes[:0])["product"],
         table.nlargest(MOST_LISTED, "purchases")["product"],
@@ -46,6 +38,21 @@ def listed_products(findings: Findings, shop: ShopFindings) -> dict[str, dict[st
     records = rows.assign(shown=display_names(rows)).to_dict("records")
     curves = shop.timeline.curves(rows.index.to_numpy(), _POINTS)
     return {row["product"]: row | {"curve": curve(shares)} for row, shares in zip(records, curves, strict=True)}
+
+
+def trend_cards(findings: Findings, shop: ShopFindings, of_products: bool) -> dict[str, tuple[int, list[Any]]]:
+    """For each trend that any has: how many, and the first few rows with their curves."""
+    table = subjects(findings, replace(shop, level=None) if of_products else shop)[0]
+    cards, line = {}, shop.timeline
+    for trend in (*TRENDS, ONE_BUYER):
+        if len(rows := of_trend(table, trend, shop)):
+            top = rows.head(_OF_A_CARD)
+            members = (
+                [[row] for row in top.index] if "product" in top else [shop.members[name] for name in top["category"]]
+            )
+            curves = [curve(line.curves(np.asarray(own), _POINTS).sum(axis=0)) for own in members]
+            cards[trend] = len(rows), top.assign(curve=pd.Series(curves, top.index, object)).to_dict("records")
+    return cards
 
 
 def curve(values: ArrayLike) -> Markup:

@@ -40,3 +40,13 @@ def backtest_tables(evaluation: dict[str, Any]) -> dict[str, pd.DataFrame]:
         tables["forecast_scores"] = table.reset_index(names="forecast")
     tenths = [{"of": name, **row} for name, rows in evaluation.get("calibration", {}).items() for row in rows or ()]
     return tables | ({"calibration": pd.DataFrame(tenths)} if tenths else {})
+
+
+def totals_table(past: pd.DataFrame, outlook: Outlook | None) -> pd.DataFrame:
+    """By measure: the past spans, the forecast with its interval, and the backtest's forecast and outcome."""
+    if outlook is None:
+        return past.reset_index()
+    table = past.join(outlook.forecast.totals())
+    tested = pd.DataFrame((outlook.evaluation or {}).get("totals", {})).T.filter(["expected", "actual"])
+    table = table.join(tested.astype(float).add_prefix("backtest_"))
+    return table.assign(expected_visitors=outlook.forecast._digest.sums["p_visit"].sum()).reset_index()

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import math
 import re
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jinja2
@@ -12,21 +12,22 @@ import pandas as pd
 from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
-from dfa_dask.analysis import changes, lapses, trends
+from dfa_dask.analysis import trends
 from dfa_dask.analysis.discoveries import FALSE_SHARE
-from dfa_dask.analysis.titles import SEPARATOR
+from dfa_dask.analysis.titles import SEPARATOR, display_names
 from dfa_dask.methods import method_named
-from dfa_dask.report import canvas, figures, listings, sentences, wording
-from dfa_dask.report.findings import Findings, display_names
+from dfa_dask.report import addresses, canvas, figures, listings, movers, sentences, shop_charts, wording
+from dfa_dask.report.findings import Findings
 from dfa_dask.report.outlook import RULE_NAMES
 from dfa_dask.report.sections import SECTIONS
-from dfa_dask.report.shop import ShopFindings, clear_effects, clear_growth
+from dfa_dask.report.shop import ShopFindings, clear_effects, clear_growth, fair_gains
 from dfa_dask.version import __version__
 
 _REASONS = {
     "rare_product": "Product too seldom bought",
     "light_customer": "Customer with few purchases",
     "nonpositive_quantity": "Quantity of zero or less",
+    "negative_amount": "Negative amount",
     "outside_window": "Outside the window",
     "stray_date": "Stray date",
     "unknown_product": "Product is not in the model",
@@ -34,6 +35,7 @@ _REASONS = {
     "blank_product": "No product",
     "blank_time": "No time",
 }
+_LEAST_GAIN = 0.005  # half a percent in likelihood, which is also the least that earns a model a taste
 _HEADINGS = {"loglik": "Log-likelihood", "ic": "Criterion", "noise": "Noise", "held_out": "Held-out score"}
 
 
@@ -62,9 +64,12 @@ def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
     return {
         "sentences": sentences.sentences(findings, shop),
         "listed": listings.listed_products(findings, shop),
-        "of_trend": lambda trend: listings.of_trend(findings, trend)["product"],
-        "curve": listings.curve,
-        "is_clear": sentences.is_clear,
+        "trend_cards": partial(listings.trend_cards, findings, shop),
+        "recent_start": movers.recent_start(findings, shop),
+        "charts": shop_charts,
+        "cash": sentences.money_of(findings),
+        "gains": fair_gains(findings.manifest),
+        "is_clear": lambda gain: gain.gain >= max(_LEAST_GAIN, 2 * gain.se),
         "clear_effects": lambda: clear_effects(findings),
         "clear_growth": clear_growth,
         "rule_names": RULE_NAMES,
@@ -72,8 +77,6 @@ def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
             "false_share": FALSE_SHARE,
             "purchases": trends.FEWEST_PURCHASES,
             "change": trends.LEAST_CHANGE,
-            "visits": lapses.FEWEST_VISITS,
-            "baskets": changes.FEWEST_BASKETS,
             "customers": sentences.FEW_CUSTOMERS,
             "silhouette": sentences.CLEAR_GROUPS,
         },
@@ -108,6 +111,9 @@ def templates() -> jinja2.Environment:
         "about": wording.about,
         "change": wording.change,
         "counted": wording.counted,
+        "rate": wording.rate,
+        "roughly": wording.roughly,
+        "to": lambda text, *where: addresses.marked(wording.label(text), *where),
         "exp": math.exp,
         "rows": _rows,
         "reason": lambda key: _REASONS.get(key, key.replace("_", " ").capitalize()),

@@ -15,7 +15,7 @@ from dfa_dask.report.findings import Findings, find, with_variability
 from dfa_dask.report.notebook import framed
 from dfa_dask.report.outlook import Outlook
 from dfa_dask.report.sentences import sentences
-from dfa_dask.report.shop import study, with_shop
+from dfa_dask.report.shop import study, with_shop, with_taste_changes
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
@@ -38,7 +38,7 @@ class Report:
 
     @cached_property
     def _complete(self) -> Findings:
-        return with_variability(self._findings)
+        return with_taste_changes(with_variability(self._findings))
 
     @property
     def sentences(self) -> list[str]:

@@ -1,27 +1,26 @@
-"""A report's findings in plain words. Where the data shows nothing, a sentence says that."""
+"""A report's findings in plain words, with what to act on first. What the data does not show gets no sentence."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
-from dfa_dask.analysis.changes import FEWEST_BASKETS
-from dfa_dask.analysis.lapses import FEWEST_VISITS
-from dfa_dask.analysis.titles import SEPARATOR
-from dfa_dask.analysis.trends import FEWEST_PURCHASES, UNTESTED
-from dfa_dask.core.manifest import Gain
-from dfa_dask.report.findings import Findings, display_names
-from dfa_dask.report.listings import of_trend
+from dfa_dask.analysis.sales_review import ONE_BUYER
+from dfa_dask.analysis.titles import SEPARATOR, display_names
+from dfa_dask.report import movers, wording
+from dfa_dask.report.findings import Findings
 from dfa_dask.report.outlook import RULE_NAMES, SIMPLE_RULES
-from dfa_dask.report.shop import Count, ShopFindings, clear_effects, clear_growth
-from dfa_dask.report.wording import about, change, counted, joined, label, moment, percent
+from dfa_dask.report.shop import ShopFindings, clear_effects, clear_growth
+from dfa_dask.report.wording import about, change, counted, joined, label, moment, percent, quoted, rate, roughly, verb
 
 CLEAR_GROUPS = 0.25  # Kaufman and Rousseeuw's silhouette below which there is no substantial structure
 FEW_CUSTOMERS = 100  # with fewer, a share of them is uncertain by over ten points
-_LEAST_GAIN = 0.005  # half a percent in likelihood, which is also the least that earns a model a taste
-_LONGEST_NAME = 60
-_TERMS = {"calendar": "the calendar", "habit": "habit", "lasting tastes": "taste", "drift": "drift of tastes"}
+_FEW_VISITORS = 5  # a forecast of fewer is mostly chance
+_FEW_VISITS = 30  # fewer are too few to compare with another span
+_FEW_PRODUCTS = 30  # among fewer, any ten hold much of what is bought
+_LEVEL = 0.005  # a smaller change is none
 
 
 @dataclass(frozen=True)
@@ -37,30 +36,23 @@ class Sentence:
 def sentences(findings: Findings, shop: ShopFindings | None) -> list[Sentence]:
     if shop is None:
         factors = findings.tables["factors"].itertuples() if findings.rank else ()
-        leaders = (Sentence("factors", f"Factor {row.factor} is led by {_quoted(row.title)}.") for row in factors)
+        leaders = (Sentence("factors", f"Factor {row.factor} is led by {quoted(row.title)}.") for row in factors)
         return [Sentence("summary", _size(findings)), *leaders]
-    topics = (_log, _terms, _tastes, _segments, _trends, _lapsing, _changed, _forecast, _regression)
+    topics = (_sales, _outlook, _lapsing, _shifts, _movers, _range, _tastes, _segments, _fees, _backtest, _regression)
     return [sentence for topic in topics for sentence in topic(findings, shop)]
 
 
-def is_clear(gain: Gain) -> bool:
-    return gain.gain >= max(_LEAST_GAIN, 2 * gain.se)
-
-
-def _quoted(text: str) -> str:
-    return f"“{label(text, _LONGEST_NAME)}”"
+def money_of(findings: Findings) -> partial[str]:
+    return partial(wording.money, currency=label(findings.manifest.rows.get("money", {}).get("currency", ""), 8))
 
 
 def _lead(title: str) -> str:
-    return _quoted(title.split(SEPARATOR)[0])
+    return quoted(title.split(SEPARATOR)[0])
 
 
-def _verb(count: int, one: str, many: str) -> str:
-    return one if count == 1 else many
-
-
-def _of_sample(count: Count) -> str:
-    return f" This is from a random sample of {counted(count.sampled, 'customer')}." if count.partial else ""
+def _of_sample(findings: Findings, count: int) -> str:
+    partial = count < findings.manifest.n_customers
+    return f" This is from a random sample of {counted(count, 'customer')}." if partial else ""
 
 
 def _size(findings: Findings) -> str:
@@ -72,197 +64,249 @@ def _size(findings: Findings) -> str:
     )
 
 
-def _log(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    once = shop.one_basket
-    if once.hits == once.tested:
-        detail = "Nobody came twice, so the log cannot show habits, tastes or who is lapsing."
+def _main(findings: Findings) -> pd.Series:
+    """The totals of spend, or else of purchases."""
+    return findings.tables["totals"].iloc[-1]
+
+
+def _against(now: float, then: float, when: str) -> list[str]:
+    if not then > 0:
+        return []
+    size = abs(now / then - 1)
+    if size < _LEVEL:
+        return [f"level with {when}"]
+    return [
+        f"{now / then:,.1f} times {when}" if size >= 1 else f"{size:.0%} {'above' if now > then else 'below'} {when}"
+    ]
+
+
+def _sales(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    total, cash, count = _main(findings), money_of(findings), findings.manifest.n_customers
+    mix = f"{about(shop.came_once)} came only once." if shop.came_once else "All came more than once."
+    if shop.came_once == 1:
+        mix = "Nobody came twice, so the log cannot show habits, tastes or who is lapsing."
+    elif shop.sample.n_customers >= FEW_CUSTOMERS:
+        mix += f" The busiest tenth made {about(shop.busiest_tenth)} of the purchases."
+    mix += " With so few customers, only large effects can show." * (count < FEW_CUSTOMERS)
+    size = Sentence("sales", _size(findings), mix + _of_sample(findings, shop.sample.n_customers))
+    trend = []
+    if recent := findings.tables["totals"].iloc[0].get("latest", 0) >= _FEW_VISITS:
+        trend += _against(total["latest"], total["before"], f"the {shop.span} before")
+        trend += _against(total["latest"], total.get("year_before", 0), "the same days a year ago")
+    compared = f"That is {joined(trend)}. " * bool(trend)
+    if total["measure"] != "spend":
+        yield size
+        if trend:
+            yield Sentence(
+                "sales", f"They made {counted(total['latest'], 'purchase')} in the last {shop.span}.", compared
+            )
+        return
+    if recent:
+        whole = f"In the whole log they spent {cash(total['past'])}, after returns."
+        yield Sentence("sales", f"Customers spent {cash(total['latest'])} in the last {shop.span}.", compared + whole)
     else:
-        detail = f"{about(once.hits / once.tested)} came only once." if once.hits else "All came more than once."
-        if once.tested >= 10:
-            detail += f" The busiest tenth made {about(shop.busiest_tenth)} of the purchases."
-    if once.population < FEW_CUSTOMERS:
-        detail += " With so few customers, only large effects can show."
-    yield Sentence("summary", _size(findings), detail + _of_sample(once))
+        yield Sentence("sales", f"Customers spent {cash(total['past'])}, after returns.")
+    yield size
 
 
-def _terms(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    gains = [gain for gain in findings.manifest.gains if gain.term in _TERMS]
-    clear = sorted(filter(is_clear, gains), key=lambda gain: -gain.gain)
-    if not clear:
-        detail = "On held-out baskets neither the calendar, habit nor taste made a clear difference."
-        yield Sentence("terms", "Nothing beyond popularity clearly explains what people buy.", detail)
+def _outlook(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    if shop.horizon is None:
         return
-    first, *others = clear
-    detail = f"It makes the product that was really bought {_likelier(first)} likelier"
-    detail += "".join(f"; {_TERMS[gain.term]} adds {_likelier(gain)}" for gain in others) + "."
-    if idle := [_TERMS[gain.term] for gain in gains if not is_clear(gain) and (findings.rank or gain.term != "drift")]:
-        detail += f" {joined(idle).capitalize()} {_verb(len(idle), 'adds', 'add')} next to nothing."
-    yield Sentence("terms", f"After popularity, {_TERMS[first.term]} says most about what people buy.", detail)
-
-
-def _likelier(gain: Gain) -> str:
-    more = math.expm1(gain.gain)
-    return f"{more:.0%}" if more >= 0.02 else percent(more)
-
-
-def _tastes(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    if not findings.rank:
-        detail = "So there are no segments, and no changes of taste to find."
-        if len(findings.manifest.selection) == 1:
-            yield Sentence("tastes", "The model was fitted without tastes.", detail)
-        else:
-            yield Sentence("tastes", "The log shows no tastes that customers share.", detail)
-        return
-    factors = findings.tables["factors"]
-    headline = f"{counted(findings.rank, 'taste')} {_verb(findings.rank, 'sets', 'set')} customers apart"
-    stable = factors[factors["stable"]] if "stable" in factors else factors
-    if stable.empty:
-        detail = "Two halves of the customers gave different ones, so do not build on their products."
-        yield Sentence("tastes", f"The model has {counted(findings.rank, 'taste')}, but none is stable.", detail)
-        return
-    if "stable" in factors and findings.rank > 1:
-        some = f"{len(stable)} of them {_verb(len(stable), 'is', 'are')}"
-        headline += f", and {'all are' if len(stable) == findings.rank else some} stable"
-    surest = stable.nlargest(3, "correlation") if "stable" in factors else stable.head(3)
-    subject = "It is" if findings.rank == 1 else f"The clearest {_verb(len(surest), 'is', 'are')}"
-    yield Sentence("tastes", f"{headline}.", f"{subject} led by {joined(list(map(_lead, surest['title'])))}.")
-
-
-def _segments(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    if shop.segments is None:
-        return
-    table = findings.tables["segments"]
-    if len(table) < 2:
-        yield Sentence("segments", "Customers do not divide into segments.")
-        return
-    top = table.loc[table["share_of_purchases"].idxmax()]
-    headline = f"Customers fall into {len(table)} segments"
-    headline += "." if shop.segments.silhouette >= CLEAR_GROUPS else ", with no sharp borders."
-    detail = (
-        f"Segment {top['segment']}, led by {_lead(top['title'])}, has {about(top['share_of_customers'])} of them "
-        f"and {about(top['share_of_purchases'])} of the purchases."
-    )
-    if len(grown := table[clear_growth(table) & (table["growth"] > 0)]):
-        best = grown.loc[grown["growth"].idxmax()]
-        who = (
-            "It" if best["segment"] == top["segment"] else f"Segment {best['segment']}, led by {_lead(best['title'])},"
+    total, has_money = _main(findings), findings.shared.spend is not None
+    told = money_of(findings) if has_money else partial(counted, noun="purchase")
+    newcomers = ""
+    if total.get("of_newcomers", 0) > 0.01 * total.get("latest", 0):
+        newcomers = f" New customers come on top: in the last {shop.span} they brought {told(total['of_newcomers'])}."
+    if total["expected_visitors"] < min(_FEW_VISITORS, findings.manifest.n_customers / 5):
+        yield Sentence(
+            "sales", f"Hardly any of these customers should return in the next {shop.horizon}.", newcomers.strip()
         )
-        detail += f" {who} grew most in share ({change(1 + best['growth'])})."
-    yield Sentence("segments", headline, detail + (" This is from a random sample." if shop.segments.sampled else ""))
-
-
-def _trends(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    if not shop.timeline.testable:
-        yield Sentence("products", "The log is too short to show trends in products.")
         return
-    if (findings.tables["product_trends"]["trend"] == UNTESTED).all():
-        yield Sentence("products", f"No product has the {FEWEST_PURCHASES} purchases that a trend needs.")
-        return
-    recurring = "seasonal" if shop.timeline.shows_seasons else "peaked"
-    found = {trend: of_trend(findings, trend) for trend in ("rising", "falling", "new", "gone", recurring)}
-    if not any(map(len, found.values())):
-        yield Sentence("products", "No product is rising, falling, new or gone by more than chance.")
-        return
-
-    def names(trend: str, most: int = 1) -> str:
-        return joined([_quoted(name) for name in display_names(found[trend].head(20)).unique()[:most]])
-
-    def pair(first: str, second: str) -> str:
-        one, other = len(found[first]), len(found[second])
-        subjects = counted(one, "product") if one else "No product", f"{other:,}" if other else "none"
-        verbs = ["are" if count > 1 else "is" for count in (one, other)]
-        return f"{subjects[0]} {verbs[0]} {first} and {subjects[1]} {verbs[1]} {second}."
-
-    leaders = {"rising": "The largest gain:", "falling": "The largest loss:"}
-    detail = [
-        f"{words} {names(trend)} ({change(found[trend]['change'].iloc[0])})."
-        for trend, words in leaders.items()
-        if len(found[trend])
-    ]
-    yield Sentence("products", pair("rising", "falling"), " ".join(detail))
-    detail = [
-        f"{what} {names(trend)}."
-        for trend, what in (("new", "The leading newcomer:"), ("gone", "The largest to stop:"))
-        if len(found[trend])
-    ]
-    yield Sentence("products", pair("new", "gone"), " ".join(detail))
-    if not (count := len(found[recurring])):
-        return
-    if shop.timeline.shows_seasons:
-        headline = f"{counted(count, 'product')} {_verb(count, 'has', 'have')} a season that returns each year."
-        yield Sentence("products", headline, f"Among the most bought: {names(recurring, 3)}.")
+    expected, low, high = (roughly(total[key]) for key in ("expected", "low", "high"))
+    plain = told if has_money else "{:,.0f}".format
+    detail = f"The 80% interval runs from {plain(low)} to {plain(high)}."
+    detail += f" About {roughly(total['expected_visitors']):,.0f} of them should come."
+    if total.get("backtest_actual", 0) > 0:
+        bias = total["backtest_expected"] / total["backtest_actual"] - 1
+        missed = "right to within 1%" if abs(bias) < 0.01 else f"{abs(bias):.0%} too {'high' if bias > 0 else 'low'}"
+        detail += f" Tested on the last {shop.horizon}, this forecast was {missed}."
     else:
-        dated = findings.shared.window.clock.dated
-        caveat = " It takes two years of data to tell a season from a one-off." if dated else ""
-        headline = f"{counted(count, 'product')} peaked and fell back."
-        yield Sentence("products", headline, f"The most bought is {names(recurring)}.{caveat}")
+        detail += " It could not be tested on this log, so treat it as a rough guide."
+    action = "spend" if has_money else "make"
+    headline = f"In the next {shop.horizon}, expect these customers to {action} about {told(expected)}."
+    yield Sentence("sales", headline, detail + newcomers)
 
 
 def _lapsing(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    count = shop.lapsing
-    if not count.tested:
-        detail = f"It takes {FEWEST_VISITS} visits to know a customer's rhythm.{_of_sample(count)}"
-        yield Sentence("lapsing", "Nobody came often enough to be called lapsing.", detail)
-    elif not count.hits:
-        detail = f"Chance could explain each absence among the {counted(count.tested, 'regular')}.{_of_sample(count)}"
-        yield Sentence("lapsing", "No regular customer is clearly lapsing.", detail)
-    else:
-        who = f"{count.hits:,} of {counted(count.tested, 'regular customer')}"
-        headline = f"{who} {_verb(count.hits, 'is', 'are')} clearly lapsing."
-        detail = f"They have been away far longer than is usual for them.{_of_sample(count)}"
-        yield Sentence("lapsing", headline, detail)
-
-
-def _changed(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    if not findings.rank:
+    table = findings.tables["lapsing"]
+    if (repeat := int((table["visits"] > 1).sum())) < min(_FEW_VISITORS, len(table) / 2) or not repeat:
         return
-    count = shop.changed
-    detail = f"The test needs {FEWEST_BASKETS} baskets, and leaves out products that have a trend of their own."
-    if not count.tested:
-        headline = "Nobody came often enough for a change of taste to show."
-    elif not count.hits:
-        headline = f"None of {counted(count.tested, 'frequent customer')} clearly changed their tastes."
+    slipping = int((table["lapse_state"] == "slipping").sum())
+    lapsed = len(table) - slipping
+    states = [f"{counted(slipping, 'customer')} {verb(slipping, 'is', 'are')} slipping"] * bool(slipping)
+    states += [
+        f"{f'{lapsed:,}' if slipping else counted(lapsed, 'customer')} {verb(lapsed, 'has', 'have')} lapsed"
+    ] * bool(lapsed)
+    detail = f"Of them, {repeat:,} had come more than once. " if repeat < len(table) else ""
+    if "spend_at_risk" in table:
+        at_risk = money_of(findings)(roughly(table["spend_at_risk"].sum()))
+        detail += (
+            f"At their usual pace they would spend about {at_risk} more in the next {shop.span} than is now expected."
+        )
     else:
-        headline = f"{count.hits:,} of {counted(count.tested, 'frequent customer')} changed what they buy."
-    yield Sentence("lapsing", headline, detail + _of_sample(count))
+        detail += f"Together they have made {counted(table['purchases'].sum(), 'purchase')}."
+    yield Sentence("lapsing", f"{joined(states)}.", detail + _of_sample(findings, shop.studied))
 
 
-def _forecast(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    if shop.horizon is None:
+def _shifts(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    if (stories := shop.stories).empty:
         return
-    visitors, purchases = (float(f"{total:.3g}") for total in (shop.expected_visitors, shop.expected_purchases))
-    headline = f"In the next {shop.horizon}, expect about {visitors:,.0f} of these customers"
-    headline += f" to make {counted(purchases, 'purchase')}."
-    detail = "New customers, holidays and promotions are not foreseen."
-    yield Sentence("forecast", headline, detail + _of_sample(shop.one_basket))
-    yield _backtest(findings.tables.get("forecast_scores"))
+    count, own, top = (
+        stories["customer"].nunique(),
+        stories["customer"][stories["cause"] == ""].nunique(),
+        stories.iloc[0],
+    )
+    headline = f"{counted(count, 'customer')} clearly changed what they buy."
+    detail = f"For {count - own:,} of them, a change of store or of the range explains it. " if own < count else ""
+    if new := stories["customer"][stories["new"]].nunique():
+        detail += f"{new:,} came to light in the latest update. "
+    detail += f"The largest change is that of customer {quoted(top['customer'])}"
+    detail += f", worth {money_of(findings)(top['spend_change'], sign=True)} so far" if "spend_change" in top else ""
+    yield Sentence("shifts", headline, f"{detail}. {label(top['story'], 400)}{_of_sample(findings, shop.studied)}")
 
 
-def _backtest(scores: pd.DataFrame | None) -> Sentence:
+def _movers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    (table, noun), dated = movers.subjects(findings, shop), findings.shared.window.clock.dated
+    found = {trend: movers.of_trend(table, trend, shop) for trend in ("rising", "falling")}
+    if found := {trend: rows for trend, rows in found.items() if len(rows)}:
+        counts = [f"{len(rows):,} {verb(len(rows), 'is', 'are')} {trend}" for trend, rows in found.items()]
+        first = len(next(iter(found.values())))
+        counts[0] = counts[0].replace(f"{first:,}", counted(first, noun), 1)
+        unit, moves = "a day" if dated else "a unit of time", []
+        for trend, top in ((trend, rows.iloc[0]) for trend, rows in found.items()):
+            paces = f"from {rate(top['earlier_rate'])} to {rate(top['recent_rate'])} purchases {unit}"
+            worth = ""
+            if "recent_spend" in top and (top["gain"] > 0) == (trend == "rising"):
+                worth = f" ({money_of(findings)(roughly(top['gain']), sign=True)})"
+            moves.append(f"{quoted(top['shown'])} {'rose' if trend == 'rising' else 'fell'} {paces}{worth}")
+        caveat = " In under two years of data, a season looks the same." * (dated and not shop.timeline.shows_seasons)
+        since = f"Since {movers.recent_start(findings, shop)}, against "
+        since += "the year before" if shop.timeline.shows_seasons else "the time before"
+        yield Sentence("products", f"{joined(counts)}.", f"{since}: {joined(moves)}.{caveat}")
+    bulk = table[table["trend"] == ONE_BUYER]
+    if abs((bulk["recent_rate"] - bulk["earlier_rate"]).sum()) > 0.05 * table["earlier_rate"].sum() > 0:
+        paces = " to ".join(rate(bulk[name].sum()) for name in ("earlier_rate", "recent_rate"))
+        detail = (
+            f"Together they went from {paces} purchases {'a day' if dated else 'a unit of time'}. That is no trend."
+        )
+        yield Sentence(
+            "products", f"For {counted(len(bulk), noun)}, a single customer made most of a large change.", detail
+        )
+    if len(seasonal := movers.of_trend(table, "seasonal", shop)):
+        headline = (
+            f"{counted(len(seasonal), noun)} {verb(len(seasonal), 'has', 'have')} a season that returns each year."
+        )
+        top = seasonal.iloc[0]
+        yield Sentence(
+            "products",
+            headline,
+            f"The most bought is {quoted(top['shown'])}, with {counted(top['purchases'], 'purchase')}.",
+        )
+
+
+def _range(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    """With categories, single products that come and go are detail."""
+    window, (table, noun) = findings.shared.window, movers.subjects(findings, shop)
+    if movers.renumbered(findings):
+        products = findings.tables["product_trends"]
+        began = products["first_sold"][products["trend"] == "new"].sort_values()
+        when = moment(began.iloc[len(began) // 2], window.length)
+        detail = "If only the ids changed, map the old ones to the new in the export, so that habits carry over."
+        yield Sentence("products", f"Most of the range was replaced, or renumbered, around {when}.", detail)
+        return
+    counts, details = list[str](), list[str]()
+    for trend, words, end in (
+        ("new", "The leading newcomer", "first_sold"),
+        ("gone", "The largest to stop", "last_sold"),
+    ):
+        if len(rows := movers.of_trend(table, trend, shop)):
+            counts.append(
+                f"{f'{len(rows):,}' if counts else counted(len(rows), noun)} {verb(len(rows), 'is', 'are')} {trend}"
+            )
+            top = rows.iloc[0]
+            when = f"{'since' if trend == 'new' else 'until'} {moment(top[end], window.length)}"
+            details.append(f"{words} is {quoted(top['shown'])}, with {counted(top['purchases'], 'purchase')} {when}.")
+    if counts:
+        replaced = int((table["replaces"] != "").sum()) if "replaces" in table else 0
+        others = f" Not counted: {counted(replaced, 'product')} that gave way to another of the same name." * bool(
+            replaced
+        )
+        yield Sentence("products", f"{joined(counts)}.", " ".join(details) + others)
+
+
+def _tastes(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    factors = findings.tables.get("factors", pd.DataFrame())
+    if (stable := factors[factors["stable"]] if "stable" in factors else factors).empty:
+        return
+    headline = f"{counted(len(stable), 'stable taste')} {verb(len(stable), 'sets', 'set')} customers apart."
+    surest = stable.nlargest(3, "correlation") if "stable" in factors else stable.head(3)
+    subject = "It is" if len(stable) == 1 else "The clearest are"
+    yield Sentence("tastes", headline, f"{subject} led by {joined(list(map(_lead, surest['title'])))}.")
+
+
+def _segments(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    if shop.segments is None or len(table := findings.tables["segments"]) < 2 or not any(_tastes(findings, shop)):
+        return
+    measure = "spend" if "share_of_spend" in table else "purchases"
+    top = table.loc[table[f"share_of_{measure}"].idxmax()]
+    headline = f"Customers fall into {len(table)} segments"
+    headline += "." if shop.segments.silhouette >= CLEAR_GROUPS else ", with no sharp borders."
+    detail = f"Segment {top['segment']} has {about(top['share_of_customers'])} of them and "
+    detail += f"{about(top[f'share_of_{measure}'])} of the {measure}."
+    favourites = findings.tables.get("segment_categories", findings.tables["segment_products"])
+    if len(own := favourites[favourites["segment"] == top["segment"]]):
+        name = (own["category"] if "product" not in own else display_names(own)).iloc[0]
+        detail += f" {quoted(name)} has {own['lift'].iloc[0]:.1f} times its average share of their purchases."
+    if len(grown := table[clear_growth(table) & (table["growth"] > 0)]):
+        best = grown.loc[grown["growth"].idxmax()]
+        detail += f" Segment {best['segment']} gained most in its share of purchases ({change(1 + best['growth'])})."
+    yield Sentence("segments", headline, detail + " This is from a random sample." * shop.segments.sampled)
+
+
+def _fees(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    table = findings.tables["product_trends"]
+    if shop.horizon and len(fees := table[table["fee"]].sort_values("purchases", ascending=False, kind="stable")):
+        names = fees["name"] if "name" in fees else fees.get("category", fees["product"])
+        some = joined([*map(quoted, names.fillna(fees["product"]).unique()[:3])])
+        who = f"{counted(len(fees), 'product')} {verb(len(fees), 'is', 'are')}"
+        detail = f"Most bought: {some}. The {counted(fees['purchases'].sum(), 'purchase')} still count as sales."
+        yield Sentence("catalogue", f"{who} never recommended, as a fee, bag or fuel.", detail)
+
+
+def _backtest(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    scores = findings.tables.get("forecast_scores")
     table = pd.DataFrame() if scores is None else scores.dropna(subset="ndcg_at_10").set_index("forecast")
-    if "forecast" not in table.index:
-        return Sentence("forecast", "The forecast could not be tested on this log.", "Treat it as a rough guide.")
-    if (simple := table.filter(SIMPLE_RULES, axis="index")).empty:
-        return Sentence("forecast", "The forecast was tested on the log's last days, but against no simple rule.")
+    simple, tested = table.filter(SIMPLE_RULES, axis="index"), (shop.evaluation or {}).get("held_out", {})
+    if "forecast" not in table.index or simple.empty or findings.manifest.n_products < _FEW_PRODUCTS:
+        return
+    if tested.get("n_customers", np.inf) < _FEW_VISITORS:
+        return
     best = simple.loc[simple["ndcg_at_10"].idxmax()]
-    verdict = "beat" if best["low"] > 0 else "lost to" if best["high"] < 0 else "was not clearly different from"
+    verdict = "beat" if best["low"] > 0 else "lost to" if best["high"] < 0 else "were not clearly different from"
     detail = f"That rule lists {RULE_NAMES[best.name].lower()}."
     if not (recalls := table.loc[["forecast", best.name], "recall_at_10"]).hasnans:
         ours, theirs = map(percent, recalls)
         detail += f" Its top ten held {theirs} of the products that a customer then bought, and the forecast's {ours}."
-    return Sentence("forecast", f"In a backtest the forecast {verdict} the best simple rule.", detail)
+    yield Sentence("forecast", f"In a backtest, the lists of next purchases {verdict} the best simple rule.", detail)
 
 
 def _regression(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    if "regression" not in findings.tables:
-        return
-    if (effects := clear_effects(findings)).empty:
-        yield Sentence("customers", "Nothing in the customer table is clearly linked to a taste.")
+    if "regression" not in findings.tables or (effects := clear_effects(findings)).empty:
         return
     top, most = effects.iloc[0], findings.tables["regression_fit"]["r_squared"].max()
     title = findings.tables["factors"]["title"][top["factor"] - 1]
     detail = (
-        f"The clearest link: {_quoted(top['term'])} goes with {'more' if top['effect'] > 0 else 'less'} of taste "
+        f"The clearest link: {quoted(top['term'])} goes with {'more' if top['effect'] > 0 else 'less'} of taste "
         f"{top['factor']}, led by {_lead(title)}."
     )
     yield Sentence("customers", f"The customer table explains up to {about(most)} of a taste.", detail)

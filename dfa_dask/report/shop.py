@@ -1,4 +1,4 @@
-"""What a model of a shop's tastes adds to a report: trends, tastes, segments, customers and the forecast."""
+"""What a model of a shop adds to a report: sales and outlook, customers, categories, tastes and segments."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,108 +10,138 @@ from scipy.special import ndtr
 
 from dfa_dask.analysis.changes import taste_changes
 from dfa_dask.analysis.discoveries import discoveries
-from dfa_dask.analysis.histories import sample_histories
-from dfa_dask.analysis.lapses import lapses
-from dfa_dask.analysis.leaders import leading_categories, leading_products, taste_weights
+from dfa_dask.analysis.histories import model_of, sample_histories
+from dfa_dask.analysis.leaders import leading_categories, leading_products, taste_categories
+from dfa_dask.analysis.sales_review import SalesReview, review_sales
 from dfa_dask.analysis.segments import SegmentTables, describe_segments
-from dfa_dask.analysis.titles import SEPARATOR, Phrases, category_title
-from dfa_dask.analysis.trends import TRENDS, BinnedSales, product_trends
+from dfa_dask.analysis.shifts.stories import story_table
+from dfa_dask.analysis.shifts.table import Shifts, find_shifts
+from dfa_dask.analysis.titles import category_title, product_title, taste_titles
+from dfa_dask.analysis.trends import TRENDS, BinnedSales
+from dfa_dask.core.manifest import Gain, Manifest
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.report.findings import Findings, display_names, labelled
-from dfa_dask.report.outlook import Outlook, backtest_tables
+from dfa_dask.forecast.horizon import in_words, suitable_horizon
+from dfa_dask.forecast.learners.learning import learn_outlook
+from dfa_dask.forecast.scoring.customer_tables import Digest, customers_and_spend
+from dfa_dask.report.findings import Findings, labelled
+from dfa_dask.report.outlook import Outlook, backtest_tables, totals_table
 from dfa_dask.store.side_tables import catalogue_of
 
-# Each is a fraction of a second's work. A page with an outlook is not written every night, and tests the whole sample.
-MOST_EVENTS, MOST_SHUFFLED_EVENTS = 2_000_000, 400_000
-
-
-@dataclass(frozen=True)
-class Count:
-    """`hits` of the `tested` customers, in a random sample of `sampled` out of `population`."""
-
-    hits: int
-    tested: int
-    sampled: int
-    population: int
-
-    @property
-    def partial(self) -> bool:
-        return self.sampled < self.population
+# Without an outlook, which has been through all customers, a page looks at a sample: a second or so of work.
+MOST_EVENTS, MOST_SHUFFLED_EVENTS = 1_500_000, 400_000
+_MOST_CATEGORIES = 500  # at the level that a page leads with
 
 
 @dataclass(frozen=True)
 class ShopFindings:
     timeline: BinnedSales
-    one_basket: Count
+    sample: Purchases
+    came_once: float  # the share of the sample
     busiest_tenth: float  # its share of the purchases
-    lapsing: Count
-    changed: Count
+    studied: int  # customers, for lapses and shifts
+    shift_tested: int
+    stories: pd.DataFrame
     segments: SegmentTables | None
-    horizon: str | None = None  # this and the rest come from an outlook
-    expected_visitors: float = 0.0
-    expected_purchases: float = 0.0
-    evaluation: dict[str, Any] | None = None
+    level: str | None  # of the categories that the page leads with
+    members: dict[str, NDArray[np.intp]]  # their products
+    span: str  # of the latest days, and of the chance of a visit
+    horizon: str | None  # this and the rest come from an outlook
+    evaluation: dict[str, Any] | None
 
 
 @dataclass(frozen=True)
 class Studies:
-    """The slow part of a shop's findings, which needs no side table."""
+    """The slow part of a shop's findings."""
 
     sample: Purchases
-    parts: int  # the model's first, which hold the sample
-    trends: pd.DataFrame
+    studied: int
+    span: str
+    sales: SalesReview
+    digest: Digest
+    shifts: Shifts
     segments: SegmentTables | None
-    changes: pd.DataFrame | None  # of those who could be tested
-    changes_sampled: int
 
 
 def study(model: ModelData, outlook: Outlook | None) -> Studies:
-    (sample, parts), trends = sample_histories(model, MOST_EVENTS), product_trends(model.shared)
-    shuffled, trending = sample if outlook else _first(sample, MOST_SHUFFLED_EVENTS), trends["trend"].isin(TRENDS)
-    changes = taste_changes(shuffled, model.shared, trending.to_numpy()) if model.manifest.rank else None
-    return Studies(sample, parts, trends, describe_segments(model), changes, shuffled.n_customers)
+    sample, clock = sample_histories(model, MOST_EVENTS), model.shared.window.clock
+    if outlook is None:
+        studied, digest = model_of(sample, model), Digest()
+        rule = learn_outlook(studied, horizon := suitable_horizon(studied))
+        list(digest.reading(studied.map(customers_and_spend, rule, None, history=True)))
+    else:
+        studied, digest, horizon = model, outlook.forecast._digest, outlook.forecast._horizon
+    span = in_words(horizon, clock) + " units of time" * (not clock.dated)
+    sales, shifts = review_sales(model, horizon), find_shifts(studied)
+    return Studies(sample, studied.manifest.n_customers, span, sales, digest, shifts, describe_segments(model))
 
 
 def with_shop(model: ModelData, findings: Findings, studies: Studies, outlook: Outlook | None) -> Findings:
-    shared, population = model.shared, model.manifest.n_customers
-    catalogue, sample = findings.catalogue, studies.sample
+    sample, sales, segments, catalogue = studies.sample, studies.sales, studies.segments, findings.catalogue
     sizes, baskets = np.diff(sample.starts), np.diff(np.searchsorted(sample.basket_starts, sample.starts))
-    regulars, segments = lapses(sample, shared), studies.segments
-    lapsing = regulars[regulars["lapsing"]].drop(columns="lapsing")
     tables = {
-        "product_trends": labelled(studies.trends, catalogue),
-        "lapsing": lapsing.sort_values("purchases", ascending=False, kind="stable", ignore_index=True),
+        "totals": totals_table(sales.totals, outlook),
+        "sales": sales.over_time,
+        "product_trends": labelled(sales.products, catalogue),
+        "lapsing": studies.digest.lapsing,
+        "shifts": studies.shifts.discoveries,
+        **({} if sales.categories is None else {"categories": sales.categories}),
+        **(_taste_tables(findings, model) if findings.rank else {}),
+        **({} if segments is None else _segment_tables(segments, catalogue)),
     }
-    changed = Count(0, 0, population, population)
-    if (tested := studies.changes) is not None:
-        tables |= _taste_tables(findings, catalogue, _taste_categories(model))
-        shifts = tested[tested["changed"]].drop(columns="changed")
-        tables["taste_changes"] = shifts.sort_values("score", ascending=False, kind="stable", ignore_index=True)
-        changed = Count(len(shifts), len(tested), studies.changes_sampled, population)
-    if segments is not None:
-        tables |= _segment_tables(segments, catalogue)
-    shop = ShopFindings(
-        BinnedSales.of(shared),
-        Count(int((baskets == 1).sum()), len(sizes), len(sizes), population),
-        float(np.sort(sizes)[::-1][: -(-len(sizes) // 10)].sum() / sizes.sum()),
-        Count(len(lapsing), len(regulars), len(sizes), population),
-        changed,
-        segments,
-    )
     if outlook is not None:
-        ahead = outlook.forecast.customers().partitions[: studies.parts].compute()
-        ahead = ahead.set_index("customer").loc[sample.customers]
-        tables["lapsing"] = tables["lapsing"].join(ahead["p_visit"], on="customer")
         tables |= backtest_tables(outlook.evaluation or {})
-        shop = replace(
-            shop,
-            horizon=outlook.horizon,
-            expected_visitors=float(ahead["p_visit"].mean() * population),
-            expected_purchases=float(ahead["expected_purchases"].mean() * population),
-            evaluation=outlook.evaluation,
-        )
+        tables |= _with_expected_spend(tables, model, studies.digest)
+    shop = ShopFindings(
+        BinnedSales.of(model.shared),
+        sample,
+        float((baskets == 1).mean()),
+        float(np.sort(sizes)[::-1][: -(-len(sizes) // 10)].sum() / sizes.sum()),
+        studies.studied,
+        studies.shifts.customers,
+        _by_size(story_table(tables["shifts"])),
+        segments,
+        level := leading_level(sales.categories),
+        {} if level is None else catalogue_of(model).levels.groupby(level).indices,
+        studies.span,
+        None if outlook is None else outlook.horizon,
+        None if outlook is None else outlook.evaluation,
+    )
     return replace(findings, tables=findings.tables | tables, shop=shop)
+
+
+def with_taste_changes(findings: Findings) -> Findings:
+    """Apart from the rest, since it is slow and the page does without it."""
+    if findings.shop is None or not findings.rank:
+        return findings
+    sample, trending = findings.shop.sample, findings.tables["product_trends"]["trend"].isin(TRENDS).to_numpy()
+    if findings.shop.horizon is None:
+        sample = sample.take(np.flatnonzero(sample.starts[:-1] < MOST_SHUFFLED_EVENTS))
+    tested = taste_changes(sample, findings.shared, trending)
+    changed = tested[tested["changed"]].drop(columns="changed")
+    table = changed.sort_values("score", ascending=False, kind="stable", ignore_index=True)
+    return replace(findings, tables=findings.tables | {"taste_changes": table})
+
+
+def leading_level(categories: pd.DataFrame | None) -> str | None:
+    """The finest that a person can take in, or else the coarsest."""
+    if categories is None:
+        return None
+    sizes = categories.groupby("level", sort=False).size()
+    return sizes.index[max(np.flatnonzero(sizes <= _MOST_CATEGORIES), default=0)]
+
+
+def fair_gains(manifest: Manifest) -> list[Gain]:
+    """With tastes before habit. The fit has habit first, which then takes the credit for what both explain."""
+    gains = {gain.term: gain for gain in manifest.gains}
+    if not manifest.rank or not gains:
+        return list(gains.values())
+    popularity, calendar, habit, tastes, drift = gains.values()
+    both = Gain("habit and tastes", habit.gain + tastes.gain, float(np.hypot(habit.se, tastes.se)))
+    if (alone := manifest.learned.get("tastes_without_habit")) is None:  # an earlier release fitted it
+        return [popularity, calendar, both, drift]
+    tastes = Gain(tastes.term, min(alone, both.gain), manifest.learned["tastes_without_habit_se"])
+    return [popularity, calendar, tastes, Gain(habit.term, both.gain - tastes.gain, both.se), drift]
 
 
 def clear_effects(findings: Findings) -> pd.DataFrame:
@@ -127,32 +157,32 @@ def clear_growth(segments: pd.DataFrame) -> NDArray[np.bool_]:
     return discoveries(2 * ndtr(-np.abs(np.log(ratio)) * ratio / np.maximum(error, 1e-12)))
 
 
-def _first(sample: Purchases, most_events: int) -> Purchases:
-    return sample.take(np.arange(min(int(np.searchsorted(sample.starts, most_events)), sample.n_customers)))
+def _by_size(stories: pd.DataFrame) -> pd.DataFrame:
+    """Those without another cause come first, and among them the largest."""
+    size = stories.get("spend_change", (stories["after"] - stories["before"]) * stories["baskets_after"])
+    return stories.iloc[np.lexsort((-size.abs(), stories["cause"] != ""))].reset_index(drop=True)
 
 
-def _taste_categories(model: ModelData) -> pd.Series | None:
-    """Those of the level that the tastes are for, or else those that pages show."""
-    catalogue, level = catalogue_of(model), model.manifest.catalogue.get("level")
-    return catalogue.levels[level] if level in catalogue.levels else catalogue.labels.get("category")
+def _with_expected_spend(tables: dict[str, pd.DataFrame], model: ModelData, digest: Digest) -> dict[str, pd.DataFrame]:
+    if model.shared.spend is None:
+        return {}
+    spend = pd.Series(digest.spend_by_product)
+    changed = {"product_trends": tables["product_trends"].assign(expected_spend=spend)}
+    if (table := tables.get("categories")) is not None:
+        sums = pd.concat({level: spend.groupby(column).sum() for level, column in catalogue_of(model).levels.items()})
+        changed["categories"] = table.join(sums.rename("expected_spend"), on=["level", "category"])
+    if (table := tables.get("segments")) is not None:
+        sums = digest.sums.groupby("segment")[["expected_spend", "spend_at_risk"]].sum()
+        changed["segments"] = table.join(sums.reindex(table["segment"], fill_value=0.0), on="segment")
+    return changed
 
 
-def _taste_tables(findings: Findings, catalogue: pd.DataFrame, categories: pd.Series | None) -> dict[str, pd.DataFrame]:
+def _taste_tables(findings: Findings, model: ModelData) -> dict[str, pd.DataFrame]:
     """The paper's dominant products are mostly rare ones in a whole catalogue, so titles come from the leaders."""
-    shared = findings.shared
-    products = labelled(leading_products(shared), catalogue)
-    tables = {"taste_products": products}
-    titles = {key: _title(rows) for key, rows in products.groupby(["factor", "side"])}
-    if categories is not None:
+    shared, titles, factors = findings.shared, taste_titles(model), findings.tables["factors"]
+    tables = {"taste_products": labelled(leading_products(shared), findings.catalogue)}
+    if (categories := taste_categories(model)) is not None:
         tables["taste_categories"] = leading_categories(shared, categories)
-        for key, rows in tables["taste_categories"].groupby(["factor", "side"]):
-            titles[key] = category_title(rows.set_index("category")["weight"])
-    if "name" in catalogue and (categories is None or categories.dropna().str.isdigit().all()):
-        phrases, weights = Phrases(catalogue["name"], shared.counts), taste_weights(shared)[1]
-        for factor, side in titles:
-            signed = weights[:, factor - 1] * (1 if side == "high" else -1)
-            titles[factor, side] = phrases.title(signed) or titles[factor, side]
-    factors = findings.tables["factors"]
     high, low = (pd.Series([titles.get((k, side)) for k in factors["factor"]], dtype="str") for side in ("high", "low"))
     opposite = low.where(factors["opposite"].notna())
     return tables | {"factors": factors.assign(title=high.fillna(factors["title"]), opposite=opposite)}
@@ -160,20 +190,11 @@ def _taste_tables(findings: Findings, catalogue: pd.DataFrame, categories: pd.Se
 
 def _segment_tables(segments: SegmentTables, catalogue: pd.DataFrame) -> dict[str, pd.DataFrame]:
     products, summary = labelled(segments.products, catalogue), segments.summary.copy()
-    titles = {segment: _title(rows) for segment, rows in products.groupby("segment")}
-    if "category" in catalogue:
-        for segment, rows in products.dropna(subset="category").groupby("segment"):
-            titles[segment] = category_title(rows["category"].value_counts())
-    summary.insert(1, "title", [titles.get(segment, "No product stands out") for segment in summary["segment"]])
-    return {
-        "segments": summary,
-        "segment_products": products,
-        "segment_shares": segments.by_time,
-        "segment_moves": segments.moves,
-    }
-
-
-def _title(products: pd.DataFrame) -> str:
-    if "name" in products:
-        return SEPARATOR.join(display_names(products).unique()[:3])
-    return f"Products {', '.join(products['product'][:3])}"
+    tables = {"segment_products": products, "segment_shares": segments.by_time, "segment_moves": segments.moves}
+    titles = {segment: product_title(rows) for segment, rows in products.groupby("segment")}
+    if segments.categories is not None:
+        tables["segment_categories"] = segments.categories
+        leaders = segments.categories.groupby("segment")["category"]
+        titles = {segment: category_title(pd.Series(1.0, names)) for segment, names in leaders}
+    summary.insert(1, "title", [titles.get(segment, "Nothing stands out") for segment in summary["segment"]])
+    return tables | {"segments": summary}

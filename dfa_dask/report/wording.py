@@ -55,11 +55,32 @@ def change(ratio: float) -> str:
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if round(count) == 1 else 's'}"
+    plural = noun[:-1] + "ies" if noun.endswith("ry") else noun + "s"
+    return f"{count:,.0f} {noun if round(count) == 1 else plural}"
+
+
+def roughly(value: float) -> float:
+    """To the three digits that a forecast deserves."""
+    return float(f"{value:.3g}")
+
+
+def money(amount: float, currency: str = "", sign: bool = False) -> str:
+    """In whole units, but for small sums. A currency's symbol goes before it, and its code after."""
+    digits = number(abs(amount), ",.0f" if abs(amount) >= 100 or amount == round(amount) else ",.2f")
+    text = f"{digits}\u00a0{currency}" if currency[-1:].isalpha() else f"{currency}{digits}"
+    return ("−" if amount < 0 else "+" * sign) + text
+
+
+def rate(value: float) -> str:
+    return number(value, ",.0f" if value >= 10 or not value else ".1f" if value >= 1 else ".2g")
 
 
 def joined(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def verb(count: int, one: str, many: str) -> str:
+    return one if count == 1 else many
 
 
 def day(moment: pd.Timestamp) -> str:

@@ -3,12 +3,15 @@
 import logging
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 logger = logging.getLogger("dfa_dask")
 _SECONDS_BETWEEN_LINES = 5.0
+_DETAILS = ContextVar("details", default=True)
 
 
 class _Stderr(logging.Handler):
@@ -24,11 +27,24 @@ if logger.level == logging.NOTSET:
     logger.setLevel(logging.INFO)
 
 
+@contextmanager
+def details_shown(shown: bool) -> Iterator[None]:
+    """Whether progress has likelihoods, and Dask may give its advice on large graphs."""
+    token = _DETAILS.set(shown)
+    try:
+        with warnings.catch_warnings():
+            if not shown:
+                warnings.filterwarnings("ignore", "Sending large graph")
+            yield
+    finally:
+        _DETAILS.reset(token)
+
+
 class Stage:
     """One step of a job. Each `line` (a candidate rank, say) shows its own state."""
 
     def __init__(self, name: str, bars: Any) -> None:
-        self.name, self._bars = name, bars
+        self.name, self.details, self._bars = name, _DETAILS.get(), bars
         self._began = time.monotonic()
         self._tasks: dict[str, Any] = {}
         self._said: dict[str, float] = {}

@@ -18,7 +18,12 @@ MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
 FORECAST = "forecast"  # holds the rules that forecasts have learned
 CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
-ANSWERS = {name: f"answers/{name}.csv" for name in ("customers", "products", "categories", "next_purchases")}
+_ANSWERS = (
+    *("customers", "products", "categories", "next_purchases", "totals", "sales", "lapsing", "shifts"),
+    *("tastes", "taste_leaders", "segments", "segment_favourites"),
+)
+ANSWERS = {name: f"answers/{name}.csv" for name in _ANSWERS}
+EXACT = {name: f"answers/parquet/{name}.parquet" for name in _ANSWERS if name != "next_purchases"}
 BACKTEST = "answers/backtest.json"
 _DATA = re.compile(
     r"(loadings|arrays|calendar|product_labels)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?"
@@ -41,13 +46,14 @@ def remove_forecast_rules(folder: str, but: str | None = None) -> None:
 
 def remove_answers(folder: str, but: str | None = None) -> None:
     """The page and what `analyze` keeps with it, also where a killed writer left one half written."""
-    ours = {REPORT, BACKTEST, *ANSWERS.values()} - {but}
-    for name in [*files.top_names(folder), *(f"answers/{name}" for name in files.top_names(f"{folder}/answers"))]:
+    ours = {REPORT, BACKTEST, *ANSWERS.values(), *EXACT.values()} - {but}
+    for name in [*files.top_names(folder), *(f"answers/{name}" for name in files.list_files(f"{folder}/answers"))]:
         if re.sub(r"(^|/)\.([^/]+)\.\w+\.partial$", r"\1\2", name) in ours:
             files.remove(f"{folder}/{name}")
     if "://" not in folder:
-        with suppress(OSError):  # unless it is empty
-            os.rmdir(f"{folder}/answers")
+        for name in ("answers/parquet", "answers"):
+            with suppress(OSError):  # unless it has a stranger's files
+                os.rmdir(f"{folder}/{name}")
 
 
 def read_manifest_json(folder: str) -> dict[str, Any] | None:

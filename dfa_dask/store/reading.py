@@ -5,7 +5,7 @@ import re
 import zlib
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from dfa_dask.runtime import access, files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
-from dfa_dask.store.arrow_bytes import from_parquet, unpack_arrays
+from dfa_dask.store.arrow_bytes import from_parquet, parquet_file, unpack_arrays
 from dfa_dask.store.calendar_table import calendar_from
 from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest_json
 from dfa_dask.store.generations import PREVIOUS
@@ -78,10 +78,18 @@ class StoredFile:
 class StoredPart:
     factors: StoredFile
     histories: tuple[StoredFile, ...]
+    paths: bool = True
+
+    @property
+    def without_paths(self) -> "StoredPart":
+        return replace(self, paths=len(self.histories) > 1)  # only the factors give the order of further customers
 
     def read(self, history: bool, shared: Shared) -> Part:
-        factors = from_parquet(self.factors.read(), read_dictionary=["customer"])
-        wanted = self.histories if history else ()
+        factors = None
+        if self.paths:
+            file = parquet_file(self.factors.read(), read_dictionary=["customer"])
+            factors = file.read(use_threads=False).replace_schema_metadata(file.metadata.metadata)
+        wanted = self.histories if history or not self.paths else ()
         events = [from_parquet(file.read(), read_dictionary=["customer", "product"]) for file in wanted]
         return tables.part_from(factors, events, shared)
 

@@ -11,6 +11,7 @@ from dfa_dask.core.event_columns import OPTIONAL, from_arrow
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.purchases import Purchases
 
+SEGMENTS = b"dfa-dask.segments"
 _OF_MONEY = ("amount", "returned", "return_delay")
 
 
@@ -62,23 +63,39 @@ def clock_numbers(times: pa.ChunkedArray) -> NDArray[np.float64]:
     return times.to_numpy()
 
 
-def part_from(factors: pa.Table, histories: list[pa.Table], shared: Shared) -> Part:
-    """Each of `histories` is sorted by customer, time and basket. Without any, the part has no purchases."""
+def part_from(factors: pa.Table | None, histories: list[pa.Table], shared: Shared) -> Part:
+    """Each of `histories` is sorted by customer, time and basket. Without any, the part has no purchases.
+
+    Without `factors` it has no paths, and its customers are those of its one history.
+    """
     rank, points = shared.loadings.shape[1], len(shared.grid)
-    names = factors["customer"].take(np.arange(0, len(factors), points)).cast(pa.string()).combine_chunks()
+    if factors is None:
+        names = pc.unique(histories[0]["customer"].unify_dictionaries()).cast(pa.string())
+    else:
+        names = factors["customer"].take(np.arange(0, len(factors), points)).cast(pa.string()).combine_chunks()
     customers = names.to_numpy(zero_copy_only=False)
+    purchases = _purchases(histories, names, customers, shared) if histories else None
+    if factors is None:
+        return Part(customers, np.empty((len(names), 0, rank), np.float32), purchases=purchases)
 
     def paths(prefix: str) -> NDArray[np.float32]:
         columns = [factors[name].to_numpy() for name in numbered(prefix, rank)]
         return (np.stack(columns, axis=1) if rank else np.empty(0, np.float32)).reshape(len(names), points, rank)
 
+    segments = (factors.schema.metadata or {}).get(SEGMENTS)
     return Part(
         customers,
         paths("factor"),
         factors["activity"].to_numpy().reshape(-1, points) if shared.layout.activity else None,
         paths("se") if shared.layout.errors else None,
-        _purchases(histories, names, customers, shared) if histories else None,
+        purchases,
+        None if segments is None else np.frombuffer(segments, np.int8) - np.int8(ord("A")),
     )
+
+
+def segments_note(part: Part) -> dict[bytes, bytes]:
+    """For a file's metadata: a letter for each customer. As a column it would pass for a path over time."""
+    return {} if part.segments is None else {SEGMENTS: (part.segments + np.int8(ord("A"))).tobytes()}
 
 
 def _purchases(histories: list[pa.Table], names: pa.Array, customers: NDArray, shared: Shared) -> Purchases:
@@ -97,5 +114,5 @@ def _purchases(histories: list[pa.Table], names: pa.Array, customers: NDArray, s
 
 
 def codes(column: pa.ChunkedArray, names: pa.Array) -> NDArray[np.int32]:
-    chunks = [pc.index_in(chunk.dictionary, names).take(chunk.indices).to_numpy() for chunk in column.chunks]
-    return np.concatenate([np.empty(0, np.int32), *chunks])
+    whole = column.unify_dictionaries().combine_chunks()
+    return pc.index_in(whole.dictionary, names).take(whole.indices).to_numpy(zero_copy_only=False, writable=True)

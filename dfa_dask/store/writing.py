@@ -12,6 +12,8 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+import numpy as np
+
 from dfa_dask.core.manifest import FileEntry, Manifest
 from dfa_dask.core.model_data import ModelData, Shared, open_part
 from dfa_dask.errors import InputError
@@ -24,6 +26,7 @@ from dfa_dask.store.calendar_table import calendar_arrays, calendar_file
 from dfa_dask.store.claim import check_claim, fence_for, fenced
 from dfa_dask.store.folder import BACKTEST, MANIFEST, SCRATCH, remove_answers, remove_forecast_rules
 from dfa_dask.store.reading import read_model
+from dfa_dask.store.row_groups import indexed_parquet
 
 
 def format_version(shared: Shared) -> int:
@@ -130,12 +133,16 @@ def _write_part(numbered_source: tuple[int, Any] | None, job: tuple[str, Shared]
     number, source = numbered_source
     part, name = open_part(source, shared, history=True), f"part-{number:05d}.parquet"
     keys = ["customer", "t", "time"]  # the other columns are floats that do not compress
-    options = {"use_dictionary": keys, "write_statistics": keys, "compression": dict.fromkeys(keys, "snappy")}
-    factors = to_parquet(tables.factors_table(part, shared), **options)
-    written = _write(folder, f"factors/{name}", factors)
+    options: dict[str, Any] = {
+        "use_dictionary": keys,
+        "write_statistics": keys,
+        "compression": dict.fromkeys(keys, "snappy"),
+    }
+    factors = tables.factors_table(part, shared).replace_schema_metadata(tables.segments_note(part))
+    starts = np.arange(len(part.customers) + 1) * len(shared.grid)
+    written = _write(folder, f"factors/{name}", indexed_parquet(factors, part.customers, starts, shared, **options))
     assert part.purchases is not None
-    history = tables.history_table(part.purchases, shared)
-    data = to_parquet(
-        history, store_schema=False, use_dictionary=["customer", "product", "time", "store"], write_statistics=False
-    )
+    history, coded = tables.history_table(part.purchases, shared), ["customer", "product", "time", "store"]
+    options = {"use_dictionary": coded, "write_statistics": False, "store_schema": False}
+    data = indexed_parquet(history, part.customers, part.purchases.starts, shared, **options)
     return written | _write(folder, f"history/{name}", data)

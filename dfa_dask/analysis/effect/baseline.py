@@ -26,8 +26,9 @@ from dfa_dask.numerics.arrays import Array, Index
 _FOLDS = 5
 _MOST_LEARNED, _PREDICTED_AT_ONCE = 100_000, 50_000  # customers
 _KNOTS = np.linspace(0, 1, 5)[1:-1]  # quantiles
-_PROPENSITY_C, _RIDGE = 0.1, 30.0
+_PROPENSITY_C, _RIDGE = 0.03, 100.0
 _MOST_ODDS = 50.0
+_FREAK, _FREAK_QUANTILE = 2.0, 0.999  # an outcome counts up to twice that quantile of the buyers'
 _LEAST_SIZE = 0.3  # of the mean customer's, so that nobody is ruled out
 _Z95 = float(ndtri(0.975))
 
@@ -36,7 +37,7 @@ _Z95 = float(ndtri(0.975))
 class Baseline:
     treated: NDArray[np.bool_]
     propensity: Array
-    observed: pd.DataFrame
+    observed: pd.DataFrame  # with freak orders cut down, as one of them could outweigh a campaign
     expected: pd.DataFrame  # m, in the same columns
 
     @property
@@ -61,6 +62,7 @@ class Baseline:
 def estimate_baseline(table: pd.DataFrame, treated: NDArray[np.bool_], randomised: bool) -> Baseline:
     """`table` has the features, and outcomes in columns that are named "MEASURE SPAN"."""
     observed, rng = table.filter(like=" "), np.random.default_rng(0)
+    observed = observed.clip(upper=_FREAK * observed[observed > 0].quantile(_FREAK_QUANTILE), axis="columns")
     order = rng.permutation(len(table))
     fold = np.empty(len(table), int)
     fold[order[np.argsort(treated[order], kind="stable")]] = np.arange(len(table)) % _FOLDS

@@ -109,7 +109,7 @@ def customer_table(model: ModelData, campaign: Campaign) -> pd.DataFrame:
     """
     settings, frames = feature_settings(model), []
     with stage("Describing the customers before the campaign") as progress:
-        for done, frame in enumerate(model.map(_of_part, settings, campaign, history=True), 1):
+        for done, frame in enumerate(model.histories.map(_of_part, settings, campaign, history=True), 1):
             frames.append(frame)
             progress.count(done, len(model.sources), "parts")
     table = pd.concat(frames).assign(known=True)

@@ -47,6 +47,7 @@ def measure_effect(model: ModelData, campaign: Campaign) -> dict[str, Any]:
         "categories": campaign.categories,
         "recipients": int(treated.sum()),
         "left_out": len(campaign.treated) - int(treated.sum()),
+        "capped": int((baseline.observed[f"{main} during"] < table[f"{main} during"]).sum()),
         "others": int((~treated).sum()),
         "overlap": {
             "unmatched_share": 0.0 if randomised else float((baseline.propensity[treated] > _CERTAIN).mean()),

@@ -44,7 +44,7 @@ class Deals:
         deals = Deals(row, lines, cuts, usual, prices.crowd)
         if usable.sum() <= 2 * prices.follows_quantity.sum():  # none, or a wholesaler's
             return deals
-        owner, score, information = deals.by_basket(sample_histories(model, _SAMPLE_EVENTS)[0], shared)
+        owner, score, information = deals.by_basket(sample_histories(model, _SAMPLE_EVENTS), shared)
         if not information.any():
             return deals
         mean = float(score.sum() / information.sum())

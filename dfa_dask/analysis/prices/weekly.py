@@ -49,7 +49,7 @@ class WeeklyPrices:
     def of(model: ModelData) -> "WeeklyPrices":
         often = model.shared.counts >= _FEWEST_LINES
         with stage("Reading the prices"):
-            parts = model.map(_sums, often, history=True)
+            parts = model.histories.map(_sums, often, history=True)
             sums = sum(parts, next(parts))
         products = np.flatnonzero(np.diff(sums.lines.indptr) >= _FEWEST_WEEKS)
         lines, p, q = (table[products].toarray() for table in (sums.lines, sums.p, sums.q))

@@ -7,12 +7,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dfa_dask.analysis.leaders import leading_taste, taste_weights
 from dfa_dask.analysis.trends import BinnedSales
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.store.side_tables import catalogue_of
 
 OF_PRODUCTS = "product"  # the level's name, for a model without categories
-_LEAST_LIFT = 1.5  # for a standard deviation of a taste, at which a category belongs to it
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,4 @@ def _members(of_products: NDArray[np.integer], count: int) -> sparse.csr_array:
 
 def _leading_taste(shared: Shared, category: NDArray[np.integer], count: int) -> NDArray[np.intp]:
     weights = _members(category[None], count) * shared.counts
-    centred = shared.loadings - shared.counts @ shared.loadings / shared.counts.sum()
-    means = weights @ centred / np.maximum(weights.sum(axis=1), 1)[:, None]
-    return np.column_stack([np.full(count, np.log(_LEAST_LIFT)), means]).argmax(axis=1) - 1
+    return leading_taste(weights @ taste_weights(shared)[0] / np.maximum(weights.sum(axis=1), 1)[:, None])

@@ -1,6 +1,6 @@
 """The table of shifts: tested part by part, and judged together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,16 +42,16 @@ class _Tested:
     small: tuple[Array, Array]  # their p-values that are under LISTED_P
 
 
-def find_shifts(model: ModelData, only: Sequence[int] | None = None) -> Shifts:
-    """Every row with a small p-value, in all parts or `only` these. A customer's surest row comes first."""
+def find_shifts(model: ModelData) -> Shifts:
+    """Every row with a small p-value. A customer's surest row comes first."""
     window, (subjects, names), updates = model.shared.window, Subjects.of(model), model.manifest.updates
     since = updates[-1].previous_end if updates else None
     last = 1.0 if since is None else float(window.scale(window.clock.to_numbers(since)[0] + 0.5 * window.clock.dated))
     tested: list[_Tested] = []
     with stage("Looking for shifts") as progress:
-        for done, of_part in enumerate(model.map(_of_part, subjects, last, history=True, only=only), 1):
+        for done, of_part in enumerate(model.histories.map(_of_part, subjects, last, history=True), 1):
             tested += of_part
-            progress.count(done, len(only or model.sources), "parts")
+            progress.count(done, len(model.sources), "parts")
     rows = pd.concat([each.rows for each in tested], ignore_index=True)
     tests = np.sum([each.tests for each in tested], axis=0)
     now, earlier = (

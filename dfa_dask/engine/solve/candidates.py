@@ -108,7 +108,7 @@ class OptimisationStage:
             search.observe(self.customers.round(search.trial))
             candidate.parameters = search.best
             candidate.logliks.append(search.loglik)
-            text = f"round {len(candidate.logliks)}, L = {search.loglik:,.1f}"
+            text = f"round {len(candidate.logliks)}" + f", L = {search.loglik:,.1f}" * self.progress.details
             self.progress.show(text, line=f", {candidate.name}")
             if search.settled(self.tolerance):
                 candidate.reached = self.tolerance

@@ -82,7 +82,7 @@ class Services:
                 solver, customers = problem.solver, problem.customers
                 OptimisationStage(solver, customers, 0, problem.tolerance, most, checkpoints, progress)(candidate, stop)
                 candidate.search = None  # its memory of past steps is many times the size of the loadings
-                if not stop.is_set():
+                if progress.details and not stop.is_set():
                     logger.info(candidate.summary)
 
             side_by_side(work, candidates, self.ranks_at_once if self.job.runner.concurrent else 1)

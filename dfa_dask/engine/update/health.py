@@ -43,15 +43,17 @@ def falling_score(record: UpdateRecord, before: Manifest) -> str | None:
     )
 
 
-def unknown_ids(record: UpdateRecord, earlier: Sequence[UpdateRecord]) -> list[str]:
-    messages = []
+def unknown_ids(record: UpdateRecord, before: Manifest, basket_size: float) -> list[str]:
+    """Until updates show what is usual, the model's own share of first baskets, and of first sales, stands in."""
+    firsts = {"customer": before.n_customers * basket_size, "product": before.n_products}
+    messages, earlier = [], before.updates
     for role in ("customer", "product"):
 
         def share(of: UpdateRecord, role: str = role) -> float:
             return getattr(of, f"of_new_{role}s") / max(of.added + of.known, 1)
 
-        usual = [share(each) for each in earlier if each.added][-_RECENT:]
-        if record.added >= _FEWEST_ROWS and share(record) > max(0.5, 1.25 * float(np.median(usual or [0]))):
+        usual = [share(each) for each in earlier if each.added][-_RECENT:] or [firsts[role] / before.n_events]
+        if record.added >= _FEWEST_ROWS and share(record) > max(0.5, 1.25 * float(np.median(usual))):
             messages.append(
                 f"{share(record):.0%} of the rows are of {role}s that the model had not seen, and they were added. "
                 f"Check --{role}, and that the ids are written as before."

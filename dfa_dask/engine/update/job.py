@@ -24,6 +24,7 @@ from dfa_dask.engine.update.backlog import Backlog
 from dfa_dask.engine.update.carried_parts import carried_parts
 from dfa_dask.engine.update.delivery import Delivery, read_delivery
 from dfa_dask.engine.update.forgetting import without_customers, without_quotes
+from dfa_dask.engine.update.kept_segments import with_kept_segments
 from dfa_dask.engine.update.merged_blocks import merged_blocks
 from dfa_dask.engine.update.request import Request, check_updatable
 from dfa_dask.engine.update.revision import RESOLUTION, Changes, Revision
@@ -126,6 +127,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     else:
         manifest = replace(manifest, converged=optimum.converged, logliks=tuple(optimum.logliks))
         parts = rotated_parts(solution.customers, blocks, optimum.parameters, solution.rotation)
+    parts = with_kept_segments(job.runner, parts, origins, model.shared)
     manifest = without_quotes(manifest, request.forgotten)
     return job.conclude(manifest, shared, parts, tables, keep_previous=not len(request.forgotten))
 
@@ -162,7 +164,7 @@ def _check(
     assert calendar is not None
     messages = [
         health.falling_score(record, old),
-        *health.unknown_ids(record, old.updates),
+        *health.unknown_ids(record, old, n_events / changes.events.baskets),
         *health.odd_days(changes.by_day, delivery.days, delivery.held, delivery.window, calendar.tick),
         health.stale_fit((*old.updates, record), n_events) if record.added else None,
     ]

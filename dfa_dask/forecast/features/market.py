@@ -1,6 +1,7 @@
 """What the whole shop's sales say of each product at an origin."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,15 @@ class Market:
     past_shares: Array  # half-lives x products
     gap: Array  # the usual steps between two occasions of a pair
     features: dict[str, Array]
+
+    @cached_property
+    def best_sellers(self) -> NDArray[np.intp]:
+        return np.argsort(-self.share, kind="stable")
+
+    @cached_property
+    def reach(self) -> Array:
+        """The share of all pairs that were ever bought."""
+        return (self.buyers + 1) / (self.buyers + 1).sum()
 
     @staticmethod
     def at(sales: Sales, timeline: Timeline, origin: int, length: int) -> "Market":

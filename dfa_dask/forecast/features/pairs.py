@@ -15,7 +15,7 @@ from dfa_dask.forecast.features.customers import (
     customer_features,
     usual_trips,
 )
-from dfa_dask.forecast.features.groups import GroupFeatures
+from dfa_dask.forecast.features.groups import GroupFeatures, GroupShares
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.tastes import Tastes
 from dfa_dask.history.correspondence import correspondence
@@ -37,6 +37,17 @@ class ProductFeatures:
     affinity: Affinity
     tastes: Tastes
     group: NDArray[np.int32] | None  # of each product, if the model has groups
+
+    @cached_property
+    def column(self) -> Index:
+        """Each product's place among the leading ones, or -1."""
+        column = np.full(len(self.market.share), -1)
+        column[self.affinity.leading] = np.arange(len(self.affinity.leading))
+        return column
+
+    @cached_property
+    def groups(self) -> GroupShares | None:
+        return None if self.group is None else GroupShares(self.market, self.group)
 
     @staticmethod
     def of(market: Market, history: History, loadings: Array | int, group: NDArray | None) -> "ProductFeatures":
@@ -75,11 +86,8 @@ class PairFeatures:
         """`fitted` is customers x products of shares, to use instead of the shop's sales and tastes."""
         self.history, self.of_products, self._length, self._fitted = history, of_products, length, fitted
         self.of_customers = customer_features(history, length)
-        group = of_products.group
-        self._groups = None if group is None else GroupFeatures(history, of_products.market, group)
-        self._column = np.full(history.shape[1], -1)
-        self._column[of_products.affinity.leading] = np.arange(len(of_products.affinity.leading))
-        self._reach = (of_products.market.buyers + 1) / (of_products.market.buyers + 1).sum()
+        self._groups = None if of_products.groups is None else GroupFeatures(history, of_products.groups)
+        self._column, self._reach = of_products.column, of_products.market.reach
 
     def shares(self, customer: Index, product: Index, taste: Array, row: int) -> tuple[Array, Array]:
         """Before habit: a pair's coming share of its customer's purchases, and its expected faded count so far."""
@@ -114,7 +122,7 @@ class PairFeatures:
         scores += lift
         if self._groups is not None:
             scores *= np.sqrt(self._groups.lifts(products))
-        scores *= (market.share * np.exp(market.features["trial"]))[products]
+        scores *= market.share[products] * np.exp(market.features["trial"][products])
         return scores
 
     def new(self, customer: Index, product: Index, habit: Frailty) -> Features:

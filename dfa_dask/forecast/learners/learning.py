@@ -16,7 +16,8 @@ from dfa_dask.forecast.features.pairs import PLAIN_PAIRS, Frailty, ProductFeatur
 from dfa_dask.forecast.learners.customers import CustomerRule, learn_customers
 from dfa_dask.forecast.learners.habit import best_habit
 from dfa_dask.forecast.learners.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
-from dfa_dask.forecast.learners.training_sets import TrainingOrigin, TrainingPlan
+from dfa_dask.forecast.learners.training_sets import TrainingOrigin, TrainingPlan, visit_examples
+from dfa_dask.forecast.scoring.customers import OutlookRule
 from dfa_dask.forecast.scoring.rules import HabitRule
 from dfa_dask.history.counts import History
 from dfa_dask.history.sales import Sales
@@ -47,7 +48,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
     with stage("Learning the forecast rule") as progress, threadpool_limits(1):
         shared, sample = model.shared, _sample(model)
         timeline = Timeline.of(shared.window, sample.t)
-        of_parts = model.map(_sales, timeline, history=True)
+        of_parts = model.histories.map(_sales, timeline, history=True)
         sales = next(of_parts)
         for done, of_part in enumerate(of_parts, 2):
             sales += of_part
@@ -82,7 +83,24 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
     products = replace(products, affinity=products.affinity.compact())
     rehearsal = {"customers": customers, "events": events, "origins": len(training_sets)}
     borrows = model.manifest.transformed and not of_pairs
-    return HabitRule(timeline, length, steps / length, products, habit, visits, repeat, new, rehearsal, borrows)
+    return HabitRule(timeline, length, steps / length, visits, products, habit, repeat, new, rehearsal, borrows)
+
+
+def learn_outlook(model: ModelData, horizon: float) -> OutlookRule:
+    """The customers' half of what `learn` gives, in a fraction of its time."""
+    shared, sample = model.shared, _sample(model)
+    timeline = Timeline.of(shared.window, sample.t)
+    steps = timeline.steps_of_trade(sample.t, horizon / shared.window.length)
+    (length, origins), size = _schedule(timeline, sample, steps), len(shared.products)
+    examples = [
+        visit_examples(sample, History(sample, size, timeline, origin), length, origins, at, np.random.default_rng(at))
+        for at, origin in enumerate(origins)
+    ]
+    enough = max((len(each.weight) for each in examples), default=0) >= _LEAST_CUSTOMERS
+    with threadpool_limits(1):
+        hurdle, history = _fitted(examples if enough else [], PLAIN_VISITS, Runner()), History(sample, size, timeline)
+        rule = learn_customers(sample, history, hurdle, origins, length, steps, shared.spend is not None)
+    return OutlookRule(timeline, length, steps / length, rule)
 
 
 def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[int, list[int]]:
@@ -121,7 +139,7 @@ def _sample(model: ModelData) -> Purchases:
     for part in manifest.parts:
         if sum(counts) < wanted:
             counts.append(min(wanted - sum(counts), part.customers))
-    drawn = Purchases.join(list(model.map(_first, wanted, history=True, only=range(len(counts)))))
+    drawn = Purchases.join(list(model.histories.map(_first, wanted, history=True, only=range(len(counts)))))
     return drawn.take(np.arange(sum(counts)))
 
 

@@ -63,9 +63,8 @@ class TrainingOrigin:
         sample, timeline, length = plan.sample, plan.timeline, plan.length
         origin, size = plan.origins[number], plan.sales.occasions.shape[0]
         history, market = History(sample, size, timeline, origin), Market.at(plan.sales, timeline, origin, length)
-        age = timeline.age(sample.t)
-        held = (age < origin) & (age >= origin - length) & (history.trips > 0)[sample.owner]
-        self.visits = self._visits(history, History(sample.where(held), size, timeline))
+        held = _held_out(sample, history, origin, length)
+        self.visits = visit_examples(sample, history, length, plan.origins, number, self._random)
 
         later = sample.where(held & (market.buyers > 0)[sample.product])
         events = np.diff(later.starts)
@@ -115,15 +114,6 @@ class TrainingOrigin:
             first += features.history.shape[0]
         return Choices(*(np.concatenate(column, axis=-1) for column in zip(*groups, strict=True)))
 
-    def _visits(self, history: History, after: History) -> Examples:
-        known = self._random.permutation(np.flatnonzero(history.trips))[: _MOST_CUSTOMERS // self._plan.count]
-        features = {name: feature[known] for name, feature in customer_features(history, self._plan.length).items()}
-        counts = np.column_stack([after.baskets, after.events])[known].astype(np.float32)
-        ones = np.ones(len(known), np.float32)
-        usual = usual_trips(history, self._plan.length)[1].sum()
-        origin, exposure = np.full(len(known), self._number), ones * traffic_offset(after.trips.sum(), usual)
-        return Examples(features, counts, origin, ones, ones, np.zeros(len(known), int), exposure)
-
     def _repeats(self, features: PairFeatures, after: History) -> _Pairs:
         history = features.history
         events = _events_of(after, history.keys)
@@ -148,6 +138,26 @@ class TrainingOrigin:
         keys = np.concatenate([cases, likely, others])
         weight = np.concatenate([np.ones(len(cases)), np.full(len(likely), 1 / chance), stand_for])
         return _Pairs(keys // size, keys % size, _events_of(after, keys), weight.astype(np.float32))
+
+
+def visit_examples(
+    sample: Purchases, history: History, length: int, origins: list[int], number: int, random: np.random.Generator
+) -> Examples:
+    """`history` is the sample's at the origin with this number."""
+    after = History(
+        sample.where(_held_out(sample, history, origins[number], length)), history.shape[1], history.timeline
+    )
+    known = random.permutation(np.flatnonzero(history.trips))[: _MOST_CUSTOMERS // len(origins)]
+    features = {name: feature[known] for name, feature in customer_features(history, length).items()}
+    counts = np.column_stack([after.baskets, after.events])[known].astype(np.float32)
+    ones = np.ones(len(known), np.float32)
+    exposure = ones * traffic_offset(after.trips.sum(), usual_trips(history, length)[1].sum())
+    return Examples(features, counts, np.full(len(known), number), ones, ones, np.zeros(len(known), int), exposure)
+
+
+def _held_out(sample: Purchases, history: History, origin: int, length: int) -> NDArray[np.bool_]:
+    age = history.timeline.age(sample.t)
+    return (age < origin) & (age >= origin - length) & (history.trips > 0)[sample.owner]
 
 
 def _places(features: PairFeatures, pairs: _Pairs) -> Index:

@@ -11,6 +11,7 @@ from dfa_dask.history.counts import History
 from dfa_dask.numerics.arrays import Array
 
 STATES = ("new", "active", "slipping", "lapsed")
+LAPSING = STATES[2:]
 _SLIPPING, _LAPSED = (1.5, 2 / 3), (3.0, 1 / 3)  # the least gaps away, and the most of their usual chance
 
 
@@ -20,10 +21,14 @@ def usual_gap(history: History) -> float:
     return float(np.median((tenure - absence)[again] / (history.trips[again] - 1))) if again.any() else history.steps
 
 
-def lapse_states(history: History, chance: Array, length: int, shops_gap: float) -> NDArray[np.object_]:
+def own_gaps(history: History, shops_gap: float) -> Array:
+    """Each customer's mean gap between trips, in steps. The shop's counts as one of their own."""
+    return (history.tenure - history.absence + shops_gap) / np.maximum(history.trips, 1)
+
+
+def lapse_states(history: History, chance: Array, length: float, gap: Array, shops_gap: float) -> NDArray[np.object_]:
     """`chance` is that of a visit in `length` steps."""
     absence, tenure = history.absence, history.tenure
-    gap = (tenure - absence + shops_gap) / np.maximum(history.trips, 1)  # the shop's gap counts as one of their own
     gaps_away, kept = absence / gap, chance / -np.expm1(-length / gap)
     slipping, lapsed = ((gaps_away >= away) & (kept <= most) for away, most in (_SLIPPING, _LAPSED))
     # Those who were there when the log began are not known to be new.

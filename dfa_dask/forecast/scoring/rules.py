@@ -13,18 +13,14 @@ from dfa_dask.core.rates import CustomerTerms, rates
 from dfa_dask.core.window import Window
 from dfa_dask.forecast.features.customers import Features
 from dfa_dask.forecast.features.pairs import Frailty, PairFeatures, ProductFeatures
-from dfa_dask.forecast.features.spend import Spending
-from dfa_dask.forecast.learners.customers import CustomerRule
 from dfa_dask.forecast.learners.hurdle import Hurdle
-from dfa_dask.forecast.learners.spend import Outlook
-from dfa_dask.forecast.scoring.lapse_states import lapse_states
+from dfa_dask.forecast.scoring.customers import CustomerTile, OutlookRule
 from dfa_dask.forecast.scoring.ranking import best_columns
 from dfa_dask.history.counts import History, fading, popularity
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.methods import method_named
 from dfa_dask.numerics.arrays import Array, Index, lookup
 
-MONEY = ("past_spend", "expected_spend", "spend_low", "spend_high", "spend_at_risk")
 _POOL = 2000
 _POPULAR_SHARE = 0.02  # of a customer's purchases follow popularity, so that the factors rule nothing out
 _LIKELIEST, _AMONG = 20, 400  # new products, among so many best sellers, that count towards a customer's purchases
@@ -91,15 +87,11 @@ class _PaperTile:
 
 
 @dataclass(frozen=True)
-class HabitRule:
+class HabitRule(OutlookRule):
     """Whether a customer comes, and if so whether and how often they buy each product."""
 
-    timeline: Timeline
-    length: int  # of the training sets, in steps
-    stretch: float  # the horizon over that length
     of_products: ProductFeatures
     habit: Frailty
-    customers: CustomerRule
     repeat: Hurdle
     new: Hurdle
     rehearsal: dict[str, int]
@@ -138,40 +130,16 @@ def fitted_shares(part: Part, shared: Shared, rule: HabitRule) -> Array:
     return (tastes + _POPULAR_SHARE * popular).astype(np.float32)
 
 
-class HabitTile:
+class HabitTile(CustomerTile):
+    _rule: HabitRule
+
     def __init__(self, rule: HabitRule, part: Part, shared: Shared) -> None:
         assert part.purchases is not None
-        self.history = History(part.purchases, len(rule.of_products.market.share), rule.timeline)
+        super().__init__(rule, part.purchases, len(rule.of_products.market.share))
         fitted = fitted_shares(part, shared, rule) if rule.borrows_shares else None
-        self._purchases = part.purchases
-        self._rule, self._features = rule, PairFeatures(self.history, rule.of_products, rule.length, fitted)
+        self._features = PairFeatures(self.history, rule.of_products, rule.length, fitted)
 
-    @cached_property
-    def outlook(self) -> Outlook:
-        return self._rule.customers.visits.outlook(self._features.of_customers)
-
-    @cached_property
-    def spending(self) -> Spending:
-        assert self._rule.customers.spend is not None
-        return Spending(self.history, self._purchases, self._rule.customers.spend.mean_line)
-
-    @cached_property
-    def money(self) -> dict[str, Array]:
-        """The customers' columns of money, if the model has it."""
-        if (rule := self._rule.customers.spend) is None:
-            return {}
-        expected = rule.expected(self.spending, self.outlook)
-        usual = self.spending.at_usual_pace(self._rule.stretch * self._rule.length)
-        columns = self.spending.past, expected, *rule.interval(expected, self.outlook), (usual - expected).clip(0)
-        return dict(zip(MONEY, columns, strict=True))
-
-    @property
-    def lapse_states(self) -> Any:
-        return lapse_states(self.history, self._chance_as_learned, self._rule.length, self._rule.customers.usual_gap)
-
-    @cached_property
-    def _chance_as_learned(self) -> Array:
-        return self._rule.customers.visits.hurdle.predict(self._features.of_customers)[0]
+        self.of_customers = self._features.of_customers
 
     @property
     def presence(self) -> Array:
@@ -193,7 +161,7 @@ class HabitTile:
     @cached_property
     def _coherence(self) -> Array:
         """The factor, up to 1, that keeps a customer's likeliest products within their expected purchases."""
-        history, pool = self.history, np.argsort(-self._rule.of_products.market.share, kind="stable")[:_AMONG]
+        history, pool = self.history, self._rule.of_products.market.best_sellers[:_AMONG]
         scores = np.where(history.matrix()[:, pool].toarray() > 0, -np.inf, self.candidate_scores(pool))
         best = best_columns(scores, _LIKELIEST)
         customer, place = np.nonzero(np.take_along_axis(scores, best, axis=1) > -np.inf)

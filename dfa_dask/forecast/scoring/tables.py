@@ -1,23 +1,16 @@
-"""A forecast's tables for one part of a model. These run on the workers."""
+"""A forecast's lists, totals and audiences for one part of a model. These run on the workers."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dfa_dask.analysis.prices.deals import Deals
 from dfa_dask.core.model_data import Part, Shared
-from dfa_dask.core.segments import centres_of, nearest
 from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, keys_of, survey, tiles_of
 from dfa_dask.forecast.scoring.restrictions import Restrictions
-from dfa_dask.forecast.scoring.rules import MONEY, HabitRule, HabitTile, Rule, Tile
+from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile, Rule, Tile
 from dfa_dask.methods import method_named
 from dfa_dask.numerics.arrays import Array, Index
-from dfa_dask.store.tables import numbered
-
-_OUTLOOK = ("p_visit", "expected_visits", "expected_purchases")
-_SUMMED = ("customers", *_OUTLOOK, "past_spend", "expected_spend", "spend_at_risk")
-_MIX_HALF_LIVES = 2  # in horizons
 
 
 def has_probability(shared: Shared) -> bool:
@@ -108,50 +101,3 @@ def _customers_for(customers: Any, tile: Tile, chance: Array, expected: Array, u
 def best_rows(frames: list[pd.DataFrame], top: int, by: str) -> pd.DataFrame:
     best = pd.concat(frames).sort_values([by, "expected"], ascending=False, kind="stable", ignore_index=True).head(top)
     return best.assign(position=np.arange(1, len(best) + 1))
-
-
-def customer_frame(
-    shared: Shared, part: Part | None = None, tile: HabitTile | None = None, deal_proneness: Array | None = None
-) -> pd.DataFrame:
-    """Without a tile it is empty."""
-    ids = np.empty(0, object) if part is None else part.customers
-    factors: Array = shared.loadings[:0] if part is None else part.factors[:, -1]
-    columns: dict[str, Any] = {"customer": pd.array(ids, "str")}
-    columns.update(zip(_OUTLOOK, tile.outlook if tile else np.empty((3, 0)), strict=True))
-    if shared.layout.segments:
-        columns["segment"] = nearest(factors, centres_of(shared)) + 1
-    columns.update(zip(numbered("factor", factors.shape[1]), factors.T.astype(np.float32), strict=True))
-    if shared.spend is not None:
-        columns |= tile.money if tile else dict.fromkeys(MONEY, np.empty(0))
-    if shared.spend is not None and shared.members is None:
-        columns["deal_proneness"] = np.zeros(len(ids)) if deal_proneness is None else deal_proneness
-    columns["lapse_state"] = pd.array(tile.lapse_states if tile else [], "str")
-    return pd.DataFrame(columns | {"as_of": shared.window.times(np.ones(len(ids)))})
-
-
-def customers(part: Part, shared: Shared, rule: HabitRule, deals: Deals | None) -> pd.DataFrame:
-    assert part.purchases is not None
-    frames, proneness = [], None if deals is None else deals.proneness(part.purchases, shared)
-    for rows, tile in tiles_of(part, shared, rule):
-        assert isinstance(tile, HabitTile)
-        own = Part(part.customers[rows], part.factors[rows])
-        frames.append(customer_frame(shared, own, tile, None if proneness is None else proneness[rows]))
-    return pd.concat(frames, ignore_index=True)
-
-
-def customer_sums(part: Part, shared: Shared, rule: HabitRule) -> pd.DataFrame:
-    """Of the columns that add up, by segment and lapse state."""
-    frame = customers(part, shared, rule, None).assign(customers=1)
-    keys = [key for key in ("segment", "lapse_state") if key in frame]
-    return frame.groupby(keys)[[name for name in _SUMMED if name in frame]].sum()
-
-
-def spend_by_group(part: Part, shared: Shared, rule: HabitRule, group: Index) -> Array:
-    """Each customer's expected spend, shared out among the groups of products as their spend has been of late."""
-    sums = np.zeros(group.max() + 1)
-    for _, tile in tiles_of(part, shared, rule):
-        assert isinstance(tile, HabitTile)
-        owner, product, spent = tile.spending.lines(_MIX_HALF_LIVES * rule.length)
-        scale = tile.money["expected_spend"] / np.maximum(np.bincount(owner, spent, len(tile.presence)), 1e-300)
-        sums += np.bincount(group[product], spent * scale[owner], len(sums))
-    return sums

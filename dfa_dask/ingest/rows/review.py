@@ -115,6 +115,7 @@ def _placeholders(tally: Tally, reader: Reader) -> Iterator[str]:
         events = suspects[name]
         share, usual = events / tally.events, (tally.events - events) / (customers - 1)
         heavy = (share >= 0.03 and events >= 30 * usual) or (share >= 0.01 and events >= 300 * usual)
+        heavy &= events >= len(tally.about("events")) / 2  # a regular among one-time buyers comes less than most days
         if name in tally.doubtful and not re.fullmatch(NEIGHBOURS, name):
             if counted and name[0] != "-" and "@" not in name:  # then only its weight can give it away
                 rest = max((count for other, count in suspects.items() if other != name), default=0)

@@ -58,7 +58,7 @@ class KernelMethod(OneStageMethod[KernelParameters]):
     def parameters(self, arrays: Mapping[str, Array]) -> KernelParameters:
         return KernelParameters.from_arrays(arrays)
 
-    def start_from(self, loadings: Array, options: Options) -> KernelParameters:
+    def start_from(self, loadings: Array, centres: Array, options: Options) -> KernelParameters:
         if options.rank != (loadings.shape[1],):
             raise InputError("start_loadings needs a single rank, with one column for each factor.")
         if not np.isfinite(loadings).all():

@@ -17,6 +17,7 @@ from dfa_dask.methods.engine_interface import Engine, Solution
 from dfa_dask.methods.interface import Array, Footprint, Method, Rater
 from dfa_dask.methods.retail.records import (
     PRODUCT_SUMS,
+    EarlierTastes,
     NestedParameters,
     RetailParameters,
     TasteParameters,
@@ -66,14 +67,14 @@ class RetailMethod(Method[TasteParameters]):
 
         return fit_retail(options, engine, _grid(options))
 
-    def start_from(self, loadings: Array, options: Options) -> Parameters:
+    def start_from(self, loadings: Array, centres: Array, options: Options) -> Parameters:
         if max(options.rank) < loadings.shape[1]:
             raise InputError(f"The start has {loadings.shape[1]} factors, and all are kept. Raise --rank, or drop it.")
         if np.isnan(loadings).any(axis=1).mean() > 0.99:
             raise InputError(
                 "The start has hardly any of this log's products. Check --product, or fit without a start."
             )
-        return Parameters(np.nan_to_num(loadings))
+        return EarlierTastes(np.nan_to_num(loadings), centres)
 
     def update(
         self, options: Options, engine: Engine, old: Shared, old_rows: NDArray, changed: NDArray | None

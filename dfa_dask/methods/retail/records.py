@@ -40,6 +40,13 @@ class PathPrior:
 
 
 @dataclass(frozen=True, eq=False)
+class EarlierTastes(Parameters):
+    """A model to start from. Both arrays are on its rotated factors."""
+
+    segment_centres: Array
+
+
+@dataclass(frozen=True, eq=False)
 class TasteParameters(Parameters):
     """What the rounds find, for each product."""
 

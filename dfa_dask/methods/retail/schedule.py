@@ -22,6 +22,7 @@ from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.manifest import FactorStability
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.records import Parameters
 from dfa_dask.methods.engine_interface import Engine, LogFacts, Optimum, Problem, Solution
 from dfa_dask.methods.retail.calendar.periods import candidate_periods
 from dfa_dask.methods.retail.calendar.shares import count_sales, learn_calendars, learn_group_calendars
@@ -29,7 +30,7 @@ from dfa_dask.methods.retail.calendar.volume import learn_volume
 from dfa_dask.methods.retail.drift.paths import learn_covariance, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.groups.nesting import choose_grouping, mean_by_group, nested
 from dfa_dask.methods.retail.groups.within import learn_within
-from dfa_dask.methods.retail.records import Array, RetailParameters, TasteParameters
+from dfa_dask.methods.retail.records import Array, EarlierTastes, RetailParameters, TasteParameters
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.tastes.segmentation import find_segments
@@ -96,6 +97,7 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         loadings = parameters.loadings @ np.linalg.inv(rotation).T
         order, stability = stable_first(loadings, [*map(engine.result, rotated)], whole.popularity, given.shape[1])
         rotation = rotation[:, order]
+        parameters = _with_earlier_segments(parameters, engine.given_start, rotation, options.segments)
     gains = terms.gains
     if group is not None:
         with engine.stage("Learning habits within groups"):
@@ -116,7 +118,8 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         catalogue=grouping.facts,
         gains=gains,
         stability=stability,
-        learned=_in_plain_units(whole, parameters),
+        learned=_in_plain_units(whole, parameters)
+        | dict(zip(("tastes_without_habit", "tastes_without_habit_se"), terms.tastes_alone, strict=True)),
     )
 
 
@@ -152,6 +155,18 @@ def _finished(
         segment_centres=centres,
         segment_silhouette=np.array(silhouette),
     )
+
+
+def _with_earlier_segments(
+    parameters: RetailParameters, start: Parameters | None, rotation: Array, wanted: int | None
+) -> RetailParameters:
+    """A refit keeps its start's tastes, so its segments can stay where they were, with their numbers."""
+    if not isinstance(start, EarlierTastes) or len(centres := start.segment_centres) < 2:
+        return parameters
+    if wanted not in (None, len(centres)):
+        return parameters
+    padded = np.pad(centres, ((0, 0), (0, len(rotation) - centres.shape[1])))
+    return replace(parameters, segment_centres=padded @ np.linalg.inv(rotation))
 
 
 def _rotation(shop: Shop, loadings: Array, covariance: Array, like: Array | None = None) -> Array:

@@ -27,6 +27,7 @@ from dfa_dask.numerics.jit import plain
 # The log of an estimated sum is too low by half its relative variance, so there are more controls than in the fit.
 CONTROLS = Controls(linear=0.0, root=64.0)
 MOST_CELLS = 8_000_000  # rows x their pairs: tells ranks apart to a few thousandths of a nat
+_NO_HABIT = np.array([12.0, 0.0, 12.0, 0.0])  # the largest shapes that are tried
 _LARGEST_SHARE = 0.02  # of a score's weight that one customer may have, or three times the mean in a small shop
 
 
@@ -120,9 +121,18 @@ class HeldOut:
         return even, popular, dated
 
     def best_habit(
-        self, loadings: Array, intercept: Array, log_shape: Array, means: Array, by_row: Array | None = None
+        self,
+        loadings: Array,
+        intercept: Array,
+        log_shape: Array,
+        means: Array,
+        by_row: Array | None = None,
+        none: bool = False,
     ) -> tuple[Habit, Score]:
-        """The best habit and its score, for customers' mean tastes and, if they drift, each row's own."""
+        """The best habit and its score, for customers' mean tastes and, if they drift, each row's own.
+
+        With `none`, it is the score of having no habit.
+        """
         pairs, purchases, count = self.pairs, self.sold.sum(axis=1).astype(np.float64), len(means)
         weight, sizes = pairs.weight, np.diff(pairs.starts)
         expected = pairs.exposure * _appeal(pairs, np.arange(count + 1), loadings, intercept, means)
@@ -149,7 +159,7 @@ class HeldOut:
         # A weak prior decides where a small log cannot.
         start, precision = np.array([centre, 0.8, 0.5, 0.3]), np.array([0.2, 4.0, 0.2, 4.0])
         options, bounds = {"ftol": 1e-8, "gtol": 1e-4, "maxiter": 40}, [(-12, 12), (-1, 2)] * 2
-        x = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        x = _NO_HABIT if none else minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         lasting, power, passing, passing_power = x.tolist()
         habit = Habit(lasting - power * centre, power, passing - passing_power * centre, passing_power, self.half_life)
         return habit, self._score(loglik(x)[0])

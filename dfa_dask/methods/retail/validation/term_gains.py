@@ -27,6 +27,7 @@ class TermGains:
     gains: list[Gain]
     habit: Habit
     drift_kept: float
+    tastes_alone: tuple[float, float]  # their gain over the calendar, without habit, and its error
 
 
 def score_rank(held: HeldOut, parameters: TasteParameters) -> Score:
@@ -52,6 +53,9 @@ def term_gains(
     best = max((score for _, score in tried.values()), key=lambda score: score.mean)
     kept = max(share for share, (_, score) in tried.items() if sum(score.over(best)) >= 0)  # within a standard error
     with_tastes, with_drift = (tried[share][1] if parameters.rank else with_habit for share in (0.0, kept))
-    steps = pairwise([*held.plain_scores(shop), with_habit, with_tastes, with_drift])
+    plain = held.plain_scores(shop)
+    # A habit can stand in for a taste, and so takes its credit if it comes first.
+    alone = held.best_habit(*products, means, none=True)[1].over(plain[-1]) if parameters.rank else (0.0, 0.0)
+    steps = pairwise([*plain, with_habit, with_tastes, with_drift])
     gains = [Gain(term, *after.over(before)) for term, (before, after) in zip(TERMS, steps, strict=True)]
-    return TermGains(gains, tried[kept][0], kept)
+    return TermGains(gains, tried[kept][0], kept, alone)
