@@ -34,6 +34,7 @@ from dfa_dask.store.writing import amend
 
 if TYPE_CHECKING:
     from dfa_dask.forecast import Forecast
+    from dfa_dask.forecast.recommender import Recommender
     from dfa_dask.forecast.storage import Rules
     from dfa_dask.report import Report
     from dfa_dask.report.effect import Effect
@@ -45,6 +46,7 @@ class Model:
 
     def __init__(self, data: ModelData) -> None:
         self._held = data
+        self._recommenders: dict[float | None, Recommender] = {}
 
     @property
     def _data(self) -> ModelData:
@@ -209,6 +211,26 @@ class Model:
 
         return Rules(self._held)
 
+    def recommend(self, customer: Any, top: int = 10, *, horizon: Any = None, basket: Any = None) -> pd.DataFrame:
+        """One customer's next purchases: their rows of the forecast's lists without fees, each with its `reasons`.
+
+        It reads only that customer's rows. Someone of whom nothing is known gets what is selling now, with `personal`
+        false and no `probability` or `expected`.
+
+        Args:
+            customer: Their id.
+            top: The length of the list.
+            horizon: As for `forecast`. By default it is that of `analyze`, or else one that suits the log.
+            basket: The products that they have just bought, which the model has not seen: ids, or a frame of `product`.
+        """
+        from dfa_dask.forecast.recommender import Recommender, usual_horizon
+
+        span = None if horizon is None else self._held.shared.window.clock.duration(horizon)
+        if span not in self._recommenders:
+            rule = self._forecast_rules.for_horizon(span or usual_horizon(self._data), self._data)
+            self._recommenders[span] = Recommender(self._data, rule)
+        return self._recommenders[span].frame(customer, top, basket)
+
     def similar_products(self, product: Any, top: int = 10) -> pd.DataFrame:
         """The products that appeal most to the same customers: `product`, and `similarity` from -1 to 1."""
         from dfa_dask.forecast.similar import similar_products
@@ -225,7 +247,9 @@ class Model:
         from dfa_dask.forecast.similar import by_likeness, one_product
 
         row = one_product(self._held.shared, product)
-        return substitutes(self._data, row, by_likeness(self._held.shared, row)[0], checked_top(top))
+        return substitutes(
+            self._data, row, by_likeness(self._held.shared, row)[0], checked_top(top), catalogue_of(self._data)
+        )
 
     def changes(self) -> Any:
         """A Dask frame with each customer's most likely shift of taste. Making it reads the history once.

@@ -19,7 +19,19 @@ from dfa_dask.methods import METHODS
 ROOT = Path(__file__).parent.parent
 ORDER = [
     *("version", "errors", "runtime", "core", "cluster", "ingest", "numerics", "history", "methods", "settings"),
-    *("store", "engine", "analysis", "forecast", "report", "answers", "jobs", "model", "estimator", "workflow"),
+    *(
+        "store",
+        "engine",
+        "analysis",
+        "forecast",
+        "report",
+        "answers",
+        "serve",
+        "jobs",
+        "model",
+        "estimator",
+        "workflow",
+    ),
     *("transformer", "simulate", "cli", "scripting", "__main__"),
 ]
 OUTSIDE_METHODS = [

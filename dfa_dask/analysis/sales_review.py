@@ -112,8 +112,8 @@ def _of_part(part: Part, shared: Shared, plan: _Plan) -> tuple[dict[str, Array],
         moving = np.flatnonzero(mover[product] >= 0)
         keys, pair = np.unique(owner[moving] * size + mover[product[moving]], return_inverse=True)
         highest[f"gains {at}"] = gains = np.zeros((2, size))
-        for row, signed in zip(gains, np.outer([1, -1], np.bincount(pair, gain[moving], len(keys))), strict=True):
-            np.maximum.at(row, keys % size, signed)
+        for row, sign in zip(gains, (1, -1), strict=True):
+            np.maximum.at(row, keys % size, sign * np.bincount(pair, gain[moving], len(keys)))
     return sums, highest
 
 

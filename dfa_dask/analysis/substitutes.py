@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.core.catalogue import Catalogue
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.records import Summable
 from dfa_dask.errors import InputError
-from dfa_dask.store.side_tables import catalogue_of
 
 Array = NDArray[np.float64]
 _LASTING, _CURRENT = 0.25, 0.04  # half-lives, as shares of the window: of a habit, and of what is selling now
@@ -31,9 +31,11 @@ class _Diversion(Summable):
     undecided: float  # purchases that follow the shop
 
 
-def substitutes(model: ModelData, product: int, alike: NDArray[np.intp], top: int) -> pd.DataFrame:
+def substitutes(
+    model: ModelData, product: int, alike: NDArray[np.intp], top: int, catalogue: Catalogue
+) -> pd.DataFrame:
     """`alike` are products in order of their likeness to it, which stand in for a category."""
-    rivals = _rivals(model, product, alike)
+    rivals = _rivals(model, product, alike, catalogue)
     sums, *others = model.histories.map(_diversion, product, rivals, history=True)
     sums = sum(others, sums)
     selling = (sums.current + 1e-9) / (sums.current + 1e-9).sum()
@@ -44,9 +46,9 @@ def substitutes(model: ModelData, product: int, alike: NDArray[np.intp], top: in
     return pd.DataFrame({"product": ids, "share": purchases[order] / purchases.sum()})
 
 
-def _rivals(model: ModelData, product: int, alike: NDArray[np.intp]) -> NDArray[np.intp]:
+def _rivals(model: ModelData, product: int, alike: NDArray[np.intp], catalogue: Catalogue) -> NDArray[np.intp]:
     """The other products of its finest group that has a few."""
-    catalogue, rivals = catalogue_of(model), np.empty(0, np.intp)
+    rivals = np.empty(0, np.intp)
     for group in (catalogue.groups(level) for level in reversed(catalogue.levels.columns)):
         rivals = np.setdiff1d(np.flatnonzero(group == group[product]), product)
         if len(rivals) >= _FEWEST_RIVALS:

@@ -33,7 +33,7 @@ def write_forecasts(model: ModelData, forecast: Forecast, out: str) -> None:
     lists = forecast._map(
         "Forecasting", tables.top_products, *forecast._list_request(_LISTED, False, None, None, False)
     )
-    dated = (_dated(_beside(_rounded(frame), "product", labels), model) for frame in lists)
+    dated = (_beside(for_people(_dated(frame, model)), "product", labels) for frame in lists)
     write_table(_while_claimed(dated, out), f"{out}/{folder.ANSWERS['next_purchases']}")
 
 
@@ -69,7 +69,7 @@ def _write_both(
     write_table(_while_claimed(frames, out), exact)
     file = parquet_file(files.read_bytes(exact))
     batches = file.iter_batches(_ROWS_AT_ONCE) if file.metadata.num_rows else [file.read()]
-    rounded = (_rounded(batch.to_pandas()) for batch in batches)
+    rounded = (for_people(batch.to_pandas()) for batch in batches)
     write_table(_while_claimed(_with_columns(rounded, side, model), out), f"{out}/{folder.ANSWERS[name]}")
 
 
@@ -77,7 +77,7 @@ def _dated(frame: pd.DataFrame, model: ModelData) -> pd.DataFrame:
     return frame.assign(as_of=model.shared.window.times(np.ones(len(frame))))
 
 
-def _rounded(frame: pd.DataFrame) -> pd.DataFrame:
+def for_people(frame: pd.DataFrame) -> pd.DataFrame:
     """Sums of money to the cent, times to the second, and other numbers to a few significant digits."""
     columns = {}
     for name, column in frame.items():

@@ -13,6 +13,7 @@ _COMMANDS = (
     "fit",
     "update",
     "report",
+    "serve",
     "forecast",
     "audience",
     "customers",

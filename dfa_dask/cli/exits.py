@@ -40,7 +40,9 @@ def _outcome(command: click.Command, args: list[str] | None, name: str | None) -
     except (ClusterError, OSError) as error:
         return _say(f"Error: {with_flags(error)}", 1)
     except Stopped as stop:
-        return _say("Stopped. An unfinished fit resumes when you run the same command again.", 128 + stop.number)
+        resumes = (sys.argv[1:] if args is None else args)[:1] != ["serve"]
+        advice = " An unfinished fit resumes when you run the same command again." * resumes
+        return _say(f"Stopped.{advice}", 128 + stop.number)
     except Exception:
         return _say(traceback.format_exc(), 1)
     return 0

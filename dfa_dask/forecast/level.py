@@ -57,9 +57,10 @@ def forecast_level(history: History, of_trips: Array, steps: float, rest_of_day:
     trade = Trade(whole, by_age(tenure > age), timeline.daily, year, rest_of_day)
     span = int(age.max()) + 1
     length = max(round(min(steps, span / 3)), 1)
+    stride = max(length // 4, trade.week)
     origins = [
         origin
-        for origin in range(length, span - span // 3, max(length // 4, trade.week))
+        for origin in range(length, span - span // 3, stride)
         if not any(origin - length <= day <= origin for day in timeline.closed)  # nobody claims to foresee a closure
     ][:_MOST_ORIGINS]
     came = [by_age((tenure >= origin) & (age < origin) & (age >= origin - length)).sum(axis=1) for origin in origins]
@@ -74,7 +75,7 @@ def forecast_level(history: History, of_trips: Array, steps: float, rest_of_day:
     further = max(steps / length, 1.0)
     totals = trade.coming(0, steps, is_slow) * retention ** np.sqrt(further)
     # The latest errors count most, and overlapping stretches count as fewer. Chance alone sets a floor.
-    weight = fading(np.array(origins) - length, 4 * max(length, trade.week)) * min(origins.step / length, 1)
+    weight = fading(np.array(origins) - length, 4 * max(length, trade.week)) * min(stride / length, 1)
     count, typical = weight.sum(), weight @ np.abs(slow if is_slow else quick) / max(weight.sum(), 1e-9)
     squares = count * typical**2 * np.pi / 2 + _PRIOR_ORIGINS * _PRIOR_ERROR**2
     variance = np.maximum(squares / (count + _PRIOR_ORIGINS) * np.sqrt(further), 1 / (totals[0] + 1))

@@ -39,8 +39,8 @@ _RECORDS = {kind.__name__: kind for kind in (HabitRule, Timeline, CustomerRule, 
 
 
 class Rules:
-    def __init__(self, model: ModelData) -> None:
-        self._model, self._known = model, dict[str, HabitRule]()
+    def __init__(self, model: ModelData, *, read_only: bool = False) -> None:
+        self._model, self._known, self._read_only = model, dict[str, HabitRule](), read_only
         manifest = model.manifest
         inputs = identity(), manifest.fingerprint, manifest.n_events, manifest.window.as_json()
         loadings = model.shared.loadings.astype(np.float32).tobytes()
@@ -54,7 +54,7 @@ class Rules:
         if name not in self._known:
             rule = self._read(name)
             self._known[name] = rule or learn(model.usable(), horizon)
-            if rule is None:
+            if rule is None and not self._read_only:
                 self._store(name)
         return self._known[name]
 

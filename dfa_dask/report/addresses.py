@@ -18,7 +18,7 @@ def address(kind: str, key: Any, level: str | None = None) -> str:
         [] if level is None else [f"level={quote(level, safe='')}"],
     )
     if name in (".", ".."):  # a browser would take these for folders, however they are written
-        name, query = "-", [*query, f"id={name}"]
+        name, query = "-", [*query, f"key={name}"]
     return f"/{kind}/{name}" + f"?{'&'.join(query)}" * bool(query)
 
 

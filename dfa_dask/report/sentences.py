@@ -187,12 +187,11 @@ def _movers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
             paces = f"from {rate(top['earlier_rate'])} to {rate(top['recent_rate'])} purchases {unit}"
             worth = ""
             if "recent_spend" in top and (top["gain"] > 0) == (trend == "rising"):
-                worth = f" ({money_of(findings)(roughly(top['gain']), sign=True)})"
+                worth = f" ({money_of(findings)(roughly(top['gain']), sign=True)} in spend)"
             moves.append(f"{quoted(top['shown'])} {'rose' if trend == 'rising' else 'fell'} {paces}{worth}")
-        caveat = " In under two years of data, a season looks the same." * (dated and not shop.timeline.shows_seasons)
         since = f"Since {movers.recent_start(findings, shop)}, against "
         since += "the year before" if shop.timeline.shows_seasons else "the time before"
-        yield Sentence("products", f"{joined(counts)}.", f"{since}: {joined(moves)}.{caveat}")
+        yield Sentence("products", f"{joined(counts)}.", f"{since}: {joined(moves)}.{_may_be_a_season(shop)}")
     bulk = table[table["trend"] == ONE_BUYER]
     if abs((bulk["recent_rate"] - bulk["earlier_rate"]).sum()) > 0.05 * table["earlier_rate"].sum() > 0:
         paces = " to ".join(rate(bulk[name].sum()) for name in ("earlier_rate", "recent_rate"))
@@ -212,6 +211,11 @@ def _movers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
             headline,
             f"The most bought is {quoted(top['shown'])}, with {counted(top['purchases'], 'purchase')}.",
         )
+
+
+def _may_be_a_season(shop: ShopFindings) -> str:
+    line = shop.timeline
+    return " In under two years of data, a season looks the same." if line.years and not line.shows_seasons else ""
 
 
 def _range(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
@@ -241,7 +245,7 @@ def _range(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         others = f" Not counted: {counted(replaced, 'product')} that gave way to another of the same name." * bool(
             replaced
         )
-        yield Sentence("products", f"{joined(counts)}.", " ".join(details) + others)
+        yield Sentence("products", f"{joined(counts)}.", " ".join(details) + others + _may_be_a_season(shop))
 
 
 def _tastes(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:

@@ -158,9 +158,10 @@ def clear_growth(segments: pd.DataFrame) -> NDArray[np.bool_]:
 
 
 def _by_size(stories: pd.DataFrame) -> pd.DataFrame:
-    """Those without another cause come first, and among them the largest."""
+    """Those without another cause come first, then those whose share at least doubled or halved, by their size."""
+    low, high = np.sort(stories[["before", "after"]].to_numpy(float), axis=1).T
     size = stories.get("spend_change", (stories["after"] - stories["before"]) * stories["baskets_after"])
-    return stories.iloc[np.lexsort((-size.abs(), stories["cause"] != ""))].reset_index(drop=True)
+    return stories.iloc[np.lexsort((-size.abs(), high < 2 * low, stories["cause"] != ""))].reset_index(drop=True)
 
 
 def _with_expected_spend(tables: dict[str, pd.DataFrame], model: ModelData, digest: Digest) -> dict[str, pd.DataFrame]:

@@ -20,6 +20,7 @@ from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
 
 _ENDINGS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv"}
+_PIECE = 50_000  # rows
 _FORMULA = r"^(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"
 _NEGATIVE_NUMBER = r"^-\d+(?:\.\d+)?$"
 
@@ -85,13 +86,26 @@ def _write_parquet(tables: Iterator[pa.Table], file: BinaryIO) -> None:
 
 
 def _write_csv(tables: Iterator[pa.Table], file: BinaryIO) -> None:
+    file.writelines(_csv_pieces(tables))
+
+
+def csv_pieces(frame: pd.DataFrame) -> Iterator[bytes]:
+    """A frame as `write_table` would write it, a few rows at a time."""
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    table = table.cast(_plain(table.schema))
+    return _csv_pieces(table.slice(first, _PIECE) for first in range(0, max(len(table), 1), _PIECE))
+
+
+def _csv_pieces(tables: Iterator[pa.Table]) -> Iterator[bytes]:
     from pyarrow import csv
 
-    file.write(codecs.BOM_UTF8)  # without it, Excel assumes the machine's own code page
+    yield codecs.BOM_UTF8  # without it, Excel assumes the machine's own code page
     for number, table in enumerate(tables):
         columns = [_defused(column) if column.type == pa.string() else column for column in table.columns]
         names = _defused(pa.array(table.column_names, pa.string())).to_pylist()
-        csv.write_csv(pa.table(columns, names=names), file, csv.WriteOptions(include_header=number == 0))
+        sink = pa.BufferOutputStream()
+        csv.write_csv(pa.table(columns, names=names), sink, csv.WriteOptions(include_header=number == 0))
+        yield sink.getvalue().to_pybytes()
 
 
 def _defused(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:

@@ -20,7 +20,7 @@ CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _ANSWERS = (
     *("customers", "products", "categories", "next_purchases", "totals", "sales", "lapsing", "shifts"),
-    *("tastes", "taste_leaders", "segments", "segment_favourites"),
+    *("tastes", "taste_leaders", "segments", "segment_favourites", "segment_shares"),
 )
 ANSWERS = {name: f"answers/{name}.csv" for name in _ANSWERS}
 EXACT = {name: f"answers/parquet/{name}.parquet" for name in _ANSWERS if name != "next_purchases"}

@@ -36,13 +36,17 @@ class StoredFile:
     place: str  # where model.json said that the files were
     name: str
     crc32: int
+    size: int
     # With the storage options, for the tasks of Dask frames, which no runner submits.
     fetch: Callable[[str], bytes] = field(default_factory=lambda: access.carrying(files.read_bytes), compare=False)
 
+    @property
+    def places(self) -> list[str]:
+        """Where a writer may have put it since, in the order in which files move."""
+        return [*dict.fromkeys([self.place, self.folder, f"{self.folder}/{PREVIOUS}"])]
+
     def read(self) -> bytes:
-        """From wherever a writer has put it since. The places are tried in the order in which files move."""
-        places = [self.place, self.folder, f"{self.folder}/{PREVIOUS}"]
-        for place in dict.fromkeys(places):
+        for place in self.places:
             if (data := self._at(place)) is not None:
                 return data
         try:
@@ -148,7 +152,7 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None, ca
         size = sizes[name] if name in sizes else files.size_of(f"{data}/{name}")  # a listing stops at links
         if size != entry.bytes:
             raise _damaged(f"{data}/{name}", "is missing" if size is None else "has the wrong size")
-    stored = {name: StoredFile(folder, data, name, entry.crc32) for name, entry in manifest.files.items()}
+    stored = {name: StoredFile(folder, data, name, entry.crc32, entry.bytes) for name, entry in manifest.files.items()}
     table = from_parquet(stored["loadings.parquet"].read())
     _, arrays = unpack_arrays(stored["arrays.parquet"].read())
 

@@ -100,7 +100,15 @@ def segments_note(part: Part) -> dict[bytes, bytes]:
 
 def _purchases(histories: list[pa.Table], names: pa.Array, customers: NDArray, shared: Shared) -> Purchases:
     history, catalogue = pa.concat_tables(histories, promote_options="default"), pa.array(shared.products, pa.string())
-    owner, product = codes(history["customer"], names), codes(history["product"], catalogue)
+    owner = codes(history["customer"], names)
+    purchases = purchases_from(history, owner, codes(history["product"], catalogue), customers, shared)
+    return purchases.take_rows(np.lexsort((purchases.basket, purchases.t, owner))) if len(histories) > 1 else purchases
+
+
+def purchases_from(
+    history: pa.Table, owner: NDArray, product: NDArray, customers: NDArray, shared: Shared
+) -> Purchases:
+    """Given each row's customer and product as positions."""
     if shared.layout.absolute_times:
         t = shared.window.scale(clock_numbers(history["time"])).clip(0, 1)
     else:
@@ -108,9 +116,8 @@ def _purchases(histories: list[pa.Table], names: pa.Array, customers: NDArray, s
     others: dict[str, Any] = {
         name: from_arrow(history[name]) for name in {"basket", *OPTIONAL} & {*history.column_names}
     }
-    starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=len(names)))])
-    purchases = Purchases(customers, starts, product, t, **others)
-    return purchases.take_rows(np.lexsort((purchases.basket, t, owner))) if len(histories) > 1 else purchases
+    starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=len(customers)))])
+    return Purchases(customers, starts, product, t, **others)
 
 
 def codes(column: pa.ChunkedArray, names: pa.Array) -> NDArray[np.int32]:

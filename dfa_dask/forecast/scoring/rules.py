@@ -1,7 +1,7 @@
 """Rules that forecast any pair of a part's customers and the products, one tile of customers at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -157,6 +157,14 @@ class HabitTile(CustomerTile):
         cut = self._coherence[customer]
         expected = cut * scores[1]
         return np.minimum(-np.expm1(cut * np.log1p(-np.minimum(scores[0], 1 - 1e-16))), expected), expected
+
+    def features_of(self, products: Index) -> Iterator[tuple[bool, Index, Index, Features]]:
+        """For one customer's repeat products, and then their new ones: rows, places in the history, and features."""
+        place, own = lookup(self.history.keys, products)
+        if len(rows := np.flatnonzero(own)):
+            yield True, rows, place[rows], self._features.repeat(place[rows], self._rule.habit)
+        if len(rows := np.flatnonzero(~own)):
+            yield False, rows, place[rows], self._features.new(0 * rows, products[rows], self._rule.habit)
 
     @cached_property
     def _coherence(self) -> Array:

@@ -1,0 +1,96 @@
+"""The model that a folder holds now. An update is taken up between two requests, and none fails for it."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from dfa_dask.core.manifest import Manifest
+from dfa_dask.errors import ClusterError, InputError, with_flags
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import logger
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import ThreadRunner
+from dfa_dask.serve.snapshot import Snapshot
+from dfa_dask.store.folder import CLAIM, MANIFEST, REPORT
+from dfa_dask.store.label_tables import kind_of
+from dfa_dask.store.reading import read_model
+
+T = TypeVar("T")
+_REMOTE_SECONDS = 1.0  # between looks at a remote folder; a local one is looked at for every request
+_WRITER_SECONDS = 900.0  # to wait for a writer to finish its answers
+_TRIES = 4
+
+
+class LiveModel:
+    def __init__(self, folder: str, horizon: Any) -> None:
+        self._folder, self._horizon, self._lock = folder, horizon, threading.Lock()
+        self._seen, self._looked = self._signature(), time.monotonic()
+        self._serving = self._newest = self._open()
+        self._serving.warm()
+
+    def answer(self, ask: Callable[[Snapshot], T]) -> T:
+        """If the files go while a request reads them, it starts again on the model that took their place."""
+        for _ in range(_TRIES):
+            snapshot = self._current()
+            try:
+                return ask(snapshot)
+            except (InputError, OSError):
+                if self._current(at_once=True) is snapshot:
+                    raise
+        return ask(self._current())
+
+    def _current(self, at_once: bool = False) -> Snapshot:
+        due = at_once or "://" not in self._folder or time.monotonic() - self._looked > _REMOTE_SECONDS
+        if due:
+            self._looked = time.monotonic()
+            if at_once or self._signature() != self._seen:
+                with self._lock:
+                    self._take_up(at_once)
+        return self._serving
+
+    def _take_up(self, at_once: bool) -> None:
+        if (signature := self._signature()) != self._seen:
+            # If this fails so does the request: the model that was served may hold someone who is now forgotten.
+            opened, self._seen = self._open(), signature
+            new, old = opened.model.manifest, self._newest.model.manifest
+            if (new.files, new.analysis) != (old.files, old.analysis):
+                self._newest = opened
+                if _only_adds(self._serving.model.manifest, new):
+                    threading.Thread(target=self._warm_up, args=[opened], daemon=True).start()
+                else:
+                    at_once = True
+        if at_once:
+            self._serving = self._newest
+
+    def _warm_up(self, snapshot: Snapshot) -> None:
+        """Meanwhile the model before it answers, from the files that an update keeps."""
+        deadline = time.monotonic() + _WRITER_SECONDS
+        try:
+            while snapshot.model.manifest.analysis and self._is_being_written() and time.monotonic() < deadline:
+                time.sleep(0.2 if "://" not in self._folder else 2)
+            snapshot.warm()
+        except (InputError, ClusterError, OSError) as error:  # a request meets the same, if it lasts
+            logger.warning(redact(f"The updated model could not be prepared. {with_flags(error)}"))
+        with self._lock:
+            if self._newest is snapshot:
+                self._serving = snapshot
+
+    def _is_being_written(self) -> bool:
+        names = files.top_names(self._folder)
+        return REPORT not in names and any(map(CLAIM.fullmatch, names))
+
+    def _signature(self) -> tuple[Any, ...]:
+        facts = files.details_of(f"{self._folder}/{MANIFEST}") or {}
+        return tuple(facts.get(key) for key in ("size", "mtime", "ino", "ETag", "LastModified"))
+
+    def _open(self) -> Snapshot:
+        return Snapshot(read_model(self._folder, ThreadRunner()), self._horizon)
+
+
+def _only_adds(old: Manifest, new: Manifest) -> bool:
+    """Whether updates alone lead from one to the other, and none of them forgot anyone."""
+    later = new.updates[len(old.updates) :]
+    side_tables = [{name for name in manifest.files or () if kind_of(name)} for manifest in (old, new)]
+    follows = bool(later) and new.updates[: len(old.updates)] == old.updates and new.selection == old.selection
+    return follows and side_tables[0] == side_tables[1] and not any(each.forgotten_customers for each in later)

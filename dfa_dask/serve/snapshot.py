@@ -1,0 +1,167 @@
+"""One state of a model's folder, with all that requests share. Whatever is slow is made once, when first asked for."""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from dfa_dask.analysis import views
+from dfa_dask.analysis.histories import model_of, sample_histories
+from dfa_dask.analysis.titles import display_names, taste_titles
+from dfa_dask.analysis.trends import BinnedSales
+from dfa_dask.answers.tables import read_answer, tables_of
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.forecast import Forecast
+from dfa_dask.forecast.horizon import in_words
+from dfa_dask.forecast.recommender import SAMPLE_EVENTS, Recommender, usual_horizon
+from dfa_dask.forecast.storage import Rules
+from dfa_dask.methods import method_named
+from dfa_dask.report import Outlook, Report, build_report, sides
+from dfa_dask.runtime import files
+from dfa_dask.store.folder import REPORT
+from dfa_dask.store.label_tables import CUSTOMERS, unpacked
+from dfa_dask.store.side_tables import catalogue_of
+
+T = TypeVar("T")
+
+
+class Snapshot:
+    def __init__(self, model: ModelData, horizon: Any) -> None:
+        """Without a horizon, it has the model's usual one."""
+        self.model, self.shared, self._asked = model, model.shared, horizon
+        self.of_shop = method_named(model.manifest.method).finds_tastes
+        self._rules, self._made = Rules(model, read_only=True), dict[str, Any]()
+        self._locks: dict[str, threading.Lock] = {}
+        self.heavy = threading.Lock()  # held through a pass over all customers, so that memory has one at a time
+
+    def once(self, name: str, make: Callable[[], T]) -> T:
+        if name not in self._made:
+            with self._locks.setdefault(name, threading.Lock()):
+                if name not in self._made:
+                    self._made[name] = make()
+        return self._made[name]
+
+    def warm(self) -> None:
+        """Make all that a list needs."""
+        self.recommender.rows("", 10, self.shared.products[np.argsort(-self.shared.counts)[:5]].tolist())
+        _ = self.products, self.titles
+
+    @property
+    def horizon(self) -> float:
+        clock = self.shared.window.clock
+        return self.once("horizon", lambda: clock.duration(self._asked) if self._asked else usual_horizon(self.model))
+
+    @property
+    def span(self) -> str:
+        clock = self.shared.window.clock
+        return in_words(self.horizon, clock) + " units of time" * (not clock.dated)
+
+    @property
+    def recommender(self) -> Recommender:
+        return self.once(
+            "recommender", lambda: Recommender(self.model, self._rules.for_horizon(self.horizon, self.model))
+        )
+
+    @property
+    def forecast(self) -> Forecast:
+        horizon = in_words(self.horizon, self.shared.window.clock)
+        return self.once("forecast", lambda: Forecast(self.model, horizon, "habit", self._rules.for_horizon))
+
+    @property
+    def catalogue(self) -> Any:
+        return self.once("catalogue", lambda: catalogue_of(self.model))
+
+    @property
+    def products(self) -> dict[str, np.ndarray]:
+        """Columns in the model's order: `product`, what it is `shown` as, and any `name` and `category`."""
+
+        def columns() -> dict[str, np.ndarray]:
+            table = pd.DataFrame({"product": self.shared.products}).join(self.catalogue.labels)
+            table = table.assign(shown=display_names(table))
+            return {str(name): column.to_numpy(object, na_value=None) for name, column in table.items()}
+
+        return self.once("labels", columns)
+
+    def product(self, row: int) -> dict[str, Any]:
+        return {name: column[row] for name, column in self.products.items()}
+
+    @property
+    def titles(self) -> dict[tuple[int, str], str]:
+        return self.once("titles", lambda: taste_titles(self.model))
+
+    @property
+    def sales(self) -> BinnedSales | None:
+        return self.once("binned sales", lambda: BinnedSales.of(self.shared) if self.of_shop else None)
+
+    @property
+    def sample(self) -> ModelData:
+        """All customers of a small model, and otherwise a random few."""
+        return self.once("sample", lambda: model_of(sample_histories(self.model, SAMPLE_EVENTS), self.model))
+
+    @property
+    def facts(self) -> pd.DataFrame:
+        """The user's own table of customers, for those whom the model has."""
+
+        def aligned() -> pd.DataFrame:
+            table = unpacked(self.model.tables, CUSTOMERS)[0]
+            return pd.DataFrame() if table is None or table.empty else sides.aligned(table, self.ids).dropna(how="all")
+
+        return self.once("facts", aligned)
+
+    @property
+    def ids(self) -> pd.Index:
+        def read() -> pd.Index:
+            stored = self.stored("customers")
+            return pd.Index(
+                views.customers(self.model.histories) if stored is None else stored["customer"], dtype="str"
+            )
+
+        return self.once("ids", read)
+
+    def stored(self, name: str) -> pd.DataFrame | None:
+        """One of the answers, if the folder has it for this horizon. It is looked for until it is found."""
+        if f"stored {name}" not in self._made:
+            written = self.model.manifest.analysis.get("horizon")
+            if written is None or self.shared.window.clock.duration(written) != self.horizon:
+                return None
+            if (table := read_answer(self.model, name)) is None:
+                return None
+            self._made[f"stored {name}"] = table
+        return self._made[f"stored {name}"]
+
+    def table(self, name: str) -> pd.DataFrame | None:
+        """One of the answers, which is worked out if the folder lacks it. None if the model has no such thing."""
+
+        def made() -> pd.DataFrame | None:
+            if (table := self.stored(name)) is not None:
+                return table
+            if name == "customers":
+                with self.heavy:
+                    return pd.concat(self.forecast._customer_tables(), ignore_index=True)
+            if self.stored("totals") is not None or not self.of_shop:  # the answers are there, and have no such table
+                return None
+            return tables_of(self._report).get(name)
+
+        return self.once(f"table {name}", made)
+
+    @property
+    def home(self) -> str:
+        def read() -> str:
+            with suppress(FileNotFoundError):
+                return files.read_bytes(f"{self.model.folder}/{REPORT}").decode(errors="replace")
+            return self._report.html
+
+        return self.once("home", read)
+
+    @property
+    def _report(self) -> Report:
+        def build() -> Report:
+            with self.heavy:
+                return build_report(
+                    self.model, outlook=Outlook(self.span, self.forecast, None) if self.of_shop else None
+                )
+
+        return self.once("report", build)
