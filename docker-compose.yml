@@ -123,5 +123,22 @@ services:
     depends_on:
       fit: {condition: service_completed_successfully}
 
+  # On request, once there is a model: DFA_DASK_TOKEN=... docker compose up serve
+  # Its pages are at http://127.0.0.1:8000, with the token as the password. Without one it refuses to start.
+  serve:
+    <<: *app
+    profiles: [serve]
+    command: [dfa-dask, serve, "s3://retail/grocery-model", --host=0.0.0.0, --port=8000]
+    environment:
+      <<: *storage
+      DFA_DASK_TOKEN: ${DFA_DASK_TOKEN:-}
+    ports: ["127.0.0.1:8000:8000"]
+    depends_on:
+      report: {condition: service_completed_successfully}
+    healthcheck:
+      test: [CMD, python, -c, "from urllib.request import urlopen; urlopen('http://127.0.0.1:8000/api/health')"]
+      interval: 5s
+      retries: 60
+
 volumes:
   s3:

@@ -28,6 +28,7 @@ def use_every_method() -> None:
     with tempfile.TemporaryDirectory() as folder:
         models = [analyze(log[~late], out=folder, client="serial")]
         models[0].update(log[late], client="serial")
+        models[0].features(log["time"].max()).compute(scheduler="sync")
         wide, _ = simulate(RetailDesign(customers=400, products=1500))  # enough for the spline table to be used
         for method, rank, rows in (("kernel", "3-4", wide), ("static", "1", log), ("pooled", "1-2", log)):
             models.append(DynamicFactorAnalysis(method=method, rank=rank, tolerance=0.01).fit(rows, client="serial"))

@@ -1,4 +1,5 @@
 import os
+import shutil
 
 # Set before anything imports botocore or NumPy. No test may look for real credentials.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -9,6 +10,8 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import pytest  # noqa: E402
 
 from tests.servers import S3Server  # noqa: E402
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")  # .ci/run looks for the same
 
 
 @pytest.fixture(scope="session")
@@ -45,3 +48,16 @@ def retail_model(retail):
     from dfa_dask import DynamicFactorAnalysis
 
     return DynamicFactorAnalysis(rank=3).fit(retail[0], client="serial")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    if not (path := next(filter(None, map(shutil.which, BROWSERS)), None)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH. Install it to test the page.")
+    with sync_playwright() as driver:
+        # No name resolves, so the browser's own housekeeping cannot leave this machine.
+        flags = ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        yield (running := driver.chromium.launch(executable_path=path, args=flags))
+        running.close()

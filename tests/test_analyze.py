@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, analyze, load_model
-from dfa_dask.analysis.trends import product_trends
+from dfa_dask.analysis.sales_review import review_sales
 from dfa_dask.cli import main
 from dfa_dask.core.window import Clock
 from dfa_dask.forecast.evaluation.backtest import replay
@@ -69,7 +69,7 @@ def test_the_tables_are_the_public_ones_with_names(analysed):
     assert model.info["analysis"] == {"horizon": "28 days"}
     lists, people = table(analysed, "next_purchases"), table(analysed, "customers")
     expected = model.forecast("28d").top_products().compute().reset_index(drop=True)
-    pd.testing.assert_frame_equal(lists[expected.columns], expected)
+    pd.testing.assert_frame_equal(lists[expected.columns], expected, rtol=1e-5)
     assert (lists["name"] == "'=thing " + lists["product"]).all()
     assert (lists["category"] == np.array(["tea", "cups", "jam"])[lists["product"].astype(int) % 3]).all()
     assert people["customer"].tolist() == model.customers.tolist()
@@ -220,12 +220,18 @@ def test_a_remembered_table_that_no_longer_serves_is_left_out_and_costs_no_secon
 
     model, studies = load_model(shop, client="serial"), []
     monkeypatch.setattr("dfa_dask.report.findings.regress", refuse)
-    monkeypatch.setattr(
-        "dfa_dask.report.shop.product_trends", lambda shared: studies.append(1) or product_trends(shared)
-    )
+    monkeypatch.setattr("dfa_dask.report.shop.review_sales", lambda *args: studies.append(1) or review_sales(*args))
     with pytest.warns(DataWarning, match="leaves out the table of customers. Too few"):
         report = model.report()
     assert report.tables["matches"]["table"].tolist() == ["products"]
     assert len(studies) == 1
     with pytest.raises(InputError, match="Too few"):
         model.report(formula="age")
+
+
+def test_likelihoods_are_shown_only_when_asked_for(log, tmp_path, caplog):
+    log[:800].to_parquet(path := tmp_path / "log.parquet")
+    for flags in ([], ["--verbose"]):
+        caplog.clear()
+        assert run("analyze", path, "--out", tmp_path / str(len(flags)), "--rank", "0", *flags) == 0
+        assert ("L = " in caplog.text) == bool(flags)

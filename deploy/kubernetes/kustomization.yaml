@@ -7,6 +7,7 @@ resources:
   - common
   - plain  # or `operator`, for a DaskJob
   # - nightly  # update and forecast every night; needs a model of --method retail at OUTPUT
+  # - serve  # pages and an API on the model at OUTPUT; needs the secret dfa-dask-serve, with a `token`
 
 images:
   - name: dfa-dask

@@ -38,7 +38,8 @@ def sentences(findings: Findings, shop: ShopFindings | None) -> list[Sentence]:
         factors = findings.tables["factors"].itertuples() if findings.rank else ()
         leaders = (Sentence("factors", f"Factor {row.factor} is led by {quoted(row.title)}.") for row in factors)
         return [Sentence("summary", _size(findings)), *leaders]
-    topics = (_sales, _outlook, _lapsing, _shifts, _movers, _range, _tastes, _segments, _fees, _backtest, _regression)
+    opening = (_customers, _sales, _outlook) if findings.shared.spend is None else (_sales, _outlook, _customers)
+    topics = (*opening, _lapsing, _shifts, _movers, _range, _tastes, _segments, _fees, _backtest, _regression)
     return [sentence for topic in topics for sentence in topic(findings, shop)]
 
 
@@ -80,22 +81,25 @@ def _against(now: float, then: float, when: str) -> list[str]:
     ]
 
 
-def _sales(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    total, cash, count = _main(findings), money_of(findings), findings.manifest.n_customers
+def _customers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    count = findings.manifest.n_customers
     mix = f"{about(shop.came_once)} came only once." if shop.came_once else "All came more than once."
     if shop.came_once == 1:
         mix = "Nobody came twice, so the log cannot show habits, tastes or who is lapsing."
     elif shop.sample.n_customers >= FEW_CUSTOMERS:
         mix += f" The busiest tenth made {about(shop.busiest_tenth)} of the purchases."
     mix += " With so few customers, only large effects can show." * (count < FEW_CUSTOMERS)
-    size = Sentence("sales", _size(findings), mix + _of_sample(findings, shop.sample.n_customers))
+    yield Sentence("sales", _size(findings), mix + _of_sample(findings, shop.sample.n_customers))
+
+
+def _sales(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
+    total, cash = _main(findings), money_of(findings)
     trend = []
     if recent := findings.tables["totals"].iloc[0].get("latest", 0) >= _FEW_VISITS:
         trend += _against(total["latest"], total["before"], f"the {shop.span} before")
         trend += _against(total["latest"], total.get("year_before", 0), "the same days a year ago")
     compared = f"That is {joined(trend)}. " * bool(trend)
     if total["measure"] != "spend":
-        yield size
         if trend:
             yield Sentence(
                 "sales", f"They made {counted(total['latest'], 'purchase')} in the last {shop.span}.", compared
@@ -106,7 +110,6 @@ def _sales(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         yield Sentence("sales", f"Customers spent {cash(total['latest'])} in the last {shop.span}.", compared + whole)
     else:
         yield Sentence("sales", f"Customers spent {cash(total['past'])}, after returns.")
-    yield size
 
 
 def _outlook(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from urllib.parse import unquote
 
 from fastapi import APIRouter, Depends, HTTPException, Path, Query, Request
+from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, ConfigDict, Field
 
 from dfa_dask.serve import lookups
@@ -82,7 +83,7 @@ class CustomerAnswer(BaseModel):
 
 
 @router.get(HEALTH, response_model=Health, response_model_exclude_none=True)
-def health(live: Live, request: Request) -> Any:
+async def health(live: Live, request: Request) -> Any:
     """Whether the server is up, and which model it has."""
 
     def facts(snapshot: Snapshot) -> dict[str, Any]:
@@ -90,7 +91,8 @@ def health(live: Live, request: Request) -> Any:
         sizes = {"customers": manifest.n_customers, "products": manifest.n_products}
         return {"as_of": window.clock.label(window.end), "horizon": snapshot.span, **sizes}
 
-    return live.answer(facts) if request.scope["trusted"] else {}
+    # A probe must not queue behind requests that wait for a model.
+    return await run_in_threadpool(live.answer, facts) if request.scope["trusted"] else {}
 
 
 @router.get("/api/customers/{id:path}/recommendations", response_model=list[Recommendation])

@@ -77,9 +77,7 @@ def serve(path: str, host: str, port: int, token: str | None, horizon: Any, read
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind((host, port))
     except OSError as error:
-        raise InputError(
-            f"Cannot listen on {host}:{port} ({error.strerror}). Choose another `--port` or `--host`."
-        ) from None
+        raise InputError(f"Cannot listen on {host}:{port} ({error.strerror}). Choose another port or host.") from None
     with listener:
         app = application(LiveModel(files.absolute(path), horizon), token)
         logger.setLevel(max(logger.level, logging.WARNING))  # a request's progress is nobody's news

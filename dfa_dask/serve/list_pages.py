@@ -64,11 +64,9 @@ def categories(snapshot: Snapshot) -> pd.DataFrame:
 
 def _plain_categories(snapshot: Snapshot) -> pd.DataFrame:
     def made() -> pd.DataFrame:
-        rows = snapshot.catalogue.levels.reindex(range(len(snapshot.shared.counts))).assign(
-            purchases=snapshot.shared.counts
-        )
-        rows = rows.melt("purchases", var_name="level", value_name="category")
-        return rows.groupby(["level", "category"], as_index=False)["purchases"].sum()
+        counts, levels = pd.Series(snapshot.shared.counts), snapshot.catalogue.levels
+        rows = [(level, *row) for level in levels for row in counts.groupby(levels[level]).sum().items()]
+        return pd.DataFrame(rows, columns=["level", "category", "purchases"]).astype({"purchases": int})
 
     return snapshot.once("plain categories", made)
 

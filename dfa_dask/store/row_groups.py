@@ -2,10 +2,12 @@
 
 import json
 import zlib
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
@@ -13,6 +15,7 @@ from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.model_data import Shared
 
 _INDEX = b"dfa-dask.index"
+_STAMP_BYTES = 24
 _ROWS = 2**15  # about a millisecond to decode, and enough for a dictionary of ids to pay
 
 
@@ -32,16 +35,43 @@ def indexed_parquet(
     return sink.getvalue().to_pybytes()
 
 
-def index_of(metadata: pq.FileMetaData, shared: Shared) -> tuple[NDArray[np.intp], NDArray[np.uint64]] | None:
-    """None for a file without one, or of another model that has taken its place."""
-    index = json.loads((metadata.metadata or {}).get(_INDEX, "{}"))
-    return (
-        (np.array(index["firsts"]), np.array(index["hashes"], np.uint64)) if index.get("of") == _stamp(shared) else None
-    )
+@dataclass(frozen=True)
+class RowIndex:
+    metadata: pq.FileMetaData
+    firsts: NDArray[np.intp]
+    hashes: NDArray[np.uint64]
+    stamp: bytes  # the start of the index, which names its model
+    offset: int  # of that, in the file
+
+    @staticmethod
+    def read(source: pa.NativeFile, shared: Shared) -> "RowIndex | None":
+        """None for a file without one, or of another model that has taken its place."""
+        metadata = pq.read_metadata(source)
+        text = (metadata.metadata or {}).get(_INDEX, b"{}")
+        if (index := json.loads(text)).get("of") != _stamp(shared):
+            return None
+        stamp, footer = text[:_STAMP_BYTES], source.size() - metadata.serialized_size - 8
+        offset = footer + source.read_at(metadata.serialized_size, footer).find(stamp)
+        return RowIndex(metadata, np.array(index["firsts"]), np.array(index["hashes"], np.uint64), stamp, offset)
+
+    def rows(self, source: pa.NativeFile, customer: str, key: np.uint64) -> tuple[pa.Table, int] | None:
+        """The customer's rows, and their place in the part. None if a writer has replaced the file since."""
+        group = max(int(np.searchsorted(self.hashes, key, "right")) - 1, 0)
+        coded = [name for name in ("customer", "product") if name in self.metadata.schema.names]
+        options = {"read_dictionary": coded, "pre_buffer": isinstance(source, pa.PythonFile)}
+        file = pq.ParquetFile(source, metadata=self.metadata, page_checksum_verification=True, **options)
+        rows = file.read_row_group(group, use_threads=False)
+        if source.read_at(len(self.stamp), self.offset) != self.stamp:  # last, as a remote file can change meanwhile
+            return None
+        names = rows["customer"].combine_chunks()
+        code = pc.index(names.dictionary, customer).as_py()
+        own = np.flatnonzero(names.indices.to_numpy() == code)
+        return rows.slice(own[0] if len(own) else 0, len(own)), int(self.firsts[group]) + code
 
 
 def _stamp(shared: Shared) -> int:
-    return zlib.crc32(np.append(shared.counts, [shared.window.start, shared.window.end]).tobytes())
+    ends, spend = [shared.window.start, shared.window.end], np.empty(0) if shared.spend is None else shared.spend
+    return zlib.crc32(np.concatenate([shared.counts, shared.loadings[:100].ravel(), ends, spend]).tobytes())
 
 
 def _with_own_dictionaries(rows: pa.Table) -> pa.Table:

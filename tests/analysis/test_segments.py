@@ -11,6 +11,7 @@ from dfa_dask import DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.analysis import segments
 from dfa_dask.analysis.segments import describe_segments
 from dfa_dask.methods.retail.tastes.segmentation import find_segments
+from tests import shops
 
 RETAIL = DynamicFactorAnalysis(method="retail", rank=2, period=7, grid=9)
 GROUP, MOVERS = np.repeat([0, 1, 2], [150, 100, 50]), 15
@@ -107,3 +108,40 @@ def test_the_number_can_be_given_and_rank_0_has_one_segment(log, retail_model):
         DynamicFactorAnalysis(segments=3).fit(log, client="serial")
     with pytest.raises(InputError, match="no segments"):
         _ = retail_model.segments
+
+
+def test_only_those_whose_own_purchases_say_so_change_their_segment(tmp_path):
+    log = shops.plain(visits=6)  # so few that many stand near a border
+    number, late = log["customer"].str[1:].astype(int), shops.day_of(log) >= 340
+    estimator = DynamicFactorAnalysis(method="retail", rank=3, segments=7, blocks=2)
+    estimator.fit(log[~late], client="serial", out=tmp_path, report=False)
+    before = segments_by_customer(load_model(tmp_path))
+    convert = (
+        log[number % 4 == 1]
+        .iloc[:400]
+        .assign(customer="c0", time=lambda rows: log["time"].max() - pd.to_timedelta(rows.index % 20, "D"))
+    )
+    for delivery in (log[late & (number % 2 == 0)], convert):
+        load_model(tmp_path).update(delivery, client="serial", report=False)
+    after = segments_by_customer(load_model(tmp_path))[before.index]
+    moved = set(before.index[before != after])
+    assert "c0" in moved
+    assert moved - {"c0"} <= set(log["customer"][late & (number % 2 == 0)])
+    assert len(moved) < 5
+    assert (
+        load_model(tmp_path).segments["customers"].tolist()
+        == segments_by_customer(load_model(tmp_path)).value_counts().sort_index().tolist()
+    )
+
+
+def test_a_refit_that_starts_from_a_model_keeps_its_segments():
+    log, estimator = shops.plain(), DynamicFactorAnalysis(method="retail", rank=3, segments=6)
+    first = estimator.fit(log[shops.day_of(log) < 270], client="serial")
+    again = replace(estimator, segments=None, seed=1).fit(log, start_loadings=first.loadings, client="serial")
+    np.testing.assert_allclose(again.segments.filter(like="factor"), first.segments.filter(like="factor"), atol=1e-9)
+    before = segments_by_customer(first)
+    assert (segments_by_customer(again)[before.index] == before).mean() > 0.7
+
+
+def segments_by_customer(model):
+    return model.forecast("28d").customers().compute(scheduler="sync").set_index("customer")["segment"]

@@ -10,8 +10,10 @@ import s3fs
 
 from tests.deploy.manifests import ROOT, replaced
 from tests.deploy.stage import LOOPBACK, Container, RehearsalError, Stage, image_environment
+from tests.serve.servers import Server
 
 FILE = (ROOT / "docker-compose.yml").read_text()
+TOKEN = "a-token-for-the-rehearsal"
 
 
 @pytest.mark.parametrize(
@@ -29,9 +31,11 @@ def test_config_refuses_a_broken_copy(compose_config, old, new, complaint):
 
 
 def test_ports_are_published_on_loopback_and_the_schedulers_own_is_not(compose_config):
-    ports = [port for service in compose_config(FILE).values() for port in service.get("ports", [])]
+    ports = [
+        port for service in compose_config(FILE, COMPOSE_PROFILES="serve").values() for port in service.get("ports", [])
+    ]
     assert {port["host_ip"] for port in ports} == {LOOPBACK}
-    assert {port["target"] for port in ports} == {8333, 8888, 8787}
+    assert {port["target"] for port in ports} == {8333, 8888, 8787, 8000}
 
 
 def test_dask_is_sized_like_its_container(compose_config):
@@ -64,11 +68,11 @@ def up(stage, services, before_fit=lambda: None):
         if name == "fit":
             before_fit()
         stage.start(name, server="healthcheck" in services[name])
-    return stage.wait_finished(name)
+    return stage.wait_finished("report")
 
 
-def test_rehearsal_from_upload_to_report(compose_config, tmp_path):
-    services = compose_config(FILE, WORKERS="1")
+def test_rehearsal_from_upload_to_report_and_server(compose_config, tmp_path):
+    services = compose_config(FILE, WORKERS="1", COMPOSE_PROFILES="serve", DFA_DASK_TOKEN=TOKEN)
     keys = services["s3"]["environment"]
 
     def bucket():
@@ -95,6 +99,11 @@ def test_rehearsal_from_upload_to_report(compose_config, tmp_path):
             assert page.headers.get_content_type() == "text/html"
             assert "attachment" not in page.headers.get("Content-Disposition", "")
             assert "FLUID MILK" in page.read().decode().upper()
+
+        stage.wait_healthy("serve")
+        server = Server(f"http://{LOOPBACK}:{stage.port('serve', 8000)}")
+        assert server.get("/search?q=milk")[0] == 401
+        assert "FLUID MILK" in server.get("/search?q=milk", Authorization=f"Bearer {TOKEN}")[1]
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_receipts_without_products_are_forecast_at_rank_0(shop, table):
 
 def test_without_money_there_are_no_such_columns(shop):
     forecast = RETAIL.fit(shop[0].drop(columns="amount").head(3000), client="serial").forecast("28d")
-    assert forecast.customers().columns[-3:].tolist() == ["segment", "lapse_state", "as_of"]
+    assert forecast.customers().columns[4:7].tolist() == ["segment", "lapse_state", "as_of"]
     assert forecast.totals().index.tolist() == ["visits", "purchases"]
     with pytest.raises(InputError, match="has no money"):
         forecast.spend_by("segment")

@@ -1,12 +1,13 @@
 """Invented exports in the shapes of real ones, and the kinds of fault that they stand for."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, read_events
+from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, analyze, read_events
 
 EXPORTS = Path(__file__).parent / "exports"
 
@@ -17,8 +18,7 @@ def fitted(source):
 
 @pytest.fixture(scope="module")
 def kiosk():
-    with pytest.warns(DataWarning):
-        return fitted(EXPORTS / "kiosk.csv")
+    return fitted(EXPORTS / "kiosk.csv")
 
 
 def test_a_retitled_listing_is_one_product():
@@ -114,3 +114,11 @@ def test_two_columns_that_group_alike_do_not_tie(sales):
     assert {"basket", "quantity"} <= read_events(log).columns.keys()
     with pytest.raises(InputError, match="could be the basket"):
         read_events(log.assign(order_number=log["order_id"] // 2))
+
+
+def test_a_kiosks_regulars_are_no_placeholders_and_its_six_products_get_no_top_ten(tmp_path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        said = " ".join(analyze(EXPORTS / "kiosk.csv", out=tmp_path, client="serial").report().sentences)
+    assert "top ten" not in said
+    assert "Product " not in (tmp_path / "report.html").read_text().partition("<body>")[2].replace("<th>Product ", "")

@@ -1,25 +1,11 @@
 """A retail model's page in Chromium, opened as a file."""
 
-import os
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")  # .ci/run looks for the same
 SHOWN = "#catalogue tbody tr:visible"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (path := next(filter(None, map(shutil.which, BROWSERS)), None)):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH. Install it to test the page.")
-    with sync_playwright() as driver:
-        # No name resolves, so the browser's own housekeeping cannot leave this machine.
-        flags = ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        yield (running := driver.chromium.launch(executable_path=path, args=flags))
-        running.close()
 
 
 @pytest.fixture(scope="module")

@@ -3,9 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
-from types import SimpleNamespace
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +12,8 @@ from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.report import Outlook, build_report, model_card
 from tests.report.pages import AWKWARD, Page
 
-SECTIONS = ["findings", "terms", "tastes", "segments", "products", "lapsing", "forecast", "summary", "rank", "fit"]
+SECTIONS = ["findings", "sales", "lapsing", "shifts", "products", "tastes", "segments"]
+SECTIONS += ["terms", "forecast", "summary", "rank", "fit"]  # the diagnostics
 
 
 def read(report):
@@ -39,10 +38,13 @@ def test_the_findings_are_those_of_the_log(shop, shop_model):
     assert said.startswith(f"{log['customer'].nunique()} customers made {len(log):,} purchases")
     counts = tables["product_trends"]["trend"].value_counts()
     assert f"{counts['new']} products are new and {counts['gone']} are gone." in said
-    assert tables["lapsing"]["customer"].isin(truth.leavers().index).mean() > 0.85
+    states = tables["lapsing"].set_index("customer")["lapse_state"]
+    assert states.index[states == "lapsed"].isin(truth.leavers().index).mean() > 0.85
+    customers = shop_model.forecast(report._findings.shop.span).customers().compute().set_index("customer")
+    assert states.to_dict() == customers["lapse_state"][customers["lapse_state"].isin(["slipping", "lapsed"])].to_dict()
     assert tables["taste_changes"]["customer"].isin(truth.jumps().index).mean() > 0.85
-    assert re.search(rf" {len(tables['lapsing'])} of \d+ regular customers are clearly lapsing", said)
-    assert "dfa-dask analyze adds the forecast's sections" in page.text
+    assert "{slipping} customers are slipping and {lapsed} have lapsed".format(**states.value_counts()) in said
+    assert "dfa-dask analyze adds a forecast" in page.text
     assert "random sample" not in said
     assert {"variability", "dominant_products", "factor_paths", "customer_paths", "gains"} <= set(tables)
     assert {"factor_2", "variability", "loadings_1_2", "customer_1", "fit_by_time"} <= set(report.figures)
@@ -53,15 +55,18 @@ def test_unstable_tastes_are_marked_and_not_advertised(shop_model):
     stability = tuple(replace(row, correlation=0.699, stable=False) for row in data.manifest.stability)
     report = build_report(replace(data, manifest=replace(data.manifest, stability=stability)))
     assert read(report).text.count("Unstable · 0.69") == 2
-    assert "none is stable" in report.sentences[2]
+    assert "None is, so do not build on them" in read(report).text
+    assert not re.search("taste|segment", " ".join(report.sentences))
 
 
-def test_a_sample_is_named_and_reads_only_the_first_parts(shop_model, monkeypatch):
+def test_a_sample_is_named(shop_model, monkeypatch):
     monkeypatch.setattr("dfa_dask.report.shop.MOST_EVENTS", 6000)
     monkeypatch.setattr("dfa_dask.analysis.diagnostics.MOST_CUSTOMERS", 50)
     monkeypatch.setattr("dfa_dask.analysis.segments._MOST_CUSTOMERS", 50)
-    report = build_report(replace(shop_model._data, sources=[shop_model._data.sources[0], None, None]))
-    assert sum("random sample" in sentence for sentence in report.sentences) == 4
+    report = build_report(shop_model._data)
+    from_samples = [said for said in report.sentences if re.search("only once|lapsed|changed what|segments", said)]
+    assert len(from_samples) >= 3
+    assert all("random sample" in sentence for sentence in from_samples)
     assert read(report).text.count("in a random sample of") == 2
 
 
@@ -76,21 +81,21 @@ def test_users_text_stays_text(shop_model, awkward_names):
 
 @pytest.mark.parametrize(
     ("interval", "verdict"),
-    [((0.01, 0.03), "beat"), ((-0.01, 0.03), "was not clearly different"), ((-0.03, -0.01), "lost to")],
+    [((0.01, 0.03), "beat"), ((-0.01, 0.03), "were not clearly different"), ((-0.03, -0.01), "lost to")],
 )
 def test_the_backtest_is_told_as_it_went(shop_model, interval, verdict):
-    ahead = pd.DataFrame({"customer": shop_model.customers, "p_visit": 0.5, "expected_purchases": 2.0})
-    forecast = SimpleNamespace(customers=lambda: dd.from_pandas(ahead, npartitions=1))
+    forecast = shop_model.forecast("28d")
     scores = {"forecast": 0.3, "popularity": 0.1, "own_counts": 0.28}
     lead = {"difference": sum(interval) / 2, "low": interval[0], "high": interval[1]}
     evaluation = {
         "scores": {name: {"ndcg_at_10": score, "recall_at_10": None} for name, score in scores.items()},
         "differences": {"own_counts": {"ndcg_at_10": lead}},
         "held_out": {"n_events": 90, "n_customers": 9, "share_of_customers": 0.25},
+        "totals": {"purchases": {"expected": 90.0, "actual": 100.0}},
         "calibration": {"p_visit": [{"forecast": 0.2, "observed": 0.3}]},
     }
     report = build_report(shop_model._data, outlook=Outlook("28 days", forecast, evaluation))
-    assert f"about {len(ahead) / 2:.0f} of these customers to make {2 * len(ahead)} purchases" in report.sentences[-2]
+    assert "this forecast was 10% too low" in report.sentences[2]
     assert verdict in report.sentences[-1]
     assert "what each customer bought most" in report.sentences[-1]
     page = read(report)
@@ -117,10 +122,14 @@ def test_rank_24_is_still_short(shop, shop_model):
         (
             lambda log: log[log["time"] < "2025-01-08"],
             1,
-            ["too short to show trends", "often enough for a change of taste"],
+            ["too short to show trends", "often enough for a change to show"],
         ),
-        (lambda log: log[:2000].assign(customer=log["basket"]), (0, 1), ["Nobody came twice", "shows no tastes"]),
-        (lambda log: log[:3000].assign(time=np.arange(3000) // 30), 0, ["from 0 to 99", "fitted without tastes"]),
+        (
+            lambda log: log[:2000].assign(customer=log["basket"]),
+            (0, 1),
+            ["Nobody came twice", "Tastes that customers share foretold held-out baskets no better"],
+        ),
+        (lambda log: log[:3000].assign(time=np.arange(3000) // 30), 0, ["from 0 to 99", "fitted at rank 0"]),
         (lambda log: log[log["customer"] == 1].assign(product=1), 0, ["1 customer made", "of 1 product from"]),
     ],
     ids=["20 customers", "one week", "one-time buyers", "numeric times", "one pair"],

@@ -15,13 +15,17 @@ from dfa_dask import load_model
 
 FIXTURES = Path(__file__).parent / "models"
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
-retail_folders = pytest.mark.parametrize("name", ["v2-tastes", "v2-analyze"])
+retail_folders = pytest.mark.parametrize("name", ["v2-tastes", "v2-analyze", "v3-categories"])
 
 
 def next_day(folder):
     """The log's last ten rows again, a day after its end, one of them by a new customer and one of a new product."""
     history = pd.read_parquet(folder / "history").sort_values("time")
-    rows = history.tail(10).assign(time=history["time"].max() + pd.Timedelta("1D"), basket=10**6)
+    rows = (
+        history.filter(["customer", "product", "time", "basket", "amount"])
+        .tail(10)
+        .assign(time=history["time"].max() + pd.Timedelta("1D"), basket=10**6)
+    )
     rows = rows.astype({"customer": "str", "product": "str"}).reset_index(drop=True)
     rows.loc[0, "customer"] = "newcomer"
     rows.loc[1, "product"] = "novelty"

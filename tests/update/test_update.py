@@ -16,6 +16,7 @@ from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model,
 from dfa_dask.cli import main
 from dfa_dask.runtime import files
 from dfa_dask.simulate import simulate
+from tests import shops
 
 RETAIL, CUT = DynamicFactorAnalysis(method="retail", rank=2, blocks=3), pd.Timestamp("2025-09-01")
 QUIET = {"client": "serial", "report": False}
@@ -310,3 +311,11 @@ def test_refusals(log, folder, retail_model, tmp_path):
         with pytest.raises(InputError, match=cure):
             call()
     assert load_model(folder).info == model.info
+
+
+def test_new_customers_are_no_cause_for_alarm_where_nearly_all_come_once():
+    log = shops.plain(customers=100)
+    log = log.assign(customer=log["customer"] + log["time"].astype(str))
+    model = DynamicFactorAnalysis(method="retail", rank=0).fit(log[shops.day_of(log) < 340], client="serial")
+    model.update(log[shops.day_of(log) >= 340], client="serial")
+    assert not any("had not seen" in warning for warning in model.info["warnings"])

@@ -76,7 +76,7 @@ class Deals:
         """
         weeks, count, size = weeks_of(shared), purchases.n_customers, max(len(self.lines), 1)
         visits = count_table(purchases.owner, weeks.of(purchases.t, shared.window), (count, weeks.count)).toarray()
-        pace = (visits / np.maximum(self.crowd, 1)).astype(np.float32)
+        visits, crowd = visits.astype(np.float32), np.maximum(self.crowd, 1).astype(np.float32)
         some, log_price, _ = priced(purchases, self.row >= 0)
         owner, row, week = some.owner, self.row[some.product], weeks.of(some.t, shared.window)
         order = np.argsort(key := owner * size + row, kind="stable")
@@ -86,14 +86,16 @@ class Deals:
             events, leading = order[firsts[pairs.start] : firsts[pairs.stop]], order[firsts[pairs]]
             pair = np.repeat(np.arange(len(leading)), np.diff(firsts[pairs.start : pairs.stop + 1]))
             lines, cuts, cell = self.lines[row[leading]], self.cuts[row[leading]], (pair, week[events])
-            np.subtract.at(lines, cell, np.float32(1))
+            others = visits[owner[leading]]  # the customer's purchases of anything else
+            for table in (lines, others):
+                np.subtract.at(table, cell, np.float32(1))
             np.subtract.at(cuts, cell, (self.usual[row[events], week[events]] - log_price[events]).astype(np.float32))
             cut = np.clip(cuts / np.maximum(lines, 1), -_LARGEST_CUT, _LARGEST_CUT)
-            weight = np.maximum(lines, 0) * pace[owner[leading]]
+            weight = np.maximum(lines, 0) * others / crowd
             total, weighted = np.maximum(weight.sum(axis=1), 1e-30), weight * cut
             usual = weighted.sum(axis=1) / total
             spread = np.maximum(np.einsum("pw,pw->p", weighted, cut) / total - usual**2, 0)
-            seen = lines[cell] > 0
+            seen = weight[cell] > 0
             scores[events], variances[events] = seen * (cut[cell] - usual[pair]), seen * spread[pair]
         opens = run_starts(owner, some.basket)
         score, information = (np.bincount(np.cumsum(opens) - 1, x).astype(float) for x in (scores, variances))

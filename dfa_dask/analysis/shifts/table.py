@@ -20,6 +20,7 @@ _COLUMNS = (
     *("customer", "category", "kind", "time", "before", "after", "p_value", "q_value", "cause", "level", "name"),
     *("baskets_before", "baskets_after", "spend_change", "new", "story"),
 )
+_MARGIN = 2.0
 _EVENTS_AT_ONCE = 400_000
 
 
@@ -87,7 +88,10 @@ def _test(purchases: Purchases, shared: Shared, subjects: Subjects, last: float)
         past_tests, past_found = then.tested()
         keys = ["customer", "subject", "rose"]
         before = _steps(then, past_found).set_index(keys)["p_value"].reindex(pd.MultiIndex.from_frame(rows[keys]))
-        rows["earlier_p"] = rows["p_value"].mask(rows["customer"].isin(past.customers), before.fillna(1).to_numpy())
+        before = before.fillna(1).to_numpy()
+        # The calendar has moved a little since, so a borderline shift that has grown surer is rather listed again.
+        before = np.where(rows["p_value"] * _MARGIN < before, before * _MARGIN, before)
+        rows["earlier_p"] = rows["p_value"].mask(rows["customer"].isin(past.customers), before)
         earlier = pd.concat([earlier[~tests["owner"].isin(came)], past_tests["p_value"]])
     now, was = (p_values[p_values < LISTED_P].to_numpy() for p_values in (tests["p_value"], earlier))
     return _Tested(rows, tests["owner"].nunique(), (len(tests), len(earlier)), (now, was))

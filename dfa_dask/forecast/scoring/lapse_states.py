@@ -22,8 +22,15 @@ def usual_gap(history: History) -> float:
 
 
 def own_gaps(history: History, shops_gap: float) -> Array:
-    """Each customer's mean gap between trips, in steps. The shop's counts as one of their own."""
-    return (history.tenure - history.absence + shops_gap) / np.maximum(history.trips, 1)
+    """Each customer's mean gap between trips, in steps. The shop's counts as one of their own.
+
+    For someone who comes in bursts it is longer: the time since the last trip that a random day has, on average.
+    """
+    span, gaps = (
+        history.tenure - history.absence + shops_gap,
+        -np.diff(history.open_age, prepend=0) * ~history.first_trips,
+    )
+    return np.maximum(span / np.maximum(history.trips, 1), history.by_customer(gaps.astype(float) ** 2) / (2 * span))
 
 
 def lapse_states(history: History, chance: Array, length: float, gap: Array, shops_gap: float) -> NDArray[np.object_]:

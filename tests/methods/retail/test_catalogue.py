@@ -14,6 +14,7 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.engine.solve.rounds import CustomerSet
 from dfa_dask.methods.retail.groups.within import Repeats
 from dfa_dask.simulate import RetailDesign, simulate
+from tests import shops
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 # Most products sell a few times, so only their categories can show which taste each suits.
@@ -279,3 +280,8 @@ def test_the_commands_speak_of_categories(log, products, tmp_path, monkeypatch, 
     assert pd.read_csv("m/answers/categories.csv").groupby("level").size().tolist() == [30, 6]
     assert load_model("m").report().tables["factors"]["title"].str.fullmatch(r"(Category \d+( · )?)+").all()
     assert "Item" not in (tmp_path / "by-category/answers/products.csv").read_text()
+
+
+def test_a_few_categories_that_are_the_tastes_themselves_do_not_swallow_them():
+    model = DynamicFactorAnalysis(method="retail").fit(shops.plain(), products=shops.catalogue(), client="serial")
+    assert (model.rank, model.info["catalogue"]["level"]) == (3, None)

@@ -26,6 +26,7 @@ _RANK, _POWER_STEPS = 12, 3
 _STANDARD_ERRORS, _LEAST_GAIN = 3.0, 0.005  # as for a rank
 # Groups are stabler and easier to read, so they need only this share of the bare products' gain.
 _LEAST_SHARE = 0.75
+_FEWEST_GROUPS = 20  # with fewer, a habit for each group says all there is, and no taste is left to find
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,9 @@ def choose_level(sample: Purchases, levels: Mapping[str, NDArray[np.int32]], see
     lift = np.copysign(np.log1p(np.abs(affinity)), affinity)
     of_products = gain(lambda log_scale: lift * np.exp(log_scale))[0]
     gains = {name: of_level(group) for name, group in levels.items()}
-    best = max(gains, key=gains.__getitem__)
-    chosen = _is_clear(gains[best]) and gains[best][0] >= _LEAST_SHARE * of_products
+    fine_enough = [name for name, group in levels.items() if group.max() + 1 >= _FEWEST_GROUPS]
+    best = max(fine_enough, key=gains.__getitem__, default=None)
+    chosen = best is not None and _is_clear(gains[best]) and gains[best][0] >= _LEAST_SHARE * of_products
     return LevelChoice(best if chosen else None, gains, of_products)
 
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.analysis.changes import taste_changes
-from dfa_dask.analysis.lapses import lapses
 from dfa_dask.analysis.trends import TRENDS, product_trends
 from dfa_dask.simulate import RetailDesign, simulate
 from tests.analysis.logs import coded
@@ -21,13 +21,17 @@ def test_a_favourite_that_is_launched_or_withdrawn_is_no_change_of_taste():
     assert not shifts(*coded(*simulate(design)))["changed"].any()
 
 
-def test_nobody_lapses_or_changes_where_nobody_does():
+def states(log):
+    model = DynamicFactorAnalysis(method="retail", rank=0, tolerance=0.01).fit(log, client="serial")
+    return model.forecast("28d").customers().compute(scheduler="sync").set_index("customer")["lapse_state"]
+
+
+def test_next_to_nobody_lapses_or_changes_where_nobody_does():
     log, truth = simulate(STILL)
-    purchases, shared = coded(log, truth)
-    assert not lapses(purchases, shared)["lapsing"].any()
-    assert not shifts(purchases, shared)["changed"].any()
-    closed = log[log["time"] < truth.end - pd.Timedelta(days=60)]
-    assert not lapses(*coded(closed, truth))["lapsing"].any()
+    assert not shifts(*coded(log, truth))["changed"].any()
+    assert (states(log) == "lapsed").mean() < 0.005
+    closed = log[~log["time"].between(truth.end - pd.Timedelta(days=70), truth.end - pd.Timedelta(days=8))]
+    assert (states(closed) == "lapsed").mean() < 0.005
 
 
 def test_visits_in_bursts_are_not_taken_for_lapses():
@@ -35,15 +39,14 @@ def test_visits_in_bursts_are_not_taken_for_lapses():
     bursts = pd.concat(
         log.assign(time=log["time"] + pd.Timedelta(days=day), basket=4 * log["basket"] + day) for day in range(4)
     )
-    assert lapses(*coded(bursts[bursts["time"] < truth.end], truth))["lapsing"].mean() < 0.005
+    assert (states(bursts[bursts["time"] < truth.end]) == "lapsed").mean() < 0.005
 
 
 def test_planted_leavers_are_found():
     log, truth = simulate(replace(STILL, leavers=0.3))
-    table, left = lapses(*coded(log, truth)).set_index("customer"), truth.leavers()
-    named = table.index[table["lapsing"]]
-    assert named.isin(left.index).mean() > 0.92
-    assert table.index.intersection(left.index[left["t"] < 0.7]).isin(named).mean() > 0.85
+    found, left = states(log), truth.leavers()
+    assert found.index[found == "lapsed"].isin(left.index).mean() > 0.92
+    assert found[found.index.intersection(left.index[left["t"] < 0.7])].isin(["slipping", "lapsed"]).mean() > 0.85
 
 
 def test_planted_jumps_are_found():

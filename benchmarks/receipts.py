@@ -1,0 +1,248 @@
+"""A page's headlines against the raw rows: `python -m benchmarks.receipts FOLDER LOG [PRODUCTS]`.
+
+FOLDER is what `analyze` made of LOG, a Parquet file of `customer`, `product`, `time` and any `amount`, without returns.
+Facts of the past are worked out again with pandas alone. Forecasts are held to the tables that they sum up.
+"""
+
+import html
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+
+DAY = pd.Timedelta(days=1)
+N, NAME, DATE = r"([+−]?[$€£]?\d[\d,]*(?:\.\d+)?)", r"“([^”]*)”", r"(\d+ \w{3} \d{4})"
+_CHECKS: dict[str, Callable[..., None]] = {}
+
+
+def claim(pattern: str) -> Callable[..., Callable[..., None]]:
+    return lambda check: _CHECKS.setdefault(pattern, check)
+
+
+def agrees(said: str, value: float, rounded: bool = False) -> bool:
+    """To the digits that are given, or to three if it is `rounded`."""
+    number = float(re.sub(r"[^\d.-]", "", said.replace("−", "-")))
+    return abs(number - value) <= max(0.51 * 10.0 ** -len(said.partition(".")[2]), 0.0051 * abs(value) * rounded)
+
+
+class Receipts:
+    def __init__(self, folder: Path, log: pd.DataFrame, products: pd.DataFrame | None = None) -> None:
+        self.folder, self.log, self.end = folder, log.astype({"customer": str, "product": str}), log["time"].max()
+        self.log["value"] = log.get("amount", 1.0)
+        self.labels = None if products is None else products.set_index(products.iloc[:, 0].astype(str)).astype("str")
+        self.customers = self.answer("customers").set_index("customer")
+
+    def answer(self, name: str) -> pd.DataFrame:
+        ids = dict.fromkeys(("customer", "product", "category"), str)
+        return pd.read_csv(self.folder / f"answers/{name}.csv", dtype=ids, keep_default_na=False)
+
+    @property
+    def sentences(self) -> list[str]:
+        findings = re.search(r'<ul class="card findings">(.*?)</ul>', (self.folder / "report.html").read_text(), re.S)
+        items = re.findall(r"<li>(.*?)</li>", findings[1], re.S)
+        return [html.unescape(re.sub(r"<[^>]*>", "", item)).strip() for item in items]
+
+    def check(self) -> list[str]:
+        """The headlines that no check covers. A false claim raises an AssertionError."""
+        unchecked = []
+        for sentence in self.sentences:
+            matches = [(check, found) for pattern, check in _CHECKS.items() for found in re.finditer(pattern, sentence)]
+            for check, found in matches:
+                try:
+                    check(self, *found.groups())
+                except AssertionError as error:
+                    raise AssertionError(f"{found[0]!r} is false. {error}") from error
+            if not any(found.start() == 0 for _, found in matches):
+                unchecked.append(sentence)
+        return unchecked
+
+    def within(self, days: str, ago: float = 0) -> pd.DataFrame:
+        last = self.end - ago * DAY
+        return self.log[self.log["time"].between(last - float(days) * DAY, last, "right")]
+
+    def meanings(self, name: str) -> list[pd.Series]:
+        """The rows that a name may stand for: a product's, or a category's at any level."""
+        bare, product = re.sub(r"^(Product|Category) ", "", name), self.log["product"]
+        found = [product == bare]
+        for _, column in () if self.labels is None else self.labels.items():
+            ids = column.index[column.isin([name, bare])]
+            found += [product.isin(ids), *(product == one for one in ids[:200] if column.nunique() > len(column) / 2)]
+        return [rows for rows in found if rows.any()]
+
+
+@claim(rf"^{N} customers? made {N} purchases? of {N} products? from {DATE} to {DATE}")
+def _size(self: Receipts, customers: str, purchases: str, products: str, first: str, last: str) -> None:
+    counts = self.log["customer"].nunique(), len(self.log), self.log["product"].nunique()
+    assert all(map(agrees, (customers, purchases, products), counts))
+    assert [pd.Timestamp(first), pd.Timestamp(last)] == [self.log["time"].min().normalize(), self.end.normalize()]
+
+
+@claim(rf"{N}% came only once\.(?: The busiest tenth made {N}%)?")
+def _mix(self: Receipts, once: str, busiest: str | None) -> None:
+    assert agrees(once, 100 * (self.log.groupby("customer")["time"].nunique() == 1).mean())
+    sizes = self.log["customer"].value_counts()
+    assert busiest is None or agrees(busiest, 100 * sizes[: -(-len(sizes) // 10)].sum() / sizes.sum())
+
+
+@claim(rf"^(?:Customers spent|They made) {N}(?: purchases)? in the last (\d+) days?\.(.*)")
+def _latest(self: Receipts, total: str, days: str, detail: str) -> None:
+    now = self.within(days)["value"].sum()
+    assert agrees(total, now), now
+    for size, side, span in re.findall(rf"{N}% (above|below) the (\d+|same) days", detail):
+        then = self.within(days, 364 if span == "same" else float(days))["value"].sum()
+        assert agrees(size, 100 * (now / then - 1) * (1 if side == "above" else -1))
+
+
+@claim(rf"(?:whole log they|^Customers) spent {N}, after returns")
+def _spent(self: Receipts, total: str) -> None:
+    assert agrees(total, self.log["value"].sum())
+
+
+@claim(rf"^In the next \d+ days?, expect .* about {N}.* from {N} to {N}\. About {N} of them")
+def _outlook(self: Receipts, total: str, low: str, high: str, visitors: str) -> None:
+    assert agrees(total, self.customers.get("expected_spend", self.customers["expected_purchases"]).sum(), True)
+    assert agrees(visitors, self.customers["p_visit"].sum(), True)
+    row = self.answer("totals").iloc[-1]
+    assert agrees(low, row["low"], True)
+    assert agrees(high, row["high"], True)
+
+
+@claim(r"^Hardly any of these customers")
+def _nobody(self: Receipts) -> None:
+    assert self.customers["p_visit"].sum() < 5
+
+
+@claim(rf"Tested on the last (\d+) days?, this forecast was {N}% too (high|low)")
+def _bias(self: Receipts, days: str, size: str, side: str) -> None:
+    later, row = self.within(days), self.answer("totals").iloc[-1]
+    came = later["value"][later["customer"].isin(self.log["customer"].drop(later.index))].sum()
+    assert agrees(size, 100 * (row["backtest_expected"] / row["backtest_actual"] - 1) * (1 if side == "high" else -1))
+    if len(self.customers) * self.log["product"].nunique() < 1e8:  # or it was scored on a sample
+        assert np.isclose(row["backtest_actual"], came), came
+
+
+@claim(rf"in the last (\d+) days? they brought {N}")
+def _newcomers(self: Receipts, days: str, total: str) -> None:
+    later = self.within(days)
+    assert agrees(total, later["value"][~later["customer"].isin(self.log["customer"].drop(later.index))].sum())
+
+
+@claim(rf"^(?=\d)(?:{N} customers? (?:is|are) slipping)?(?: and )?(?:{N} (?:customers? )?ha\w+ lapsed)?\.(.*)")
+def _lapsing(self: Receipts, slipping: str | None, lapsed: str | None, detail: str) -> None:
+    states, last = self.customers["lapse_state"], self.log.groupby("customer")["time"].max()
+    for said, state, most in ((slipping, "slipping", 2 / 3), (lapsed, "lapsed", 1 / 3)):
+        rows = self.customers[states == state]
+        assert agrees(said or "0", len(rows))
+        assert (rows["p_visit"] <= most + 0.05).all()
+        assert ((self.end - last[rows.index]) / DAY + 1 >= 1.5 * rows["usual_gap"]).all()
+    if at_risk := re.search(rf"about {N} more", detail):
+        assert agrees(at_risk[1], self.customers["spend_at_risk"][states.isin(["slipping", "lapsed"])].sum(), True)
+
+
+@claim(rf"^{N} customers? clearly changed")
+def _shifts(self: Receipts, count: str) -> None:
+    shifts = self.answer("shifts")
+    assert agrees(count, shifts["customer"].nunique())
+    by_customer = self.log.groupby("customer")
+    for row in shifts.itertuples():
+        rows = by_customer.get_group(row.customer)
+        kind = rows["product"] if row.level == "product" else rows["product"].map(self.labels[row.level])
+        held = (kind == row.category).groupby(rows["time"]).any()
+        shares = held.groupby(held.index >= pd.Timestamp(row.time)).mean()
+        assert np.allclose(shares, [row.before, row.after], atol=1e-5), (row, shares)
+
+
+@claim(rf"^{N} (categor|product)\w* (?:is|are) (rising|falling|new|gone)(?: and {N} \w+ (\w+))?\.")
+def _counts(self: Receipts, count: str, noun: str, trend: str, other_count: str | None, other: str | None) -> None:
+    table = self.answer("products" if noun == "product" else "categories")
+    if noun == "product":
+        levels = [table[(table["replaces"] == "") & (table["replaced_by"] == "")]]
+    else:
+        levels = [rows for _, rows in table.groupby("level")]
+    found = [rows["trend"].value_counts() for rows in levels]
+    assert any(agrees(count, each.get(trend, 0)) and agrees(other_count or "0", each.get(other, 0)) for each in found)
+
+
+@claim(rf"Since {DATE}, against the (time|year) before: (.*)")
+def _moves(self: Receipts, since: str, span: str, moves: str) -> None:
+    cut, time = pd.Timestamp(since), self.log["time"]
+    spans = time.between(cut - 365 * DAY if span == "year" else time.min(), cut, "left"), time >= cut
+    days = [(time[rows].max() - time[rows].min()) / DAY for rows in spans]
+    for name, *said in re.findall(rf"{NAME} (?:rose|fell) from {N} to {N} purchases a day", moves):
+        paces = [[(rows & within).sum() for within in spans] / np.array(days) for rows in self.meanings(name)]
+        # The page counts whole weeks, and leaves out those in which the shop was closed.
+        assert any(np.allclose(pace, [float(x.replace(",", "")) for x in said], rtol=0.08) for pace in paces), paces
+
+
+@claim(rf"is {NAME}, with {N} purchases?(?: (since|until) {DATE})?")
+def _sold(self: Receipts, name: str, count: str, side: str | None, day: str | None) -> None:
+    times = [self.log["time"][rows] for rows in self.meanings(name) if agrees(count, rows.sum())]
+    ends = [(each.min() if side == "since" else each.max()).normalize() for each in times]
+    assert pd.Timestamp(day) in ends if day else times
+
+
+@claim(rf"^{N} (categor|product)\w* ha\w+ a season")
+def _seasons(self: Receipts, count: str, noun: str) -> None:
+    assert self.end - self.log["time"].min() > 720 * DAY
+    assert int(count) <= (self.answer("products" if noun == "product" else "categories")["trend"] == "seasonal").sum()
+
+
+@claim(rf"^For {N} products?, a single customer")
+def _one_buyer(self: Receipts, count: str) -> None:
+    products = self.answer("products").query("trend == 'one buyer'")["product"]
+    assert agrees(count, len(products))
+    for _, rows in self.log[self.log["product"].isin(products)].groupby("product"):
+        assert rows["customer"].value_counts(normalize=True).iloc[0] > 0.2
+
+
+@claim(rf"^Most of the range was replaced, or renumbered, around {DATE}")
+def _renumbered(self: Receipts, day: str) -> None:
+    before, after = (self.log["product"][(self.log["time"] - pd.Timestamp(day)) * side > 7 * DAY] for side in (-1, 1))
+    assert after.isin(before).mean() < 0.3
+
+
+@claim(rf"^{N} stable tastes? sets? ")
+def _tastes(self: Receipts, count: str) -> None:
+    assert agrees(count, (self.answer("tastes")["correlation"] >= 0.7).sum())
+
+
+@claim(rf"^Customers fall into {N} .*?Segment (\d+) has {N}% of them and {N}% of the \w+\.(?: {NAME} has {N} times)?")
+def _segments(self: Receipts, count: str, number: str, of_them: str, share: str, name: str | None, lift: str) -> None:
+    segment = self.customers["segment"]
+    theirs = self.log["customer"].map(segment) == int(number)
+    assert agrees(count, segment.nunique())
+    assert agrees(of_them, 100 * (segment == int(number)).mean())
+    assert agrees(share, 100 * self.log["value"][theirs].sum() / self.log["value"].sum())
+    assert name is None or any(agrees(lift, rows[theirs].mean() / rows.mean()) for rows in self.meanings(name))
+
+
+@claim(rf"^{N} products? \w+ never recommended.* The {N} purchases?")
+def _fees(self: Receipts, count: str, purchases: str) -> None:
+    fees = self.answer("products").query("fee")["product"]
+    assert agrees(count, len(fees))
+    assert agrees(purchases, self.log["product"].isin(fees).sum())
+    assert not self.answer("next_purchases")["product"].isin(fees).any()
+
+
+@claim(rf"^In a backtest.*held {N}% .* forecast's {N}%")
+def _lists(self: Receipts, theirs: str, ours: str) -> None:
+    scores = pd.read_json(self.folder / "answers/backtest.json")["evaluation"]["scores"]
+    assert agrees(ours, 100 * scores.pop("forecast")["recall_at_10"])
+    assert any(agrees(theirs, 100 * row["recall_at_10"]) for row in scores.values())
+
+
+@click.command(help=__doc__)
+@click.argument("folder", type=Path)
+@click.argument("log", type=Path)
+@click.argument("products", type=Path, required=False)
+def main(folder: Path, log: Path, products: Path | None) -> None:
+    receipts = Receipts(folder, pd.read_parquet(log), products and pd.read_parquet(products))
+    unchecked = receipts.check()
+    print(f"{len(receipts.sentences) - len(unchecked)} headlines hold. Not checked: {unchecked or 'none'}")
+
+
+if __name__ == "__main__":
+    main()

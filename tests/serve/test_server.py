@@ -1,0 +1,186 @@
+"""The server as a real process: its API, its guard, and a model that changes under it."""
+
+import base64
+import html
+import io
+import re
+import shutil
+import threading
+from urllib.parse import quote
+
+import pandas as pd
+import pytest
+
+from dfa_dask import load_model
+from dfa_dask.cli import main
+from dfa_dask.report.addresses import address
+from tests import shops
+from tests.report.pages import AWKWARD, Page
+from tests.serve.servers import CUT, ODD_IDS, odd_shop, serving
+from tests.servers import wait_until
+from tests.store.test_released_folders import FIXTURES
+
+pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
+TOKEN = "correct-horse-battery-staple"
+
+
+def crawl(server, most_of_a_kind=4):
+    """Follows links from the home page, and gives each page's text by its address."""
+    pages, waiting, kinds = {}, ["/", "/search?q=1"], []
+    while waiting:
+        status, text = server.get(here := waiting.pop())
+        assert status == 200, (here, text)
+        pages[here] = text
+        for link in map(html.unescape, re.findall(r'href="([/?][^"]*)"', text)):
+            link = here.partition("?")[0] + link if link[0] == "?" else link
+            kind = link.split("/")[1].partition("?")[0], link.count("/"), *re.findall(r"[?&](\w+)=", link)
+            if link not in pages and link not in waiting and len(kind) < 5 and kinds.count(kind) < most_of_a_kind:
+                kinds.append(kind)
+                waiting.append(link)
+    return pages
+
+
+def table(text):
+    return pd.read_csv(io.StringIO(text.removeprefix("\ufeff")), dtype={"customer": str})
+
+
+def test_the_api_agrees_with_the_model(server, analysed):
+    model = load_model(analysed)
+    assert server.json("/api/health")["customers"] == model.info["n_customers"]
+    stored = pd.read_parquet(analysed / "answers/parquet/customers.parquet").set_index("customer")
+    for customer in ("c100", *ODD_IDS):
+        path, _, query = f"/api{address('customers', customer)}".partition("?")
+        found, numbers = (
+            server.json(f"{path}?{query}"),
+            stored.loc[customer].drop(["as_of", "last_visit", "lapse_state"]).to_dict(),
+        )
+        assert (found["customer"], found["lapse_state"]) == (customer, stored["lapse_state"][customer])
+        assert {name: found[name] for name in numbers} == pytest.approx(numbers, rel=1e-4, abs=1e-6)
+        listed = server.json(f"{path}/recommendations?top=4&{query}")
+        assert [row["product"] for row in listed] == model.recommend(customer, 4)["product"].tolist()
+    for product in ODD_IDS:
+        assert server.json(f"/api{address('products', product)}")["name"] == f"Name of {product}"
+    substitutes = [row["product"] for row in server.json("/api/products/p30")["substitutes"]]
+    assert substitutes == model.substitutes("p30", 8)["product"].tolist()
+    assert [row["personal"] for row in server.json("/api/customers/nobody/recommendations?top=2")] == [False, False]
+    assert server.json("/api/customers/nobody/recommendations?basket=p30&basket=p31")[0]["personal"]
+    assert len(server.json("/openapi.json")["paths"]) == 4
+
+
+def test_every_link_leads_to_a_page_where_users_text_stays_text(server):
+    pages = crawl(server)
+    assert {"customers", "products", "categories", "tastes", "segments"} <= {
+        at.split("/")[1] for at in pages if at.count("/") > 1
+    }
+    pages |= {at: server.get(at)[1] for key in ODD_IDS for at in (address("customers", key), f"/search?q={quote(key)}")}
+    for at, text in pages.items():
+        if "format=csv" not in at and "audience=" not in at:
+            page = Page(re.sub("<script>// The tables.*?</script>", "", text, flags=re.S))
+            assert not page.tags & {"script", "img", "iframe"}, at
+            assert not re.search(r"\b(nan|NaT|None)\b", page.text), at
+    for key in ODD_IDS:
+        assert key in Page(pages[address("customers", key)]).text
+        assert address("products", key) in Page(pages[f"/search?q={quote(key)}"]).links
+    assert "/customers/c100" in Page(server.get("/search?q=QUILL+ada")[1]).links
+
+
+def test_lists_sort_filter_and_download(server, analysed):
+    stored = pd.read_csv(analysed / "answers/customers.csv")
+    found = table(server.get("/customers?segment=2&sort=-past_spend&format=csv")[1])
+    assert found["past_spend"].tolist() == sorted(stored["past_spend"][stored["segment"] == 2], reverse=True)
+    everyone = table(server.get("/customers?format=csv")[1])["customer"]
+    assert "'=1+1" in set(everyone)  # as a spreadsheet must get it
+    pages = [Page(server.get(f"/customers?page={number}")[1]).links for number in (1, 2, 3)]
+    assert len({link for links in pages for link in links if link.startswith("/customers/")}) == len(stored)
+    assert "c140" in set(table(server.get("/shifts?kind=stopped&format=csv")[1])["customer"])
+    audience = table(server.get("/categories/Wine?audience=30")[1])
+    expected = load_model(analysed).forecast(server.json("/api/health")["horizon"]).audience(category="Wine", top=30)
+    assert audience["probability"].tolist() == pytest.approx(expected["probability"].tolist(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("path", "options", "status", "words"),
+    [
+        ("/api/customers/nobody", {}, 404, "no customer"),
+        ("/api/products/nothing", {}, 404, "no product"),
+        (f"/customers/{quote(AWKWARD[0], safe='')}x", {}, 404, "&lt;script&gt;"),
+        ("/categories/Wine?level=other", {}, 404, "no category"),
+        ("/tastes/99", {}, 404, "no taste"),
+        ("/segments/0", {}, 404, "no segment"),
+        ("/docs", {}, 404, "nothing at this address"),
+        ("/api/customers/%ff", {}, 400, "not UTF-8"),
+        ("/api/customers/c100/recommendations?top=0", {}, 422, "`top`"),
+        ("/api/customers/c100/recommendations?top=1001", {}, 422, "`top`"),
+        ("/api/customers/c100/recommendations?" + "basket=1&" * 201, {}, 422, "`basket`"),
+        ("/customers?sort=secret", {}, 400, "no column"),
+        ("/customers?page=-1", {}, 400, "whole number"),
+        ("/search?q=" + "x" * 300, {}, 422, "`q`"),
+        ("/search?q=" + "x" * 9000, {}, 414, "shorter"),
+        ("/api/health", {"method": "DELETE"}, 405, "only reads"),
+        ("/api/health", {"data": b"x"}, 413, "no body"),
+        ("/", {"Host": "shop.example"}, 400, "only to localhost"),
+        ("/api/health", {"Host": "localhost.example:80"}, 400, "only to localhost"),
+    ],
+    ids=lambda value: value[:45] if isinstance(value, str) else "",
+)
+def test_a_bad_request_gets_a_clear_refusal(server, path, options, status, words):
+    found, text = server.get(path, **options)
+    assert (found, words in text) == (status, True)
+
+
+def test_another_address_needs_a_token(analysed, tmp_path, monkeypatch, capsys):
+    monkeypatch.delenv("DFA_DASK_TOKEN", raising=False)
+    monkeypatch.setattr("dfa_dask.serve.app.serve", lambda *_: pytest.fail("It must not come to listening."))
+    (tmp_path / "empty").write_text("\n")
+    for options, words in [([], "needs a token"), (["--token-file", str(tmp_path / "empty")], "too short")]:
+        with pytest.raises(SystemExit, match=r"^2$"):
+            main(["serve", str(analysed), "--host", "0.0.0.0", *options])
+        assert words in capsys.readouterr().err
+
+
+def test_a_token_guards_an_earlier_releases_pages_and_api_and_nothing_is_written(tmp_path):
+    folder = shutil.copytree(FIXTURES / "v2-analyze", tmp_path / "shop")
+    files = {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
+    (tmp_path / "token").write_text(f"{TOKEN}\n")
+    basic = "Basic " + base64.b64encode(f"anyone:{TOKEN}".encode()).decode()
+    with serving(folder, "--token-file", str(tmp_path / "token")) as server:
+        for path in ("/", "/customers", "/openapi.json", "/api/customers/1/recommendations"):
+            wrong = [{}, {"Authorization": "Bearer wrong"}, {"Authorization": "Basic ???"}, {"Authorization": TOKEN}]
+            assert [server.get(path, **headers)[0] for headers in wrong] == [401] * 4
+            assert [server.get(path, Authorization=right)[0] for right in (f"Bearer {TOKEN}", basic)] == [200, 200]
+        assert server.json("/api/health") == {"status": "ok"}
+        server._opener.addheaders = [("Authorization", basic)]
+        assert len(crawl(server, 1)) > 15
+    assert {path: path.stat().st_mtime_ns for path in folder.rglob("*")} == files
+
+
+def test_a_model_of_the_papers_method_is_served_from_s3(s3):
+    load_model(FIXTURES / "v1-kernel").save("s3://logs/served", report=False)
+    with serving("s3://logs/served") as server:
+        assert {"customers", "products", "tastes"} <= {at.split("/")[1] for at in crawl(server, 1) if at.count("/") > 1}
+
+
+def test_an_update_is_taken_up_with_no_failed_request_and_the_forgotten_vanish(analysed, tmp_path):
+    folder, log, stop, statuses = shutil.copytree(analysed, tmp_path / "shop"), odd_shop()[0], threading.Event(), []
+    with serving(folder) as server:
+
+        def ask():
+            while not stop.wait(0.02):
+                for path in ("/api/customers/c101/recommendations", "/customers/c102", "/"):
+                    statuses.append(server.get(path)[0])
+
+        (asking := threading.Thread(target=ask)).start()
+        try:
+            assert "Ada Quill" in server.get("/customers")[1] + server.get("/search?q=c100")[1]
+            model = load_model(folder).update(log[shops.day_of(log) >= CUT], client="serial")
+            end = model.info["window"]["end_label"]
+            wait_until(lambda: server.json("/api/health")["as_of"] == end, "the update")
+            model.update(forget=["c100"], client="serial", report=False)
+            assert [server.get(path)[0] for path in ("/api/customers/c100", "/customers/c100")] == [404, 404]
+            assert not server.json("/api/customers/c100/recommendations")[0]["personal"]
+            for path in ("/", "/search?q=c10", "/customers?format=csv", "/products/p20?audience=999"):
+                assert not re.search("c100|Quill", server.get(path)[1])
+        finally:
+            stop.set()
+            asking.join()
+    assert set(statuses) == {200}
