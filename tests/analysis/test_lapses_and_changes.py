@@ -39,7 +39,12 @@ def test_visits_in_bursts_are_not_taken_for_lapses():
     bursts = pd.concat(
         log.assign(time=log["time"] + pd.Timedelta(days=day), basket=4 * log["basket"] + day) for day in range(4)
     )
-    assert (states(bursts[bursts["time"] < truth.end]) == "lapsed").mean() < 0.005
+    lapsed = states(bursts[bursts["time"] < truth.end]) == "lapsed"
+    lapsed.index = lapsed.index.astype(str)
+    customers = log.groupby(log["customer"].astype(str)).agg(bursts=("basket", "nunique"), last=("time", "max"))
+    assert lapsed[customers["bursts"] >= 5].mean() < 0.005
+    # One burst and then nothing does look like leaving, but only after months.
+    assert customers["last"][lapsed].max() < truth.end - pd.Timedelta(days=60)
 
 
 def test_planted_leavers_are_found():

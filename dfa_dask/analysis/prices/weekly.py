@@ -16,7 +16,7 @@ from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.runtime.progress import stage
 
 _FEWEST_WEEKS, _FEWEST_LINES = 8, 30
-_USUAL_WEEKS = 13  # whose median is the usual price
+_USUAL_WEEKS, _USUAL_QUANTILE = 13, 0.75  # the median would take a run of cuts for the usual price
 _LEAST_MOVE = 0.02  # the standard deviation of a log price that moves
 _RELIABLE = 0.5  # of a weekly price's variance, that must be beyond the scatter of that week's lines
 _BY_QUANTITY = 0.25  # of a price's variance, that the quantity may explain within weeks
@@ -56,8 +56,9 @@ class WeeklyPrices:
         sold, count = lines > 0, np.maximum(lines, 1)
         pp, pq, qq = sums.moments[:, products] - (np.array([p * p, p * q, q * q]) / count).sum(axis=2)  # within weeks
         price = np.where(sold, p / count, np.nan)
-        usual = pd.DataFrame(price.T).rolling(_USUAL_WEEKS, min_periods=1, center=True).median().to_numpy().T
-        between = np.nansum(lines * (price - usual) ** 2, axis=1)
+        nearby = pd.DataFrame(price.T).rolling(_USUAL_WEEKS, min_periods=1, center=True)
+        usual = nearby.quantile(_USUAL_QUANTILE).to_numpy().T
+        between = np.nansum(lines * (price - nearby.median().to_numpy().T) ** 2, axis=1)
         noise = pp * sold.sum(axis=1) / np.maximum((lines - sold).sum(axis=1), 1)
         moves = between - noise >= np.maximum(_RELIABLE * between, _LEAST_MOVE**2 * lines.sum(axis=1))
         by_quantity = pq**2 / np.maximum(qq, 1e-9) > np.maximum(_BY_QUANTITY * (pp + between), 1e-6)

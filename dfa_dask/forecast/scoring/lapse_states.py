@@ -16,21 +16,25 @@ _SLIPPING, _LAPSED = (1.5, 2 / 3), (3.0, 1 / 3)  # the least gaps away, and the 
 
 
 def usual_gap(history: History) -> float:
-    """The median customer's mean gap between trips, in steps."""
-    again, absence, tenure = history.trips > 1, history.absence, history.tenure
-    return float(np.median((tenure - absence)[again] / (history.trips[again] - 1))) if again.any() else history.steps
+    """The median customer's gap between trips, in steps."""
+    again = history.trips > 1
+    return float(np.median(_gaps(history, 0, 0)[again])) if again.any() else history.steps
 
 
 def own_gaps(history: History, shops_gap: float) -> Array:
-    """Each customer's mean gap between trips, in steps. The shop's counts as one of their own.
+    """Each customer's gap between trips, in steps. The shop's counts as one of their own."""
+    return _gaps(history, 1, shops_gap)
 
-    For someone who comes in bursts it is longer: the time since the last trip that a random day has, on average.
+
+def _gaps(history: History, count: int, length: float) -> Array:
+    """The mean gap, with `count` more of that `length`.
+
+    A burst of trips counts as one: there are no more gaps than random ones that would be as uneven.
     """
-    span, gaps = (
-        history.tenure - history.absence + shops_gap,
-        -np.diff(history.open_age, prepend=0) * ~history.first_trips,
-    )
-    return np.maximum(span / np.maximum(history.trips, 1), history.by_customer(gaps.astype(float) ** 2) / (2 * span))
+    gaps = -np.diff(history.open_age, prepend=0) * ~history.first_trips
+    span = history.tenure - history.absence + count * length
+    squares = history.by_customer(gaps.astype(float) ** 2) + count * length**2
+    return span / np.maximum(np.minimum(history.trips - 1 + count, 2 * span**2 / np.maximum(squares, 1e-9) - 1), 1)
 
 
 def lapse_states(history: History, chance: Array, length: float, gap: Array, shops_gap: float) -> NDArray[np.object_]:
