@@ -20,10 +20,19 @@ def retail_log(customers: int, products: int) -> Path:
     return _simulated(design, f"retail-{customers}x{products}")
 
 
-def shop_log(customers: int) -> Path:
+def shop_log(customers: int, categories: int = 0) -> Path:
     """About 100 events a customer, of 50,000 products with promotions, and 16 drifting tastes."""
     sizes = {"customers": customers, "products": 50_000, "events_per_customer": 92}  # promotions add a tenth
-    return _simulated(RetailDesign(**sizes, rank=17, separable=True, promotions=2), f"shop-{customers}")
+    design = RetailDesign(**sizes, rank=17, separable=True, promotions=2, categories=categories)
+    return _simulated(design, f"shop-{customers}" + f"-in-{categories}" * bool(categories))
+
+
+def with_money(folder: Path) -> Path:
+    """The same events, with a fixed price for each product."""
+    prices = np.random.default_rng(0).lognormal(1, 0.8, load_truth(folder).design.products + 1).round(2) + 0.1
+    return _derived(
+        folder, "money", lambda table: [table.append_column("amount", pa.array(prices[table["product"].to_numpy()]))]
+    )
 
 
 def repeated_customers(folder: Path, times: int) -> Path:

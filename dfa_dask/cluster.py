@@ -9,13 +9,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from dfa_dask.errors import ClusterError, InputError
+from dfa_dask.runtime.allocator import ENVIRONMENT
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import PATIENCE_SECONDS, PAUSE_CURE, DaskRunner, Runner
 
 _LEAST_MEMORY = 500e6  # a worker's imports and compiled kernels take most of this
-# Dask's default makes glibc map and zero fresh pages for every temporary array of a round.
-_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": "16777216", "MALLOC_TRIM_THRESHOLD_": "134217728"}
 
 _timeouts: dict[Any, float] = {}  # by client, for as long as its `connect` block is open
 
@@ -200,7 +199,7 @@ def _local_cluster(workers: int | None, memory_limit: str | int | None) -> Any:
         raise InputError(f"--memory-limit cannot be {memory_limit!r}. Give a size such as 3GB.") from None
     if isinstance(limit, int) and limit < _LEAST_MEMORY:
         raise InputError(f"--memory-limit {memory_limit} cannot hold even an idle worker. Give 1GB or more.")
-    with dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in _ALLOCATOR.items()}):
+    with dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in ENVIRONMENT.items()}):
         return LocalCluster(n_workers=workers or CPU_COUNT, threads_per_worker=1, memory_limit=limit, **common)
 
 

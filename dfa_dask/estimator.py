@@ -32,7 +32,7 @@ class DynamicFactorAnalysis(Settings):
     The retail method multiplies the rate by a calendar for each product, and by a habit for each pair.
 
     For a real shop, pass `method="retail"`. Its defaults differ from those in the signature: it keeps every product
-    and customer, tries ranks from 0 to 32, and has a tolerance of 2e-5.
+    and customer, tries ranks from 0 to 32, and has a tolerance of 2e-4.
 
     Args:
         method: "retail" (calendar, habits and tastes), "kernel" (the paper's estimator), "static" (factors that

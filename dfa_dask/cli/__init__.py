@@ -5,6 +5,7 @@ from importlib import import_module
 import click
 
 from dfa_dask.cli.exits import run
+from dfa_dask.runtime.allocator import keep_freed_memory
 from dfa_dask.version import __version__
 
 _COMMANDS = (
@@ -43,4 +44,5 @@ def cli() -> None:
 
 
 def main(args: list[str] | None = None) -> None:
+    keep_freed_memory()
     run(cli, args, "dfa-dask")

@@ -63,8 +63,8 @@ def _filter(
     states: NDArray,
     sums: NDArray,
 ) -> None:
-    """One group, forwards or backwards. `sums` gets yᵀV⁻¹y, yᵀV⁻¹1, 1ᵀV⁻¹1 and log det V."""
-    sums[:] = 0.0
+    """One group, forwards or backwards. `sums` gets yᵀV⁻¹y, yᵀV⁻¹1, 1ᵀV⁻¹1 and log det V, and has a row to spare."""
+    sums[:4], sums[4] = 0.0, 1.0
     for step in range(len(t)):
         b = step if way > 0 else len(t) - 1 - step
         last = b - way if step else b
@@ -82,7 +82,10 @@ def _filter(
             sums[0, k] += off_y**2 * per
             sums[1, k] += off_y * off_one * per
             sums[2, k] += off_one**2 * per
-            sums[3, k] -= math.log(per)
+            sums[4, k] *= per
+        if step % 16 == 15 or step == len(t) - 1:  # a logarithm costs more than the rest of a step
+            for k in range(len(information)):
+                sums[3, k], sums[4, k] = sums[3, k] - math.log(sums[4, k]), 1.0
 
 
 @kernel
@@ -96,7 +99,7 @@ def _loglik(
     rate: float,
     nugget: float,
 ) -> float:
-    states, sums, total = np.empty((_longest(starts), 3, y.shape[1])), np.empty((4, y.shape[1])), 0.0
+    states, sums, total = np.empty((_longest(starts), 3, y.shape[1])), np.empty((5, y.shape[1])), 0.0
     for i in range(len(information)):
         own = slice(starts[i], starts[i + 1])
         if starts[i + 1] - starts[i] > 1:
@@ -146,7 +149,7 @@ def _smooth(
 ) -> None:
     axes, longest = y.shape[1], _longest(starts)
     ahead, behind = np.empty((longest, 3, axes)), np.empty((longest, 3, axes))
-    sums, state, centre = np.empty((4, axes)), np.empty((3, axes)), np.empty(axes)
+    sums, state, centre = np.empty((5, axes)), np.empty((3, axes)), np.empty(axes)
     for i in range(len(information)):
         own = slice(starts[i], starts[i + 1])
         times, sizes, items, squares = t[own], size[own], 0.0, 0.0

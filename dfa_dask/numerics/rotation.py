@@ -11,7 +11,8 @@ def varimax(loadings: Array) -> Array:
     turn = np.linalg.svd(loadings, full_matrices=False)[2].T  # a start that no earlier turn affects
     for _ in range(2000):
         turned = loadings @ turn
-        left, _, right = np.linalg.svd(loadings.T @ (turned**3 - turned * np.mean(turned**2, axis=0)))
+        squares = turned * turned
+        left, _, right = np.linalg.svd(loadings.T @ (turned * (squares - squares.mean(axis=0))))
         turn, earlier = left @ right, turn
         if np.abs(turn - earlier).max() < 1e-9:
             break

@@ -12,6 +12,7 @@ from typing import Any
 logger = logging.getLogger("dfa_dask")
 _SECONDS_BETWEEN_LINES = 5.0
 _DETAILS = ContextVar("details", default=True)
+_ANNOUNCED = ContextVar("announced", default=True)
 
 
 class _Stderr(logging.Handler):
@@ -40,6 +41,16 @@ def details_shown(shown: bool) -> Iterator[None]:
         _DETAILS.reset(token)
 
 
+@contextmanager
+def unannounced() -> Iterator[None]:
+    """For stages that run beside another thread's, as a terminal has room for one set of bars."""
+    token = _ANNOUNCED.set(False)
+    try:
+        yield
+    finally:
+        _ANNOUNCED.reset(token)
+
+
 class Stage:
     """One step of a job. Each `line` (a candidate rank, say) shows its own state."""
 
@@ -66,7 +77,8 @@ class Stage:
 @contextmanager
 def stage(name: str, seconds: dict[str, float] | None = None) -> Iterator[Stage]:
     """Announce a stage, and add the time it takes to `seconds`."""
-    logger.info("%s ...", name)
+    if _ANNOUNCED.get():
+        logger.info("%s ...", name)
     began = time.monotonic()
     with _bars() as bars:
         yield Stage(name, bars)
@@ -75,7 +87,7 @@ def stage(name: str, seconds: dict[str, float] | None = None) -> Iterator[Stage]
 
 
 def _bars() -> Any:
-    if not (sys.stderr.isatty() and logger.isEnabledFor(logging.INFO)):
+    if not (_ANNOUNCED.get() and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO)):
         return nullcontext()
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn

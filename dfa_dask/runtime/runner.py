@@ -122,6 +122,10 @@ class ThreadRunner(Runner):
             yield from self._in_order(futures, lambda future: future.result())
 
 
+def side_by_side(runner: Runner, *jobs: Callable[[], Any]) -> list[Any]:
+    return list(runner.stream(lambda job, _: job(), jobs, None))
+
+
 class Opaque:
     """Hides a value from Dask, which would search tuples and dicts for tasks."""
 

@@ -13,7 +13,7 @@ from dfa_dask.forecast.evaluation.measures import GROUPS, MeasureSums, Reliabili
 from dfa_dask.forecast.features import affinity
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.learners.hurdle import Examples, fit_hurdle
-from dfa_dask.forecast.learners.network import Network
+from dfa_dask.forecast.learners.network import Network, fill_gradient
 from dfa_dask.forecast.learners.regression import regress
 from dfa_dask.forecast.scoring.candidates import survey
 from dfa_dask.history.counts import History
@@ -140,7 +140,8 @@ def test_the_networks_gradient_is_that_of_its_loss():
         scores = 0.3 + Network(parameters)(design)
         return weight @ (np.logaddexp(0, scores) - outcome * scores)
 
-    gradient = Network(parameters).gradient(design, outcome, weight, 0.3)
+    gradient = np.empty_like(parameters)
+    fill_gradient(parameters, design, outcome.astype(float), weight, np.full(20, 0.3), gradient)
     np.testing.assert_allclose(gradient, approx_fprime(parameters, loss), atol=1e-4)
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
+from dfa_dask.history.controls import csr_arrays
 from dfa_dask.numerics.arrays import Array, Index
+from dfa_dask.numerics.jit import kernel, plain
 
 MOST_PRODUCTS = 2000  # the regression inverts a dense matrix of this side, and every worker holds it
 _NOISE = 20.0  # the variance that the other products cannot explain, over the variance that they can
@@ -34,9 +36,10 @@ class Affinity:
             inverse = -dense.T @ np.linalg.solve(dense @ dense.T + ridge * np.eye(len(dense), dtype=np.float32), dense)
             inverse[np.diag_indices(len(leading))] += 1
         else:
-            gram = (rows.T @ rows).toarray()
+            gram = np.zeros((len(leading), len(leading)), np.float32)
+            _add_gram(*csr_arrays(rows.sorted_indices()), gram)
             gram[np.diag_indices(len(leading))] += ridge
-            factor = linalg.cholesky(gram, lower=True, overwrite_a=True, check_finite=False)
+            factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
             lower = linalg.lapack.spotri(factor, lower=True, overwrite_c=True)[0]
             inverse = np.add(lower.T, lower, order="C")
             np.fill_diagonal(inverse, np.diag(lower))
@@ -54,4 +57,27 @@ class Affinity:
 
     def scores(self, bought: sparse.csr_array) -> NDArray[np.float32]:
         """Customers x leading products."""
-        return bought[:, self.leading] @ self._weights
+        scores = np.zeros((bought.shape[0], len(self.leading)), np.float32)
+        _add_product(*csr_arrays(bought[:, self.leading]), plain(self._weights), scores)
+        return scores
+
+
+# SciPy's own products take several times as long: one builds a sparse result, and the other has no wide vectors.
+@kernel
+def _add_gram(starts: NDArray, column: NDArray, value: NDArray, gram: NDArray) -> None:
+    """Its upper triangle."""
+    for row in range(len(starts) - 1):
+        for first in range(starts[row], starts[row + 1]):
+            sums, weight = gram[column[first]], value[first]
+            for second in range(np.uint64(first), np.uint64(starts[row + 1])):
+                sums[np.uint64(column[second])] += weight * value[second]
+
+
+@kernel
+def _add_product(starts: NDArray, column: NDArray, value: NDArray, dense: NDArray, product: NDArray) -> None:
+    for row in range(len(product)):
+        sums = product[row]
+        for entry in range(starts[row], starts[row + 1]):
+            terms, weight = dense[column[entry]], value[entry]
+            for at in range(len(sums)):
+                sums[at] += weight * terms[at]

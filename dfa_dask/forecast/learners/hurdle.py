@@ -5,9 +5,8 @@ log of its mean. Regressions correct both, and a network corrects the log odds f
 kept only if, learned from the earlier origins, it does better on the latest.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +17,7 @@ from dfa_dask.forecast.features.market import MOMENTUM
 from dfa_dask.forecast.learners.network import Network
 from dfa_dask.forecast.learners.regression import Family, loss, regress
 from dfa_dask.numerics.arrays import Array, Index, tiles
-from dfa_dask.runtime.runner import Runner
+from dfa_dask.runtime.runner import Runner, side_by_side
 
 _PRECISIONS = (50.0, 500.0, 5.0, 0.5)  # of the prior on a standardised feature's weight
 _FEW = 10_000  # with more counts above zero, the prior hardly matters and only the first is tried
@@ -26,6 +25,7 @@ _LEVEL_PRECISION, _ORIGIN_PRECISION = 0.1, 100.0
 _MOMENTUM_PRECISION = 20.0  # added for each count above zero, over the squared number of origins
 _SHOCK_SHAPE = 5.0  # of the gamma multiplier that a product has at one origin
 _LEAST_FOR_NETWORK = 1000  # rows with a count above zero
+_STEPS, _STEPS_ON_TRIAL = 2500, 1000  # of a network's training, at most. A trial need only show that it helps.
 _LEAST_SPREAD = 0.05  # a feature that hardly varied in training must not be magnified
 
 
@@ -110,10 +110,6 @@ class Hurdle:
         return columns.T
 
 
-def side_by_side(runner: Runner, *jobs: Callable[[], Any]) -> list[Any]:
-    return list(runner.stream(lambda job, _: job(), jobs, None))
-
-
 def fit_hurdle(examples: Examples, plain: dict[str, float], memory: float, runner: Runner) -> Hurdle:
     """The level is that of the latest origins, with a half-life of `memory` of them."""
     if not len(examples.weight):
@@ -175,7 +171,9 @@ class _Rows:
         their mean, with more weight on the latest.
         """
         origins, size = np.unique(self.origin), self.design.shape[1]
-        design = np.column_stack([self.design, np.ones(len(self.origin), bool), self.origin[:, None] == origins])
+        design = np.zeros((len(self.origin), size + 1 + len(origins)), self.design.dtype)
+        design[:, :size], design[:, size] = self.design, 1
+        design[np.arange(len(design)), size + 1 + np.searchsorted(origins, self.origin)] = 1
         precision = np.repeat([prior, _LEVEL_PRECISION, _ORIGIN_PRECISION], [size, 1, len(origins)])
         # Whether a rise in sales lasts is learned from the number of origins, however many rows each has.
         precision[:size] += self.momentum[:size] * _MOMENTUM_PRECISION * self.outcome.sum() / max(len(origins), 1) ** 2
@@ -211,14 +209,15 @@ def _fit_odds(rows: _Rows, runner: Runner) -> tuple[Array, Network | None]:
         return rows.regression()[0], None
     prior = _best_prior(earlier, latest) if rows.outcome.sum() < _FEW else _PRECISIONS[0]
 
-    def corrections(some: _Rows) -> tuple[Array, Network | None]:
+    def corrections(some: _Rows, steps: int) -> tuple[Array, Network | None]:
         coefficients, scores = some.regression(prior)
         if earlier.outcome.sum() < _LEAST_FOR_NETWORK:
             return coefficients, None
         network = Network.initial(some.design.shape[1])
-        return coefficients, network.trained(some.design, some.outcome, some.weight, some.with_shocks(scores))
+        return coefficients, network.trained(some.design, some.outcome, some.weight, some.with_shocks(scores), steps)
 
-    on_trial, (coefficients, network) = side_by_side(runner, lambda: corrections(earlier), lambda: corrections(rows))
+    jobs = partial(corrections, earlier, _STEPS_ON_TRIAL), partial(corrections, rows, _STEPS)
+    on_trial, (coefficients, network) = side_by_side(runner, *jobs)
     linear, gain = latest.linear(on_trial[0]), 0.0
     (_, plain_loss), (level, linear_loss) = latest.levelled(), latest.levelled(linear)
     if network is not None:

@@ -15,7 +15,7 @@ from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.pairs import PLAIN_PAIRS, Frailty, ProductFeatures
 from dfa_dask.forecast.learners.customers import CustomerRule, learn_customers
 from dfa_dask.forecast.learners.habit import best_habit
-from dfa_dask.forecast.learners.hurdle import Examples, Hurdle, fit_hurdle, side_by_side
+from dfa_dask.forecast.learners.hurdle import Examples, Hurdle, fit_hurdle
 from dfa_dask.forecast.learners.training_sets import TrainingOrigin, TrainingPlan, visit_examples
 from dfa_dask.forecast.scoring.customers import OutlookRule
 from dfa_dask.forecast.scoring.rules import HabitRule
@@ -23,7 +23,7 @@ from dfa_dask.history.counts import History
 from dfa_dask.history.sales import Sales
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime.progress import logger, stage
-from dfa_dask.runtime.runner import Runner, ThreadRunner
+from dfa_dask.runtime.runner import Runner, ThreadRunner, side_by_side
 
 _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 40_000, 1_500_000
 _LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20  # with less, the rule would learn mostly noise

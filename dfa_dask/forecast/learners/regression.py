@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit
 
-from dfa_dask.numerics.arrays import Array
+from dfa_dask.numerics.arrays import Array, tiles
 
 Family = Literal["logistic", "poisson"]
 _MOST_STEPS = 30
@@ -32,10 +32,12 @@ def regress(family: Family, design: Array, outcome: Array, weight: Array, offset
     value, score = at(coefficients)
     for _ in range(_MOST_STEPS):
         mean = expit(score) if family == "logistic" else np.exp(np.minimum(score, 50))
-        scaled = design * np.sqrt(weight * (mean * (1 - mean) if family == "logistic" else mean))[:, None]
+        root = np.sqrt(weight * (mean * (1 - mean) if family == "logistic" else mean))[:, None]
         gradient = (weight * (mean - outcome)) @ design + precision * coefficients
-        hessian = (scaled.T @ scaled).astype(float)
-        del scaled  # or the next step would hold two
+        hessian = np.zeros((len(gradient), len(gradient)))
+        for rows in tiles(len(design), 16 * len(gradient)):  # which stay in the cache
+            scaled = design[rows] * root[rows]
+            hessian += scaled.T @ scaled
         # The last feature outweighs the rounding of single precision, where features are collinear.
         step = -np.linalg.solve(hessian + np.diag(precision + 1e-5 * np.diag(hessian)), gradient)
         predicted = -gradient @ step / 2

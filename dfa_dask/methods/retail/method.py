@@ -31,7 +31,7 @@ _DEFAULTS: Mapping[str, Any] = {
     "rank": (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32),  # steps of a quarter or so; few of them are fitted
     "top_products": 0,
     "min_events": 1,
-    "tolerance": 2e-5,  # a hundredth of the error of a held-out score
+    "tolerance": 2e-4,  # a tenth of the error of a held-out score
 }
 
 

@@ -79,7 +79,7 @@ def score_baskets(
     return BasketScores(starts, purchases.t[opens[:-1]], np.diff(opens).astype(np.float64), *sums)
 
 
-def learn_dynamics(series: Series) -> Dynamics:
+def learn_dynamics(series: Series, near: Dynamics | None = None) -> Dynamics:
     """By restricted maximum likelihood."""
     null = series.loglik(0.0, 1.0, 0.0)
     # About the information on a variance, so that the loss has a curvature near 1.
@@ -94,7 +94,10 @@ def learn_dynamics(series: Series) -> Dynamics:
 
     bounds = [(0, 3), tuple(np.log(_HALF_LIVES)), (0, 3)]
     options = {"eps": 1e-6, "ftol": 1e-11, "gtol": 1e-6, "maxiter": 40}
-    best = minimize(loss, [0.3, np.log(0.25), 0.3], method="L-BFGS-B", bounds=bounds, options=options)
+    start = [0.3, np.log(0.25), 0.3]
+    if near is not None and near.variance and near.mood:  # at zero the loss is flat
+        start = [near.within_window, np.log(near.half_life), near.mood**0.5]
+    best = minimize(loss, start, method="L-BFGS-B", bounds=bounds, options=options)
     return dynamics(best.x) if best.fun * scale < -1 else Dynamics()  # a smaller gain is what chance gives
 
 

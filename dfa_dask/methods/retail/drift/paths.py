@@ -70,7 +70,7 @@ def learn_prior(
     elif parameters.rank:
         for _ in range(2):  # moods widen the spread of the means, and are measured against it
             covariance = likelihoods.learn_covariance(dynamics.mood * baskets.lumpiness, covariance)
-            dynamics = learn_dynamics(baskets.series(np.linalg.cholesky(covariance), items)[0])
+            dynamics = learn_dynamics(baskets.series(np.linalg.cholesky(covariance), items)[0], dynamics)
     return PathPrior(covariance, items, dynamics), evidence
 
 

@@ -72,10 +72,8 @@ class HeldOut:
     period: NDArray[np.int32]
     sold: sparse.csr_array  # rows x products
     half_life: float
-    share: NDArray[np.float32]  # the calendar's, in each cell
-    held: NDArray[np.float32]  # purchases in each cell
-    near_count: NDArray[np.float32]  # in each cell: kept purchases and exposure, fading with `half_life`
-    near_exposure: NDArray[np.float32]
+    cells: NDArray[np.float32]  # as `fill_cells` leaves them, with habits that fade by `half_life`
+    weight: NDArray[np.float32]  # of the pairs
 
     @staticmethod
     def of(sample: Purchases, shop: Shop, half_life: float, most_cells: int = MOST_CELLS) -> "HeldOut":
@@ -92,16 +90,17 @@ class HeldOut:
         pairs = shop.pairs_beside(listed, kept, Purpose.SCORING_CONTROLS, CONTROLS)
         row_starts = np.searchsorted(keys, np.arange(len(some) + 1) * n_periods)
         sold = count_table(row, out.product, (len(keys), shop.n_products))
-        cells = np.zeros((4, int(np.diff(pairs.starts) @ np.diff(row_starts))), np.float32)
+        cells = np.zeros((4, int(np.diff(pairs.starts) @ np.diff(row_starts)) + LANES), np.float32)
         history = plain(kept.starts), plain(kept.product), shop.period_of(kept), *csr_arrays(shop.visits(kept))
         period, fading = out_period[first], Habit(half_life=half_life).fading(n_periods)
         fill_cells(
             pairs.starts, pairs.product, row_starts, period, *csr_arrays(sold), *history, shop.shares, fading, cells
         )
-        return HeldOut(kept, shop.pairs(kept), pairs, row_starts, out.t[first], period, sold, half_life, *cells)
+        rows = row_starts, out.t[first], period, sold
+        return HeldOut(kept, shop.pairs(kept), pairs, *rows, half_life, cells, pairs.weight)
 
     def __sizeof__(self) -> int:
-        return self.fitted_pairs.nbytes + self.pairs.nbytes + 4 * self.share.nbytes
+        return self.fitted_pairs.nbytes + self.pairs.nbytes + self.cells.nbytes + self.weight.nbytes
 
     @property
     def row_customer(self) -> NDArray[np.int64]:
@@ -134,22 +133,22 @@ class HeldOut:
         With `none`, it is the score of having no habit.
         """
         pairs, purchases, count = self.pairs, self.sold.sum(axis=1).astype(np.float64), len(means)
-        weight, sizes = pairs.weight, np.diff(pairs.starts)
-        expected = pairs.exposure * _appeal(pairs, np.arange(count + 1), loadings, intercept, means)
+        weight, sizes = self.weight, np.diff(pairs.starts)
+        expected = pairs.exposure * _appeal(pairs, np.arange(count + 1), loadings, intercept, means)[:-LANES]
         level = np.diff(self.kept.starts) / np.add.reduceat(weight * expected, pairs.starts[:-1], dtype=np.float64)
         expected *= np.repeat(level.astype(np.float32), sizes)
         tastes = means[self.row_customer] if by_row is None else by_row
         appeal, total = _appeal(pairs, self.row_starts, loadings, intercept, tastes), max(purchases.sum(), 1.0)
         centre = float(self.sold.sum(axis=0) @ log_shape / total)
         by_pair = _stacked(weight, pairs.count, expected, (log_shape - centre).astype(np.float32)[pairs.product])
-        by_cell = _stacked(self.share * appeal, self.near_exposure * appeal, self.near_count, self.held)
-        rates, totals, sold = np.empty(by_cell.shape[1], np.float32), np.empty(len(self.t)), np.flatnonzero(self.held)
+        by_cell, held = (plain(self.cells), appeal), self.cells[1]
+        rates, totals, sold = np.empty_like(appeal), np.empty(len(self.t)), np.flatnonzero(held != 0)
         row, layout = np.repeat(np.arange(len(self.t)), np.diff(self.sold.indptr)), (pairs.starts, self.row_starts)
 
         def loglik(x: Array) -> tuple[Array, Array]:
             gradient = np.zeros(4)
-            rates_and_gradient(*map(plain, layout), purchases, level, by_pair, by_cell, x, rates, totals, gradient)
-            logs = self.held[sold] * np.log(rates[sold] / totals[row] + 1e-300)
+            rates_and_gradient(*map(plain, layout), purchases, level, by_pair, *by_cell, x, rates, totals, gradient)
+            logs = held[sold] * np.log(rates[sold] / totals[row] + 1e-300)
             return np.bincount(row, logs, len(totals)), gradient
 
         def loss(x: Array) -> tuple[float, Array]:
@@ -189,10 +188,10 @@ def _scored_events(sample: Purchases, held: NDArray[np.bool_], shop: Shop, most_
 
 
 def _appeal(pairs: Pairs, row_starts: NDArray, loadings: Array, intercept: Array, tastes: Array) -> NDArray[np.float32]:
-    """exp(b + θ·a) in each cell."""
+    """exp(b + θ·a) in each cell, and LANES numbers more."""
     spare = ((0, 0), (0, -(loadings.shape[1] + 1) % 8))
     sides = np.column_stack([intercept, loadings]), np.column_stack([np.ones(len(tastes)), tastes])
-    scores = np.empty(int(np.diff(pairs.starts) @ np.diff(row_starts)), np.float32)
+    scores = np.zeros(int(np.diff(pairs.starts) @ np.diff(row_starts)) + LANES, np.float32)
     layout = plain(pairs.starts), plain(row_starts), plain(pairs.product)
     cell_scores(*layout, *(plain(np.pad(side, spare), np.float32) for side in sides), scores)
     return np.exp(np.clip(scores, -30, 30, out=scores), out=scores)

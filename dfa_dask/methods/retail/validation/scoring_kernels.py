@@ -78,6 +78,7 @@ def rates_and_gradient(
     level: NDArray,
     by_pair: NDArray,
     by_cell: NDArray,
+    appeal: NDArray,
     habit: NDArray,
     rates: NDArray,
     totals: NDArray,
@@ -86,7 +87,7 @@ def rates_and_gradient(
     """Each cell's rate, each row's total, and the log-likelihood's gradient in the habit's four numbers.
 
     `by_pair` has the weight, n, m and the feature f, with log k = habit[0] + habit[1] f and log k' likewise.
-    `by_cell` has the rate without habits, m' before the customer's level, n', and the held-out purchases.
+    `by_cell` is what `fill_cells` gives. Its shares and exposures are yet to be multiplied by `appeal`.
     """
     pairs, cells, first = by_pair.shape[1], by_cell.shape[1], 0
     inside = (np.arange(2 * LANES) < LANES).astype(np.float32)
@@ -103,15 +104,16 @@ def rates_and_gradient(
                 seen = plus(lasting, load(by_pair, pairs + pair, LANES))
                 per_expected = over(one, plus(lasting, load(by_pair, 2 * pairs + pair, LANES)))
                 lasting_habit = times(seen, per_expected)
-                near = times(load(by_cell, cells + cell, LANES), splat(level[i], LANES))
+                liked = load(appeal, cell, LANES)
+                near = times(times(load(by_cell, 3 * cells + cell, LANES), liked), splat(level[i], LANES))
                 seen_near = plus(passing, load(by_cell, 2 * cells + cell, LANES))
                 per_near = over(one, fma(lasting_habit, near, passing))
-                rate = times(times(load(by_cell, cell, LANES), lasting_habit), times(seen_near, per_near))
+                rate = times(times(load(by_cell, cell, LANES), liked), times(lasting_habit, times(seen_near, per_near)))
                 store(rates, cell, rate)
                 by_lasting = times(times(lasting, minus(over(one, seen), per_expected)), times(passing, per_near))
                 by_passing = times(passing, minus(over(one, seen_near), per_near))
                 mass = times(times(mask, load(by_pair, pair, LANES)), rate)
-                held = times(mask, load(by_cell, 3 * cells + cell, LANES))
+                held = times(mask, load(by_cell, cells + cell, LANES))
                 total = plus(total, mass)
                 a, held_a = fma(mass, by_lasting, a), fma(held, by_lasting, held_a)
                 c, held_c = fma(mass, by_passing, c), fma(held, by_passing, held_c)

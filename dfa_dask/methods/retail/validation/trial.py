@@ -1,7 +1,6 @@
 """Candidate ranks, fitted without a fifth of the baskets and scored on those."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,11 @@ from dfa_dask.methods.retail.records import Array, TasteParameters
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.tastes.start import first_parameters, taste_directions
-from dfa_dask.methods.retail.validation.rank_choice import choose, next_wave, rank_notices
+from dfa_dask.methods.retail.validation.rank_choice import choose, first_wave, next_wave, rank_notices
 from dfa_dask.methods.retail.validation.scoring import MOST_CELLS, HeldOut, Score
 from dfa_dask.methods.retail.validation.term_gains import score_rank, term_gains
 
-TRIAL_TOLERANCE = 2e-4  # a tenth of the error of a held-out score
+TRIAL_TOLERANCE = 7e-4  # a third of the error of a held-out score
 _HALF_LIVES = (1 / 54, 1 / 18, 1 / 6, 1 / 2)  # of the window, for the passing habit: its score is flat between them
 
 
@@ -53,18 +52,18 @@ def run_trial(
         return Problem(rank, "", solver, customers, start, tolerance)
 
     fits = {0: engine.optimise("Learning habits", [problem(0, np.zeros(n_products))])[0]}
-    with engine.stage("Scoring held-out baskets"):
-        half_lives = [share * solver.shop.calendar.periods.count for share in _HALF_LIVES]
-        tried = [engine.submit(_score_half_life, sample, shop, fits[0].parameters, each) for each in half_lives]
-        held = engine.submit(HeldOut.of, sample, shop, half_lives[int(np.argmax([*map(engine.result, tried)]))])
-        scores: dict[int, Score] = {0: engine.result(engine.submit(score_rank, held, fits[0].parameters))}
-    log_shape = fits[0].parameters.log_shape
-    while wave := next_wave(candidates, scores):
-        optima = engine.optimise("Trying ranks", [*map(partial(problem, log_shape=log_shape), wave)])
+    log_shape, half_lives = fits[0].parameters.log_shape, np.multiply(_HALF_LIVES, solver.shop.calendar.periods.count)
+    tried = [engine.submit(_score_half_life, sample, shop, fits[0].parameters, each) for each in half_lives]
+    held = engine.submit(_held_out, sample, shop, half_lives, *tried)
+    scoring, scores = {0: engine.submit(score_rank, held, fits[0].parameters)}, dict[int, Score]()
+    wave = first_wave(candidates)  # which is fitted while those tasks run
+    while wave or scoring:
+        optima = engine.optimise("Trying ranks", [problem(rank, log_shape) for rank in wave]) if wave else []
+        fits |= dict(zip(wave, optima, strict=True))
         with engine.stage("Scoring held-out baskets"):
-            handles = [engine.submit(score_rank, held, optimum.parameters) for optimum in optima]
-            fits |= dict(zip(wave, optima, strict=True))
-            scores |= dict(zip(wave, map(engine.result, handles), strict=True))
+            scoring |= {rank: engine.submit(score_rank, held, fits[rank].parameters) for rank in wave}
+            scores |= {rank: engine.result(scoring.pop(rank)) for rank in list(scoring)}
+        wave = next_wave(candidates, scores)
     rank = choose(candidates, scores)
     terms = engine.submit(term_gains, held, sample, shop, fits[rank].parameters, scores[0])
     selection = [_row(each, fits[each], scores[each], scores[0]) for each in candidates if each in fits]
@@ -77,6 +76,10 @@ def _directions(sample: Purchases, shop: Shop, rank: int) -> Array:
 
 def _score_half_life(sample: Purchases, shop: Shop, parameters: TasteParameters, half_life: float) -> float:
     return score_rank(HeldOut.of(sample, shop, half_life, MOST_CELLS // 5), parameters).mean
+
+
+def _held_out(sample: Purchases, shop: Shop, half_lives: Array, *scores: float) -> HeldOut:
+    return HeldOut.of(sample, shop, float(half_lives[np.argmax(scores)]))
 
 
 def _row(rank: int, fit: Optimum, score: Score, without_tastes: Score) -> RankRow:
