@@ -28,7 +28,7 @@ from dfa_dask.report.findings import Findings, labelled
 from dfa_dask.report.outlook import Outlook, backtest_tables, totals_table
 from dfa_dask.store.side_tables import catalogue_of
 
-# Without an outlook, which has been through all customers, a page looks at a sample: a second or so of work.
+# Without an outlook, which has been through all customers, the page of a log beyond MOST_EVENTS takes a third of that.
 MOST_EVENTS, MOST_SHUFFLED_EVENTS = 1_500_000, 400_000
 _MOST_CATEGORIES = 500  # at the level that a page leads with
 
@@ -64,7 +64,8 @@ class Studies:
 
 
 def study(model: ModelData, outlook: Outlook | None) -> Studies:
-    sample, clock = sample_histories(model, MOST_EVENTS), model.shared.window.clock
+    most = MOST_EVENTS if outlook is not None or model.manifest.n_events <= MOST_EVENTS else MOST_EVENTS // 3
+    sample, clock = sample_histories(model, most), model.shared.window.clock
     if outlook is None:
         studied, digest = model_of(sample, model), Digest()
         rule = learn_outlook(studied, horizon := suitable_horizon(studied))

@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.core.window import Clock
+from dfa_dask.numerics.arrays import run_starts
 
 _DAY = 86400.0
 _MOST_STEPS = 4096  # of a numeric log, whose unit is unknown until all of it is read
@@ -49,8 +50,10 @@ class TradingDays:
     @staticmethod
     def of(clock: Clock, customer: NDArray[np.integer], times: NDArray[np.float64]) -> "TradingDays":
         steps = _steps(clock, times)
-        visit = pd.factorize(steps)[0] * (int(customer.max(initial=0)) + 1) + customer
-        return TradingDays(clock, times, times, np.ones(len(times)), ~pd.Index(visit).duplicated())._grouped(steps)
+        runs = np.flatnonzero(run_starts(customer, times))  # baskets, as a rule, which are far fewer than rows
+        rows, steps, times = np.diff(runs, append=len(times)).astype(float), steps[runs], times[runs]
+        visit = pd.factorize(steps)[0] * (int(customer.max(initial=0)) + 1) + customer[runs]
+        return TradingDays(clock, times, times, rows, ~pd.Index(visit).duplicated())._grouped(steps)
 
     def __add__(self, other: "TradingDays") -> "TradingDays":
         both = self._followed_by(other)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,10 @@ from numpy.typing import NDArray
 from dfa_dask.core.model_data import Part, Shared, open_part
 from dfa_dask.engine.partition.blocks import Blocks, read_purchases
 from dfa_dask.engine.solve.rotated_parts import rotated
+from dfa_dask.engine.update.kept_segments import keeping_segments
+from dfa_dask.engine.update.merged_blocks import Origin
 from dfa_dask.methods.interface import UpdatingSolver
 from dfa_dask.runtime.runner import Runner
-
-
-class Origin(NamedTuple):
-    """Of one block."""
-
-    source: Any  # the old part that holds its old customers
-    touched: Any  # a handle on the ids of those whose purchases changed
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,4 +50,5 @@ def _carry(handle: Any, source: Any, touched: NDArray[np.object_], job: _Carryin
         some = purchases.take(rows)
         paths = solver.rotated_paths(some, solver.encode(some), job.prepared, None, rotation)
         factors[rows], _, errors[rows] = rotated(paths, rotation)
-    return Part(purchases.customers, factors, solver.activity(purchases, job.prepared), errors, purchases)
+    part = Part(purchases.customers, factors, solver.activity(purchases, job.prepared), errors, purchases)
+    return keeping_segments(part, before, touched, job.old)

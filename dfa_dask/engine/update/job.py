@@ -127,7 +127,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
     else:
         manifest = replace(manifest, converged=optimum.converged, logliks=tuple(optimum.logliks))
         parts = rotated_parts(solution.customers, blocks, optimum.parameters, solution.rotation)
-    parts = with_kept_segments(job.runner, parts, origins, model.shared)
+        parts = with_kept_segments(job.runner, parts, origins, model.shared)
     manifest = without_quotes(manifest, request.forgotten)
     return job.conclude(manifest, shared, parts, tables, keep_previous=not len(request.forgotten))
 

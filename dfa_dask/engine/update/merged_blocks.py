@@ -4,7 +4,7 @@ import math
 import os
 from collections import Counter
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +15,18 @@ from dfa_dask.engine.job import Job
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.assembly import Plan, write_block
 from dfa_dask.engine.partition.blocks import Blocks, make_blocks
-from dfa_dask.engine.update.carried_parts import Origin
 from dfa_dask.engine.update.delivery import Delivery
 from dfa_dask.engine.update.revision import Changes, Revision, revise
 from dfa_dask.errors import InputError
 
 _BYTES_PER_EVENT = 16  # in a block
+
+
+class Origin(NamedTuple):
+    """Of one block."""
+
+    source: Any  # the old part that holds its old customers
+    touched: Any  # a handle on the ids of those whose purchases changed
 
 
 def merged_blocks(

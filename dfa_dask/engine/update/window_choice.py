@@ -26,7 +26,7 @@ def choose_window(
 ) -> tuple[Window, Window, TradingDays]:
     """What is left of the old window, the new window, and the delivery's stray rows."""
     old = model.shared.window
-    stored = reduce(operator.add, model.map(_trading_days, request.start, request.end, history=True))
+    stored = reduce(operator.add, model.histories.map(_trading_days, request.start, request.end, history=True))
     if not len(stored.rows):
         raise InputError("None of the model's purchases would be left. Check --start and --end.")
     start = old.start if allowed[0] <= old.start else float(stored.first[0])
