@@ -7,14 +7,18 @@ SITE := build/docs
 PIP_OPTIONS := --quiet --disable-pip-version-check --no-deps
 PIN := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
     --custom-compile-command "make pins"
+QUICK := $(addprefix tests/, numerics history analysis test_contract.py test_layout.py methods/retail/test_objective.py \
+    forecast/test_pieces.py forecast/test_lists.py update/test_merge.py \
+    $(addprefix ingest/test_, columns.py ids.py times.py money.py))
 
-.PHONY: help install grocery test test-network lint docs benchmark pins clean
+.PHONY: help install grocery test test-quick test-network lint docs benchmark pins clean
 .DEFAULT_GOAL := help
 
 help:
 	@echo "make grocery       fit the packaged grocery data and write a report"
 	@echo "make install       install the command as $(RUN)/bin/dfa-dask"
 	@echo "make test          run the tests"
+	@echo "make test-quick    run a minute's worth of them"
 	@echo "make test-network  cut the network under a fit (needs root, Linux and nftables)"
 	@echo "make lint          run ruff and mypy"
 	@echo "make docs          build the manual as $(SITE)/html/index.html, and check it"
@@ -29,6 +33,9 @@ grocery: $(RUN)/ready
 
 test: $(DEV)/ready
 	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+test-quick: $(DEV)/ready
+	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(QUICK) $(ARGS)
 
 # In a network of its own, which has no way out and ends with the test.
 test-network: $(DEV)/ready

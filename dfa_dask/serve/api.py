@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from dfa_dask.serve import lookups
 from dfa_dask.serve.guard import HEALTH
 from dfa_dask.serve.live import LiveModel
-from dfa_dask.serve.snapshot import Snapshot
+from dfa_dask.serve.served_model import ServedModel
 
 MOST_LISTED, MOST_IN_BASKET = 1000, 200
 router = APIRouter()
@@ -86,10 +86,10 @@ class CustomerAnswer(BaseModel):
 async def health(live: Live, request: Request) -> Any:
     """Whether the server is up, and which model it has."""
 
-    def facts(snapshot: Snapshot) -> dict[str, Any]:
-        manifest, window = snapshot.model.manifest, snapshot.shared.window
+    def facts(served: ServedModel) -> dict[str, Any]:
+        manifest, window = served.model.manifest, served.shared.window
         sizes = {"customers": manifest.n_customers, "products": manifest.n_products}
-        return {"as_of": window.clock.label(window.end), "horizon": snapshot.span, **sizes}
+        return {"as_of": window.clock.label(window.end), "horizon": served.span, **sizes}
 
     # A probe must not queue behind requests that wait for a model.
     return await run_in_threadpool(live.answer, facts) if request.scope["trusted"] else {}
@@ -103,16 +103,16 @@ def recommendations(
     basket: Annotated[list[str] | None, Query(max_length=MOST_IN_BASKET, description="Products just bought.")] = None,
 ) -> Any:
     """A customer's next purchases, best first. An unknown customer gets what is selling now."""
-    return live.answer(lambda snapshot: lookups.recommendations(snapshot, customer, top, basket or []))
+    return live.answer(lambda served: lookups.recommendations(served, customer, top, basket or []))
 
 
 @router.get("/api/customers/{id:path}", response_model=CustomerAnswer, responses={404: {"description": "Unknown"}})
 def customer(live: Live, customer: Key) -> Any:
     """A customer's outlook, standing and tastes."""
-    return live.answer(lambda snapshot: lookups.standing(snapshot, lookups.customer_part(snapshot, customer)))
+    return live.answer(lambda served: lookups.standing(served, lookups.customer_part(served, customer)))
 
 
 @router.get("/api/products/{id:path}", response_model=ProductAnswer, responses={404: {"description": "Unknown"}})
 def product(live: Live, product: Key) -> Any:
     """A product's sales, categories, loadings and substitutes."""
-    return live.answer(lambda snapshot: lookups.product_facts(snapshot, lookups.product_row(snapshot, product)))
+    return live.answer(lambda served: lookups.product_facts(served, lookups.product_row(served, product)))

@@ -13,7 +13,7 @@ from dfa_dask.forecast.scoring.lapse_states import LAPSING
 from dfa_dask.serve import rendering
 from dfa_dask.serve.api import Live
 from dfa_dask.serve.listing import Listing, View, matching
-from dfa_dask.serve.snapshot import Snapshot
+from dfa_dask.serve.served_model import ServedModel
 
 router = APIRouter(include_in_schema=False)
 _FOUND, _LONGEST_QUERY = 25, 200
@@ -22,66 +22,64 @@ _OF_CUSTOMERS |= {"last_visit": "Last visit", "past_visits": "Visits", "p_visit"
 _OF_SALES = {"purchases": "Purchases", "trend": "Trend", "past_spend": "Spent", "expected_spend": "Expected"}
 
 
-def customers(snapshot: Snapshot) -> pd.DataFrame:
-    return snapshot.once("listed customers", lambda: _with_details(snapshot.table("customers"), snapshot))
+def customers(served: ServedModel) -> pd.DataFrame:
+    return served.once("listed customers", lambda: _with_details(served.table("customers"), served))
 
 
-def _with_details(table: pd.DataFrame | None, snapshot: Snapshot) -> pd.DataFrame:
+def _with_details(table: pd.DataFrame | None, served: ServedModel) -> pd.DataFrame:
     assert table is not None
-    return table if (details := known_as(snapshot)).empty else table.join(details.rename("known_as"), on="customer")
+    return table if (details := known_as(served)).empty else table.join(details.rename("known_as"), on="customer")
 
 
-def known_as(snapshot: Snapshot) -> pd.Series:
+def known_as(served: ServedModel) -> pd.Series:
     """The text in the user's own table of customers, such as their names."""
 
     def joined() -> pd.Series:
-        if not (texts := snapshot.facts.select_dtypes(["string", "category", "object"]).astype("str")).shape[1]:
+        if not (texts := served.facts.select_dtypes(["string", "category", "object"]).astype("str")).shape[1]:
             return pd.Series(dtype="str")
         return texts.iloc[:, 0].str.cat(texts.iloc[:, 1:], " · ", na_rep="").str.strip(" ·")
 
-    return snapshot.once("known as", joined)
+    return served.once("known as", joined)
 
 
-def products(snapshot: Snapshot) -> pd.DataFrame:
+def products(served: ServedModel) -> pd.DataFrame:
     def made() -> pd.DataFrame:
-        table = snapshot.table("products")
-        table = _plain_products(snapshot) if table is None else table
+        table = served.table("products")
+        table = _plain_products(served) if table is None else table
         return table.assign(shown=display_names(table))
 
-    return snapshot.once("listed products", made)
+    return served.once("listed products", made)
 
 
-def _plain_products(snapshot: Snapshot) -> pd.DataFrame:
-    return snapshot.once(
-        "plain products", lambda: pd.DataFrame(snapshot.products).assign(purchases=snapshot.shared.counts)
-    )
+def _plain_products(served: ServedModel) -> pd.DataFrame:
+    return served.once("plain products", lambda: pd.DataFrame(served.products).assign(purchases=served.shared.counts))
 
 
-def categories(snapshot: Snapshot) -> pd.DataFrame:
-    table = snapshot.table("categories")
-    return _plain_categories(snapshot) if table is None else table
+def categories(served: ServedModel) -> pd.DataFrame:
+    table = served.table("categories")
+    return _plain_categories(served) if table is None else table
 
 
-def _plain_categories(snapshot: Snapshot) -> pd.DataFrame:
+def _plain_categories(served: ServedModel) -> pd.DataFrame:
     def made() -> pd.DataFrame:
-        counts, levels = pd.Series(snapshot.shared.counts), snapshot.catalogue.levels
+        counts, levels = pd.Series(served.shared.counts), served.catalogue.levels
         rows = [(level, *row) for level in levels for row in counts.groupby(levels[level]).sum().items()]
         return pd.DataFrame(rows, columns=["level", "category", "purchases"]).astype({"purchases": int})
 
-    return snapshot.once("plain categories", made)
+    return served.once("plain categories", made)
 
 
-def stories(snapshot: Snapshot) -> pd.DataFrame:
-    if (shifts := snapshot.table("shifts")) is None:
+def stories(served: ServedModel) -> pd.DataFrame:
+    if (shifts := served.table("shifts")) is None:
         raise HTTPException(404, "Only a retail model has shifts. Fit one with `dfa-dask analyze`.")
-    return snapshot.once("stories", lambda: story_table(shifts))
+    return served.once("stories", lambda: story_table(shifts))
 
 
-def _lapsing(snapshot: Snapshot) -> pd.DataFrame:
-    return snapshot.once("lapsing", lambda: customers(snapshot)[customers(snapshot)["lapse_state"].isin(LAPSING)])
+def _lapsing(served: ServedModel) -> pd.DataFrame:
+    return served.once("lapsing", lambda: customers(served)[customers(served)["lapse_state"].isin(LAPSING)])
 
 
-_LISTS: dict[str, tuple[Callable[[Snapshot], pd.DataFrame], View]] = {
+_LISTS: dict[str, tuple[Callable[[ServedModel], pd.DataFrame], View]] = {
     "customers": (
         customers,
         View(
@@ -150,15 +148,15 @@ def search(live: Live, q: Annotated[str, Query(max_length=_LONGEST_QUERY)] = "")
         order = np.lexsort((-rows.get("purchases", pd.Series(0, rows.index)), rows[key] != q.strip()))
         return len(rows), rows.iloc[order[:_FOUND]].to_dict("records")
 
-    def results(snapshot: Snapshot) -> Response:
-        people = snapshot.once("people", lambda: _with_details(snapshot.ids.to_frame(False, "customer"), snapshot))
+    def results(served: ServedModel) -> Response:
+        people = served.once("people", lambda: _with_details(served.ids.to_frame(False, "customer"), served))
         return rendering.page(
             "search",
-            snapshot,
+            served,
             q=q,
             customers=found(people, "customer", "known_as"),
-            products=found(_plain_products(snapshot), "product", "name", "category"),
-            categories=found(_plain_categories(snapshot), "category"),
+            products=found(_plain_products(served), "product", "name", "category"),
+            categories=found(_plain_categories(served), "category"),
         )
 
     return live.answer(results)
@@ -166,11 +164,11 @@ def search(live: Live, q: Annotated[str, Query(max_length=_LONGEST_QUERY)] = "")
 
 def _list_route(name: str) -> Callable[..., Response]:
     def route(live: Live, request: Request, q: Annotated[str, Query(max_length=_LONGEST_QUERY)] = "") -> Response:
-        def listed(snapshot: Snapshot) -> Response:
+        def listed(served: ServedModel) -> Response:
             table, view = _LISTS[name]
-            listing = Listing(view, table(snapshot), request.query_params)
+            listing = Listing(view, table(served), request.query_params)
             as_file = request.query_params.get("format") == "csv"
-            return listing.download(name) if as_file else rendering.page("list", snapshot, listing=listing)
+            return listing.download(name) if as_file else rendering.page("list", served, listing=listing)
 
         return live.answer(listed)
 

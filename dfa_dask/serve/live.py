@@ -11,7 +11,7 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import ThreadRunner
-from dfa_dask.serve.snapshot import Snapshot
+from dfa_dask.serve.served_model import ServedModel
 from dfa_dask.store.folder import CLAIM, MANIFEST, REPORT
 from dfa_dask.store.label_tables import kind_of
 from dfa_dask.store.reading import read_model
@@ -29,18 +29,18 @@ class LiveModel:
         self._serving = self._newest = self._open()
         self._serving.warm()
 
-    def answer(self, ask: Callable[[Snapshot], T]) -> T:
+    def answer(self, ask: Callable[[ServedModel], T]) -> T:
         """If the files go while a request reads them, it starts again on the model that took their place."""
         for _ in range(_TRIES):
-            snapshot = self._current()
+            served = self._current()
             try:
-                return ask(snapshot)
+                return ask(served)
             except (InputError, OSError):
-                if self._current(at_once=True) is snapshot:
+                if self._current(at_once=True) is served:
                     raise
         return ask(self._current())
 
-    def _current(self, at_once: bool = False) -> Snapshot:
+    def _current(self, at_once: bool = False) -> ServedModel:
         due = at_once or "://" not in self._folder or time.monotonic() - self._looked > _REMOTE_SECONDS
         if due:
             self._looked = time.monotonic()
@@ -63,18 +63,18 @@ class LiveModel:
         if at_once:
             self._serving = self._newest
 
-    def _warm_up(self, snapshot: Snapshot) -> None:
+    def _warm_up(self, served: ServedModel) -> None:
         """Meanwhile the model before it answers, from the files that an update keeps."""
         deadline = time.monotonic() + _WRITER_SECONDS
         try:
-            while snapshot.model.manifest.analysis and self._is_being_written() and time.monotonic() < deadline:
+            while served.model.manifest.analysis and self._is_being_written() and time.monotonic() < deadline:
                 time.sleep(0.2 if "://" not in self._folder else 2)
-            snapshot.warm()
+            served.warm()
         except (InputError, ClusterError, OSError) as error:  # a request meets the same, if it lasts
             logger.warning(redact(f"The updated model could not be prepared. {with_flags(error)}"))
         with self._lock:
-            if self._newest is snapshot:
-                self._serving = snapshot
+            if self._newest is served:
+                self._serving = served
 
     def _is_being_written(self) -> bool:
         names = files.top_names(self._folder)
@@ -84,8 +84,8 @@ class LiveModel:
         facts = files.details_of(f"{self._folder}/{MANIFEST}") or {}
         return tuple(facts.get(key) for key in ("size", "mtime", "ino", "ETag", "LastModified"))
 
-    def _open(self) -> Snapshot:
-        return Snapshot(read_model(self._folder, ThreadRunner()), self._horizon)
+    def _open(self) -> ServedModel:
+        return ServedModel(read_model(self._folder, ThreadRunner()), self._horizon)
 
 
 def _only_adds(old: Manifest, new: Manifest) -> bool:

@@ -16,7 +16,7 @@ from dfa_dask.forecast.scoring.customer_tables import customers
 from dfa_dask.forecast.similar import by_likeness
 from dfa_dask.numerics.arrays import Index
 from dfa_dask.report.wording import quoted
-from dfa_dask.serve.snapshot import Snapshot
+from dfa_dask.serve.served_model import ServedModel
 
 _BASKETS, _SUBSTITUTES, _BUYERS = 10, 8, 10
 
@@ -25,73 +25,71 @@ def missing(kind: str, key: Any) -> HTTPException:
     return HTTPException(404, f"The model has no {kind} {quoted(str(key))}. Check how it is written, or search for it.")
 
 
-def customer_part(snapshot: Snapshot, customer: str) -> Part:
-    if (part := snapshot.recommender.reader.read(customer)) is None:
+def customer_part(served: ServedModel, customer: str) -> Part:
+    if (part := served.recommender.reader.read(customer)) is None:
         raise missing("customer", customer)
     return part
 
 
-def standing(snapshot: Snapshot, part: Part) -> dict[str, Any]:
+def standing(served: ServedModel, part: Part) -> dict[str, Any]:
     """Their row of the table of customers. Only stored answers have `deal_proneness`, which takes all prices."""
-    row = customers(part, snapshot.shared, snapshot.recommender.rule, None).drop(
-        columns="deal_proneness", errors="ignore"
-    )
+    row = customers(part, served.shared, served.recommender.rule, None).drop(columns="deal_proneness", errors="ignore")
     (values,) = row.to_dict("records")
-    if (stored := snapshot.stored("customers")) is not None and "deal_proneness" in stored:
-        by_id = snapshot.once("proneness", lambda: stored["deal_proneness"].set_axis(stored["customer"].astype(object)))
+    if (stored := served.stored("customers")) is not None and "deal_proneness" in stored:
+        by_id = served.once("proneness", lambda: stored["deal_proneness"].set_axis(stored["customer"].astype(object)))
         values["deal_proneness"] = by_id.get(values["customer"])
     return values
 
 
-def recommendations(snapshot: Snapshot, customer: str, top: int, basket: list[str]) -> list[dict[str, Any]]:
-    rows = snapshot.recommender.rows(customer, top, basket)
-    places = snapshot.recommender.reader.positions(np.array([row["product"] for row in rows], object))
-    return [snapshot.product(place) | row for place, row in zip(places, rows, strict=True)]
+def recommendations(served: ServedModel, customer: str, top: int, basket: list[str]) -> list[dict[str, Any]]:
+    rows = served.recommender.rows(customer, top, basket)
+    places = served.recommender.reader.positions(np.array([row["product"] for row in rows], object))
+    return [served.product(place) | row for place, row in zip(places, rows, strict=True)]
 
 
-def recent_baskets(snapshot: Snapshot, part: Part) -> list[dict[str, Any]]:
+def recent_baskets(served: ServedModel, part: Part) -> list[dict[str, Any]]:
     """The latest first."""
     assert part.purchases is not None
-    purchases, window = part.purchases, snapshot.shared.window
+    purchases, window = part.purchases, served.shared.window
     opens, amounts = purchases.basket_starts[-_BASKETS - 1 :], net_amounts(purchases)
     return [
         {
             "time": window.clock.to_times(window.rounded(purchases.t[first]))[0],
-            "products": [snapshot.product(row) for row in purchases.product[first:end]],
+            "products": [served.product(row) for row in purchases.product[first:end]],
             "amount": None if np.isnan(amounts[first:end]).all() else float(np.nansum(amounts[first:end])),
         }
         for first, end in zip(opens[-2::-1], opens[:0:-1], strict=True)
     ]
 
 
-def product_row(snapshot: Snapshot, product: str) -> int:
-    if (row := int(snapshot.recommender.reader.positions(np.array([product], object))[0])) < 0:
+def product_row(served: ServedModel, product: str) -> int:
+    if (row := int(served.recommender.reader.positions(np.array([product], object))[0])) < 0:
         raise missing("product", product)
     return row
 
 
-def product_facts(snapshot: Snapshot, row: int) -> dict[str, Any]:
-    shared, levels = snapshot.shared, snapshot.catalogue.levels
-    facts = snapshot.product(row) | {"purchases": int(shared.counts[row])}
+def product_facts(served: ServedModel, row: int) -> dict[str, Any]:
+    shared, levels = served.shared, served.catalogue.levels
+    facts = served.product(row) | {"purchases": int(shared.counts[row])}
     facts["past_spend"] = None if shared.spend is None else float(shared.spend[row])
     facts["categories"] = levels.iloc[row].dropna().to_dict() if levels.shape[1] else {}
-    return facts | {"loadings": shared.loadings[row].tolist(), "substitutes": _substitutes(snapshot, row)}
+    return facts | {"loadings": shared.loadings[row].tolist(), "substitutes": _substitutes(served, row)}
 
 
-def _substitutes(snapshot: Snapshot, row: int) -> list[dict[str, Any]]:
-    sample, alike = snapshot.sample, by_likeness(snapshot.shared, row)[0]
+def _substitutes(served: ServedModel, row: int) -> list[dict[str, Any]]:
+    sample, alike = served.sample, by_likeness(served.shared, row)[0]
     try:
-        table = substitutes(sample, row, alike, _SUBSTITUTES, snapshot.catalogue)
+        table = substitutes(sample, row, alike, _SUBSTITUTES, served.catalogue)
     except InputError:  # nothing is like it
         return []
-    places = snapshot.recommender.reader.positions(table["product"].to_numpy(object))
-    return [snapshot.product(place) | {"share": share} for place, share in zip(places, table["share"], strict=True)]
+    places = served.recommender.reader.positions(table["product"].to_numpy(object))
+    return [served.product(place) | {"share": share} for place, share in zip(places, table["share"], strict=True)]
 
 
-def leading_buyers(snapshot: Snapshot, products: Index) -> tuple[pd.DataFrame, float]:
+def leading_buyers(served: ServedModel, products: Index) -> tuple[pd.DataFrame, float]:
     """In the sample: those who bought these most, and the share of the customers who bought any."""
-    (table,) = snapshot.sample.map(_buyers, products, history=True)
-    return table.nlargest(_BUYERS, table.columns[-1]), len(table) / snapshot.sample.manifest.n_customers
+    (table,) = served.sample.map(_buyers, products, history=True)
+    return table.nlargest(_BUYERS, table.columns[-1]), len(table) / served.sample.manifest.n_customers
 
 
 def _buyers(part: Part, shared: Shared, products: Index) -> pd.DataFrame:
@@ -105,9 +103,9 @@ def _buyers(part: Part, shared: Shared, products: Index) -> pd.DataFrame:
     return pd.DataFrame({"customer": own.customers[rows], "last_visit": last, **sums}).drop(columns="frequency")
 
 
-def taste_lifts(snapshot: Snapshot, products: Index) -> list[tuple[int, float]]:
+def taste_lifts(served: ServedModel, products: Index) -> list[tuple[int, float]]:
     """The tastes that lift these products most, as their numbers and lifts."""
-    shared = snapshot.shared
-    centred = snapshot.once("centred loadings", lambda: taste_weights(shared)[0])
+    shared = served.shared
+    centred = served.once("centred loadings", lambda: taste_weights(shared)[0])
     lifts = np.exp(np.average(centred[products], 0, shared.counts[products] + 1e-9))
     return [(int(at) + 1, float(lifts[at])) for at in np.argsort(-lifts)[:3] if lifts[at] >= 1.1]

@@ -9,14 +9,14 @@ from dfa_dask.report import wording
 from dfa_dask.report.addresses import address, with_links
 from dfa_dask.report.page import templates
 from dfa_dask.serve.listing import choice_text
-from dfa_dask.serve.snapshot import Snapshot
+from dfa_dask.serve.served_model import ServedModel
 
 
-def page(template: str, snapshot: Snapshot, **context: Any) -> HTMLResponse:
-    window, currency = snapshot.shared.window, snapshot.model.manifest.rows.get("money", {}).get("currency", "")
+def page(template: str, served: ServedModel, **context: Any) -> HTMLResponse:
+    window, currency = served.shared.window, served.model.manifest.rows.get("money", {}).get("currency", "")
     shared = {
-        "snapshot": snapshot,
-        "menu": menu(snapshot),
+        "served": served,
+        "menu": menu(served),
         "address": address,
         "choice_text": choice_text,
         "moment": partial(wording.moment, length=window.length),
@@ -29,16 +29,16 @@ def error_page(status: int, detail: str) -> HTMLResponse:
     return _response(templates().get_template("serve/error.html").render(menu={}, status=status, detail=detail), status)
 
 
-def home(snapshot: Snapshot) -> HTMLResponse:
+def home(served: ServedModel) -> HTMLResponse:
     """The stored report, under the menu. One that an earlier release wrote has no marks, and so no links."""
-    bar = templates().get_template("serve/bar.html").render(menu=menu(snapshot))
-    return _response(with_links(snapshot.home).replace("<body>", f"<body>{bar}", 1))
+    bar = templates().get_template("serve/bar.html").render(menu=menu(served))
+    return _response(with_links(served.home).replace("<body>", f"<body>{bar}", 1))
 
 
-def menu(snapshot: Snapshot) -> dict[str, str]:
-    links = {"Customers": "/customers", "Slipping": "/lapsing"} | ({"Changed": "/shifts"} if snapshot.of_shop else {})
-    links |= {"Products": "/products"} | ({"Categories": "/categories"} if snapshot.catalogue.levels.shape[1] else {})
-    return links | ({"Tastes": "/tastes"} if snapshot.model.manifest.rank else {})
+def menu(served: ServedModel) -> dict[str, str]:
+    links = {"Customers": "/customers", "Slipping": "/lapsing"} | ({"Changed": "/shifts"} if served.of_shop else {})
+    links |= {"Products": "/products"} | ({"Categories": "/categories"} if served.catalogue.levels.shape[1] else {})
+    return links | ({"Tastes": "/tastes"} if served.model.manifest.rank else {})
 
 
 def _response(html: str, status: int = 200) -> HTMLResponse:

@@ -69,6 +69,7 @@ def test_only_clear_moves_are_counted(model):
     assert found[["source", "target"]].values.tolist() in ([], [[1, 2]])
 
 
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_segments_keep_their_numbers_through_an_update_that_changes_their_sizes(log, tmp_path):
     early = (log["time"] < 270) & (log["customer"] >= 70)
     model = RETAIL.fit(log[early], client="serial", out=tmp_path, report=False)

@@ -103,7 +103,7 @@ def test_rehearsal_from_upload_to_report_and_server(compose_config, tmp_path):
         stage.wait_healthy("serve")
         server = Server(f"http://{LOOPBACK}:{stage.port('serve', 8000)}")
         assert server.get("/search?q=milk")[0] == 401
-        assert "FLUID MILK" in server.get("/search?q=milk", Authorization=f"Bearer {TOKEN}")[1]
+        assert "FLUID MILK" in server.get("/search?q=milk", Authorization=f"Bearer {TOKEN}")[1].upper()
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,7 @@ def test_every_method_comes_near_the_best_possible_forecast(shop, dense, method)
     assert expected.to_numpy().sum() == pytest.approx(truth.to_numpy().sum(), rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_a_retail_models_tastes_improve_its_forecast_of_first_purchases(shop, dense):
     log, truth = shop(customers=600, products=300, events=25, taste=1.3)
     without, with_tastes = (dense(fit(log, method="retail", rank=rank).forecast(1), new_only=True) for rank in (0, 2))

@@ -12,6 +12,7 @@ HEADER = "customer,product,date,quantity\n"
 GOOD = "1,2,2020-01-01,1\n"
 
 
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_each_row_is_counted_once_by_reason(write, read):
     lines = {
         "blank_customer": [f"{guest},2,2020-01-01,-1" for guest in ("", " ", "NA", "NULL", "nan", "\\N")],
@@ -37,6 +38,7 @@ def test_nulls_of_typed_columns(write, read):
         assert read(source).attrs["dropped"] == meant
 
 
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_a_basket_is_the_same_in_any_file_and_type(write, read, tmp_path):
     write("user,sku,day,basket\n1,1,1,70\n1,1,1,\n1,1,1,71.0\n", "a.csv")
     write(pd.DataFrame({"user": 1, "sku": 1, "day": 1, "basket": [71, 70]}).to_parquet(), "b.parquet")

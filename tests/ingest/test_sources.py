@@ -167,6 +167,7 @@ def _rows_read(piece, read):
     return sum(batch.rows_read for batch in read(piece))
 
 
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_every_kind_of_piece_is_read_on_a_cluster(write, tmp_path, client):
     write(FRAME.to_csv(date_format="%d/%m/%Y"))
     FRAME.to_excel(tmp_path / "log.xlsx")

@@ -100,6 +100,7 @@ def test_float32_cannot_hold_a_packed_date(read):
         read(frame_of(np.array([20060413], np.float32)))
 
 
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_spark_timestamps_do_not_wrap_around(tmp_path, read):
     table = pa.table({"customer": [1], "product": [2], "time": [datetime.datetime(9999, 12, 31)]})
     pq.write_table(table, tmp_path / "log", use_deprecated_int96_timestamps=True)

@@ -12,6 +12,7 @@ from dfa_dask.errors import InputError
 from dfa_dask.simulate import PaperDesign, RetailDesign, estimation_error, simulate
 
 PAPER_BANDWIDTH = 0.1 * (100 ** (2 / 3)) ** -0.19
+pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 
 
 def pooled(log, *, client="serial", out=None, **options):

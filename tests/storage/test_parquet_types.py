@@ -51,6 +51,7 @@ def test_int96_times_are_instants(parquet, zone, notes, schema, hour):
     assert read(path)["time"].dt.tz_localize(None).tolist() == NOON
 
 
+@pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_int96_times_gain_a_zone_only_beside_files_that_have_one(parquet, tmp_path):
     assert read(parquet(options={"use_deprecated_int96_timestamps": True, "store_schema": False}))["time"].dt.tz is None
     parquet("more.parquet", time=pa.array(NOON, pa.timestamp("us", "UTC")))

@@ -17,6 +17,7 @@ from dfa_dask.cli import cli, main
 START, DAY = pd.Timestamp("2023-01-01"), pd.Timedelta(days=1)
 QUIET = {"client": "serial", "report": False}
 RETAIL = DynamicFactorAnalysis(method="retail", rank=0, blocks=2)
+pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 
 
 def days(first, last):

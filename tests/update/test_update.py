@@ -21,6 +21,7 @@ from tests import shops
 RETAIL, CUT = DynamicFactorAnalysis(method="retail", rank=2, blocks=3), pd.Timestamp("2025-09-01")
 QUIET = {"client": "serial", "report": False}
 ROW = ["customer", "time", "product"]
+pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 
 
 @pytest.fixture(scope="module")

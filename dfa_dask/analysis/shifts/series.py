@@ -57,8 +57,8 @@ class BasketSeries:
                 p_values,
             )
         found = pd.DataFrame({"series": some, "cut": cuts, "p_value": p_values})[p_values < LISTED_P]
-        pooled = self.subject[found["series"]] >= len(self.subjects.pool)
-        rows = pd.concat([found[~pooled], self._told_by_categories(found[pooled])])
+        of_tastes = self.subject[found["series"]] >= len(self.subjects.pool)
+        rows = pd.concat([found[~of_tastes], self._told_by_categories(found[of_tastes])])
         rows = rows.sort_values("p_value", kind="stable").drop_duplicates("series").reset_index(drop=True)
         return pd.DataFrame({"owner": self.owner[some], "p_value": p_values}), rows
 
@@ -86,11 +86,11 @@ class BasketSeries:
         before, after = (np.bincount(row, amount * side, len(series)).astype(float) for side in (~later, later))
         return np.maximum(after - before * (self.n[series] / baskets - 1), -np.abs(before))
 
-    def _told_by_categories(self, pooled: pd.DataFrame) -> pd.DataFrame:
+    def _told_by_categories(self, of_tastes: pd.DataFrame) -> pd.DataFrame:
         """In place of a taste, the categories that made up most of its shift, with its cut and p-value."""
-        series, cut, pool = pooled["series"].to_numpy(), pooled["cut"].to_numpy(), self.subjects.pool
+        series, cut, pool = of_tastes["series"].to_numpy(), of_tastes["cut"].to_numpy(), self.subjects.pool
         rise = np.sign(-np.subtract(*self.shares(series, cut)))
-        tastes = pooled.drop(columns="series").assign(owner=self.owner[series], pool=self.subject[series], rise=rise)
+        tastes = of_tastes.drop(columns="series").assign(owner=self.owner[series], pool=self.subject[series], rise=rise)
         own = np.flatnonzero(self.subject < len(pool))
         rows = tastes.merge(pd.DataFrame({"series": own, "owner": self.owner[own], "pool": pool[self.subject[own]]}))
         rows["step"] = -rows["rise"] * np.subtract(*self.shares(rows["series"].to_numpy(), rows["cut"].to_numpy()))

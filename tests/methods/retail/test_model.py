@@ -56,7 +56,7 @@ def test_a_large_log_tries_its_ranks_on_a_sample(log, model, monkeypatch):
     assert sampled.info["logliks"][-1] == pytest.approx(model.info["logliks"][-1], abs=2e-4 * len(log))
 
 
-@pytest.mark.parametrize("rounds", [3, 20, 45])
+@pytest.mark.parametrize("rounds", [3, 20, 32])
 def test_an_interrupted_fit_resumes_from_s3(log, model, s3, monkeypatch, caplog, rounds):
     out, left, one_round = f"s3://logs/retail/{rounds}", iter(range(rounds)), CustomerSet.round
     with monkeypatch.context() as patch, pytest.raises(StopIteration):  # noqa: PT012

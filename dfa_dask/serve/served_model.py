@@ -28,7 +28,7 @@ from dfa_dask.store.side_tables import catalogue_of
 T = TypeVar("T")
 
 
-class Snapshot:
+class ServedModel:
     def __init__(self, model: ModelData, horizon: Any) -> None:
         """Without a horizon, it has the model's usual one."""
         self.model, self.shared, self._asked = model, model.shared, horizon
