@@ -29,7 +29,6 @@ SCALE = {f"scale-{name}": f"scale:{name}" for name in ("small", "medium", "large
     "scale-ranks": "scale:default_ranks",
     "scale-s3": "scale:on_s3",
     "scale-retail-small": "scale:retail_small",
-    "scale-retail-large": "scale:retail_large",
     "scale-requests": "partitioning:requests",
     "scale-shuffles": "partitioning:against_dask",
 }

@@ -37,7 +37,10 @@ def install(work: Path) -> Path:
 @click.argument("paths", metavar="LOG...", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("--work", type=click.Path(path_type=Path), help="A new folder to keep the environment and results in.")
 def main(paths: tuple[Path, ...], work: Path | None) -> None:
-    """Time each log as a whole command. The first also pays for compiling the kernels, so it is run twice."""
+    """Time each log as a whole command. The first also pays for compiling the kernels, so it is run twice.
+
+    A table of products beside a log, as `NAME_products.parquet`, is passed with it.
+    """
     with tempfile.TemporaryDirectory() as temporary:
         work = (work or Path(temporary)).resolve()
         command = install(work)
@@ -47,6 +50,8 @@ def main(paths: tuple[Path, ...], work: Path | None) -> None:
         click.echo("|---" * 7 + "|")
         for number, path in enumerate((paths[0], *paths)):
             out, arguments = work / f"{number}-{path.name.partition('.')[0]}", [command, "analyze", path.resolve()]
+            if (products := path.with_name(f"{path.name.partition('.')[0]}_products.parquet")).exists():
+                arguments += ["--products", products.resolve()]
             run = partial(subprocess.run, cwd=work, env=environment, capture_output=True, text=True)
             seconds, done = timed(partial(run, [*arguments, "--out", out]))
             if done.returncode:

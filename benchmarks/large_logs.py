@@ -46,18 +46,6 @@ def repeated_customers(folder: Path, times: int) -> Path:
     return _derived(folder, f"repeated-{times}", copies)
 
 
-def merged_products(folder: Path, times: int) -> Path:
-    """The same events, with so many products of one main taste under each id."""
-    tastes = load_truth(folder).loadings.to_numpy()[:, 1:]
-    main = np.abs(tastes).argmax(axis=1)
-    group = np.argsort(np.lexsort((tastes[np.arange(len(main)), main], main))) // times
-    return _derived(
-        folder,
-        f"merged-{times}",
-        lambda table: [table.set_column(1, "product", pa.array(group[table["product"].to_numpy() - 1]))],
-    )
-
-
 def _simulated(design: RetailDesign, name: str) -> Path:
     folder = Path(tempfile.gettempdir()) / f"dfa-dask-{name}"
     if not (folder / "truth" / "design.json").exists():

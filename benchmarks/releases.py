@@ -8,7 +8,6 @@ import click
 
 from benchmarks.retail_logs import LOGS
 from benchmarks.timing import process_seconds
-from dfa_dask import load_model
 
 ROOT = Path(__file__).parent.parent
 
@@ -20,22 +19,20 @@ def seconds_in(checkout: Path, *arguments: Any) -> float:
 @click.command()
 @click.argument("other", metavar="CHECKOUT", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @LOGS
-def main(other: Path, paths: tuple[Path, ...]) -> None:
-    """Time the grocery pipeline, and each log's default fit by the kernel and pooled methods, as whole processes."""
-    checkouts, methods = (other.resolve(), ROOT), ("kernel", "pooled")
-    commands = {"grocery pipeline": ["pipelines.grocery"]} | {
-        f"{path.name}, {method}": ["dfa_dask", "fit", path, "--method", method] for path in paths for method in methods
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        for checkout in checkouts:
-            for method in methods:  # compiles the kernels
-                rough = "--rank", "3-4", "--tolerance", 0.01, "--out", tempfile.mkdtemp(dir=folder)
-                seconds_in(checkout, *commands[f"{paths[0].name}, {method}"], *rough)
-        for name, command in commands.items():
-            outs = [tempfile.mkdtemp(dir=folder) for _ in checkouts]
-            theirs, ours = (seconds_in(each, *command, "--out", out) for each, out in zip(checkouts, outs, strict=True))
-            ranks = " and ".join(str(load_model(out).rank) for out in outs)
-            print(f"{name}: {theirs:.0f} s there, {ours:.0f} s here: {ours / theirs:.2f}; ranks {ranks}", flush=True)
+@click.option("--repeats", default=3, help="Pairs of runs, taken in turns.")
+def main(other: Path, paths: tuple[Path, ...], repeats: int) -> None:
+    """Time `analyze` on each log, as whole processes. A first pair, which compiles the kernels, does not count."""
+    checkouts = other.resolve(), ROOT
+
+    def pair(path: Path) -> list[float]:
+        with tempfile.TemporaryDirectory() as folder:
+            command = "dfa_dask", "analyze", path, "--out"
+            return [seconds_in(each, *command, f"{folder}/{at}") for at, each in enumerate(checkouts)]
+
+    pair(paths[0])
+    for path in paths:
+        for theirs, ours in (pair(path) for _ in range(repeats)):
+            print(f"{path.name}: {theirs:.1f} s there, {ours:.1f} s here: {ours / theirs:.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks.large_logs import merged_products, repeated_customers, retail_log, shop_log
+from benchmarks.large_logs import repeated_customers, retail_log, shop_log
 from benchmarks.retail_simulated import loading_map
 from benchmarks.s3 import s3_holding
 from benchmarks.timing import process_seconds
@@ -22,6 +22,7 @@ from dfa_dask import Model, load_model
 from dfa_dask.simulate import Truth, load_truth, principal_angles
 
 KERNEL = ("--rank", "3", "--top-products", "0", "--min-events", "1")
+WORKERS = ("--workers", "2", "--memory-limit", "3GB")
 RETAIL = ("--method", "retail", "--rank", "16")
 
 
@@ -29,7 +30,7 @@ RETAIL = ("--method", "retail", "--rank", "16")
 def fitted(log: Path | str, flags: tuple[str, ...], out: str | None = None) -> Iterator[tuple[Model, dict[str, Any]]]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "dfa_dask", "fit", str(log), "--out", out or folder, *flags]
-        figures = _watch([*command, "--workers", "2", "--memory-limit", "3GB"])
+        figures = watch([*command, *WORKERS])
         info = (model := load_model(out or folder)).info
         figures |= {
             "size": [info["n_customers"], info["n_products"], info["n_events"]],
@@ -51,9 +52,9 @@ def measure(customers: int, products: int) -> dict[str, Any]:
     return kernel_fit(folder / "log", load_truth(folder))
 
 
-def beside_als(customers: int) -> dict[str, Any]:
+def beside_als(customers: int, categories: int = 0) -> dict[str, Any]:
     """The retail method at rank 16, against the planted truth and against the time of implicit's ALS."""
-    folder = shop_log(customers)
+    folder = shop_log(customers, categories)
     als, truth = process_seconds("benchmarks.als", folder / "log", OMP_NUM_THREADS="2"), load_truth(folder)
     with fitted(folder / "log", RETAIL) as (model, figures):
         mapping, explained = loading_map(model, truth)
@@ -69,8 +70,8 @@ def beside_als(customers: int) -> dict[str, Any]:
         }
 
 
-def _watch(command: list[str]) -> dict[str, Any]:
-    """Run a fit, timing its stages from their announcements and sampling its processes' memory."""
+def watch(command: list[str]) -> dict[str, Any]:
+    """Run a command, timing its stages from their announcements and sampling its processes' memory."""
     marks, peaks = [("Starting", time.perf_counter())], dict[int, int]()
     by_stage = defaultdict[str, float](float)
     driver = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
@@ -89,7 +90,7 @@ def _watch(command: list[str]) -> dict[str, Any]:
             by_stage[marks[-1][0]] = max(by_stage[marks[-1][0]], round(driver.memory_info().rss / 1e9, 2))
         time.sleep(0.2)
     if driver.returncode:
-        raise RuntimeError("The fit failed.")
+        raise RuntimeError("The command failed.")
     ends = [at for _, at in marks[1:]] + [time.perf_counter()]
     stages = defaultdict[str, float](float)
     for (name, began), end in zip(marks, ends, strict=True):
@@ -140,10 +141,4 @@ def on_s3() -> dict[str, Any]:
 
 
 def retail_small() -> dict[str, Any]:
-    return beside_als(50_000)
-
-
-def retail_large() -> dict[str, Any]:
-    wide = beside_als(1_000_000)
-    with fitted(merged_products(shop_log(1_000_000), 10), RETAIL) as (_, narrow):
-        return {"wide": wide, "tenth_of_the_products": narrow, "times_slower": wide["seconds"] / narrow["seconds"]}
+    return {"products": beside_als(45_000), "with_a_catalogue": beside_als(45_000, 1000)}

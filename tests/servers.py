@@ -1,15 +1,22 @@
 """Real servers for tests, as child processes on loopback."""
 
 import os
+import re
+import shutil
 import socket
 import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
+# One that you installed, as from conda-forge, comes before the PyPI package that lets `make test` work without it.
+WEED = (
+    shutil.which("weed", path=os.pathsep.join(each for each in os.get_exec_path() if Path(each) != BIN)) or BIN / "weed"
+)
 
 
 def free_ports(count):
@@ -47,6 +54,12 @@ def kill(process):
     process.wait()
 
 
+@cache
+def weed_flags():
+    usage = subprocess.run([WEED, "mini", "-h"], capture_output=True, text=True, check=False)
+    return re.findall(r"^ +-(\S+)", usage.stdout + usage.stderr, re.MULTILINE)
+
+
 class S3Server:
     """`host` and `enter` are for a network namespace: its address, and the words that run a command in it."""
 
@@ -66,32 +79,29 @@ class S3Server:
 
     def start(self):
         (self.folder / "data").mkdir(exist_ok=True)
-        command = [
-            *self.enter,
-            BIN / "weed",
-            "mini",
-            f"-dir={self.folder / 'data'}",
-            "-bucket=logs",
-            f"-ip={self.host}",
-            f"-ip.bind={self.host}",
-        ]
-        command += [
-            "-master.telemetry=false",
-            "-admin.ui=false",
-            "-webdav=false",
-            "-s3.port.iceberg=0",
-            "-s3.port.lance=0",
-        ]
-        command += [f"-{name}={port}" for name, port in self.ports.items()]
+        flags = {"dir": self.folder / "data", "ip": self.host, "ip.bind": self.host, **self.ports}
+        flags |= {"master.telemetry": "false", "admin.ui": "false", "webdav": "false", "s3.port.iceberg": 0}
+        flags |= {name: value for name, value in (("bucket", "logs"), ("s3.port.lance", 0)) if name in weed_flags()}
+        command = [*self.enter, WEED, "mini", *(f"-{name}={value}" for name, value in flags.items())]
         self.process = launch(command, self.folder / "log", self.environment)
         wait_until(lambda: answers(f"{self.endpoint}/healthz"), "the S3 server", pause=0.1)
-        wait_until(self._has_bucket, "its bucket", pause=0.1)
+        wait_until(self._has_bucket if "bucket" in flags else self._made_bucket, "its bucket", pause=0.1)
 
     def stop(self):
         kill(self.process)
 
     def _has_bucket(self):
         return answers(f"http://{self.host}:{self.ports['filer.port']}/buckets/logs/")
+
+    def _made_bucket(self):
+        import s3fs
+
+        key, secret = self.environment["AWS_ACCESS_KEY_ID"], self.environment["AWS_SECRET_ACCESS_KEY"]
+        with suppress(OSError):  # not ready yet, or it is there from before a restart
+            s3fs.S3FileSystem(key=key, secret=secret, endpoint_url=self.endpoint, skip_instance_cache=True).mkdir(
+                "logs"
+            )
+        return self._has_bucket()
 
     def __enter__(self):
         self.start()
