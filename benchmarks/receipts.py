@@ -73,10 +73,10 @@ class Receipts:
         return [rows for rows in found if rows.any()]
 
 
-@claim(rf"^{N} customers? made {N} purchases? of {N} products? from {DATE} to {DATE}")
-def _size(self: Receipts, customers: str, purchases: str, products: str, first: str, last: str) -> None:
+@claim(rf"^{N} customers? made {N} purchases?(?: of {N} products)? from {DATE} to {DATE}")
+def _size(self: Receipts, customers: str, purchases: str, products: str | None, first: str, last: str) -> None:
     counts = self.log["customer"].nunique(), len(self.log), self.log["product"].nunique()
-    assert all(map(agrees, (customers, purchases, products), counts))
+    assert all(map(agrees, (customers, purchases, products or "1"), counts))
     assert [pd.Timestamp(first), pd.Timestamp(last)] == [self.log["time"].min().normalize(), self.end.normalize()]
 
 

@@ -91,5 +91,6 @@ def answer_files(model: "Model", out: str) -> str:
 
 def describe(model: "Model", out: str) -> str:
     info = model.info
-    sizes = f"{info['n_customers']:,} customers, {info['n_products']:,} products, {info['n_events']:,} events"
+    counts = {what: info[f"n_{what}s"] for what in ("customer", "product", "event")}
+    sizes = ", ".join(f"{count:,} {what}{'s' * (count != 1)}" for what, count in counts.items())
     return redact(f"Model at {out}: {info['method']} method, rank {model.rank}, {sizes}.")

@@ -1,5 +1,6 @@
 """One customer's list, as the batch forecast has it, with reasons."""
 
+import threading
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -40,6 +41,8 @@ class Recommender:
         self.model, self.rule, self.reader = model, rule, CustomerReader(model)
         self._reasons, allowed = Reasons(model, rule), ~fee_products(model)
         self._shortlist = lru_cache(16)(partial(Shortlist, rule, allowed, n_customers=model.manifest.n_customers))
+        # Scoring is many small steps. Threads that took turns at each would spend longer switching than working.
+        self.scoring = threading.Lock()
         best_sellers = rule.of_products.market.best_sellers
         self._selling_now = best_sellers[allowed[best_sellers]]
 
@@ -61,9 +64,10 @@ class Recommender:
             products: Index = self._selling_now[:top]
             columns: list[Any] = [[None] * top, [None] * top, range(1, top + 1), [[SELLING_NOW]] * top, [False] * top]
         else:
-            tile = HabitTile(self.rule, part, shared)
-            best = Scored.of(tile, self._shortlist(top).keys(tile)).best(top, has_probability(shared))[0]
-            products, reasons = best.product, self._reasons.of(tile, best.product)
+            with self.scoring:
+                tile = HabitTile(self.rule, part, shared)
+                best = Scored.of(tile, self._shortlist(top).keys(tile)).best(top, has_probability(shared))[0]
+                products, reasons = best.product, self._reasons.of(tile, best.product)
             columns = [best.probability.tolist(), best.expected.tolist(), range(1, top + 1), reasons, [True] * top]
         return [dict(zip(COLUMNS, row, strict=True)) for row in zip(shared.products[products], *columns, strict=False)]
 

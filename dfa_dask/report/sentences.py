@@ -59,10 +59,8 @@ def _of_sample(findings: Findings, count: int) -> str:
 def _size(findings: Findings) -> str:
     model, window = findings.manifest, findings.shared.window
     start, end = (moment(time, window.length) for time in window.times([0, 1]))
-    return (
-        f"{counted(model.n_customers, 'customer')} made {counted(model.n_events, 'purchase')} of "
-        f"{counted(model.n_products, 'product')} from {start} to {end}."
-    )
+    what = counted(model.n_events, "purchase") + f" of {model.n_products:,} products" * (model.n_products > 1)
+    return f"{counted(model.n_customers, 'customer')} made {what} from {start} to {end}."
 
 
 def _main(findings: Findings) -> pd.Series:

@@ -21,6 +21,7 @@ from dfa_dask.forecast.storage import Rules
 from dfa_dask.methods import method_named
 from dfa_dask.report import Outlook, Report, build_report, sides
 from dfa_dask.runtime import files
+from dfa_dask.runtime.allocator import release_freed_memory
 from dfa_dask.store.folder import REPORT
 from dfa_dask.store.label_tables import CUSTOMERS, unpacked
 from dfa_dask.store.side_tables import catalogue_of
@@ -42,6 +43,7 @@ class ServedModel:
             with self._locks.setdefault(name, threading.Lock()):
                 if name not in self._made:
                     self._made[name] = make()
+                    release_freed_memory()
         return self._made[name]
 
     def warm(self) -> None:
