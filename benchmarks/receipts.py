@@ -1,7 +1,8 @@
 """A page's headlines against the raw rows: `python -m benchmarks.receipts FOLDER LOG [PRODUCTS]`.
 
 FOLDER is what `analyze` made of LOG, a Parquet file of `customer`, `product`, `time` and any `amount`, without returns.
-Facts of the past are worked out again with pandas alone. Forecasts are held to the tables that they sum up.
+PRODUCTS has the id in its first column. Facts of the past are worked out again with pandas alone. Forecasts are held to
+the tables that they sum up.
 """
 
 import html

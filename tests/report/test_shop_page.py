@@ -130,7 +130,7 @@ def test_rank_24_is_still_short(shop, shop_model):
             ["Nobody came twice", "Tastes that customers share foretold held-out baskets no better"],
         ),
         (lambda log: log[:3000].assign(time=np.arange(3000) // 30), 0, ["from 0 to 99", "fitted at rank 0"]),
-        (lambda log: log[log["customer"] == 1].assign(product=1), 0, ["1 customer made", "of 1 product from"]),
+        (lambda log: log[log["customer"] == 1].assign(product=1), 0, ["1 customer made", "purchases from"]),
     ],
     ids=["20 customers", "one week", "one-time buyers", "numeric times", "one pair"],
 )
