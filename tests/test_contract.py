@@ -24,6 +24,10 @@ def test_columns_and_keys_are_as_released(method, tmp_path):
     assert surface.breaches(RELEASED[method], dict(surface.output_facts(method, tmp_path))) == []
 
 
+def test_a_shops_answers_and_routes_are_as_released(tmp_path):
+    assert surface.breaches(RELEASED["shop"], dict(surface.shop_facts(tmp_path / "shop"))) == []
+
+
 class Marked(int):
     pass
 

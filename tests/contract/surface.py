@@ -12,6 +12,7 @@ from contextlib import redirect_stdout
 from importlib import import_module
 from io import StringIO
 from pathlib import Path
+from typing import get_args
 
 import click
 import pandas as pd
@@ -25,14 +26,14 @@ from dfa_dask.simulate import RetailDesign, simulate
 METHODS = ("kernel", "static", "pooled", "retail")
 NAMES = {
     "dfa_dask": "__version__ DynamicFactorAnalysis Model Link load_model read_events analyze "
-    "InputError ClusterError DataWarning ConvergenceWarning",
+    "CustomerFeatures InputError ClusterError DataWarning ConvergenceWarning",
     "dfa_dask.cluster": "connect",
     "dfa_dask.version": "identity",
     "dfa_dask.scripting": "run cluster_options cluster_from summary Folder redact",
     "dfa_dask.simulate": "simulate write_simulation load_truth Truth estimation_error principal_angles "
     "PaperDesign RetailDesign",
 }
-CONSTRUCTED_BY_USERS = ("DynamicFactorAnalysis", "PaperDesign", "RetailDesign", "Folder")
+CONSTRUCTED_BY_USERS = ("DynamicFactorAnalysis", "CustomerFeatures", "PaperDesign", "RetailDesign", "Folder")
 MEMBERS = {
     "DynamicFactorAnalysis": "fit evaluate",
     "Link": "rate",
@@ -40,10 +41,11 @@ MEMBERS = {
     "Inspection": "columns events rows_read dropped notices warnings complete",
     "Folder": "url names read write",
     "Model": "rank info selection loadings factors factor_array activity_array customers grid times "
-    "rate calendar report forecast similar_products changes transform update save",
-    "Forecast": "top_products save product_totals top_customers audience customers save_customers info",
+    "rate calendar report forecast similar_products changes transform update save "
+    "segments categories substitutes shifts features effect price_response recommend",
+    "Forecast": "top_products save product_totals top_customers audience customers save_customers info totals spend_by",
     "Evaluation": "scores info",
-    "Report": "tables figures html save",
+    "Report": "sentences tables figures html save",
     "Truth": "loadings factors jumps start end design",
 }
 PIPELINES = {"pipelines.grocery": "pipelines.grocery", "pipelines.simulation": "pipelines.simulation.__main__"}
@@ -194,6 +196,36 @@ def output_facts(method, folder):
         yield from _keys(f"{method}: {name}", document)
 
 
+def shop_facts(folder):
+    """What a shop with categories and money gets from `analyze` and the server."""
+    from dfa_dask.serve.api import router
+
+    design = RetailDesign(customers=150, products=40, events_per_customer=60, separable=True, categories=10)
+    log = simulate(design)[0].assign(amount=lambda rows: 1.0 + rows["product"] % 5)
+    model = dfa_dask.analyze(log, out=folder, rank=2, segments=2, client="serial")
+    effect = model.effect(model.customers[::2], start="2025-06-02", end="2025-06-29")
+    frames = {
+        "segments": model.segments,
+        "categories": model.categories,
+        "substitutes()": model.substitutes(1),
+        "shifts()": model.shifts(),
+        "features()": model.features("2025-06-01"),
+        "price_response()": model.price_response(),
+        "recommend()": model.recommend(1),
+        "totals()": model.forecast("28d").totals(),
+        "Effect.lifts": effect.lifts,
+        **{f"answers/{path.name}": pd.read_csv(path) for path in sorted(folder.glob("answers/*.csv"))},
+        **{f"answers/parquet/{path.name}": pd.read_parquet(path) for path in sorted(folder.glob("answers/parquet/*"))},
+        "history": pd.read_parquet(folder / "history"),
+    }
+    yield from ((f"{name} columns", _columns(frame)) for name, frame in frames.items())
+    yield "Effect.info keys", set(effect.info)
+    for route in router.routes:
+        answer = next(iter(get_args(route.response_model)), route.response_model)
+        yield f"{route.path} keys", set(answer.model_fields)
+        yield f"{route.path} parameters", {each.name for each in route.dependant.query_params}
+
+
 def _simulated():
     return simulate(RetailDesign(customers=60, products=20, rank=2, jump_share=0.1))
 
@@ -244,5 +276,6 @@ if __name__ == "__main__":
     print(f"# The surface of dfa-dask {dfa_dask.__version__}, printed by surface.py. A lone name gives its default.")
     with tempfile.TemporaryDirectory() as scratch:
         outputs = {method: output_facts(method, Path(scratch) / method) for method in METHODS}
+        outputs["shop"] = shop_facts(Path(scratch) / "shop")
         for section, facts in ({"python": python_facts(), "commands": command_facts()} | outputs).items():
             print(f"\n[{section}]", *(f"{fact} = {_literal(value)}" for fact, value in facts), sep="\n")
