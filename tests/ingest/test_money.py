@@ -177,3 +177,26 @@ def test_inspect_adds_up_a_whole_log_of_which_it_shows_a_sample(monkeypatch, tmp
     frame.to_csv(tmp_path / "log.csv", index=False)
     inspection = read_events(tmp_path / "log.csv").inspect()
     assert (inspection.complete, inspection.money.whole, inspection.money.purchases) == (False, True, 45_000)
+
+
+@pytest.mark.parametrize(
+    ("sums", "total"),
+    [(["760", "1.640", "12.045"], 14445), (["0.760", "1.640", "12.045"], 14.445), (["2", "1.5"], 3.5)],
+)
+def test_the_other_sums_settle_whether_a_point_parts_thousands(sums, total):
+    frame = export("amount", *(f"a|p{at}|{at}|{text}" for at, text in enumerate(sums)))
+    assert read_events(frame).inspect().money.purchases == pytest.approx(total)
+
+
+def test_points_that_nothing_settles_get_a_warning():
+    (warning,) = read_events(export("amount", "a|x|1|15.000", "b|y|2|25.500")).inspect().warnings
+    assert "If the point parts thousands" in warning
+
+
+@pytest.mark.parametrize(
+    ("header", "given", "paid"),
+    [("discount_amount", 25, [7.5, 67.5]), ("refunded_amount", 25, [7.5, 67.5]), ("discount_pct", 20, [8, 72])],
+)
+def test_what_is_taken_off_an_order_on_its_first_line_is_shared_among_its_lines(header, given, paid):
+    frame = export(f"quantity|price|{header}", f"a|x|1|1|10|{given}", "a|y|1|2|45|", "b|x|2|1|10|0", "b|y|2|1|45|")
+    np.testing.assert_allclose(read_events(frame).to_pandas()["amount"], [*paid, 10, 45])

@@ -13,7 +13,7 @@ from dfa_dask.ingest.columns.roles import Wanted, positions
 from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.ingest.money import names
 from dfa_dask.ingest.money.reading import Discount, MoneyReading, currencies
-from dfa_dask.ingest.money.spelling import decimal_mark, read_sums
+from dfa_dask.ingest.money.spelling import decimal_mark, may_be_thousands, read_sums
 from dfa_dask.ingest.rows.filters import Where
 from dfa_dask.ingest.sources.sampling import sample_text
 from dfa_dask.ingest.table import Table, whole
@@ -81,7 +81,8 @@ class _Sample:
         told = told.mask(told == "").ffill()  # later lines of an order may leave these blank
         self._order = told.groupby(list(told), dropna=False, sort=False).ngroup()
         summed = [name for role in ("amount", "price", "discount", "refunded") for name in found.get(role, ())]
-        self._decimal = decimal_mark(whole(pa.array(text[summed].stack().unique(), pa.string()))) or "."
+        written = whole(pa.array(text[summed].stack().unique(), pa.string()))
+        self._decimal, self._unsure_of_points = decimal_mark(written) or ".", may_be_thousands(written)
         self._sums = {name: read_sums(self._cells(name), self._decimal) for name in summed}
 
     def reading(self, asked: Asked) -> MoneyReading | None:
@@ -108,12 +109,20 @@ class _Sample:
                 )
             else:
                 role = by_values
+        if self._unsure_of_points:
+            doubts.append(
+                f"Sums in column {name!r} are written like 12.500, which is read as twelve and a half. If the point "
+                "parts thousands, export them without it."
+            )
         named, of_orders = named or any(map(asked.get, ("amount", "price"))), of_orders and role == "amount"
         if role == "price" and self._units:
             columns["units"] = self._units
         reading = MoneyReading({role: name} | columns, self._decimal, of_orders, named=named, doubts=tuple(doubts))
         price = next((other for other in prices if other != name), None) if role == "amount" and not of_orders else None
-        return self._with_currency(self._with_refunds(self._with_discount(reading, name, price, asked), name), name)
+        reading = self._with_refunds(self._with_discount(reading, name, price, asked), name)
+        deductions = [role for role in ("discount", "refunded") if role in reading.columns and not of_orders]
+        shared = tuple(role for role in deductions if self._is_on_first_lines(reading.columns[role]))
+        return self._with_currency(replace(reading, on_first_lines=shared), name)
 
     def _cells(self, name: str) -> pa.Array:
         return whole(pa.array(self._text[name], pa.string()))
@@ -207,6 +216,11 @@ class _Sample:
         values = self._values(name)
         orders = values[values > 0].groupby(self._order).agg(["size", "nunique"]).query("size > 1")
         return len(orders) >= _EVIDENCE and (orders["nunique"] == 1).mean() > _MOST and values.nunique() > _EVIDENCE
+
+    def _is_on_first_lines(self, name: str) -> bool:
+        """Whether every order states it, if only as 0, and none on a later line."""
+        stated, first = self._values(name).notna(), ~self._order.duplicated()
+        return bool(stated[first].mean() > _MOST and not first.all() and not stated[~first].any())
 
     def _with_refunds(self, reading: MoneyReading, name: str) -> MoneyReading:
         for refunded in self._found["refunded"]:

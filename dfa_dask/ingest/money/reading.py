@@ -22,7 +22,7 @@ Array = NDArray[np.float64]
 Discount = Literal["money", "fraction", "percent"]
 SHARE = "$share"  # the key of a row's part of its cell, where a cell lists several products
 NAMED_ROLES = ("amount", "price", "discount")  # those that have a flag
-_REMEMBERED = ("columns", "decimal", "of_orders", "discount", "currency")
+_REMEMBERED = ("columns", "decimal", "of_orders", "discount", "currency", "on_first_lines")
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,17 @@ class MoneyReading:
     of_orders: bool = False  # the amount is a whole order's, on one of its lines or on all
     discount: Discount | None = None  # None if the amount is after it already
     currency: str = ""
+    on_first_lines: Sequence[str] = ()  # the roles whose sum is a whole order's, and blank on its later lines
     named: bool = False  # by the user, so a value that is no number is refused
     doubts: tuple[str, ...] = ()
     prices: pd.Series | None = field(default=None, repr=False)  # by product, from the table of products
 
     def as_json(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _REMEMBERED}
+        return {name: getattr(self, name) for name in _REMEMBERED} | {"on_first_lines": list(self.on_first_lines)}
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> "MoneyReading":
-        return MoneyReading(**{name: stored[name] for name in _REMEMBERED})
+        return MoneyReading(**{name: stored[name] for name in _REMEMBERED if name in stored})
 
     @property
     def keys(self) -> list[str]:
@@ -90,6 +91,10 @@ class MoneyReading:
         if units is not None and "amount" not in self.columns:
             gross *= np.abs(np.nan_to_num(units, nan=1))
         off = {role: np.abs(np.nan_to_num(sums[role].numbers)) for role in sums.keys() & {"discount", "refunded"}}
+        for role in off.keys() & set(self.on_first_lines):
+            order = np.cumsum(~np.isnan(sums[role].numbers))
+            is_rate = role == "discount" and self.discount != "money"
+            off[role] = np.bincount(order, off[role])[order] * (1 if is_rate else _shares(gross, order))
         if self.discount and "discount" in off:
             gross -= off["discount"] * {"money": 1, "fraction": gross, "percent": gross / 100}[self.discount]
         net = gross - off.get("refunded", 0)
@@ -100,6 +105,12 @@ class MoneyReading:
         if marks is not None and self.currency and (other := (marks != self.currency) & (marks != "")).any():
             net[other], foreign = np.nan, np.where(other, marks, "")
         return Amounts(net, negative, units, {role: each.unreadable for role, each in sums.items()}, foreign)
+
+
+def _shares(values: Array, order: NDArray[np.integer]) -> Array:
+    """Each line's part of its order's value, or an equal part if that is nothing."""
+    weights = np.nan_to_num(values) + 1e-12
+    return weights / np.bincount(order, weights)[order]
 
 
 def currencies(column: pa.Array) -> NDArray[np.object_]:

@@ -40,7 +40,16 @@ def decimal_mark(text: pa.Array) -> str | None:
     """The one that more of these sums need. None if all read with either, as `12` and `1,250` do."""
     bare = _without_marks(text)[0]
     point, comma = (int(np.count_nonzero(~np.isnan(parse_numbers(bare, mark)))) for mark in ".,")
-    return None if point == comma else "." if point > comma else ","
+    if point != comma:
+        return "." if point > comma else ","
+    # Whoever writes 760 and not 760.000 would not write 1.640 for 1.64.
+    return "," if cells.matches(bare, r"\D*\d+\D*").any() and cells.matches(bare, r".*\.\d\d0\D*").any() else None
+
+
+def may_be_thousands(text: pa.Array) -> bool:
+    """Whether these sums have points, and read as well with those between thousands."""
+    bare = _without_marks(text)[0]
+    return decimal_mark(text) is None and bool(cells.matches(bare, r".*\.\d{3}\D*").any())
 
 
 def _without_marks(text: pa.Array) -> tuple[pa.Array, NDArray[np.object_] | None]:
