@@ -81,6 +81,10 @@ class Effect:
         said = [f"{self._span(info)}: {counted(info['recipients'], 'recipient')}{what}."]
         if info["left_out"]:
             said[0] += f" Another {info['left_out']:,} had not bought before, and are left out."
+        if any(info["unknown"].values()):
+            said[0] += (
+                " The log lacks {recipients:,} of them and {others:,} of the holdout, who bought nothing."
+            ).format(**info["unknown"])
         if not info["trusted"]:
             said.append(f"This answer cannot be trusted. {' '.join(info['warnings'])}")
         said += [f"{name.capitalize()}: {_told(info[name])}" for name in self._measures]

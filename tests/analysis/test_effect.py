@@ -123,3 +123,14 @@ def test_the_command_writes_the_figures_and_a_page(best, tmp_path, monkeypatch):
         best[0].effect(best[1], **DATES).info["spend"]
     )
     assert "Did the campaign work?" in (tmp_path / "lift.html").read_text()
+
+
+def test_a_holdout_is_not_trusted_with_few_buyers_or_with_mistyped_ids():
+    model, treated, _ = campaign("random", 0)
+    control = model.customers.difference(treated).tolist()
+    with pytest.warns(DataWarning, match="of the others bought in these days"):
+        few = model.effect(treated[:200], control=control[:200], start=DATES["start"], end=DATES["start"]).info
+    assert 0 < few["buyers"]["others"] < 30
+    with pytest.warns(DataWarning, match="but 200 of those in --control"):
+        effect = model.effect(treated, control=[*control[200:], *(f"0{key}" for key in control[:200])], **DATES)
+    assert "drop --control" not in str(effect)

@@ -30,6 +30,7 @@ _PROPENSITY_C, _RIDGE = 0.03, 100.0
 _MOST_ODDS = 50.0
 _FREAK, _FREAK_QUANTILE = 2.0, 0.999  # an outcome counts up to twice that quantile of the buyers'
 _LEAST_SIZE = 0.3  # of the mean customer's, so that nobody is ruled out
+_FEWEST_BUYERS = 5  # on each side, for any lift to be given
 _Z95 = float(ndtri(0.975))
 
 
@@ -53,10 +54,14 @@ class Baseline:
         corrected = treated * m + weight * treated.sum() / max(weight.sum(), 1e-12) * (y - m)
         total, baseline = float(y @ treated), float(corrected.sum())
         ends: list[float | None] = [None] * 3
-        if baseline > 0 and total > 0 and y @ weight > 0:
+        buyers = min(np.count_nonzero(y[side] > 0) for side in (treated, ~treated))
+        if baseline > 0 and total > 0 and buyers >= _FEWEST_BUYERS:
             error = np.linalg.norm(treated * y / total - corrected / baseline)
             ends = [float(total / baseline * np.exp(min(side * _Z95 * error, 50)) - 1) for side in (0, -1, 1)]
-        return dict(zip(("lift", "low", "high"), ends, strict=True)) | {"observed": total, "baseline": baseline}
+        return dict(zip(("lift", "low", "high"), ends, strict=True)) | {
+            "observed": total,
+            "baseline": max(baseline, 0.0),
+        }
 
 
 def estimate_baseline(table: pd.DataFrame, treated: NDArray[np.bool_], randomised: bool) -> Baseline:

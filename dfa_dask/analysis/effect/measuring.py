@@ -16,6 +16,7 @@ from dfa_dask.runtime.progress import stage
 
 _NAMES = {"spend": "spend", "frequency": "visits", "purchases": "purchases"}
 _FEWEST, _FEW = 10, 50  # customers on each side: to estimate at all, and for the interval to hold
+_FEW_BUYERS = 30  # likewise of those who bought, as few may in one category
 _CERTAIN, _MOST_CERTAIN = 0.9, 0.2  # a propensity past which hardly anyone compares, and the share that may have it
 _PLACEBO_P, _PLACEBO_LIFT = 0.01, 0.03  # a placebo fails if it is both beyond chance and large enough to matter
 _ASSUMES = {
@@ -40,7 +41,7 @@ def measure_effect(model: ModelData, campaign: Campaign) -> dict[str, Any]:
         return dict(zip(("start", "before"), map(clock.label, campaign.spans[span]), strict=True)) | lifts(span)
 
     members = {int(segment): (table["segment"] == segment).to_numpy() for segment in np.unique(table["segment"])}
-    weights = baseline.weights
+    weights, sides = baseline.weights, {"recipients": treated, "others": ~treated}
     info = over("during") | {
         "design": "randomised" if randomised else "observational",
         "assumes": _ASSUMES[randomised],
@@ -49,6 +50,8 @@ def measure_effect(model: ModelData, campaign: Campaign) -> dict[str, Any]:
         "left_out": len(campaign.treated) - int(treated.sum()),
         "capped": int((baseline.observed[f"{main} during"] < table[f"{main} during"]).sum()),
         "others": int((~treated).sum()),
+        "buyers": {name: int((table["purchases during"][rows] > 0).sum()) for name, rows in sides.items()},
+        "unknown": {name: int((~table["known"][rows]).sum()) for name, rows in sides.items()},
         "overlap": {
             "unmatched_share": 0.0 if randomised else float((baseline.propensity[treated] > _CERTAIN).mean()),
             "effective_others": float(weights.sum() ** 2 / (weights @ weights)),
@@ -64,7 +67,7 @@ def measure_effect(model: ModelData, campaign: Campaign) -> dict[str, Any]:
             for at, start in enumerate(campaign.weeks[:-1])
         ],
     }
-    doubts = [*_doubts(info, main, model), *(_unlike(table, baseline, main) if randomised else ())]
+    doubts = [*_doubts(info, main, model), *(_unlike(table, baseline, main, info) if randomised else ())]
     return info | {"trusted": not doubts, "warnings": doubts}
 
 
@@ -86,8 +89,11 @@ def _check_sides(table: pd.DataFrame, treated: Any, campaign: Campaign) -> None:
 def _doubts(info: dict[str, Any], main: str, model: ModelData) -> Iterator[str]:
     observational, overlap = info["design"] == "observational", info["overlap"]
     cure = "Next time, hold out a random group and pass it as --control."
-    if info[main]["lift"] is None:
-        yield "One of the two groups bought nothing in these days, so there is no lift to give."
+    if info[main]["lift"] is None or min(info["buyers"].values()) < _FEW_BUYERS:
+        yield (
+            "Only {recipients:,} of the recipients and {others:,} of the others bought in these days, which is too "
+            "few to rely on. Measure more categories, or more days."
+        ).format(**info["buyers"])
     if min(info["recipients"], overlap["effective_others"]) < _FEW:
         yield (
             f"It rests on {info['recipients']:,} recipients and about {overlap['effective_others']:,.0f} comparable "
@@ -118,12 +124,20 @@ def _fails(placebo: dict[str, Any]) -> bool:
     return bool(2 * ndtr(-abs(np.log1p(placebo["lift"])) / max(error, 1e-12)) < _PLACEBO_P)
 
 
-def _unlike(table: pd.DataFrame, baseline: Baseline, main: str) -> Iterator[str]:
-    """A holdout that was drawn at random had bought as the recipients had."""
-    from scipy.stats import mannwhitneyu
+def _unlike(table: pd.DataFrame, baseline: Baseline, main: str, info: dict[str, Any]) -> Iterator[str]:
+    """A holdout that was drawn at random had bought as the recipients had, and has about as many strangers."""
+    from scipy.stats import fisher_exact, mannwhitneyu
 
+    unknown, compared = info["unknown"], np.ones(len(table), bool)
+    odds, p_value = fisher_exact([[count, info[side] - count] for side, count in unknown.items()])
+    if p_value < _PLACEBO_P / 10 and not 0.5 < odds < 2:
+        yield (
+            f"The log lacks {unknown['recipients']:,} of the ids in --treated but {unknown['others']:,} of those in "
+            "--control, and they count as having bought nothing. Check that they are written as in the log."
+        )
+        compared = table["known"].to_numpy()
     for past in (table[main], table[f"{main}_28"]):
-        sides = past[baseline.treated], past[~baseline.treated]
+        sides = past[compared & baseline.treated], past[compared & ~baseline.treated]
         if past.nunique() > 1 and mannwhitneyu(*sides).pvalue < _PLACEBO_P / 10:
             yield (
                 f"The holdout does not look random: before the campaign, recipients' mean {main} was "
