@@ -51,14 +51,15 @@ class Reasons:
         return told
 
     def _rhythm(self, history: History, pair: int) -> str:
-        count, first, since = history.occasions[pair], history.age[history.first[pair]], history.age[history.last[pair]]
+        ages = history.age[history.first[pair] : history.last[pair] + 1]
+        count, since = len(ages), ages[-1]
         if count < 3:
             return f"bought {'once' if count == 1 else 'twice, last'} {self._span(since, ' ago')}"
-        gap, ahead = (first - since) / (count - 1), self._rule.stretch * self._rule.length
+        gap, ahead = float(np.median(-np.diff(ages))), self._rule.stretch * self._rule.length
         usually = f"usually every {self._span(max(gap, 1))}".replace("every 1 ", "every ")
         if since > 3 * gap + ahead:
             return f"bought {count} times, last {self._span(since, ' ago')}"
-        return f"due again, {usually}" if since + ahead >= gap else f"bought {count} times, {usually}"
+        return f"due again, {usually}" if since >= max(gap - ahead, gap / 2) else f"bought {count} times, {usually}"
 
     def _span(self, steps: float, suffix: str = "") -> str:
         days = steps * self._step

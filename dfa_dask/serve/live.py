@@ -18,7 +18,7 @@ from dfa_dask.store.reading import read_model
 
 T = TypeVar("T")
 _REMOTE_SECONDS = 1.0  # between looks at a remote folder; a local one is looked at for every request
-_WRITER_SECONDS = 900.0  # to wait for a writer to finish its answers
+_WRITER_SECONDS = 3600.0  # to wait for a writer to finish its answers
 _TRIES = 4
 
 
@@ -28,6 +28,8 @@ class LiveModel:
         self._seen, self._looked = self._signature(), time.monotonic()
         self._serving = self._newest = self._open()
         self._serving.warm()
+        if self._serving.model.manifest.analysis and self._is_being_written():
+            threading.Thread(target=self._warm_up, args=[self._serving], daemon=True).start()
 
     def answer(self, ask: Callable[[ServedModel], T]) -> T:
         """If the files go while a request reads them, it starts again on the model that took their place."""
@@ -56,25 +58,26 @@ class LiveModel:
             new, old = opened.model.manifest, self._newest.model.manifest
             if (new.files, new.analysis) != (old.files, old.analysis):
                 self._newest = opened
-                if _only_adds(self._serving.model.manifest, new):
-                    threading.Thread(target=self._warm_up, args=[opened], daemon=True).start()
-                else:
-                    at_once = True
+                at_once = at_once or not _only_adds(self._serving.model.manifest, new)
+                threading.Thread(target=self._warm_up, args=[opened], daemon=True).start()
         if at_once:
             self._serving = self._newest
 
     def _warm_up(self, served: ServedModel) -> None:
-        """Meanwhile the model before it answers, from the files that an update keeps."""
-        deadline = time.monotonic() + _WRITER_SECONDS
+        """Meanwhile the model before it answers, from the files that an update keeps, or else `served` itself does.
+
+        That may then hold pages that it made without the writer's answers, so a fresh one takes its place.
+        """
+        deadline, ready = time.monotonic() + _WRITER_SECONDS, ServedModel(served.model, self._horizon)
         try:
             while served.model.manifest.analysis and self._is_being_written() and time.monotonic() < deadline:
                 time.sleep(0.2 if "://" not in self._folder else 2)
-            served.warm()
+            ready.warm()
         except (InputError, ClusterError, OSError) as error:  # a request meets the same, if it lasts
             logger.warning(redact(f"The updated model could not be prepared. {with_flags(error)}"))
         with self._lock:
             if self._newest is served:
-                self._serving = served
+                self._serving = self._newest = ready
 
     def _is_being_written(self) -> bool:
         names = files.top_names(self._folder)

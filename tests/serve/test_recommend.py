@@ -72,7 +72,9 @@ def test_reasons_are_true_of_the_receipts(analysed):
             assert row.reasons[0].startswith(("due", "bought")) == (row.product in days)
             if gap := re.search(r"usually every (\d+) days", row.reasons[0]):
                 own = days[row.product]
-                assert int(gap[1]) == pytest.approx((own[-1] - own[0]).days / (len(own) - 1), abs=0.51)
+                assert int(gap[1]) == pytest.approx(pd.Series(own).diff().dt.days.median(), abs=0.51)
+                away = (log["time"].max().normalize() - own[-1]).days
+                assert not row.reasons[0].startswith("due") or away >= int(gap[1]) / 2 - 0.51
     assert {"due again, usually every ", "fits their taste for ", "bought once "} <= kinds
 
 

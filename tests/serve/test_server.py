@@ -11,7 +11,7 @@ from urllib.parse import quote
 import pandas as pd
 import pytest
 
-from dfa_dask import load_model
+from dfa_dask import jobs, load_model
 from dfa_dask.cli import main
 from dfa_dask.report.addresses import address
 from tests import shops
@@ -184,3 +184,16 @@ def test_an_update_is_taken_up_with_no_failed_request_and_the_forgotten_vanish(a
             stop.set()
             asking.join()
     assert set(statuses) == {200}
+
+
+def test_pages_that_were_made_before_the_writer_had_finished_give_way_to_its_own(analysed, tmp_path, monkeypatch):
+    folder, publish = shutil.copytree(analysed, tmp_path / "shop"), jobs.publish_or_warn
+    with serving(folder) as server:
+
+        def after_a_request(model):
+            assert "Tested on the last" not in server.get("/")[1]
+            publish(model)
+
+        monkeypatch.setattr(jobs, "publish_or_warn", after_a_request)
+        load_model(folder).update(forget=["c100"], client="serial")
+        wait_until(lambda: "Tested on the last" in server.get("/")[1], "the writer's page")
