@@ -62,8 +62,13 @@ class CustomerFeatures(TransformerMixin, BaseEstimator):
         return self.columns_
 
     def _table(self, X: Any) -> pd.DataFrame:
-        rows = X if isinstance(X, pd.DataFrame) else pd.DataFrame(X).set_axis([self.customer], axis="columns")
-        if self.customer not in rows or (self.as_of == "as_of" and "as_of" not in rows):
+        if np.ndim(self.as_of):
+            raise InputError("`as_of` is one date, or the name of a column. For several dates, give a column of them.")
+        rows = pd.DataFrame(X)
+        if not isinstance(X, pd.DataFrame) and rows.shape[1] == 1:
+            rows = rows.set_axis([self.customer], axis="columns")
+        names_column = isinstance(self.as_of, str) and not any(map(str.isdigit, self.as_of))
+        if self.customer not in rows or (names_column and self.as_of not in rows):
             raise InputError(
                 f"The input needs the columns {self.customer!r} and {self.as_of!r}. "
                 "Name yours with `customer` and `as_of`, which may also be one date."

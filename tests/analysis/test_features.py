@@ -92,8 +92,11 @@ def test_the_transformer_gives_each_row_its_own_date_in_a_pipeline(model):
     assert cross_val_score(pipeline, ids, ids.str[1:].astype(int) % 4, cv=2).mean() > 0.85
     with pytest.raises(InputError, match="none of these customers"):
         CustomerFeatures(model, as_of="2025-09-01").fit(["x", "y"])
-    with pytest.raises(InputError, match="needs the columns"):
-        CustomerFeatures(model).fit(ids)
+    for as_of, given in (("as_of", ids), ("date", rows), ("2025-09-01", rows.to_numpy())):
+        with pytest.raises(InputError, match="needs the columns"):
+            CustomerFeatures(model, as_of=as_of).fit(given)
+    with pytest.raises(InputError, match="one date"):
+        CustomerFeatures(model, as_of=["2025-03-01", "2025-09-01"]).fit(ids)
 
 
 def test_the_estimator_can_be_cloned_and_changed():

@@ -13,6 +13,7 @@ from dfa_dask.analysis.shifts.stories import with_stories
 from dfa_dask.analysis.shifts.subjects import Subjects
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.errors import InputError
 from dfa_dask.numerics.arrays import Array
 from dfa_dask.runtime.progress import stage
 
@@ -45,6 +46,8 @@ class _Tested:
 
 def find_shifts(model: ModelData) -> Shifts:
     """Every row with a small p-value. A customer's surest row comes first."""
+    if (shared := model.shared).calendar is None:
+        raise InputError(f"The {shared.method} method has no shifts. Use `changes`, or fit with --method retail.")
     window, (subjects, names), updates = model.shared.window, Subjects.of(model), model.manifest.updates
     since = updates[-1].previous_end if updates else None
     last = 1.0 if since is None else float(window.scale(window.clock.to_numbers(since)[0] + 0.5 * window.clock.dated))
