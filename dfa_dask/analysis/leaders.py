@@ -9,6 +9,7 @@ from dfa_dask.store.side_tables import catalogue_of
 
 LEADERS = 8  # on each side of a factor
 LEAST_LIFT = 1.5  # for a standard deviation of a taste, at which a product or a category belongs to it
+_LEAST_EXPLAINED = 0.2  # of a taste's variance, by categories that are to name it
 
 
 def taste_weights(shared: Shared) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -52,9 +53,19 @@ def leading_categories(shared: Shared, categories: pd.Series) -> pd.DataFrame:
 
 
 def taste_categories(model: ModelData) -> pd.Series | None:
-    """Each product's category at the level that the tastes are for, or else the one that pages show."""
-    catalogue, level = catalogue_of(model), model.manifest.catalogue.get("level")
-    return catalogue.levels[level] if level in catalogue.levels else catalogue.labels.get("category")
+    """Each product's category at the level that the tastes are for, or else the one that pages show.
+
+    None if a taste cuts across the categories, as a size of clothes does: they would then misname it.
+    """
+    catalogue, level, shared = catalogue_of(model), model.manifest.catalogue.get("level"), model.shared
+    if level in catalogue.levels:
+        return catalogue.levels[level]
+    if (categories := catalogue.labels.get("category")) is None:
+        return None
+    loadings, group = taste_weights(shared)[0], pd.factorize(categories, use_na_sentinel=False)[0]
+    sums = pd.DataFrame(shared.counts[:, None] * loadings).groupby(group).sum().to_numpy()
+    between = (1 / np.bincount(group, shared.counts).clip(min=1)) @ sums**2
+    return categories if (between >= _LEAST_EXPLAINED * (shared.counts @ loadings**2)).all() else None
 
 
 def leading_taste(loadings: NDArray[np.float64]) -> NDArray[np.intp]:

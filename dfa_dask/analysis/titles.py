@@ -16,6 +16,7 @@ SEPARATOR = " · "
 _PARTS = 3
 _MINOR = 0.1  # what has less than this share of the leader's weight is no part of a title
 _WORD = re.compile(r"[^\W\d_][^\W\d_'’]*(?:['’][^\W\d_]+)?|\S")
+_VARIANT = re.compile(r" [-–/] [^\W_]{1,2}$")  # a size, as in "Parka - XL", which is too short to be a phrase
 _LONGEST, _SHORTEST_WORD = 3, 3  # words in a phrase; letters at either end of one
 _PER_WORD = 1.25  # a longer phrase says more, so it wins unless it covers that much less
 _MOST_NAMES = 20_000  # of the best sellers
@@ -98,6 +99,8 @@ class Phrases:
 
 
 def _phrases(name: str) -> Iterator[str]:
+    if variant := _VARIANT.search(name):
+        yield f"…{variant[0]}"
     words = _WORD.findall(name)
     for first in range(len(words)):
         for last in range(first, min(first + _LONGEST, len(words))):

@@ -183,7 +183,8 @@ class _Tests:
         born, silence = line.place[self.first], 1 - line.place[self.last]
         pause = max(line.year / 12, 2 / len(line.place))  # a shorter one is as likely a gap in stock
         gone = np.where(silence > pause, early, 1)
-        new = np.where((born > pause) & (born > 1 - line.year) if line.shows_seasons else born > pause, late, 1)
+        launched = np.where(born > pause, late, 1)
+        new = np.where(born > 1 - line.year, launched, 1)
         earlier, recent = line.compared
         before, after = ((self.sales @ span, self.crowd @ span) for span in (earlier, recent))
         # A launch during the earlier span is no rise, so the time before it does not count.
@@ -194,7 +195,7 @@ class _Tests:
             seasonal = np.where(silence < line.year, self._seasonal(), 1)
             return {"seasonal": seasonal, "gone": gone, "new": new, "rising": rising, "falling": falling}
         # What came and went within a third of the log may be a season as well as a withdrawal.
-        brief = (line.place[self.last] - born < 1 / 3) & (new < 0.01) & (gone < 0.01)
+        brief = (line.place[self.last] - born < 1 / 3) & (launched < 0.01) & (gone < 0.01)
         gone, new = np.where(brief, 1, gone), np.where(brief, 1, new)
         peaked = np.where(brief, np.maximum(late, early), self._peaked())
         return {"gone": gone, "new": new, "peaked": peaked, "rising": rising, "falling": falling}

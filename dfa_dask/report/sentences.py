@@ -19,6 +19,7 @@ CLEAR_GROUPS = 0.25  # Kaufman and Rousseeuw's silhouette below which there is n
 FEW_CUSTOMERS = 100  # with fewer, a share of them is uncertain by over ten points
 _FEW_VISITORS = 5  # a forecast of fewer is mostly chance
 _FEW_VISITS = 30  # fewer are too few to compare with another span
+_FEW_DAYS = 28  # in fewer, nobody has been away for long
 _FEW_PRODUCTS = 30  # among fewer, any ten hold much of what is bought
 _LEVEL = 0.005  # a smaller change is none
 
@@ -139,7 +140,9 @@ def _outlook(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
 
 
 def _lapsing(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    table = findings.tables["lapsing"]
+    table, window = findings.tables["lapsing"], findings.shared.window
+    if window.clock.dated and window.days < _FEW_DAYS:
+        return
     if (repeat := int((table["visits"] > 1).sum())) < min(_FEW_VISITORS, len(table) / 2) or not repeat:
         return
     slipping = int((table["lapse_state"] == "slipping").sum())

@@ -35,3 +35,8 @@ def test_names_with_nothing_in_common_give_no_title():
 def test_minor_categories_are_left_out_and_codes_are_called_categories():
     assert category_title(pd.Series({"Cats": 0.8, "Litter": 0.15, "Soup": 0.05})) == "Cats · Litter"
     assert category_title(pd.Series({"110": 0.5, "120": 0.5})) == "Categories 110, 120"
+
+
+def test_a_size_at_the_end_of_the_names_can_be_a_title():
+    names = pd.Series([f"{kind} - {size}" for size in ("M", "XL") for kind in ("Suede boots", "Rubber boots", "Parka")])
+    assert Phrases(names, np.full(6, 100)).title(np.repeat([1.0, -1], 3)) == "… - M"

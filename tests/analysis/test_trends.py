@@ -83,3 +83,9 @@ def test_a_taste_is_led_by_products_that_people_buy():
     loadings = np.array([[3.0, 0], [1, 0], [0.2, 1.5], [-1, 0], [0, -1.5]])
     leaders = leading_products(shop_of(np.array([[2], [500], [3000], [1100], [3000]]), loadings=loadings))
     assert leaders.groupby(["factor", "side"])["product"].first().tolist() == ["2", "4", "3", "5"]
+
+
+@pytest.mark.parametrize("weeks", [78, 156])
+def test_only_what_first_sold_within_the_last_year_is_new(weeks):
+    rates = 50.0 * (np.arange(weeks) >= np.array([[weeks - 70], [weeks - 30]]))
+    assert (product_trends(shop_of(clumped(rates)))["trend"][:2] == "new").tolist() == [False, True]

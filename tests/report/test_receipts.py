@@ -135,3 +135,20 @@ def test_numbers_have_sensible_digits_and_the_exact_tables_agree(shop):
     exact, rounded = pd.read_parquet(folder / "parquet/customers.parquet"), pd.read_csv(folder / "customers.csv")
     np.testing.assert_allclose(rounded["p_visit"], exact["p_visit"], rtol=1e-5)
     np.testing.assert_allclose(rounded["expected_spend"], exact["expected_spend"], atol=0.00501)
+
+
+def test_tastes_that_cut_across_the_categories_are_not_named_after_them(tmp_path):
+    log = shops.plain()
+    table = pd.DataFrame({"product": log["product"].unique()}).sample(frac=1, random_state=0)
+    table = table.assign(category=np.resize(["Boots", "Coats", "Hats"], len(table)), name="Item " + table["product"])
+    analyze(log, products=table, out=tmp_path, rank=2, client="serial")
+    for name in ("tastes", "segments"):
+        assert pd.read_csv(tmp_path / f"answers/{name}.csv")["title"].str.contains("Item").all()
+
+
+def test_a_shop_of_a_few_days_is_told_of_no_lapses(tmp_path):
+    log = shops.plain(visits=400)
+    day, leaver = shops.day_of(log), log["customer"].isin(log["customer"].unique()[:40])
+    model = analyze(log[day < np.where(leaver, 8, 20)], out=tmp_path, rank=0, client="serial")
+    assert len(pd.read_csv(tmp_path / "answers/lapsing.csv")) >= 5
+    assert not re.search("slipping|lapsed", " ".join(model.report().sentences))
