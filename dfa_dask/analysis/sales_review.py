@@ -1,10 +1,10 @@
 """The shop's sales as the receipts have them: in all, over time, and by product and category."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dfa_dask.analysis.categories import by_category, category_table
 from dfa_dask.analysis.features import measures_of
@@ -13,7 +13,10 @@ from dfa_dask.analysis.leaders import leading_taste, taste_weights
 from dfa_dask.analysis.successors import successors
 from dfa_dask.analysis.trends import BinnedSales, product_trends
 from dfa_dask.core.calendar import DAY, HOUR, Periods
+from dfa_dask.core.event_columns import Rows
 from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.money import dated_returns
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.runtime.progress import stage
 from dfa_dask.store.side_tables import catalogue_of
@@ -87,22 +90,19 @@ def _of_part(part: Part, shared: Shared, plan: _Plan) -> tuple[dict[str, Array],
     """What adds up over parts, and what is the largest in any."""
     assert part.purchases is not None
     purchases, window, size = part.purchases, shared.window, len(shared.products)
-    t, product, owner, measures = purchases.t, purchases.product, purchases.owner, measures_of(purchases, shared)
-    age, period = (1 - t + 1.5 * window.resolution / window.length) / plan.span, plan.periods.of(t, window)
-    then = age - _YEAR / window.length / plan.span
-    newcomer = (age[purchases.starts[:-1]] < 1)[owner]
-    spans = t >= 0, age < 1, (age >= 1) & (age < 2), (then >= 0) & (then < 1), newcomer
-    sums: dict[str, Any] = {
-        "totals": np.array([[values[rows].sum() for rows in spans] for values in measures.values()], float),
-        "over time": np.array([np.bincount(period, values, plan.periods.count) for values in measures.values()], float),
-    }
-    cells, rank = (plan.taste[product] + 1) * plan.periods.count + period, shared.loadings.shape[1]
+    t, product, owner = purchases.t, purchases.product, purchases.owner
+    measures = measures_of(replace(purchases, returned=None), shared)
+    sums = _sums(purchases, slice(None), t, measures, measures.get("spend"), shared, plan)
+    rows, made, paid = dated_returns(purchases, window.length)
+    if len(rows) and shared.spend is not None:  # on their own days: the latest sales have had no time to come back
+        own = paid if purchases.credited is None else paid - np.nan_to_num(purchases.credited[rows])
+        measures = {"frequency": 0 * paid, "purchases": 0 * paid, "spend": -paid}
+        for name, values in _sums(purchases, rows, made, measures, -own, shared, plan).items():
+            sums[name] += values
+    cells = (plan.taste[product] + 1) * plan.periods.count + plan.periods.of(t, window)
+    rank = shared.loadings.shape[1]
     sums["tastes"] = np.bincount(cells, minlength=(rank + 1) * plan.periods.count).reshape(rank + 1, -1)[1:] * 1.0
-    in_bin = plan.line.bins_of(shared.require_calendar().periods.of(t, window))
-    earlier, recent = (span[in_bin] for span in plan.line.compared)
-    if "spend" in measures:
-        by_span = [np.bincount(product, measures["spend"] * span, size) for span in (earlier, recent)]
-        sums["spend by product"] = np.array(by_span, float)
+    earlier, recent = _compared(t, shared, plan)
     highest: dict[str, Array] = {"ends": np.full((2, size), -np.inf)}
     for ends, signed in zip(highest["ends"], (-t, t), strict=True):
         np.maximum.at(ends, product, signed)
@@ -115,6 +115,37 @@ def _of_part(part: Part, shared: Shared, plan: _Plan) -> tuple[dict[str, Array],
         for row, sign in zip(gains, (1, -1), strict=True):
             np.maximum.at(row, keys % size, sign * np.bincount(pair, gain[moving], len(keys)))
     return sums, highest
+
+
+def _sums(
+    purchases: Purchases,
+    rows: Rows,
+    t: Array,
+    measures: dict[str, Array],
+    own: Array | None,
+    shared: Shared,
+    plan: _Plan,
+) -> dict[str, Array]:
+    """Of measures that belong to these purchases, and fall at the times `t`. `own` is their products' spend."""
+    window, firsts = shared.window, purchases.t[purchases.starts[:-1]]
+    age, tenure = ((1 - at + 1.5 * window.resolution / window.length) / plan.span for at in (t, firsts))
+    then, period = age - _YEAR / window.length / plan.span, plan.periods.of(t, window)
+    spans = t >= 0, age < 1, (age >= 1) & (age < 2), (then >= 0) & (then < 1), (tenure < 1)[purchases.owner[rows]]
+    sums = {
+        "totals": np.array([[values[span].sum() for span in spans] for values in measures.values()], float),
+        "over time": np.array([np.bincount(period, values, plan.periods.count) for values in measures.values()], float),
+    }
+    if own is not None:
+        product, size = purchases.product[rows], len(shared.products)
+        by_span = [np.bincount(product, own * span, size) for span in _compared(t, shared, plan)]
+        sums["spend by product"] = np.array(by_span, float)
+    return sums
+
+
+def _compared(t: Array, shared: Shared, plan: _Plan) -> list[NDArray[np.bool_]]:
+    """Whether each time is in the earlier span of the trends, and whether in the recent one."""
+    in_bin = plan.line.bins_of(shared.require_calendar().periods.of(t, shared.window))
+    return [span[in_bin] for span in plan.line.compared]
 
 
 def _refine(table: pd.DataFrame, group: Index, ends: Array, gains: Array, shared: Shared) -> None:

@@ -54,7 +54,13 @@ def update_summary(model: "Model") -> str:
         lines.append("It foresaw the new days {score:.3f} ± {se:.3f} nats a purchase better than popularity did.")
     lines = [line.format(**record) for line in lines]
     dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in record["dropped"].items())
-    return "\n".join(lines + [f"Left out: {dropped}."] * bool(dropped))
+    lines += [f"Left out: {dropped}."] * bool(dropped)
+    if "not_a_purchase" in record["dropped"]:
+        lines.append(
+            "An order that the model already holds stays in it, even if it is now marked as refunded or cancelled. "
+            "To take its money back, send its lines with negative quantities, or fit again."
+        )
+    return "\n".join(lines)
 
 
 def new_shifts(model: "Model", quick: bool) -> list[str]:

@@ -24,6 +24,7 @@ class EventColumns:
 
     amount: NDArray[np.float64] | None = None  # paid for the line
     returned: NDArray[np.float64] | None = None  # paid back for it
+    credited: NDArray[np.float64] | None = None  # the part of that which was for a product that they had not bought
     return_delay: NDArray[np.float64] | None = None  # until its latest return, in the clock's numbers
     quantity: NDArray[np.float32] | None = None
     store: pa.DictionaryArray | None = None

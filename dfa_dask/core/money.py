@@ -22,6 +22,39 @@ def net_amounts(purchases: Purchases) -> Array:
     return np.where(purchases.returned > 0, np.nan_to_num(purchases.amount) - purchases.returned, purchases.amount)
 
 
+def product_amounts(purchases: Purchases) -> Array:
+    """What each purchase brought its own product: a credit for something else takes nothing from it."""
+    net = net_amounts(purchases)
+    return net if purchases.credited is None else net + np.nan_to_num(purchases.credited)
+
+
+def dated_returns(purchases: Purchases, length: float) -> tuple[NDArray[np.intp], Array, Array]:
+    """The purchases that have a return, when it was made (in t, and within the window), and the money paid back."""
+    if purchases.returned is None or purchases.return_delay is None:
+        return np.empty(0, np.intp), np.empty(0), np.empty(0)
+    rows = np.flatnonzero(purchases.returned > 0)
+    return rows, (purchases.t[rows] + purchases.return_delay[rows] / length).clip(0, 1), purchases.returned[rows]
+
+
+def returns_to_come(purchases: Purchases, length: float) -> Array:
+    """What each purchase may still lose, going by the share of older ones that came back after a longer delay."""
+    rows, made, paid = dated_returns(purchases, length)
+    age, delay = 1 - purchases.t, made - purchases.t[rows]
+    # Few purchases are old enough to show a longer delay, so one such return would weigh too much.
+    usual = (delay > 0) & (delay <= np.median(age)) if len(rows) else rows
+    if purchases.amount is None or not usual.any():
+        return np.zeros(len(age))
+    amount, delay, paid = np.nan_to_num(purchases.amount), delay[usual], paid[usual]
+    share = paid / np.maximum(_sum_from(age, amount, delay), paid)
+    return amount * _sum_from(delay, share, np.nextafter(age, np.inf)).clip(max=1)
+
+
+def _sum_from(keys: Array, values: Array, least: Array) -> Array:
+    """For each of `least`, the sum of the values whose keys reach it."""
+    order = np.argsort(keys)
+    return np.append(np.cumsum(values[order][::-1])[::-1], 0)[np.searchsorted(keys[order], least)]
+
+
 def shared_out(amount: Array, *order: NDArray) -> Array:
     """Each order's total, which stands on one of its lines or on all, in equal parts. `order` are its keys."""
     lines = pd.DataFrame(dict(enumerate(order))).assign(amount=amount)
@@ -55,14 +88,15 @@ def with_returns(purchases: Purchases, returns: Purchases, length: float, tolera
     bought = bought.sort_values("t", kind="stable")
     same, other = (pd.merge_asof(back, bought, on="t", by=keys)["row"] for keys in (["owner", "product"], "owner"))
     row = same.fillna(other).fillna(pd.Series(purchases.starts[back["owner"]])).to_numpy(np.intp)
-    held = (purchases.returned, purchases.return_delay)
-    returned, delay = (np.full(len(owner), np.nan) if column is None else column.copy() for column in held)
+    held = (purchases.returned, purchases.credited, purchases.return_delay)
+    returned, credited, delay = (np.full(len(owner), np.nan) if column is None else column.copy() for column in held)
     waited = (back["t"].to_numpy() - tolerance - purchases.t[row]) * length
     new = ~(waited <= delay[row] + tolerance * length)
-    returned[row[new]] = np.nan_to_num(returned[row[new]])
-    np.add.at(returned, row[new], back["amount"].to_numpy()[new])
+    for sums, these in ((returned, new), (credited, new & same.isna().to_numpy())):
+        sums[row[these]] = np.nan_to_num(sums[row[these]])
+        np.add.at(sums, row[these], back["amount"].to_numpy()[these])
     np.fmax.at(delay, row[new], waited[new])
-    return replace(purchases, returned=returned, return_delay=delay), int(new.sum())
+    return replace(purchases, returned=returned, credited=credited, return_delay=delay), int(new.sum())
 
 
 def without_later_returns(purchases: Purchases, last: float | Array, length: float) -> Purchases:
@@ -70,4 +104,5 @@ def without_later_returns(purchases: Purchases, last: float | Array, length: flo
     if purchases.returned is None or purchases.return_delay is None:
         return purchases
     made = purchases.t + purchases.return_delay / length <= last
-    return replace(purchases, returned=np.where(made, purchases.returned, np.nan))
+    sums = purchases.columns(names=("returned", "credited"))
+    return purchases.take_rows(slice(None), **{name: np.where(made, column, np.nan) for name, column in sums.items()})

@@ -74,6 +74,7 @@ class Checkpoints:
             "baskets": event_counts.baskets,
             "visits": event_counts.visits,
             "priced": event_counts.priced,
+            "credited": event_counts.credited,
         }
         self.save(
             "blocks",
@@ -97,6 +98,7 @@ class Checkpoints:
             facts["visits"],
             arrays["spend"],
             facts["priced"],
+            facts.get("credited", 0.0),
         )
         urls = [f"{self.folder}/{name}" for name in facts["files"]]
         logger.info("Resuming: the log is already partitioned.")

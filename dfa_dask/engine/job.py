@@ -130,7 +130,7 @@ class Job:
             f"{len(blocks.products):,} products, in {len(blocks.handles)} block(s). Dropped: {dropped or 'none'}."
         )
         if counts.priced:
-            logger.info(f"Their amounts add up to {counts.spend.sum():,.2f}, after returns.")
+            logger.info(f"Their amounts add up to {counts.spend.sum() - counts.credited:,.2f}, after returns.")
         return blocks
 
     def ready(self, blocks: Blocks, shape: sizing.Shape) -> Blocks:

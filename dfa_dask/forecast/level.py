@@ -27,7 +27,8 @@ _LONGEST_GAP = 14  # thin days that go on for longer, up to the last, are how th
 _CLEAR_SHIFT = 3.0  # standard errors by which a shorter half-life's pace must differ, to be taken
 _LEAST_TRIPS = 300  # in a half-life, which puts the pace within about 4%
 _SLOWER = 6  # the size of a trip is read over so many times the half-life; so is an uneven shop's pace
-_CLEARLY_BETTER = 0.7  # the ratio of past errors at which the slower pace is taken
+_QUICKER = 0.5  # or its value over so many, where that swings
+_CLEARLY_BETTER = 0.7  # the ratio of past errors at which the slower pace, or the quicker value, is taken
 _PSEUDO_TRIPS = 10.0  # added to both sides of a ratio
 _RECURRING, _PRIOR_SQUARES = 0.5, 0.1**2  # the share of a surprise that recurs a year on, worth one surprise of 10%
 _PRIOR_ERROR, _PRIOR_ORIGINS = 0.15, 0.5  # the log error to expect of an unknown shop, and its weight
@@ -43,7 +44,7 @@ class Level:
 
 
 def forecast_level(history: History, of_trips: Array, steps: float, rest_of_day: float) -> Level:
-    """For the next `steps` steps' worth of trade. `of_trips` is measures x trips.
+    """For the next `steps` steps' worth of trade. `of_trips` is measures x trips, and ends with their spend.
 
     `rest_of_day` is the share of a day's trade that comes after the hour at which the log ends.
     """
@@ -54,7 +55,8 @@ def forecast_level(history: History, of_trips: Array, steps: float, rest_of_day:
 
     whole, timeline = by_age(age >= 0), history.timeline
     year = _YEAR if timeline.daily else round(timeline.year) * timeline.coarse
-    trade = Trade(whole, by_age(tenure > age), timeline.daily, year, rest_of_day)
+    series = whole, by_age(tenure > age), timeline.daily, year, rest_of_day
+    trade, of_late = Trade(*series), Trade(*series, size_memory=_QUICKER)
     span = int(age.max()) + 1
     length = max(round(min(steps, span / 3)), 1)
     stride = max(length // 4, trade.week)
@@ -66,17 +68,21 @@ def forecast_level(history: History, of_trips: Array, steps: float, rest_of_day:
     came = [by_age((tenure >= origin) & (age < origin) & (age >= origin - length)).sum(axis=1) for origin in origins]
     retention = trade.retention(origins, length, came)
 
-    def errors(slow: bool) -> Array:
+    def errors(trade: Trade, slow: bool) -> Array:
         foreseen = [retention * trade.coming(origin, length, slow) for origin in origins]
         return np.reshape([*map(trade.log_ratio, came, foreseen)], (-1, len(whole)))
 
-    quick, slow = errors(False), errors(True)
+    quick, slow = errors(trade, False), errors(trade, True)
     is_slow = bool(np.linalg.norm(slow[:, 0]) < _CLEARLY_BETTER * np.linalg.norm(quick[:, 0]))
+    totals, missed, late = trade.coming(0, steps, is_slow), slow if is_slow else quick, errors(of_late, is_slow)
+    # A trip's value may swing with the seasons, as between coats and swimwear.
+    if np.linalg.norm(late[:, -1]) < _CLEARLY_BETTER * np.linalg.norm(missed[:, -1]):
+        totals, missed[:, -1] = np.append(totals[:-1], of_late.coming(0, steps, is_slow)[-1]), late[:, -1]
     further = max(steps / length, 1.0)
-    totals = trade.coming(0, steps, is_slow) * retention ** np.sqrt(further)
+    totals = totals * retention ** np.sqrt(further)
     # The latest errors count most, and overlapping stretches count as fewer. Chance alone sets a floor.
     weight = fading(np.array(origins) - length, 4 * max(length, trade.week)) * min(stride / length, 1)
-    count, typical = weight.sum(), weight @ np.abs(slow if is_slow else quick) / max(weight.sum(), 1e-9)
+    count, typical = weight.sum(), weight @ np.abs(missed) / max(weight.sum(), 1e-9)
     squares = count * typical**2 * np.pi / 2 + _PRIOR_ORIGINS * _PRIOR_ERROR**2
     variance = np.maximum(squares / (count + _PRIOR_ORIGINS) * np.sqrt(further), 1 / (totals[0] + 1))
     return Level(totals, np.sqrt(variance) * ndtri((1 + COVER) / 2))
@@ -85,7 +91,16 @@ def forecast_level(history: History, of_trips: Array, steps: float, rest_of_day:
 class Trade:
     """A shop's series: of all its trade, and of the repeat trade."""
 
-    def __init__(self, whole: Array, repeat: Array, daily: bool, year: int, rest_of_day: float = 0.0) -> None:
+    def __init__(
+        self,
+        whole: Array,
+        repeat: Array,
+        daily: bool,
+        year: int,
+        rest_of_day: float = 0.0,
+        size_memory: float = _SLOWER,
+    ) -> None:
+        self._size_memory = size_memory
         self._whole, self._repeat, self._year, self._rest_of_day = whole, repeat, year, rest_of_day
         self.week = WEEK if daily and whole.shape[1] >= 2 * WEEK else 1
         self._a_trip = np.maximum(whole.sum(axis=1) / max(whole[0].sum(), 1), 1e-12)
@@ -151,7 +166,7 @@ class Trade:
         latest = min(shortest, max(steps / 2, WEEK)) if week > 1 else shortest  # or every morning would be a shift
         half_lives = [half_life * _SLOWER] if slow else [half_life, shortest, latest]
         pace = _latest_pace(repeat[0, ordinary], (exposure * profile[weekday])[ordinary], half_lives, week)
-        slower = fading(age, half_life * _SLOWER)
+        slower = fading(age, half_life * self._size_memory)
         sizes = (repeat @ (slower * ordinary) + self._a_trip) / (repeat[0] @ (slower * ordinary) + 1)
         ahead = np.diff(np.minimum(np.append(0, rest + np.arange(np.ceil(steps) + 1)), steps))  # today, then each day
         return pace * (ahead @ profile[-np.arange(len(ahead)) % week]) * np.maximum(sizes, 0)

@@ -23,8 +23,8 @@ class EarlierPart:
     def read(self, history: bool, shared: Shared) -> Part:
         return self.split(shared)[0]
 
-    def split(self, shared: Shared) -> tuple[Part, Purchases]:
-        """Also the later purchases, in which a product that was not yet known is -1."""
+    def split(self, shared: Shared) -> tuple[Part, Purchases, Purchases | None]:
+        """Also the later purchases, in which a product not yet known is -1, and the later returns of earlier ones."""
         assert shared.uncut is not None
         whole, recode = shared.uncut
         purchases = open_part(self.source, whole, history=True).purchases
@@ -34,7 +34,13 @@ class EarlierPart:
         before = before.take(np.flatnonzero(np.diff(before.starts)))
         before = replace(before, t=(before.t / self.cut).clip(max=1))
         part = Part(before.customers, np.empty((before.n_customers, 1, 0), np.float32), purchases=before)
-        return part, coded.where(coded.t > self.last)
+        returns = None
+        if coded.returned is not None:
+            made = without_later_returns(coded, self.last, whole.window.length).returned
+            assert made is not None
+            due = np.nan_to_num(coded.returned) * np.isnan(made) * (coded.t <= self.last)
+            returns = replace(coded, amount=-due).where(due > 0)
+        return part, coded.where(coded.t > self.last), returns
 
 
 def as_of(model: ModelData, end: float) -> ModelData | None:

@@ -12,7 +12,7 @@ from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.purchases import Purchases
 
 SEGMENTS = b"dfa-dask.segments"
-_OF_MONEY = ("amount", "returned", "return_delay")
+_OF_MONEY = ("amount", "returned", "credited", "return_delay")
 
 
 def numbered(prefix: str, rank: int) -> list[str]:

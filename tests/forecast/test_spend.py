@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dfa_dask import DynamicFactorAnalysis, InputError, read_events
+from dfa_dask import DynamicFactorAnalysis, InputError, analyze, read_events
 
 RETAIL, START = DynamicFactorAnalysis(method="retail", rank=0), pd.Timestamp("2025-01-06")
 CUT, HORIZON = 280, 56
@@ -112,3 +112,40 @@ def test_a_list_never_sums_to_more_than_its_customers_purchases(shop, horizon):
     purchases = forecast.customers().compute(scheduler="sync").set_index("customer")["expected_purchases"]
     assert (listed <= purchases[listed.index] * (1 + 1e-6)).all()
     assert listed.sum() > 0.8 * purchases.sum()
+
+
+@pytest.fixture(scope="module")
+def steady():
+    """A level shop, in which four in ten lines come back after two to four weeks."""
+    rng, size = np.random.default_rng(1), 20_000
+    log = pd.DataFrame({"customer": rng.integers(700, size=size), "product": rng.integers(40, size=size)})
+    log = log.assign(time=START + pd.to_timedelta(rng.integers(250 * 86400, size=size), "s"), amount=50.0)
+    back = log.sample(frac=0.4, random_state=1)
+    back = back.assign(time=back["time"] + pd.to_timedelta(rng.integers(14, 29, len(back)), "D"), amount=-50.0)
+    return pd.concat([log, back[back["time"] < log["time"].max()]])
+
+
+def spent(log, weeks_ago=0):
+    end = log["time"].max() - pd.Timedelta(weeks=weeks_ago)
+    return log["amount"][log["time"].between(end - pd.Timedelta(weeks=4), end, "right")].sum()
+
+
+def test_returns_that_are_still_to_come_pass_for_no_growth(steady, tmp_path):
+    analyze(steady, out=tmp_path, rank=0, horizon="28d", client="serial")
+    total = pd.read_csv(tmp_path / "answers/totals.csv").iloc[-1]
+    books = [spent(steady), spent(steady, 4), spent(steady)]
+    np.testing.assert_allclose(total[["latest", "before", "backtest_actual"]].astype(float), books, rtol=0.01)
+    np.testing.assert_allclose(total[["expected", "backtest_expected"]].astype(float), 80 * 28 * 30, rtol=0.08)
+
+
+def test_evaluate_counts_the_held_out_returns_of_earlier_purchases(steady):
+    totals = RETAIL.evaluate(steady, holdout="28d", client="serial").info["totals"]
+    assert totals["spend"]["actual"] == pytest.approx(spent(steady))
+
+
+def test_the_total_follows_a_value_of_baskets_that_swings_with_the_seasons(steady):
+    sold = steady[steady["amount"] > 0]
+    day = (sold["time"] - START).dt.days
+    log = sold.assign(amount=50 * np.exp(np.cos(2 * np.pi * day / 365)))  # dear coats in January, cheap shirts in July
+    total = RETAIL.fit(log[day < 170], client="serial").forecast("28d").totals().loc["spend", "expected"]
+    assert total == pytest.approx(log["amount"][day.between(170, 197)].sum(), rel=0.2)

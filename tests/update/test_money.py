@@ -119,3 +119,14 @@ def test_a_folder_from_before_amounts_were_read_needs_no_overwrite(returns_by, t
     RETAIL.fit(read_events(export, amount="none"), out=tmp_path, **QUIET)
     RETAIL.fit(export, out=tmp_path, reuse=True, **QUIET)
     assert_balances(tmp_path, log)
+
+
+def test_a_return_of_what_the_customer_never_bought_lowers_their_spend_but_no_products(tmp_path):
+    rows = [("x", 1, 10), ("y", 3, 10), ("x", 5, -4), ("z", 6, -15), ("x", 9, 10)]
+    log = pd.DataFrame(rows, columns=["product", "time", "amount"]).assign(customer="a")
+    model = RETAIL.fit(log[:3], out=tmp_path, **QUIET)
+    for _ in range(2):
+        model.update(log, **QUIET)
+        tables = model.report().tables
+        assert tables["product_trends"].set_index("product")["past_spend"].to_dict() == {"x": 16, "y": 10}
+        assert tables["totals"].iloc[-1]["past"] == 11

@@ -35,7 +35,7 @@ class Plan:
     missing: MissingPairs | None
     folder: str | None
     returns_until: float = -np.inf  # if later than the window's end, returns count up to this time
-    keeps_returns: bool = False  # as rows of their own, for an update to set against the stored history
+    keeps_returns: bool = False  # as rows of their own, since they may be of purchases from before this window
 
 
 def write_block(url: str, purchases: Purchases) -> str:

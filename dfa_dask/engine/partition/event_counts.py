@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.core.money import net_amounts
+from dfa_dask.core.money import product_amounts
 from dfa_dask.core.purchases import Purchases
 
 TIME_BINS = 200
@@ -24,6 +24,7 @@ class EventCounts:
     visits: int  # distinct pairs of customer and time
     spend: NDArray[np.float64]  # the net amount of each product; empty if no event has one
     priced: int  # events that have an amount
+    credited: float  # paid back for products that the customer had not bought, and so not in `spend`
 
     @property
     def n_events(self) -> int:
@@ -32,7 +33,7 @@ class EventCounts:
     @staticmethod
     def of(purchases: Purchases, n_products: int, dropped: Counter[str]) -> "EventCounts":
         sizes, t = np.diff(purchases.starts), purchases.t
-        amounts = net_amounts(purchases) if purchases.amount is not None else np.empty(0)
+        amounts = product_amounts(purchases) if purchases.amount is not None else np.empty(0)
         priced = int(np.count_nonzero(~np.isnan(amounts)))
         instants = np.unique(t[: 20 * MOST_INSTANTS])
         return EventCounts(
@@ -45,6 +46,7 @@ class EventCounts:
             int(np.count_nonzero((np.diff(t, prepend=-1) != 0) | (np.diff(purchases.owner, prepend=-1) != 0))),
             np.bincount(purchases.product, np.nan_to_num(amounts), n_products).astype(float) if priced else np.empty(0),
             priced,
+            0.0 if purchases.credited is None else float(np.nansum(purchases.credited)),
         )
 
     def __add__(self, other: "EventCounts") -> "EventCounts":
@@ -58,4 +60,5 @@ class EventCounts:
             self.visits + other.visits,
             self.spend + other.spend if self.priced and other.priced else np.append(self.spend, other.spend),
             self.priced + other.priced,
+            self.credited + other.credited,
         )

@@ -12,8 +12,10 @@ import numpy as np
 
 from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.model_data import ModelData, open_part
+from dfa_dask.core.money import split_returns
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
-from dfa_dask.engine.partition.blocks import read_purchases
+from dfa_dask.engine.partition.blocks import on_purchases
 from dfa_dask.forecast.evaluation import results
 from dfa_dask.forecast.evaluation.scorer import Scorer, Scores, added
 from dfa_dask.forecast.learners.customers import MEASURES
@@ -90,8 +92,10 @@ def replay(model: ModelData, horizon: float) -> dict[str, Any] | None:
 
 def _score(block: tuple[Any, Any], job: tuple[Scorer, HashRange]) -> Scores:
     (source, held_out), (scorer, sample) = block, job
+    later: Purchases | None
     if isinstance(source, EarlierPart):
-        part, later = source.split(scorer.shared)
+        part, later, returns = source.split(scorer.shared)
     else:
-        part, later = open_part(source, scorer.shared, history=True), held_out and read_purchases(held_out, None)
-    return scorer.score(part.take(np.flatnonzero(sample.holds(part.customers))), later)
+        part = open_part(source, scorer.shared, history=True)
+        later, returns = on_purchases(held_out, None, split_returns) if held_out else (None, None)
+    return scorer.score(part.take(np.flatnonzero(sample.holds(part.customers))), later, returns)

@@ -194,7 +194,7 @@ def _held_out_blocks(
     # A new name each time, as tasks of a killed run may still be writing.
     scratch = None if job.scratch is None else f"{job.scratch}/held-out/{os.urandom(4).hex()}"
     edges = np.array([*model.first_buckets, BUCKETS])
-    plan = Plan(log.read, window, pa.array(products, pa.string()), edges, 1, missing, scratch)
+    plan = Plan(log.read, window, pa.array(products, pa.string()), edges, 1, missing, scratch, keeps_returns=True)
     with stage("Partitioning the held-out days") as progress:
         return make_blocks(job.runner, log, summary, plan, progress, left_out="unknown_product")
 

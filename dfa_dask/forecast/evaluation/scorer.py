@@ -1,6 +1,7 @@
 """The forecast, its parts and its baselines, scored on one block's held-out events."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,11 @@ class Scorer:
         self._best_sellers = np.argsort(-self._share, kind="stable")[:AUDIENCES]
         self._steps = length / rule.timeline.step
 
-    def score(self, part: Part, later: Purchases | None) -> Scores:
-        """`later` has the held-out events of the part's buckets. Those of newer products count in the totals alone."""
+    def score(self, part: Part, later: Purchases | None, returns: Purchases | None) -> Scores:
+        """`later` has the held-out events of the part's buckets. Those of newer products count in the totals alone.
+
+        `returns` are the further, negative amounts of those days.
+        """
         count, size = len(part.customers), len(self._share)
         customer, product, opens, amount = _known_events(later, part.customers)
         known = (product >= 0) & (product < size)
@@ -54,6 +58,8 @@ class Scorer:
         line = spend.mean_line if (spend := self._rule.customers.spend) else 0.0
         of_events = opens, None, np.where(np.isnan(amount), line, amount)
         came = np.column_stack([np.bincount(customer, values, count) for values in of_events]).astype(float)
+        customer, *_, amount = _known_events(returns and replace(returns, returned=None), part.customers)
+        came[:, 2] += np.bincount(customer, amount, count)
         rater = method_named(self.shared.method).rater(self.shared) if self._fitted else None
         for rows in tiles(len(part.customers), self._rule.width(self.shared)):
             of_tile = self._tile(part.take(np.arange(rows.start, rows.stop)), actual[rows], came[rows], rater)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dfa_dask.core.money import net_amounts
+from dfa_dask.core.model_data import Shared
+from dfa_dask.core.money import net_amounts, returns_to_come
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.features.customers import customer_features, usual_trips
 from dfa_dask.forecast.features.spend import Spending
@@ -29,13 +30,15 @@ class CustomerRule:
 
 
 def learn_customers(
-    sample: Purchases, history: History, hurdle: Hurdle, origins: list[int], length: int, steps: float, has_money: bool
+    sample: Purchases, history: History, hurdle: Hurdle, origins: list[int], length: int, steps: float, shared: Shared
 ) -> CustomerRule:
     """`hurdle` was learned at these origins, for `length` steps. The horizon is `steps` of trade."""
-    timeline, net = history.timeline, net_amounts(sample)
+    timeline, net, has_money = history.timeline, net_amounts(sample), shared.spend is not None
     mean_line = max(float(np.nanmean(net)), 1e-9) if has_money and not np.isnan(net).all() else 1.0
     spending, features = Spending(history, sample, mean_line), customer_features(history, length)
-    of_trips = np.array([np.ones(len(history.trip_age)), spending.visits_by_trip, history.by_trip(), spending.by_trip])
+    # Or the latest days, whose returns are still to come, would pass for a rise in spend.
+    kept = spending.by_trip - history.by_trip(returns_to_come(sample, shared.window.length)[history.known])
+    of_trips = np.array([np.ones(len(history.trip_age)), spending.visits_by_trip, history.by_trip(), kept])
     to_midnight = timeline.slack * timeline.step
     rest_of_day = timeline.steps_of_trade(sample.t, to_midnight) if timeline.daily and not timeline.coarse else 0.0
     level = forecast_level(history, of_trips, steps, min(rest_of_day, 1.0))

@@ -68,7 +68,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
 
         def learn_visits() -> CustomerRule:
             hurdle = _fitted([each.visits for each in of_visits], PLAIN_VISITS, runner)
-            return learn_customers(sample, history, hurdle, origins, length, steps, shared.spend is not None)
+            return learn_customers(sample, history, hurdle, origins, length, steps, shared)
 
         new, repeat, visits, products = side_by_side(
             runner,
@@ -99,7 +99,7 @@ def learn_outlook(model: ModelData, horizon: float) -> OutlookRule:
     enough = max((len(each.weight) for each in examples), default=0) >= _LEAST_CUSTOMERS
     with threadpool_limits(1):
         hurdle, history = _fitted(examples if enough else [], PLAIN_VISITS, Runner()), History(sample, size, timeline)
-        rule = learn_customers(sample, history, hurdle, origins, length, steps, shared.spend is not None)
+        rule = learn_customers(sample, history, hurdle, origins, length, steps, shared)
     return OutlookRule(timeline, length, steps / length, rule)
 
 
