@@ -119,8 +119,17 @@ def _is_unexplained(record: logging.LogRecord) -> bool:
     return not (failed and any(str(arg).startswith(("InputError(", "ClusterError(")) for arg in record.args or ()))
 
 
-# Here, since any worker that raises one has imported this module.
+def _is_of_a_live_worker(record: logging.LogRecord) -> bool:
+    """Drop the traceback of a heartbeat that was on its way when its worker closed."""
+    if "during heartbeat" not in str(record.msg) or not record.exc_info or record.exc_info[2] is None:
+        return True
+    status = getattr(record.exc_info[2].tb_frame.f_locals.get("self"), "status", None)
+    return getattr(status, "name", None) not in ("closing", "closed")
+
+
+# Here, since any worker that runs our tasks has imported this module.
 logging.getLogger("distributed.worker").addFilter(_is_unexplained)
+logging.getLogger("distributed.worker").addFilter(_is_of_a_live_worker)
 
 
 class ConvergenceWarning(UserWarning):

@@ -3,6 +3,7 @@
 import logging
 
 import pytest
+from distributed.core import Status
 
 from dfa_dask import InputError, cluster
 from dfa_dask.cluster import checked_runner, connect
@@ -47,3 +48,21 @@ def test_the_timeout_reaches_jobs_without_being_kept_on_the_client(client):
             assert checked_runner(plain).patience == PATIENCE_SECONDS
             assert vars(joined).keys() == vars(plain).keys()
     assert joined not in cluster._timeouts
+
+
+def test_a_failed_heartbeat_is_logged_unless_its_worker_is_closing(monkeypatch):
+    async def broken(**_):
+        raise OSError("Stream is closed")
+
+    heard, handler = [], logging.Handler(logging.ERROR)
+    handler.emit = heard.append
+    monkeypatch.setattr(logging.getLogger("distributed.worker"), "handlers", [handler])
+    with connect() as own, monkeypatch.context() as patch:
+        (worker,) = own.cluster.workers.values()
+        patch.setattr(worker.scheduler, "heartbeat_worker", broken, raising=False)
+        own.sync(worker.heartbeat)
+        assert any("during heartbeat" in record.getMessage() for record in heard)
+        patch.setattr(worker, "_status", Status.closing)
+        heard.clear()
+        own.sync(worker.heartbeat)
+        assert heard == []

@@ -52,7 +52,8 @@ def test_bad_input_gets_one_message_and_no_traceback(flags, count, write, tmp_pa
     assert rest == ""
     progress = ("Columns guessed", "Dask dashboard", "Waiting for", "Reading the log", "Times such", "Partitioning")
     for cause, output in zip(causes, outputs, strict=True):
-        (message,) = (line for line in output.splitlines() if not line.startswith(progress))
+        message, *more = (line for line in output.splitlines() if not line.startswith(progress))
+        assert not more, output
         assert message.startswith("Error: ")
         assert cause in message
 
