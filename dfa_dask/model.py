@@ -69,6 +69,7 @@ class Model:
 
     @property
     def rank(self) -> int:
+        """The number of factors, or tastes. It may be 0."""
         return self._held.manifest.rank
 
     @property
