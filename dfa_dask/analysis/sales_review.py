@@ -13,10 +13,9 @@ from dfa_dask.analysis.leaders import leading_taste, taste_weights
 from dfa_dask.analysis.successors import successors
 from dfa_dask.analysis.trends import BinnedSales, product_trends
 from dfa_dask.core.calendar import DAY, HOUR, Periods
-from dfa_dask.core.event_columns import Rows
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.money import dated_returns
-from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Window
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.runtime.progress import stage
 from dfa_dask.store.side_tables import catalogue_of
@@ -92,17 +91,21 @@ def _of_part(part: Part, shared: Shared, plan: _Plan) -> tuple[dict[str, Array],
     purchases, window, size = part.purchases, shared.window, len(shared.products)
     t, product, owner = purchases.t, purchases.product, purchases.owner
     measures = measures_of(replace(purchases, returned=None), shared)
-    sums = _sums(purchases, slice(None), t, measures, measures.get("spend"), shared, plan)
-    rows, made, paid = dated_returns(purchases, window.length)
-    if len(rows) and shared.spend is not None:  # on their own days: the latest sales have had no time to come back
-        own = paid if purchases.credited is None else paid - np.nan_to_num(purchases.credited[rows])
-        measures = {"frequency": 0 * paid, "purchases": 0 * paid, "spend": -paid}
-        for name, values in _sums(purchases, rows, made, measures, -own, shared, plan).items():
-            sums[name] += values
-    cells = (plan.taste[product] + 1) * plan.periods.count + plan.periods.of(t, window)
-    rank = shared.loadings.shape[1]
+    period, (earlier, recent) = plan.periods.of(t, window), _compared(t, shared, plan)
+    newcomer = (_age(t[purchases.starts[:-1]], window, plan) < 1)[owner]
+    sums = _sums(measures, t, period, newcomer, window, plan)
+    cells, rank = (plan.taste[product] + 1) * plan.periods.count + period, shared.loadings.shape[1]
     sums["tastes"] = np.bincount(cells, minlength=(rank + 1) * plan.periods.count).reshape(rank + 1, -1)[1:] * 1.0
-    earlier, recent = _compared(t, shared, plan)
+    if "spend" in measures:
+        # Returns count on their own days, as the latest sales have had no time to come back.
+        rows, made, paid = dated_returns(purchases, window.length)
+        back = _sums({"spend": paid}, made, plan.periods.of(made, window), newcomer[rows], window, plan)
+        for name, (values,) in back.items():
+            sums[name][-1] -= values
+        own = paid if purchases.credited is None else paid - np.nan_to_num(purchases.credited[rows])
+        sold = [np.bincount(product, measures["spend"] * span, size) for span in (earlier, recent)]
+        returned = [np.bincount(product[rows], own * span, size) for span in _compared(made, shared, plan)]
+        sums["spend by product"] = np.subtract(sold, returned, dtype=float)
     highest: dict[str, Array] = {"ends": np.full((2, size), -np.inf)}
     for ends, signed in zip(highest["ends"], (-t, t), strict=True):
         np.maximum.at(ends, product, signed)
@@ -118,28 +121,21 @@ def _of_part(part: Part, shared: Shared, plan: _Plan) -> tuple[dict[str, Array],
 
 
 def _sums(
-    purchases: Purchases,
-    rows: Rows,
-    t: Array,
-    measures: dict[str, Array],
-    own: Array | None,
-    shared: Shared,
-    plan: _Plan,
+    measures: dict[str, Array], t: Array, period: NDArray, newcomer: NDArray[np.bool_], window: Window, plan: _Plan
 ) -> dict[str, Array]:
-    """Of measures that belong to these purchases, and fall at the times `t`. `own` is their products' spend."""
-    window, firsts = shared.window, purchases.t[purchases.starts[:-1]]
-    age, tenure = ((1 - at + 1.5 * window.resolution / window.length) / plan.span for at in (t, firsts))
-    then, period = age - _YEAR / window.length / plan.span, plan.periods.of(t, window)
-    spans = t >= 0, age < 1, (age >= 1) & (age < 2), (then >= 0) & (then < 1), (tenure < 1)[purchases.owner[rows]]
-    sums = {
+    """By SPANS and by period, of measures that fall at the times `t`."""
+    age = _age(t, window, plan)
+    then = age - _YEAR / window.length / plan.span
+    spans = t >= 0, age < 1, (age >= 1) & (age < 2), (then >= 0) & (then < 1), newcomer
+    return {
         "totals": np.array([[values[span].sum() for span in spans] for values in measures.values()], float),
         "over time": np.array([np.bincount(period, values, plan.periods.count) for values in measures.values()], float),
     }
-    if own is not None:
-        product, size = purchases.product[rows], len(shared.products)
-        by_span = [np.bincount(product, own * span, size) for span in _compared(t, shared, plan)]
-        sums["spend by product"] = np.array(by_span, float)
-    return sums
+
+
+def _age(t: Array, window: Window, plan: _Plan) -> Array:
+    """In lengths of the latest stretch."""
+    return (1 - t + 1.5 * window.resolution / window.length) / plan.span
 
 
 def _compared(t: Array, shared: Shared, plan: _Plan) -> list[NDArray[np.bool_]]:

@@ -39,11 +39,11 @@ def dated_returns(purchases: Purchases, length: float) -> tuple[NDArray[np.intp]
 def returns_to_come(purchases: Purchases, length: float) -> Array:
     """What each purchase may still lose, going by the share of older ones that came back after a longer delay."""
     rows, made, paid = dated_returns(purchases, length)
+    if purchases.amount is None or not len(rows):
+        return np.zeros(len(purchases.t))
     age, delay = 1 - purchases.t, made - purchases.t[rows]
     # Few purchases are old enough to show a longer delay, so one such return would weigh too much.
-    usual = (delay > 0) & (delay <= np.median(age)) if len(rows) else rows
-    if purchases.amount is None or not usual.any():
-        return np.zeros(len(age))
+    usual = (delay > 0) & (delay <= np.median(age))
     amount, delay, paid = np.nan_to_num(purchases.amount), delay[usual], paid[usual]
     share = paid / np.maximum(_sum_from(age, amount, delay), paid)
     return amount * _sum_from(delay, share, np.nextafter(age, np.inf)).clip(max=1)

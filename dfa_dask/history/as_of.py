@@ -21,26 +21,31 @@ class EarlierPart:
     last: float  # the cut, and the rounding of stored times
 
     def read(self, history: bool, shared: Shared) -> Part:
-        return self.split(shared)[0]
+        coded, length = self._coded(shared)
+        return self._part(without_later_returns(coded.where(coded.t <= self.last), self.last, length))
 
     def split(self, shared: Shared) -> tuple[Part, Purchases, Purchases | None]:
         """Also the later purchases, in which a product not yet known is -1, and the later returns of earlier ones."""
+        coded, length = self._coded(shared)
+        earlier, returns = coded.where(coded.t <= self.last), None
+        before = without_later_returns(earlier, self.last, length)
+        if earlier.returned is not None and before.returned is not None:
+            due = np.nan_to_num(earlier.returned) - np.nan_to_num(before.returned)
+            returns = replace(earlier, amount=-due, returned=None).where(due > 0)
+        return self._part(before), coded.where(coded.t > self.last), returns
+
+    def _coded(self, shared: Shared) -> tuple[Purchases, float]:
+        """All its purchases, with products numbered as at the cut, and the length of the whole window."""
         assert shared.uncut is not None
         whole, recode = shared.uncut
         purchases = open_part(self.source, whole, history=True).purchases
         assert purchases is not None
-        coded = replace(purchases, product=recode[purchases.product])
-        before = without_later_returns(coded.where(coded.t <= self.last), self.last, whole.window.length)
+        return replace(purchases, product=recode[purchases.product]), whole.window.length
+
+    def _part(self, before: Purchases) -> Part:
         before = before.take(np.flatnonzero(np.diff(before.starts)))
         before = replace(before, t=(before.t / self.cut).clip(max=1))
-        part = Part(before.customers, np.empty((before.n_customers, 1, 0), np.float32), purchases=before)
-        returns = None
-        if coded.returned is not None:
-            made = without_later_returns(coded, self.last, whole.window.length).returned
-            assert made is not None
-            due = np.nan_to_num(coded.returned) * np.isnan(made) * (coded.t <= self.last)
-            returns = replace(coded, amount=-due).where(due > 0)
-        return part, coded.where(coded.t > self.last), returns
+        return Part(before.customers, np.empty((before.n_customers, 1, 0), np.float32), purchases=before)
 
 
 def as_of(model: ModelData, end: float) -> ModelData | None:

@@ -1,7 +1,6 @@
 """The forecast, its parts and its baselines, scored on one block's held-out events."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +57,7 @@ class Scorer:
         line = spend.mean_line if (spend := self._rule.customers.spend) else 0.0
         of_events = opens, None, np.where(np.isnan(amount), line, amount)
         came = np.column_stack([np.bincount(customer, values, count) for values in of_events]).astype(float)
-        customer, *_, amount = _known_events(returns and replace(returns, returned=None), part.customers)
+        customer, *_, amount = _known_events(returns, part.customers)
         came[:, 2] += np.bincount(customer, amount, count)
         rater = method_named(self.shared.method).rater(self.shared) if self._fitted else None
         for rows in tiles(len(part.customers), self._rule.width(self.shared)):

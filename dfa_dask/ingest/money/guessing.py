@@ -82,7 +82,8 @@ class _Sample:
         self._order = told.groupby(list(told), dropna=False, sort=False).ngroup()
         summed = [name for role in ("amount", "price", "discount", "refunded") for name in found.get(role, ())]
         written = whole(pa.array(text[summed].stack().unique(), pa.string()))
-        self._decimal, self._unsure_of_points = decimal_mark(written) or ".", may_be_thousands(written)
+        mark = decimal_mark(written)
+        self._decimal, self._unsure_of_points = mark or ".", mark is None and may_be_thousands(written)
         self._sums = {name: read_sums(self._cells(name), self._decimal) for name in summed}
 
     def reading(self, asked: Asked) -> MoneyReading | None:

@@ -47,9 +47,8 @@ def decimal_mark(text: pa.Array) -> str | None:
 
 
 def may_be_thousands(text: pa.Array) -> bool:
-    """Whether these sums have points, and read as well with those between thousands."""
-    bare = _without_marks(text)[0]
-    return decimal_mark(text) is None and bool(cells.matches(bare, r".*\.\d{3}\D*").any())
+    """Whether any of these sums ends in a point and three digits."""
+    return bool(cells.matches(_without_marks(text)[0], r".*\.\d{3}\D*").any())
 
 
 def _without_marks(text: pa.Array) -> tuple[pa.Array, NDArray[np.object_] | None]:
