@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from dfa_dask.core.model_data import Part, Shared, mean_over_events
 from dfa_dask.core.purchases import Purchases
@@ -49,21 +50,25 @@ class RetailRates:
             seen, cell = np.flatnonzero(visits.any(axis=0)), purchases.owner * self._shop.n_products + purchases.product
             visits, calendar = visits[:, seen], self._by_period[seen]
             cells, pair = np.unique(cell, return_inverse=True)
+            buyer, product = np.divmod(cells, self._shop.n_products)
+            of_pair = sparse.csr_array((np.ones(len(pair)), (pair, np.arange(len(pair)))), (len(cells), len(pair)))
             expected = visits @ calendar * self._appeal(self._mean_tastes(purchases, paths))
             level = visits.sum(axis=1, keepdims=True) / expected.sum(axis=1, keepdims=True)
             bought = self._shop.bought(purchases).astype(np.float32).toarray()
             habit = gamma_multiplier(self._lasting, bought, level * expected)
-            for column, now in enumerate(period):
-                rate = self._appeal(weights[column] @ paths) * habit
-                passing = np.tile(self._passing, (len(rows), 1))
-                passing.ravel()[cells] += np.bincount(pair, self._fading[np.abs(when - now)])
-                near = (level * visits * self._fading[np.abs(seen - now)]) @ calendar
-                rate *= self._by_period[now] * passing / (self._passing + near * rate)
-                rates[rows, column] = rate[:, products] * (volume[rows, column] / rate.sum(axis=1))[:, None]
+            span = max(step // len(rows), 1)  # the fewer customers, the more times at once
+            for columns in (slice(column, column + span) for column in range(0, len(t), span)):
+                now = period[columns, None]
+                rate = self._appeal(weights[columns] @ paths) * habit[:, None]
+                passing = np.tile(self._passing, (len(rows), len(now), 1))
+                passing[buyer, :, product] += of_pair @ self._fading[np.abs(when - now)].T
+                near = np.tensordot((level * visits)[:, None] * self._fading[np.abs(seen - now)], calendar, 1)
+                rate *= self._by_period[period[columns]] * passing / (self._passing + near * rate)
+                rates[rows, columns] = rate[..., products] * (volume[rows, columns] / rate.sum(axis=2))[..., None]
         return rates
 
     def _appeal(self, tastes: NDArray[np.float32]) -> NDArray[np.float32]:
-        return np.exp(np.clip(tastes @ self._across + self._intercept, -30, 30))
+        return np.exp(np.clip(np.tensordot(tastes, self._across, 1) + self._intercept, -30, 30))
 
     def _mean_tastes(self, purchases: Purchases, paths: NDArray[np.float32]) -> NDArray[np.float32]:
         return mean_over_events(paths, self._shared.grid, purchases.owner, purchases.t).astype(np.float32)
