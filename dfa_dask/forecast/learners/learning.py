@@ -1,8 +1,11 @@
 """Learning the habit rule for one horizon from a model's own history."""
 
 import math
+import operator
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
+from functools import reduce
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +25,7 @@ from dfa_dask.forecast.scoring.rules import HabitRule
 from dfa_dask.history.counts import History
 from dfa_dask.history.sales import Sales
 from dfa_dask.history.timeline import Timeline
-from dfa_dask.runtime.progress import logger, stage
+from dfa_dask.runtime.progress import Stage, logger, stage
 from dfa_dask.runtime.runner import Runner, ThreadRunner, side_by_side
 
 _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 40_000, 1_500_000
@@ -48,11 +51,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
     with stage("Learning the forecast rule") as progress, threadpool_limits(1):
         shared, sample = model.shared, _sample(model)
         timeline = Timeline.of(shared.window, sample.t)
-        of_parts = model.histories.map(_sales, timeline, history=True)
-        sales = next(of_parts)
-        for done, of_part in enumerate(of_parts, 2):
-            sales += of_part
-            progress.count(done, len(model.sources), "blocks")
+        sales = _shop_sales(model, timeline, progress)
         steps = timeline.steps_of_trade(sample.t, horizon / shared.window.length)
         length, origins = _schedule(timeline, sample, steps)
         plan = TrainingPlan(sample, sales, timeline, length, origins, shared.loadings.shape[1], shared.groups)
@@ -146,6 +145,19 @@ def _sample(model: ModelData) -> Purchases:
 def _first(part: Part, shared: Shared, count: int) -> Purchases:
     assert part.purchases is not None
     return part.purchases.take(np.arange(min(count, len(part.customers))))
+
+
+def _shop_sales(model: ModelData, timeline: Timeline, progress: Stage) -> Sales:
+    """Runs of parts are added up first, as every addition copies a total that grows to many times a part's size."""
+    count = len(model.sources)
+    of_parts, run = model.histories.map(_sales, timeline, history=True), math.isqrt(count)
+
+    def of_runs() -> Iterator[Sales]:
+        for first in range(0, count, run):
+            yield reduce(operator.add, islice(of_parts, run))
+            progress.count(min(first + run, count), count, "blocks")
+
+    return reduce(operator.add, of_runs())
 
 
 def _sales(part: Part, shared: Shared, timeline: Timeline) -> Sales:
