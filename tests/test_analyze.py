@@ -13,7 +13,7 @@ from dfa_dask.analysis.sales_review import review_sales
 from dfa_dask.cli import main
 from dfa_dask.core.window import Clock
 from dfa_dask.forecast.evaluation.backtest import replay
-from dfa_dask.forecast.horizon import in_words
+from dfa_dask.forecast.horizon import in_prose, in_words
 from dfa_dask.simulate import RetailDesign, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
@@ -212,6 +212,12 @@ def test_on_s3_with_a_cluster(s3, client, log):
 @pytest.mark.parametrize("seconds", [0.5, 90.0, 3600.0, 129600.0, 2419200.0])
 def test_a_horizon_in_words_reads_back(seconds):
     assert Clock(True).duration(in_words(seconds, Clock(True))) == seconds
+
+
+def test_a_horizon_of_one_unit_reads_without_its_number():
+    dated = [in_prose(hours * 3600, Clock(True)) for hours in (1, 24, 11 * 24)]
+    numeric = [in_prose(length, Clock(False)) for length in (1, 1.5)]
+    assert dated + numeric == ["hour", "day", "11 days", "unit of time", "1.5 units of time"]
 
 
 def test_a_remembered_table_that_no_longer_serves_is_left_out_and_costs_no_second_study(shop, monkeypatch):

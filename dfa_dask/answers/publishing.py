@@ -8,6 +8,7 @@ from dfa_dask.answers.backtest import backtest_of, write_backtest
 from dfa_dask.answers.tables import write_findings, write_forecasts
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
+from dfa_dask.forecast.horizon import in_prose
 from dfa_dask.forecast.storage import Rules
 from dfa_dask.report import Outlook, Report, build_report
 from dfa_dask.runtime.progress import stage, unannounced
@@ -22,8 +23,8 @@ def outlook_of(model: ModelData, rules: Rules) -> Outlook | None:
     """The forecast and its backtest at the horizon that `analyze` set. None if the model is not an analysis."""
     if (horizon := model.manifest.analysis.get("horizon")) is None:
         return None
-    words = horizon if model.shared.window.clock.dated else f"{horizon} units of time"
     forecast = Forecast(model, horizon, "habit", rules.for_horizon)
+    words = in_prose(forecast._horizon, model.shared.window.clock)
     if model.runner.threads < 2 or model.manifest.n_events > _SIDE_BY_SIDE_EVENTS:
         return Outlook(words, forecast, backtest_of(model))
 

@@ -44,6 +44,16 @@ def in_words(horizon: float, clock: Clock) -> str:
     return f"{count:.12g} {unit}{'s' * (count != 1)}"
 
 
+def with_unit(horizon: float, clock: Clock) -> str:
+    return in_words(horizon, clock) + " units of time" * (not clock.dated)
+
+
+def in_prose(horizon: float, clock: Clock) -> str:
+    """As it reads after "the next": "28 days", but just "day"."""
+    words = with_unit(horizon, clock)
+    return words.removeprefix("1 ").replace("units", "unit") if words.startswith("1 ") else words
+
+
 def _usual_gaps(part: Part, shared: Shared) -> Array:
     """The mean gap between the visits of each customer who came again, in the clock's numbers."""
     assert part.purchases is not None

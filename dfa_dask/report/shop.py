@@ -21,7 +21,7 @@ from dfa_dask.analysis.trends import TRENDS, BinnedSales
 from dfa_dask.core.manifest import Gain, Manifest
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.forecast.horizon import in_words, suitable_horizon
+from dfa_dask.forecast.horizon import in_prose, suitable_horizon
 from dfa_dask.forecast.learners.learning import learn_outlook
 from dfa_dask.forecast.scoring.customer_tables import Digest, customers_and_spend
 from dfa_dask.report.findings import Findings, labelled
@@ -72,7 +72,7 @@ def study(model: ModelData, outlook: Outlook | None) -> Studies:
         list(digest.reading(studied.map(customers_and_spend, rule, None, history=True)))
     else:
         studied, digest, horizon = model, outlook.forecast._digest, outlook.forecast._horizon
-    span = in_words(horizon, clock) + " units of time" * (not clock.dated)
+    span = in_prose(horizon, clock)
     sales, shifts = review_sales(model, horizon), find_shifts(studied)
     return Studies(sample, studied.manifest.n_customers, span, sales, digest, shifts, describe_segments(model))
 

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Depends, HTTPException, Path, Query, Request
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, ConfigDict, Field
 
+from dfa_dask.forecast.horizon import with_unit
 from dfa_dask.serve import lookups
 from dfa_dask.serve.guard import HEALTH
 from dfa_dask.serve.live import LiveModel
@@ -89,7 +90,7 @@ async def health(live: Live, request: Request) -> Any:
     def facts(served: ServedModel) -> dict[str, Any]:
         manifest, window = served.model.manifest, served.shared.window
         sizes = {"customers": manifest.n_customers, "products": manifest.n_products}
-        return {"as_of": window.clock.label(window.end), "horizon": served.span, **sizes}
+        return {"as_of": window.clock.label(window.end), "horizon": with_unit(served.horizon, window.clock), **sizes}
 
     # A probe must not queue behind requests that wait for a model.
     return await run_in_threadpool(live.answer, facts) if request.scope["trusted"] else {}

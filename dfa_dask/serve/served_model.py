@@ -15,7 +15,7 @@ from dfa_dask.analysis.trends import BinnedSales
 from dfa_dask.answers.tables import read_answer, tables_of
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
-from dfa_dask.forecast.horizon import in_words
+from dfa_dask.forecast.horizon import in_prose, in_words
 from dfa_dask.forecast.recommender import SAMPLE_EVENTS, Recommender, usual_horizon
 from dfa_dask.forecast.storage import Rules
 from dfa_dask.methods import method_named
@@ -58,8 +58,7 @@ class ServedModel:
 
     @property
     def span(self) -> str:
-        clock = self.shared.window.clock
-        return in_words(self.horizon, clock) + " units of time" * (not clock.dated)
+        return in_prose(self.horizon, self.shared.window.clock)
 
     @property
     def recommender(self) -> Recommender:
