@@ -122,6 +122,17 @@ def test_history_that_was_dropped_can_be_let_back_in_and_a_bare_end_keeps_its_da
             model.update(**bounds, **QUIET)
 
 
+def test_the_stored_days_of_trade_follow_every_kind_of_change(folder):
+    model, late = load_model(folder), days(190, 191).assign(customer="late")
+    changes = {"forget": ["007000007"]}, {"keep": "100d"}, {"end": "2023-07-10"}, {"start": "2023-05-01"}
+    for rows, asked in [(days(200, 202), {"quick": True}), (late, {}), *((None, change) for change in changes)]:
+        model.update(rows, **asked, **QUIET)
+        history = pd.read_parquet(folder / "history").eval("day = time.dt.date")
+        history["time"] = (history["time"] - pd.Timestamp(0)).dt.total_seconds()
+        by_day = history.groupby("day").agg({"time": ["min", "max", "size"], "customer": "nunique"})
+        np.testing.assert_array_equal(load_model(folder)._data.shared.arrays["trading_days"], by_day.to_numpy().T)
+
+
 def test_numeric_times(tmp_path):
     def numbered(rows):
         return rows.assign(time=(rows["time"] - START) / (7 * DAY))

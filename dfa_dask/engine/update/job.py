@@ -28,6 +28,7 @@ from dfa_dask.engine.update.kept_segments import with_kept_segments
 from dfa_dask.engine.update.merged_blocks import merged_blocks
 from dfa_dask.engine.update.request import Request, check_updatable
 from dfa_dask.engine.update.revision import RESOLUTION, Changes, Revision
+from dfa_dask.engine.update.window_choice import days_as_arrays
 from dfa_dask.errors import ConvergenceWarning, DataWarning
 from dfa_dask.ingest import Events, choice_of_rows
 from dfa_dask.ingest.money.reading import NAMED_ROLES
@@ -106,6 +107,7 @@ def update(job: Job, model: ModelData, events: Events | None, request: Request) 
             f"The update did not converge in {settings.max_rounds} round(s). Fit the model again.", ConvergenceWarning
         )
     shared = shared_of(solution, method, blocks, model.shared.grid, model.shared.link)
+    shared = replace(shared, arrays=shared.arrays | days_as_arrays(changes.trading_days))
     if revision.resolution > shared.window.resolution:
         shared = replace(shared, arrays=shared.arrays | {RESOLUTION: np.array([revision.resolution])})
     manifest = replace(

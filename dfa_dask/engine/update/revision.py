@@ -19,6 +19,7 @@ from dfa_dask.core.records import Summable
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.blocks import on_purchases
 from dfa_dask.engine.partition.event_counts import EventCounts
+from dfa_dask.engine.partition.trading_days import TradingDays
 from dfa_dask.engine.update.forgetting import resembling
 from dfa_dask.engine.update.merge import merge, renumbered
 from dfa_dask.methods import method_named
@@ -58,6 +59,7 @@ class Changes(Summable):
     rows: Counter[str]
     changed: NDArray[np.int64]  # events of each product that came or went
     by_day: NDArray[np.int64]  # baskets
+    trading_days: TradingDays  # of the result
     score: NDArray[np.float64]  # over customers, with gain g on n events: Σ 1, n, g, n², n g, g²
     resembling: list[str]  # customers whose ids are, or are like, those to forget
 
@@ -107,7 +109,8 @@ def revise(
         score = _score(part, new.where(later & (new.product < len(old.products))), revision)
     by_day = np.bincount(revision.days.of(history.t[history.basket_starts[:-1]], window), minlength=revision.days.count)
     counts = EventCounts.of(history, revision.n_products, Counter())
-    return history, Changes(counts, rows, changed, by_day, score, alike), touched
+    trading_days = TradingDays.of(window.clock, history.owner, window.rounded(history.t))
+    return history, Changes(counts, rows, changed, by_day, trading_days, score, alike), touched
 
 
 def _among(customers: NDArray[np.object_], listed: NDArray[np.object_]) -> NDArray[np.bool_]:

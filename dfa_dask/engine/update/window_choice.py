@@ -5,6 +5,7 @@ import operator
 from functools import reduce
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.window import Window
@@ -13,6 +14,8 @@ from dfa_dask.engine.partition.trading_days import TradingDays, set_aside_warnin
 from dfa_dask.engine.update.request import Request
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.settings import Settings
+
+_TRADING_DAYS = "trading_days"  # among the arrays
 
 
 def allowed_times(old: Window, settings: Settings, request: Request) -> tuple[float, float]:
@@ -26,7 +29,7 @@ def choose_window(
 ) -> tuple[Window, Window, TradingDays]:
     """What is left of the old window, the new window, and the delivery's stray rows."""
     old = model.shared.window
-    stored = reduce(operator.add, model.histories.map(_trading_days, request.start, request.end, history=True))
+    stored = _stored_days(model, request)
     if not len(stored.rows):
         raise InputError("None of the model's purchases would be left. Check --start and --end.")
     start = old.start if allowed[0] <= old.start else float(stored.first[0])
@@ -47,6 +50,17 @@ def choose_window(
     if start >= end:
         raise InputError("All purchases that would be left have the same time. Check --start and --end.")
     return held, Window(old.clock, start, end), strays
+
+
+def days_as_arrays(days: TradingDays) -> dict[str, NDArray[np.float64]]:
+    """To store with a model, which spares its next update a pass over the history."""
+    return {_TRADING_DAYS: np.stack([days.first, days.last, days.rows, days.visits])}
+
+
+def _stored_days(model: ModelData, request: Request) -> TradingDays:
+    if _TRADING_DAYS in model.shared.arrays and request.start is None and request.end is None:
+        return TradingDays(model.shared.window.clock, *model.shared.arrays[_TRADING_DAYS])
+    return reduce(operator.add, model.histories.map(_trading_days, request.start, request.end, history=True))
 
 
 def _trading_days(part: Part, shared: Shared, start: float | None, end: float | None) -> TradingDays:
