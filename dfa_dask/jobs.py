@@ -43,7 +43,7 @@ def run_job(
     publishes = report and target is not None
     claim = nullcontext() if target is None else claimed_destination(target, command, overwrite, reuse)
     with claim, runner_for(client) as runner:
-        with _loading_the_report() if publishes else nullcontext(), job_at(target, runner) as job:
+        with loading_the_report() if publishes else nullcontext(), job_at(target, runner) as job:
             model = job.run(work, events)
         if target is None and runner.temporary:  # the parts would vanish with the cluster
             model = replace(model, sources=[runner.result(part) for part in model.sources], runner=ThreadRunner())
@@ -74,7 +74,7 @@ def publish_or_warn(model: ModelData) -> None:
 
 
 @contextmanager
-def _loading_the_report() -> Iterator[None]:
+def loading_the_report() -> Iterator[None]:
     """Import the report's libraries in a thread while the job runs."""
 
     def load() -> None:

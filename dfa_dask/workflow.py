@@ -10,7 +10,7 @@ from dfa_dask.core.window import Clock
 from dfa_dask.engine.fit import fit
 from dfa_dask.forecast.horizon import in_words, suitable_horizon
 from dfa_dask.ingest import read_ids, without_money
-from dfa_dask.jobs import as_events, run_job
+from dfa_dask.jobs import as_events, loading_the_report, run_job
 from dfa_dask.model import Model
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
@@ -102,7 +102,9 @@ def run_analysis(
     if horizon is not None:
         Clock(dated=without_money(events).inspect().events["time"].dtype.kind == "M").duration(horizon)
     with claimed_destination(target, "analyze", overwrite, reuse=True), cluster as client:
-        data = run_job(work, events, client=client, out=target, overwrite=overwrite, reuse=True, report=False).usable()
+        with loading_the_report():
+            fitted = run_job(work, events, client=client, out=target, overwrite=overwrite, reuse=True, report=False)
+        data = fitted.usable()
         clock = data.shared.window.clock
         horizon = data.manifest.analysis.get("horizon") if horizon is None else horizon
         span = suitable_horizon(data) if horizon is None else clock.duration(horizon)
