@@ -15,9 +15,9 @@ from dfa_dask.errors import EmptyLog, InputError, with_flags
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.columns.guessing import ColumnGuess
 from dfa_dask.ingest.columns.labels import LabelColumn, label_columns, label_positions
-from dfa_dask.ingest.columns.roles import Wanted, positions
+from dfa_dask.ingest.columns.roles import Wanted
 from dfa_dask.ingest.columns.unused import review_other_columns
-from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES, simplify
+from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES
 from dfa_dask.ingest.formats.frames import FrameTable, is_frame
 from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
@@ -28,7 +28,7 @@ from dfa_dask.ingest.money.reading import NAMED_ROLES, MoneyReading, with_fields
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.batch import STORE, Reader
 from dfa_dask.ingest.rows.export_layout import settle_layout
-from dfa_dask.ingest.rows.filters import RowFilter, Status, Where, bind_rules, parse_where
+from dfa_dask.ingest.rows.filters import RowFilter, bind_rules, chosen_rules, parse_where
 from dfa_dask.ingest.rows.review import review
 from dfa_dask.ingest.rows.tally import Tally
 from dfa_dask.ingest.sources.opening import NO_PRODUCT, Source, open_source
@@ -77,7 +77,7 @@ class Log:
 
     def with_non_purchases(self) -> "Log":
         """For a silent look at the rows that a status column leaves out, too."""
-        return replace(self, read=replace(self.read, rules=_chosen(self.read.rules)), notes=Notes(quiet=True))
+        return replace(self, read=replace(self.read, rules=chosen_rules(self.read.rules)), notes=Notes(quiet=True))
 
 
 @dataclass(frozen=True)
@@ -164,68 +164,6 @@ class Events:
         return Inspection(columns, events, rows_read, dropped, notes.notices, notes.warnings, complete, books)
 
 
-def _chosen(rules: Sequence[RowFilter]) -> tuple[Where, ...]:
-    return tuple(rule for rule in rules if isinstance(rule, Where))
-
-
-def choice_of_rows(events: Events, log: Log) -> dict[str, Any]:
-    """What a model remembers about reading its log, as JSON. Defaults are left out."""
-    plan = events._plan
-    choice = {
-        "where": [rule.as_json() for rule in _chosen(plan.rules)],
-        "keep_non_purchases": plan.keep_non_purchases,
-        "too_few_purchases": plan.too_few_purchases,
-        "date_order": log.read.times.format in ("dmy", "mdy") and log.read.times.format,
-        "money": plan.money and plan.money.as_json(),
-    }
-    return {key: value for key, value in choice.items() if value}
-
-
-def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
-    """The log under a model's choice of rows, but for columns that it lacks or has conditions of its own on."""
-    plan, notes = events._plan, events._plan.notes.copy()
-    where = list(_chosen(plan.rules))
-    own = {simplify(rule.column) for rule in where}
-    for entry in choice.get("where", ()):
-        rule = Where(entry["column"], tuple(entry["values"]), entry["equal"], remembered=True)
-        if simplify(rule.column) in own:
-            continue
-        if all(positions(table, rule.column) for table in plan.source.tables):
-            where.append(rule)
-            notes.tell(f"As for the model, --where {str(rule)!r} applies. A --where on that column replaces it.")
-        else:
-            notes.tell(f"The model's --where {str(rule)!r} does not apply, as a file of this log lacks the column.")
-    if choice.get("keep_non_purchases") and any(isinstance(rule, Status) for rule in plan.rules):
-        notes.tell("As for the model, rows that are not purchases are kept. Choose others with --where.")
-    keep = plan.keep_non_purchases or choice.get("keep_non_purchases", False)
-    rules, tables = bind_rules(plan.source.tables, plan.source.columns, where, not keep)
-    source = replace(plan.source, tables=tables)
-    plan = replace(plan, money=_money_alike(plan, choice.get("money"), notes))
-    plan = replace(plan, inference=replace(plan.inference, model_order=choice.get("date_order")))
-    return Events(replace(plan, source=source, rules=tuple(rules), notes=notes, keep_non_purchases=keep))
-
-
-def _money_alike(plan: _Plan, stored: Mapping[str, Any] | None, notes: Notes) -> MoneyReading | None:
-    """A delivery is too small to settle how its amounts are read, so the model's way holds unless flags are given."""
-    own, model = plan.money, stored and MoneyReading.from_json(stored)
-    if not model:
-        if own and not own.named:
-            notes.tell(
-                f"The model's log had no amounts, so those in {own.formula} are not read. To add money, fit again, or "
-                "update with the whole log and name its --amount or --price."
-            )
-        return own if own and own.named else None
-    main = model.columns.get("amount") or model.columns["price"]
-    if plan.named.isdisjoint(NAMED_ROLES) and any(positions(table, main) for table in plan.source.tables):
-        return replace(model, currency=model.currency or (own.currency if own else ""))
-    if own is None and "amount" not in plan.named:
-        notes.warn(
-            f"The model has amounts from {main!r}, but this log has none. Past spend leaves its rows out, and "
-            "forecasts take them at the mean. Send them again with that column, or name another with --amount."
-        )
-    return own and replace(own, currency=model.currency or own.currency)
-
-
 def without_money(events: Events) -> Events:
     """For the methods that keep only some products, whose amounts would not add up to a customer's spend."""
     plan = events._plan
@@ -248,7 +186,7 @@ def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> 
         f"of purchases. With them alone: {with_flags(refusal)}"
     )
     plan = replace(plan, keep_non_purchases=True, too_few_purchases=with_flags(refusal))
-    return Events(replace(plan, rules=_chosen(plan.rules), notes=notes))
+    return Events(replace(plan, rules=chosen_rules(plan.rules), notes=notes))
 
 
 def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) -> Log:

@@ -239,6 +239,11 @@ def _values(given: Any) -> Iterator[str]:
     return map(_lower, as_ids(given))
 
 
+def chosen_rules(rules: Sequence[RowFilter]) -> tuple[Where, ...]:
+    """Those that a user chose, without those that a status column brought."""
+    return tuple(rule for rule in rules if isinstance(rule, Where))
+
+
 def bind_rules(
     tables: Sequence[Table], columns: Mapping[str, str], where: Sequence[Where], automatic: bool
 ) -> tuple[list[RowFilter], list[Table]]:

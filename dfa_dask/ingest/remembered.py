@@ -1,0 +1,71 @@
+"""What a model remembers about how its log was read, and reading another log the same way."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from dfa_dask.ingest.columns.roles import positions
+from dfa_dask.ingest.columns.vocabulary import simplify
+from dfa_dask.ingest.events import Events, Log
+from dfa_dask.ingest.money.reading import NAMED_ROLES, MoneyReading
+from dfa_dask.ingest.notes import Notes
+from dfa_dask.ingest.rows.filters import Status, Where, bind_rules, chosen_rules
+
+
+def choice_of_rows(events: Events, log: Log) -> dict[str, Any]:
+    """What a model remembers about reading its log, as JSON. Defaults are left out."""
+    plan = events._plan
+    choice = {
+        "where": [rule.as_json() for rule in chosen_rules(plan.rules)],
+        "keep_non_purchases": plan.keep_non_purchases,
+        "too_few_purchases": plan.too_few_purchases,
+        "date_order": log.read.times.format in ("dmy", "mdy") and log.read.times.format,
+        "money": plan.money and plan.money.as_json(),
+    }
+    return {key: value for key, value in choice.items() if value}
+
+
+def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
+    """The log under a model's choice of rows, but for columns that it lacks or has conditions of its own on."""
+    plan, notes = events._plan, events._plan.notes.copy()
+    where = list(chosen_rules(plan.rules))
+    own = {simplify(rule.column) for rule in where}
+    for entry in choice.get("where", ()):
+        rule = Where(entry["column"], tuple(entry["values"]), entry["equal"], remembered=True)
+        if simplify(rule.column) in own:
+            continue
+        if all(positions(table, rule.column) for table in plan.source.tables):
+            where.append(rule)
+            notes.tell(f"As for the model, --where {str(rule)!r} applies. A --where on that column replaces it.")
+        else:
+            notes.tell(f"The model's --where {str(rule)!r} does not apply, as a file of this log lacks the column.")
+    if choice.get("keep_non_purchases") and any(isinstance(rule, Status) for rule in plan.rules):
+        notes.tell("As for the model, rows that are not purchases are kept. Choose others with --where.")
+    keep = plan.keep_non_purchases or choice.get("keep_non_purchases", False)
+    rules, tables = bind_rules(plan.source.tables, plan.source.columns, where, not keep)
+    source = replace(plan.source, tables=tables)
+    plan = replace(plan, money=_money_alike(events, choice.get("money"), notes))
+    plan = replace(plan, inference=replace(plan.inference, model_order=choice.get("date_order")))
+    return Events(replace(plan, source=source, rules=tuple(rules), notes=notes, keep_non_purchases=keep))
+
+
+def _money_alike(events: Events, stored: Mapping[str, Any] | None, notes: Notes) -> MoneyReading | None:
+    """A delivery is too small to settle how its amounts are read, so the model's way holds unless flags are given."""
+    plan = events._plan
+    own, model = plan.money, stored and MoneyReading.from_json(stored)
+    if not model:
+        if own and not own.named:
+            notes.tell(
+                f"The model's log had no amounts, so those in {own.formula} are not read. To add money, fit again, or "
+                "update with the whole log and name its --amount or --price."
+            )
+        return own if own and own.named else None
+    main = model.columns.get("amount") or model.columns["price"]
+    if plan.named.isdisjoint(NAMED_ROLES) and any(positions(table, main) for table in plan.source.tables):
+        return replace(model, currency=model.currency or (own.currency if own else ""))
+    if own is None and "amount" not in plan.named:
+        notes.warn(
+            f"The model has amounts from {main!r}, but this log has none. Past spend leaves its rows out, and "
+            "forecasts take them at the mean. Send them again with that column, or name another with --amount."
+        )
+    return own and replace(own, currency=model.currency or own.currency)
