@@ -135,7 +135,7 @@ def _sums(
 
 def _age(t: Array, window: Window, plan: _Plan) -> Array:
     """In lengths of the latest stretch."""
-    return (1 - t + 1.5 * window.resolution / window.length) / plan.span
+    return (1 - t + window.tolerance) / plan.span
 
 
 def _compared(t: Array, shared: Shared, plan: _Plan) -> list[NDArray[np.bool_]]:

@@ -113,6 +113,11 @@ class Window:
         """What stored times are rounded to: a millisecond for a year. t keeps only 38 binary places."""
         return max(10.0 ** math.ceil(math.log10(self.length * 2.0**-37)), 1e-6 * self.clock.dated)
 
+    @property
+    def tolerance(self) -> float:
+        """In t: a stored time that lies this little beyond a cut is on it."""
+        return 1.5 * self.resolution / self.length
+
     def as_json(self) -> dict[str, Any]:
         labels = {"start_label": self.clock.label(self.start), "end_label": self.clock.label(self.end)}
         return {"start": float(self.start), "end": float(self.end), **labels, **asdict(self.clock)}

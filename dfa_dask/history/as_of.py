@@ -55,7 +55,7 @@ def as_of(model: ModelData, end: float) -> ModelData | None:
     """
     whole, window, model = model.shared, model.shared.window, model.histories
     cut = float(window.scale(end))
-    last = cut + 1.5 * window.resolution / window.length
+    last = cut + window.tolerance
     counts, customers, later = np.zeros(len(whole.products), np.int64), [], 0
     for by_product, known, returns in model.map(_before, last, history=True):
         counts, later = counts + by_product, later + returns

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dfa_dask.core.model_data import Part, Shared, mean_over_events
 from dfa_dask.core.purchases import Purchases
@@ -18,6 +17,7 @@ from dfa_dask.history.counts import gamma_multiplier
 from dfa_dask.methods.retail.calendar.shares import crowd
 from dfa_dask.methods.retail.records import Array, RetailParameters
 from dfa_dask.methods.retail.shop import Shop
+from dfa_dask.numerics.counting import count_table
 
 _CELLS_AT_ONCE = 2**17  # customers x products: a few such arrays stay in the cache
 
@@ -51,7 +51,7 @@ class RetailRates:
             visits, calendar = visits[:, seen], self._by_period[seen]
             cells, pair = np.unique(cell, return_inverse=True)
             buyer, product = np.divmod(cells, self._shop.n_products)
-            of_pair = sparse.csr_array((np.ones(len(pair)), (pair, np.arange(len(pair)))), (len(cells), len(pair)))
+            of_pair = count_table(pair, np.arange(len(pair)), (len(cells), len(pair)))
             expected = visits @ calendar * self._appeal(self._mean_tastes(purchases, paths))
             level = visits.sum(axis=1, keepdims=True) / expected.sum(axis=1, keepdims=True)
             bought = self._shop.bought(purchases).astype(np.float32).toarray()
