@@ -15,7 +15,7 @@ from dfa_dask import load_model
 
 FIXTURES = Path(__file__).parent / "models"
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
-retail_folders = pytest.mark.parametrize("name", ["v2-tastes", "v2-analyze", "v3-categories"])
+retail_folders = pytest.mark.parametrize("name", ["v2-tastes", "v2-analyze", "v2-money", "v3-categories"])
 
 
 def next_day(folder):
