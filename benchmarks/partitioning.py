@@ -11,7 +11,6 @@ from typing import Any
 import dask
 import dask.dataframe as dd
 import pandas as pd
-import pyarrow as pa
 
 from benchmarks.large_logs import retail_log
 from benchmarks.s3 import s3_holding
@@ -19,9 +18,9 @@ from benchmarks.timing import timed
 from dfa_dask import read_events
 from dfa_dask.cluster import checked_runner, connect
 from dfa_dask.engine.partition import shuffle, sizing
-from dfa_dask.engine.partition.assembly import Plan, assemble, write_block
-from dfa_dask.engine.partition.blocks import most_bought
+from dfa_dask.engine.partition.blocks import most_bought, plan_for
 from dfa_dask.engine.partition.log_summary import summarise_log
+from dfa_dask.engine.partition.scratch_files import put_lines
 from dfa_dask.engine.partition.segments import CodedEvents
 from dfa_dask.methods import method_named
 from dfa_dask.runtime import files
@@ -42,11 +41,11 @@ def shuffles(client: Any, n_files: int) -> tuple[dict[str, Callable[[], int]], d
     footprint = method_named("kernel").footprint(settings, summary.n_customers, len(products))
     shape, load = sizing.Shape.of(footprint, (3,), len(products)), sizing.Load.expected(summary, products, 1)
     edges = sizing.block_edges(load, shape, runner, None, streams=True)
-    plan = Plan(log.read, window, pa.array(products, pa.string()), edges, 1, None, SCRATCH)
+    plan = plan_for(log, summary, window, (window.start, window.end), edges, SCRATCH, products)
 
     def ours() -> int:
         gathered = shuffle.through_files(runner, log, summary.n_events, plan, QUIET)
-        return sum(counts.n_events for _, counts in gathered)
+        return sum(purchases for _, (purchases, _) in gathered)
 
     def p2p() -> int:
         with dask.config.set({"dataframe.convert-string": False}):
@@ -58,15 +57,15 @@ def shuffles(client: Any, n_files: int) -> tuple[dict[str, Callable[[], int]], d
     return {"ours": ours, "p2p": p2p}, {"events": summary.n_events, "pieces": len(log.pieces), "blocks": len(edges) - 1}
 
 
-def _segments(piece: Any, plan: Plan) -> pd.DataFrame:
+def _segments(piece: Any, plan: shuffle.Plan) -> pd.DataFrame:
     rows = [row for segments in shuffle.deal_piece(piece, plan) for row in enumerate(segments)]
     return pd.DataFrame(rows, columns=["block", "segment"])
 
 
-def _block(rows: pd.DataFrame, plan: Plan) -> pd.Series:
-    purchases, counts = assemble(CodedEvents.join(list(CodedEvents.unpack(b"".join(rows["segment"])))), plan)
-    write_block(f"{SCRATCH}/blocks/{rows.index[0]}.arrow", purchases)
-    return pd.Series([counts.n_events])
+def _block(rows: pd.DataFrame, plan: shuffle.Plan) -> pd.Series:
+    lines = CodedEvents.join(list(CodedEvents.unpack(b"".join(rows["segment"])))).as_lines(plan.products)
+    put_lines(SCRATCH, f"lines/{rows.index[0]}", lines)
+    return pd.Series([len(lines)])
 
 
 def requests() -> dict[str, Any]:

@@ -7,7 +7,7 @@ import sys
 # Flags that Python takes as keywords of the same name. A flag that is not here is shown as it is.
 _READING = (
     *("customer", "product", "time", "quantity", "basket", "amount", "price", "discount", "store"),
-    *("time-format", "timezone", "encoding", "skip-bad-rows", "where", "keep-non-purchases", "names"),
+    *("time-format", "timezone", "encoding", "skip-bad-rows", "where", "keep-non-purchases", "names", "guests"),
 )
 _CLUSTER = ("scheduler", "workers", "memory-limit", "wait-for-workers", "timeout")
 _KEYWORDS = (
@@ -16,10 +16,10 @@ _KEYWORDS = (
     *("start", "end", "burn-in", "top-products", "min-events", "method", "rank", "penalty", "bandwidth", "kernel"),
     *("link", "period", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
     *("keep", "forget", "holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
-    *("only", "exclude", "origins", "segments", "levels", "level", "category", "like", "trust-dates"),
+    *("only", "exclude", "origins", "segments", "levels", "level", "category", "like", "trust-dates", "trust-prices"),
     *("as-of", "treated", "control", "fees"),
 )
-_SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only", "trust-dates")
+_SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only", "trust-dates", "trust-prices")
 # These surface in calls such as `fit` that do not take them, so the message says which function does.
 _TAKEN_BY = dict.fromkeys(_READING, "read_events") | dict.fromkeys(_CLUSTER, "dfa_dask.cluster.connect")
 # The words after a flag that are its value, and not the rest of the sentence.

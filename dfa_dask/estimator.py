@@ -52,7 +52,7 @@ class DynamicFactorAnalysis(Settings):
         bound: For the kernel and static methods, the largest squared length of θ_i(t) and of a_j, before rotation.
         missing: A file or frame of customer and product pairs that could not be observed.
         start: The first moment of the window, which is the span of time to fit. By default the log's first.
-        end: The window's last moment. By default the log's last.
+        end: The window's last moment. By default the log's last. A bare date takes in its whole day.
         burn_in: The share of the window to leave out at its start.
         top_products: Keep this many of the most bought products; 0 keeps all.
         min_events: Keep the customers who have at least this many purchases of those products.
@@ -95,7 +95,8 @@ class DynamicFactorAnalysis(Settings):
         overwrite: bool = False,
         reuse: bool = False,
         report: bool = True,
-        start_loadings: pd.DataFrame | None = None,
+        start_loadings: pd.DataFrame | Model | None = None,
+        trust_dates: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Model:
         """Fit a model to a log of purchases.
@@ -113,7 +114,9 @@ class DynamicFactorAnalysis(Settings):
                 fitting code or the categories have changed, it is fitted again and replaced.
             report: Write `report.html` beside a stored model.
             start_loadings: A frame of loadings, indexed by product, to start from. If they are those of an earlier
-                retail model, a retail fit keeps its tastes, in their order and sign.
+                retail model, a retail fit keeps its tastes, in their order and sign. Given that model itself, the fit
+                also leaves out the rows that it has forgotten.
+            trust_dates: Keep a few rows that a long gap parts from the rest. Otherwise they are set aside.
             storage_options: fsspec's options for the paths among these, and for that of `missing`.
 
         Returns:
@@ -125,8 +128,13 @@ class DynamicFactorAnalysis(Settings):
         """
         access.grant(storage_options, events, products, self.missing, out)
         given = read_given(products, levels=self.levels)
+        start: dict[str, Any] = {"start_loadings": start_loadings}
+        if isinstance(start_loadings, Model):
+            start = {"start_loadings": start_loadings.loadings, "start_from": start_loadings._held}
         fitted = run_job(
-            partial(fit, settings=self, overwrite=overwrite, reuse=reuse, start_loadings=start_loadings, given=given),
+            partial(
+                fit, settings=self, overwrite=overwrite, reuse=reuse, trust_dates=trust_dates, given=given, **start
+            ),
             events,
             client=client,
             out=out,
@@ -142,6 +150,7 @@ class DynamicFactorAnalysis(Settings):
         *,
         holdout: Any,
         origins: int = 1,
+        trust_dates: bool = False,
         products: Any = None,
         client: Any = None,
         out: PathLike | None = None,
@@ -153,6 +162,7 @@ class DynamicFactorAnalysis(Settings):
             events: As for `fit`. `top_products` and `min_events` count only the days that are fitted.
             holdout: How much of the end to hold out: "56d" or a timedelta, or for a numeric log a number.
             origins: How many holdouts to score, one after another up to the log's end. Each costs a fit.
+            trust_dates: As for `fit`.
             client: As for `fit`.
             out: A .json file for the scores. Checkpoints are kept beside it, so the same call resumes.
             storage_options: As for `fit`.
@@ -164,5 +174,12 @@ class DynamicFactorAnalysis(Settings):
 
         access.grant(storage_options, events, products, self.missing, out, out and f"{out}.scratch")
         return evaluate(
-            self, as_events(events), read_given(products, levels=self.levels), holdout, origins, client, out
+            self,
+            as_events(events),
+            read_given(products, levels=self.levels),
+            holdout,
+            origins,
+            trust_dates,
+            client,
+            out,
         )

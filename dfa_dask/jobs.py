@@ -1,11 +1,10 @@
 """Running a job that makes or copies a model: claim the folder, start a cluster, work, store and publish."""
 
 import threading
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 from dfa_dask.cluster import runner_for
 from dfa_dask.core.model_data import ModelData
@@ -13,13 +12,16 @@ from dfa_dask.engine.job import Job, job_at
 from dfa_dask.ingest import Events, read_events
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
-from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import ThreadRunner
 from dfa_dask.store.claim import claimed_destination
 from dfa_dask.store.folder import REPORT
 from dfa_dask.store.label_tables import contents
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.writing import write_model
+from dfa_dask.store.switching import settle
+from dfa_dask.store.writing import amend, write_model
+
+if TYPE_CHECKING:
+    from dfa_dask.answers.publishing import Publisher
 
 
 def as_events(source: Any) -> Events:
@@ -33,44 +35,54 @@ def run_job(
     client: Any,
     out: PathLike | None,
     overwrite: bool,
-    report: bool,
+    report: "bool | Publisher",
     reuse: bool = False,
     command: str = "fit",
 ) -> ModelData:
     """The log and the destination are checked before a cluster starts."""
     events = None if source is None else as_events(source)
     target = None if out is None else files.absolute(out)
-    publishes = report and target is not None
+    publishing = _Publishing(None if report is True else report) if report and target is not None else None
     claim = nullcontext() if target is None else claimed_destination(target, command, overwrite, reuse)
     with claim, runner_for(client) as runner:
-        with loading_the_report() if publishes else nullcontext(), job_at(target, runner) as job:
+        with loading_the_report() if publishing else nullcontext(), job_at(target, runner) as job:
+            job.publish = publishing
+            if target is not None:
+                settle(target, runner)  # the last writer may have died just after its switch
             model = job.run(work, events)
         if target is None and runner.temporary:  # the parts would vanish with the cluster
-            model = replace(model, sources=[runner.result(part) for part in model.sources], runner=ThreadRunner())
-        if publishes and not files.exists(f"{target}/{REPORT}"):
-            publish_or_warn(model)
+            parts, ledger = [*map(runner.result, model.sources)], [[*map(runner.result, own)] for own in model.ledger]
+            model = replace(model, sources=parts, ledger=ledger, runner=ThreadRunner())
+        if publishing and not publishing.done and (report is not True or not files.exists(f"{target}/{REPORT}")):
+            model = amend(model, model.tables, publishing)
     return model
 
 
-def store_copy(model: ModelData, out: str, forecast_rules: dict[str, bytes]) -> ModelData:
+@dataclass
+class _Publishing:
+    """Loads the `Publisher` when it is first needed, by when a thread has imported its libraries."""
+
+    publisher: Any
+    done: bool = False
+
+    def __call__(self, model: ModelData, place: str) -> Mapping[str, Any]:
+        from dfa_dask.answers.publishing import Publisher
+
+        self.done = True
+        return (self.publisher or Publisher())(model, place)
+
+
+def store_copy(model: ModelData, out: str, publisher: "Publisher | None", forecast_rules: dict[str, bytes]) -> None:
     """The caller holds the claim on `out`."""
+    publishing = None if publisher is None else _Publishing(publisher)
     with job_at(out, model.runner):
-        write_model(out, model.manifest, model.shared, model.sources, model.runner, kept=contents(model.tables))
-    for name, content in forecast_rules.items():
-        files.write_bytes(f"{out}/{name}", content)
-    return read_model(out, model.runner, model.shared.link, model.shared.calendar)
-
-
-def publish_or_warn(model: ModelData) -> None:
-    """The model is stored whole by now, so a page that fails must not fail the job."""
-    try:
-        from dfa_dask.answers.publishing import outlook_of, publish
-        from dfa_dask.forecast.storage import Rules
-
-        publish(model, outlook_of(model, Rules(model)))
-    except Exception as error:
-        message = f"The model is stored, but its report failed ({error!r}). Try `dfa-dask report {model.folder}`."
-        warnings.warn(redact(message), stacklevel=3)
+        write_model(out, replace(model, tables=contents(model.tables)), publish=publishing)
+    if publishing is None:
+        for name, content in forecast_rules.items():
+            files.write_bytes(f"{out}/{name}", content)
+    elif not publishing.done:
+        copy = read_model(out, model.runner, model.shared.link, model.shared.calendar)
+        amend(copy, copy.tables, publishing)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.analysis import views
+from dfa_dask.analysis.receipts import receipts
 from dfa_dask.cluster import checked_runner
 from dfa_dask.core.links import Link
 from dfa_dask.core.model_data import ModelData
@@ -20,7 +21,7 @@ from dfa_dask.engine.update.job import update
 from dfa_dask.engine.update.request import Request, read_request
 from dfa_dask.errors import ClusterError, DataWarning, InputError, with_flags
 from dfa_dask.ingest import Events
-from dfa_dask.jobs import publish_or_warn, run_job, store_copy
+from dfa_dask.jobs import run_job, store_copy
 from dfa_dask.methods import method_named
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
@@ -28,6 +29,7 @@ from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner, ThreadRunner
 from dfa_dask.store import folder, tables
 from dfa_dask.store.claim import claimed, claimed_destination
+from dfa_dask.store.customer_reader import CustomerReader
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.side_tables import catalogue_of, read_given, with_given
 from dfa_dask.store.writing import amend
@@ -144,6 +146,19 @@ class Model:
         """
         return views.rate_frame(self._data, customers, products, times)
 
+    def receipts(self, customer: Any) -> pd.DataFrame:
+        """A customer's sales and returns as the log had them, in order of time. It needs a retail model.
+
+        Returns the columns `order_id`, `customer`, `product`, `time`, `quantity`, `amount`, `store` and `kind`, which
+        is "sale" or "return". A return has a negative quantity and amount. If a line is in another currency than the
+        log's own, there are also `currency` and `foreign_amount`.
+        """
+        return receipts(self._reader, self._data, customer)
+
+    @cached_property
+    def _reader(self) -> CustomerReader:
+        return CustomerReader(self._data)
+
     def calendar(self, products: Any = None) -> pd.DataFrame:
         """A retail model's calendar: a row for each period and each of these products, by default all.
 
@@ -165,7 +180,7 @@ class Model:
             formula: The regression's right-hand side, such as "age + income * children".
             remember: Keep these with the model and in its folder, whose answers are then written again.
         """
-        from dfa_dask.answers.publishing import publish
+        from dfa_dask.answers.publishing import Publisher
         from dfa_dask.report import build_report
 
         data = self._data
@@ -178,9 +193,7 @@ class Model:
         elif remember and data.folder and (tables != data.tables or self._outlook):
             try:
                 with claimed(data.folder, "report"):
-                    self._held = amend(data, tables, data.manifest.analysis)
-                    if self._outlook:
-                        publish(self._held, self._outlook, report)
+                    self._held = amend(data, tables, Publisher(None, self._forecast_rules, self._outlook, report))
             except (InputError, ClusterError, OSError) as error:  # a report needs no right to write
                 message = f"The report is made, but the model's folder could not take the change. {with_flags(error)}"
                 warnings.warn(redact(message), stacklevel=2)
@@ -362,6 +375,7 @@ class Model:
         start: Any = None,
         end: Any = None,
         trust_dates: bool = False,
+        trust_prices: bool = False,
         forget: Any = None,
         products: Any = None,
         quick: bool = False,
@@ -382,7 +396,9 @@ class Model:
             start: Remove the rows before this time, or let older ones back in.
             end: Remove the rows after this time. A bare date takes in its whole day.
             trust_dates: Keep a few rows that a long gap parts from the rest. Otherwise they are set aside.
-            forget: Customers to remove: a list of ids, or a file or frame with a customer column.
+            trust_prices: Accept prices that are of another order than the model's. Otherwise nothing is changed.
+            forget: Customers to remove: a list of ids, or a file or frame with a customer column. Their earlier rows
+                are left out of all later deliveries too.
             products: A new table of products, in place of the one that the model remembers.
             quick: Keep the loadings, and the tastes of customers with no new rows, until 2% of the model has changed.
             out: A folder for the updated model, which leaves this one as it is.
@@ -390,7 +406,14 @@ class Model:
         access.grant(storage_options, events, forget, products, out)
         asked = {"keep": keep, "start": start, "end": end, "forget": forget, "products": products}
         request = read_request(
-            self._held, events, {}, trust_dates=trust_dates, quick=quick, overwrite=overwrite, **asked
+            self._held,
+            events,
+            {},
+            trust_dates=trust_dates,
+            trust_prices=trust_prices,
+            quick=quick,
+            overwrite=overwrite,
+            **asked,
         )
         return self._update(*request, client=client, out=out, report=report)
 
@@ -423,15 +446,12 @@ class Model:
         access.grant(storage_options, path)
         out = files.absolute(path)
         with claimed_destination(out, "save", overwrite):
-            # Taken first, as the copy may replace this model's own files.
-            outlook = self._outlook if report and self._held.manifest.analysis else None
-            copy = store_copy(self._data, out, self._forecast_rules.as_files())
-            if outlook is not None:
-                from dfa_dask.answers.backtest import write_backtest
-
-                write_backtest(copy, outlook.evaluation)
+            publisher = None
             if report:
-                publish_or_warn(copy)
+                from dfa_dask.answers.publishing import Publisher
+
+                publisher = Publisher(None, self._forecast_rules, self._outlook)
+            store_copy(self._data, out, publisher, self._forecast_rules.as_files())
 
 
 def load_model(

@@ -5,19 +5,19 @@ from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from dfa_dask.answers.publishing import publish
+from dfa_dask.answers.publishing import Publisher
+from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.window import Clock
 from dfa_dask.engine.fit import fit
 from dfa_dask.forecast.horizon import in_words, suitable_horizon
 from dfa_dask.ingest import read_ids, without_money
-from dfa_dask.jobs import as_events, loading_the_report, run_job
+from dfa_dask.jobs import as_events, run_job
 from dfa_dask.model import Model
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.settings import Settings
 from dfa_dask.store.claim import claimed_destination
 from dfa_dask.store.side_tables import read_given
-from dfa_dask.store.writing import amend
 
 if TYPE_CHECKING:
     from contextlib import AbstractContextManager
@@ -62,7 +62,7 @@ def analyze(
         segments: The number of segments; by default it is chosen.
         levels: The columns of the products' categories, from coarse to fine, or False. By default they are guessed.
         start: The first moment of the window; by default the log's.
-        end: Its last moment.
+        end: Its last moment. A bare date takes in its whole day.
         trust_dates: Keep a few rows that a long gap parts from the rest. Otherwise they are set aside.
         rank: The number of tastes, or candidates for it; by default 0 to 32.
         top_products: Keep only so many of the most bought products.
@@ -101,13 +101,14 @@ def run_analysis(
     chosen = {} if fees is None else {"fees": [] if fees is False else sorted(read_ids(fees, "product"))}
     if horizon is not None:
         Clock(dated=without_money(events).inspect().events["time"].dtype.kind == "M").duration(horizon)
+
+    def analysis(model: ModelData) -> Mapping[str, Any]:
+        clock, asked = model.shared.window.clock, model.manifest.analysis.get("horizon") if horizon is None else horizon
+        span = suitable_horizon(model) if asked is None else clock.duration(asked)
+        return {**model.manifest.analysis, **chosen, "horizon": in_words(span, clock)}
+
+    publisher = Publisher(analysis)
     with claimed_destination(target, "analyze", overwrite, reuse=True), cluster as client:
-        with loading_the_report():
-            fitted = run_job(work, events, client=client, out=target, overwrite=overwrite, reuse=True, report=False)
-        data = fitted.usable()
-        clock = data.shared.window.clock
-        horizon = data.manifest.analysis.get("horizon") if horizon is None else horizon
-        span = suitable_horizon(data) if horizon is None else clock.duration(horizon)
-        data = amend(data, data.tables, {**data.manifest.analysis, **chosen, "horizon": in_words(span, clock)})
-        model = Model(data)
-        return model, publish(data, model._outlook)
+        fitted = run_job(work, events, client=client, out=target, overwrite=overwrite, reuse=True, report=publisher)
+    assert publisher.report is not None
+    return Model(fitted), publisher.report

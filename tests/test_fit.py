@@ -165,13 +165,16 @@ def test_a_product_that_only_dropped_customers_bought_is_left_out():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda log: log.assign(time=np.where(log.index < 3, -900, log["time"])), "stray dates.*--start"),
+        (
+            lambda log: log.assign(time=np.where(log.index < 3, -900, log["time"])),
+            "stray dates are set aside.*--trust-dates",
+        ),
         (lambda log: log[(log["time"] > 20) | (log.index % 10 == 0)], "--burn-in 0.2"),
         (lambda log: log.assign(time=log["time"] // 20), "5 distinct times.*--bandwidth"),
         (lambda log: log.assign(time=log["time"] // 4), "8% of the events.*--start '-0.5' --end '24.5'"),
         (lambda log: pd.concat([log] * 2, ignore_index=True).reset_index(names="transaction_id"), "--basket none"),
         (lambda log: log.assign(customer=log.index // 12), "too sparse.*pooled"),
-        (lambda log: log.assign(customer=np.where(log.index % 2, 0, log["customer"])), "placeholder"),
+        (lambda log: log.assign(customer=np.where(log.index % 2, 4711, log["customer"])), "placeholder"),
     ],
 )
 def test_doubtful_logs_warn_with_the_cure(change, message):

@@ -18,7 +18,19 @@ from dfa_dask.methods import METHODS
 
 ROOT = Path(__file__).parent.parent
 ORDER = [
-    *("version", "errors", "runtime", "core", "cluster", "ingest", "numerics", "history", "methods", "settings"),
+    *(
+        "version",
+        "errors",
+        "runtime",
+        "core",
+        "ledger",
+        "cluster",
+        "ingest",
+        "numerics",
+        "history",
+        "methods",
+        "settings",
+    ),
     *(
         "store",
         "engine",

@@ -1,6 +1,7 @@
 """What was known of a customer before a given moment, from their own earlier rows alone."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.analysis.views import lazy_map, parts_of
 from dfa_dask.core.model_data import ModelData, Part, Shared
-from dfa_dask.core.money import net_amounts, without_later_returns
+from dfa_dask.core.money import net_amounts, returns_in, without_later_returns
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.segments import centres_of, nearest
@@ -43,17 +44,23 @@ def measures_of(purchases: Purchases, shared: Shared) -> dict[str, NDArray[Any]]
 
 
 def counts_before(past: Purchases, shared: Shared, moments: NDArray[np.float64]) -> dict[str, Any]:
-    """Recency, tenure, and each measure in all and in the last SPANS."""
+    """Recency, tenure, and each measure in all and in the last SPANS. A return counts on its own day."""
     window, owner, known = shared.window, past.owner, np.flatnonzero(np.diff(past.starts))
     now = window.scale(moments)
     age, recency, tenure = (now[owner] - past.t) * window.days, now.clip(0) * window.days, np.zeros(len(now))
     recency[known], tenure[known] = age[past.starts[known + 1] - 1], age[past.starts[known]]
-    columns, measures = {"recency": recency, "tenure": tenure}, measures_of(past, shared)
+    columns, measures = {"recency": recency, "tenure": tenure}, measures_of(replace(past, returns=None), shared)
+    back, slack = returns_in(past), window.resolution * window.days / window.length
+    return_age = (now[owner[back.row]] - back.made(past, window.length)) * window.days
     for suffix, span in {"": np.inf, **{f"_{span}": span for span in SPANS}}.items():
-        within = age <= span + window.resolution * window.days / window.length
+        within = age <= span + slack
         for name, values in measures.items():
             sums = np.bincount(owner, values * within, len(now))
             columns[name + suffix] = sums.astype(np.int64 if values.dtype == bool else np.float64)
+        if "spend" in measures:
+            columns["spend" + suffix] -= np.bincount(
+                owner[back.row], back.paid * (return_age <= span + slack), len(now)
+            )
     return columns
 
 

@@ -14,7 +14,7 @@ from dfa_dask.analysis.successors import successors
 from dfa_dask.analysis.trends import BinnedSales, product_trends
 from dfa_dask.core.calendar import DAY, HOUR, Periods
 from dfa_dask.core.model_data import ModelData, Part, Shared
-from dfa_dask.core.money import dated_returns
+from dfa_dask.core.money import dated_returns, returns_in
 from dfa_dask.core.window import Window
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.runtime.progress import stage
@@ -90,7 +90,7 @@ def _of_part(part: Part, shared: Shared, plan: _Plan) -> tuple[dict[str, Array],
     assert part.purchases is not None
     purchases, window, size = part.purchases, shared.window, len(shared.products)
     t, product, owner = purchases.t, purchases.product, purchases.owner
-    measures = measures_of(replace(purchases, returned=None), shared)
+    measures = measures_of(replace(purchases, returns=None), shared)
     period, (earlier, recent) = plan.periods.of(t, window), _compared(t, shared, plan)
     newcomer = (_age(t[purchases.starts[:-1]], window, plan) < 1)[owner]
     sums = _sums(measures, t, period, newcomer, window, plan)
@@ -98,11 +98,12 @@ def _of_part(part: Part, shared: Shared, plan: _Plan) -> tuple[dict[str, Array],
     sums["tastes"] = np.bincount(cells, minlength=(rank + 1) * plan.periods.count).reshape(rank + 1, -1)[1:] * 1.0
     if "spend" in measures:
         # Returns count on their own days, as the latest sales have had no time to come back.
-        rows, made, paid = dated_returns(purchases, window.length)
+        (rows, _, paid, credit), made = dated_returns(purchases, window.length)
         back = _sums({"spend": paid}, made, plan.periods.of(made, window), newcomer[rows], window, plan)
+        back["totals"][0, 0] = returns_in(purchases).paid.sum()  # the whole past has those with wrong dates too
         for name, (values,) in back.items():
             sums[name][-1] -= values
-        own = paid if purchases.credited is None else paid - np.nan_to_num(purchases.credited[rows])
+        own = paid - credit
         sold = [np.bincount(product, measures["spend"] * span, size) for span in (earlier, recent)]
         returned = [np.bincount(product[rows], own * span, size) for span in _compared(made, shared, plan)]
         sums["spend by product"] = np.subtract(sold, returned, dtype=float)

@@ -8,7 +8,6 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast.evaluation.backtest import replay
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
-from dfa_dask.store.claim import check_claim
 from dfa_dask.store.folder import BACKTEST
 
 
@@ -25,11 +24,9 @@ def backtest_of(model: ModelData) -> dict[str, Any] | None:
     return evaluation
 
 
-def write_backtest(model: ModelData, evaluation: dict[str, Any] | None) -> None:
-    assert model.folder is not None
-    check_claim(model.folder)
+def write_backtest(model: ModelData, evaluation: dict[str, Any] | None, place: str) -> None:
     text = json.dumps(_subject(model) | {"evaluation": evaluation}, indent=1, allow_nan=False)
-    files.write_bytes(f"{model.folder}/{BACKTEST}", text.encode())
+    files.write_bytes(f"{place}/{BACKTEST}", text.encode())
 
 
 def _subject(model: ModelData) -> dict[str, Any]:

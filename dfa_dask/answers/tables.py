@@ -15,9 +15,9 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.spreadsheet import write_table
 from dfa_dask.store import folder
 from dfa_dask.store.arrow_bytes import from_parquet, parquet_file
-from dfa_dask.store.claim import check_claim
 from dfa_dask.store.label_tables import CUSTOMERS, unpacked
 from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.store.switching import read_published
 
 _LISTED = 10
 _DIGITS = 6
@@ -34,7 +34,7 @@ def write_forecasts(model: ModelData, forecast: Forecast, out: str) -> None:
         "Forecasting", tables.top_products, *forecast._list_request(_LISTED, False, None, None, False)
     )
     dated = (_beside(for_people(_dated(frame, model)), "product", labels) for frame in lists)
-    write_table(_while_claimed(dated, out), f"{out}/{folder.ANSWERS['next_purchases']}")
+    write_table(dated, f"{out}/{folder.ANSWERS['next_purchases']}")
 
 
 def write_findings(model: ModelData, report: Report, out: str) -> None:
@@ -54,23 +54,19 @@ def tables_of(report: Report) -> dict[str, pd.DataFrame]:
 
 def read_answer(model: ModelData, name: str) -> pd.DataFrame | None:
     """An exact table, if the model's folder has it."""
-    try:
-        return (
-            from_parquet(files.read_bytes(f"{model.folder}/{folder.EXACT[name]}")).to_pandas() if model.folder else None
-        )
-    except (FileNotFoundError, NotADirectoryError):
-        return None
+    data = read_published(model, folder.EXACT[name])
+    return None if data is None else from_parquet(data).to_pandas()
 
 
 def _write_both(
     frames: Iterable[pd.DataFrame], name: str, out: str, side: pd.DataFrame | None, model: ModelData
 ) -> None:
     exact = f"{out}/{folder.EXACT[name]}"
-    write_table(_while_claimed(frames, out), exact)
+    write_table(frames, exact)
     file = parquet_file(files.read_bytes(exact))
     batches = file.iter_batches(_ROWS_AT_ONCE) if file.metadata.num_rows else [file.read()]
     rounded = (for_people(batch.to_pandas()) for batch in batches)
-    write_table(_while_claimed(_with_columns(rounded, side, model), out), f"{out}/{folder.ANSWERS[name]}")
+    write_table(_with_columns(rounded, side, model), f"{out}/{folder.ANSWERS[name]}")
 
 
 def _dated(frame: pd.DataFrame, model: ModelData) -> pd.DataFrame:
@@ -112,9 +108,3 @@ def _beside(frame: pd.DataFrame, key: str, facts: pd.DataFrame) -> pd.DataFrame:
     own = facts.reindex(frame[key]).reset_index(drop=True)
     own = own.rename(columns={name: f"{name} (yours)" for name in own.columns.intersection(frame.columns)})
     return pd.concat([frame.iloc[:, :at], own, frame.iloc[:, at:]], axis="columns")
-
-
-def _while_claimed(frames: Iterable[pd.DataFrame], out: str) -> Iterator[pd.DataFrame]:
-    """The file appears after the last frame, and must not then land beside another writer's model."""
-    yield from frames
-    check_claim(out)

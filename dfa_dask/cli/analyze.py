@@ -22,7 +22,7 @@ _SETTINGS = ("segments", "levels", "start", "end", "rank", "top_products", "min_
 @click.option("--segments", type=int, metavar="N", help="Groups of customers by taste; by default it is chosen.")
 @flags.levels_option
 @click.option("--start", metavar="T", help="First moment of the window; by default the log's.")
-@click.option("--end", metavar="T", help="Last moment of the window; by default the log's.")
+@click.option("--end", metavar="T", help="Last moment of the window; a bare date takes in its whole day.")
 @flags.trust_dates_option
 @click.option("--rank", metavar="RANKS", help="Number of tastes, or candidates: 3, 1-5 or 2,4,8; by default 0 to 32.")
 @click.option("--top-products", type=int, metavar="N", help="Keep the most bought products; by default all.")

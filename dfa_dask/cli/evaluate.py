@@ -12,6 +12,7 @@ from dfa_dask.cli import options as flags
 @click.option("--holdout", required=True, metavar="SPAN", help="How much of the end to hold out: 56d, or a number.")
 @click.option("--origins", type=click.IntRange(1), default=1, help="Holdouts to score, back to back; each costs a fit.")
 @click.option("--out", required=True, metavar="FILE.json", help="File for the scores; checkpoints go beside it.")
+@flags.trust_dates_option
 @flags.products_option
 @flags.reading_options
 @flags.model_options
@@ -26,6 +27,12 @@ def command(logs: tuple[str, ...], holdout: str, origins: int, out: str, **optio
     with flags.cluster_from(options) as client:
         estimator = DynamicFactorAnalysis(**settings)
         evaluation = estimator.evaluate(
-            events, holdout=holdout, origins=origins, products=products, client=client, out=out
+            events,
+            holdout=holdout,
+            origins=origins,
+            trust_dates=options["trust_dates"],
+            products=products,
+            client=client,
+            out=out,
         )
     click.echo(str(evaluation))

@@ -12,6 +12,7 @@ from dfa_dask.cli import options as flags
 @flags.destination_options
 @click.option("--reuse", is_flag=True, help="Succeed at once if MODEL was fitted to the same data and settings.")
 @click.option("--start-from", metavar="MODEL", help="Keep this retail model's tastes, in their order and sign.")
+@flags.trust_dates_option
 @flags.products_option
 @flags.reading_options
 @flags.model_options
@@ -32,7 +33,14 @@ def command(
     # Claimed first, so that no cluster is started for nothing.
     with claimed_destination(files.absolute(out), "fit", overwrite, reuse), flags.cluster_from(options) as client:
         model = DynamicFactorAnalysis(**settings).fit(
-            events, products=products, client=client, out=out, overwrite=overwrite, reuse=reuse, start_loadings=start
+            events,
+            products=products,
+            client=client,
+            out=out,
+            overwrite=overwrite,
+            reuse=reuse,
+            start_loadings=start,
+            trust_dates=options["trust_dates"],
         )
     click.echo(rank_table(model) + gain_table(model))
     click.echo(describe(model, out))
@@ -45,4 +53,4 @@ def _stored_start(path: str) -> tuple[Any, dict[str, str]]:
     model = load_model(path)
     if not method_named(model.info["method"]).keeps_factors:
         raise InputError(f"--start-from needs a retail model, and this one is {model.info['method']}. Drop it.")
-    return model.loadings, {"method": model.info["method"]}
+    return model, {"method": model.info["method"]}

@@ -13,7 +13,7 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--horizon", required=True, metavar="SPAN", help="How far ahead: 28d, or a number if times are numbers.")
 @click.option("--top", type=click.IntRange(1), default=10, metavar="K", help="Products to list for each customer.")
 @click.option("--new-only", is_flag=True, help="List only products that the customer has not bought in the window.")
-@click.option("--no-fees", is_flag=True, help="Leave out postage, fees, bags and fuel, as `analyze` does.")
+@click.option("--fees/--no-fees", default=False, help="Whether to list postage, fees, bags and fuel too.")
 @click.option("--level", metavar="COL", help="List the categories in this column, instead of products.")
 @click.option("--only", metavar="FILE", help="List only these products, or these customer and product pairs.")
 @click.option("--exclude", metavar="FILE", help="Never list these products, or these customer and product pairs.")
@@ -33,6 +33,6 @@ def command(model_path: str, horizon: str, top: int, new_only: bool, rule: str, 
     load_model(model_path).forecast(horizon, **asked)  # refuse bad input before a cluster is started
     with flags.cluster_if_asked(options) as client:
         forecast = load_model(model_path, client=client).forecast(horizon, **asked)
-        listed = {"only": options["only"], "exclude": options["exclude"], "fees": not options["no_fees"]}
+        listed = {"only": options["only"], "exclude": options["exclude"], "fees": options["fees"]}
         rows = forecast.save(out, top=top, new_only=new_only, **listed)
     click.echo(redact(f"Forecast at {out}: {rows:,} rows, {forecast.span}."))

@@ -32,6 +32,7 @@ _READING = (
     "skip_bad_rows",
     "where",
     "keep_non_purchases",
+    "guests",
     "names",
     "storage_options",
 )
@@ -74,6 +75,7 @@ reading_options = _group(
         "--where", multiple=True, metavar="COL=A,B", help="Keep rows with these values; COL!=A drops. Repeatable."
     ),
     click.option("--keep-non-purchases", is_flag=True, help="Keep views, carts, and cancelled or refunded orders."),
+    click.option("--guests", metavar="IDS", help="Ids that stand for guests, such as 0,99999. Or `none`."),
     click.option("--names", metavar="A,B,C", help="The columns of files without a header, in their order."),
     storage_option,
 )
@@ -87,7 +89,7 @@ levels_option = click.option("--levels", metavar="COLS", help=_LEVELS)
 missing_option = _setting("--missing", "Customer and product pairs that were not observed.", metavar="FILE")
 model_options = _group(
     _setting("--start", "First moment to fit; by default the log's first.", metavar="T"),
-    _setting("--end", "Last moment to fit; by default the log's last.", metavar="T"),
+    _setting("--end", "Last moment to fit; a bare date takes in its whole day.", metavar="T"),
     _setting("--burn-in", "Share of the window to leave out at its start."),
     _setting("--top-products", "Keep this many of the most bought products; 0 keeps all."),
     _setting("--min-events", "Keep customers with at least this many events."),

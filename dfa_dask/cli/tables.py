@@ -42,7 +42,11 @@ def update_summary(model: "Model") -> str:
     if record.get("returns"):
         lines.append("Set {returns:,} return(s) against earlier purchases.")
     if record.get("repriced"):
-        lines.append("{repriced:,} known row(s) came with another amount, and now have that.")
+        lines.append("{repriced:,} known row(s) came with another amount or quantity, and now have that.")
+    if record.get("cancelled"):
+        lines.append("Took back {cancelled:,} row(s) that were cancelled, or moved to another customer.")
+    if record.get("of_guests"):
+        lines.append("Added {of_guests:,} row(s) of guests to the ledger.")
     if record["expired"] or record["forgotten"]:
         lines.append(
             "Removed {expired:,} row(s) outside the window, "
@@ -55,11 +59,6 @@ def update_summary(model: "Model") -> str:
     lines = [line.format(**record) for line in lines]
     dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in record["dropped"].items())
     lines += [f"Left out: {dropped}."] * bool(dropped)
-    if "not_a_purchase" in record["dropped"]:
-        lines.append(
-            "An order that the model already holds stays in it, even if it is now marked as refunded or cancelled. "
-            "To take its money back, send its lines with negative quantities, or fit again."
-        )
     return "\n".join(lines)
 
 
@@ -69,7 +68,7 @@ def new_shifts(model: "Model", quick: bool) -> list[str]:
     from dfa_dask.answers.tables import read_answer
     from dfa_dask.report.wording import label
 
-    if "previous_end" not in model.info["updates"][-1]:
+    if model._held.manifest.previous_end is None:
         return []
     if (shifts := read_answer(model._data, "shifts")) is None and quick:
         return []

@@ -17,6 +17,9 @@ from dfa_dask.runtime.progress import details_shown
 @click.option("--start", metavar="T", help="Remove rows before this time, or let older ones back in.")
 @click.option("--end", metavar="T", help="Remove rows after this time; a bare date takes in its whole day.")
 @flags.trust_dates_option
+@click.option(
+    "--trust-prices", is_flag=True, help="Accept prices of another order than the model's; else they are refused."
+)
 @click.option("--forget", metavar="FILE", help="Customers to remove, with all their purchases.")
 @click.option("--quick", is_flag=True, help="Keep the loadings until 2% of the model has changed.")
 @flags.products_option
@@ -32,7 +35,10 @@ def command(model_path: str, logs: tuple[str, ...], out: str | None, **options: 
     from dfa_dask.store.claim import claimed_destination
 
     model = load_model(model_path)
-    asked = {name: options[name] for name in ("keep", "start", "end", "trust_dates", "forget", "quick", "overwrite")}
+    asked = {
+        name: options[name]
+        for name in ("keep", "start", "end", "trust_dates", "trust_prices", "forget", "quick", "overwrite")
+    }
     asked["products"] = flags.side_tables_from(options)[0]
     read = read_request(model._data, list(logs) or None, flags.reading_from(options), **asked)
     claim = claimed_destination(files.absolute(out or model_path), "update", True)

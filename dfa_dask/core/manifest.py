@@ -71,6 +71,8 @@ class UpdateRecord:
     unmatched: int = 0  # ids to forget that matched nobody
     repriced: int = 0  # held rows that were sent again with another amount
     returns: int = 0
+    cancelled: int = 0  # held rows that were cancelled, or moved to another customer
+    of_guests: int = 0  # sales to guests that were added
     previous_end: str | None = None  # of the window, if the update moved it on
 
     def as_json(self) -> dict[str, Any]:
@@ -128,10 +130,17 @@ class Manifest:
     rows: Mapping[str, Any] = field(default_factory=dict)  # from `choice_of_rows`
     updates: tuple[UpdateRecord, ...] = ()
     analysis: Mapping[str, Any] = field(default_factory=dict)  # the `horizon`, if the folder keeps answers
+    ledger: Mapping[str, Any] = field(default_factory=dict)  # its `Takings`, and what reading it needs
+    lagging: Mapping[str, Any] = field(default_factory=dict)  # the `files` that quick updates left at an older `window`
     transformed: bool = False
     files: Mapping[str, FileEntry] | None = None  # None until the model is stored
     data_folder: str | None = None  # set only while a model replaces another
     stored: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)  # the JSON it was read from
+
+    @property
+    def previous_end(self) -> str | None:
+        """Of the window, before the latest update that added anything. So a rerun finds the same things new."""
+        return next((each.previous_end for each in reversed(self.updates) if each.added), None)
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> "Manifest":
@@ -168,6 +177,8 @@ class Manifest:
             rows=stored.get("rows", {}),
             updates=tuple(map(_update_record, stored.get("updates", ()))),
             analysis=stored.get("analysis", {}),
+            ledger=stored.get("ledger", {}),
+            lagging=stored.get("lagging", {}),
             transformed=transformed,
             files=_file_entries(stored["files"]) if "files" in stored else None,
             data_folder=stored.get("data_folder"),
@@ -201,8 +212,8 @@ class Manifest:
         return {key: value for key, value in entries.items() if value or key not in absent}
 
 
-_IF_ANY = ("previous_end", "strays", "unmatched", "repriced", "returns")
-_OPTIONAL = ("catalogue", "rows", "updates", "analysis", "transformed", "files", "data_folder")
+_IF_ANY = ("previous_end", "strays", "unmatched", "repriced", "returns", "cancelled", "of_guests")
+_OPTIONAL = ("catalogue", "rows", "updates", "analysis", "ledger", "lagging", "transformed", "files", "data_folder")
 
 
 def _update_record(row: Mapping[str, Any]) -> UpdateRecord:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from dfa_dask.core.calendar import Calendar
@@ -104,6 +106,18 @@ class Shared:
     members: "tuple[Shared, NDArray[np.int32]] | None" = None  # if its products are categories: whose, and of which
     uncut: "tuple[Shared, NDArray[np.int32]] | None" = None  # as of an earlier day: whose, and their rows here or -1
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("product_index", "cache")}
+
+    @cached_property
+    def product_index(self) -> pd.Index:
+        return pd.Index(self.products, dtype=object)
+
+    @cached_property
+    def cache(self) -> dict[str, Any]:
+        """For what is dear to work out from the rest, and is not worth sending."""
+        return {}
+
     @property
     def fitted_arrays(self) -> dict[str, NDArray[np.float64]]:
         """The method's parameters, before rotation."""
@@ -144,6 +158,7 @@ class ModelData:
     runner: Runner
     folder: str | None = None  # where it was read from
     tables: Mapping[str, Any] = field(default_factory=dict)  # labels and side tables by kind: bytes, or their readers
+    ledger: Sequence[Sequence[Any]] = ()  # for each part: Lines, their futures or readers; empty without a ledger
 
     @property
     def first_buckets(self) -> list[int]:

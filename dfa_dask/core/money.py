@@ -1,44 +1,82 @@
-"""Amounts on purchases: an order's total shared among its lines, and returns set against what was bought."""
+"""Amounts on purchases, and the returns that are set against them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Window
 
 Array = NDArray[np.float64]
+
 SPEND = "spend"  # among a model's arrays, if it has money: each product's net amount
 LEAST_PRICED = 0.5  # the share of purchases that must have an amount, for a model to have money
+_LATE_RETURNS = 0.1  # in t: a return that is dated further from the window has a wrong date
+
+
+class Returns(NamedTuple):
+    """The returns that are set against some purchases, in the order of those."""
+
+    row: NDArray[np.intp]  # of the purchase
+    delay: Array  # since the purchase, in the clock's numbers
+    paid: Array  # back to the customer
+    credit: Array  # the part of that which was for a product that they had not bought
+
+    def take(self, wanted: NDArray) -> "Returns":
+        return Returns(*(column[wanted] for column in self))
+
+    def made(self, purchases: Purchases, length: float) -> Array:
+        """When, in t. `length` is the window's."""
+        return purchases.t[self.row] + self.delay / length
+
+    def as_column(self, n_purchases: int) -> pa.ListArray:
+        offsets = np.append(0, np.cumsum(np.bincount(self.row, minlength=n_purchases))).astype(np.int32)
+        return pa.ListArray.from_arrays(offsets, pa.StructArray.from_arrays(self[1:], self._fields[1:]))
+
+
+def returns_in(purchases: Purchases) -> Returns:
+    if purchases.returns is None:
+        return Returns(np.empty(0, np.intp), *np.empty((3, 0)))
+    columns = (column.to_numpy() for column in purchases.returns.flatten().flatten())
+    return Returns(purchases.returns.value_parent_indices().to_numpy(), *columns)
 
 
 def net_amounts(purchases: Purchases) -> Array:
     """Less what was returned. NaN where a purchase has neither an amount nor a return."""
-    if purchases.amount is None:
-        return np.full(len(purchases.t), np.nan)
-    if purchases.returned is None:
-        return purchases.amount
-    return np.where(purchases.returned > 0, np.nan_to_num(purchases.amount) - purchases.returned, purchases.amount)
+    back = returns_in(purchases)
+    return _less(purchases, back.row, back.paid)
 
 
 def product_amounts(purchases: Purchases) -> Array:
     """What each purchase brought its own product: a credit for something else takes nothing from it."""
-    net = net_amounts(purchases)
-    return net if purchases.credited is None else net + np.nan_to_num(purchases.credited)
+    back = returns_in(purchases)
+    return _less(purchases, back.row, back.paid - back.credit)
 
 
-def dated_returns(purchases: Purchases, length: float) -> tuple[NDArray[np.intp], Array, Array]:
-    """The purchases that have a return, when it was made (in t, and within the window), and the money paid back."""
-    if purchases.returned is None or purchases.return_delay is None:
-        return np.empty(0, np.intp), np.empty(0), np.empty(0)
-    rows = np.flatnonzero(purchases.returned > 0)
-    return rows, (purchases.t[rows] + purchases.return_delay[rows] / length).clip(0, 1), purchases.returned[rows]
+def _less(purchases: Purchases, rows: NDArray[np.intp], paid: Array) -> Array:
+    if purchases.amount is None:
+        return np.full(len(purchases.t), np.nan)
+    if not len(rows):
+        return purchases.amount
+    net = purchases.amount.copy()
+    net[rows] = np.nan_to_num(net[rows])
+    np.subtract.at(net, rows, paid)
+    return net
+
+
+def dated_returns(purchases: Purchases, length: float) -> tuple[Returns, Array]:
+    """The returns whose dates can be believed, and when they were made: in t, and within the window."""
+    made = (back := returns_in(purchases)).made(purchases, length)
+    believed = np.abs(made - made.clip(0, 1)) <= _LATE_RETURNS
+    return back.take(believed), made[believed].clip(0, 1)
 
 
 def returns_to_come(purchases: Purchases, length: float) -> Array:
     """What each purchase may still lose, going by the share of older ones that came back after a longer delay."""
-    rows, made, paid = dated_returns(purchases, length)
+    (rows, _, paid, _), made = dated_returns(purchases, length)
     if purchases.amount is None or not len(rows):
         return np.zeros(len(purchases.t))
     age, delay = 1 - purchases.t, made - purchases.t[rows]
@@ -55,54 +93,39 @@ def _sum_from(keys: Array, values: Array, least: Array) -> Array:
     return np.append(np.cumsum(values[order][::-1])[::-1], 0)[np.searchsorted(keys[order], least)]
 
 
-def shared_out(amount: Array, *order: NDArray) -> Array:
-    """Each order's total, which stands on one of its lines or on all, in equal parts. `order` are its keys."""
-    lines = pd.DataFrame(dict(enumerate(order))).assign(amount=amount)
-    once = lines["amount"].mask(lines.duplicated()).groupby(list(order), sort=False)
-    return (once.transform("sum", min_count=1) / once.transform("size")).to_numpy()
+def with_returns(
+    purchases: Purchases, owner: NDArray, product: NDArray, t: Array, paid: Array, window: Window
+) -> Purchases:
+    """Sets each return against its customer's latest purchase of that product, or else of any, or else their first."""
+    if not len(t):
+        return purchases
+    buyer, until = purchases.owner, t + window.tolerance
+    rows = np.flatnonzero(np.isin(buyer, owner))
+    pairs, wanted = buyer[rows] << 32 | purchases.product[rows], owner << 32 | product
+    alike = np.isin(pairs, wanted)
+    same = _latest(rows[alike], pairs[alike], purchases.t, wanted, until)
+    row, other = same.copy(), same < 0
+    if other.any():
+        rows = rows[np.isin(buyer[rows], owner[other])]
+        row[other] = _latest(rows, buyer[rows], purchases.t, owner[other], until[other])
+    row = np.where(row < 0, purchases.starts[owner], row)
+    back = Returns(row, (t - purchases.t[row]) * window.length, paid, paid * other)
+    return replace(purchases, returns=back.take(np.lexsort((paid, t, row))).as_column(len(purchases.t)))
 
 
-def split_returns(rows: Purchases) -> tuple[Purchases, Purchases | None]:
-    """A delivery's block ends in its returns: rows with a negative amount, under their customers' ids once more."""
-    if rows.amount is None or not (negative := rows.amount[rows.starts[:-1]] < 0).any():
-        return rows, None
-    return rows.take(np.flatnonzero(~negative)), rows.take(np.flatnonzero(negative))
-
-
-def with_returns(purchases: Purchases, returns: Purchases, length: float, tolerance: float) -> tuple[Purchases, int]:
-    """Sets each return against its customer's latest purchase of that product, or else of any. Also counts those set.
-
-    A purchase keeps the time of its latest return, so one that is sent again changes nothing. `length` is the window's.
-    """
-    assert returns.amount is not None
-    place = pd.Index(purchases.customers, dtype=object).get_indexer(pd.Index(returns.customers, dtype=object))
-    back = pd.DataFrame({"owner": place[returns.owner], "product": returns.product, "t": returns.t + tolerance})
-    back = back.assign(amount=-returns.amount).query("owner >= 0").sort_values("t", ignore_index=True)
-    if back.empty:
-        return purchases, 0
-    owner = purchases.owner
-    rows = np.flatnonzero(np.isin(owner, place))
-    bought = pd.DataFrame(
-        {"owner": owner[rows], "product": purchases.product[rows], "t": purchases.t[rows], "row": rows}
-    )
-    bought = bought.sort_values("t", kind="stable")
-    same, other = (pd.merge_asof(back, bought, on="t", by=keys)["row"] for keys in (["owner", "product"], "owner"))
-    row = same.fillna(other).fillna(pd.Series(purchases.starts[back["owner"]])).to_numpy(np.intp)
-    held = (purchases.returned, purchases.credited, purchases.return_delay)
-    returned, credited, delay = (np.full(len(owner), np.nan) if column is None else column.copy() for column in held)
-    waited = (back["t"].to_numpy() - tolerance - purchases.t[row]) * length
-    new = ~(waited <= delay[row] + tolerance * length)
-    for sums, these in ((returned, new), (credited, new & same.isna().to_numpy())):
-        sums[row[these]] = np.nan_to_num(sums[row[these]])
-        np.add.at(sums, row[these], back["amount"].to_numpy()[these])
-    np.fmax.at(delay, row[new], waited[new])
-    return replace(purchases, returned=returned, credited=credited, return_delay=delay), int(new.sum())
+def _latest(rows: NDArray, keys: NDArray, t: Array, wanted: NDArray, until: Array) -> NDArray[np.intp]:
+    """For each wanted key, the last of the rows that has it and is not after `until`, or -1."""
+    order = np.lexsort((t[rows], keys))
+    # Complex numbers sort by one part and then the other. Ranks stand for the keys, which a float cannot hold.
+    rank = np.unique(np.append(keys[order], wanted), return_inverse=True)[1]
+    at = np.searchsorted(rank[: len(rows)] + 1j * t[rows[order]], rank[len(rows) :] + 1j * until, "right") - 1
+    return np.where((at >= 0) & (rank[at] == rank[len(rows) :]), np.append(rows[order], -1)[at], -1)
 
 
 def without_later_returns(purchases: Purchases, last: float | Array, length: float) -> Purchases:
-    """As they stood at `last`, in t."""
-    if purchases.returned is None or purchases.return_delay is None:
+    """As they stood at `last`, in t. It may have a value for each purchase."""
+    if purchases.returns is None:
         return purchases
-    made = purchases.t + purchases.return_delay / length <= last
-    sums = purchases.columns(names=("returned", "credited"))
-    return purchases.take_rows(slice(None), **{name: np.where(made, column, np.nan) for name, column in sums.items()})
+    back = returns_in(purchases)
+    known = back.made(purchases, length) <= np.broadcast_to(last, len(purchases.t))[back.row]
+    return replace(purchases, returns=back.take(known).as_column(len(purchases.t)))

@@ -1,6 +1,9 @@
 """Groups of customers by taste. A retail model stores a centre for each, and a customer joins the nearest."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import Part, Shared
@@ -37,3 +40,18 @@ def clearly_nearer(
     return near[rows, one] - near[rows, other] > _SURE * np.linalg.norm(
         errors * (centres[one] - centres[other]), axis=1
     )
+
+
+def keeping_segments(part: Part, before: Part, touched: NDArray[np.object_], shared: Shared) -> Part:
+    """Customers keep their segment until their own purchases say otherwise.
+
+    An update moves everyone's tastes a little, and would otherwise relabel all who stand near a border.
+    """
+    assert part.errors is not None
+    if len(centres := centres_of(shared)) < 2:
+        return part
+    customers = pd.Index(part.customers, dtype=object)
+    place, now = pd.Index(before.customers, dtype=object).get_indexer(customers), nearest(part.factors[:, -1], centres)
+    was = np.where(place < 0, now, np.append(segments_of(before, shared), 0)[place])
+    moved = customers.isin(touched) & clearly_nearer(part.factors[:, -1], part.errors[:, -1], centres, now, was)
+    return replace(part, segments=np.where(moved, now, was).astype(np.int8))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Container
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from dfa_dask.core.window import Window
 from dfa_dask.engine.partition.blocks import Blocks
 from dfa_dask.engine.partition.event_counts import EventCounts
+from dfa_dask.engine.partition.scratch_files import ScratchLines
+from dfa_dask.ledger.takings import Takings
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.store.arrow_bytes import pack_arrays, unpack_arrays
@@ -74,7 +76,8 @@ class Checkpoints:
             "baskets": event_counts.baskets,
             "visits": event_counts.visits,
             "priced": event_counts.priced,
-            "credited": event_counts.credited,
+            "takings": asdict(event_counts.takings),
+            "ledger": [[each.url.removeprefix(f"{self.folder}/") for each in sources] for sources in blocks.ledger],
         }
         self.save(
             "blocks",
@@ -86,7 +89,9 @@ class Checkpoints:
         if self.folder is None or (saved := self.load("blocks")) is None:
             return None
         facts, arrays = saved
-        if facts["n_edges"] not in n_edges or not set(facts["files"]) <= set(files.list_files(self.folder)):
+        if facts["n_edges"] not in n_edges or not set(facts["files"]).union(*facts["ledger"]) <= set(
+            files.list_files(self.folder)
+        ):
             return None
         event_counts = EventCounts(
             facts["n_customers"],
@@ -98,7 +103,7 @@ class Checkpoints:
             facts["visits"],
             arrays["spend"],
             facts["priced"],
-            facts.get("credited", 0.0),
+            Takings(**facts["takings"]),
         )
         urls = [f"{self.folder}/{name}" for name in facts["files"]]
         logger.info("Resuming: the log is already partitioned.")
@@ -109,4 +114,5 @@ class Checkpoints:
             np.array(facts["catalogue"], dtype=object),
             event_counts,
             window,
+            [[ScratchLines(f"{self.folder}/{name}") for name in names] for names in facts["ledger"]],
         )

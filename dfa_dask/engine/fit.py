@@ -1,6 +1,6 @@
 """A whole fit, from a log to a rotated model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -35,13 +35,11 @@ from dfa_dask.methods.interface import Method
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.settings import Settings
 from dfa_dask.store.folder import check_destination, read_manifest_json
-from dfa_dask.store.label_tables import OF_LOG, contents
+from dfa_dask.store.label_tables import ERASURES, OF_LOG, contents
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.side_tables import Given, prices_in, with_given
+from dfa_dask.store.side_tables import Given, erasures_in, prices_in, with_given
 from dfa_dask.store.writing import amend
 from dfa_dask.version import __version__
-
-_COMPARING = "Comparing all rows with the stored model"
 
 
 def fit(
@@ -52,7 +50,8 @@ def fit(
     overwrite: bool = False,
     reuse: bool = False,
     start_loadings: pd.DataFrame | None = None,
-    trust_dates: bool = True,
+    trust_dates: bool = False,
+    start_from: ModelData | None = None,
     given: Given | None = None,
 ) -> ModelData:
     method = method_named(settings.method)
@@ -60,34 +59,31 @@ def fit(
     if start_loadings is not None and not (isinstance(start_loadings, pd.DataFrame) and start_loadings.index.is_unique):
         raise InputError("start_loadings must be a pandas frame with one row for each product, indexed by its id.")
     missing = None if settings.missing is None else read_pairs(settings.missing)
-    events = with_levels(events if method.keeps_money else without_money(events), settings.levels)
+    events = with_levels(events if method.keeps_ledger else without_money(events), settings.levels)
 
-    def read(log: Log, name: str = "Reading the log") -> tuple[LogSummary, Window, Fingerprint]:
-        with stage(name, None if log.notes.quiet else job.seconds) as progress:
-            warn = (lambda *_: None) if log.notes.quiet else job.warn
-            summary, window = summarise_log(job.runner, log, settings, progress, warn, trust_dates)
+    def read(log: Log) -> tuple[LogSummary, Window, Fingerprint]:
+        with stage("Reading the log", job.seconds) as progress:
+            summary, window = summarise_log(job.runner, log, settings, progress, job.warn, trust_dates)
         return summary, window, fit_fingerprint(summary, window, settings, missing, start_loadings)
 
-    log = job.open_log(events).with_prices(prices_in(with_given({}, given or {})))
+    stored = _stored_model(job)
+    # Whoever was forgotten stays so in a model that follows theirs or takes its place.
+    erased = next(
+        ({ERASURES: old.tables[ERASURES]} for old in (start_from, stored) if old and ERASURES in old.tables), {}
+    )
+    erased = contents(erased)
+    log = job.open_log(events).with_prices(prices_in(with_given({}, given or {}))).without(erasures_in(erased))
     summary, window, fingerprint = read(log)
-    if reuse and summary.dropped["negative_amount"]:  # earlier releases took those rows for purchases
-        as_before = replace(log, read=replace(log.read, money=None), notes=log.notes.copy(quiet=True))
-        overwrite = overwrite or _has_inputs(job, lambda: read(as_before, _COMPARING)[2])
     listed = most_bought(summary, settings.top_products)
-    tables, analysis = _remembered(job, fingerprint, settings) if reuse else ({}, {})
-    tables = with_labels(job, log, listed, with_given(tables, given or {}))
+    tables, analysis = _remembered(stored, fingerprint) if reuse else ({}, {})
+    tables = with_labels(job, log, listed, with_given(tables | erased, given or {}))
     if (priced := log.with_prices(prices_in(tables))) is not log:  # by a table that the folder remembers
         summary, window, fingerprint = read(log := priced)
     catalogue = checked_catalogue(tables, listed, settings.levels) if method.uses_catalogue else Catalogue()
     fingerprint = fingerprint.with_extra(catalogue.digest)
 
-    def of_all_rows() -> Fingerprint:
-        return read(log.with_non_purchases(), _COMPARING)[2].with_extra(catalogue.digest)
-
-    other = of_all_rows if log.notes.narrowed_by else None
-    if reuse and (kept := _reusable(job, fingerprint, other, settings, overwrite)) is not None:
-        return amend(kept, with_given(kept.tables, given), kept.manifest.analysis) if given else kept
-
+    if reuse and (kept := _reusable(job, fingerprint, settings, overwrite)) is not None:
+        return amend(kept, with_given(kept.tables, given), job.publish) if given else kept
     _check_rank(method.rank_required(settings), summary.n_customers, len(listed))
     job.checkpoints = Checkpoints.claim(job.scratch, str(fingerprint))
     footprint = method.footprint(settings, summary.n_customers, len(listed))
@@ -144,7 +140,8 @@ def fit(
         analysis=analysis,
         **job.facts(blocks, shared),
     )
-    return job.conclude(manifest, shared, rotated_parts(solution.customers, blocks, parameters, rotation), tables)
+    parts: Any = rotated_parts(solution.customers, blocks, parameters, rotation)
+    return job.conclude(ModelData(manifest, shared, parts, job.runner, tables=tables, ledger=blocks.ledger))
 
 
 def shared_of(solution: Solution, method: Method, blocks: Blocks, grid: NDArray[np.float64], link: Link) -> Shared:
@@ -164,20 +161,12 @@ def shared_of(solution: Solution, method: Method, blocks: Blocks, grid: NDArray[
     )
 
 
-def _reusable(
-    job: Job, wanted: Fingerprint, of_all_rows: Callable[[], Fingerprint] | None, settings: Settings, overwrite: bool
-) -> ModelData | None:
+def _reusable(job: Job, wanted: Fingerprint, settings: Settings, overwrite: bool) -> ModelData | None:
     """The model at `job.out` if it is this fit's result, or None if the fit may be stored there."""
     if job.out is None:
         return None
     manifest = read_manifest_json(job.out) or {}
     stored = Fingerprint.parse(str(manifest.get("fingerprint")))
-    too_few = manifest.get("rows", {}).get("too_few_purchases")
-    # The same command may have fitted all rows: for want of purchases, or in release 0.1.0, which knew no others.
-    if of_all_rows and stored.inputs != wanted.inputs and (too_few or (manifest and not stored.source)):
-        if (everything := of_all_rows()) == stored:
-            raise TooFewEvents(too_few)
-        wanted = everything if everything.inputs == stored.inputs else wanted
     if stored.inputs != wanted.inputs:
         check_destination(job.out, overwrite)
         return None
@@ -200,22 +189,19 @@ def _reusable(
     return kept
 
 
-def _has_inputs(job: Job, fingerprint: Callable[[], Fingerprint]) -> bool:
-    """Whether the folder holds a model without money that was fitted to these inputs."""
-    stored = (job.out and read_manifest_json(job.out)) or {}
-    if not stored or "money" in stored.get("rows", {}):
-        return False
-    return Fingerprint.parse(str(stored.get("fingerprint"))).inputs == fingerprint().inputs
+def _stored_model(job: Job) -> ModelData | None:
+    """The one that the fit would replace, unless it is damaged."""
+    if job.out is not None and read_manifest_json(job.out):
+        with suppress(InputError):
+            return read_model(job.out, job.runner)
+    return None
 
 
-def _remembered(job: Job, wanted: Fingerprint, settings: Settings) -> tuple[dict[str, Any], Mapping[str, Any]]:
+def _remembered(stored: ModelData | None, wanted: Fingerprint) -> tuple[dict[str, Any], Mapping[str, Any]]:
     """The side tables and the horizon of a model that has the same events and settings."""
-    stored = {} if job.out is None else read_manifest_json(job.out) or {}
-    if job.out is not None and Fingerprint.parse(str(stored.get("fingerprint"))).inputs == wanted.inputs:
-        with suppress(InputError):  # damaged
-            old = read_model(job.out, job.runner, settings.link_function)
-            return contents({kind: old.tables[kind] for kind in old.tables.keys() - {OF_LOG}}), old.manifest.analysis
-    return {}, {}
+    if stored is None or Fingerprint.parse(stored.manifest.fingerprint).inputs != wanted.inputs:
+        return {}, {}
+    return contents({kind: stored.tables[kind] for kind in stored.tables.keys() - {OF_LOG}}), stored.manifest.analysis
 
 
 def _check_rank(rank: int, n_customers: int, n_products: int) -> None:

@@ -2,28 +2,28 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.core.manifest import FitWarning, Manifest, PartEntry
+from dfa_dask.core.manifest import FitWarning, PartEntry
 from dfa_dask.core.missing import MissingPairs
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.window import Window
 from dfa_dask.engine.checkpoint import Checkpoints
 from dfa_dask.engine.partition import sizing
-from dfa_dask.engine.partition.assembly import Plan
-from dfa_dask.engine.partition.blocks import Blocks, make_blocks
-from dfa_dask.engine.partition.log_summary import LogSummary
-from dfa_dask.errors import DataWarning, InputError, TooFewEvents
-from dfa_dask.ingest import Events, Log, with_non_purchases
+from dfa_dask.engine.partition.assembly import Selection
+from dfa_dask.engine.partition.blocks import Blocks, make_blocks, plan_for
+from dfa_dask.engine.partition.log_summary import LogSummary, bounds_of
+from dfa_dask.errors import DataWarning, InputError, TooFewEvents, with_flags
+from dfa_dask.ingest import Events, Log
+from dfa_dask.methods import method_named
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.runner import Runner
@@ -32,7 +32,8 @@ from dfa_dask.store import folder
 from dfa_dask.store.claim import check_claim
 from dfa_dask.store.label_tables import contents
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.writing import format_version, write_model
+from dfa_dask.store.switching import Publish
+from dfa_dask.store.writing import append, write_model
 
 T = TypeVar("T")
 
@@ -50,6 +51,7 @@ class JobFacts(TypedDict):
     warnings: tuple[FitWarning, ...]
     seconds: Mapping[str, float]
     parts: tuple[PartEntry, ...]
+    ledger: Mapping[str, Any]
 
 
 @dataclass
@@ -63,6 +65,7 @@ class Job:
     warnings: list[FitWarning] = field(default_factory=list)
     checkpoints: Checkpoints = field(default_factory=lambda: Checkpoints(None))
     log: Log | None = None
+    publish: Publish | None = None  # of the answers, if the model replaces another
 
     def warn(self, message: str, category: type[Warning]) -> None:
         said = [*(self.log.notes.warnings if self.log else ()), *(each.message for each in self.warnings)]
@@ -72,14 +75,15 @@ class Job:
         warnings.warn(message, category, stacklevel=2)
 
     def run(self, work: Callable[["Job", Any], T], events: Any) -> T:
-        """Work on the log's purchases, or if they are too few, on all its rows."""
         try:
             return work(self, events)
         except TooFewEvents as refusal:
-            if (everything := with_non_purchases(events, self.log, refusal)) is None:
+            if self.log is None or not self.log.notes.narrowed_by or "--keep-non-purchases" in with_flags(refusal):
                 raise
-        self.warnings.clear()  # they were of the purchases alone
-        return work(self, everything)
+            raise TooFewEvents(
+                f"{with_flags(refusal)} Column {self.log.notes.narrowed_by[0]!r} marks other rows as not purchases: "
+                "to fit those too, pass --keep-non-purchases."
+            ) from None
 
     def open_log(self, events: Events) -> Log:
         self.runner.check_visible(events.paths[:1] + events.paths[1:][-1:])
@@ -97,29 +101,29 @@ class Job:
         missing: pd.DataFrame | None,
         fixed_products: bool = False,
     ) -> Blocks:
-        load = sizing.Load.expected(summary, products, settings.min_events)
+        for_ledger = method_named(settings.method).keeps_ledger
+        load = sizing.Load.expected(summary, products, settings.min_events, for_ledger)
         edges = sizing.block_edges(load, shape, self.runner, settings.blocks, streams=self.scratch is not None)
         # A partition is made anew only if --blocks changed, or its blocks are far too big for these workers.
         suits = range(len(edges) * 2 // 3, 2**31) if settings.blocks is None else [len(edges)]
         if (blocks := self.checkpoints.load_blocks(window, suits)) is None:
-            attempt = None
-            if self.checkpoints.folder is not None:
+            if (place := self.checkpoints.folder and f"{self.checkpoints.folder}/shuffle") is not None:
                 self.checkpoints.fence()
-                files.tidy(f"{self.checkpoints.folder}/shuffle")
-                # A new name each time, as tasks of a killed run may still be writing.
-                attempt = f"{self.checkpoints.folder}/shuffle/{os.urandom(4).hex()}"
+                files.tidy(place)
+            first, last = (window.start, window.end) if fixed_products else bounds_of(settings, window.clock)
+            bounds = window.start if settings.burn_in else first, last
+            plan = plan_for(log, summary, window, bounds, edges, place, None if for_ledger else products)
             pairs = None if missing is None else MissingPairs.among(missing, products)
-            plan = Plan(log.read, window, pa.array(products, pa.string()), edges, settings.min_events, pairs, attempt)
-            if settings.end is None and not fixed_products:  # a return may come after the last purchase
-                plan = replace(plan, returns_until=np.inf)
+            selection = Selection(window, products, settings.min_events, pairs)
             with stage("Partitioning by customer", self.seconds) as progress:
-                blocks = make_blocks(
-                    self.runner,
-                    log,
-                    summary,
-                    plan,
-                    progress,
-                    left_out="unknown_product" if fixed_products else "rare_product",
+                left_out = "unknown_product" if fixed_products else "rare_product"
+                blocks = make_blocks(self.runner, log, summary, plan, selection, progress, left_out=left_out)
+            if not blocks.handles:
+                reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in blocks.event_counts.dropped.items())
+                raise TooFewEvents(
+                    f"Nothing is left after filtering ({reasons}): no customer has {max(settings.min_events, 1):,} or "
+                    "more events among the products kept. Lower --min-events, and check the product and customer "
+                    "columns."
                 )
             self.checkpoints.save_blocks(blocks, len(edges))
         blocks = self.ready(replace(blocks, keep_unsold=fixed_products), shape)
@@ -130,7 +134,7 @@ class Job:
             f"{len(blocks.products):,} products, in {len(blocks.handles)} block(s). Dropped: {dropped or 'none'}."
         )
         if counts.priced:
-            logger.info(f"Their amounts add up to {counts.spend.sum() - counts.credited:,.2f}, after returns.")
+            logger.info(counts.takings.in_words(log.read.money.currency if log.read.money else ""))
         return blocks
 
     def ready(self, blocks: Blocks, shape: sizing.Shape) -> Blocks:
@@ -151,7 +155,7 @@ class Job:
             )
         of_reading = [FitWarning(DataWarning, message) for message in (self.log.notes.warnings if self.log else ())]
         return JobFacts(
-            format_version=format_version(shared),
+            format_version=_format_version(shared),
             n_customers=counts.n_customers,
             n_products=len(blocks.products),
             n_events=counts.n_events,
@@ -161,22 +165,26 @@ class Job:
             warnings=(*of_reading, *self.warnings),
             seconds=self.seconds,
             parts=tuple(map(PartEntry, blocks.first_buckets, blocks.sizes)),
+            ledger=counts.takings.as_json() if blocks.ledger else {},
         )
 
     def conclude(
-        self,
-        manifest: Manifest,
-        shared: Shared,
-        parts: Iterable[Any],
-        tables: Mapping[str, Any],
-        *,
-        keep_previous: bool = False,
+        self, model: ModelData, *, keep_previous: bool = False, appended_to: ModelData | None = None
     ) -> ModelData:
+        """Store a model, whose `sources` may be an iterator, or else keep it in memory."""
         if self.out is None:
-            return ModelData(manifest, shared, list(parts), self.runner, tables=contents(tables))
+            return replace(model, sources=list(model.sources), tables=contents(model.tables))
         with stage("Storing the model"):
-            write_model(self.out, manifest, shared, parts, self.runner, keep_previous=keep_previous, kept=tables)
-        return read_model(self.out, self.runner, shared.link, shared.calendar)
+            if appended_to is None:
+                write_model(self.out, model, keep_previous=keep_previous, publish=self.publish)
+            else:
+                append(appended_to, model, self.publish)
+        return read_model(self.out, self.runner, model.shared.link, model.shared.calendar)
+
+
+def _format_version(shared: Shared) -> int:
+    """The oldest that can hold the model, so that earlier releases open what they can."""
+    return folder.FORMAT_VERSION if method_named(shared.method).keeps_ledger else 1
 
 
 @contextmanager

@@ -32,18 +32,22 @@ from dfa_dask.methods import method_named
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 from dfa_dask.store.label_tables import CUSTOMERS
-from dfa_dask.store.side_tables import prices_in
+from dfa_dask.store.side_tables import erasures_in, prices_in
 
 
 def read_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any], **options: Any) -> Events:
-    """Read a log by the columns and the choice of rows of a model's manifest, as far as the log has those columns."""
+    """Read a log as a model's manifest says that its own was read, as far as the log has the same columns."""
+    if isinstance(source, Events):
+        return with_choice_of_rows(source, rows)
+    source = spooled(source)  # there may be several tries
+    options |= {name: rows[name] for name in ("timezone", "encoding") if name in rows and options.get(name) is None}
+    if "names" in rows and options.get("names") is None:
+        with suppress(InputError):  # a file that names its own columns
+            return with_choice_of_rows(_by_columns(source, columns, **options | {"names": rows["names"]}), rows)
     return with_choice_of_rows(_by_columns(source, columns, **options), rows)
 
 
 def _by_columns(source: Any, columns: Mapping[str, str], **options: Any) -> Events:
-    if isinstance(source, Events):
-        return source
-    source = spooled(source)  # there may be several tries
     required = {role: options.get(role) or columns[role] for role in ("customer", "product", "time")}
     optional = {role: columns.get(role, False) for role in ("quantity", "basket")}
     optional |= {role: options[role] for role in optional if options.get(role) is not None}
@@ -71,8 +75,8 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
     method = method_named(settings.method)
     method.check(settings)
     with stage("Reading the log", job.seconds) as progress:
-        events = with_levels(events if method.keeps_money else without_money(events), settings.levels)
-        log = job.open_log(events).with_prices(prices_in(model.tables))
+        events = with_levels(events if method.keeps_ledger else without_money(events), settings.levels)
+        log = job.open_log(events).with_prices(prices_in(model.tables)).without(erasures_in(model.tables))
         check_clock(log.clock, window.clock)
         summary = summarise_between(job.runner, log, window.start, window.end, progress)
     listed = None if pairs is None else pairs.to_numpy().tolist()
@@ -100,7 +104,7 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
             DataWarning,
         )
     customers = samples.customer_set(job.runner, blocks, job.runner.share(solver), HashRange(), 0)
-    parts = rotated_parts(customers, blocks, method.parameters(shared.fitted_arrays), shared.arrays["rotation"])
+    parts: Any = rotated_parts(customers, blocks, method.parameters(shared.fitted_arrays), shared.arrays["rotation"])
     arrays = {name: array for name, array in shared.arrays.items() if name != SPEND} | blocks.money
     shared = replace(shared, counts=blocks.counts, arrays=arrays)
     manifest = replace(
@@ -112,11 +116,12 @@ def transform(job: Job, model: ModelData, events: Events, min_events: int, missi
         transformed=True,
         updates=(),
         analysis={},
+        lagging={},
         **job.facts(blocks, shared),
     )
     of_products = {kind: table for kind, table in model.tables.items() if kind != CUSTOMERS}  # these are other people
     tables = with_labels(job, log, products, of_products)
-    return job.conclude(manifest, shared, parts, tables)
+    return job.conclude(ModelData(manifest, shared, parts, job.runner, tables=tables, ledger=blocks.ledger))
 
 
 def _was_as_narrow(model: ModelData) -> bool:

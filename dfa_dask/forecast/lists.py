@@ -73,7 +73,7 @@ class Forecast:
         return {"rule": self._rule} | (rule.facts(self._window) if isinstance(rule, HabitRule) else {})
 
     def top_products(
-        self, top: int = 10, *, new_only: bool = False, only: Any = None, exclude: Any = None, fees: bool = True
+        self, top: int = 10, *, new_only: bool = False, only: Any = None, exclude: Any = None, fees: bool = False
     ) -> Any:
         """A lazy Dask frame of each customer's list: `customer`, `product`, `expected`, `position` (from 1).
 
@@ -97,7 +97,7 @@ class Forecast:
         new_only: bool = False,
         only: Any = None,
         exclude: Any = None,
-        fees: bool = True,
+        fees: bool = False,
     ) -> int:
         """Stream `top_products` into one Parquet or CSV file, locally or on S3. Returns the number of rows."""
         check_ending(path)

@@ -32,6 +32,7 @@ from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
 from dfa_dask.store.folder import FORECAST, read_manifest_json, remove_forecast_rules
+from dfa_dask.store.switching import read_published
 from dfa_dask.version import identity
 
 _OF_PAIRS = (ProductFeatures, Market, Affinity, Tastes, Frailty, Hurdle, Network)
@@ -65,10 +66,9 @@ class Rules:
         return {f"{FORECAST}/{name}": to_bytes(rule) for name, rule in (stored | self._known).items() if rule}
 
     def _read(self, name: str) -> HabitRule | None:
-        if self._model.folder is None:
-            return None
         try:
-            return from_bytes(files.read_bytes(f"{self._model.folder}/{FORECAST}/{name}"))
+            data = read_published(self._model, f"{FORECAST}/{name}")
+            return None if data is None else from_bytes(data)
         except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):  # absent or damaged: learn it again
             return None
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData, Part, Shared, open_part
-from dfa_dask.core.money import SPEND, without_later_returns
+from dfa_dask.core.money import SPEND, dated_returns, without_later_returns
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 
@@ -29,9 +29,10 @@ class EarlierPart:
         coded, length = self._coded(shared)
         earlier, returns = coded.where(coded.t <= self.last), None
         before = without_later_returns(earlier, self.last, length)
-        if earlier.returned is not None and before.returned is not None:
-            due = np.nan_to_num(earlier.returned) - np.nan_to_num(before.returned)
-            returns = replace(earlier, amount=-due, returned=None).where(due > 0)
+        if earlier.returns is not None:
+            back, made = dated_returns(earlier, length)
+            due = np.bincount(back.row, back.paid * (made > self.last), len(earlier.t))
+            returns = replace(earlier, amount=-due.astype(float), returns=None).where(due > 0)
         return self._part(before), coded.where(coded.t > self.last), returns
 
     def _coded(self, shared: Shared) -> tuple[Purchases, float]:

@@ -1,7 +1,7 @@
 """From files and frames to checked events. Knows nothing of the model."""
 
 from dfa_dask.core.hashing import hash_text
-from dfa_dask.ingest.events import Events, Log, read_events, with_levels, with_non_purchases, without_money
+from dfa_dask.ingest.events import Events, Log, read_events, with_levels, without_money
 from dfa_dask.ingest.id_lists import read_ids
 from dfa_dask.ingest.remembered import choice_of_rows, with_choice_of_rows
 from dfa_dask.ingest.rows.batch import Batch
@@ -25,6 +25,5 @@ __all__ = [
     "spooled",
     "with_choice_of_rows",
     "with_levels",
-    "with_non_purchases",
     "without_money",
 ]

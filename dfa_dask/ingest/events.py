@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -22,13 +22,14 @@ from dfa_dask.ingest.formats.frames import FrameTable, is_frame
 from dfa_dask.ingest.formats.scan import split_tables
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
 from dfa_dask.ingest.inspection import Inspection
-from dfa_dask.ingest.money.books import Books, amounts_of, beside_purchases
+from dfa_dask.ingest.money.books import Books, priced_lines
 from dfa_dask.ingest.money.guessing import find_money, find_store
 from dfa_dask.ingest.money.reading import NAMED_ROLES, MoneyReading, with_fields
 from dfa_dask.ingest.notes import Notes
-from dfa_dask.ingest.rows.batch import STORE, Reader
+from dfa_dask.ingest.rows.batch import STORE, Batch, Reader
 from dfa_dask.ingest.rows.export_layout import settle_layout
-from dfa_dask.ingest.rows.filters import RowFilter, bind_rules, chosen_rules, parse_where
+from dfa_dask.ingest.rows.filters import RowFilter, bind_rules, parse_where
+from dfa_dask.ingest.rows.ids import as_ids
 from dfa_dask.ingest.rows.review import review
 from dfa_dask.ingest.rows.tally import Tally
 from dfa_dask.ingest.sources.opening import NO_PRODUCT, Source, open_source
@@ -38,6 +39,9 @@ from dfa_dask.ingest.table import Piece, Table, pack
 from dfa_dask.ingest.times.inference import TimeInference
 from dfa_dask.ingest.times.reading import check_time_options
 from dfa_dask.ingest.times.styles import settle_times
+from dfa_dask.ledger.erasures import Erasures
+from dfa_dask.ledger.layers import final_lines
+from dfa_dask.ledger.lines import Lines
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.runner import Runner
 
@@ -75,9 +79,9 @@ class Log:
         self.notes.tell(f"Amounts are {money.formula}. --amount none overrides this.")
         return replace(self, read=replace(self.read, money=money))
 
-    def with_non_purchases(self) -> "Log":
-        """For a silent look at the rows that a status column leaves out, too."""
-        return replace(self, read=replace(self.read, rules=chosen_rules(self.read.rules)), notes=Notes(quiet=True))
+    def without(self, erasures: Erasures | None) -> "Log":
+        """Less the rows that forgotten customers had before they were erased."""
+        return replace(self, read=replace(self.read, erasures=erasures))
 
 
 @dataclass(frozen=True)
@@ -93,10 +97,11 @@ class _Plan:
     keep_non_purchases: bool = False
     lacks_quantity: bool = False  # whether one was to be guessed, and none was found
     levels: Sequence[str] | None = None  # the columns of categories, if the user named them
-    too_few_purchases: str = ""  # why a job kept the other rows unasked
     money: MoneyReading | None = None
     store: str | None = None
     named: frozenset[str] = frozenset()  # the roles whose flags were given
+    guests: tuple[str, ...] | None = None  # ids that stand for them; None asks for a guess
+    spelling: Mapping[str, Any] = field(default_factory=dict)  # the `encoding` and `names` that were given
 
 
 class Events:
@@ -176,21 +181,9 @@ def with_levels(events: Events, levels: Sequence[str] | None) -> Events:
     return events if levels == events._plan.levels else Events(replace(events._plan, levels=levels))
 
 
-def with_non_purchases(events: Events, log: Log | None, refusal: InputError) -> Events | None:
-    """The log with all its rows, if a job was refused for want of those that it left out as not purchases."""
-    if log is None or not (columns := log.notes.narrowed_by):
-        return None
-    plan, notes = events._plan, log.notes.copy()
-    notes.warn(
-        f"The purchases alone cannot be fitted, so all rows are, whatever {columns[0]!r} says: the model is not one "
-        f"of purchases. With them alone: {with_flags(refusal)}"
-    )
-    plan = replace(plan, keep_non_purchases=True, too_few_purchases=with_flags(refusal))
-    return Events(replace(plan, rules=chosen_rules(plan.rules), notes=notes))
-
-
 def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) -> Log:
-    skip, several = plan.inference.skip_bad_rows, len({table.label for table in tables}) > 1
+    files = {label: number for number, label in enumerate(dict.fromkeys(table.label for table in tables))}
+    skip, several = plan.inference.skip_bad_rows, len(files) > 1
     labels = label_columns(tables, plan.source.columns, plan.levels)
     tables = [
         replace(table, skip_bad_rows=skip, carried=tuple(label_positions(table, labels).values())) for table in tables
@@ -198,10 +191,17 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
     typed = [table for table in tables if cells.is_date(table.type_of("time"))]
     untyped = _pieces([table for table in tables if not cells.is_date(table.type_of("time"))], runner, notes)
     zones = {getattr(table.type_of("time"), "tz", None) for table in typed}
-    times, own_times = settle_times(plan.inference, runner, untyped, zones, several, notes)
+    times, own_times = settle_times(
+        plan.inference.like_the_models(runner, untyped), runner, untyped, zones, several, notes
+    )
     unsure = frozenset(role for role, guess in plan.guesses.items() if role in OPTIONAL_ROLES and not guess.usual)
-    reader = Reader(dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, several_files=several)
-    reader, pieces = settle_layout(reader, _pieces(typed, runner, notes) + untyped, runner, notes)
+    reader = Reader(
+        dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, guests=plan.guests or ()
+    )
+    pieces = _pieces(typed, runner, notes) + untyped
+    reader, pieces = settle_layout(
+        replace(reader, files=files if several else {}), pieces, runner, notes, plan.guests is None
+    )
     reader, used = replace(reader, money=plan.money, reads_store=bool(plan.store)), [*plan.source.columns.values()]
     used += [*(rule.column for rule in plan.rules), *(plan.money.columns.values() if plan.money else ())]
     if plan.money:
@@ -216,21 +216,27 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
 def _to_pandas(log: Log) -> pd.DataFrame:
     batches = [batch for piece in log.pieces for batch in log.read(piece)]
     log.review(sum(map(Tally.of, batches), Tally()))
-    ids = {
-        role: pa.chunked_array([getattr(batch, role).dictionary_decode() for batch in batches], pa.string())
-        for role in ("customer", "product")
-    }
-    frame = pa.table(ids).to_pandas()
-    frame["time"] = log.clock.to_times(np.concatenate([np.empty(0), *(batch.time for batch in batches)]))
+    lines = _final(batches, log)
+    purchases = lines.take_rows(lines.is_purchase)
+    frame = pa.table(
+        {role: getattr(purchases, role).dictionary_decode() for role in ("customer", "product")}
+    ).to_pandas()
+    frame["time"] = log.clock.to_times(purchases.time)
     if "basket" in log.read.columns:
-        hashes = [batch.basket for batch in batches if batch.basket is not None]
-        frame["basket"] = pd.factorize(np.concatenate([np.zeros(1, np.uint64), *hashes]))[0][1:]
+        frame["basket"] = pd.factorize(np.append(np.uint64(0), purchases.keys("basket") * purchases.has("basket")))[0][
+            1:
+        ]
     if money := log.read.money:
-        frame["amount"] = amounts_of(batches, money)
-        frame.attrs["amounts"] = beside_purchases(batches, money)
-    frame.attrs["dropped"] = dict(sum((Counter(batch.dropped) for batch in batches), Counter[str]()))
+        frame["amount"], frame.attrs["amounts"] = priced_lines(lines, money)
+    dropped = Counter(repeated=sum(map(len, batches)) - len(purchases))
+    frame.attrs["dropped"] = dict(sum((Counter(batch.dropped) for batch in batches), +dropped))
     frame.attrs["rows_read"] = sum(batch.rows_read for batch in batches)
     return frame
+
+
+def _final(batches: list[Batch], log: Log) -> Lines:
+    lines, money = Lines.join([*batches, *(batch.others for batch in batches)]), log.read.money
+    return final_lines(lines, len(log.read.files), log.clock, bool(money and money.of_orders))
 
 
 def _books(log: Log) -> Books | None:
@@ -241,8 +247,8 @@ def _books(log: Log) -> Books | None:
         if (rows := rows + batch.rows_read) > limits.TOTALLED_ROWS:
             return None
         batches.append(batch)
-    purchases = float(np.nansum(amounts_of(batches, log.read.money)))
-    return Books(purchases, **beside_purchases(batches, log.read.money), whole=True)
+    purchases, others = priced_lines(_final(batches, log), log.read.money)
+    return Books(float(np.nansum(purchases)), **others, whole=True)
 
 
 def _pieces(tables: Sequence[Table], runner: Runner, notes: Notes) -> list[Any]:
@@ -278,6 +284,7 @@ def read_events(
     skip_bad_rows: bool = False,
     where: str | Sequence[str] | Mapping[str, Any] | None = None,
     keep_non_purchases: bool = False,
+    guests: Any = None,
     names: str | Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Events:
@@ -302,6 +309,8 @@ def read_events(
         where: Keep the rows that meet a condition, or all of several: "store=12,14" or "customer_id!=0".
             A mapping gives for each column the value or values to keep.
         keep_non_purchases: Keep the views, carts, and cancelled or refunded orders that a status column marks.
+        guests: The ids that stand for guests, such as 0: one, a list, or "0,99999". False or "none" takes every id for
+            a person. By default an id counts as guests if it looks like a placeholder and buys far more than any other.
         names: The columns of text files and sheets that have no header, in their order.
         storage_options: fsspec's options for these paths, such as `{"anon": True}`. They reach the workers too.
 
@@ -345,7 +354,14 @@ def read_events(
     plan = _Plan(
         opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases), lacks_quantity
     )
-    return Events(replace(plan, money=money, store=branch, named=named))
+    spelling = {"encoding": encoding, "names": list(wanted.names)}
+    return Events(replace(plan, money=money, store=branch, named=named, guests=_guest_ids(guests), spelling=spelling))
+
+
+def _guest_ids(given: Any) -> tuple[str, ...] | None:
+    if given is False or (isinstance(given, str) and given.lower() == "none"):
+        return ()
+    return None if given is None else tuple(as_ids(given.split(",") if isinstance(given, str) else given))
 
 
 def _asked(given: Mapping[str, Any]) -> dict[str, str | None]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.ingest.columns.roles import names_an_id
@@ -14,6 +15,7 @@ from dfa_dask.ingest.rows.ids import as_ids
 from dfa_dask.ingest.side_tables import read_side_table
 from dfa_dask.ingest.sources.pipes import spooled
 from dfa_dask.runtime import files
+from dfa_dask.runtime.spreadsheet import without_shields
 
 
 def read_ids(source: Any, role: str, *, encoding: str | None = None) -> NDArray[np.object_]:
@@ -21,7 +23,7 @@ def read_ids(source: Any, role: str, *, encoding: str | None = None) -> NDArray[
         return as_ids(list(source))
     source = spooled(source)
     if isinstance(source, str | os.PathLike) and (lines := _bare_lines(files.absolute(source), role, encoding)):
-        source = pd.DataFrame({role: lines})
+        source = pd.DataFrame({role: without_shields(pa.array(lines))})
     return read_side_table(source, role, encoding=encoding).index.to_numpy(object)
 
 

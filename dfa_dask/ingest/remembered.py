@@ -18,7 +18,11 @@ def choice_of_rows(events: Events, log: Log) -> dict[str, Any]:
     choice = {
         "where": [rule.as_json() for rule in chosen_rules(plan.rules)],
         "keep_non_purchases": plan.keep_non_purchases,
-        "too_few_purchases": plan.too_few_purchases,
+        "not_statuses": [rule.column for rule in plan.rules if rule not in log.read.rules],
+        "guests": list(log.read.guests),
+        "timezone": plan.inference.timezone,
+        "time_format": plan.inference.time_format,
+        **plan.spelling,
         "date_order": log.read.times.format in ("dmy", "mdy") and log.read.times.format,
         "money": plan.money and plan.money.as_json(),
     }
@@ -43,9 +47,16 @@ def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
         notes.tell("As for the model, rows that are not purchases are kept. Choose others with --where.")
     keep = plan.keep_non_purchases or choice.get("keep_non_purchases", False)
     rules, tables = bind_rules(plan.source.tables, plan.source.columns, where, not keep)
+    # A few rows cannot show that a column describes customers or products, and not whether a sale took place.
+    rules = [rule for rule in rules if isinstance(rule, Where) or rule.column not in choice.get("not_statuses", ())]
     source = replace(plan.source, tables=tables)
     plan = replace(plan, money=_money_alike(events, choice.get("money"), notes))
-    plan = replace(plan, inference=replace(plan.inference, model_order=choice.get("date_order")))
+    inference = replace(plan.inference, model_order=choice.get("date_order"), model_format=choice.get("time_format"))
+    inference = replace(inference, timezone=inference.timezone or choice.get("timezone"))
+    # A delivery is too small to tell a placeholder from a busy customer.
+    plan = replace(
+        plan, inference=inference, guests=tuple(choice.get("guests", ())) if plan.guests is None else plan.guests
+    )
     return Events(replace(plan, source=source, rules=tuple(rules), notes=notes, keep_non_purchases=keep))
 
 

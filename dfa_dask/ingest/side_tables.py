@@ -23,6 +23,7 @@ from dfa_dask.ingest.sources.opening import Source, open_source
 from dfa_dask.ingest.sources.pipes import spooled
 from dfa_dask.ingest.table import Chunk, Table
 from dfa_dask.runtime.runner import Runner
+from dfa_dask.runtime.spreadsheet import without_shields
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +120,8 @@ def _ids(chunk: Chunk, role: str, table: Table) -> pd.Series:
         row = int(rounded.argmax())
         name, value = table.all_names[table.fields[role]], str(chunk.columns[role][row])
         raise InputError(f"{chunk.where(role, row)}: column {name!r} holds {value!r}, {ROUNDED}.")
-    return ids.text.take(pa.array(ids.codes, mask=ids.blank[ids.codes])).to_pandas()
+    text = ids.text if table.types else without_shields(ids.text)  # a text file may be one of our own
+    return text.take(pa.array(ids.codes, mask=ids.blank[ids.codes])).to_pandas()
 
 
 def _read_files(tables: list[Table], role: str) -> tuple[pd.Series, pd.DataFrame]:

@@ -98,13 +98,6 @@ class Solver(Protocol[P, S]):
         """A block's final paths. `data` encodes `purchases`, and rotated factors are `factors @ rotation`."""
 
 
-class UpdatingSolver(Solver[Any, Any], Protocol):
-    """The stored solver of a method that has `update`."""
-
-    def activity(self, purchases: Purchases, prepared: Any) -> NDArray[np.float32]:
-        """That of `rotated_paths` alone, which is cheap."""
-
-
 class OneStageSolver(Solver[P, S], Protocol):
     """A solver whose rounds fit the whole model, paths and all."""
 
@@ -173,7 +166,7 @@ class Method(ABC, Generic[P]):
     layout: Layout  # what its models hold beside factors and loadings
     paths_caveat: str = ""  # for the report, on how far movement in the paths can be trusted
     uses_catalogue = False  # its fit depends on the products' levels
-    keeps_money = False  # its models hold amounts, as they keep every product by default
+    keeps_ledger = False  # its models hold the lines and their amounts, as they keep every product by default
     can_update = False  # it has `update`
     keeps_factors = False  # a fit that starts from a model's loadings keeps their order and sign
     lists_by_probability = False  # its forecasts' lists have `probability`, and are in that order

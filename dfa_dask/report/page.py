@@ -34,6 +34,8 @@ _REASONS = {
     "blank_customer": "No customer",
     "blank_product": "No product",
     "blank_time": "No time",
+    "repeated": "Also in another file",
+    "forgotten": "Of a forgotten customer",
 }
 _LEAST_GAIN = 0.005  # half a percent in likelihood, which is also the least that earns a model a taste
 _HEADINGS = {"loglik": "Log-likelihood", "ic": "Criterion", "noise": "Noise", "held_out": "Held-out score"}

@@ -104,11 +104,22 @@ def _sales(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
                 "sales", f"They made {counted(total['latest'], 'purchase')} in the last {shop.span}.", compared
             )
         return
+    beside = " ".join(_beside_customers(findings))
     if recent:
-        whole = f"In the whole log they spent {cash(total['past'])}, after returns."
+        whole = f"In the whole log they spent {cash(total['past'])}, after returns. {beside}".strip()
         yield Sentence("sales", f"Customers spent {cash(total['latest'])} in the last {shop.span}.", compared + whole)
     else:
-        yield Sentence("sales", f"Customers spent {cash(total['past'])}, after returns.")
+        yield Sentence("sales", f"Customers spent {cash(total['past'])}, after returns.", beside)
+
+
+def _beside_customers(findings: Findings) -> Iterator[str]:
+    """What the till took that their spend leaves out."""
+    ledger, cash = findings.manifest.ledger, money_of(findings)
+    if ledger.get("guests") and not ledger.get("migrated"):
+        yield f"Guests spent {cash(ledger['guests'])}, and the till took {cash(ledger['total'])} in all."
+    if foreign := ledger.get("other_currencies"):
+        sums = [wording.money(total, label(mark, 8)) for mark, total in foreign.items()]
+        yield f"These sums are of {cash.keywords['currency']} alone, and leave out {joined(sums)}."
 
 
 def _outlook(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:

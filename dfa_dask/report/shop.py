@@ -81,7 +81,7 @@ def with_shop(model: ModelData, findings: Findings, studies: Studies, outlook: O
     sample, sales, segments, catalogue = studies.sample, studies.sales, studies.segments, findings.catalogue
     sizes, baskets = np.diff(sample.starts), np.diff(np.searchsorted(sample.basket_starts, sample.starts))
     tables = {
-        "totals": totals_table(sales.totals, outlook),
+        "totals": _with_currency(totals_table(sales.totals, outlook), model.manifest),
         "sales": sales.over_time,
         "product_trends": labelled(sales.products, catalogue),
         "lapsing": studies.digest.lapsing,
@@ -156,6 +156,11 @@ def clear_growth(segments: pd.DataFrame) -> NDArray[np.bool_]:
     """Whether each segment's growth, up or down, is a discovery. The ratio's log is the nearer to normal."""
     ratio, error = 1 + segments["growth"].to_numpy(), segments["growth_se"].to_numpy()
     return discoveries(2 * ndtr(-np.abs(np.log(ratio)) * ratio / np.maximum(error, 1e-12)))
+
+
+def _with_currency(totals: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    currency = manifest.rows.get("money", {}).get("currency")
+    return totals.assign(currency=totals["measure"].map({"spend": currency}).astype("str")) if currency else totals
 
 
 def _by_size(stories: pd.DataFrame) -> pd.DataFrame:

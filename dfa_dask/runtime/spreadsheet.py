@@ -21,7 +21,7 @@ from dfa_dask.runtime.redaction import redact
 
 _ENDINGS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv"}
 _PIECE = 50_000  # rows
-_FORMULA = r"^(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"
+_FORMULA = r"^'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"  # with apostrophes too, or '=1 could not be told from a shielded =1
 _NEGATIVE_NUMBER = r"^-\d+(?:\.\d+)?$"
 
 
@@ -36,7 +36,7 @@ def check_ending(url: PathLike) -> str:
     parent, name = where.rsplit("/", 1)
     above, inside = parent.rsplit("/", 1) if "/" in parent else ("", parent)
     models = [parent] * (name in ("loadings.parquet", "arrays.parquet", "calendar.parquet")) + [above] * (
-        inside in ("factors", "history")
+        inside in ("factors", "history", "ledger")
     )
     if any(files.exists(f"{model}/model.json") for model in models):
         raise InputError(f"Writing {redact(where)} would damage the model there. Choose another name.")
@@ -115,6 +115,11 @@ def _defused(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
         return text
     risky = pc.and_not(risky, pc.match_substring_regex(text, _NEGATIVE_NUMBER))
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
+
+
+def without_shields(text: pa.Array) -> pa.Array:
+    """Text as it was before a CSV file of ours put an apostrophe before it."""
+    return pc.replace_substring_regex(text, f"^'({_FORMULA[1:]})", r"\1")
 
 
 @contextlib.contextmanager

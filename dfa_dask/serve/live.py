@@ -12,24 +12,20 @@ from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import ThreadRunner
 from dfa_dask.serve.served_model import ServedModel
-from dfa_dask.store.folder import CLAIM, MANIFEST, REPORT
+from dfa_dask.store.folder import MANIFEST
 from dfa_dask.store.label_tables import kind_of
 from dfa_dask.store.reading import read_model
 
 T = TypeVar("T")
-_REMOTE_SECONDS = 1.0  # between looks at a remote folder; a local one is looked at for every request
-_WRITER_SECONDS = 3600.0  # to wait for a writer to finish its answers
 _TRIES = 4
 
 
 class LiveModel:
     def __init__(self, folder: str, horizon: Any) -> None:
         self._folder, self._horizon, self._lock = folder, horizon, threading.Lock()
-        self._seen, self._looked = self._signature(), time.monotonic()
+        self._looked, self._seen = time.monotonic(), self._signature()
         self._serving = self._newest = self._open()
         self._serving.warm()
-        if self._serving.model.manifest.analysis and self._is_being_written():
-            threading.Thread(target=self._warm_up, args=[self._serving], daemon=True).start()
 
     def answer(self, ask: Callable[[ServedModel], T]) -> T:
         """If the files go while a request reads them, it starts again on the model that took their place."""
@@ -43,45 +39,38 @@ class LiveModel:
         return ask(self._current())
 
     def _current(self, at_once: bool = False) -> ServedModel:
-        due = at_once or "://" not in self._folder or time.monotonic() - self._looked > _REMOTE_SECONDS
-        if due:
-            self._looked = time.monotonic()
-            if at_once or self._signature() != self._seen:
-                with self._lock:
-                    self._take_up(at_once)
-        return self._serving
+        """No request is answered on a look at the folder that began before it came. Those that wait share the next."""
+        came = time.monotonic()
+        with self._lock:
+            if self._looked <= came:
+                began = time.monotonic()
+                self._take_up()
+                self._looked = began
+            if at_once:
+                self._serving = self._newest
+            return self._serving
 
-    def _take_up(self, at_once: bool) -> None:
-        if (signature := self._signature()) != self._seen:
-            # If this fails so does the request: the model that was served may hold someone who is now forgotten.
-            opened, self._seen = self._open(), signature
-            new, old = opened.model.manifest, self._newest.model.manifest
-            if (new.files, new.analysis) != (old.files, old.analysis):
-                self._newest = opened
-                at_once = at_once or not _only_adds(self._serving.model.manifest, new)
-                threading.Thread(target=self._warm_up, args=[opened], daemon=True).start()
-        if at_once:
-            self._serving = self._newest
+    def _take_up(self) -> None:
+        if (signature := self._signature()) == self._seen:
+            return
+        # If this fails so does the request: the model that was served may hold someone who is now forgotten.
+        opened, self._seen = self._open(), signature
+        new, old = opened.model.manifest, self._newest.model.manifest
+        if (new.files, new.analysis) != (old.files, old.analysis):
+            self._newest = opened
+            # An analysis comes with its forecaster. Another model must learn one, while the last one answers.
+            if new.analysis or not _only_adds(self._serving.model.manifest, new):
+                self._serving = opened
+            threading.Thread(target=self._warm_up, args=[opened], daemon=True).start()
 
     def _warm_up(self, served: ServedModel) -> None:
-        """Meanwhile the model before it answers, from the files that an update keeps, or else `served` itself does.
-
-        That may then hold pages that it made without the writer's answers, so a fresh one takes its place.
-        """
-        deadline, ready = time.monotonic() + _WRITER_SECONDS, ServedModel(served.model, self._horizon)
         try:
-            while served.model.manifest.analysis and self._is_being_written() and time.monotonic() < deadline:
-                time.sleep(0.2 if "://" not in self._folder else 2)
-            ready.warm()
+            served.warm()
         except (InputError, ClusterError, OSError) as error:  # a request meets the same, if it lasts
             logger.warning(redact(f"The updated model could not be prepared. {with_flags(error)}"))
         with self._lock:
             if self._newest is served:
-                self._serving = self._newest = ready
-
-    def _is_being_written(self) -> bool:
-        names = files.top_names(self._folder)
-        return REPORT not in names and any(map(CLAIM.fullmatch, names))
+                self._serving = served
 
     def _signature(self) -> tuple[Any, ...]:
         facts = files.details_of(f"{self._folder}/{MANIFEST}") or {}

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,11 +19,11 @@ from dfa_dask.forecast.recommender import SAMPLE_EVENTS, Recommender, usual_hori
 from dfa_dask.forecast.storage import Rules
 from dfa_dask.methods import method_named
 from dfa_dask.report import Outlook, Report, build_report, sides
-from dfa_dask.runtime import files
 from dfa_dask.runtime.allocator import release_freed_memory
 from dfa_dask.store.folder import REPORT
 from dfa_dask.store.label_tables import CUSTOMERS, unpacked
 from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.store.switching import read_published
 
 T = TypeVar("T")
 
@@ -151,9 +150,8 @@ class ServedModel:
     @property
     def home(self) -> str:
         def read() -> str:
-            with suppress(FileNotFoundError):
-                return files.read_bytes(f"{self.model.folder}/{REPORT}").decode(errors="replace")
-            return self._report.html
+            page = read_published(self.model, REPORT)
+            return self._report.html if page is None else page.decode(errors="replace")
 
         return self.once("home", read)
 

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -13,11 +13,12 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 
-FORMAT_VERSION = 3  # the newest that is read
+FORMAT_VERSION = 4  # the newest that is read
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
 FORECAST = "forecast"  # holds the rules that forecasts have learned
 CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
+_OF_PARTS = ("factors", "history", "ledger")
 _ANSWERS = (
     *("customers", "products", "categories", "next_purchases", "totals", "sales", "lapsing", "shifts"),
     *("tastes", "taste_leaders", "segments", "segment_favourites", "segment_shares"),
@@ -26,8 +27,8 @@ ANSWERS = {name: f"answers/{name}.csv" for name in _ANSWERS}
 EXACT = {name: f"answers/parquet/{name}.parquet" for name in _ANSWERS if name != "next_purchases"}
 BACKTEST = "answers/backtest.json"
 _DATA = re.compile(
-    r"(loadings|arrays|calendar|product_labels)\.parquet|(factors|history)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?"
-    r"|side_tables/\.?(products|customers)-[0-9a-f]{8}\.parquet(\.\w+\.partial)?"
+    r"(loadings|arrays|calendar|product_labels)\.parquet|(factors|history|ledger)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?"
+    r"|side_tables/\.?(products|customers|erasures)-[0-9a-f]{8}\.parquet(\.\w+\.partial)?"
 )
 _RULE = re.compile(r"\.?([0-9a-f]{16})-[\d.e+-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
@@ -44,11 +45,11 @@ def remove_forecast_rules(folder: str, but: str | None = None) -> None:
             files.remove(f"{folder}/{FORECAST}/{name}")
 
 
-def remove_answers(folder: str, but: str | None = None) -> None:
+def remove_answers(folder: str, but: Container[str] = ()) -> None:
     """The page and what `analyze` keeps with it, also where a killed writer left one half written."""
-    ours = {REPORT, BACKTEST, *ANSWERS.values(), *EXACT.values()} - {but}
+    ours = {REPORT, BACKTEST, *ANSWERS.values(), *EXACT.values()}
     for name in [*files.top_names(folder), *(f"answers/{name}" for name in files.list_files(f"{folder}/answers"))]:
-        if re.sub(r"(^|/)\.([^/]+)\.\w+\.partial$", r"\1\2", name) in ours:
+        if re.sub(r"(^|/)\.([^/]+)\.\w+\.partial$", r"\1\2", name) in ours and name not in but:
             files.remove(f"{folder}/{name}")
     if "://" not in folder:
         for name in ("answers/parquet", "answers"):
@@ -83,7 +84,7 @@ def check_destination(folder: str, overwrite: bool, reuse: bool = False) -> None
             return
         if not overwrite:
             raise InputError(f"{where} already holds a model. Pass --overwrite to replace it, or choose another --out.")
-        files.check_deletable([folder, *(f"{folder}/{name}" for name in (SCRATCH, "factors", "history"))])
+        files.check_deletable([folder, *(f"{folder}/{name}" for name in (SCRATCH, *_OF_PARTS))])
     elif names and (MANIFEST in names or not files.exists(f"{folder}/{_MARK}")):
         raise InputError(
             f"{where} holds files that are not a model, such as {names[0]}, and is left as it is. "
@@ -116,7 +117,7 @@ def close_scratch(folder: str) -> None:
         # Without the mark, the files of an unfinished first write would pass for a stranger's.
         for name in filter(is_model_data, files.list_files(folder)):
             files.remove(f"{folder}/{name}")
-        for name in ("factors", "history"):
+        for name in _OF_PARTS:
             if not files.list_files(f"{folder}/{name}"):
                 files.remove(f"{folder}/{name}")
     if manifest is None or "data_folder" not in manifest:

@@ -6,17 +6,16 @@ from collections.abc import Container, Iterable
 from dfa_dask.runtime import copying, files
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store.claim import fence_for, fenced
-from dfa_dask.store.folder import is_model_data, read_manifest_json
+from dfa_dask.store.folder import is_model_data
 
 PREVIOUS = "_previous"
 
 
-def keep_current(folder: str, runner: Runner) -> None:
-    """Make the current model's files the one generation that is kept."""
-    staging = (read_manifest_json(folder) or {}).get("data_folder")
-    current = f"{folder}/{staging}" if staging else folder
-    names = [name for name in files.list_files(current) if is_model_data(name) and not name.endswith(".partial")]
-    copy_files(fenced(folder, names), current, f"{folder}/{PREVIOUS}", runner)
+def keep_current(folder: str, staying: Container[str], runner: Runner) -> None:
+    """Make the current model's files, but for those that are `staying` in place, the one generation that is kept."""
+    names = [name for name in files.list_files(folder) if is_model_data(name) and not name.endswith(".partial")]
+    names = [name for name in names if name not in staying]
+    copy_files(fenced(folder, names), folder, f"{folder}/{PREVIOUS}", runner)
     remove_model_files(f"{folder}/{PREVIOUS}", but=names)
 
 

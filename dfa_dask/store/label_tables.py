@@ -1,6 +1,6 @@
 """The tables that a model keeps about its products and customers, as the bytes of their files.
 
-They go by kind: the log's own labels, and the side tables that the user gave.
+They go by kind: the log's own labels, the side tables that the user gave, and who has been forgotten.
 """
 
 import contextlib
@@ -15,9 +15,9 @@ import pyarrow as pa
 
 from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
 
-OF_LOG, PRODUCTS, CUSTOMERS = "log", "products", "customers"
+OF_LOG, PRODUCTS, CUSTOMERS, ERASURES = "log", "products", "customers", "erasures"
 _LOG_FILE = "product_labels.parquet"
-_SIDE_FILE = re.compile(r"side_tables/(products|customers)-[0-9a-f]{8}\.parquet")
+_SIDE_FILE = re.compile(r"side_tables/(products|customers|erasures)-[0-9a-f]{8}\.parquet")
 _FACTS = b"dfa-dask"
 
 

@@ -9,13 +9,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.links import LINKS, Link
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.window import Window
 from dfa_dask.errors import InputError
+from dfa_dask.ledger.lines import Lines, open_lines
+from dfa_dask.ledger.purchases import purchases_of
 from dfa_dask.methods import METHODS, method_named
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.redaction import redact
@@ -23,9 +28,11 @@ from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import from_parquet, parquet_file, unpack_arrays
 from dfa_dask.store.calendar_table import calendar_from
+from dfa_dask.store.carrying import carried
 from dfa_dask.store.folder import FORMAT_VERSION, MANIFEST, SCRATCH, read_manifest_json
 from dfa_dask.store.generations import PREVIOUS
 from dfa_dask.store.label_tables import kind_of
+from dfa_dask.store.ledger_files import lines_in
 
 _OPENINGS = 8  # a write changes model.json twice
 
@@ -79,10 +86,25 @@ class StoredFile:
 
 
 @dataclass(frozen=True)
+class StoredLines:
+    file: StoredFile
+
+    def read(self) -> Lines:
+        return lines_in(self.file.read())
+
+
+@dataclass(frozen=True)
 class StoredPart:
+    """Its purchases follow from its ledger, or in a model without one, are read from its histories."""
+
     factors: StoredFile
     histories: tuple[StoredFile, ...]
+    ledger: tuple[StoredLines, ...]  # as it was last written whole, and then what quick updates have appended
+    min_events: int
+    seed: int
+    old_window: Window | None  # of the factors, if they lag
     paths: bool = True
+    only: NDArray[np.object_] | None = None  # the customers that are wanted, where that saves work
 
     @property
     def without_paths(self) -> "StoredPart":
@@ -93,9 +115,29 @@ class StoredPart:
         if self.paths:
             file = parquet_file(self.factors.read(), read_dictionary=["customer"])
             factors = file.read(use_threads=False).replace_schema_metadata(file.metadata.metadata)
+        if self.ledger and (history or not self.paths or self.old_window):
+            return self.assembled(factors, [each.read() for each in self.ledger], shared)
         wanted = self.histories if history or not self.paths else ()
         events = [from_parquet(file.read(), read_dictionary=["customer", "product"]) for file in wanted]
         return tables.part_from(factors, events, shared)
+
+    def assembled(self, factors: pa.Table | None, ledger: list[Lines], shared: Shared) -> Part:
+        """From the contents of its files, or from some customers' rows of them."""
+        if self.only is not None:
+            ledger = [lines.take_rows(lines.of_customers(self.only)) for lines in ledger]
+        purchases = purchases_of(open_lines(ledger), shared.window, shared.product_index, self.min_events)[0]
+        if factors is None:
+            nothing = np.empty((purchases.n_customers, 0, shared.loadings.shape[1]), np.float32)
+            return Part(purchases.customers, nothing, purchases=purchases)
+        stored = tables.part_from(factors, [], shared)
+        if self.old_window is not None:
+            appended = Lines.join(ledger[1:])
+            return carried(
+                stored, self.old_window, purchases, appended.customers(appended.is_purchase), shared, self.seed
+            )
+        if self.only is not None:
+            stored = stored.take(np.flatnonzero(pd.Index(stored.customers, dtype=object).isin(self.only)))
+        return replace(stored, purchases=purchases)
 
 
 def read_model(folder: str, runner: Runner, link: Link | None = None, calendar: Calendar | None = None) -> ModelData:
@@ -148,8 +190,10 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None, ca
         )
     data = _place(folder, manifest.data_folder)
     sizes = files.file_sizes(data)
+    if manifest.data_folder is not None:  # it holds only the files that change
+        sizes = files.file_sizes(folder) | sizes
     for name, entry in manifest.files.items():
-        size = sizes[name] if name in sizes else files.size_of(f"{data}/{name}")  # a listing stops at links
+        size = sizes[name] if name in sizes else files.size_of(f"{folder}/{name}")  # a listing stops at links
         if size != entry.bytes:
             raise _damaged(f"{data}/{name}", "is missing" if size is None else "has the wrong size")
     stored = {name: StoredFile(folder, data, name, entry.crc32, entry.bytes) for name, entry in manifest.files.items()}
@@ -177,17 +221,38 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None, ca
         calendar,
         manifest.method,
     )
-    added = defaultdict(list)  # history/part-00003-*.parquet holds further events of part 3
-    for name in sorted(stored):
-        if match := re.fullmatch(r"history/part-(\d+)-\d+\.parquet", name):
-            added[int(match[1])].append(stored[name])
-    names = [f"part-{number:05d}.parquet" for number in range(len(manifest.parts))]
-    parts = [
-        StoredPart(stored[f"factors/{name}"], (stored[f"history/{name}"], *added[number]))
-        for number, name in enumerate(names)
-    ]
+    parts = _parts(manifest, stored)
     kept = {kind: file for name, file in stored.items() if (kind := kind_of(name))}
-    return ModelData(manifest, shared, parts, runner, folder, kept)
+    ledger = [part.ledger for part in parts] if manifest.ledger else []
+    return ModelData(manifest, shared, parts, runner, folder, kept, ledger)
+
+
+def _parts(manifest: Manifest, stored: dict[str, StoredFile]) -> list[StoredPart]:
+    added = defaultdict(list)  # ledger/part-00003-*.parquet holds further lines of part 3, and so for a history
+    for name in sorted(stored):
+        if match := re.fullmatch(r"(\w+/part-\d+)-\d+\.parquet", name):
+            added[match[1]].append(stored[name])
+
+    def files_of(kind: str, number: int) -> tuple[StoredFile, ...]:
+        return stored[f"{kind}/part-{number:05d}.parquet"], *added[f"{kind}/part-{number:05d}"]
+
+    old_window = Window.from_json(manifest.lagging["window"]) if manifest.lagging else None
+    return [
+        StoredPart(
+            files_of("factors", number)[0],
+            files_of("history", number),
+            tuple(map(StoredLines, files_of("ledger", number))) if manifest.ledger else (),
+            manifest.settings["min_events"],
+            manifest.settings["seed"],
+            old_window,
+        )
+        for number in range(len(manifest.parts))
+    ]
+
+
+def read_draft(folder: str, manifest: Manifest, runner: Runner, shared: Shared) -> ModelData:
+    """A model that its writer has stored aside, and has yet to switch to."""
+    return _open(folder, manifest, runner, shared.link, shared.calendar)
 
 
 class _AbsentLink(Link):

@@ -1,5 +1,6 @@
 """A part's files in row groups of whole customers, with an index, so that one customer can be read alone."""
 
+import itertools
 import json
 import zlib
 from dataclasses import dataclass
@@ -11,7 +12,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from dfa_dask.core.event_columns import narrowed
 from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import Shared
 
 _INDEX = b"dfa-dask.index"
@@ -20,16 +23,19 @@ _ROWS = 2**15  # about a millisecond to decode, and enough for a dictionary of i
 
 
 def indexed_parquet(
-    table: pa.Table, customers: NDArray[np.object_], starts: NDArray[np.integer], shared: Shared, **options: Any
+    table: pa.Table, customers: NDArray[np.object_], starts: NDArray[np.integer], stamp: int, **options: Any
 ) -> bytes:
-    """Customer i has the rows from `starts[i]`. The index has each group's first customer, by place and by hash."""
+    """Customer i has the rows from `starts[i]`. The index has each group's first customer, by place and by hash.
+
+    Rows beyond the last customer's are nobody's, and have groups of their own.
+    """
     hashes, sink = hash_text(pa.array(customers, pa.string())), pa.BufferOutputStream()
-    firsts = np.unique(np.searchsorted(starts, np.arange(0, len(table), _ROWS), "right") - 1)
+    firsts = np.unique(np.searchsorted(starts, np.arange(0, starts[-1], _ROWS), "right") - 1)
     notes, table = dict(table.schema.metadata or {}), table.replace_schema_metadata()
     if (hashes[1:] > hashes[:-1]).all():
-        notes[_INDEX] = json.dumps({"of": _stamp(shared), "firsts": firsts.tolist(), "hashes": hashes[firsts].tolist()})
+        notes[_INDEX] = json.dumps({"of": stamp, "firsts": firsts.tolist(), "hashes": hashes[firsts].tolist()})
     with pq.ParquetWriter(sink, table.schema, write_page_checksum=True, **options) as writer:
-        for first, end in zip(starts[firsts], [*starts[firsts[1:]], len(table)], strict=True):
+        for first, end in itertools.pairwise([*starts[firsts], *range(starts[-1], len(table), 8 * _ROWS), len(table)]):
             writer.write_table(_with_own_dictionaries(table.slice(first, end - first)), row_group_size=end - first)
         writer.add_key_value_metadata(notes)
     return sink.getvalue().to_pybytes()
@@ -44,11 +50,11 @@ class RowIndex:
     offset: int  # of that, in the file
 
     @staticmethod
-    def read(source: pa.NativeFile, shared: Shared) -> "RowIndex | None":
+    def read(source: pa.NativeFile, of: int) -> "RowIndex | None":
         """None for a file without one, or of another model that has taken its place."""
         metadata = pq.read_metadata(source)
         text = (metadata.metadata or {}).get(_INDEX, b"{}")
-        if (index := json.loads(text)).get("of") != _stamp(shared):
+        if (index := json.loads(text)).get("of") != of:
             return None
         stamp, footer = text[:_STAMP_BYTES], source.size() - metadata.serialized_size - 8
         offset = footer + source.read_at(metadata.serialized_size, footer).find(stamp)
@@ -56,8 +62,10 @@ class RowIndex:
 
     def rows(self, source: pa.NativeFile, customer: str, key: np.uint64) -> tuple[pa.Table, int] | None:
         """The customer's rows, and their place in the part. None if a writer has replaced the file since."""
+        if not len(self.firsts):
+            return self.metadata.schema.to_arrow_schema().empty_table(), 0
         group = max(int(np.searchsorted(self.hashes, key, "right")) - 1, 0)
-        coded = [name for name in ("customer", "product") if name in self.metadata.schema.names]
+        coded = [name for name in ("customer", "product", "order_id", "kind") if name in self.metadata.schema.names]
         options = {"read_dictionary": coded, "pre_buffer": isinstance(source, pa.PythonFile)}
         file = pq.ParquetFile(source, metadata=self.metadata, page_checksum_verification=True, **options)
         rows = file.read_row_group(group, use_threads=False)
@@ -69,7 +77,10 @@ class RowIndex:
         return rows.slice(own[0] if len(own) else 0, len(own)), int(self.firsts[group]) + code
 
 
-def _stamp(shared: Shared) -> int:
+def stamp_of(manifest: Manifest, shared: Shared) -> int:
+    """Tells the files of a model from those of another. Appending to a ledger leaves it as it is."""
+    if manifest.ledger:
+        return manifest.ledger["stamp"]
     ends, spend = [shared.window.start, shared.window.end], np.empty(0) if shared.spend is None else shared.spend
     return zlib.crc32(np.concatenate([shared.counts, shared.loadings[:100].ravel(), ends, spend]).tobytes())
 
@@ -78,8 +89,5 @@ def _with_own_dictionaries(rows: pa.Table) -> pa.Table:
     """Parquet would store a whole dictionary again in every group."""
     for at, column in enumerate(rows.columns):
         if pa.types.is_dictionary(column.type):
-            coded = column.combine_chunks()
-            own = coded.indices.dictionary_encode()
-            narrow = pa.DictionaryArray.from_arrays(own.indices, coded.dictionary.take(own.dictionary), safe=False)
-            rows = rows.set_column(at, rows.field(at), narrow.cast(column.type))
+            rows = rows.set_column(at, rows.field(at), narrowed(column.combine_chunks()).cast(column.type))
     return rows

@@ -14,7 +14,8 @@ from dfa_dask.ingest import read_side_table
 from dfa_dask.ingest.columns.product_table import product_labels
 from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.ingest.rows.ids import matching_rows
-from dfa_dask.store.label_tables import CUSTOMERS, OF_LOG, PRODUCTS, packed, unpacked
+from dfa_dask.ledger.erasures import Erasures
+from dfa_dask.store.label_tables import CUSTOMERS, ERASURES, OF_LOG, PRODUCTS, packed, unpacked
 
 Given = dict[str, bytes | None]  # packed tables by kind; None stands for no table at all
 
@@ -34,11 +35,24 @@ def read_given(products: Any, customers: Any = None, levels: Sequence[str] | Non
 def with_given(tables: Mapping[str, Any], given: Given, formula: str | None = None) -> dict[str, Any]:
     """A model's tables with these in place of its own. A formula goes with the table of customers."""
     changed = {kind: table for kind, table in {**tables, **given}.items() if table is not None}
+    if given.get(CUSTOMERS) and (erasures := erasures_in(changed)):
+        table, facts = unpacked(changed, CUSTOMERS)
+        assert table is not None
+        changed[CUSTOMERS] = packed(table[erasures.last_erased(table.index) == -np.inf], facts)
     if formula is not None:
         if (customers := unpacked(changed, CUSTOMERS)[0]) is None:
             raise InputError("A formula needs a table of customers to take its columns from. Pass --customers too.")
         changed[CUSTOMERS] = packed(customers, {"formula": formula})
     return changed
+
+
+def erasures_in(tables: Mapping[str, Any]) -> Erasures | None:
+    table, facts = unpacked(tables, ERASURES)
+    return None if table is None else Erasures(facts["key"], table["until"])
+
+
+def with_erasures(tables: Mapping[str, Any], erasures: Erasures) -> dict[str, Any]:
+    return {**tables, ERASURES: packed(erasures.until.rename_axis("hash").to_frame("until"), {"key": erasures.key})}
 
 
 def prices_in(tables: Mapping[str, Any]) -> pd.Series | None:

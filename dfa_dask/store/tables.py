@@ -7,12 +7,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dfa_dask.core.event_columns import OPTIONAL, from_arrow
+from dfa_dask.core.event_columns import from_arrow
 from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.money import Returns, returns_in
 from dfa_dask.core.purchases import Purchases
 
 SEGMENTS = b"dfa-dask.segments"
-_OF_MONEY = ("amount", "returned", "credited", "return_delay")
 
 
 def numbered(prefix: str, rank: int) -> list[str]:
@@ -49,12 +49,30 @@ def history_table(purchases: Purchases, shared: Shared) -> pa.Table:
         purchases.owner.astype(np.int32), pa.array(purchases.customers, pa.string())
     )
     product = pa.DictionaryArray.from_arrays(purchases.product, pa.array(shared.products, pa.string()))
-    when, others = {"t": purchases.t}, purchases.columns(names=("basket", *OPTIONAL))
-    if shared.spend is not None:  # every part has them, for tools that take the columns from the first
-        others = {"basket": purchases.basket, **dict.fromkeys(_OF_MONEY, np.full(len(purchases.t), np.nan)), **others}
+    when, columns = {"t": purchases.t}, {"basket": purchases.basket}
+    if shared.spend is not None or purchases.amount is not None:  # in every part, for tools that look at the first
+        columns |= _money_columns(purchases)
+    columns |= purchases.columns(names=("quantity", "store"))
+    others = {
+        name: pa.array(column, from_pandas=True) if name != "store" else column for name, column in columns.items()
+    }
     if shared.layout.absolute_times:
         when = {"time": pa.array(shared.window.clock.to_times(shared.window.rounded(purchases.t)))}
     return pa.table({"customer": customer, "product": product, **when, **others})
+
+
+def _money_columns(purchases: Purchases) -> dict[str, Any]:
+    """With the returns of each purchase summed, under the delay of the latest."""
+    back, size = returns_in(purchases), len(purchases.t)
+    amount, returned, credited, delay = np.full((4, size), np.nan)
+    for sums, rows, values in (
+        (returned, back.row, back.paid),
+        (credited, back.row[back.credit > 0], back.credit[back.credit > 0]),
+    ):
+        sums[rows] = np.bincount(rows, values, size)[rows]
+    np.fmax.at(delay, back.row, back.delay)
+    amount = amount if purchases.amount is None else purchases.amount
+    return {"amount": amount, "returned": returned, "credited": credited, "return_delay": delay}
 
 
 def clock_numbers(times: pa.ChunkedArray) -> NDArray[np.float64]:
@@ -114,8 +132,15 @@ def purchases_from(
     else:
         t = history["t"].to_numpy()
     others: dict[str, Any] = {
-        name: from_arrow(history[name]) for name in {"basket", *OPTIONAL} & {*history.column_names}
+        name: from_arrow(history[name]) for name in {"basket", "amount", "quantity", "store"} & {*history.column_names}
     }
+    if "returned" in history.column_names:
+        rows = np.flatnonzero(history["returned"].to_numpy() > 0)
+        names = "return_delay", "returned", "credited"  # early models of format 3 lack the last
+        sums: Any = (
+            np.nan_to_num(history[n].to_numpy()[rows]) if n in history.column_names else 0.0 * rows for n in names
+        )
+        others["returns"] = Returns(rows, *sums).as_column(len(history))
     starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=len(customers)))])
     return Purchases(customers, starts, product, t, **others)
 

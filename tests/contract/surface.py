@@ -138,6 +138,8 @@ def command_facts():
                 yield f"{name} {flag}", option.to_info_dict()["default"]
                 if isinstance(option.type, click.Choice):
                     yield f"{name} {flag} choices", set(option.type.choices)
+            for flag in option.secondary_opts:
+                yield f"{name} {flag}", not option.to_info_dict()["default"]
 
 
 def output_facts(method, folder):

@@ -10,10 +10,10 @@ import pytest
 from dfa_dask import DynamicFactorAnalysis, InputError, read_events
 from dfa_dask.core.model_data import BUCKETS
 from dfa_dask.engine.partition import shuffle, sizing
-from dfa_dask.engine.partition.assembly import in_order
 from dfa_dask.engine.partition.log_summary import _merge, summarise_log
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.formats import frames
+from dfa_dask.ledger.purchases import in_order
 from dfa_dask.numerics import derivatives
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import Stage

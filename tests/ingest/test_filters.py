@@ -1,6 +1,6 @@
 """Rows that are not purchases, and rows that the user does not want."""
 
-import json
+from functools import partial
 
 import dask.dataframe as dd
 import numpy as np
@@ -144,38 +144,14 @@ def test_a_value_that_no_row_has_is_pointed_out(read):
         read(marked("status", ["shipped", "paid"]), where="status=paid,shiped")
 
 
-def test_purchases_too_few_to_fit_fall_back_to_all_rows_with_a_stored_warning(sales, tmp_path):
-    log = sales.assign(event=np.where(sales.index % 6, "view", "purchase"))
-    options = {"client": "serial", "report": False, "out": tmp_path, "overwrite": True}
-    with pytest.warns(DataWarning, match="purchases alone cannot be fitted.*'event'.*--min-events"):
-        DynamicFactorAnalysis(rank=1, method="static").fit(log, **options)
-    info = load_model(tmp_path).info
-    assert "not_a_purchase" not in info["dropped"]
-    assert "purchases alone" in info["warnings"][0]
-    options |= {"overwrite": False, "reuse": True}
-    with pytest.warns(DataWarning, match="purchases alone") as caught:
-        kept = DynamicFactorAnalysis(rank=1, method="static").fit(log, **options)
-    assert (kept.info, len(caught)) == (info, 1)
-    assert kept.transform(log, client="serial").info["n_events"] == len(log)
-    with pytest.raises(InputError, match="already holds a model"):
-        DynamicFactorAnalysis(rank=1, method="static").fit(log[1:], **options)
-    with pytest.warns(DataWarning, match="purchases alone"):
-        assert DynamicFactorAnalysis(rank=1, method="static").evaluate(log, holdout="20d", client="serial").info
-    options["overwrite"] = True
-    info = DynamicFactorAnalysis(rank=1, method="static", min_events=1).fit(log, **options).info
-    assert (info["n_events"], info["rows_read"]) == ((log["event"] == "purchase").sum(), len(log))
-    assert "rows" not in info
-
-
-def test_reuse_replaces_a_model_of_all_rows_only_if_the_first_release_wrote_it(sales, tmp_path):
-    log = sales.assign(event=np.where(sales.index % 6, "purchase", "view"))
-    options = {"client": "serial", "report": False, "out": tmp_path, "reuse": True}
-    info = QUICK.fit(read_events(log, keep_non_purchases=True), **options).info
-    with pytest.raises(InputError, match="already holds a model"):
-        QUICK.fit(log, **options)
-    del info["rows"]
-    (tmp_path / "model.json").write_text(json.dumps(info | {"fingerprint": info["fingerprint"].partition("-")[0]}))
-    assert "not_a_purchase" in QUICK.fit(log, **options).info["dropped"]
+@pytest.mark.parametrize("purchases", [6, 10**6])
+def test_purchases_too_few_to_fit_are_refused_and_the_cure_works(sales, purchases):
+    log = sales.assign(event=np.where((sales.index + 1) % purchases, "view", "purchase"))
+    estimator = DynamicFactorAnalysis(rank=1, method="static")
+    for call in (estimator.fit, partial(estimator.evaluate, holdout="20d")):
+        with pytest.raises(InputError, match="keep_non_purchases=True"):
+            call(log, client="serial")
+    assert estimator.fit(read_events(log, keep_non_purchases=True), client="serial").info["n_events"] == len(log)
 
 
 def test_a_model_remembers_how_rows_were_chosen(sales, tmp_path, caplog):

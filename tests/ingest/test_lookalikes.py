@@ -5,7 +5,7 @@ import gzip
 import pandas as pd
 import pytest
 
-from dfa_dask import DataWarning, read_events
+from dfa_dask import read_events
 from dfa_dask.ingest import read_side_table
 
 
@@ -27,9 +27,8 @@ def test_a_header_with_a_blank_index_cell_beats_a_row_that_says_customer(tmp_pat
     assert read_side_table(tmp_path / "c.csv", "customer")["segment"].tolist() == ["Consumer", "Member", "Member"]
 
 
-def test_an_archive_beside_its_content_is_pointed_out(tmp_path):
+def test_an_archive_beside_its_content_counts_once(tmp_path):
     text = b"customer,product,time\n1,2,3\n"
     (tmp_path / "export.csv").write_bytes(text)
     (tmp_path / "export.csv.gz").write_bytes(gzip.compress(text))
-    with pytest.warns(DataWarning, match="count twice"):
-        read_events(tmp_path)
+    assert len(read_events(tmp_path).to_pandas()) == 1

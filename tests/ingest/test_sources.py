@@ -11,7 +11,7 @@ import pytest
 import s3fs
 from fsspec.implementations.memory import MemoryFileSystem
 
-from dfa_dask import DataWarning, InputError
+from dfa_dask import InputError
 from dfa_dask.ingest import limits, read_events
 from dfa_dask.runtime.files import write_bytes
 from dfa_dask.runtime.runner import DaskRunner, Runner
@@ -61,10 +61,11 @@ def test_hive_keys_are_columns(keys, rows, tmp_path):
     assert rows(tmp_path / "log") == EVENTS
 
 
-def test_a_versioned_table_warns(write, tmp_path):
+@pytest.mark.parametrize("sign", ["_delta_log/0.json", ".hoodie/hoodie.properties"])
+def test_a_versioned_table_whose_live_files_are_not_known_is_refused(sign, write, tmp_path):
     write(FRAME.to_parquet(), "part.parquet")
-    write("{}", "_delta_log/0.json")
-    with pytest.warns(DataWarning, match="versioned"):
+    write("{}", sign)
+    with pytest.raises(InputError, match=r"versioned.*plain Parquet"):
         read_events(tmp_path)
 
 

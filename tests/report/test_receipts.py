@@ -122,7 +122,9 @@ def test_fees_are_spotted_and_the_user_overrules(shop):
     receipts = shop("grocer")
     log, out = receipts.log.drop(columns="value"), receipts.folder
     assert receipts.answer("products").query("fee")["product"].tolist() == ["p99"]
-    assert "p99" in set(load_model(out).forecast("28d").top_products().compute(scheduler="sync")["product"])
+    for asked in ({}, {"fees": True}):
+        lists = load_model(out).forecast("28d").top_products(**asked).compute(scheduler="sync")
+        assert ("p99" in set(lists["product"])) == bool(asked)
     for fees, barred in ((False, set()), (["p1"], {"p1"}), (None, {"p1"})):
         analyze(log, out=out, rank=3, fees=fees, client="serial")
         assert {"p1", "p99"} - set(receipts.answer("next_purchases")["product"]) == barred

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, Model, load_model
+from dfa_dask import ClusterError, DataWarning, DynamicFactorAnalysis, InputError, Model, load_model
 from dfa_dask.analysis import diagnostics
 from dfa_dask.cli import main
 from dfa_dask.core.links import LINKS
@@ -237,9 +237,9 @@ def test_the_page_says_where_it_samples(stored, monkeypatch):
     assert "They are a random sample" in text
 
 
-def test_a_failing_report_never_costs_the_model(retail_model, tmp_path, monkeypatch):
+def test_a_failing_report_is_an_error_that_never_costs_a_first_model(retail_model, tmp_path, monkeypatch):
     monkeypatch.setattr("dfa_dask.report.figures.draw_all", lambda findings: 1 / 0)
-    with pytest.warns(UserWarning, match="report failed"):
+    with pytest.raises(ClusterError, match="could not be written"):
         retail_model.save(tmp_path)
     assert load_model(tmp_path).rank == retail_model.rank
     assert not (tmp_path / "report.html").exists()

@@ -6,18 +6,21 @@ import io
 import re
 import shutil
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pandas as pd
 import pytest
 
-from dfa_dask import jobs, load_model
+from dfa_dask import load_model
 from dfa_dask.cli import main
 from dfa_dask.report.addresses import address
+from dfa_dask.store import switching, writing
 from tests import shops
 from tests.report.pages import AWKWARD, Page
 from tests.serve.servers import CUT, ODD_IDS, odd_shop, serving
 from tests.servers import wait_until
+from tests.store.folders import after_first
 from tests.store.test_released_folders import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
@@ -186,14 +189,33 @@ def test_an_update_is_taken_up_with_no_failed_request_and_the_forgotten_vanish(a
     assert set(statuses) == {200}
 
 
-def test_pages_that_were_made_before_the_writer_had_finished_give_way_to_its_own(analysed, tmp_path, monkeypatch):
-    folder, publish = shutil.copytree(analysed, tmp_path / "shop"), jobs.publish_or_warn
+def test_last_nights_answers_are_served_until_the_switch_and_the_next_request_has_the_new_day(
+    analysed, tmp_path, monkeypatch
+):
+    folder, log, seen = shutil.copytree(analysed, tmp_path / "shop"), odd_shop()[0], []
     with serving(folder) as server:
 
-        def after_a_request(model):
-            assert "Tested on the last" not in server.get("/")[1]
-            publish(model)
+        def look():
+            seen.append(
+                (server.json("/api/health")["as_of"], server.get("/")[1], server.get("/customers?format=csv")[1])
+            )
 
-        monkeypatch.setattr(jobs, "publish_or_warn", after_a_request)
-        load_model(folder).update(forget=["c100"], client="serial")
-        wait_until(lambda: "Tested on the last" in server.get("/")[1], "the writer's page")
+        look()
+        with (
+            after_first(monkeypatch, writing, "retire", look),
+            after_first(monkeypatch, switching, "write_manifest", look),
+        ):
+            model = load_model(folder).update(log[shops.day_of(log) >= CUT], client="serial")
+        look()
+    before, just_before, switched, after = seen
+    assert (just_before, switched) == (before, after)
+    assert after[0] == model.info["window"]["end_label"] != before[0]
+    assert all("Tested on the last" in page for _, page, _ in seen)
+
+
+def test_no_request_on_s3_sees_someone_once_they_are_forgotten(analysed, s3):
+    load_model(analysed).save(home := "s3://logs/forgetting", report=False)
+    with serving(home) as server, ThreadPoolExecutor(8) as pool:
+        assert server.get("/api/customers/c100")[0] == 200
+        load_model(home).update(forget=["c100"], client="serial", report=False)
+        assert {status for status, *_ in pool.map(server.get, ["/api/customers/c100"] * 32)} == {404}

@@ -283,15 +283,15 @@ def test_storage_options_and_a_narrow_policy_hold_for_a_tables_own_files(lake, l
     assert len(read(f"{lake_on_s3}/{version}", storage_options={"anon": True})) == 300
 
 
-def test_without_the_extras_and_for_hudi_there_is_a_warning(lake, frame, tmp_path, monkeypatch):
+def test_without_the_extras_and_for_hudi_the_table_is_refused(lake, frame, tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "find_spec", lambda name: None)
     for path, extra in [("delta", "delta"), ("delta/log/*/*.parquet", "delta"), ("iceberg/log/data", "iceberg")]:
-        with pytest.warns(DataWarning, match=rf"pip install '\.\[{extra}\]'"):
-            assert len(read(lake / path)) == 600
+        with pytest.raises(InputError, match=rf"pip install '\.\[{extra}\]'"):
+            read(lake / path)
     with pytest.raises(InputError, match=r"pip install '\.\[iceberg\]'"):
         read(lake / "iceberg")
     (tmp_path / ".hoodie").mkdir()
     (tmp_path / "2024").mkdir()
     frame.to_parquet(tmp_path / "2024/a.parquet")
-    with pytest.warns(DataWarning, match="Hudi"):
+    with pytest.raises(InputError, match=r"Hudi.*plain Parquet"):
         read(tmp_path / "2024")

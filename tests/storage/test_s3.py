@@ -18,7 +18,7 @@ from dfa_dask.errors import with_flags
 from dfa_dask.ingest.sources.listing import list_blobs
 from dfa_dask.runtime import access, failures, files
 from dfa_dask.simulate import RetailDesign, write_simulation
-from dfa_dask.store import writing
+from dfa_dask.store import switching
 from tests.servers import Cluster
 from tests.storage.aws import DENIED, bulk_failure, empty_pages, error, keys_of_a_role
 
@@ -81,7 +81,7 @@ def test_a_report_that_cannot_be_deleted_never_stands_beside_a_new_model(aws, pr
     files.write_bytes(f"{out}/report.html", b"old")
     aws.rule = lambda request: refuse_deletes(request, "report.html")
     with pytest.raises(InputError, match=r"report\.html was refused.*s3:DeleteObject"):
-        QUICK.fit(frame[:200], client="serial", out=out, overwrite=True)
+        QUICK.fit(frame[:200], client="serial", out=out, overwrite=True, report=False)
     assert load_model(out).info["n_events"] == 300
 
 
@@ -89,14 +89,17 @@ def test_a_crash_at_the_switch_leaves_no_old_report_for_a_rerun_to_keep(tmp_path
     model.save(tmp_path, report=False)
     (tmp_path / "report.html").write_text("old")
 
-    def switch_and_die(*args, switch=writing.write_manifest):
+    def switch_and_die(*args, switch=switching.write_manifest):
         switch(*args)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(writing, "write_manifest", switch_and_die)
+    monkeypatch.setattr(switching, "write_manifest", switch_and_die)
     with pytest.raises(KeyboardInterrupt):
         QUICK.fit(frame[:200], client="serial", out=tmp_path, overwrite=True)
-    assert not (tmp_path / "report.html").exists()
+    monkeypatch.undo()
+    assert QUICK.fit(frame[:200], client="serial", out=tmp_path, reuse=True).info["n_events"] == 200
+    assert "<html" in (tmp_path / "report.html").read_text()
+    assert "data_folder" not in load_model(tmp_path).info
 
 
 def test_a_deletion_is_repeated_if_it_fails_and_refused_if_it_does_nothing(aws, log):

@@ -1,6 +1,7 @@
 """Writing a model's folder and looking into it, for the tests of writers and readers."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def extras(out):
 def write(out, model, **options):
     data = model._data
     with claimed(out, "update"), job_at(out, Runner()):
-        writing.write_model(out, data.manifest, data.shared, data.sources, Runner(), **options)
+        writing.write_model(out, replace(data, runner=Runner(), tables={}), **options)
 
 
 def factors(model):

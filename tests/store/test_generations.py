@@ -10,7 +10,7 @@ from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.engine.job import job_at
 from dfa_dask.runtime import copying, files
 from dfa_dask.runtime.runner import Runner
-from dfa_dask.store import reading, writing
+from dfa_dask.store import reading, switching
 from tests.storage.aws import error
 from tests.store.folders import after_first, assert_reads_as, contents, extras, factors, write
 
@@ -81,14 +81,14 @@ def test_a_write_that_died_after_its_switch_is_settled_or_kept(tmp_path, models,
 
     for name in ("settled", "kept"):
         write(out := str(tmp_path / name), models[0])
-        with after_first(monkeypatch, writing, "write_manifest", die), suppress(KeyboardInterrupt):
+        with after_first(monkeypatch, switching, "write_manifest", die), suppress(KeyboardInterrupt):
             write(out, models[1])
         opened = load_model(out)
         if name == "kept":
             write(out, models[2], keep_previous=True)
         else:
             with job_at(out, Runner()):
-                writing.settle(out, opened._data.manifest, Runner())
+                switching.settle(out, Runner())
             assert contents(out).keys() == {"model.json", *opened.info["files"]}
         assert_reads_as(opened, models[1])
 

@@ -13,7 +13,7 @@ import pytest
 from dfa_dask import ClusterError, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.engine.solve.rounds import CustomerSet
 from dfa_dask.runtime import files, processes
-from dfa_dask.store import claim, writing
+from dfa_dask.store import claim, switching, writing
 from dfa_dask.store.claim import claimed
 from tests.servers import kill, launch, wait_until
 from tests.storage.aws import DENIED, error
@@ -149,7 +149,7 @@ def test_a_model_that_was_finished_during_the_wait_is_not_overwritten(tmp_path, 
     [
         ("disk", (CustomerSet, "round")),
         ("disk", (writing, "_write_part")),
-        ("disk", (writing, "write_manifest")),
+        ("disk", (switching, "write_manifest")),
         ("s3", (writing, "_write_part")),
     ],
     indirect=["out"],

@@ -62,9 +62,8 @@ def test_carried_paths_and_rates_stay_close_to_those_found_anew(log, first, fold
         [True, True],
     ]
     pd.testing.assert_frame_equal(factors_of(waiting).loc[before.index], before)
-    pd.testing.assert_frame_equal(
-        *(pd.read_parquet(place / "history") for place in (folder, folder.with_name("eager")))
-    )
+    waiting.save(folder.with_name("whole"), report=False)
+    pd.testing.assert_frame_equal(*(pd.read_parquet(folder.with_name(name) / "history") for name in ("whole", "eager")))
     pd.testing.assert_frame_equal(waiting.calendar(), eager.calendar())
     ours, theirs = paths_of(waiting), paths_of(eager)
     pd.testing.assert_frame_equal(ours[["time", "activity"]], theirs[["time", "activity"]])

@@ -127,7 +127,7 @@ def test_the_stored_days_of_trade_follow_every_kind_of_change(folder):
     changes = {"forget": ["007000007"]}, {"keep": "100d"}, {"end": "2023-07-10"}, {"start": "2023-05-01"}
     for rows, asked in [(days(200, 202), {"quick": True}), (late, {}), *((None, change) for change in changes)]:
         model.update(rows, **asked, **QUIET)
-        history = pd.read_parquet(folder / "history").eval("day = time.dt.date")
+        history = pd.read_parquet(folder / "ledger").eval("day = time.dt.date")
         history["time"] = (history["time"] - pd.Timestamp(0)).dt.total_seconds()
         by_day = history.groupby("day").agg({"time": ["min", "max", "size"], "customer": "nunique"})
         np.testing.assert_array_equal(load_model(folder)._data.shared.arrays["trading_days"], by_day.to_numpy().T)
@@ -143,7 +143,7 @@ def test_numeric_times(tmp_path):
     assert model.info["window"]["end"] == pytest.approx(numbered(night)["time"].max())
 
 
-def test_analyze_sets_strays_aside_unless_told_otherwise_and_fit_keeps_them(tmp_path):
+def test_analyze_fit_and_evaluate_set_strays_aside_unless_told_otherwise(tmp_path):
     log = pd.concat([days(0, 60), shifted(days(59, 60)[:2], 30), shifted(days(0, 1)[:1], -365)])
     with pytest.warns(DataWarning, match="3 row.* stray .*2022-01-01 08:00:00, 2023-03-31 08:00:00 .2 rows"):
         model = analyze(log, out=tmp_path / "shop", rank=0, client="serial")
@@ -154,7 +154,12 @@ def test_analyze_sets_strays_aside_unless_told_otherwise_and_fit_keeps_them(tmp_
     with pytest.raises(SystemExit, match=r"^0$"):
         main(["analyze", str(path), "--out", str(tmp_path / "b"), "--rank=0", "--trust-dates", "--start=2023-01-01"])
     assert_holds(tmp_path / "b", log[:-1])
-    assert RETAIL.fit(log, client="serial").info["n_events"] == len(log)
+    assert RETAIL.fit(log, client="serial").info["dropped"] == {"stray_date": 3}
+    assert RETAIL.fit(log, client="serial", trust_dates=True).info["n_events"] == len(log)
+    scores = RETAIL.evaluate(log, holdout="7d", client="serial").info
+    assert (scores["training"]["window"]["start_label"], scores["held_out"]["until"]) == tuple(
+        map(str, days(0, 60)["time"].iloc[[0, -1]])
+    )
 
 
 @pytest.mark.parametrize(
@@ -188,7 +193,7 @@ def test_every_miss_is_named_and_purchases_and_side_table_agree(folder, written)
     assert "3 of the 5 ids" in warning
     assert re.search(r"'7000007' \(did you mean '007000007'\?\), 'ann1' \(did you mean 'Ann-1'\?\), 'nobody'", warning)
     assert_holds(folder, pd.concat([days(0, 200).query("customer != '007000008'"), newcomer]))
-    (table,) = map(pd.read_parquet, folder.glob("side_tables/*"))
+    (table,) = map(pd.read_parquet, folder.glob("side_tables/customers*"))
     assert set(people["customer"].astype(str)) - set(table.index) == {str(written(id)) for id in ("007000008", "009")}
     assert model.info["updates"][-1]["unmatched"] == 3
     assert not re.search("nobody|ann1|700000", (folder / "model.json").read_text())

@@ -137,7 +137,7 @@ def test_times_finer_than_those_stored_are_still_recognised(log, kind):
         assert model.update(rows[:end], client="serial").info["n_events"] == end
 
 
-@pytest.mark.parametrize("content", ["", "customer,product,time\n", "customer,product,time\n,p1,2025-09-02\n"])
+@pytest.mark.parametrize("content", ["", "customer,product,time\n", "customer,product,time\nc1,p1,\n"])
 def test_an_empty_delivery_warns_and_changes_nothing(folder, tmp_path, content):
     (tmp_path / "night.csv").write_text(content)
     before = data_files(folder)
@@ -181,8 +181,7 @@ def test_no_file_holds_a_forgotten_customer(log, folder, tmp_path, header):
     for path in filter(lambda path: path.is_file(), folder.rglob("*")):
         text = pd.read_parquet(path).to_csv() if path.suffix == ".parquet" else path.read_text()
         assert not [name for name in (*gone, "theirs-alone") if name in text], path
-    with pytest.warns(DataWarning, match="No customer of"):
-        model.update(forget=gone, **QUIET)
+    assert "unmatched" not in model.update(forget=gone, **QUIET).info["updates"][-1]
 
 
 @pytest.mark.parametrize(

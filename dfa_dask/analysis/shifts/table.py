@@ -48,8 +48,7 @@ def find_shifts(model: ModelData) -> Shifts:
     """Every row with a small p-value. A customer's surest row comes first."""
     if (shared := model.shared).calendar is None:
         raise InputError(f"The {shared.method} method has no shifts. Use `changes`, or fit with --method retail.")
-    window, (subjects, names), updates = model.shared.window, Subjects.of(model), model.manifest.updates
-    since = updates[-1].previous_end if updates else None
+    window, (subjects, names), since = model.shared.window, Subjects.of(model), model.manifest.previous_end
     last = 1.0 if since is None else float(window.scale(window.clock.to_numbers(since)[0] + 0.5 * window.clock.dated))
     tested: list[_Tested] = []
     with stage("Looking for shifts") as progress:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.money import product_amounts
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.ledger.lines import Lines
+from dfa_dask.ledger.takings import Takings
 
 TIME_BINS = 200
 MOST_INSTANTS = 500
@@ -24,14 +26,14 @@ class EventCounts:
     visits: int  # distinct pairs of customer and time
     spend: NDArray[np.float64]  # the net amount of each product; empty if no event has one
     priced: int  # events that have an amount
-    credited: float  # paid back for products that the customer had not bought, and so not in `spend`
+    takings: Takings  # of the lines that the events are from
 
     @property
     def n_events(self) -> int:
         return int(self.by_product.sum())
 
     @staticmethod
-    def of(purchases: Purchases, n_products: int, dropped: Counter[str]) -> "EventCounts":
+    def of(purchases: Purchases, n_products: int, dropped: Counter[str], lines: Lines) -> "EventCounts":
         sizes, t = np.diff(purchases.starts), purchases.t
         amounts = product_amounts(purchases) if purchases.amount is not None else np.empty(0)
         priced = int(np.count_nonzero(~np.isnan(amounts)))
@@ -46,7 +48,7 @@ class EventCounts:
             int(np.count_nonzero((np.diff(t, prepend=-1) != 0) | (np.diff(purchases.owner, prepend=-1) != 0))),
             np.bincount(purchases.product, np.nan_to_num(amounts), n_products).astype(float) if priced else np.empty(0),
             priced,
-            0.0 if purchases.credited is None else float(np.nansum(purchases.credited)),
+            Takings.of(lines),
         )
 
     def __add__(self, other: "EventCounts") -> "EventCounts":
@@ -60,5 +62,5 @@ class EventCounts:
             self.visits + other.visits,
             self.spend + other.spend if self.priced and other.priced else np.append(self.spend, other.spend),
             self.priced + other.priced,
-            self.credited + other.credited,
+            self.takings + other.takings,
         )

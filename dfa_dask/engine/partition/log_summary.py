@@ -15,12 +15,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dfa_dask.core.event_columns import OPTIONAL, Column
+from dfa_dask.core.event_columns import OPTIONAL, narrowed
 from dfa_dask.core.model_data import BUCKETS, bucket_of
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.engine.partition.trading_days import TradingDays, set_aside_warning
 from dfa_dask.errors import DataWarning, InputError, TooFewEvents
 from dfa_dask.ingest import Batch, Log, Tally, hash_text
+from dfa_dask.ledger.lines import bits
+from dfa_dask.ledger.overlaps import spans_by_file
 from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
@@ -36,15 +38,15 @@ class LogSummary:
     dropped: Counter[str]
     first: float
     last: float
-    products: pa.Table  # product, events
+    products: pa.Table  # product, events; one that is only on other lines has none
     buckets: NDArray[np.int64]  # events in each
     least_hashes: NDArray[np.uint64]
     digest: int  # the same for any order of rows and any split into files
     tally: Tally = field(default_factory=Tally)  # of all rows, also those outside the window
-    just_after: int = 0  # events that an end such as 2011-11-30 seems to include, but does not
     trading_days: TradingDays | None = None  # if it was asked for
-    money_digest: int = 0  # of the optional columns and the returns, as `digest` is of the rest; 0 without any
-    n_returns: int = 0
+    money_digest: int = 0  # of the optional columns and the other lines, as `digest` is of the rest; 0 without any
+    n_others: int = 0  # returns, guests' sales and cancelled lines, at any time
+    spans: dict[int, tuple[float, float]] = field(default_factory=dict)  # of each file's lines, by its number
 
     @property
     def n_events(self) -> int:
@@ -68,24 +70,14 @@ def summarise_log(
     settings: Settings,
     progress: Stage,
     warn: Callable[[str, type[Warning]], None] = warnings.warn,
-    trust_dates: bool = True,
+    trust_dates: bool = False,
 ) -> tuple[LogSummary, Window]:
     """Settle the window, and summarise the events in it. Unless dates are trusted, stray ones are set aside."""
     clock = log.clock
-    start = -np.inf if settings.start is None else float(clock.to_numbers(settings.start)[0])
-    end = np.inf if settings.end is None else float(clock.to_numbers(settings.end)[0])
-    meant = last_moment(settings.end, clock)
+    start, end = bounds_of(settings, clock)
     if start >= end:
-        cure = f" To include all of {settings.end}, pass --end '{meant}'." if meant and start == end else ""
-        raise InputError(f"--start ({clock.label(start)}) must come before --end ({clock.label(end)}).{cure}")
-    meant_end = float(clock.to_numbers(meant)[0]) if meant else end
-    summary = summarise_between(runner, log, start, end, progress, meant_end, with_trading_days=not trust_dates)
-    if summary.just_after:
-        warn(
-            f"--end {settings.end} means its first moment, {clock.label(end)}, so {summary.just_after:,} later row(s) "
-            f"of {settings.end} are left out. To keep them, pass --end {meant}.",
-            DataWarning,
-        )
+        raise InputError(f"--start ({clock.label(start)}) must come before --end ({clock.label(end)}).")
+    summary = summarise_between(runner, log, start, end, progress, with_trading_days=not trust_dates)
     if summary.trading_days is not None:
         first, last = summary.trading_days.span()
         first = first if settings.start is None else start
@@ -98,6 +90,8 @@ def summarise_log(
             f"Every event has the same time, {clock.label(summary.first)}, so there is no change to model. "
             "Check --time, or give a log that spans a period."
         )
+    if last_day := _last_day(settings.end, clock):  # its window ends as that of a log with no later rows would
+        end = max(summary.last, float(clock.to_numbers(last_day)[0]))
     start, end = summary.first if start == -np.inf else start, summary.last if end == np.inf else end
     if settings.burn_in:
         start += settings.burn_in * (end - start)
@@ -111,14 +105,23 @@ def with_strays_counted(summary: LogSummary, strays: TradingDays) -> LogSummary:
     return replace(summary, dropped=summary.dropped + Counter(stray_date=count, outside_window=-count))
 
 
-def last_moment(end: Any, clock: Clock) -> str | None:
-    """The end of the day, month or year that `end` names, if it has no time of day."""
+def bounds_of(settings: Settings, clock: Clock) -> tuple[float, float]:
+    start = -np.inf if settings.start is None else float(clock.to_numbers(settings.start)[0])
+    return start, np.inf if settings.end is None else last_moment(settings.end, clock)
+
+
+def last_moment(end: Any, clock: Clock) -> float:
+    """An `end` without a time of day takes in its whole day, month or year."""
+    return float(clock.to_numbers(f"{day}T23:59:59.999999" if (day := _last_day(end, clock)) else end)[0])
+
+
+def _last_day(end: Any, clock: Clock) -> str | None:
     if not clock.dated or isinstance(end, datetime.datetime):
         return None
     if not (named := re.fullmatch(r"(\d{4})(?:\W?(\d\d?)(?:\W?(\d\d?))?)?", str(end).strip())):
         return None
     period = pd.Period("-".join(filter(None, named.groups())))
-    return f"{period.asfreq('D', 'end')}T23:59:59.999999"
+    return str(period.asfreq("D", "end"))
 
 
 def summarise_between(
@@ -127,13 +130,12 @@ def summarise_between(
     start: float,
     end: float,
     progress: Stage,
-    meant_end: float = -np.inf,
     *,
     empty_is_fine: bool = False,
     with_trading_days: bool = False,
 ) -> LogSummary:
     summary = _nothing()
-    job = log.read, start, end, meant_end, log.clock if with_trading_days else None
+    job = log.read, start, end, log.clock if with_trading_days else None
     for done, of_piece in enumerate(runner.stream(_summarise_piece, log.pieces, job), 1):
         summary = _merge(summary, of_piece)
         progress.count(done, len(log.pieces), "pieces")
@@ -146,8 +148,8 @@ def summarise_between(
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in summary.dropped.items())
         cure = "Check the window" if summary.dropped["outside_window"] else "Check the columns"
         cure = "Check --where" if summary.dropped["filtered_out"] else cure
-        if summary.just_after:
-            cure = f"--end without a time of day means midnight. Pass --end '{log.clock.label(np.floor(meant_end))}'"
+        if summary.dropped["not_a_purchase"]:
+            cure = "To fit the views and cancelled orders too, pass --keep-non-purchases"
         raise TooFewEvents(f"None of the log's {summary.rows_read:,} rows is left ({reasons}). {cure}.")
     return summary
 
@@ -157,7 +159,7 @@ def _summarise_piece(piece: Any, job: tuple[Any, ...]) -> LogSummary:
     return reduce(_merge, (_summarise_batch(batch, *bounds) for batch in read(piece)), _nothing())
 
 
-def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float, clock: Clock | None) -> LogSummary:
+def _summarise_batch(batch: Batch, start: float, end: float, clock: Clock | None) -> LogSummary:
     inside = (batch.time >= start) & (batch.time <= end)
     rows = slice(None) if inside.all() else inside
     customer, product = batch.customer.indices.to_numpy()[rows], batch.product.indices.to_numpy()[rows]
@@ -167,34 +169,30 @@ def _summarise_batch(batch: Batch, start: float, end: float, meant_end: float, c
     mixed = _mix(_mix(hashes[customer] ^ time.view(np.uint64)) + hash_text(batch.product.dictionary)[product])
     if batch.basket is not None:
         mixed = _mix(mixed ^ batch.basket[rows])
-    optional = [_mix(mixed ^ _bits(column)).sum() for column in batch.columns(rows, OPTIONAL).values()]
-    n_returns = 0
-    if (returns := batch.returns) is not None and returns.amount is not None:
-        counted = (returns.time >= start) & (returns.time <= end)
-        whose = hash_text(returns.customer.dictionary)[returns.customer.indices.to_numpy()]
-        optional.append(_mix(_mix(whose ^ _bits(returns.time)) + _bits(returns.amount))[counted].sum())
-        n_returns = int(counted.sum())
+    others = batch.others
+    optional = [_mix(mixed ^ bits(column)).sum() for column in batch.columns(rows, OPTIONAL).values()]
+    optional.append(others.digests().sum())
+    sold = pa.table({"product": batch.product.dictionary, "events": by_product}).filter(by_product > 0)
+    named = narrowed(others.product).dictionary
     return LogSummary(
         batch.rows_read,
         Counter(batch.dropped) + Counter(outside_window=len(inside) - len(time)),
         time.min(initial=np.inf),
         time.max(initial=-np.inf),
-        pa.table({"product": batch.product.dictionary, "events": by_product}).filter(by_product > 0),
+        pa.concat_tables([sold, pa.table({"product": named, "events": np.zeros(len(named), np.int64)})]),
         np.bincount(bucket_of(hashes), by_customer, BUCKETS).astype(np.int64),
         np.sort(hashes[by_customer > 0])[:_SKETCH].copy(),
         int(mixed.sum()),
         Tally.of(batch),
-        int(np.count_nonzero((batch.time > end) & (batch.time <= meant_end))) if meant_end > end else 0,
         None if clock is None else TradingDays.of(clock, customer, time),
         sum(map(int, optional)) % 2**64,
-        n_returns,
+        len(others),
+        spans_by_file([batch.take_rows(rows), others]),
     )
 
 
-def _bits(column: Column) -> NDArray[np.uint64]:
-    if isinstance(column, np.ndarray):
-        return np.nan_to_num(column.astype(np.float64), nan=np.inf).view(np.uint64)
-    return np.append(hash_text(column.dictionary), np.uint64(0))[column.indices.fill_null(-1).to_numpy()]
+def _joint(one: tuple[float, float], other: tuple[float, float]) -> tuple[float, float]:
+    return min(one[0], other[0]), max(one[1], other[1])
 
 
 def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -226,10 +224,10 @@ def _merge(one: LogSummary, other: LogSummary) -> LogSummary:
         np.union1d(one.least_hashes, other.least_hashes)[:_SKETCH],
         (one.digest + other.digest) % 2**64,
         one.tally + other.tally,
-        one.just_after + other.just_after,
         one.trading_days + other.trading_days
         if one.trading_days and other.trading_days
         else one.trading_days or other.trading_days,
         (one.money_digest + other.money_digest) % 2**64,
-        one.n_returns + other.n_returns,
+        one.n_others + other.n_others,
+        one.spans | {file: _joint(span, one.spans.get(file, span)) for file, span in other.spans.items()},
     )

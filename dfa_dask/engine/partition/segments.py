@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dfa_dask.core.event_columns import EventColumns, from_arrow
+from dfa_dask.core.event_columns import EventColumns, from_arrow, narrowed
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.model_data import bucket_of
-from dfa_dask.core.window import Window
-from dfa_dask.ingest import Batch
+from dfa_dask.ledger.lines import Lines, by_entry
 from dfa_dask.store.arrow_bytes import each_from_bytes, to_bytes
 
 
@@ -21,35 +20,36 @@ from dfa_dask.store.arrow_bytes import each_from_bytes, to_bytes
 class CodedEvents(EventColumns):
     """In any order. `customer` points into `names`, which may repeat."""
 
-    OWN = ("customer", "product", "time", "basket")
+    OWN = ("customer", "product", "time", "basket", "kind", "order", "currency", "foreign_amount", "file")
 
     names: pa.Array
     customer: NDArray[np.int32]
     product: NDArray[np.int32]
     time: NDArray[np.float64]
-    basket: NDArray[np.uint64]
+    basket: NDArray[np.uint64] | None = None
+    kind: NDArray[np.int8] | None = None  # absent if all are sales
+    order: pa.DictionaryArray | None = None
+    currency: pa.DictionaryArray | None = None
+    foreign_amount: NDArray[np.float64] | None = None
+    file: NDArray[np.int32] | None = None
 
     @staticmethod
-    def of(batch: Batch, products: pa.Array, window: Window, returns_until: float) -> "CodedEvents":
-        """Those of a batch that lie in the window and name one of these products. Then its returns, of any product."""
-        events = CodedEvents._all_of(batch, products)
-        wanted = (events.product >= 0) & (batch.time >= window.start) & (batch.time <= window.end)
-        events = events.take_rows(slice(None) if wanted.all() else wanted)
-        if batch.returns is None:
-            return events
-        returns = CodedEvents._all_of(batch.returns, products)
-        return CodedEvents.join(
-            [events, returns.take_rows((returns.time >= window.start) & (returns.time <= returns_until))]
-        )
+    def of(lines: Lines, products: pa.Array, span: tuple[float, float], for_ledger: bool) -> "CodedEvents":
+        """The lines in that span of time that name one of these products. Only a ledger needs all their columns."""
+        columns = lines.columns(names=None if for_ledger else ("time", "basket", "kind", "file"))
+        codes = pc.index_in(lines.product.dictionary, products).fill_null(-1).to_numpy()
+        columns |= {"customer": lines.customer.indices.to_numpy(), "product": by_entry(lines.product, codes)}
+        columns["kind"] = lines.kind if lines.kind.any() else None
+        events = CodedEvents(lines.customer.dictionary, **columns)
+        wanted = (events.product >= 0) & (lines.time >= span[0]) & (lines.time <= span[1])
+        return events.take_rows(slice(None) if wanted.all() else wanted)
 
-    @staticmethod
-    def _all_of(batch: Batch, products: pa.Array) -> "CodedEvents":
-        codes = pc.index_in(batch.product.dictionary, products).fill_null(-1).to_numpy()
-        basket = np.zeros(len(batch.time), np.uint64) if batch.basket is None else batch.basket
-        customer = batch.customer.indices.to_numpy().astype(np.int32, copy=False)
-        coded = batch.columns()
-        coded |= {"customer": customer, "product": codes[batch.product.indices.to_numpy()], "basket": basket}
-        return CodedEvents(batch.customer.dictionary, **coded)
+    def as_lines(self, products: pa.Array) -> Lines:
+        coded, columns = self.names.dictionary_encode(), self.columns()
+        columns["customer"] = pa.DictionaryArray.from_arrays(coded.indices.to_numpy()[self.customer], coded.dictionary)
+        columns["product"] = narrowed(pa.DictionaryArray.from_arrays(self.product, products, safe=False))
+        columns.setdefault("kind", np.zeros(len(self.time), np.int8))
+        return Lines(**columns)
 
     @staticmethod
     def unpack(segments: bytes) -> Iterator["CodedEvents"]:
@@ -83,10 +83,10 @@ class CodedEvents(EventColumns):
             own = self.names.take(name_order[name_starts[at] : name_starts[at + 1]])
             columns = self.columns(rows)
             columns["customer"] = pa.DictionaryArray.from_arrays(local[columns["customer"]], own, safe=False)
+            if "order" in columns:
+                columns["order"] = narrowed(columns["order"])
             segments.append(to_bytes(columns))
         return segments, sizes.tolist()
 
 
-_NONE = CodedEvents(
-    pa.array([], pa.string()), np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0), np.empty(0, np.uint64)
-)
+_NONE = CodedEvents(pa.array([], pa.string()), np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))

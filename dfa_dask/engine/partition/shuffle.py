@@ -9,16 +9,19 @@ few runs of blocks, and the next pass joins a run's segments into files of full 
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
 
-from dfa_dask.core.purchases import Purchases
-from dfa_dask.engine.partition.assembly import Plan, assemble, write_block
-from dfa_dask.engine.partition.event_counts import EventCounts
+from dfa_dask.core.window import Window
+from dfa_dask.engine.partition.scratch_files import left_on_workers, put_lines
 from dfa_dask.engine.partition.segments import CodedEvents
-from dfa_dask.ingest import Log
+from dfa_dask.ingest import Batch, Log
+from dfa_dask.ledger.lines import VOID
+from dfa_dask.ledger.overlaps import FileSpans, repeated_visits
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import Stage
 from dfa_dask.runtime.runner import Runner
@@ -29,7 +32,22 @@ _BATCH_EVENTS = 1_000_000  # dealt at a time
 _FILE_BLOCKS = 4  # a file holds up to this many blocks' events: packed, they need about the memory of sorting one
 _MOST_PIECES = 8  # in a task, however few of their rows are kept: a lost task is done again whole
 
-Gathered = Iterator[tuple[Any, EventCounts]]  # for each block: its file's address or a handle, and its counts
+Counts = tuple[int, NDArray[np.int64]]  # a block's purchases, and its `repeated_visits`
+Gathered = Iterator[tuple[Any, Counts]]  # for each block: a source of its lines or a handle on them, and their counts
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that the tasks of one shuffle share."""
+
+    read: Any
+    window: Window  # of customers' purchases
+    bounds: tuple[float, float]  # of the other lines, which may lie outside it
+    products: pa.Array  # the lines of any others are left out
+    edges: NDArray[np.int64]
+    folder: str | None
+    for_ledger: bool  # or only for the purchases
+    spans: FileSpans
 
 
 @dataclass(frozen=True)
@@ -82,10 +100,10 @@ def through_memory(runner: Runner, log: Log, n_events: int, plan: Plan, progress
     dealt = [runner.submit(deal_piece, piece, shared) for piece in log.pieces]  # a piece may carry data
     picked = [runner.map(_pick, range(count), piece) for piece in dealt]
     both = [runner.submit(_gather_picked, shared, *own) for own in zip(*picked, strict=True)]
-    handles, block_counts = runner.items(both, 0), runner.items(both, 1)
+    gathered = left_on_workers(runner, both, 1)
     del dealt, picked, both
-    for done, (handle, event_counts) in enumerate(zip(handles, block_counts, strict=True), 1):
-        yield handle, runner.result(event_counts)
+    for done, (handle, counts) in enumerate(gathered, 1):
+        yield handle, counts
         progress.count(done, count, "blocks gathered")
 
 
@@ -124,8 +142,13 @@ def _grouped(segments: list[Segment], most: int) -> list[list[Segment]]:
 
 
 def _read(pieces: Iterable[Any], plan: Plan) -> Iterator[CodedEvents]:
-    batches, until = (batch for piece in pieces for batch in plan.read(piece)), max(plan.returns_until, plan.window.end)
-    return _batched(CodedEvents.of(batch, plan.products, plan.window, until) for batch in batches)
+    return _batched(_coded(batch, plan) for piece in pieces for batch in plan.read(piece))
+
+
+def _coded(batch: Batch, plan: Plan) -> CodedEvents:
+    others = batch.others if plan.for_ledger else batch.others.take_rows(batch.others.kind == VOID)
+    wanted = [(batch, (plan.window.start, plan.window.end)), (others, plan.bounds)][: 1 + bool(len(others))]
+    return CodedEvents.join([CodedEvents.of(lines, plan.products, span, plan.for_ledger) for lines, span in wanted])
 
 
 def _fetch(segments: list[Segment]) -> Iterator[CodedEvents]:
@@ -176,15 +199,22 @@ def _deal_again(task: tuple[str, list[Segment], list[int]], plan: Plan) -> list[
     return _write(url, _batched(_fetch(segments)), cuts, plan, math.inf)
 
 
-def _gather(task: tuple[int, list[Segment]], plan: Plan) -> tuple[str, EventCounts]:
+def _gather(task: tuple[int, list[Segment]], plan: Plan) -> tuple[Any, Counts]:
     block, segments = task
-    purchases, event_counts = assemble(CodedEvents.join(list(_fetch(segments))), plan)
-    return write_block(f"{plan.folder}/blocks/{block}.arrow", purchases), event_counts
+    return _as_block(block, _fetch(segments), plan)
 
 
 def _pick(block: int, batches: list[list[bytes]]) -> list[bytes]:
     return [segments[block] for segments in batches]
 
 
-def _gather_picked(plan: Plan, *picked: list[bytes]) -> tuple[Purchases, EventCounts]:
-    return assemble(CodedEvents.join(list(CodedEvents.unpack(b"".join(itertools.chain(*picked))))), plan)
+def _gather_picked(plan: Plan, *picked: list[bytes]) -> tuple[Any, Counts]:
+    return _as_block(0, CodedEvents.unpack(b"".join(itertools.chain(*picked))), plan)
+
+
+def _as_block(number: int, events: Iterable[CodedEvents], plan: Plan) -> tuple[Any, Counts]:
+    lines = CodedEvents.join(list(events)).as_lines(plan.products)
+    if plan.for_ledger and plan.window.clock.dated:  # as they will be stored
+        lines = replace(lines, time=np.round(lines.time * 1e6) / 1e6)
+    counts = int(lines.is_purchase.sum()), repeated_visits(lines, plan.spans)
+    return put_lines(plan.folder, f"lines/{number}", lines), counts

@@ -41,9 +41,15 @@ class Load:
         return int(self.buckets.sum())
 
     @staticmethod
-    def expected(summary: LogSummary, products: NDArray[np.object_], min_events: int) -> "Load":
+    def expected(
+        summary: LogSummary, products: NDArray[np.object_], min_events: int, for_ledger: bool = False
+    ) -> "Load":
+        """A ledger's blocks hold all lines, also those that are not fitted."""
         kept = summary.events_of(products)
-        return Load(summary.buckets * (kept / summary.n_events), min(summary.n_customers, kept // max(min_events, 1)))
+        buckets = (
+            summary.buckets + summary.n_others / BUCKETS if for_ledger else summary.buckets * (kept / summary.n_events)
+        )
+        return Load(buckets, min(summary.n_customers, kept // max(min_events, 1)))
 
 
 @dataclass(frozen=True)
@@ -138,7 +144,7 @@ def _check_tasks(load: Load, shape: Shape, room: float, heaviest: float) -> None
     per_task = heaviest + 8 * 8 * shape.n_products * shape.sums_per_product  # a few copies of the statistics
     if per_task > 0.8 * room:
         cause = (
-            f"one customer has about {int(load.buckets.max()):,} events; if that is a placeholder, blank its id"
+            f"one customer has about {int(load.buckets.max()):,} events; if it is a placeholder, name it in --guests"
             if heaviest > per_task / 2
             else f"rank {rank} with {shape.n_products:,} products"
         )

@@ -17,15 +17,15 @@ from dfa_dask.engine.job import Job
 from dfa_dask.engine.partition.blocks import most_bought
 from dfa_dask.engine.partition.log_summary import LogSummary, summarise_between, with_strays_counted
 from dfa_dask.engine.transform import check_clock
-from dfa_dask.engine.update.request import EMPTY, Request
+from dfa_dask.engine.update.request import Request
 from dfa_dask.engine.update.window_choice import allowed_times, choose_window
-from dfa_dask.errors import DataWarning
 from dfa_dask.ingest import Events, Log, with_levels
 from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
-from dfa_dask.store.side_tables import prices_in, with_given
+from dfa_dask.store.side_tables import erasures_in, prices_in, with_given
 
 _DAY = 86400.0
+_RESOLUTION = "time_resolution"  # among the arrays of format 2 or 3, if its times are coarser than its window's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,10 @@ class Delivery:
     window: Window
     catalogue: NDArray[np.object_]  # the model's products, and then the new ones
     days: Periods
-    bounds: dict[str, Any]  # the settings `start` and `end` that hold from now on
-    returns_until: float
+    settings: dict[str, Any]  # the `start` and `end` that hold from now on
+    kept: tuple[float, float]  # held lines outside these times are removed
+    bounds: tuple[float, float]  # of the delivery's returns and guests' sales, which may lie outside the window
+    tolerance: float  # times that differ by less are the same
 
     @property
     def digest(self) -> int | None:
@@ -51,7 +53,7 @@ def read_delivery(job: Job, model: ModelData, events: Events | None, settings: S
     allowed = allowed_times(old, settings, request)
     with stage("Reading the new rows", job.seconds) as progress:
         if events is not None:
-            log = job.open_log(with_levels(events, settings.levels))
+            log = job.open_log(with_levels(events, settings.levels)).without(erasures_in(model.tables))
             if model.shared.spend is not None or request.given:
                 log = log.with_prices(prices_in(with_given(model.tables, request.given)))
             check_clock(log.clock, old.clock)
@@ -60,31 +62,40 @@ def read_delivery(job: Job, model: ModelData, events: Events | None, settings: S
         held, window, strays = choose_window(job, model, summary.trading_days if summary else None, allowed, request)
         if summary is not None and (summary.first < window.start or summary.last > window.end):
             summary = with_strays_counted(summarise(window.start, window.end), strays)
-    catalogue = _catalogue(model.shared.products, summary, settings.top_products)
-    dropped = Counter() if summary is None else +summary.dropped
-    if summary is not None and not (summary.events_of(catalogue) or summary.n_returns):
-        dropped, summary = dropped + Counter(rare_product=summary.n_events), None
-        if not dropped["stray_date"]:
-            job.warn(_nothing_left(dropped, window, request), DataWarning)
+    catalogue, dropped = _catalogue(model.shared.products, summary, settings.top_products), Counter[str]()
+    if summary is not None:
+        dropped, summary = +summary.dropped, summary if summary.n_events or summary.n_others else None
     assert model.shared.calendar is not None
     days = Periods(model.shared.calendar.periods.origin, _day_length(model.shared.calendar, old.clock.dated), 0)
     bounds = {"end": None} | ({"start": _as_given(window, window.start)} if window.start > old.start else {})
+    kept = (
+        window.start if window.start > held.start else -math.inf if request.start is None else request.start,
+        allowed[1],
+    )
+    of_others = max(kept[0], allowed[0]), allowed[1]
+    tolerance = _tolerance(model, window)
     return Delivery(
-        log, summary, dropped, strays.named(), held, window, catalogue, days.over(window), bounds, allowed[1]
+        log,
+        summary,
+        dropped,
+        strays.named(),
+        held,
+        window,
+        catalogue,
+        days.over(window),
+        bounds,
+        kept,
+        of_others,
+        tolerance,
     )
 
 
-def _nothing_left(dropped: Counter[str], window: Window, request: Request) -> str:
-    if dropped["outside_window"] and request.end is not None:
-        return "The delivery has no purchases between the model's start and --end, so nothing is added."
-    if dropped["outside_window"]:
-        return (
-            "The delivery's purchases are from before the start that the model keeps, "
-            f"{window.clock.label(window.start)}, so nothing is added. To take them in, pass an earlier --start."
-        )
-    if dropped["rare_product"]:
-        return "The delivery has only products for which `fit --top-products` left no room, so nothing is added."
-    return EMPTY
+def _tolerance(model: ModelData, window: Window) -> float:
+    """Earlier formats rounded their times, which get no finer when the window shrinks. Far from zero, a float's own
+    steps can be wider still."""
+    resolution = max(window.resolution, model.shared.window.resolution, *model.shared.arrays.get(_RESOLUTION, ()))
+    step = math.ulp(max(abs(window.start), abs(window.end)))
+    return max(1.5 * float(resolution) + 2 * step, model.manifest.ledger.get("tolerance", 0.0))
 
 
 def _day_length(calendar: Calendar, dated: bool) -> float:

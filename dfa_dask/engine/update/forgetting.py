@@ -1,9 +1,10 @@
 """Who is forgotten: only a customer whose id is listed exactly. An id that matches nobody is named."""
 
+import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from dfa_dask.core.calendar import DAY
 from dfa_dask.core.manifest import Manifest
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.window import Window
 from dfa_dask.errors import DataWarning
 from dfa_dask.ingest.rows.ids import unpadded
+from dfa_dask.ledger.erasures import Erasures
 from dfa_dask.store.label_tables import CUSTOMERS, packed, unpacked
+from dfa_dask.store.side_tables import erasures_in, with_erasures
+
+if TYPE_CHECKING:
+    from dfa_dask.engine.update.revision import Changes
+
+_BEHIND = 7 * DAY  # a log that ends less long ago is taken to be a running shop's
 
 
 def resembling(customers: Any, listed: NDArray[np.object_]) -> list[str]:
@@ -24,15 +35,36 @@ def resembling(customers: Any, listed: NDArray[np.object_]) -> list[str]:
     return np.asarray(customers)[pc.is_in(_bare(customers), _bare(listed)).to_numpy(zero_copy_only=False)].tolist()
 
 
-def without_customers(
-    tables: Mapping[str, Any], listed: NDArray[np.object_], buyers: set[str]
+def forgetting(
+    model: ModelData, listed: NDArray[np.object_], changes: "Changes", window: Window
+) -> tuple[Mapping[str, Any], int]:
+    """The model's tables without these customers and with their erasure, and how many listed ids match nobody.
+
+    An id that matches nobody is remembered too, as its rows may yet come in a late file.
+    """
+    if not len(listed):
+        return model.tables, 0
+    erasures = erasures_in(model.tables) or Erasures()
+    before = set(listed[erasures.last_erased(listed) > -np.inf])
+    tables, unmatched = _without_customers(model.tables, listed, set(changes.resembling), before)
+    until = max(window.end, *changes.last_forgotten)
+    if window.clock.dated and until < time.time() < until + _BEHIND:  # the last days' rows are still to come
+        until = time.time()
+    # Those whom a --where left out stay out for good, though it no longer names them.
+    barred = {value for rule in model.manifest.rows.get("where", ()) if not rule["equal"] for value in rule["values"]}
+    more = erasures.adding(listed, until).adding([id for id in listed if id.lower() in barred], np.inf)
+    return tables if more.until.equals(erasures.until) else with_erasures(tables, more), unmatched
+
+
+def _without_customers(
+    tables: Mapping[str, Any], listed: NDArray[np.object_], buyers: set[str], erased: set[str]
 ) -> tuple[Mapping[str, Any], int]:
     """The tables, as the same object if no row goes, and how many listed ids match nobody.
 
     `buyers` are the customers with purchases whose ids resemble a listed one. A row of the table of customers goes if
     its buyer does, and stays if its buyer stays. As in the report, the row of 007 may be written 7.
     """
-    table, facts = unpacked(tables, CUSTOMERS) if len(listed) else (None, {})
+    table, facts = unpacked(tables, CUSTOMERS)
     rows = set() if table is None else set(resembling(table.index, listed))
     wanted = set(listed)
     without_row = _grouped(buyers - rows, _unpadded(buyers - rows))
@@ -41,18 +73,26 @@ def without_customers(
         if owners := wanted.intersection([row] if row in buyers else without_row.get(key, [row])):
             gone.append(row)
             matched |= owners
-    if missed := wanted - matched:
+    if missed := wanted - matched - erased:
         _name_misses(sorted(missed), (buyers | rows.difference(gone)) - wanted, len(wanted))
     if table is not None and gone:
         tables = {**tables, CUSTOMERS: packed(table.drop(gone), facts)}
     return tables, len(missed)
 
 
-def without_quotes(manifest: Manifest, listed: NDArray[np.object_]) -> Manifest:
-    """Less the stored warnings that quote one of these ids."""
-    quoted = [repr(customer) for customer in listed]
+def without_mentions(manifest: Manifest, listed: NDArray[np.object_]) -> Manifest:
+    """Less the stored warnings that quote one of these ids, and less those ids in what it remembers of reading."""
+    spelled, rows = {*listed, *map(str.lower, listed)}, dict(manifest.rows)
+    if "where" in rows:
+        rules = (
+            {**rule, "values": [value for value in rule["values"] if value not in spelled]} for rule in rows["where"]
+        )
+        rows["where"] = [rule for rule in rules if rule["values"] or rule["equal"]]
+    if "guests" in rows:
+        rows["guests"] = [id for id in rows["guests"] if id not in spelled]
+    quoted = [*map(repr, spelled), *(f"={id}'" for id in spelled)]
     kept = [each for each in manifest.warnings if not any(map(each.message.__contains__, quoted))]
-    return replace(manifest, warnings=tuple(kept))
+    return replace(manifest, warnings=tuple(kept), rows=rows)
 
 
 def _name_misses(missed: list[str], staying: set[str], n_listed: int) -> None:
@@ -64,7 +104,7 @@ def _name_misses(missed: list[str], staying: set[str], n_listed: int) -> None:
     some = f"{len(missed):,} of the {n_listed:,} ids of --forget match nobody"
     warnings.warn(
         f"{some if len(missed) < n_listed else 'No customer of --forget is in the model'}, so nothing is removed for "
-        f"{', '.join(named)}. Unless they were forgotten before, write them as the log does and run again.",
+        f"{', '.join(named)}. Write them as the log does and run again.",
         DataWarning,
         stacklevel=2,
     )

@@ -1,23 +1,104 @@
-"""What in an update should be looked at. The thresholds decide only whether a warning is given, never a result."""
+"""What in an update should be looked at, or refused."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import Periods
+from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.manifest import Manifest, UpdateRecord
+from dfa_dask.core.model_data import ModelData, Shared, open_part
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
+from dfa_dask.engine.update.delivery import Delivery
+from dfa_dask.engine.update.request import EMPTY, Request
+from dfa_dask.errors import InputError
+from dfa_dask.ledger.price_breaks import breaks
+from dfa_dask.methods import method_named
+from dfa_dask.store.reading import StoredPart
+
+if TYPE_CHECKING:
+    from dfa_dask.engine.update.revision import Changes
 
 _RECENT = 14  # updates that say what is usual
 _WEEKS = 8  # that say what is usual for a weekday
 _FEWEST_ROWS = 20  # with fewer, chance alone makes a delivery strange
 _DEVIATIONS = 3.5  # of a Poisson count of baskets: chance gives such a day once in many years
 _MOST_NAMED = 5
+_RATES_AT_ONCE = 2**21
+
+
+def doubts(
+    record: UpdateRecord, changes: "Changes", delivery: Delivery, model: ModelData, request: Request
+) -> list[str]:
+    old, n_events, tick = model.manifest, changes.events.n_events, model.shared.require_calendar().tick
+    brought = record.added or record.known or record.returns or record.cancelled or record.forgotten
+    messages = [
+        None if brought or delivery.log is None else _nothing_left(record, delivery.window, request),
+        falling_score(record, old),
+        *unknown_ids(record, old, n_events / changes.events.baskets),
+        *odd_days(changes.by_day, delivery.days, delivery.held, delivery.window, tick),
+        stale_fit((*old.updates, record), n_events) if record.added else None,
+    ]
+    return [message for message in messages if message]
+
+
+def _nothing_left(record: UpdateRecord, window: Window, request: Request) -> str | None:
+    if record.dropped.keys() & {"stray_date", "forgotten", "nonpositive_quantity", "negative_amount"}:
+        return None
+    if "outside_window" in record.dropped and request.end is not None:
+        return "The delivery has no purchases between the model's start and --end, so nothing is added."
+    if "outside_window" in record.dropped:
+        return (
+            "The delivery's purchases are from before the start that the model keeps, "
+            f"{window.clock.label(window.start)}, so nothing is added. To take them in, pass an earlier --start."
+        )
+    if "rare_product" in record.dropped:
+        return "The delivery has only products for which `fit --top-products` left no room, so nothing is added."
+    return EMPTY
+
+
+def checked_prices(ratios: list[pd.DataFrame], days: Periods, window: Window, request: Request) -> dict[str, float]:
+    """Refuses prices that break with the ledger's. If they are trusted, the ledger is told from when they hold."""
+    if not ratios or not len(broken := breaks(pd.concat(ratios).groupby(level=0).sum())):
+        return {}
+    if request.trust_prices:
+        return {"prices_since": float(days.starts[broken.index[0]])}
+    ratio, day = float(broken.iloc[0]), str(days.labels(window.clock)[broken.index[0]]).partition(" 00:00:00")[0]
+    size = f"{ratio:,.0f} times" if ratio > 1 else f"1/{1 / ratio:,.0f} of"
+    raise InputError(
+        f"The delivery's prices are about {size} the model's, on {day}"
+        f"{f' and {len(broken) - 1:,} more day(s)' * (len(broken) > 1)}, so nothing is changed. Check that the amounts "
+        "have the same unit and currency as before. If they are right, pass --trust-prices."
+    )
+
+
+def foresight(source: Any, old: Shared, new: Purchases, share: float) -> NDArray[np.float64]:
+    """How much likelier the old model's last shares make the new days' products than its popularity does.
+
+    Over a `share` of the part's customers, each with gain g on n events, it has the sums of 1, n, g, n², n g and g².
+    """
+    new, sums = new.take(np.flatnonzero(HashRange(0.0, share).holds(new.customers))), np.zeros(6)
+    if not new.n_customers:
+        return sums
+    part = open_part(replace(source, only=new.customers) if isinstance(source, StoredPart) else source, old, True)
+    place = pd.Index(part.customers, dtype=object).get_indexer(pd.Index(new.customers, dtype=object))
+    rater, popularity = method_named(old.method).rater(old), old.counts / old.counts.sum()
+    scored, step = np.flatnonzero(place >= 0), max(_RATES_AT_ONCE // len(old.products), 1)
+    for some in (scored[first : first + step] for first in range(0, len(scored), step)):
+        rates, bought = rater(part.take(place[some]), np.ones(1))[:, 0], new.take(some)
+        shares = rates[bought.owner, bought.product] / rates.sum(axis=1)[bought.owner]
+        g, n = np.bincount(bought.owner, np.log(shares / popularity[bought.product])), np.diff(bought.starts)
+        sums += np.array([len(n), n.sum(), g.sum(), n @ n, n @ g, g @ g])
+    return sums
 
 
 def score_of(sums: NDArray[np.float64]) -> tuple[float | None, float | None]:
-    """The mean gain for an event and its standard error, from `Changes.score`."""
+    """The mean gain for an event and its standard error, from the sums of `foresight`."""
     customers, events, gain, events_squared, cross, gain_squared = sums.tolist()
     if customers < 2:
         return None, None

@@ -1,76 +1,137 @@
-"""A stored model's history and a delivery, as the blocks of one log."""
+"""A stored model's ledger and a delivery, as the blocks of one log."""
 
 import math
 import os
 from collections import Counter
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
+import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.core.calendar import DAY
 from dfa_dask.core.model_data import BUCKETS, ModelData
 from dfa_dask.engine.job import Job
 from dfa_dask.engine.partition import sizing
-from dfa_dask.engine.partition.assembly import Plan, write_block
-from dfa_dask.engine.partition.blocks import Blocks, make_blocks
+from dfa_dask.engine.partition.assembly import Selection
+from dfa_dask.engine.partition.blocks import Blocks, plan_for, shuffled
+from dfa_dask.engine.partition.scratch_files import left_on_workers
 from dfa_dask.engine.update.delivery import Delivery
-from dfa_dask.engine.update.revision import Changes, Revision, revise
+from dfa_dask.engine.update.revision import Changes, Revision, Share, look, revise
 from dfa_dask.errors import InputError
+from dfa_dask.ledger.price_breaks import UsualPrices
+from dfa_dask.ledger.reconciling import Verdict
+from dfa_dask.runtime.progress import Stage
+from dfa_dask.settings import Settings
 
 _BYTES_PER_EVENT = 16  # in a block
+_SCORED_RATES, _SCORED_CUSTOMERS = 2e7, (200, 2000)  # customers x products; and the fewest and most customers
+_PRICE_DAYS = 91  # that say what is usual; a quarter of a numeric log
 
 
-class Origin(NamedTuple):
-    """Of one block."""
-
-    source: Any  # the old part that holds its old customers
-    touched: Any  # a handle on the ids of those whose purchases changed
+@dataclass(frozen=True, eq=False)
+class Merged:
+    blocks: Blocks
+    old_parts: list[Any]  # for each block, the source of the part that held its customers
+    touched: list[Any]  # and a handle on the ids of those whose purchases changed
+    changes: Changes
+    dropped: Counter[str]  # of the delivery's rows
+    appendable: bool  # whether each block's ledger is the stored part's, and one further source
 
 
 def merged_blocks(
-    job: Job, model: ModelData, delivery: Delivery, revision: Revision, shape: sizing.Shape, progress: Any
-) -> tuple[Blocks, list[Origin], Changes, Counter[str]]:
-    """The blocks, where they came from, what changed in them, and the delivery's rows that were left out."""
-    runner, edges, delivered, dropped = job.runner, _edges(job, model, delivery, shape), {}, delivery.dropped
-    if delivery.log is not None and delivery.summary is not None:
-        # A new name each time, as tasks of a killed run may still be writing.
-        scratch = None if job.scratch is None else f"{job.scratch}/delivery/{os.urandom(4).hex()}"
-        products = pa.array(delivery.catalogue, pa.string())
-        plan = Plan(delivery.log.read, delivery.window, products, edges, 1, None, scratch, delivery.returns_until, True)
-        new = make_blocks(runner, delivery.log, delivery.summary, plan, progress)
-        delivered, dropped = dict(zip(new.first_buckets, new.handles, strict=True)), new.event_counts.dropped
-    shared, homes = runner.share(revision), np.searchsorted(model.first_buckets, edges[:-1], "right") - 1
-    sources = model.sources if model.runner is runner or model.folder else [*map(model.runner.result, model.sources)]
-    revised = [
-        runner.submit(revise, sources[home], delivered.get(first), (first, last), shared)
-        for home, first, last in zip(homes, edges[:-1].tolist(), edges[1:].tolist(), strict=True)
-    ]
-    handles, counted, touched = (runner.items(revised, at) for at in range(3))
-    del revised
-    if job.scratch is not None and _BYTES_PER_EVENT * model.manifest.n_events > sizing.resident_room(runner) / 4:
-        folder = f"{job.scratch}/merged/{os.urandom(4).hex()}"
-        handles = [runner.submit(write_block, f"{folder}/{at}.arrow", handle) for at, handle in enumerate(handles)]
-        handles = [*map(runner.result, handles)]
-    of_blocks = [*map(runner.result, counted)]
+    job: Job,
+    model: ModelData,
+    delivery: Delivery,
+    settings: Settings,
+    forgotten: NDArray,
+    shape: sizing.Shape,
+    progress: Stage,
+) -> Merged:
+    runner, old, edges = job.runner, model.shared, _edges(job, model, delivery, shape)
+    log, summary, window, ledger = delivery.log, delivery.summary, delivery.window, model.manifest.ledger
+    # A new name each time, as tasks of a killed run may still be writing.
+    folder = job.scratch and f"{job.scratch}/merged/{os.urandom(4).hex()}"
+    sources, layers = [None] * (len(edges) - 1), None
+    if log is not None and summary is not None:
+        held = min(ledger.get("first", np.inf), old.window.start), max(ledger.get("last", -np.inf), old.window.end)
+        plan = plan_for(log, summary, window, delivery.bounds, edges, folder)
+        sources, layers = shuffled(runner, log, summary, plan, progress, delivery.tolerance, held)
+
+    recent = old.window.end - (_PRICE_DAYS * DAY if window.clock.dated else old.window.length / 4)
+    scored = np.clip(_SCORED_RATES / len(old.products), *_SCORED_CUSTOMERS)
+    revision = Revision(
+        old,
+        Selection(window, delivery.catalogue, settings.min_events),
+        delivery.kept,
+        delivery.held.end,
+        forgotten,
+        delivery.days,
+        float(scored / max(summary.n_customers if summary else 1, 1)),
+        max(recent, ledger.get("prices_since", recent)),
+        layers,
+        appends=bool(model.folder and model.ledger) and len(edges) - 1 == len(model.sources),
+        folder=folder,
+        block_folder=folder if _BYTES_PER_EVENT * model.manifest.n_events > sizing.resident_room(runner) / 4 else None,
+    )
+    homes = np.searchsorted(model.first_buckets, edges[:-1], "right") - 1
+    parts, ledgers = _within_reach(model, job)
+
+    def on_each_share(task: Any, revision: Revision) -> list[Any]:
+        shared, workers = runner.share(revision), runner.worker_threads
+        return [
+            runner.submit_at(
+                workers[at % len(workers)], task, Share(at, buckets), ledgers[home], parts[home], source, shared
+            )
+            for at, (buckets, home, source) in enumerate(zip(pairwise(edges.tolist()), homes, sources, strict=True))
+        ]
+
+    if layers is not None:
+        looks = [runner.result(handle) for handle in on_each_share(look, revision)]
+        usual = UsualPrices.of(np.sum([each.prices for each in looks], axis=0))
+        verdict = Verdict.on([each.survey for each in looks], layers.layering)
+        revision = replace(revision, verdict=verdict, usual_prices=usual)
+        if not settings.top_products:  # their buyers may now have enough purchases
+            products = pd.unique(np.concatenate([delivery.catalogue, *(np.sort(each.unlisted) for each in looks)]))
+            revision = replace(revision, selection=replace(revision.selection, products=products))
+
+    purchases, sources_of_lines, touched, of_blocks = zip(
+        *left_on_workers(runner, on_each_share(revise, revision), 3), strict=True
+    )
+    handles = [runner.result(handle) if revision.block_folder else handle for handle in purchases]
+    lines = [runner.result(handle) if folder else handle for handle in sources_of_lines]
     changes = sum(of_blocks[1:], of_blocks[0])
     if not changes.events.n_events:
         raise InputError("No purchase would be left in the model. Check --keep and --forget.")
-    gone = Counter(outside_window=changes.rows["expired"])
-    counts = replace(changes.events, dropped=Counter(model.manifest.dropped) + dropped + gone)
-    full = [at for at, each in enumerate(of_blocks) if each.events.n_customers]
-    sizes = [of_blocks[at].events.n_customers for at in full]
-    blocks = Blocks(
-        [handles[at] for at in full], edges[full].tolist(), sizes, delivery.catalogue, counts, delivery.window
+    dropped = delivery.dropped + Counter(
+        rare_product=summary.n_events - summary.events_of(delivery.catalogue) if summary else 0
     )
-    return job.ready(blocks, shape), [Origin(sources[homes[at]], touched[at]) for at in full], changes, dropped
+    in_all = Counter(model.manifest.dropped) + dropped + Counter(outside_window=changes.rows["expired"])
+    if settings.min_events > 1:
+        in_all["light_customer"] = changes.events.dropped["light_customer"]
+    counts, sizes = replace(changes.events, dropped=+in_all), [each.events.n_customers for each in of_blocks]
+    joined = [[*(ledgers[home] if revision.appends else ()), new] for home, new in zip(homes, lines, strict=True)]
+    blocks, full = Blocks.of(handles, joined, edges, sizes, revision.selection, counts), np.flatnonzero(sizes)
+    origins = [parts[homes[at]] for at in full], [touched[at] for at in full]
+    return Merged(job.ready(blocks, shape), *origins, changes, dropped, revision.appends and all(sizes))
+
+
+def _within_reach(model: ModelData, job: Job) -> tuple[list[Any], list[Any]]:
+    """The sources of the model's parts and of their lines, fetched if they are on another cluster than the job's."""
+    ledgers: list[Any] = [list(sources) for sources in model.ledger] or [None] * len(model.sources)
+    if model.runner is job.runner or model.folder:
+        return list(model.sources), ledgers
+    fetch = model.runner.result
+    return [*map(fetch, model.sources)], [sources and [*map(fetch, sources)] for sources in ledgers]
 
 
 def _edges(job: Job, model: ModelData, delivery: Delivery, shape: sizing.Shape) -> NDArray[np.int64]:
     """The parts' own, so that the files stay as many. Parts are cut only once they have outgrown the workers."""
-    added = delivery.summary.n_events if delivery.summary else 0
-    load = sizing.Load(np.full(BUCKETS, (model.manifest.n_events + added) / BUCKETS), model.manifest.n_customers)
+    added = delivery.summary.n_events + delivery.summary.n_others if delivery.summary else 0
+    lines = model.manifest.ledger.get("lines", model.manifest.n_events) + added
+    load = sizing.Load(np.full(BUCKETS, lines / BUCKETS), model.manifest.n_customers)
     wanted = len(sizing.block_edges(load, shape, job.runner, None, streams=job.scratch is not None)) - 1
     edges = [*model.first_buckets, BUCKETS]
     pieces = math.ceil(wanted / len(model.sources) / 2)

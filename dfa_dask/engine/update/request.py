@@ -27,6 +27,7 @@ class Request:
     start: float | None
     end: float | None
     trust_dates: bool
+    trust_prices: bool
     forgotten: NDArray[np.object_]
     given: Given  # a new table of products
     overwrite: bool
@@ -62,8 +63,7 @@ def read_request(
     request = Request(
         keep=None if keep is None else clock.duration(keep),
         start=None if start is None else float(clock.to_numbers(start)[0]),
-        # Unlike a fit's, a bare date takes in its whole day: rows that an update removes may be the only copy.
-        end=None if end is None else float(clock.to_numbers(last_moment(end, clock) or end)[0]),
+        end=None if end is None else last_moment(end, clock),
         forgotten=_customers(forget, reading.get("encoding")),
         given=read_given(products, levels=model.manifest.settings.get("levels")),
         **switches,

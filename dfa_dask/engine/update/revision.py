@@ -1,31 +1,38 @@
-"""The task that turns a stored part and its share of a delivery into a block, and counts what changed."""
+"""The tasks that lay a delivery over one part of a ledger: first a look at both, and then the revision itself."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import Periods
-from dfa_dask.core.hashing import HashRange, hash_text
-from dfa_dask.core.model_data import Part, Shared, bucket_of, open_part
-from dfa_dask.core.money import split_returns, with_returns
-from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.hashing import hash_text
+from dfa_dask.core.model_data import Shared, bucket_of, open_part
 from dfa_dask.core.records import Summable
-from dfa_dask.core.window import Window
-from dfa_dask.engine.partition.blocks import on_purchases
+from dfa_dask.engine.partition.assembly import Selection
 from dfa_dask.engine.partition.event_counts import EventCounts
+from dfa_dask.engine.partition.scratch_files import put_block, put_lines
 from dfa_dask.engine.partition.trading_days import TradingDays
 from dfa_dask.engine.update.forgetting import resembling
-from dfa_dask.engine.update.merge import merge, renumbered
-from dfa_dask.methods import method_named
+from dfa_dask.engine.update.health import foresight
+from dfa_dask.ledger.layers import Layers
+from dfa_dask.ledger.lines import RETURN, SALE, Lines, Mask, by_entry, numbered, open_lines
+from dfa_dask.ledger.migration import itemised, lines_of
+from dfa_dask.ledger.price_breaks import UsualPrices, price_moments
+from dfa_dask.ledger.purchases import product_rows, purchases_of
+from dfa_dask.ledger.reconciling import ADDED, CORRECTED, KNOWN, Reconciled, Survey, Verdict, reconcile
 
-RESOLUTION = "time_resolution"  # among the arrays, if coarser than the window's own
-_RATES_AT_ONCE = 2**21
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """One block of the updated model: a run of buckets. Its tasks also get the sources of the old part that covers
+    it, of that part's lines (None without a ledger), and of the delivery's lines."""
+
+    number: int
+    buckets: tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,24 +40,26 @@ class Revision:
     """All that the tasks of one update share."""
 
     old: Shared
-    window: Window
+    selection: Selection  # its products are the old ones, and then the new
+    kept: tuple[float, float]  # held lines outside these times are removed
     late_until: float  # where the old window ends, once it is cut
-    n_products: int  # the old catalogue, and then the new products
     forgotten: NDArray[np.object_]
-    days: Periods  # in which the flow of rows is checked
+    days: Periods  # in which the flow of rows and the prices are checked
     scored_share: float  # of the customers
+    prices_since: float
+    layers: Layers | None  # of the delivery, if there is one
+    appends: bool  # whether only the lines that come and go are wanted, or else all
+    folder: str | None  # for lines
+    block_folder: str | None  # for purchases, if they are too many for memory
+    verdict: Verdict | None = None
+    usual_prices: UsualPrices | None = None
 
-    @property
-    def resolution(self) -> float:
-        """The coarsest that stored times have been rounded to. They get no finer when the window shrinks."""
-        earlier = self.old.arrays.get(RESOLUTION, ())
-        return max(self.window.resolution, self.old.window.resolution, *map(float, earlier))
 
-    @property
-    def tolerance(self) -> float:
-        """In t. Far from zero, a float's own steps can be wider than the resolution."""
-        step = math.ulp(max(abs(self.window.start), abs(self.window.end)))
-        return (1.5 * self.resolution + 2 * step) / self.window.length
+@dataclass(frozen=True, eq=False)
+class Look:
+    survey: Survey
+    prices: NDArray[np.float64]  # the `price_moments` of the held lines of late
+    unlisted: NDArray[np.object_]  # products that only customers with too few purchases have bought
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,76 +69,114 @@ class Changes(Summable):
     changed: NDArray[np.int64]  # events of each product that came or went
     by_day: NDArray[np.int64]  # baskets
     trading_days: TradingDays  # of the result
-    score: NDArray[np.float64]  # over customers, with gain g on n events: Σ 1, n, g, n², n g, g²
+    score: NDArray[np.float64]  # see `foresight`
     resembling: list[str]  # customers whose ids are, or are like, those to forget
+    last_forgotten: list[float]  # the latest time on a line of theirs
+    price_ratios: list[pd.DataFrame]  # see `UsualPrices.ratios`
 
 
-def revise(
-    source: Any, delivered: Any, buckets: tuple[int, int], revision: Revision
-) -> tuple[Purchases, Changes, NDArray[np.object_]]:
-    """The block, its counts, and the customers whose purchases changed.
-
-    `delivered` is a block of the delivery, or None. Only the part's customers in these buckets are taken.
-    """
-    old, window, tolerance, rows = revision.old, revision.window, revision.tolerance, Counter[str]()
-    part = open_part(source, old, history=True)
-    bucket = bucket_of(hash_text(pa.array(part.customers, pa.string())))
-    if not (inside := (buckets[0] <= bucket) & (bucket < buckets[1])).all():
-        part = part.take(np.flatnonzero(inside))
-    assert part.purchases is not None
-    history = replace(part.purchases, t=window.scale(old.window.start + part.purchases.t * old.window.length))
-    unwanted = _among(history.customers, revision.forgotten)
-    forgotten, expired = unwanted[history.owner], (history.t < -tolerance) | (history.t > 1 + tolerance)
-    alike = resembling(history.customers, revision.forgotten)
-    rows.update(forgotten=int(forgotten.sum()), expired=int((expired & ~forgotten).sum()))
-    rows.update(forgotten_customers=int(unwanted.sum()))
-    changed = np.bincount(history.product[forgotten | expired], minlength=revision.n_products)
-    touched = history.customers[np.unique(history.owner[expired])]
-    if changed.any():
-        history = renumbered(history.where(~(forgotten | expired)))
-    history, score = replace(history, t=history.t.clip(0, 1)), np.zeros(6)
-    if delivered is not None:
-        whole, returns = on_purchases(delivered, None, split_returns)
-        delivery = whole.take(np.flatnonzero(~_among(whole.customers, revision.forgotten)))
-        alike += resembling(whole.customers, revision.forgotten)
-        merged = merge(history, delivery, tolerance)
-        history, new = merged.purchases, delivery.where(merged.added)
-        if returns is not None:
-            history, rows["returns"] = with_returns(history, returns, window.length, tolerance)
-        rows.update(repriced=merged.repriced)
-        rows.update(added=len(new.t), known=len(delivery.t) - len(new.t), forgotten=len(whole.t) - len(delivery.t))
-        touched, unseen = np.append(touched, new.customers[np.diff(new.starts) > 0]), merged.new_customer
-        if rows["expired"]:  # one whose history has only now expired is no stranger
-            unseen = ~_among(delivery.customers, part.customers)
-        rows.update(new_customers=int(unseen.sum()), of_new_customers=int(np.diff(new.starts)[unseen].sum()))
-        rows.update(of_new_products=int(np.count_nonzero(new.product >= len(old.products))))
-        changed += np.bincount(new.product, minlength=revision.n_products)
-        later = new.t > window.scale(revision.late_until) + tolerance
-        rows.update(late=int(np.count_nonzero(~later)))
-        score = _score(part, new.where(later & (new.product < len(old.products))), revision)
-    by_day = np.bincount(revision.days.of(history.t[history.basket_starts[:-1]], window), minlength=revision.days.count)
-    counts = EventCounts.of(history, revision.n_products, Counter())
-    trading_days = TradingDays.of(window.clock, history.owner, window.rounded(history.t))
-    return history, Changes(counts, rows, changed, by_day, trading_days, score, alike), touched
+def look(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revision) -> Look:
+    assert revision.layers is not None
+    held, old = _held(share, ledger, part, revision.old), revision.old
+    product = product_rows(held, old.product_index)
+    prices = price_moments(held, held.time >= revision.prices_since, product, len(old.products))
+    unlisted = held.product.filter(held.is_purchase & (product < 0)).dictionary_decode().unique()
+    survey = revision.layers.survey(held, open_lines([delivered]))
+    return Look(survey, prices, unlisted.to_numpy(zero_copy_only=False))
 
 
-def _among(customers: NDArray[np.object_], listed: NDArray[np.object_]) -> NDArray[np.bool_]:
-    return pd.Index(customers, dtype=object).isin(listed)
+def revise(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revision) -> tuple[Any, Any, Any, Changes]:
+    """The block's purchases, a source of its lines, the customers whose purchases changed, and the counts."""
+    selection, old, window = revision.selection, revision.old, revision.selection.window
+    held, slack = _held(share, ledger, part, old), window.tolerance * window.length
+    now = _reconciled(held, delivered, revision)
+    lines, was_held = now.lines, np.arange(len(now.lines)) < len(held)
+    forgotten = lines.of_customers(revision.forgotten)
+    expired = ~forgotten & ((lines.time < revision.kept[0] - slack) | (lines.time > revision.kept[1] + slack))
+    stands = now.stands & ~forgotten & ~expired
+    purchases, counts = selection.of(final := lines.take_rows(stands))
+    came, went = _difference(held, lines, stands, was_held, revision.layers is not None)
+
+    product = product_rows(lines, pd.Index(selection.products, dtype=object))
+    bought = lines.is_purchase & (product >= 0)
+    new = stands & ~was_held & (now.outcome == ADDED)
+    added, lost = new & bought, _lost(lines, was_held & bought & ~stands, stands & ~was_held & ~new & bought)
+    later = added & (lines.time > revision.late_until + slack)
+    strangers = ~lines.of_customers(lines.customers(was_held & bought))
+    marked = {
+        "added": added,
+        "known": ~was_held & bought & ~added & ~forgotten,
+        "late": added & ~later,
+        "of_new_customers": added & strangers,
+        "of_new_products": added & (product >= len(old.products)),
+        "repriced": stands & bought & (now.outcome == CORRECTED),
+        "returns": stands & ~was_held & (lines.kind == RETURN) & (now.outcome != KNOWN),
+        "of_guests": new & (lines.kind == SALE) & lines.of_guests,
+        "expired": was_held & bought & expired,
+        "forgotten": bought & forgotten,
+        "cancelled": lost & ~expired & ~forgotten,
+    }
+    rows = Counter({name: int(np.count_nonzero(mask)) for name, mask in marked.items()})
+    rows.update(new_customers=len(lines.customers(added & strangers)), lines=len(came) + len(went))
+    rows.update(forgotten_customers=len(lines.customers(was_held & forgotten)))
+
+    prices, scored = revision.usual_prices, purchases_of(lines.take_rows(later), window, old.product_index)[0]
+    old_product = np.where(product < len(old.products), product, -1)
+    changes = Changes(
+        counts,
+        rows,
+        np.bincount(product[added | lost], minlength=len(selection.products)),
+        np.bincount(revision.days.of(purchases.t[purchases.basket_starts[:-1]], window), minlength=revision.days.count),
+        TradingDays.of(window.clock, purchases.owner, window.rounded(purchases.t)),
+        foresight(part, old, scored, revision.scored_share),
+        resembling(lines.customers(), revision.forgotten) if len(revision.forgotten) else [],
+        [float(lines.time[forgotten].max(initial=-np.inf))],
+        [prices.ratios(lines, stands & ~was_held & (now.outcome != KNOWN), old_product, revision.days)]
+        if prices
+        else [],
+    )
+    if revision.appends:
+        final = Lines.join([replace(went, reverses=np.ones(len(went), bool)), came])
+    handles = put_block(revision.block_folder, f"blocks/{share.number}", purchases)
+    return handles, put_lines(revision.folder, f"ledger/{share.number}", final), lines.customers(added | lost), changes
 
 
-def _score(part: Part, new: Purchases, revision: Revision) -> NDArray[np.float64]:
-    """How much likelier the old model's last shares make the new days' products than its popularity does."""
-    place = pd.Index(part.customers, dtype=object).get_indexer(pd.Index(new.customers, dtype=object))
-    drawn = HashRange(0.0, revision.scored_share).holds(new.customers)
-    scored = np.flatnonzero((place >= 0) & (np.diff(new.starts) > 0) & drawn)
-    old, sums = revision.old, np.zeros(6)
-    if not len(scored):
-        return sums
-    rater, popularity = method_named(old.method).rater(old), old.counts / old.counts.sum()
-    step = max(_RATES_AT_ONCE // len(old.products), 1)
-    for some in np.split(scored, range(step, len(scored), step)):
-        rates, bought = rater(part.take(place[some]), np.ones(1))[:, 0], new.take(some)
-        shares = rates[bought.owner, bought.product] / rates.sum(axis=1)[bought.owner]
-        g, n = np.bincount(bought.owner, np.log(shares / popularity[bought.product])), np.diff(bought.starts)
-        sums += np.array([len(n), n.sum(), g.sum(), n @ n, n @ g, g @ g])
-    return sums
+def _held(share: Share, ledger: Any, part: Any, old: Shared) -> Lines:
+    if ledger is not None:
+        lines = open_lines(ledger)
+    else:
+        purchases = open_part(getattr(part, "without_paths", part), old, history=True).purchases
+        assert purchases is not None
+        lines = lines_of(purchases, old.products, old.window)
+    bucket = by_entry(lines.customer, bucket_of(hash_text(lines.customer.dictionary)))
+    inside = (share.buckets[0] <= bucket) & (bucket < share.buckets[1])
+    return lines if inside.all() else lines.take_rows(inside)
+
+
+def _reconciled(held: Lines, delivered: Any, revision: Revision) -> Reconciled:
+    """The held lines come first."""
+    if revision.layers is None or revision.verdict is None:
+        return Reconciled(held, np.ones(len(held), bool), np.full(len(held), ADDED, np.int8))
+    lines, layer = revision.layers.over(held, open_lines([delivered]))
+    now = reconcile(lines, layer, revision.verdict)
+    added = now.stands & (layer > 0) & (now.outcome == ADDED)
+    lines, stands, in_sums = itemised(now.lines, now.stands, added, revision.verdict.layering.tolerance)
+    return Reconciled(lines, stands, np.where(in_sums, np.int8(KNOWN), now.outcome))
+
+
+def _difference(held: Lines, lines: Lines, stands: Mask, was_held: Mask, delivered: bool) -> tuple[Lines, Lines]:
+    """The lines that the ledger gains and those that it loses. One that is replaced by its equal is neither."""
+    redone = was_held & (lines.kind == RETURN) & lines.has("old_basket") & delivered  # their sums may have shrunk
+    came, went = lines.take_rows(stands & (~was_held | redone)), held.take_rows((~stands | redone)[: len(held)])
+    ours, theirs = numbered(came.digests()), numbered(went.digests())
+    return came.take_rows(~np.isin(ours, theirs)), went.take_rows(~np.isin(theirs, ours))
+
+
+def _lost(lines: Lines, removed: Mask, replacing: Mask) -> Mask:
+    """Those of the removed purchases whose place no later version takes."""
+    ours, theirs = (
+        numbered(lines.take_rows(rows).keys("customer", "product", "time")) for rows in (removed, replacing)
+    )
+    lost = removed.copy()
+    lost[removed] = ~np.isin(ours, theirs)
+    return lost

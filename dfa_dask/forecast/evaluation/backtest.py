@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -12,15 +12,16 @@ import numpy as np
 
 from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.model_data import ModelData, open_part
-from dfa_dask.core.money import split_returns
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
-from dfa_dask.engine.partition.blocks import on_purchases
+from dfa_dask.engine.partition.blocks import read_purchases
 from dfa_dask.forecast.evaluation import results
 from dfa_dask.forecast.evaluation.scorer import Scorer, Scores, added
 from dfa_dask.forecast.learners.customers import MEASURES
 from dfa_dask.forecast.learners.learning import learn
 from dfa_dask.history.as_of import EarlierPart, as_of
+from dfa_dask.ledger.lines import open_lines
+from dfa_dask.ledger.purchases import returns_of
 from dfa_dask.numerics.arrays import Array
 from dfa_dask.runtime.progress import stage
 
@@ -55,7 +56,7 @@ class Backtest:
 
 
 def backtest(past: ModelData, window: Window, held_out: Sequence[Any] | None, share: float = 1.0) -> Backtest:
-    """`held_out` has a block for each part, or None where it has no events. A model `as_of` a day brings its own."""
+    """`held_out` has each part's later purchases and lines, or None for none. A model `as_of` a day brings its own."""
     fitted, horizon = held_out is not None, window.end - past.shared.window.end
     rule = learn(past, horizon, fresh_loadings=not fitted)
     scorer = Scorer(past.shared, rule, horizon / past.shared.window.length, past.manifest.n_customers, fitted)
@@ -90,12 +91,14 @@ def replay(model: ModelData, horizon: float) -> dict[str, Any] | None:
     return pooled_scores([outcome], share_of_customers=share) if outcome.n_events else None
 
 
-def _score(block: tuple[Any, Any], job: tuple[Scorer, HashRange]) -> Scores:
-    (source, held_out), (scorer, sample) = block, job
+def _score(piece: tuple[Any, Any], job: tuple[Scorer, HashRange]) -> Scores:
+    (source, held_out), (scorer, sample) = piece, job
     later: Purchases | None
     if isinstance(source, EarlierPart):
         part, later, returns = source.split(scorer.shared)
     else:
         part = open_part(source, scorer.shared, history=True)
-        later, returns = on_purchases(held_out, None, split_returns) if held_out else (None, None)
+        block, lines = held_out
+        later = None if block is None else replace(read_purchases(block, None), returns=None)
+        returns = None if lines is None else returns_of(open_lines([lines]))
     return scorer.score(part.take(np.flatnonzero(sample.holds(part.customers))), later, returns)

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from dfa_dask.cluster import runner_for
 from dfa_dask.core.missing import MissingPairs
@@ -19,8 +18,8 @@ from dfa_dask.core.model_data import BUCKETS, ModelData
 from dfa_dask.core.window import Window
 from dfa_dask.engine.fit import fit
 from dfa_dask.engine.job import Job, job_at
-from dfa_dask.engine.partition.assembly import Plan
-from dfa_dask.engine.partition.blocks import Blocks, make_blocks
+from dfa_dask.engine.partition.assembly import Selection
+from dfa_dask.engine.partition.blocks import Blocks, make_blocks, most_bought, plan_for
 from dfa_dask.engine.partition.log_summary import LogSummary, summarise_between, summarise_log
 from dfa_dask.errors import DataWarning, InputError, TooFewEvents
 from dfa_dask.forecast.evaluation import results
@@ -62,14 +61,23 @@ class _Opened(Events):
 
 
 def evaluate(
-    settings: Settings, events: Events, given: Given, holdout: Any, origins: int, client: Any, out: PathLike | None
+    settings: Settings,
+    events: Events,
+    given: Given,
+    holdout: Any,
+    origins: int,
+    trust_dates: bool,
+    client: Any,
+    out: PathLike | None,
 ) -> Evaluation:
     method_named(settings.method).check(settings)
     origins = checked_count(origins, "--origins")
     target = None if out is None else _checked_target(out, events)
     with runner_for(client) as runner, _workplace(target, runner) as place:
         with job_at(place, runner, temporary=True) as job:
-            outcomes = job.run(lambda job, log: _at_each_origin(job, settings, log, given, holdout, origins), events)
+            outcomes = job.run(
+                lambda job, log: _at_each_origin(job, settings, log, given, holdout, origins, trust_dates), events
+            )
         facts = _facts(outcomes) | {"settings": settings.as_json()}
         if target is not None:
             files.write_bytes(target, json.dumps(facts, indent=1, allow_nan=False).encode())
@@ -113,23 +121,25 @@ def _workplace(target: str | None, runner: Runner) -> Iterator[str | None]:
 
 
 def _at_each_origin(
-    job: Job, settings: Settings, events: Events, given: Given, holdout: Any, origins: int
+    job: Job, settings: Settings, events: Events, given: Given, holdout: Any, origins: int, trust_dates: bool
 ) -> list[_Outcome]:
-    events = events if method_named(settings.method).keeps_money else without_money(events)
+    events = events if method_named(settings.method).keeps_ledger else without_money(events)
     log = job.open_log(events := with_levels(events, settings.levels)).with_prices(prices_in(with_given({}, given)))
-    events, (latest, *earlier) = _Opened(events, log), _stretches(job, log, settings, holdout, origins)
-    outcomes = [_evaluate(job, settings, events, given, latest)]
+    events, (latest, *earlier) = _Opened(events, log), _stretches(job, log, settings, holdout, origins, trust_dates)
+    outcomes = [_evaluate(job, settings, events, given, latest, trust_dates)]
     for number, stretch in enumerate(earlier, 1):
         with job_at(job.out and f"{job.out}/origin-{number}", job.runner, temporary=True) as inner:
-            outcomes.append(_evaluate(inner, settings, events, given, stretch))
+            outcomes.append(_evaluate(inner, settings, events, given, stretch, trust_dates))
     return outcomes
 
 
-def _stretches(job: Job, log: Log, settings: Settings, holdout: Any, origins: int) -> list[tuple[Any, Window]]:
+def _stretches(
+    job: Job, log: Log, settings: Settings, holdout: Any, origins: int, trust_dates: bool
+) -> list[tuple[Any, Window]]:
     """From the latest: the last moment of training as a user would give it, and the window that is held out."""
     clock, length = log.clock, log.clock.duration(holdout)
     with stage("Finding the days to hold out") as progress:
-        whole, window = summarise_log(job.runner, log, replace(settings, burn_in=0.0), progress)
+        whole, window = summarise_log(job.runner, log, replace(settings, burn_in=0.0), progress, job.warn, trust_dates)
     if window.end - origins * length <= whole.first:
         span = f"{clock.label(whole.first)} to {clock.label(window.end)}"
         times = f", {origins} times over," if origins > 1 else ""
@@ -150,18 +160,32 @@ def _stretches(job: Job, log: Log, settings: Settings, holdout: Any, origins: in
     return [(moments[at], Window(clock, math.nextafter(cut, math.inf), ends[at])) for at, cut in enumerate(cuts)]
 
 
-def _evaluate(job: Job, settings: Settings, events: Events, given: Given, stretch: tuple[Any, Window]) -> _Outcome:
+def _evaluate(
+    job: Job, settings: Settings, events: Events, given: Given, stretch: tuple[Any, Window], trust_dates: bool
+) -> _Outcome:
     (last_moment, window), log = stretch, job.open_log(events)
     with stage("Reading the held-out days") as progress:
         summary = summarise_between(job.runner, log, window.start, window.end, progress)
-    model = fit(job, events, replace(settings, end=last_moment), overwrite=True, reuse=True, given=given)
+    model = fit(
+        job,
+        events,
+        replace(settings, end=last_moment),
+        overwrite=True,
+        reuse=True,
+        trust_dates=trust_dates,
+        given=given,
+    )
     blocks = _held_out_blocks(job, log, summary, window, model, settings)
     handles = dict(zip(blocks.first_buckets, blocks.handles, strict=True))
-    outcome = backtest(model, window, [*map(handles.get, model.first_buckets)])
+    lines = [source for sources in blocks.ledger for source in sources]  # one for each part
+    held_out = zip(map(handles.get, model.first_buckets), lines or [None] * len(model.sources), strict=True)
+    outcome = backtest(model, window, list(held_out))
     if not outcome.n_events:
         raise _nothing_to_score(window)
     unknown = summary.n_events - summary.events_of(model.shared.products)
     dropped = Counter(unknown_product=unknown, missing_pair=blocks.event_counts.dropped["missing_pair"])
+    if repeated := blocks.event_counts.dropped["repeated"]:
+        dropped["repeated"] = repeated
     dropped["unknown_customer"] = summary.n_events - dropped.total() - outcome.n_events
     training = {name: model.manifest.as_json()[name] for name in _TRAINING_FACTS}
     return _Outcome(outcome, summary.n_events, dropped, training)
@@ -186,17 +210,18 @@ def _held_out_blocks(
 ) -> Blocks:
     products = model.shared.products
     missing = None if settings.missing is None else MissingPairs.among(read_pairs(settings.missing), products)
-    if not set(summary.products["product"].to_pylist()).intersection(products):
+    if not summary.events_of(products):
         raise _nothing_to_score(window)
     if not settings.top_products:  # the forecast's totals are then of all products, new ones too
-        sold = pd.Index(summary.products["product"].to_pylist(), dtype=object)
+        sold = pd.Index(most_bought(summary, 0), dtype=object)
         products = np.append(products, sold.difference(pd.Index(products, dtype=object)))
-    # A new name each time, as tasks of a killed run may still be writing.
-    scratch = None if job.scratch is None else f"{job.scratch}/held-out/{os.urandom(4).hex()}"
-    edges = np.array([*model.first_buckets, BUCKETS])
-    plan = Plan(log.read, window, pa.array(products, pa.string()), edges, 1, missing, scratch, keeps_returns=True)
+    edges, scratch = np.array([*model.first_buckets, BUCKETS]), job.scratch and f"{job.scratch}/held-out"
+    plan = plan_for(
+        log, summary, window, (window.start, window.end), edges, scratch, None if model.ledger else products
+    )
     with stage("Partitioning the held-out days") as progress:
-        return make_blocks(job.runner, log, summary, plan, progress, left_out="unknown_product")
+        selection = Selection(window, products, 1, missing)
+        return make_blocks(job.runner, log, summary, plan, selection, progress, left_out="unknown_product")
 
 
 def _nothing_to_score(window: Window) -> InputError:

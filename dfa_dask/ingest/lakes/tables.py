@@ -37,7 +37,7 @@ class Lakes:
 
     def __init__(self) -> None:
         self._kinds: dict[str, str | None] = {}  # by folder
-        self._snapshots: dict[str, Snapshot | None] = {}  # by root; None where all files are read
+        self._snapshots: dict[str, Snapshot] = {}  # by root
         self._named_versions: dict[str, str] = {}
         self._read: dict[str, set[str]] = defaultdict(set)
         self._said: set[str] = set()
@@ -71,8 +71,7 @@ class Lakes:
 
     def conclude(self, blobs: list[Blob]) -> list[Blob]:
         """Say what is read of each table, once all paths are listed."""
-        opened = {root: snapshot for root, snapshot in self._snapshots.items() if snapshot}
-        for root, snapshot in opened.items():
+        for root, snapshot in self._snapshots.items():
             table = f"{self._kinds[root]} table {redact(root)}"
             if blobs:
                 counts = f"{len(self._read[root]):,} of its {len(snapshot.files):,} live file(s)"
@@ -96,14 +95,11 @@ class Lakes:
         version = real_path(url) if real_path(url) in listed and _SIGNS["Iceberg"].fullmatch(url) else None
         data = [blob for path, blob in listed.items() if not _BOOKKEEPING.search(path)]
         if root not in self._snapshots:
-            only_data = len(data) == len(listed) or (bool(data) and self._kinds[root] == "Delta")
-            self._snapshots[root] = self._open(root, version, only_data)
+            self._snapshots[root] = self._open(root, version)
             self._named_versions[root] = version or ""
         elif version and version != self._named_versions[root]:
             raise InputError(f"The paths name two versions of the table {redact(root)}. Name one, or only its folder.")
-        if (snapshot := self._snapshots[root]) is None:
-            return data
-        whole = bool(version) or selects(root)
+        snapshot, whole = self._snapshots[root], bool(version) or selects(root)
         blobs = [
             replace(listed.get(file.url) or Blob(file.url, file.size), projection=file.projection)
             for file in snapshot.files
@@ -115,19 +111,18 @@ class Lakes:
             self._left_out += [blob for blob in data if blob.url == url]
         return blobs
 
-    def _open(self, root: str, version: str | None, only_data: bool) -> Snapshot | None:
+    def _open(self, root: str, version: str | None) -> Snapshot:
         kind, where = str(self._kinds[root]), redact(root)
         if kind not in _LIBRARIES or (kind == "Delta" and not _has_commits(root)):
-            cure = "Unless it was only ever appended to, export it as plain Parquet"
+            cure = "Export its live rows as plain Parquet, outside the table's folder"
         elif find_spec(_LIBRARIES[kind]) is None:
             cure = f"To read only its live rows, run `pip install '.[{kind.lower()}]'` in dfa-dask's source folder"
-            if not only_data:
-                raise InputError(f"{where} is a versioned table ({kind}). {cure}.")
         else:
             read = import_module(f"dfa_dask.ingest.lakes.{kind.lower()}").read_snapshot
             return read(root, version) if version else read(root)
-        self._warn(f"{where} is a versioned table ({kind}), and its files are read as they are, {_ALL_READ}. {cure}.")
-        return None
+        raise InputError(
+            f"{where} is a versioned table ({kind}), whose files hold changed and deleted rows too. {cure}."
+        )
 
     def _ask_about(self, urls: list[str]) -> None:
         """Find out which of the folders above some files are the roots of tables."""

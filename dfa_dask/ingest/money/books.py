@@ -1,17 +1,17 @@
 """What a log's amounts add up to, and what is doubtful in them, for a person to check against the books."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dfa_dask.core.money import shared_out
 from dfa_dask.ingest.columns.roles import listed
 from dfa_dask.ingest.money.reading import MoneyReading
-from dfa_dask.ingest.rows.batch import Batch
 from dfa_dask.ingest.rows.tally import Tally
+from dfa_dask.ledger.lines import RETURN, Lines
+from dfa_dask.ledger.takings import Takings
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Books:
     returns: float  # of known customers; negative
     of_other_rows: float  # the net amount of the sales that are left out, such as those to guests
     currency: str
+    other_currencies: dict[str, float]  # the net amount in each, which is in none of the sums above
     whole: bool  # or of a sample
 
     def lines(self) -> list[str]:
@@ -29,25 +30,19 @@ class Books:
         sums = {"purchases": self.purchases, "returns": self.returns, "customers' net spend": net}
         if self.of_other_rows:
             sums |= {"rows left out, such as guests'": self.of_other_rows, "in all": net + self.of_other_rows}
-        return [f"{value:>18,.2f} {self.currency}".rstrip() + f"  {name}" for name, value in sums.items()]
+        lines = [f"{value:>18,.2f} {self.currency}".rstrip() + f"  {name}" for name, value in sums.items()]
+        return lines + [f"{value:>18,.2f} {mark}  in none of these" for mark, value in self.other_currencies.items()]
 
 
-def amounts_of(batches: Sequence[Batch], money: MoneyReading) -> NDArray[np.float64]:
-    if not money.of_orders or not batches:
-        return np.concatenate([np.empty(0), *(batch.amount for batch in batches if batch.amount is not None)])
-    columns = Batch.joined_columns(batches)
-    order = columns["customer"].indices.to_numpy(), columns["time"], columns.get("basket", columns["time"])
-    return shared_out(columns["amount"], *order)
-
-
-def beside_purchases(batches: Sequence[Batch], money: MoneyReading) -> dict[str, Any]:
-    """The other fields of `Books`. An order's total is not added up over rows that are left out: it may repeat."""
-    returns = amounts_of([batch.returns for batch in batches if batch.returns], money)
-    others = sum(batch.seen["money", "others"] - batch.seen["money", "others back"] for batch in batches)
-    return {
-        "returns": float(np.nansum(returns)),
-        "of_other_rows": float(others * (not money.of_orders)),
+def priced_lines(lines: Lines, money: MoneyReading) -> tuple[NDArray[np.float64], dict[str, Any]]:
+    """The purchases' amounts, and the other fields of `Books`."""
+    amount, takings = np.full(len(lines), np.nan) if lines.amount is None else lines.amount, Takings.of(lines)
+    purchases, returns = amount[lines.is_purchase], float(np.nansum(amount[(lines.kind == RETURN) & ~lines.of_guests]))
+    return purchases, {
+        "returns": returns,
+        "of_other_rows": round(takings.total - float(np.nansum(purchases)) - returns, 4),
         "currency": money.currency,
+        "other_currencies": takings.other_currencies or {},
     }
 
 
@@ -55,7 +50,6 @@ def doubts(tally: Tally, money: MoneyReading) -> Iterator[str]:
     yield from money.doubts
     explained = 0
     if foreign := tally.about("foreign"):
-        explained += foreign.total()
         yield (
             f"The log has several currencies, which cannot be added up. Spend counts only {money.currency!r}, and not "
             f"the {foreign.total():,} purchase(s) in {listed(sorted(foreign), 8)}. Name a column in one currency with "

@@ -29,7 +29,7 @@ _REMEMBERED = ("columns", "decimal", "of_orders", "discount", "currency", "on_fi
 class Amounts:
     """For each row of a chunk."""
 
-    net: Array  # after discounts; NaN where it is not known
+    net: Array  # after discounts, and in the row's own currency; NaN where it is not known
     negative: Mask  # before discounts
     units: Array | None
     unreadable: dict[str, Mask]  # by role
@@ -103,7 +103,7 @@ class MoneyReading:
         marks = currencies(currency) if currency is not None else None if main is None else main.marks
         foreign = None
         if marks is not None and self.currency and (other := (marks != self.currency) & (marks != "")).any():
-            net[other], foreign = np.nan, np.where(other, marks, "")
+            foreign = np.where(other, marks, "")
         return Amounts(net, negative, units, {role: each.unreadable for role, each in sums.items()}, foreign)
 
 
@@ -131,7 +131,8 @@ def with_fields(tables: Iterable[Table], names: Mapping[str, str]) -> list[Table
 
 def remarks(amounts: Amounts, kept: Mask) -> Counter[tuple[str, Any]]:
     """For `Tally`: the purchases that have no amount, by their reason."""
-    seen = Counter({("money", "blank"): int(np.count_nonzero(np.isnan(amounts.net) & kept))})
+    blank = np.isnan(amounts.net) & (True if amounts.foreign is None else amounts.foreign == "")
+    seen = Counter({("money", "blank"): int(np.count_nonzero(blank & kept))})
     seen.update({("unreadable", role): int(np.count_nonzero(bad & kept)) for role, bad in amounts.unreadable.items()})
     if amounts.foreign is not None:
         seen.update(("foreign", mark) for mark in amounts.foreign[kept] if mark)

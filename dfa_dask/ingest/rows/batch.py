@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dfa_dask.core.event_columns import EventColumns
+from dfa_dask.core.event_columns import take
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.cells import Mask
 from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES
 from dfa_dask.ingest.money.reading import Amounts, MoneyReading, remarks
-from dfa_dask.ingest.rows.filters import RowFilter, Status, Where
+from dfa_dask.ingest.rows.filters import RowFilter, Status
 from dfa_dask.ingest.rows.ids import ROUNDED
 from dfa_dask.ingest.rows.numerals import parse_quantities
 from dfa_dask.ingest.rows.orders import Orders
@@ -23,26 +23,21 @@ from dfa_dask.ingest.rows.parsing import ParsedRows, parse_rows, read_labels
 from dfa_dask.ingest.rows.product_lists import ProductLists
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table
 from dfa_dask.ingest.times.reading import TimeReading, spread
+from dfa_dask.ledger.erasures import Erasures
+from dfa_dask.ledger.lines import RETURN, SALE, VOID, Lines, with_guest_ids
 
 STORE = "$store"  # the key of that column
 _TIMES_COUNTED = 65_536  # of a chunk
 
 
-@dataclass(frozen=True, eq=False)
-class Batch(EventColumns):
-    """Clean events. `rows_read` is their number plus all that `dropped` counts by reason."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Batch(Lines):
+    """Customers' purchases. `rows_read` is their number plus all that `dropped` counts by reason."""
 
-    OWN = ("customer", "product", "time", "basket")
-
-    customer: pa.DictionaryArray  # no nulls and no duplicate entries; some entries may be unused
-    product: pa.DictionaryArray
-    time: NDArray[np.float64]
-    basket: NDArray[np.uint64] | None  # a hash of the basket's id, 0 where it is blank
     dropped: dict[str, int]
     rows_read: int
     seen: Counter[tuple[str, Any]] = field(default_factory=Counter)  # rows by topic and value, to report on
-    origins: tuple[tuple[str, int], ...] = ()  # in a log of several files, each one's label and events
-    returns: "Batch | None" = None  # the dropped rows that take money back, with negative amounts
+    others: Lines  # the dropped rows that a ledger needs: returns, guests' sales and cancelled lines
 
 
 @dataclass(frozen=True)
@@ -57,9 +52,11 @@ class Reader:
     lists: ProductLists | None = None
     orders: Orders | None = None
     unsure: frozenset[str] = frozenset()  # optional roles whose guess is too weak to refuse a row for
-    several_files: bool = False
+    files: Mapping[str, int] = field(default_factory=dict)  # numbers by label, in a log of several
     money: MoneyReading | None = None
     reads_store: bool = False
+    guests: tuple[str, ...] = ()  # ids that stand for no one customer
+    erasures: Erasures | None = None
 
     def __call__(self, piece: Piece) -> Iterator[Batch]:
         small: list[Batch] = []  # of small files, joined to spare the caller its costs per batch
@@ -83,7 +80,7 @@ class Reader:
 
     def parse(self, chunk: Chunk, table: Table) -> ParsedRows:
         chunk = self.lists.explode(chunk) if self.lists else chunk
-        return parse_rows(chunk, self.columns, self._times_of(table), (rule.key for rule in self.rules))
+        return parse_rows(chunk, self.columns, self._times_of(table), (rule.key for rule in self.rules), self.guests)
 
     def _times_of(self, table: Table) -> TimeReading:
         return self.own_times.get(table.label, self.times)
@@ -96,9 +93,9 @@ class Reader:
             "product": spread(product.rounded, product.codes),
             "basket": rows.rounded_basket,
         }
-        returned = np.zeros(chunk.rows, bool)
+        quantity = None
         if "quantity" in self.columns:
-            returned, faults["quantity"] = _read_quantities(chunk.columns["quantity"])
+            quantity, faults["quantity"] = _read_quantities(chunk.columns["quantity"])
 
         amounts = self.money.read(chunk, product, chunk.columns.get("quantity")) if self.money else None
         if amounts and self.money and self.money.named:
@@ -114,6 +111,10 @@ class Reader:
 
         for reason, which in rows.layout.items():
             drop(reason, which)
+        if self.erasures:
+            erased_until = self.erasures.last_erased(customer.text.to_pylist())
+            drop("forgotten", times.values <= erased_until[customer.codes])
+        usable = keep & ~np.isnan(times.values)
         for number, rule in enumerate(self.rules):
             if labels := rows.ids.get(rule.key):
                 counts = rule.count(labels, keep if rule.reason == "not_a_purchase" else rows.content)
@@ -133,50 +134,70 @@ class Reader:
             if not self.skip_bad_rows and (bad & keep).any():
                 raise self._refusal(chunk, table, role, bad & keep)
             drop("malformed", bad)
-        drop("nonpositive_quantity", returned)
+        if quantity is not None:
+            drop("nonpositive_quantity", quantity <= 0)
         if amounts:
             drop("negative_amount", amounts.negative)
-        if (times.clash & keep).any():
+        kind = np.where(keep, np.int8(SALE), self._kinds(rows, usable, quantity, amounts))
+        if (clash := times.clash & (kind >= 0)).any():
             fault = "but only some of the log's times name their zone. Give that of the others with --timezone"
-            raise self._refusal(chunk, table, "time", times.clash & keep, fault)
+            raise self._refusal(chunk, table, "time", clash, fault)
 
-        kept = slice(None) if keep.all() else keep
-        time = times.values[kept]
-        seen.update(self._by_day("events", time))
-        batch = replace(
-            _events(rows, kept),
-            store=_stores(chunk.columns[STORE], kept) if STORE in chunk.columns and self.reads_store else None,
-            dropped=dict(+dropped),
-            rows_read=chunk.rows + sum(chunk.skipped.values()),
-            seen=+seen,
-            origins=((table.label, len(time)),) if self.several_files else (),
-        )
-        return batch if amounts is None else self._with_amounts(batch, rows, amounts, keep)
+        seen.update(self._by_day("events", times.values[keep]))
+        columns = self._optional_columns(rows, table, kind, quantity, amounts)
+        purchases = _lines(rows, slice(None) if keep.all() else keep, kind, columns)
+        others = _lines(rows, (kind > SALE) | (kind == SALE) & _is_nameless(rows), kind, columns)
+        if amounts and purchases.amount is not None:
+            # An order's discount or refund can exceed the line that it stands on. The rest is a return.
+            excess = purchases.take_rows(purchases.amount < 0, quantity=None)
+            others = Lines.join([others, replace(excess, kind=excess.kind + RETURN)])
+            purchases = replace(purchases, amount=purchases.amount.clip(0))
+            seen.update(remarks(amounts, keep))
+        rows_read = chunk.rows + sum(chunk.skipped.values())
+        return Batch(**purchases.columns(), dropped=dict(+dropped), rows_read=rows_read, seen=+seen, others=others)
 
-    def _with_amounts(self, batch: Batch, rows: ParsedRows, amounts: Amounts, keep: Mask) -> Batch:
-        chosen, credited, undone = rows.content, amounts.negative, np.zeros(len(keep), bool)
+    def _kinds(
+        self, rows: ParsedRows, usable: Mask, quantity: NDArray[np.float64] | None, amounts: Amounts | None
+    ) -> NDArray[np.int8]:
+        """What each row is to a ledger: a SALE, a RETURN, VOID, or -1 for nothing."""
+        quantity = np.ones(len(usable)) if quantity is None else quantity
+        back, void, unwanted = quantity < 0, quantity == 0, ~usable
+        no_sale, cancelled = np.zeros((2, len(usable)), bool)
         for rule in self.rules:
-            if (labels := rows.ids.get(rule.key)) and isinstance(rule, Where):
-                chosen = chosen & ~spread(rule.rejects(labels), labels.codes)
-            elif labels and isinstance(rule, Status):
-                undone |= spread(rule.rejects(labels), labels.codes)
-                credited = credited | (spread(rule.credits(labels), labels.codes) & ~keep)
-        credited = credited if amounts.units is None else credited | (amounts.units < 0)
-        net = np.where(credited & ~keep, -np.abs(amounts.net), amounts.net)
-        # An order's discount or refund can exceed the line that it stands on. The rest is a return.
-        back = chosen & (net < 0) & (keep | credited) & ~rows.blank("customer") & ~np.isnan(rows.times.values)
-        others = net[chosen & ~keep & ~back & (credited | ~undone)]
-        seen = remarks(amounts, keep)
-        seen.update(
-            {("money", "others"): np.nansum(others.clip(0)), ("money", "others back"): -np.nansum(others.clip(max=0))}
-        )
-        return replace(
-            batch,
-            amount=net[keep].clip(0),
-            quantity=None if amounts.units is None else amounts.units[keep].astype(np.float32),
-            returns=replace(_events(rows, back), amount=net[back]) if back.any() else None,
-            seen=batch.seen + seen,
-        )
+            if labels := rows.ids.get(rule.key):
+                rejected = spread(rule.rejects(labels), labels.codes)
+                cancelled |= spread(rule.cancels(labels), labels.codes)
+                if isinstance(rule, Status):
+                    no_sale |= rejected
+                    back |= rejected & spread(rule.credits(labels), labels.codes)
+                else:
+                    unwanted |= rejected
+        if amounts:
+            back |= amounts.negative if amounts.units is None else amounts.negative | (amounts.units < 0)
+        wanted = ~unwanted
+        kinds = {RETURN: wanted & back, VOID: usable & ~back & (cancelled | wanted & void), SALE: wanted & ~no_sale}
+        return np.select(list(kinds.values()), list(kinds), -1).astype(np.int8)
+
+    def _optional_columns(
+        self, rows: ParsedRows, table: Table, kind: NDArray, quantity: NDArray | None, amounts: Amounts | None
+    ) -> dict[str, Any]:
+        """For all of a chunk's rows."""
+
+        def signed(values: NDArray | None) -> NDArray | None:
+            return None if values is None else np.where(kind == RETURN, -np.abs(values), values)
+
+        columns: dict[str, Any] = {"basket": rows.basket, "order": rows.order, "quantity": signed(quantity)}
+        if self.reads_store and STORE in rows.chunk.columns:
+            columns["store"] = read_labels(rows.chunk.columns[STORE]).column()
+        if self.files:
+            columns["file"] = np.full(len(kind), self.files[table.label], np.int32)
+        if amounts:
+            columns |= {"amount": signed(amounts.net), "quantity": signed(amounts.units)}
+        if amounts and amounts.foreign is not None:
+            abroad, amount = amounts.foreign != "", columns["amount"]
+            columns["currency"] = pa.array(amounts.foreign, pa.string(), mask=~abroad).dictionary_encode()
+            columns["amount"], columns["foreign_amount"] = (np.where(at, amount, np.nan) for at in (~abroad, abroad))
+        return columns
 
     def _by_day(self, topic: str, times: NDArray[np.float64]) -> dict[tuple[str, Any], int]:
         """About how many of the times fall on each day. Plain numbers are grouped by their first ten bits."""
@@ -205,43 +226,38 @@ class Reader:
         return InputError(f"{chunk.where(role, row)}: column {column!r} holds {value!r:.80}, {fault}.")
 
 
-def _events(rows: ParsedRows, kept: Mask | slice) -> Batch:
-    customer, product = rows.ids["customer"], rows.ids["product"]
-    return Batch(
-        customer=pa.DictionaryArray.from_arrays(customer.codes[kept], customer.text, safe=False),
-        product=pa.DictionaryArray.from_arrays(product.codes[kept], product.text, safe=False),
-        time=rows.times.values[kept],
-        basket=None if rows.basket is None else rows.basket[kept],
-        dropped={},
-        rows_read=0,
-    )
+def _is_nameless(rows: ParsedRows) -> Mask:
+    return rows.blank("customer") | rows.blank("product")
 
 
-def _stores(column: pa.Array, kept: Mask | slice) -> pa.DictionaryArray:
-    ids = read_labels(column)
-    return pa.DictionaryArray.from_arrays(pa.array(ids.codes[kept], mask=ids.blank[ids.codes[kept]]), ids.text)
+def _lines(rows: ParsedRows, wanted: Mask | slice, kind: NDArray[np.int8], columns: dict[str, Any]) -> Lines:
+    if isinstance(wanted, np.ndarray) and not wanted.any():
+        wanted = slice(0)
+    time, product = rows.times.values[wanted], rows.ids["product"].column(wanted)
+    if product.null_count:
+        product = product.dictionary_decode().fill_null("").dictionary_encode()
+    customer = with_guest_ids(rows.ids["customer"].column(wanted), time)
+    optional = {name: take(column, wanted) for name, column in columns.items() if column is not None}
+    return Lines(customer=customer, product=product, time=time, kind=kind[wanted], **optional)
 
 
-def _read_quantities(column: pa.Array) -> tuple[Mask, Mask]:
-    """Where the quantity is zero or less, and where it is no number. A blank one is neither."""
+def _read_quantities(column: pa.Array) -> tuple[NDArray[np.float64], Mask]:
+    """The numbers, and where there is something else. A blank is NaN, but no fault."""
     if cells.is_number(column.type) or pa.types.is_boolean(column.type):
-        return cells.as_floats(column) <= 0, np.zeros(len(column), bool)
+        return cells.as_floats(column), np.zeros(len(column), bool)
     values, codes = cells.distinct(column)
     text = cells.as_text(values)
     numbers = parse_quantities(text)
-    return spread(numbers <= 0, codes), spread(np.isnan(numbers) & ~cells.among(text, cells.NULL_WORDS), codes)
+    return numbers.take(codes), spread(np.isnan(numbers) & ~cells.among(text, cells.NULL_WORDS), codes)
 
 
 def _join(batches: Sequence[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
-    returns = [batch.returns for batch in batches if batch.returns is not None]
-    return replace(
-        batches[0],
+    return Batch(
         **Batch.joined_columns(batches),
         dropped=dict(sum((Counter(batch.dropped) for batch in batches), Counter[str]())),
         rows_read=sum(batch.rows_read for batch in batches),
         seen=sum((batch.seen for batch in batches), Counter[tuple[str, str]]()),
-        origins=tuple(origin for batch in batches for origin in batch.origins),
-        returns=_join(returns) if returns else None,
+        others=Lines.join([batch.others for batch in batches]),
     )

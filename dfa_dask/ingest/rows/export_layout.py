@@ -15,6 +15,7 @@ from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.batch import Reader
 from dfa_dask.ingest.rows.filters import RowFilter, Status
 from dfa_dask.ingest.rows.orders import Orders, find_orders, follow_in_time, lines_of
+from dfa_dask.ingest.rows.placeholders import clear_placeholders
 from dfa_dask.ingest.rows.product_lists import find_lists
 from dfa_dask.ingest.sources.sampling import sample
 from dfa_dask.ingest.table import Piece, spaced
@@ -23,7 +24,9 @@ from dfa_dask.runtime.runner import Runner
 _SAMPLED_PIECES = 4
 
 
-def settle_layout(reader: Reader, pieces: Sequence[Any], runner: Runner, notes: Notes) -> tuple[Reader, list[Any]]:
+def settle_layout(
+    reader: Reader, pieces: Sequence[Any], runner: Runner, notes: Notes, finds_guests: bool
+) -> tuple[Reader, list[Any]]:
     at_hand = [piece for piece in pieces if _is_at_hand(piece)]
     lines = _sample_piece(Piece(tuple(table for piece in at_hand for table in piece.tables)), reader)
     elsewhere = spaced([piece for piece in pieces if not _is_at_hand(piece)], _SAMPLED_PIECES)
@@ -43,7 +46,11 @@ def settle_layout(reader: Reader, pieces: Sequence[Any], runner: Runner, notes: 
             "their customer."
         )
     reader = replace(reader, rules=rules, lists=find_lists(sampled, reader.columns["product"], notes), orders=orders)
-    return (reader, list(pieces)) if orders is None else _join_orders(reader, orders, pieces, runner)
+    if orders is not None:
+        reader, pieces = _join_orders(reader, orders, pieces, runner)
+    if finds_guests:
+        reader = replace(reader, guests=clear_placeholders(sampled["customer"], reader, pieces, runner))
+    return reader, list(pieces)
 
 
 def _is_at_hand(piece: Any) -> bool:

@@ -43,6 +43,16 @@ class RowFilter:
         """For each entry of `labels.text`."""
         raise NotImplementedError
 
+    def cancels(self, labels: Ids) -> Mask:
+        """The entries that it rejects and that say that a sale was undone, unlike a view or another store."""
+        cancelled = self.rejects(labels)
+        if _kind_of(self.column) is not Undone:
+            words_used = ({simplify(value), *words_of(value)} for value in labels.text.filter(cancelled).to_pylist())
+            cancelled[cancelled] = [
+                bool(used & words.UNDONE_WORDS) and not used & words.NEGATING_WORDS for used in words_used
+            ]
+        return cancelled
+
     def count(self, labels: Ids, rows: Mask) -> Counter[str]:
         """The rows of the commonest values."""
         counts = np.bincount(labels.codes[rows], minlength=len(labels.text))

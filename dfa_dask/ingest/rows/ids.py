@@ -31,6 +31,12 @@ class Ids:
     blank: Mask
     rounded: Mask
 
+    def column(self, rows: Mask | slice = slice(None)) -> pa.DictionaryArray:
+        """With nulls for the blanks."""
+        codes = self.codes[rows].astype(np.int32, copy=False)
+        mask = self.blank[codes] if self.blank.any() else None
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=mask), self.text, safe=False)
+
 
 def read_ids(column: pa.Array, role: str) -> Ids:
     if column.type == pa.uuid():

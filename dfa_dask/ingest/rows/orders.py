@@ -64,7 +64,9 @@ class Orders:
     heads: Mapping[str, pd.Series] = field(default_factory=dict)  # for each key, its value by `names`
 
     def lines(self, rows: ParsedRows) -> pd.DataFrame:
-        return lines_of(rows, (key for key in self.keys if key != "time"))
+        lines = lines_of(rows, (key for key in self.keys if key != "time"))
+        ids = pa.nulls(rows.chunk.rows, pa.string()) if rows.order is None else rows.order.dictionary_decode()
+        return lines.assign(order_id=ids.to_pandas().astype("str"))
 
     def starts(self, lines: pd.DataFrame) -> Mask:
         """Where a run of lines of one order begins."""
@@ -78,7 +80,7 @@ class Orders:
         """The lines filled from those above them, and what the next lines need as their `before`."""
         joined = lines if before is None else pd.concat([before, lines])
         starts, filled = self.starts(joined), joined.copy()
-        for key in ("order", *self.keys):
+        for key in ("order", "order_id", *self.keys):
             known = (joined[key] != 0 if key == "order" else joined[key].notna()).to_numpy()
             filled[key] = joined[key].array.take(np.maximum(_latest(known | starts), 0))
         ends = np.flatnonzero(np.append(starts[1:], True)[: len(joined)])
@@ -106,11 +108,14 @@ class Orders:
         at, ids = filled.index.to_numpy(), dict(rows.ids)
         times, basket = rows.times.values.copy(), None if rows.basket is None else rows.basket.copy()
         times[at] = filled["time"].replace(np.inf, np.nan)
+
+        def text(key: str) -> pa.Array:
+            return whole(pa.array(filled[key].reindex(range(rows.chunk.rows)), pa.string()))
+
         if basket is not None:
-            basket[at] = filled["order"]
+            basket[at], rows = filled["order"], replace(rows, order=text("order_id").dictionary_encode())
         for key in set(self.keys) & set(ids):
-            text = whole(pa.array(filled[key].reindex(range(rows.chunk.rows)), pa.string()))
-            ids[key] = read_ids(text, "product")
+            ids[key] = read_ids(text(key), "product")
         return replace(rows, ids=ids, times=replace(rows.times, values=times), basket=basket), after, int(gained.sum())
 
 

@@ -1,7 +1,7 @@
 """A chunk's raw columns as ids, times and hashes, before any row is left out."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +24,7 @@ class ParsedRows:
     ids: dict[str, Ids]  # the customer, the product, and the columns that rules look at
     times: Times
     basket: NDArray[np.uint64] | None
+    order: pa.DictionaryArray | None  # the ids that those are hashes of
     rounded_basket: Mask
     layout: dict[str, Mask]  # by reason, the rows that belong to a report's layout
     guests: Counter[str]  # the rows of each word that stands for no customer
@@ -38,18 +39,25 @@ class ParsedRows:
         return ~np.logical_or.reduce(list(self.layout.values()))
 
 
-def parse_rows(chunk: Chunk, names: Mapping[str, str], reading: TimeReading, labels: Iterable[str]) -> ParsedRows:
+def parse_rows(
+    chunk: Chunk, names: Mapping[str, str], reading: TimeReading, labels: Iterable[str], guest_ids: Sequence[str] = ()
+) -> ParsedRows:
     customer, nobody = _read_ids(chunk.columns["customer"], "customer")
+    if guest_ids:
+        nobody = nobody | cells.among(customer.text, guest_ids)
+        customer = replace(customer, blank=customer.blank | nobody)
     ids = {"customer": customer, "product": _read_ids(chunk.columns["product"], "product")[0]}
     ids |= {key: read_labels(chunk.columns[key]) for key in labels if key in chunk.columns}
     guests: Counter[str] = Counter()
     if nobody.any():
         counts = np.bincount(customer.codes, minlength=len(nobody))[nobody].tolist()
         guests.update(dict(zip(customer.text.filter(nobody).to_pylist(), counts, strict=True)))
-    basket, rounded = None, np.zeros(chunk.rows, bool)
+    basket, order, rounded = None, None, np.zeros(chunk.rows, bool)
     if "basket" in names:
-        basket, rounded = _read_baskets(chunk.columns["basket"])
-    rows = ParsedRows(chunk, ids, reading.read(chunk.columns["time"]), basket, rounded, {}, +guests)
+        orders = _read_orders(chunk.columns["basket"])
+        basket = np.where(orders.blank, np.uint64(0), hash_text(orders.text)).take(orders.codes)
+        order, rounded = orders.column(), spread(orders.rounded, orders.codes)
+    rows = ParsedRows(chunk, ids, reading.read(chunk.columns["time"]), basket, order, rounded, {}, +guests)
     no_customer, no_product = rows.blank("customer"), rows.blank("product")
     layout = {
         "totals_row": _totals(chunk, names, customer, np.isnan(rows.times.values) & (no_customer | no_product)),
@@ -102,11 +110,8 @@ def _headers(chunk: Chunk, names: Mapping[str, str], suspects: Mask) -> Mask:
     return is_header
 
 
-def _read_baskets(column: pa.Array) -> tuple[NDArray[np.uint64], Mask]:
+def _read_orders(column: pa.Array) -> Ids:
     if runs := cells.runs(column):
-        hashes, rounded = _read_baskets(runs[0])
-        return hashes.repeat(runs[1]), rounded.repeat(runs[1]) if rounded.any() else np.zeros(len(column), bool)
-    ids = _read_ids(column, "basket")[0]
-    hashes = hash_text(ids.text)
-    hashes[ids.blank] = 0
-    return hashes.take(ids.codes), spread(ids.rounded, ids.codes)
+        ids = _read_orders(runs[0])
+        return replace(ids, codes=ids.codes.repeat(runs[1]))
+    return _read_ids(column, "basket")[0]

@@ -25,14 +25,14 @@ def review(tally: Tally, reader: Reader, notes: Notes) -> None:
     if guests := tally.about("guest"):
         notes.tell(
             f"{guests.total():,} row(s) have a placeholder for a customer, and count as guests: "
-            f"{listed(sorted(guests), 5)}."
+            f"{listed(sorted(guests), 5)}.{' --guests overrides this.' * bool(reader.guests)}"
         )
     messages = [_timeless(tally, reader), *_date_styles(tally, reader)]
     messages += [_goes_blank(tally, reader, role) for role in ("customer", "product")]
     if tally.events:
         clock = reader.times.clock
-        messages += [*_placeholders(tally, reader), _lone_product(tally, reader), *_spellings(tally)]
-        messages += [_overlap(tally, clock), _future(tally, clock)]
+        messages += [*_placeholders(tally), _lone_product(tally, reader), *_spellings(tally)]
+        messages += [_future(tally, clock)]
     for message in filter(None, [*messages, *(doubts(tally, reader.money) if reader.money else ())]):
         notes.warn(message)
 
@@ -106,7 +106,17 @@ def _date_styles(tally: Tally, reader: Reader) -> Iterator[str]:
             yield message
 
 
-def _placeholders(tally: Tally, reader: Reader) -> Iterator[str]:
+def _placeholders(tally: Tally) -> Iterator[str]:
+    for name, share in heavy_ids(tally).items():
+        yield (
+            f"Customer {name!r} has {share:.0%} of all events, which suggests a placeholder for guests. "
+            f"If so, pass --guests {name!r}."
+        )
+
+
+def heavy_ids(tally: Tally) -> dict[str, float]:
+    """The customers who buy too much for one person, or for one with such an id, and their shares of the events."""
+    found = {}
     customers = tally.customers
     counted = any(re.fullmatch(NEIGHBOURS, name) for name in tally.doubtful)
     numbered = tally.sketches["customer"]["id"].str.contains(r"\d").mean()
@@ -125,11 +135,8 @@ def _placeholders(tally: Tally, reader: Reader) -> Iterator[str]:
         elif numbered > _MOST and not re.search(r"[\d@]", name):  # a word among numbers
             heavy |= events >= 3 * usual
         if heavy and share >= 0.005:
-            condition = f"{reader.columns['customer']}!={name}"
-            yield (
-                f"Customer {name!r} has {share:.0%} of all events, which suggests a placeholder for guests. "
-                f"If so, leave it out with --where {condition!r}."
-            )
+            found[name] = share
+    return found
 
 
 def _spellings(tally: Tally) -> Iterator[str]:
@@ -144,31 +151,6 @@ def _spellings(tally: Tally) -> Iterator[str]:
                 f"{least}{len(twins):,} {role} ids differ from another only by {how}, such as {one!r} and {other!r}, "
                 f"and count as different {role}s. If they are the same, export all ids {cure}."
             )
-
-
-def _overlap(tally: Tally, clock: Clock) -> str | None:
-    """Whole visits in two files. Equal rows alone prove nothing: a log that is dealt out to files has some too."""
-    if (visits := tally.sketches.get("visit")) is None:
-        return None
-    copies = visits[visits.duplicated(["hash", "digest"], keep=False)].sort_values("file")
-    copies = copies.assign(original=copies.groupby(["hash", "digest"])["file"].transform("first"))
-    copies = copies[copies["file"] != copies["original"]]
-    if not len(copies):
-        return None
-    pairs = copies.groupby(["original", "file"]).size()
-    one, other = pairs.index[pairs.argmax()]
-    twice = copies[(copies["original"] == one) & (copies["file"] == other)]
-    shared = visits["hash"][visits["file"].isin([one, other])].duplicated().sum()
-    if len(twice) <= shared / 2 or twice["rows"].sum() < 2:
-        return None
-    rows = round(twice["rows"].sum() * tally.events / visits["rows"].sum())
-    about = "" if visits["rows"].sum() == tally.events else "about "
-    more = f" So do {len(pairs) - 1:,} more pair(s) of files." if len(pairs) > 1 else ""
-    return (
-        f"{one} and {other} overlap: {about}{rows:,} events, from {clock.label(twice['time'].min())} to "
-        f"{clock.label(twice['time'].max())}, are in both and count twice.{more} Remove them from one, or export "
-        "periods that do not overlap."
-    )
 
 
 def _future(tally: Tally, clock: Clock) -> str | None:

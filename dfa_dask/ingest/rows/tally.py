@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dfa_dask.core.hashing import hash_text, mix
+from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.vocabulary import DOUBTFUL_CUSTOMER
 from dfa_dask.ingest.rows.batch import Batch
@@ -34,7 +34,6 @@ class Tally:
     heaviest: Counter[str] = field(default_factory=Counter)  # events of the customers who led some batch
     doubtful: Counter[str] = field(default_factory=Counter)  # events of ids such as 0, and of their neighbours
     # "customer" and "product": each id, hashed without its case or leading zeros.
-    # "visit": each visit in each file, with its rows and a digest of its products.
     sketches: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @staticmethod
@@ -43,8 +42,6 @@ class Tally:
             return Tally(batch.rows_read, seen=batch.seen)
         (customers, counts), (products, _) = _used(batch.customer), _used(batch.product)
         sketches = {"customer": _spellings(customers), "product": _spellings(products)}
-        if batch.origins:
-            sketches["visit"] = _visits(batch)
 
         def events_of(some: NDArray[np.intp]) -> Counter[str]:
             return Counter(dict(zip(customers.take(some).to_pylist(), counts[some].tolist(), strict=True)))
@@ -94,26 +91,7 @@ def _spellings(ids: pa.Array) -> pd.DataFrame:
     return pd.DataFrame({"hash": hashes[some], "id": ids.take(some).to_pandas()})
 
 
-def _visits(batch: Batch) -> pd.DataFrame:
-    hashes = mix(hash_text(batch.customer.dictionary)[batch.customer.indices.to_numpy()] ^ batch.time.view(np.uint64))
-    hashes = hashes if batch.basket is None else mix(hashes + batch.basket)
-    some = _smallest(hashes)
-    labels, sizes = zip(*batch.origins, strict=True)
-    visits = {
-        "hash": hashes[some],
-        "file": pa.array(labels).take(np.searchsorted(np.cumsum(sizes), some, "right")).to_pandas(),
-        "time": batch.time[some],
-        "rows": 1,
-        "digest": (hash_text(batch.product.dictionary)[batch.product.indices.to_numpy()[some]] >> 32).astype(np.int64),
-    }
-    return _summed(pd.DataFrame(visits))
-
-
-def _summed(visits: pd.DataFrame) -> pd.DataFrame:
-    return visits.groupby(["hash", "file", "time"], as_index=False, sort=False).sum()
-
-
 def _merged(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     both = pd.concat([one, other], ignore_index=True)
     both = both.iloc[_smallest(both["hash"].to_numpy())]
-    return _summed(both) if "file" in both else both.drop_duplicates("id")
+    return both.drop_duplicates("id")

@@ -3,14 +3,13 @@
 import logging
 import os
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 from urllib.parse import unquote
 
 from fsspec.utils import glob_translate
 
-from dfa_dask.errors import DataWarning, InputError
+from dfa_dask.errors import InputError
 from dfa_dask.ingest.lakes.tables import Lakes
 from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.runtime import access, files
@@ -20,7 +19,6 @@ from dfa_dask.runtime.redaction import redact
 _FIRST_ANSWER_SECONDS = 15.0  # storage that is silent from the start is more likely mistyped than down
 _HIDDEN = re.compile(r"(^|/)(\.|~\$|_(?![^/]*=))|_\$folder\$$")
 _DELTA_COMMIT = re.compile(r"(|.*/)_delta_log/\d{20}\.[^/]+")
-_ENDINGS = re.compile(r"(\.(csv|tsv|txt|jsonl?|xlsx|parquet|gz|zst|bz2|xz|zip))+$", re.IGNORECASE)
 _NOT_DATA = re.compile(
     r"(^|/)((readme|licen[cs]e|manifest)(\.\w+)?|thumbs\.db)$"
     r"|\.(md|pdf|docx?|html?|png|jpe?g|crc|md5|sha\d+|ya?ml|ini|py|ipynb|sql|sh|tmp|bak)$"
@@ -71,7 +69,6 @@ def _list(url: str, lakes: Lakes) -> list[Blob]:
         blobs = lakes.live(url, listed, _selector(real_path(base), pattern))
         blobs += [blob for name in linked for blob in _list(name, lakes)]
         blobs.sort(key=lambda blob: blob.url)
-        _doubt_copies(blobs)
         return blobs
     files.check_bucket(url)
     if entries or files.exists(url):
@@ -108,19 +105,6 @@ def _selector(folder: str, pattern: str) -> Callable[[str], bool]:
         return matches is None or any(matches("/".join(parts[: end + 1])) for end in range(len(parts)) if parts[0])
 
     return selects
-
-
-def _doubt_copies(blobs: list[Blob]) -> None:
-    first_of: dict[str, str] = {}
-    for blob in blobs:
-        if (twin := first_of.setdefault(_ENDINGS.sub("", blob.url), blob.url)) != blob.url:
-            warnings.warn(
-                f"{redact(twin)} and {redact(blob.url)} are both read. If one is a copy of the other, its rows "
-                "count twice: name only one of them.",
-                DataWarning,
-                stacklevel=2,
-            )
-            return
 
 
 def _delta_commits(names: Iterable[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -156,6 +156,16 @@ class TimeInference:
     skip_bad_rows: bool
     sampled: bool = False  # whether the pieces are only a sample, whose dates may be ambiguous by chance
     model_order: str | None = None  # of day and month in the log of the model that this one is read for
+    model_format: str | None = None  # the `time_format` that was given for that log
+
+    def like_the_models(self, runner: Runner, pieces: Sequence[Any]) -> "TimeInference":
+        """With the model's format, unless one is given, or the first values fit a guess better than they fit it."""
+        if self.time_format or not self.model_format:
+            return self
+        alike, form = replace(self, time_format=self.model_format), self.model_format
+        ours, guessed = (each.poll(runner, pieces, set()) for each in (alike, self))
+        fitting = ours.count(form if "%" in form or form in ORDERS else "number")
+        return alike if fitting >= guessed.count("number", *ORDERS) else self
 
     def poll(
         self, runner: Runner, pieces: Sequence[Any], zones: set[str | None], labels: frozenset[str] | None = None

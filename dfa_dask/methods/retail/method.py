@@ -44,7 +44,7 @@ class RetailMethod(Method[TasteParameters]):
     )
     paths_caveat = "It counts a customer's volume and tastes, and leaves out the product's own calendar."
     uses_catalogue = True
-    keeps_money = True
+    keeps_ledger = True
     can_update = True
     keeps_factors = True
     lists_by_probability = True

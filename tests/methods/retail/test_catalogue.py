@@ -82,7 +82,7 @@ def test_the_groups_are_fitted_as_a_log_of_groups_would_be(log, model):
 
 def test_shares_within_a_group_follow_the_formula_from_the_stored_files(log, model, tmp_path):
     model.save(tmp_path, report=False)
-    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 3
+    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 4
     stored = pd.read_parquet(tmp_path / "arrays.parquet")
     arrays = {row.name: np.reshape(row.values, row.shape) for row in stored.itertuples()}
     ids, group, calendar = model.loadings.index, arrays["fit/group"], model.calendar()

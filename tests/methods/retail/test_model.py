@@ -114,15 +114,17 @@ def test_rates_add_up_to_the_purchases(log, model):
     np.testing.assert_allclose(by_time["fitted"], by_time["observed"], rtol=0.1, atol=2)
 
 
-def test_the_folder_has_absolute_times_and_takes_added_history(log, model, tmp_path):
+def test_the_folder_has_absolute_times_and_in_format_2_takes_added_history(log, model, tmp_path):
     model.save(tmp_path, report=False)
     manifest, first = json.loads((tmp_path / "model.json").read_text()), tmp_path / "history/part-00000.parquet"
     history, columns = pd.read_parquet(first), ["customer", "time", "product"]
-    assert manifest["format_version"] == 2
+    assert manifest["format_version"] == 4
     assert history[columns].sort_values(columns).values.tolist() == log[columns].sort_values(columns).values.tolist()
     stored = pd.read_parquet(tmp_path / "calendar.parquet")
     pd.testing.assert_frame_equal(stored, model.calendar().query("purchases > 0").reset_index(drop=True))
     assert (stored["time"].dt.day_of_week == 0).all()
+    del manifest["ledger"]
+    manifest["format_version"] = 2
     late = history["time"] > history["time"].median()
     for name, rows in (
         ("history/part-00000.parquet", history[~late]),
@@ -207,7 +209,7 @@ def odd_logs():
     yield "one-time buyers", np.arange(600) // 3, np.arange(600) * 7 % 50, np.arange(600) // 3
     yield (
         "a giant",
-        np.append(np.zeros(60_000, int), np.arange(600) % 40),
+        np.append(np.full(60_000, 7), np.arange(600) % 40),
         np.arange(60_600) ** 2 % 31,
         np.arange(60_600) % 97,
     )
