@@ -7,7 +7,7 @@ SITE := build/docs
 PIP_OPTIONS := --quiet --disable-pip-version-check --no-deps
 PIN := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
     --custom-compile-command "make pins"
-QUICK := $(addprefix tests/, numerics history analysis test_contract.py test_layout.py methods/retail/test_objective.py \
+QUICK := $(addprefix tests/, numerics history answers test_contract.py test_layout.py methods/retail/test_objective.py \
     forecast/test_pieces.py forecast/test_lists.py update/test_merge.py \
     $(addprefix ingest/test_, columns.py ids.py times.py money.py))
 

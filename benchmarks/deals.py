@@ -12,8 +12,8 @@ import pandas as pd
 
 from benchmarks.categories import FILE
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.analysis.prices.deals import Deals
 from dfa_dask.core.purchases import Purchases
+from dfa_dask.views.deals import Deals
 
 
 @click.command(help=__doc__)

@@ -21,7 +21,7 @@ from dfa_dask.store.switching import settle
 from dfa_dask.store.writing import amend, write_model
 
 if TYPE_CHECKING:
-    from dfa_dask.answers.publishing import Publisher
+    from dfa_dask.publishing import Publisher
 
 
 def as_events(source: Any) -> Events:
@@ -36,13 +36,14 @@ def run_job(
     out: PathLike | None,
     overwrite: bool,
     report: "bool | Publisher",
+    earlier: ModelData | None = None,
     reuse: bool = False,
     command: str = "fit",
 ) -> ModelData:
     """The log and the destination are checked before a cluster starts."""
     events = None if source is None else as_events(source)
     target = None if out is None else files.absolute(out)
-    publishing = _Publishing(None if report is True else report) if report and target is not None else None
+    publishing = _Publishing(None if report is True else report, earlier) if report and target is not None else None
     claim = nullcontext() if target is None else claimed_destination(target, command, overwrite, reuse)
     with claim, runner_for(client) as runner:
         with loading_the_report() if publishing else nullcontext(), job_at(target, runner) as job:
@@ -63,13 +64,14 @@ class _Publishing:
     """Loads the `Publisher` when it is first needed, by when a thread has imported its libraries."""
 
     publisher: Any
+    earlier: ModelData | None = None
     done: bool = False
 
     def __call__(self, model: ModelData, place: str) -> Mapping[str, Any]:
-        from dfa_dask.answers.publishing import Publisher
+        from dfa_dask.publishing import Publisher
 
         self.done = True
-        return (self.publisher or Publisher())(model, place)
+        return (self.publisher or Publisher(earlier=self.earlier))(model, place)
 
 
 def store_copy(model: ModelData, out: str, publisher: "Publisher | None", forecast_rules: dict[str, bytes]) -> None:

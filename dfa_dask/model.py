@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.analysis import views
-from dfa_dask.analysis.receipts import receipts
+from dfa_dask.answers.receipts import receipts
 from dfa_dask.cluster import checked_runner
 from dfa_dask.core.links import Link
 from dfa_dask.core.model_data import ModelData
@@ -33,14 +32,15 @@ from dfa_dask.store.customer_reader import CustomerReader
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.side_tables import catalogue_of, read_given, with_given
 from dfa_dask.store.writing import amend
+from dfa_dask.views import frames
 
 if TYPE_CHECKING:
+    from dfa_dask.answers.outlook import Outlook
     from dfa_dask.forecast import Forecast
     from dfa_dask.forecast.recommender import Recommender
     from dfa_dask.forecast.storage import Rules
     from dfa_dask.report import Report
     from dfa_dask.report.effect import Effect
-    from dfa_dask.report.outlook import Outlook
 
 
 class Model:
@@ -102,23 +102,24 @@ class Model:
     @cached_property
     def customers(self) -> pd.Index:
         """All customers' ids, in the order of `factor_array`."""
-        return views.customers(self._data)
+        return frames.customers(self._data)
 
     @property
     def segments(self) -> pd.DataFrame:
         """A retail model's groups of customers by taste: each one's size, share of purchases, growth and centre."""
-        from dfa_dask.analysis.segments import segment_summary
+        from dfa_dask.answers.segments import segment_summary
 
         return segment_summary(self._data)
 
     @property
     def categories(self) -> pd.DataFrame:
         """A row for each category of each level: its size, its trend in a retail model, and its mean loadings."""
-        from dfa_dask.analysis.categories import category_table
-        from dfa_dask.analysis.sales_review import review_sales
+        from dfa_dask.answers.sales_review import SalesReviewer
+        from dfa_dask.core.one_pass import answered
+        from dfa_dask.views.categories import category_table
 
         has_trends = method_named(self._held.manifest.method).finds_tastes
-        reviewed = review_sales(self._data).categories if has_trends else None
+        reviewed = answered(self._data, SalesReviewer).categories if has_trends else None
         return category_table(self._held) if reviewed is None else reviewed
 
     @property
@@ -127,24 +128,24 @@ class Model:
 
         Each value has seen that customer's later purchases too. To train a model of your own, use `features`.
         """
-        return views.factor_frame(self._data)
+        return frames.factor_frame(self._data)
 
     @property
     def factor_array(self) -> Any:
         """A lazy Dask array, customers x grid x rank."""
-        return views.path_array(self._data, "factors")
+        return frames.path_array(self._data, "factors")
 
     @property
     def activity_array(self) -> Any:
         """The pooled method's activity, customers x grid; None for the other methods."""
-        return views.path_array(self._data, "activity") if self._held.shared.layout.activity else None
+        return frames.path_array(self._data, "activity") if self._held.shared.layout.activity else None
 
     def rate(self, customers: Any, products: Any, times: Any) -> pd.DataFrame:
         """Expected purchases per day (per unit of time for a numeric log), for every combination.
 
         Returns the columns `customer`, `product`, `time` and `rate`. Times must lie in the window.
         """
-        return views.rate_frame(self._data, customers, products, times)
+        return frames.rate_frame(self._data, customers, products, times)
 
     def receipts(self, customer: Any) -> pd.DataFrame:
         """A customer's sales and returns as the log had them, in order of time. It needs a retail model.
@@ -165,7 +166,7 @@ class Model:
         Returns the columns `product`, `time` (when the period begins), `purchases`, and `lift`: the product's
         smoothed share of the shop's sales, over its share in the whole window.
         """
-        return views.calendar_frame(self._held.shared, products)
+        return frames.calendar_frame(self._held.shared, products)
 
     def report(
         self, *, products: Any = None, customers: Any = None, formula: str | None = None, remember: bool = False
@@ -180,7 +181,7 @@ class Model:
             formula: The regression's right-hand side, such as "age + income * children".
             remember: Keep these with the model and in its folder, whose answers are then written again.
         """
-        from dfa_dask.answers.publishing import Publisher
+        from dfa_dask.publishing import Publisher
         from dfa_dask.report import build_report
 
         data = self._data
@@ -201,7 +202,7 @@ class Model:
 
     @cached_property
     def _outlook(self) -> "Outlook | None":
-        from dfa_dask.answers.publishing import outlook_of
+        from dfa_dask.publishing import outlook_of
 
         return outlook_of(self._data, self._forecast_rules)
 
@@ -213,8 +214,8 @@ class Model:
             rule: "habit" (learned from the model's own history) or "paper" (the last fitted rate, held level).
             level: Forecast the categories in this column of the catalogue, instead of products.
         """
-        from dfa_dask.analysis.categories import by_category
         from dfa_dask.forecast import Forecast
+        from dfa_dask.views.categories import by_category
 
         data = self._data if level is None else by_category(self._data, catalogue_of(self._data).level(level))
         return Forecast(data, horizon, rule, self._forecast_rules.for_horizon)
@@ -256,7 +257,7 @@ class Model:
 
         The rivals are the other products of its category, or without categories those most similar to it.
         """
-        from dfa_dask.analysis.substitutes import substitutes
+        from dfa_dask.answers.substitutes import substitutes
         from dfa_dask.forecast.scoring.ranking import checked_top
         from dfa_dask.forecast.similar import by_likeness, one_product
 
@@ -270,7 +271,7 @@ class Model:
 
         Columns: `customer`, `time`, `score`, `p_value`, and `shift_1` ... in standard deviations of the factor.
         """
-        from dfa_dask.analysis.changes import change_frame
+        from dfa_dask.answers.changes import change_frame
 
         return change_frame(self._data)
 
@@ -283,7 +284,7 @@ class Model:
         Args:
             all: List every row with p < 0.05. Otherwise only discoveries, of which about 5% may be chance.
         """
-        from dfa_dask.analysis.shifts.table import find_shifts
+        from dfa_dask.answers.shifts.table import find_shifts
 
         shifts = find_shifts(self._data)
         return shifts.table if all else shifts.discoveries
@@ -298,7 +299,7 @@ class Model:
         Args:
             as_of: A date or a list of them, also after the window. A bare date is its midnight.
         """
-        from dfa_dask.analysis.features import feature_frame
+        from dfa_dask.answers.features import feature_frame
 
         return feature_frame(self._data, as_of)
 
@@ -315,8 +316,8 @@ class Model:
             control: A holdout that was drawn at random, given in the same way.
             category: Count only these categories, of one level.
         """
-        from dfa_dask.analysis.effect.campaign import Campaign
-        from dfa_dask.analysis.effect.measuring import measure_effect
+        from dfa_dask.answers.effect.campaign import Campaign
+        from dfa_dask.answers.effect.measuring import measure_effect
         from dfa_dask.report.effect import Effect
 
         data = self._data
@@ -335,7 +336,7 @@ class Model:
         Args:
             level: The catalogue's column of categories. By default it is the one that the tastes are for.
         """
-        from dfa_dask.analysis.prices.response import price_response
+        from dfa_dask.answers.price_response import price_response
 
         return price_response(self._data, level)
 
@@ -427,6 +428,7 @@ class Model:
             out=target,
             overwrite=True,  # the job checks, once it knows whether the model there is its own
             report=report,
+            earlier=None if target == data.folder else data,
             command="update",
         )
         if out is not None and target != data.folder:
@@ -448,9 +450,9 @@ class Model:
         with claimed_destination(out, "save", overwrite):
             publisher = None
             if report:
-                from dfa_dask.answers.publishing import Publisher
+                from dfa_dask.publishing import Publisher
 
-                publisher = Publisher(None, self._forecast_rules, self._outlook)
+                publisher = Publisher(None, self._forecast_rules, self._outlook, earlier=self._data)
             store_copy(self._data, out, publisher, self._forecast_rules.as_files())
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from dfa_dask.analysis.features import features_of
+from dfa_dask.answers.features import features_of
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import as_ids
 from dfa_dask.model import Model, load_model

@@ -5,7 +5,6 @@ from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from dfa_dask.answers.publishing import Publisher
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.window import Clock
 from dfa_dask.engine.fit import fit
@@ -13,6 +12,7 @@ from dfa_dask.forecast.horizon import in_words, suitable_horizon
 from dfa_dask.ingest import read_ids, without_money
 from dfa_dask.jobs import as_events, run_job
 from dfa_dask.model import Model
+from dfa_dask.publishing import Publisher
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.settings import Settings

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, analyze, load_model
-from dfa_dask.analysis.sales_review import review_sales
+from dfa_dask.answers.sales_review import review_sales
 from dfa_dask.cli import main
 from dfa_dask.core.window import Clock
 from dfa_dask.forecast.evaluation.backtest import replay
@@ -225,8 +225,8 @@ def test_a_remembered_table_that_no_longer_serves_is_left_out_and_costs_no_secon
         raise InputError("Too few customers are left.")
 
     model, studies = load_model(shop, client="serial"), []
-    monkeypatch.setattr("dfa_dask.report.findings.regress", refuse)
-    monkeypatch.setattr("dfa_dask.report.shop.review_sales", lambda *args: studies.append(1) or review_sales(*args))
+    monkeypatch.setattr("dfa_dask.answers.findings.regress", refuse)
+    monkeypatch.setattr("dfa_dask.answers.shop.review_sales", lambda *args: studies.append(1) or review_sales(*args))
     with pytest.warns(DataWarning, match="leaves out the table of customers. Too few"):
         report = model.report()
     assert report.tables["matches"]["table"].tolist() == ["products"]

@@ -34,10 +34,11 @@ ORDER = [
     *(
         "store",
         "engine",
-        "analysis",
+        "views",
         "forecast",
-        "report",
         "answers",
+        "report",
+        "publishing",
         "serve",
         "jobs",
         "model",
@@ -151,9 +152,9 @@ def test_only_code_that_reads_or_writes_the_calendar_asks_whether_there_is_one()
         "core/model_data",
         "store/reading",
         "store/writing",
-        "analysis/diagnostics",
+        "answers/diagnostics",
         "forecast/horizon",
-    } | {"analysis/categories"}
+    } | {"views/categories"}
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""What a job publishes beside a stored model: the page, and for an analysis the backtest and tables."""
+"""What is worked out from a model, one module an answer. Pages only show it."""

@@ -16,7 +16,7 @@ from dfa_dask.runtime.redaction import redact
 def command(model_path: str, out: str, **options: Any) -> None:
     """Test each customer for a shift of taste: when, in which tastes, and with what p-value."""
     from dfa_dask import load_model
-    from dfa_dask.analysis.changes import change_tables
+    from dfa_dask.answers.changes import change_tables
     from dfa_dask.runtime.progress import stage
     from dfa_dask.runtime.spreadsheet import check_ending, write_table
 

@@ -17,7 +17,7 @@ from dfa_dask.runtime.redaction import redact
 def command(model_path: str, more: tuple[str, ...], as_of: tuple[str, ...], out: str, **options: Any) -> None:
     """Give each customer's tastes, segment, recency, frequency and spend as they stood before some dates."""
     from dfa_dask import load_model
-    from dfa_dask.analysis.features import feature_tables
+    from dfa_dask.answers.features import feature_tables
     from dfa_dask.runtime.progress import stage
     from dfa_dask.runtime.spreadsheet import check_ending, write_table
 

@@ -16,7 +16,7 @@ from dfa_dask.runtime.redaction import redact
 def command(model_path: str, everything: bool, out: str, **options: Any) -> None:
     """List the categories that each customer started or stopped buying, or buys more or less of."""
     from dfa_dask import load_model
-    from dfa_dask.analysis.shifts.table import find_shifts
+    from dfa_dask.answers.shifts.table import find_shifts
     from dfa_dask.runtime.spreadsheet import check_ending, write_table
 
     check_ending(out)

@@ -58,13 +58,13 @@ def update_summary(model: "Model") -> str:
         lines.append("It foresaw the new days {score:.3f} ± {se:.3f} nats a purchase better than popularity did.")
     lines = [line.format(**record) for line in lines]
     dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in record["dropped"].items())
-    lines += [f"Left out: {dropped}."] * bool(dropped)
+    lines += [f"Left out of the fit: {dropped}."] * bool(dropped)
     return "\n".join(lines)
 
 
 def new_shifts(model: "Model", quick: bool) -> list[str]:
     """Lines on the shifts that the latest update brought to light. A quick one tests only if it writes answers."""
-    from dfa_dask.analysis.shifts.stories import story_table
+    from dfa_dask.answers.shifts.stories import story_table
     from dfa_dask.answers.tables import read_answer
     from dfa_dask.report.wording import label
 

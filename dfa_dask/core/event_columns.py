@@ -56,7 +56,9 @@ def from_arrow(column: pa.Array | pa.ChunkedArray) -> Any:
         return column
     if not pa.types.is_dictionary(column.type):
         return column.to_numpy(zero_copy_only=False)
-    return column.unify_dictionaries().combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.unify_dictionaries().combine_chunks()
 
 
 def narrowed(column: pa.DictionaryArray) -> pa.DictionaryArray:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
 from dfa_dask.core.calendar import Calendar
@@ -72,6 +73,10 @@ class Part:
         paths = (self.factors, self.activity, self.errors)
         return sum(array.nbytes for array in paths if array is not None) + self.purchases.__sizeof__()
 
+    @staticmethod
+    def without_paths(purchases: Purchases) -> "Part":
+        return Part(purchases.customers, np.empty((purchases.n_customers, 0, 0), np.float32), purchases=purchases)
+
     def take(self, rows: NDArray[np.integer]) -> "Part":
         """The customers at these positions, in that order."""
         optional = self.activity, self.errors, self.segments
@@ -107,11 +112,17 @@ class Shared:
     uncut: "tuple[Shared, NDArray[np.int32]] | None" = None  # as of an earlier day: whose, and their rows here or -1
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("product_index", "cache")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("product_index", "product_ids", "cache")
+        }
 
     @cached_property
     def product_index(self) -> pd.Index:
         return pd.Index(self.products, dtype=object)
+
+    @cached_property
+    def product_ids(self) -> pa.Array:
+        return pa.array(self.products, pa.string())
 
     @cached_property
     def cache(self) -> dict[str, Any]:
@@ -192,13 +203,6 @@ class ModelData:
         chosen = self.sources if only is None else [self.sources[index] for index in only]
         return self.runner.stream(on_part, chosen, (function, history, self.shared, args))
 
-    def combined(self, combine: Callable[..., T], function: Callable[..., Any], *args: Any, first: int) -> T:
-        """`combine(results, shared, *args)` of `map` over the first parts and their history, kept off the driver."""
-        if not (runner := self.runner).concurrent:
-            return combine(list(self.map(function, *args, history=True, only=range(first))), self.shared, *args)
-        job = runner.share((function, True, self.shared, args))
-        return runner.result(runner.submit(_combine, combine, job, *runner.map(on_part, self.sources[:first], job)))
-
 
 def open_part(source: Any, shared: Shared, history: bool) -> Part:
     if shared.members is None:
@@ -211,8 +215,3 @@ def open_part(source: Any, shared: Shared, history: bool) -> Part:
 def on_part(source: Any, job: tuple[Callable[..., T], bool, Shared, tuple[Any, ...]]) -> T:
     function, history, shared, args = job
     return function(open_part(source, shared, history), shared, *args)
-
-
-def _combine(combine: Callable[..., T], job: tuple[Any, bool, Shared, tuple[Any, ...]], *results: Any) -> T:
-    _, _, shared, args = job
-    return combine(results, shared, *args)

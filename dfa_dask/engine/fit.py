@@ -25,6 +25,7 @@ from dfa_dask.engine.labels import checked_catalogue, with_labels
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.blocks import Blocks, most_bought
 from dfa_dask.engine.partition.log_summary import LogSummary, summarise_log
+from dfa_dask.engine.partition.trading_days import TradingDays
 from dfa_dask.engine.solve.rotated_parts import rotated_parts
 from dfa_dask.engine.solve.services import Services
 from dfa_dask.errors import ConvergenceWarning, DataWarning, InputError, TooFewEvents
@@ -99,7 +100,7 @@ def fit(
 
     at_once = sizing.ranks_at_once(counts.n_events, counts.n_customers, shape, job.runner)
     start = None if start_loadings is None else _given_start(start_loadings, products, settings, method)
-    solution = method.fit(settings, Services(job, settings, method, blocks, facts, at_once, start))
+    solution = method.fit(settings, services := Services(job, settings, method, blocks, facts, at_once, start))
     optimum, parameters, rotation = solution.optimum, solution.optimum.parameters, solution.rotation
     for notice in solution.notices:
         logger.info(notice)
@@ -118,6 +119,9 @@ def fit(
         )
 
     shared = shared_of(solution, method, blocks, footprint.grid, settings.link_function)
+    if method.can_update:
+        days = services.result(services.total(TradingDays.of_purchases, window))
+        shared = replace(shared, arrays=shared.arrays | days.as_arrays())
     tables = with_labels(job, None, products, tables)
     manifest = Manifest(
         method=settings.method,

@@ -1,20 +1,16 @@
 """A forecast as users see it: lists and totals under their own ids, computed block by block."""
 
 import copy
+import operator
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.analysis.categories import NO_CATEGORY, by_category
-from dfa_dask.analysis.fees import fee_products
-from dfa_dask.analysis.prices.deals import Deals
-from dfa_dask.analysis.views import lazy_map, positions
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.forecast.learners.customers import MEASURES
@@ -29,6 +25,10 @@ from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.spreadsheet import check_ending, write_table
 from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.views.categories import NO_CATEGORY, by_category
+from dfa_dask.views.deals import Deals
+from dfa_dask.views.fees import fee_products
+from dfa_dask.views.frames import lazy_map, positions
 
 RULES = ("habit", "paper")
 _SURVEYED_PAIRS, _FEWEST_DRAWS = 10_000_000, 128  # for totals: in all, and for each customer
@@ -172,17 +172,12 @@ class Forecast:
         return write_table(self._customer_tables(), path, empty=empty)
 
     def _customer_tables(self) -> Iterator[pd.DataFrame]:
-        """Reading them to the end also gives the digest."""
-        digest = customer_tables.Digest()
-        yield from digest.reading(self._map("Forecasting visits", customer_tables.customers_and_spend, self._deals))
-        self._digest = digest
+        return self._map("Forecasting visits", customer_tables.customers, self._deals)
 
     @cached_property
     def _digest(self) -> customer_tables.Digest:
         self._no_customers()
-        digest = customer_tables.Digest()
-        deque(digest.reading(self._map("Forecasting visits", customer_tables.customers_and_spend, None)), 0)
-        return digest
+        return reduce(operator.add, self._map("Forecasting visits", customer_tables.digest))
 
     @cached_property
     def _deals(self) -> Deals | None:
@@ -200,12 +195,7 @@ class Forecast:
 
         Its rows are `visits`, `purchases`, and `spend` if the model has money.
         """
-        sums, rule = self._digest.sums.sum(), self._chosen()
-        assert isinstance(rule, HabitRule)
-        expected = pd.Series({name: sums.get(f"expected_{name}") for name in MEASURES}, dtype=float)
-        factor = np.exp(rule.customers.margins)
-        table = pd.DataFrame({"expected": expected, "low": expected / factor, "high": expected * factor})
-        return table.dropna().rename_axis("measure")
+        return totals_of(self._digest.sums, self._chosen())
 
     def spend_by(self, column: str) -> pd.Series:
         """Expected spend by "segment", by "lapse_state", or by the categories at a level of the catalogue."""
@@ -256,3 +246,12 @@ class Forecast:
             for done, of_part in enumerate(model.map(function, rule, *args, history=True), 1):
                 progress.count(done, len(model.sources), "blocks")
                 yield of_part
+
+
+def totals_of(sums: pd.DataFrame, rule: Rule) -> pd.DataFrame:
+    """From the `sums` of all customers' digest."""
+    assert isinstance(rule, HabitRule)
+    expected = pd.Series({name: sums.sum().get(f"expected_{name}") for name in MEASURES}, dtype=float)
+    factor = np.exp(rule.customers.margins)
+    table = pd.DataFrame({"expected": expected, "low": expected / factor, "high": expected * factor})
+    return table.dropna().rename_axis("measure")

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dfa_dask.analysis.leaders import taste_weights
-from dfa_dask.analysis.titles import SEPARATOR, taste_titles
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile
 from dfa_dask.history.counts import History
 from dfa_dask.numerics.arrays import Index
+from dfa_dask.views.leaders import taste_weights
+from dfa_dask.views.titles import SEPARATOR, taste_titles
 
 SELLING_NOW = "selling well now"
 # Each feature is the log of a lift, so it is 0 where it has nothing to say.

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dfa_dask.analysis.fees import fee_products
-from dfa_dask.analysis.histories import model_of, sample_histories
 from dfa_dask.core.model_data import ModelData, Part
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.errors import InputError
@@ -22,6 +20,8 @@ from dfa_dask.forecast.scoring.tables import has_probability
 from dfa_dask.ingest import as_ids
 from dfa_dask.numerics.arrays import Index
 from dfa_dask.store.customer_reader import CustomerReader
+from dfa_dask.views.fees import fee_products
+from dfa_dask.views.samples import model_of, sample_histories
 
 COLUMNS = ("product", "probability", "expected", "position", "reasons", "personal")
 SAMPLE_EVENTS = 1_500_000

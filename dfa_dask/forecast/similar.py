@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.analysis.views import positions
 from dfa_dask.core.model_data import Shared
 from dfa_dask.errors import InputError
 from dfa_dask.forecast.scoring.ranking import checked_top
 from dfa_dask.ingest import as_ids
 from dfa_dask.numerics.arrays import Array
+from dfa_dask.views.frames import positions
 
 
 def one_product(shared: Shared, product: Any) -> int:

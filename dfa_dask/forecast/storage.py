@@ -7,7 +7,7 @@ import hashlib
 import io
 import json
 import zlib
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,16 +23,18 @@ from dfa_dask.forecast.learners.customers import CustomerRule
 from dfa_dask.forecast.learners.hurdle import Hurdle
 from dfa_dask.forecast.learners.learning import learn
 from dfa_dask.forecast.learners.network import Network
+from dfa_dask.forecast.learners.refreshing import refreshed_rule, still_serves
 from dfa_dask.forecast.learners.spend import SpendRule
 from dfa_dask.forecast.learners.visits import VisitRule
 from dfa_dask.forecast.scoring.rules import HabitRule
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime import files
-from dfa_dask.runtime.progress import logger
+from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import Runner
 from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
 from dfa_dask.store.folder import FORECAST, read_manifest_json, remove_forecast_rules
-from dfa_dask.store.switching import read_published
+from dfa_dask.store.switching import as_in_folder, read_published
 from dfa_dask.version import identity
 
 _OF_PAIRS = (ProductFeatures, Market, Affinity, Tastes, Frailty, Hurdle, Network)
@@ -59,15 +61,32 @@ class Rules:
                 self._store(name)
         return self._known[name]
 
+    def carry_over(self, horizon: float) -> HabitRule | None:
+        """Take up the rule of the model that this one replaces, if it is the same or still serves."""
+        model, name = self._model, f"{self._prefix}-{horizon:.12g}.parquet"
+        names = [each for each in files.list_files(f"{model.folder}/{FORECAST}") if each[16:] == name[16:]]
+        rule = self._read(name if name in names else names[0], of_folder=True) if names else None
+        if rule is not None and name not in names:
+            if not still_serves(rule, model):
+                return None
+            with stage("Bringing the forecast up to date"):
+                job = model.runner.share((replace(model, runner=Runner(), ledger=()), rule, horizon))
+                rule = model.runner.result(model.runner.submit(_refreshed, job))
+        if rule is not None:
+            self._known[name] = rule
+        return rule
+
     def as_files(self) -> dict[str, bytes]:
         """All that are learned so far, by their names in a model's folder."""
         names = [] if self._model.folder is None else files.list_files(f"{self._model.folder}/{FORECAST}")
-        stored = {name: self._read(name) for name in names if name.startswith(self._prefix)}
+        names = [name for name in names if name.startswith(self._prefix) and name not in self._known]
+        stored = {name: self._read(name, of_folder=True) for name in names}
         return {f"{FORECAST}/{name}": to_bytes(rule) for name, rule in (stored | self._known).items() if rule}
 
-    def _read(self, name: str) -> HabitRule | None:
+    def _read(self, name: str, of_folder: bool = False) -> HabitRule | None:
         try:
-            data = read_published(self._model, f"{FORECAST}/{name}")
+            model = as_in_folder(self._model) if of_folder else self._model
+            data = read_published(model, f"{FORECAST}/{name}")
             return None if data is None else from_bytes(data)
         except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):  # absent or damaged: learn it again
             return None
@@ -84,6 +103,10 @@ class Rules:
             remove_forecast_rules(folder, but=self._prefix)
         except (OSError, InputError, ClusterError) as error:
             logger.info(redact(f"The forecast rule is not stored, so each run learns it again. {with_flags(error)}"))
+
+
+def _refreshed(job: tuple[ModelData, HabitRule, float]) -> HabitRule | None:
+    return refreshed_rule(*job)
 
 
 def to_bytes(rule: HabitRule) -> bytes:

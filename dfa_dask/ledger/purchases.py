@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dfa_dask.core.hashing import hash_text
@@ -19,7 +21,7 @@ _PRODUCT_BITS, _BASKET_BITS = 24, 12
 
 
 def purchases_of(
-    lines: Lines, window: Window, products: pd.Index, min_events: int = 1, missing: MissingPairs | None = None
+    lines: Lines, window: Window, products: pa.Array, min_events: int = 1, missing: MissingPairs | None = None
 ) -> tuple[Purchases, Counter[str]]:
     """The purchases of these products, from all the lines of some customers. Also those left out, by reason."""
     ids, customer = lines.customer.dictionary.to_numpy(zero_copy_only=False), lines.customer.indices.to_numpy()
@@ -65,10 +67,9 @@ def returns_of(lines: Lines) -> Purchases | None:
     return replace(events, amount=np.bincount(owner, lines.amount[back], len(whose)).astype(float))
 
 
-def product_rows(lines: Lines, products: pd.Index) -> NDArray[np.int32]:
+def product_rows(lines: Lines, products: pa.Array) -> NDArray[np.int32]:
     """Each line's place among the products, or -1."""
-    names = pd.Index(lines.product.dictionary.to_numpy(zero_copy_only=False), dtype=object)
-    return by_entry(lines.product, products.get_indexer(names).astype(np.int32))
+    return by_entry(lines.product, pc.index_in(lines.product.dictionary, products).fill_null(-1))
 
 
 def _baskets(lines: Lines) -> NDArray[np.uint64]:

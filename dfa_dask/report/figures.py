@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dfa_dask.analysis.titles import display_names
+from dfa_dask.answers.findings import Findings
 from dfa_dask.report.canvas import (
     FAINT,
     INK,
@@ -24,7 +24,7 @@ from dfa_dask.report.canvas import (
     row_panel,
     styled,
 )
-from dfa_dask.report.findings import Findings
+from dfa_dask.views.titles import display_names
 
 MOST_TERMS = 12
 MOST_PATHS = 3

@@ -8,12 +8,12 @@ import pandas as pd
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
-from dfa_dask.analysis.sales_review import ONE_BUYER
-from dfa_dask.analysis.titles import display_names
-from dfa_dask.analysis.trends import TRENDS
-from dfa_dask.report.findings import Findings
+from dfa_dask.answers.findings import Findings
+from dfa_dask.answers.sales_review import ONE_BUYER
+from dfa_dask.answers.shop_findings import ShopFindings
+from dfa_dask.answers.trends import TRENDS
 from dfa_dask.report.movers import of_trend, subjects
-from dfa_dask.report.shop import ShopFindings
+from dfa_dask.views.titles import display_names
 
 MOST_LISTED = 400  # about 200 kB with their curves
 _OF_A_TREND, _OF_A_TASTE, _OF_A_CARD = 30, 3, 5

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from dfa_dask.analysis.titles import display_names
-from dfa_dask.report.findings import Findings
-from dfa_dask.report.shop import ShopFindings
+from dfa_dask.answers.findings import Findings
+from dfa_dask.answers.shop_findings import ShopFindings
 from dfa_dask.report.wording import moment
+from dfa_dask.views.titles import display_names
 
 
 def subjects(findings: Findings, shop: ShopFindings) -> tuple[pd.DataFrame, str]:

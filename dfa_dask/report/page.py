@@ -12,16 +12,17 @@ import pandas as pd
 from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
-from dfa_dask.analysis import trends
-from dfa_dask.analysis.discoveries import FALSE_SHARE
-from dfa_dask.analysis.titles import SEPARATOR, display_names
+from dfa_dask.answers import trends
+from dfa_dask.answers.discoveries import FALSE_SHARE
+from dfa_dask.answers.findings import Findings
+from dfa_dask.answers.outlook import RULE_NAMES
+from dfa_dask.answers.shop import clear_effects, clear_growth, fair_gains
+from dfa_dask.answers.shop_findings import ShopFindings
 from dfa_dask.methods import method_named
 from dfa_dask.report import addresses, canvas, figures, listings, movers, sentences, shop_charts, wording
-from dfa_dask.report.findings import Findings
-from dfa_dask.report.outlook import RULE_NAMES
 from dfa_dask.report.sections import SECTIONS
-from dfa_dask.report.shop import ShopFindings, clear_effects, clear_growth, fair_gains
 from dfa_dask.version import __version__
+from dfa_dask.views.titles import SEPARATOR, display_names
 
 _REASONS = {
     "rare_product": "Product too seldom bought",
@@ -69,6 +70,7 @@ def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
         "trend_cards": partial(listings.trend_cards, findings, shop),
         "recent_start": movers.recent_start(findings, shop),
         "charts": shop_charts,
+        "tested_days": sentences.tested_days(findings, shop),
         "cash": sentences.money_of(findings),
         "gains": fair_gains(findings.manifest),
         "is_clear": lambda gain: gain.gain >= max(_LEAST_GAIN, 2 * gain.se),

@@ -1,21 +1,21 @@
 """A report as Python users hold it. matplotlib and Jinja load only when a figure or the page is asked for."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from dfa_dask.answers.diagnostics import Diagnostics
+from dfa_dask.answers.findings import Findings, find, with_variability
+from dfa_dask.answers.outlook import Outlook
+from dfa_dask.answers.shop import shop_findings, with_taste_changes
 from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.one_pass import answered
 from dfa_dask.errors import InputError
 from dfa_dask.methods import method_named
-from dfa_dask.report.findings import Findings, find, with_variability
 from dfa_dask.report.notebook import framed
-from dfa_dask.report.outlook import Outlook
 from dfa_dask.report.sentences import sentences
-from dfa_dask.report.shop import study, with_shop, with_taste_changes
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
@@ -83,12 +83,9 @@ def check_page_name(path: PathLike) -> str:
 
 def build_report(model: ModelData, *, outlook: Outlook | None = None, strict: bool = False) -> Report:
     """With the side tables that the model holds. Unless `strict`, a table of customers that fails is left out."""
-    if not method_named(model.manifest.method).finds_tastes:
-        return Report(find(model, strict))
-    with ThreadPoolExecutor(1) as pool:  # Ctrl-C must wait for the pool's task, so it gets the shorter one
-        findings = pool.submit(copy_context().run, find, model, strict)
-        studies = study(model, outlook)
-        return Report(with_shop(model, findings.result(), studies, outlook))
+    if method_named(model.manifest.method).finds_tastes:
+        return Report(shop_findings(model, outlook, strict))
+    return Report(find(model, answered(model, Diagnostics), strict))
 
 
 def warm_up() -> None:

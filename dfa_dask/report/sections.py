@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dfa_dask.report.findings import Findings
+from dfa_dask.answers.findings import Findings
 
 
 class Section(NamedTuple):

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from dfa_dask.analysis.sales_review import ONE_BUYER
-from dfa_dask.analysis.titles import SEPARATOR, display_names
+from dfa_dask.answers.findings import Findings
+from dfa_dask.answers.outlook import RULE_NAMES, SIMPLE_RULES
+from dfa_dask.answers.sales_review import ONE_BUYER
+from dfa_dask.answers.shop import clear_effects, clear_growth
+from dfa_dask.answers.shop_findings import ShopFindings
 from dfa_dask.report import movers, wording
-from dfa_dask.report.findings import Findings
-from dfa_dask.report.outlook import RULE_NAMES, SIMPLE_RULES
-from dfa_dask.report.shop import ShopFindings, clear_effects, clear_growth
 from dfa_dask.report.wording import about, change, counted, joined, label, moment, percent, quoted, rate, roughly, verb
+from dfa_dask.views.titles import SEPARATOR, display_names
 
 CLEAR_GROUPS = 0.25  # Kaufman and Rousseeuw's silhouette below which there is no substantial structure
 FEW_CUSTOMERS = 100  # with fewer, a share of them is uncertain by over ten points
@@ -85,10 +86,10 @@ def _customers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     mix = f"{about(shop.came_once)} came only once." if shop.came_once else "All came more than once."
     if shop.came_once == 1:
         mix = "Nobody came twice, so the log cannot show habits, tastes or who is lapsing."
-    elif shop.sample.n_customers >= FEW_CUSTOMERS:
+    elif count >= FEW_CUSTOMERS:
         mix += f" The busiest tenth made {about(shop.busiest_tenth)} of the purchases."
     mix += " With so few customers, only large effects can show." * (count < FEW_CUSTOMERS)
-    yield Sentence("sales", _size(findings), mix + _of_sample(findings, shop.sample.n_customers))
+    yield Sentence("sales", _size(findings), mix)
 
 
 def _sales(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
@@ -142,12 +143,20 @@ def _outlook(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     if total.get("backtest_actual", 0) > 0:
         bias = total["backtest_expected"] / total["backtest_actual"] - 1
         missed = "right to within 1%" if abs(bias) < 0.01 else f"{abs(bias):.0%} too {'high' if bias > 0 else 'low'}"
-        detail += f" Tested on the last {shop.horizon}, this forecast was {missed}."
+        detail += f" Tested on {tested_days(findings, shop)}, this forecast was {missed}."
     else:
         detail += " It could not be tested on this log, so treat it as a rough guide."
     action = "spend" if has_money else "make"
     headline = f"In the next {shop.horizon}, expect these customers to {action} about {told(expected)}."
     yield Sentence("sales", headline, detail + newcomers)
+
+
+def tested_days(findings: Findings, shop: ShopFindings) -> str:
+    """A backtest is as old as its forecaster."""
+    window, until = findings.shared.window, (shop.evaluation or {}).get("held_out", {}).get("until")
+    if until in (None, window.clock.label(window.end)):
+        return f"the last {shop.horizon}"
+    return f"the {shop.horizon} up to {moment(window.clock.to_times(window.clock.to_numbers(until))[0], window.length)}"
 
 
 def _lapsing(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:

@@ -89,22 +89,29 @@ def _write_csv(tables: Iterator[pa.Table], file: BinaryIO) -> None:
     file.writelines(_csv_pieces(tables))
 
 
-def csv_pieces(frame: pd.DataFrame) -> Iterator[bytes]:
+def csv_pieces(frame: pd.DataFrame, with_header: bool = True) -> Iterator[bytes]:
     """A frame as `write_table` would write it, a few rows at a time."""
     table = pa.Table.from_pandas(frame, preserve_index=False)
     table = table.cast(_plain(table.schema))
-    return _csv_pieces(table.slice(first, _PIECE) for first in range(0, max(len(table), 1), _PIECE))
+    return _csv_pieces((table.slice(first, _PIECE) for first in range(0, max(len(table), 1), _PIECE)), with_header)
 
 
-def _csv_pieces(tables: Iterator[pa.Table]) -> Iterator[bytes]:
+def write_pieces(pieces: Iterable[bytes], url: str) -> None:
+    with _whole_file(url) as file:
+        file.writelines(pieces)
+
+
+def _csv_pieces(tables: Iterator[pa.Table], with_header: bool = True) -> Iterator[bytes]:
     from pyarrow import csv
 
-    yield codecs.BOM_UTF8  # without it, Excel assumes the machine's own code page
+    yield codecs.BOM_UTF8 * with_header  # without it, Excel assumes the machine's own code page
     for number, table in enumerate(tables):
         columns = [_defused(column) if column.type == pa.string() else column for column in table.columns]
         names = _defused(pa.array(table.column_names, pa.string())).to_pylist()
         sink = pa.BufferOutputStream()
-        csv.write_csv(pa.table(columns, names=names), sink, csv.WriteOptions(include_header=number == 0))
+        csv.write_csv(
+            pa.table(columns, names=names), sink, csv.WriteOptions(include_header=with_header and number == 0)
+        )
         yield sink.getvalue().to_pybytes()
 
 

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from fastapi import APIRouter, Query, Response
 
-from dfa_dask.analysis.categories import by_category
-from dfa_dask.analysis.leaders import leading_products
 from dfa_dask.core.model_data import Part
 from dfa_dask.forecast.similar import by_likeness
 from dfa_dask.numerics.arrays import Index
@@ -19,6 +17,8 @@ from dfa_dask.serve.api import Key, Live
 from dfa_dask.serve.listing import download
 from dfa_dask.serve.rendering import page
 from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.views.categories import by_category
+from dfa_dask.views.leaders import leading_products
 
 router = APIRouter(include_in_schema=False)
 Audience = Annotated[int | None, Query(ge=1, le=1_000_000)]  # asks for so many customers as a file, and no page

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 
-from dfa_dask.analysis.shifts.stories import story_table
-from dfa_dask.analysis.titles import display_names
+from dfa_dask.answers.shifts.stories import story_table
 from dfa_dask.forecast.scoring.lapse_states import LAPSING
 from dfa_dask.serve import rendering
 from dfa_dask.serve.api import Live
 from dfa_dask.serve.listing import Listing, View, matching
 from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.views.titles import display_names
 
 router = APIRouter(include_in_schema=False)
 _FOUND, _LONGEST_QUERY = 25, 200

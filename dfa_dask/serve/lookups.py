@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from fastapi import HTTPException
 
-from dfa_dask.analysis.features import measures_of
-from dfa_dask.analysis.leaders import taste_weights
-from dfa_dask.analysis.substitutes import substitutes
+from dfa_dask.answers.features import measures_of
+from dfa_dask.answers.substitutes import substitutes
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.money import net_amounts
 from dfa_dask.errors import InputError
@@ -17,6 +16,7 @@ from dfa_dask.forecast.similar import by_likeness
 from dfa_dask.numerics.arrays import Index
 from dfa_dask.report.wording import quoted
 from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.views.leaders import taste_weights
 
 _BASKETS, _SUBSTITUTES, _BUYERS = 10, 8, 10
 

@@ -7,23 +7,26 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from dfa_dask.analysis import views
-from dfa_dask.analysis.histories import model_of, sample_histories
-from dfa_dask.analysis.titles import display_names, taste_titles
-from dfa_dask.analysis.trends import BinnedSales
-from dfa_dask.answers.tables import read_answer, tables_of
+from dfa_dask.answers import sides
+from dfa_dask.answers.outlook import Outlook
+from dfa_dask.answers.shop import answer_tables
+from dfa_dask.answers.tables import read_answer
+from dfa_dask.answers.trends import BinnedSales
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
 from dfa_dask.forecast.horizon import in_prose, in_words
 from dfa_dask.forecast.recommender import SAMPLE_EVENTS, Recommender, usual_horizon
 from dfa_dask.forecast.storage import Rules
 from dfa_dask.methods import method_named
-from dfa_dask.report import Outlook, Report, build_report, sides
+from dfa_dask.report import Report, build_report
 from dfa_dask.runtime.allocator import release_freed_memory
 from dfa_dask.store.folder import REPORT
 from dfa_dask.store.label_tables import CUSTOMERS, unpacked
 from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.store.switching import read_published
+from dfa_dask.views import frames
+from dfa_dask.views.samples import model_of, sample_histories
+from dfa_dask.views.titles import display_names, taste_titles
 
 T = TypeVar("T")
 
@@ -116,7 +119,7 @@ class ServedModel:
         def read() -> pd.Index:
             stored = self.stored("customers")
             return pd.Index(
-                views.customers(self.model.histories) if stored is None else stored["customer"], dtype="str"
+                frames.customers(self.model.histories) if stored is None else stored["customer"], dtype="str"
             )
 
         return self.once("ids", read)
@@ -143,7 +146,7 @@ class ServedModel:
                     return pd.concat(self.forecast._customer_tables(), ignore_index=True)
             if self.stored("totals") is not None or not self.of_shop:  # the answers are there, and have no such table
                 return None
-            return tables_of(self._report).get(name)
+            return answer_tables(self._report._findings).get(name)
 
         return self.once(f"table {name}", made)
 

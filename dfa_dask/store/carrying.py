@@ -15,7 +15,13 @@ from dfa_dask.methods import method_named
 
 
 def carried(
-    before: Part, old_window: Window, purchases: Purchases, touched: NDArray[np.object_], shared: Shared, seed: int
+    before: Part,
+    old_window: Window,
+    purchases: Purchases,
+    touched: NDArray[np.object_],
+    shared: Shared,
+    seed: int,
+    with_activity: bool = True,
 ) -> Part:
     """Everyone's activity is found anew, and the tastes of the `touched`, whose purchases have changed.
 
@@ -33,7 +39,7 @@ def carried(
         some = purchases.take(np.flatnonzero(anew))
         paths = solver.rotated_paths(some, solver.encode(some), prepared, None, rotation)
         factors[anew], errors[anew] = paths.factors @ rotation, paths.errors
-    activity = solver.activity(purchases, prepared) if len(customers) else np.empty(factors.shape[:2], np.float32)
+    activity = solver.activity(purchases, prepared) if with_activity else None
     return keeping_segments(Part(purchases.customers, factors, activity, errors, purchases), before, touched, shared)
 
 

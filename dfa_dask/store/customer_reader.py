@@ -21,7 +21,7 @@ from dfa_dask.runtime import files
 from dfa_dask.store.ledger_files import lines_from
 from dfa_dask.store.reading import StoredFile, StoredLines, StoredPart
 from dfa_dask.store.row_groups import RowIndex, stamp_of
-from dfa_dask.store.tables import SEGMENTS, part_from, purchases_from
+from dfa_dask.store.tables import SEGMENTS, purchases_from
 
 _WHOLE_PARTS = 4  # that are kept, of a model whose files have no index
 _APPENDED_FILES = 1024  # that are kept: together they hold a few days' lines
@@ -77,15 +77,19 @@ class CustomerReader:
             note = None if letters is None else {SEGMENTS: letters[place : place + min(len(factors), 1)]}
             factors = factors.replace_schema_metadata(note)
         if source.ledger:
-            part = source.assembled(factors, self._ledger(source, customer, key), shared)
-            return part if len(part.customers) else None
-        if not len(history := self._rows(source.histories[0], customer, key)[0]):
+            ledger = self._ledger(source, customer, key)
+            purchases = source.purchases_in(open_lines(ledger), shared)
+        else:
+            history, ledger = self._rows(source.histories[0], customer, key)[0], []
+            product = self.positions(
+                history["product"].combine_chunks().dictionary_decode().to_numpy(zero_copy_only=False)
+            )
+            purchases = purchases_from(history, np.zeros(len(product), int), product, ids, shared)
+        if not len(purchases.t):
             return None
-        product = self.positions(history["product"].combine_chunks().dictionary_decode().to_numpy(zero_copy_only=False))
-        purchases = purchases_from(history, np.zeros(len(product), int), product, ids, shared)
-        if factors is None:
-            return Part(ids, np.empty((1, 0, shared.loadings.shape[1]), np.float32), purchases=purchases)
-        return replace(part_from(factors, [], shared), purchases=purchases)
+        return (
+            Part.without_paths(purchases) if factors is None else source.joined(purchases, factors, ledger[1:], shared)
+        )
 
     def _ledger(self, source: StoredPart, customer: str, key: np.uint64) -> list[Lines]:
         """The customer's lines in each of a part's files."""

@@ -20,12 +20,14 @@ CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _OF_PARTS = ("factors", "history", "ledger")
 _ANSWERS = (
-    *("customers", "products", "categories", "next_purchases", "totals", "sales", "lapsing", "shifts"),
+    *("customers", "products", "categories", "next_purchases", "totals", "sales", "lapsing", "shifts", "issued"),
     *("tastes", "taste_leaders", "segments", "segment_favourites", "segment_shares"),
 )
 ANSWERS = {name: f"answers/{name}.csv" for name in _ANSWERS}
 EXACT = {name: f"answers/parquet/{name}.parquet" for name in _ANSWERS if name != "next_purchases"}
 BACKTEST = "answers/backtest.json"
+KEPT_ROWS = "answers/_kept"  # of a large shop: what its next night need not work out again
+PIECES = "_pieces"  # of large tables, in a staging folder
 _DATA = re.compile(
     r"(loadings|arrays|calendar|product_labels)\.parquet|(factors|history|ledger)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?"
     r"|side_tables/\.?(products|customers|erasures)-[0-9a-f]{8}\.parquet(\.\w+\.partial)?"
@@ -49,10 +51,11 @@ def remove_answers(folder: str, but: Container[str] = ()) -> None:
     """The page and what `analyze` keeps with it, also where a killed writer left one half written."""
     ours = {REPORT, BACKTEST, *ANSWERS.values(), *EXACT.values()}
     for name in [*files.top_names(folder), *(f"answers/{name}" for name in files.list_files(f"{folder}/answers"))]:
-        if re.sub(r"(^|/)\.([^/]+)\.\w+\.partial$", r"\1\2", name) in ours and name not in but:
+        whole = re.sub(r"(^|/)\.([^/]+)\.\w+\.partial$", r"\1\2", name)
+        if (whole in ours or name.startswith(f"{KEPT_ROWS}/")) and name not in but:
             files.remove(f"{folder}/{name}")
     if "://" not in folder:
-        for name in ("answers/parquet", "answers"):
+        for name in (KEPT_ROWS, "answers/parquet", "answers"):
             with suppress(OSError):  # unless it has a stranger's files
                 os.rmdir(f"{folder}/{name}")
 

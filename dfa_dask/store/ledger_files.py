@@ -1,22 +1,25 @@
 """A ledger's lines as Parquet files and as tables for users. docs/model-format.md gives the columns."""
 
+import json
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dfa_dask.core.event_columns import from_arrow
+from dfa_dask.core.event_columns import from_arrow, narrowed
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.window import Clock
 from dfa_dask.ledger.lines import Lines, bits, by_entry, with_guest_ids
-from dfa_dask.store.arrow_bytes import from_parquet
+from dfa_dask.store.arrow_bytes import parquet_file
 from dfa_dask.store.row_groups import indexed_parquet
 from dfa_dask.store.tables import clock_numbers
 
 TEXTS = ("order_id", "customer", "product", "store", "kind", "currency")
 _KINDS = pa.array(["sale", "return"])
 _SUMMED = ("quantity", "amount", "foreign_amount")  # a reversal has them negated, so that sums over all files are right
+_OPTIONAL = ("order_id", "store", "currency", "old_basket", *_SUMMED)
+_NOTES = b"dfa-dask.ledger"
 
 
 def ledger_table(lines: Lines, clock: Clock) -> pa.Table:
@@ -63,13 +66,24 @@ def ledger_file(lines: Lines, clock: Clock, stamp: int) -> bytes:
         names.take(by_hash[listed]).to_numpy(zero_copy_only=False),
         np.append(0, np.cumsum(sizes[listed])),
     )
-    table = ledger_table(lines.take_rows(np.lexsort((lines.time, owner))), clock)
-    options = {"write_statistics": False, "store_schema": bool(clock.timezone), "compression": "zstd"}
+    lines = lines.take_rows(np.lexsort((lines.time, owner)))
+    table, products = ledger_table(lines, clock), narrowed(lines.product)
+    # Every row group spells its products out again, so a reader of the whole file takes their numbers instead.
+    blank = [name for name in table.column_names if table[name].null_count == len(table) and name in _OPTIONAL]
+    notes = {_NOTES: json.dumps({"products": products.dictionary.to_pylist(), "blank": blank})}
+    table = table.append_column("product_number", products.indices).replace_schema_metadata(notes)
+    options: dict[str, Any] = {"write_statistics": False, "store_schema": bool(clock.timezone), "compression": "zstd"}
+    options["use_dictionary"] = [name for name in table.column_names if name != "product_number"]
     return indexed_parquet(table, customers, starts, stamp, **options)
 
 
 def lines_in(data: bytes) -> Lines:
-    return lines_from(from_parquet(data, read_dictionary=TEXTS))
+    file = parquet_file(data, read_dictionary=TEXTS)
+    notes = json.loads(file.metadata.metadata[_NOTES])
+    table = file.read([name for name in file.schema.names if name not in (*notes["blank"], "product")], False)
+    names = pa.array(notes["products"], pa.string())
+    product = pa.DictionaryArray.from_arrays(table["product_number"].combine_chunks(), names)
+    return lines_from(table.append_column("product", product))
 
 
 def lines_from(table: pa.Table) -> Lines:
@@ -79,7 +93,7 @@ def lines_from(table: pa.Table) -> Lines:
     customer, product, kind = (from_arrow(table[name]) for name in ("customer", "product", "kind"))
     if product.null_count:
         product = product.dictionary_decode().fill_null("").dictionary_encode()
-    names = "order_id", "store", "currency", "old_basket", *_SUMMED
+    names = set(_OPTIONAL).intersection(table.column_names)
     columns = {name: from_arrow(table[name]) for name in names if table[name].null_count < len(table)}
     if (order := columns.pop("order_id", None)) is not None:
         columns |= {"order": order, "basket": bits(order)}

@@ -17,6 +17,7 @@ from dfa_dask.core.calendar import Calendar
 from dfa_dask.core.links import LINKS, Link
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.errors import InputError
 from dfa_dask.ledger.lines import Lines, open_lines
@@ -104,40 +105,43 @@ class StoredPart:
     seed: int
     old_window: Window | None  # of the factors, if they lag
     paths: bool = True
-    only: NDArray[np.object_] | None = None  # the customers that are wanted, where that saves work
 
     @property
     def without_paths(self) -> "StoredPart":
         return replace(self, paths=len(self.histories) > 1)  # only the factors give the order of further customers
 
     def read(self, history: bool, shared: Shared) -> Part:
-        factors = None
-        if self.paths:
-            file = parquet_file(self.factors.read(), read_dictionary=["customer"])
-            factors = file.read(use_threads=False).replace_schema_metadata(file.metadata.metadata)
         if self.ledger and (history or not self.paths or self.old_window):
-            return self.assembled(factors, [each.read() for each in self.ledger], shared)
+            purchases = self.purchases_in(open_lines(self.ledger), shared)
+            return self.with_paths(purchases, shared) if self.paths else Part.without_paths(purchases)
         wanted = self.histories if history or not self.paths else ()
         events = [from_parquet(file.read(), read_dictionary=["customer", "product"]) for file in wanted]
-        return tables.part_from(factors, events, shared)
+        return tables.part_from(self._factors() if self.paths else None, events, shared)
 
-    def assembled(self, factors: pa.Table | None, ledger: list[Lines], shared: Shared) -> Part:
-        """From the contents of its files, or from some customers' rows of them."""
-        if self.only is not None:
-            ledger = [lines.take_rows(lines.of_customers(self.only)) for lines in ledger]
-        purchases = purchases_of(open_lines(ledger), shared.window, shared.product_index, self.min_events)[0]
-        if factors is None:
-            nothing = np.empty((purchases.n_customers, 0, shared.loadings.shape[1]), np.float32)
-            return Part(purchases.customers, nothing, purchases=purchases)
+    def purchases_in(self, lines: Lines, shared: Shared) -> Purchases:
+        return purchases_of(lines, shared.window, shared.product_ids, self.min_events)[0]
+
+    def with_paths(self, purchases: Purchases, shared: Shared, activity: bool = True) -> Part:
+        """For some or all of its customers. Where the paths lag, their `activity` takes work."""
+        return self.joined(purchases, self._factors(), [each.read() for each in self.ledger[1:]], shared, activity)
+
+    def joined(
+        self, purchases: Purchases, factors: pa.Table, appended: list[Lines], shared: Shared, activity: bool = True
+    ) -> Part:
+        """From those customers' rows of its files."""
         stored = tables.part_from(factors, [], shared)
         if self.old_window is not None:
-            appended = Lines.join(ledger[1:])
-            return carried(
-                stored, self.old_window, purchases, appended.customers(appended.is_purchase), shared, self.seed
+            touched = (lines := Lines.join(appended)).customers(lines.is_purchase)
+            return carried(stored, self.old_window, purchases, touched, shared, self.seed, activity)
+        if not np.array_equal(stored.customers, purchases.customers):
+            stored = stored.take(
+                pd.Index(stored.customers, dtype=object).get_indexer(pd.Index(purchases.customers, dtype=object))
             )
-        if self.only is not None:
-            stored = stored.take(np.flatnonzero(pd.Index(stored.customers, dtype=object).isin(self.only)))
         return replace(stored, purchases=purchases)
+
+    def _factors(self) -> pa.Table:
+        file = parquet_file(self.factors.read(), read_dictionary=["customer"])
+        return file.read(use_threads=False).replace_schema_metadata(file.metadata.metadata)
 
 
 def read_model(folder: str, runner: Runner, link: Link | None = None, calendar: Calendar | None = None) -> ModelData:

@@ -87,6 +87,11 @@ def write_manifest(folder: str, manifest: Mapping[str, Any]) -> None:
     files.write_bytes(f"{folder}/{MANIFEST}", json.dumps(manifest, indent=1, allow_nan=False).encode(), durable=True)
 
 
+def as_in_folder(draft: ModelData) -> ModelData:
+    """For `read_published` to give what the folder holds while this model is still aside: last night's files."""
+    return replace(draft, manifest=replace(draft.manifest, data_folder=None))
+
+
 def read_published(model: ModelData, name: str) -> bytes | None:
     """A file that was published with this model, such as its page, also in the middle of a switch."""
     if model.folder is None:

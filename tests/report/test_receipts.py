@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.receipts import Receipts
 from dfa_dask import analyze, load_model
-from dfa_dask.report.shop import fair_gains
+from dfa_dask.answers.shop import fair_gains
 from tests import shops
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")

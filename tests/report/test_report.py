@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from dfa_dask import ClusterError, DataWarning, DynamicFactorAnalysis, InputError, Model, load_model
-from dfa_dask.analysis import diagnostics
+from dfa_dask.answers import diagnostics
 from dfa_dask.cli import main
 from dfa_dask.core.links import LINKS
 from dfa_dask.core.manifest import Manifest

@@ -60,9 +60,9 @@ def test_unstable_tastes_are_marked_and_not_advertised(shop_model):
 
 
 def test_a_sample_is_named(shop_model, monkeypatch):
-    monkeypatch.setattr("dfa_dask.report.shop.MOST_EVENTS", 18000)
-    monkeypatch.setattr("dfa_dask.analysis.diagnostics.MOST_CUSTOMERS", 50)
-    monkeypatch.setattr("dfa_dask.analysis.segments._MOST_CUSTOMERS", 50)
+    monkeypatch.setattr("dfa_dask.answers.shop.MOST_EVENTS", 18000)
+    monkeypatch.setattr("dfa_dask.answers.diagnostics.MOST_CUSTOMERS", 50)
+    monkeypatch.setattr("dfa_dask.answers.segments._MOST_CUSTOMERS", 50)
     report = build_report(shop_model._data)
     from_samples = [said for said in report.sentences if re.search("only once|lapsed|changed what|segments", said)]
     assert len(from_samples) >= 3

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.missing import MissingPairs
@@ -28,7 +28,7 @@ class Selection:
     missing: MissingPairs | None = None
 
     def of(self, lines: Lines) -> tuple[Purchases, EventCounts]:
-        products = pd.Index(self.products, dtype=object)
+        products = pa.array(self.products, pa.string())
         purchases, dropped = purchases_of(lines, self.window, products, self.min_events, self.missing)
         return purchases, EventCounts.of(purchases, len(products), dropped, lines)
 

@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.core.window import Clock
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Clock, Window
 from dfa_dask.numerics.arrays import run_starts
 
+TRADING_DAYS = "trading_days"  # among a model's arrays
 _DAY = 86400.0
 _MOST_STEPS = 4096  # of a numeric log, whose unit is unknown until all of it is read
 _RECENT = 28  # days with trade that say what is usual
@@ -54,6 +56,14 @@ class TradingDays:
         rows, steps, times = np.diff(runs, append=len(times)).astype(float), steps[runs], times[runs]
         visit = pd.factorize(steps)[0] * (int(customer.max(initial=0)) + 1) + customer[runs]
         return TradingDays(clock, times, times, rows, ~pd.Index(visit).duplicated())._grouped(steps)
+
+    @staticmethod
+    def of_purchases(purchases: Purchases, window: Window) -> "TradingDays":
+        return TradingDays.of(window.clock, purchases.owner, window.rounded(purchases.t))
+
+    def as_arrays(self) -> dict[str, NDArray[np.float64]]:
+        """To store with a model, which spares its next update a pass over the history."""
+        return {TRADING_DAYS: np.stack([self.first, self.last, self.rows, self.visits])}
 
     def __add__(self, other: "TradingDays") -> "TradingDays":
         both = self._followed_by(other)

@@ -8,7 +8,7 @@ from typing import Any
 
 from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.options import Options
-from dfa_dask.core.records import Parameters, Summable
+from dfa_dask.core.records import Parameters
 from dfa_dask.engine.job import Job
 from dfa_dask.engine.partition.blocks import Blocks, on_purchases
 from dfa_dask.engine.solve import samples
@@ -58,7 +58,7 @@ class Services:
     def result(self, handle: Any) -> Any:
         return self.job.runner.result(handle)
 
-    def total(self, function: Callable[..., Summable], *args: Any) -> Any:
+    def total(self, function: Callable[..., Any], *args: Any) -> Any:
         runner, blocks = self.job.runner, self.blocks
         shares = runner.map(on_purchases, blocks.handles, blocks.recode, function, *args)
         return runner.submit(add, *runner.narrow(add, shares))

@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,12 @@ from dfa_dask.core.calendar import DAY
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.window import Window
+from dfa_dask.engine.update.changes import Changes
 from dfa_dask.errors import DataWarning
 from dfa_dask.ingest.rows.ids import unpadded
 from dfa_dask.ledger.erasures import Erasures
 from dfa_dask.store.label_tables import CUSTOMERS, packed, unpacked
 from dfa_dask.store.side_tables import erasures_in, with_erasures
-
-if TYPE_CHECKING:
-    from dfa_dask.engine.update.revision import Changes
 
 _BEHIND = 7 * DAY  # a log that ends less long ago is taken to be a running shop's
 
@@ -36,7 +34,7 @@ def resembling(customers: Any, listed: NDArray[np.object_]) -> list[str]:
 
 
 def forgetting(
-    model: ModelData, listed: NDArray[np.object_], changes: "Changes", window: Window
+    model: ModelData, listed: NDArray[np.object_], changes: Changes, window: Window
 ) -> tuple[Mapping[str, Any], int]:
     """The model's tables without these customers and with their erasure, and how many listed ids match nobody.
 

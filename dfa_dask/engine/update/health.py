@@ -1,8 +1,7 @@
 """What in an update should be looked at, or refused."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +13,14 @@ from dfa_dask.core.manifest import Manifest, UpdateRecord
 from dfa_dask.core.model_data import ModelData, Shared, open_part
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
+from dfa_dask.engine.update.changes import Changes
 from dfa_dask.engine.update.delivery import Delivery
 from dfa_dask.engine.update.request import EMPTY, Request
 from dfa_dask.errors import InputError
+from dfa_dask.ledger.lines import Lines
 from dfa_dask.ledger.price_breaks import breaks
 from dfa_dask.methods import method_named
 from dfa_dask.store.reading import StoredPart
-
-if TYPE_CHECKING:
-    from dfa_dask.engine.update.revision import Changes
 
 _RECENT = 14  # updates that say what is usual
 _WEEKS = 8  # that say what is usual for a weekday
@@ -32,9 +30,7 @@ _MOST_NAMED = 5
 _RATES_AT_ONCE = 2**21
 
 
-def doubts(
-    record: UpdateRecord, changes: "Changes", delivery: Delivery, model: ModelData, request: Request
-) -> list[str]:
+def doubts(record: UpdateRecord, changes: Changes, delivery: Delivery, model: ModelData, request: Request) -> list[str]:
     old, n_events, tick = model.manifest, changes.events.n_events, model.shared.require_calendar().tick
     brought = record.added or record.known or record.returns or record.cancelled or record.forgotten
     messages = [
@@ -77,7 +73,7 @@ def checked_prices(ratios: list[pd.DataFrame], days: Periods, window: Window, re
     )
 
 
-def foresight(source: Any, old: Shared, new: Purchases, share: float) -> NDArray[np.float64]:
+def foresight(source: Any, held: Lines, old: Shared, new: Purchases, share: float) -> NDArray[np.float64]:
     """How much likelier the old model's last shares make the new days' products than its popularity does.
 
     Over a `share` of the part's customers, each with gain g on n events, it has the sums of 1, n, g, n², n g and g².
@@ -85,9 +81,16 @@ def foresight(source: Any, old: Shared, new: Purchases, share: float) -> NDArray
     new, sums = new.take(np.flatnonzero(HashRange(0.0, share).holds(new.customers))), np.zeros(6)
     if not new.n_customers:
         return sums
-    part = open_part(replace(source, only=new.customers) if isinstance(source, StoredPart) else source, old, True)
+    if not isinstance(source, StoredPart):
+        part = open_part(source, old, True)
+    elif (before := source.purchases_in(held.take_rows(held.of_customers(new.customers)), old)).n_customers:
+        part = source.with_paths(before, old)
+    else:
+        return sums
+    if "rater" not in old.cache:
+        old.cache["rater"] = method_named(old.method).rater(old)
     place = pd.Index(part.customers, dtype=object).get_indexer(pd.Index(new.customers, dtype=object))
-    rater, popularity = method_named(old.method).rater(old), old.counts / old.counts.sum()
+    rater, popularity = old.cache["rater"], old.counts / old.counts.sum()
     scored, step = np.flatnonzero(place >= 0), max(_RATES_AT_ONCE // len(old.products), 1)
     for some in (scored[first : first + step] for first in range(0, len(scored), step)):
         rates, bought = rater(part.take(place[some]), np.ones(1))[:, 0], new.take(some)

@@ -28,7 +28,6 @@ from dfa_dask.engine.update.delivery import Delivery, read_delivery
 from dfa_dask.engine.update.forgetting import forgetting, without_mentions
 from dfa_dask.engine.update.merged_blocks import Merged, merged_blocks
 from dfa_dask.engine.update.request import Request, check_updatable
-from dfa_dask.engine.update.window_choice import days_as_arrays
 from dfa_dask.errors import ConvergenceWarning, DataWarning
 from dfa_dask.ingest import Events, choice_of_rows
 from dfa_dask.ingest.money.reading import NAMED_ROLES
@@ -125,7 +124,7 @@ def _adjusted(
             f"The update did not converge in {settings.max_rounds} round(s). Fit the model again.", ConvergenceWarning
         )
     shared = shared_of(solution, method, blocks, old.grid, old.link)
-    arrays = shared.arrays | days_as_arrays(merged.changes.trading_days) | (backlog.as_arrays() if waits else {})
+    arrays = shared.arrays | merged.changes.trading_days.as_arrays() | (backlog.as_arrays() if waits else {})
     shared = replace(shared, arrays=arrays)
     if waits:
         return shared, _on_old_parts(job, merged, _carry, blocks.handles, old, shared, blocks.recode, settings.seed), {}

@@ -18,8 +18,9 @@ from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.partition.assembly import Selection
 from dfa_dask.engine.partition.blocks import Blocks, plan_for, shuffled
 from dfa_dask.engine.partition.scratch_files import left_on_workers
+from dfa_dask.engine.update.changes import Changes
 from dfa_dask.engine.update.delivery import Delivery
-from dfa_dask.engine.update.revision import Changes, Revision, Share, look, revise
+from dfa_dask.engine.update.revision import Revision, Share, look, revise
 from dfa_dask.errors import InputError
 from dfa_dask.ledger.price_breaks import UsualPrices
 from dfa_dask.ledger.reconciling import Verdict

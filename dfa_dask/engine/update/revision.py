@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import Periods
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.model_data import Shared, bucket_of, open_part
-from dfa_dask.core.records import Summable
 from dfa_dask.engine.partition.assembly import Selection
-from dfa_dask.engine.partition.event_counts import EventCounts
 from dfa_dask.engine.partition.scratch_files import put_block, put_lines
 from dfa_dask.engine.partition.trading_days import TradingDays
+from dfa_dask.engine.update.changes import Changes
 from dfa_dask.engine.update.forgetting import resembling
 from dfa_dask.engine.update.health import foresight
 from dfa_dask.ledger.layers import Layers
@@ -62,23 +61,10 @@ class Look:
     unlisted: NDArray[np.object_]  # products that only customers with too few purchases have bought
 
 
-@dataclass(frozen=True, eq=False)
-class Changes(Summable):
-    events: EventCounts  # of the result
-    rows: Counter[str]
-    changed: NDArray[np.int64]  # events of each product that came or went
-    by_day: NDArray[np.int64]  # baskets
-    trading_days: TradingDays  # of the result
-    score: NDArray[np.float64]  # see `foresight`
-    resembling: list[str]  # customers whose ids are, or are like, those to forget
-    last_forgotten: list[float]  # the latest time on a line of theirs
-    price_ratios: list[pd.DataFrame]  # see `UsualPrices.ratios`
-
-
 def look(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revision) -> Look:
     assert revision.layers is not None
     held, old = _held(share, ledger, part, revision.old), revision.old
-    product = product_rows(held, old.product_index)
+    product = product_rows(held, old.product_ids)
     prices = price_moments(held, held.time >= revision.prices_since, product, len(old.products))
     unlisted = held.product.filter(held.is_purchase & (product < 0)).dictionary_decode().unique()
     survey = revision.layers.survey(held, open_lines([delivered]))
@@ -97,7 +83,7 @@ def revise(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revis
     purchases, counts = selection.of(final := lines.take_rows(stands))
     came, went = _difference(held, lines, stands, was_held, revision.layers is not None)
 
-    product = product_rows(lines, pd.Index(selection.products, dtype=object))
+    product = product_rows(lines, pa.array(selection.products, pa.string()))
     bought = lines.is_purchase & (product >= 0)
     new = stands & ~was_held & (now.outcome == ADDED)
     added, lost = new & bought, _lost(lines, was_held & bought & ~stands, stands & ~was_held & ~new & bought)
@@ -120,15 +106,15 @@ def revise(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revis
     rows.update(new_customers=len(lines.customers(added & strangers)), lines=len(came) + len(went))
     rows.update(forgotten_customers=len(lines.customers(was_held & forgotten)))
 
-    prices, scored = revision.usual_prices, purchases_of(lines.take_rows(later), window, old.product_index)[0]
+    prices, scored = revision.usual_prices, purchases_of(lines.take_rows(later), window, old.product_ids)[0]
     old_product = np.where(product < len(old.products), product, -1)
     changes = Changes(
         counts,
         rows,
         np.bincount(product[added | lost], minlength=len(selection.products)),
         np.bincount(revision.days.of(purchases.t[purchases.basket_starts[:-1]], window), minlength=revision.days.count),
-        TradingDays.of(window.clock, purchases.owner, window.rounded(purchases.t)),
-        foresight(part, old, scored, revision.scored_share),
+        TradingDays.of_purchases(purchases, window),
+        foresight(part, held, old, scored, revision.scored_share),
         resembling(lines.customers(), revision.forgotten) if len(revision.forgotten) else [],
         [float(lines.time[forgotten].max(initial=-np.inf))],
         [prices.ratios(lines, stands & ~was_held & (now.outcome != KNOWN), old_product, revision.days)]

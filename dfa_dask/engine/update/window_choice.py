@@ -5,17 +5,14 @@ import operator
 from functools import reduce
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.window import Window
 from dfa_dask.engine.job import Job
-from dfa_dask.engine.partition.trading_days import TradingDays, set_aside_warning
+from dfa_dask.engine.partition.trading_days import TRADING_DAYS, TradingDays, set_aside_warning
 from dfa_dask.engine.update.request import Request
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.settings import Settings
-
-_TRADING_DAYS = "trading_days"  # among the arrays
 
 
 def allowed_times(old: Window, settings: Settings, request: Request) -> tuple[float, float]:
@@ -52,14 +49,9 @@ def choose_window(
     return held, Window(old.clock, start, end), strays
 
 
-def days_as_arrays(days: TradingDays) -> dict[str, NDArray[np.float64]]:
-    """To store with a model, which spares its next update a pass over the history."""
-    return {_TRADING_DAYS: np.stack([days.first, days.last, days.rows, days.visits])}
-
-
 def _stored_days(model: ModelData, request: Request) -> TradingDays:
-    if _TRADING_DAYS in model.shared.arrays and request.start is None and request.end is None:
-        return TradingDays(model.shared.window.clock, *model.shared.arrays[_TRADING_DAYS])
+    if TRADING_DAYS in model.shared.arrays and request.start is None and request.end is None:
+        return TradingDays(model.shared.window.clock, *model.shared.arrays[TRADING_DAYS])
     return reduce(operator.add, model.histories.map(_trading_days, request.start, request.end, history=True))
 
 

@@ -49,6 +49,20 @@ class ProductFeatures:
     def groups(self) -> GroupShares | None:
         return None if self.group is None else GroupShares(self.market, self.group)
 
+    def of_others(self, rows: Index, group: NDArray[np.int32] | None) -> "ProductFeatures":
+        """For products at these rows of its own. A new one, at -1, has no taste, and sells as a small, young one."""
+        market, known = self.market, rows >= 0
+        like = np.where(known, rows, np.argmin(market.features["on_sale_for"] + market.features["reach"]))
+        features = {name: feature[like] for name, feature in market.features.items()}
+        market = Market(
+            market.buyers[like], market.share[like], market.past_shares[:, like], market.gap[like], features
+        )
+        leading = np.flatnonzero(known & (self.column[rows] >= 0))
+        affinity = Affinity(leading, self.affinity.weights[np.ix_(*2 * [self.column[rows[leading]]])])
+        return ProductFeatures(
+            market, affinity, Tastes(self.tastes.loadings[like] * known[:, None], self.tastes.variance), group
+        )
+
     @staticmethod
     def of(market: Market, history: History, loadings: Array | int, group: NDArray | None) -> "ProductFeatures":
         """`history` is a sample's. Given a rank instead of loadings, they are found from that history."""

@@ -30,9 +30,19 @@ class CustomerRule:
 
 
 def learn_customers(
-    sample: Purchases, history: History, hurdle: Hurdle, origins: list[int], length: int, steps: float, shared: Shared
+    sample: Purchases,
+    history: History,
+    hurdle: Hurdle,
+    origins: list[int],
+    length: int,
+    steps: float,
+    shared: Shared,
+    earlier: SpendRule | None = None,
 ) -> CustomerRule:
-    """`hurdle` was learned at these origins, for `length` steps. The horizon is `steps` of trade."""
+    """`hurdle` was learned at these origins, for `length` steps. The horizon is `steps` of trade.
+
+    Given an `earlier` rule of spend, its spread is kept, and no origins are needed.
+    """
     timeline, net, has_money = history.timeline, net_amounts(sample), shared.spend is not None
     mean_line = max(float(np.nanmean(net)), 1e-9) if has_money and not np.isnan(net).all() else 1.0
     spending, features = Spending(history, sample, mean_line), customer_features(history, length)
@@ -50,8 +60,11 @@ def learn_customers(
     spend = None
     if has_money:
         spend = SpendRule(mean_line, max(float(spending.by_trip.sum() / spending.visits_by_trip.sum()), 1e-9))
-        log_visits, ratios = _past_outcomes(sample, history, hurdle, spend, origins, length)
-        spend = spend.with_spread(log_visits, ratios, level.margin[3])
+        if earlier is None:
+            log_visits, ratios = _past_outcomes(sample, history, hurdle, spend, origins, length)
+            spend = spend.with_spread(log_visits, ratios, level.margin[3])
+        else:
+            spend = replace(spend, classes=earlier.classes, quantiles=earlier.quantiles)
         outlook = rule.outlook(features)
         a_visit = spent / visits if visits else spend.mean_visit
         spend = spend.scaled_to(a_visit * outlook[1].sum(), spending, outlook)

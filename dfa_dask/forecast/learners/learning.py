@@ -1,16 +1,18 @@
 """Learning the habit rule for one horizon from a model's own history."""
 
+import hashlib
 import math
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.features.customers import PLAIN_VISITS
@@ -27,6 +29,7 @@ from dfa_dask.history.sales import Sales
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime.progress import Stage, logger, stage
 from dfa_dask.runtime.runner import Runner, ThreadRunner, side_by_side
+from dfa_dask.version import identity
 
 _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 40_000, 1_500_000
 _LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20  # with less, the rule would learn mostly noise
@@ -49,7 +52,7 @@ class _TrainingSet(NamedTuple):
 def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> HabitRule:
     """`horizon` is in the clock's numbers. With `fresh_loadings`, only the rank of the model's own is used."""
     with stage("Learning the forecast rule") as progress, threadpool_limits(1):
-        shared, sample = model.shared, _sample(model)
+        shared, sample = model.shared, training_sample(model)
         timeline = Timeline.of(shared.window, sample.t)
         sales = _shop_sales(model, timeline, progress)
         steps = timeline.steps_of_trade(sample.t, horizon / shared.window.length)
@@ -82,12 +85,31 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
     products = replace(products, affinity=products.affinity.compact())
     rehearsal = {"customers": customers, "events": events, "origins": len(training_sets)}
     borrows = model.manifest.transformed and not of_pairs
-    return HabitRule(timeline, length, steps / length, visits, products, habit, repeat, new, rehearsal, borrows)
+    facts = (
+        rehearsal,
+        borrows,
+        origin_of(model) | {"step": timeline.step * shared.window.length},
+        hash_text(shared.product_ids),
+    )
+    return HabitRule(timeline, length, steps / length, visits, products, habit, repeat, new, *facts)
+
+
+def origin_of(model: ModelData) -> dict[str, Any]:
+    """Its `lineage` is the same after an update, and another after a refit or a change of what a forecast sees."""
+    manifest, window = model.manifest, model.shared.window
+    alike = identity(), manifest.selection, model.first_buckets, model.shared.spend is None, manifest.transformed
+    lineage = hashlib.sha256(repr(alike).encode()).hexdigest()[:16]
+    return {"lineage": lineage, "end": float(window.end), "events": manifest.n_events, "updates": len(manifest.updates)}
+
+
+def is_large(model: ModelData) -> bool:
+    """Whether a forecaster learns from only a sample of its customers."""
+    return model.manifest.n_customers > _SAMPLE_CUSTOMERS or model.manifest.n_events > _SAMPLE_EVENTS
 
 
 def learn_outlook(model: ModelData, horizon: float) -> OutlookRule:
     """The customers' half of what `learn` gives, in a fraction of its time."""
-    shared, sample = model.shared, _sample(model)
+    shared, sample = model.shared, training_sample(model)
     timeline = Timeline.of(shared.window, sample.t)
     steps = timeline.steps_of_trade(sample.t, horizon / shared.window.length)
     (length, origins), size = _schedule(timeline, sample, steps), len(shared.products)
@@ -131,7 +153,7 @@ def _fitted(examples: list[Examples], plain: dict[str, float], runner: Runner) -
     return fit_hurdle(Examples.join(examples), plain, _MEMORY, runner) if examples else Hurdle(plain)
 
 
-def _sample(model: ModelData) -> Purchases:
+def training_sample(model: ModelData) -> Purchases:
     """The first customers. They are in order of hash, however many parts there are."""
     manifest, counts = model.manifest, list[int]()
     wanted = min(_SAMPLE_CUSTOMERS, math.ceil(_SAMPLE_EVENTS * manifest.n_customers / manifest.n_events))

@@ -1,18 +1,18 @@
 """The table of customers for one part of a model, and a digest of it for all parts."""
 
-from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dfa_dask.analysis.prices.deals import Deals
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.segments import segments_of
 from dfa_dask.forecast.scoring.customers import MONEY, CustomerTile, OutlookRule
 from dfa_dask.forecast.scoring.lapse_states import LAPSING
 from dfa_dask.numerics.arrays import Array, run_starts
 from dfa_dask.store.tables import numbered
+from dfa_dask.views.deals import Deals
 
 _OUTLOOK = ("p_visit", "expected_visits", "expected_purchases")
 _SUMMED = ("customers", *_OUTLOOK, "past_spend", "expected_spend", "spend_at_risk")
@@ -68,32 +68,33 @@ def _frame(
     return pd.DataFrame(columns | money | standing | {"lapse_state": pd.array(standing["lapse_state"], "str")})
 
 
+@dataclass(frozen=True, eq=False)
 class Digest:
-    """What pages and totals need of all customers. It is gathered while their table goes by."""
+    """What pages and totals need of some customers. Digests add up."""
 
-    def __init__(self) -> None:
-        self._sums, self._lapsing = list[pd.DataFrame](), list[pd.DataFrame]()
-        self.spend_by_product: Any = 0.0
+    sums: pd.DataFrame  # of the columns that add up, by segment and lapse state
+    slipping: pd.DataFrame  # those who are, or have lapsed, in no order
+    spend_by_product: Array
 
-    def reading(self, of_parts: Iterable[tuple[pd.DataFrame, Array]]) -> Iterator[pd.DataFrame]:
-        for frame, spend in of_parts:
-            keys = [key for key in ("segment", "lapse_state") if key in frame]
-            self._sums.append(frame.assign(customers=1).filter([*keys, *_SUMMED]).groupby(keys).sum())
-            self._lapsing.append(_lapsing(frame[frame["lapse_state"].isin(LAPSING)]))
-            self.spend_by_product += spend
-            yield frame
+    @staticmethod
+    def of(frame: pd.DataFrame, spend: Array) -> "Digest":
+        keys = [key for key in ("segment", "lapse_state") if key in frame]
+        sums = frame.assign(customers=1).filter([*keys, *_SUMMED]).groupby(keys).sum()
+        return Digest(sums, _lapsing(frame[frame["lapse_state"].isin(LAPSING)]), spend)
 
-    @property
-    def sums(self) -> pd.DataFrame:
-        """Of the columns that add up, by segment and lapse state."""
-        return pd.concat(self._sums).groupby(self._sums[0].index.names).sum()
+    def __add__(self, other: "Digest") -> "Digest":
+        sums = pd.concat([self.sums, other.sums]).groupby(self.sums.index.names).sum()
+        return Digest(sums, pd.concat([self.slipping, other.slipping]), self.spend_by_product + other.spend_by_product)
 
     @property
     def lapsing(self) -> pd.DataFrame:
-        """Those who are slipping or have lapsed, with the most at stake first."""
-        table = pd.concat(self._lapsing)
-        stakes = [name for name in ("spend_at_risk", "purchases") if name in table]
-        return table.sort_values(stakes, ascending=False, kind="stable", ignore_index=True)
+        """With the most at stake first."""
+        stakes = [name for name in ("spend_at_risk", "purchases") if name in self.slipping]
+        return self.slipping.sort_values(stakes, ascending=False, kind="stable", ignore_index=True)
+
+
+def digest(part: Part, shared: Shared, rule: OutlookRule) -> Digest:
+    return Digest.of(*customers_and_spend(part, shared, rule, None))
 
 
 def _lapsing(rows: pd.DataFrame) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import Part, Shared, mean_over_events
 from dfa_dask.core.rates import CustomerTerms, rates
@@ -96,6 +97,8 @@ class HabitRule(OutlookRule):
     new: Hurdle
     rehearsal: dict[str, int]
     borrows_shares: bool  # from the fit: a few transformed customers say less of the products than it does
+    origin: dict[str, Any]  # of what it was learned from: see `origin_of`
+    product_keys: NDArray[np.uint64]  # hashes of the ids of the products that it is for
 
     def tiler(self, shared: Shared) -> Any:
         return lambda part: HabitTile(self, part, shared)

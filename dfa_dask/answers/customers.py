@@ -1,0 +1,110 @@
+"""The two answers that have rows for every customer: their outlook, and their next purchases."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.answers import sides
+from dfa_dask.answers.last_night import LastNight, refreshed
+from dfa_dask.answers.outlook import Outlook
+from dfa_dask.answers.tables import LargeTable, beside, dated, for_people
+from dfa_dask.core.model_data import ModelData, Part
+from dfa_dask.core.one_pass import Answer, Block, Pass
+from dfa_dask.forecast.scoring.customer_tables import Digest, customers_and_spend
+from dfa_dask.forecast.scoring.customers import OutlookRule
+from dfa_dask.forecast.scoring.restrictions import Restrictions
+from dfa_dask.forecast.scoring.rules import HabitRule
+from dfa_dask.forecast.scoring.tables import top_products
+from dfa_dask.store.label_tables import CUSTOMERS, unpacked
+from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.views import frames
+from dfa_dask.views.deals import Deals
+from dfa_dask.views.fees import fee_products
+
+PRONENESS = "deal_proneness"
+_LISTED = 10
+
+
+@dataclass(frozen=True)
+class LargeTables:
+    """Where the tables with rows for every customer go, and what they may keep of the night before."""
+
+    place: str
+    last_night: LastNight | None
+    same_forecaster: bool
+
+
+def ask_for_customers(single: Pass, model: ModelData, outlook: Outlook, tables: LargeTables | None) -> None:
+    rule = outlook.forecast._chosen()
+    if tables is None:
+        return single.ask("customers", CustomerScores, rule)
+    last_night, n_blocks = tables.last_night, len(model.sources)
+    customers, lists = (LargeTable(name, tables.place, n_blocks) for name in ("customers", "next_purchases"))
+    single.ask("lists", NextPurchases, rule, lists, last_night)
+    # Prices take a pass of their own, so a large shop reads them only when its forecaster is learned.
+    kept = tables.same_forecaster and last_night is not None and last_night.has(PRONENESS, n_blocks)
+    single.ask("customers", CustomerScores, rule, customers, None if kept else outlook.forecast._deals, last_night)
+
+
+class CustomerScores(Answer[Digest, Digest]):
+    """Everyone's visits and spend, summed up for the page. Given a `table`, their rows are written too.
+
+    Without `deals`, each customer's proneness is the one of `last_night`.
+    """
+
+    def __init__(
+        self,
+        model: ModelData,
+        rule: OutlookRule,
+        table: LargeTable | None = None,
+        deals: Deals | None = None,
+        last_night: LastNight | None = None,
+    ) -> None:
+        self._rule, self._table, self._deals, self._last_night, self._facts = rule, table, deals, last_night, None
+        if table is not None and (own := unpacked(model.tables, CUSTOMERS)[0]) is not None and not own.empty:
+            facts = sides.aligned(own, frames.customers(model.histories).astype("str"))
+            self._facts = facts.astype({name: "str" for name, kind in facts.dtypes.items() if kind.kind in "Om"})
+
+    def reduce(self, block: Block) -> Digest:
+        frame, spend = customers_and_spend(block.tastes, block.shared, self._rule, self._deals)
+        if self._last_night is not None and PRONENESS in frame:
+            if self._deals is None and (kept := self._last_night.read(PRONENESS, block)) is not None:
+                frame[PRONENESS] = frame["customer"].map(kept.set_index("customer")[PRONENESS]).fillna(0.0)
+            self._last_night.write(PRONENESS, block, frame[["customer", PRONENESS]])
+        if self._table is not None:  # the user's own columns of each customer, such as a name, go with the row
+            shown = for_people(frame) if self._facts is None else beside(for_people(frame), "customer", self._facts)
+            self._table.write_piece(block.number, shown, frame)
+        return Digest.of(frame, spend)
+
+    def finish(self, total: Digest) -> Digest:
+        if self._table is not None:
+            self._table.join()
+        return total
+
+
+class NextPurchases(Answer[int, int]):
+    """Writes each customer's list, dated by the night on which it was made. The result is its number of rows."""
+
+    def __init__(self, model: ModelData, rule: HabitRule, table: LargeTable, last_night: LastNight | None) -> None:
+        self._rule, self._table, self._last_night = rule, table, last_night
+        self._n_customers = model.manifest.n_customers
+        self._allowed = Restrictions.read(model.shared.products, None, None, False)
+        self._allowed.products[fee_products(model)] = False
+        self._labels = catalogue_of(model).labels.set_axis(pd.Index(model.shared.products, dtype="str"))
+
+    def reduce(self, block: Block) -> int:
+        def lists(rows: NDArray[np.intp]) -> list[pd.DataFrame]:
+            some = block.purchases.take(rows)
+            part = block.whole(rows) if self._rule.borrows_shares else Part.without_paths(some)
+            listed = top_products(part, block.shared, self._rule, self._allowed, _LISTED, self._n_customers)
+            return [for_people(dated(listed, block.shared.window))]
+
+        (frame,) = refreshed(self._last_night, "next_purchases", block, lists)
+        self._table.write_piece(block.number, beside(frame, "product", self._labels))
+        return len(frame)
+
+    def finish(self, total: int) -> int:
+        self._table.join()
+        return total

@@ -1,0 +1,147 @@
+"""What was known of a customer before a given moment, from their own earlier rows alone."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.money import net_amounts, returns_in, without_later_returns
+from dfa_dask.core.options import Options
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.segments import centres_of, nearest
+from dfa_dask.core.window import Window
+from dfa_dask.engine.transform import stored_settings
+from dfa_dask.errors import InputError
+from dfa_dask.methods import method_named
+from dfa_dask.numerics.arrays import Array, Index, run_starts
+from dfa_dask.store.tables import numbered
+from dfa_dask.views.frames import lazy_map, parts_of
+
+SPANS = (7, 28, 91, 364)  # in days, or in a numeric log's own unit
+_EVENTS_AT_ONCE = 1_000_000
+
+
+def just_before(window: Window, numbers: NDArray[np.float64] | float) -> NDArray[np.float64]:
+    """In t. A purchase at that very moment is later than this, however its time was rounded."""
+    return window.scale(numbers - 0.75 * window.resolution)
+
+
+def rows_before(purchases: Purchases, window: Window, moments: NDArray[np.float64]) -> Purchases:
+    """Each customer has a moment of their own. A return that came later is not known yet."""
+    last = just_before(window, moments)
+    past = purchases.where(purchases.t <= last[purchases.owner])
+    return without_later_returns(past, last[past.owner], window.length)
+
+
+def measures_of(purchases: Purchases, shared: Shared) -> dict[str, NDArray[Any]]:
+    """What each event adds to a customer's `frequency` of baskets, `purchases` and, with money, `spend`."""
+    counts = {"frequency": run_starts(purchases.owner, purchases.basket), "purchases": np.ones(len(purchases.t), bool)}
+    return counts if shared.spend is None else counts | {"spend": np.nan_to_num(net_amounts(purchases))}
+
+
+def counts_before(past: Purchases, shared: Shared, moments: NDArray[np.float64]) -> dict[str, Any]:
+    """Recency, tenure, and each measure in all and in the last SPANS. A return counts on its own day."""
+    window, owner, known = shared.window, past.owner, np.flatnonzero(np.diff(past.starts))
+    now = window.scale(moments)
+    age, recency, tenure = (now[owner] - past.t) * window.days, now.clip(0) * window.days, np.zeros(len(now))
+    recency[known], tenure[known] = age[past.starts[known + 1] - 1], age[past.starts[known]]
+    columns, measures = {"recency": recency, "tenure": tenure}, measures_of(replace(past, returns=None), shared)
+    back, slack = returns_in(past), window.resolution * window.days / window.length
+    return_age = (now[owner[back.row]] - back.made(past, window.length)) * window.days
+    for suffix, span in {"": np.inf, **{f"_{span}": span for span in SPANS}}.items():
+        within = age <= span + slack
+        for name, values in measures.items():
+            sums = np.bincount(owner, values * within, len(now))
+            columns[name + suffix] = sums.astype(np.int64 if values.dtype == bool else np.float64)
+        if "spend" in measures:
+            columns["spend" + suffix] -= np.bincount(
+                owner[back.row], back.paid * (return_age <= span + slack), len(now)
+            )
+    return columns
+
+
+class FeatureMaker:
+    def __init__(self, shared: Shared, settings: Options) -> None:
+        self._shared, self._rank = shared, shared.loadings.shape[1]
+        self._read_tastes = method_named(shared.method).taste_reader(settings, shared) if self._rank else None
+
+    def at(self, purchases: Purchases, positions: Index, moments: NDArray[np.float64]) -> pd.DataFrame:
+        """A row for each of these customers, at a moment of their own in the clock's numbers."""
+        run = np.cumsum(np.diff(purchases.starts)[positions]) // _EVENTS_AT_ONCE
+        runs = np.split(np.arange(len(positions)), np.flatnonzero(run_starts(run))[1:])
+        frames = [self.of(purchases.take(positions[rows]), moments[rows]) for rows in runs]
+        return pd.concat(frames, ignore_index=True)
+
+    def of(self, purchases: Purchases, moments: NDArray[np.float64]) -> pd.DataFrame:
+        """Someone with no earlier row has the prior's tastes, and has been away since the window began."""
+        shared, past = self._shared, rows_before(purchases, self._shared.window, moments)
+        factors = np.zeros((past.n_customers, self._rank), np.float32)
+        errors, known = np.ones_like(factors), np.flatnonzero(np.diff(past.starts))
+        if self._read_tastes and len(known):
+            factors[known], errors[known] = self._read_tastes(past.take(known), shared.window.scale(moments[known]))
+        columns = {"customer": pd.array(past.customers, "str"), "as_of": shared.window.clock.to_times(moments)}
+        columns.update(zip(numbered("factor", self._rank), factors.T, strict=True))
+        columns.update(zip(numbered("se", self._rank), errors.T, strict=True))
+        columns["segment"] = nearest(factors, centres_of(shared)) + 1
+        return pd.DataFrame(columns | counts_before(past, shared, moments))
+
+    def of_strangers(self, customers: NDArray[np.object_], moments: NDArray[np.float64]) -> pd.DataFrame:
+        return self.of(Purchases.none(customers), moments)
+
+
+def feature_settings(model: ModelData) -> Options:
+    if not method_named(model.manifest.method).finds_tastes:
+        raise InputError(f"The {model.manifest.method} method has no features as of a day. Fit with --method retail.")
+    return stored_settings(model)
+
+
+def checked_moments(model: ModelData, as_of: Any) -> NDArray[np.float64]:
+    window, moments = model.shared.window, model.shared.window.clock.to_numbers(as_of)
+    if not len(moments):
+        raise InputError("Features need a date. Give at least one to --as-of.")
+    if moments.min() <= window.start:
+        first, start = window.clock.label(moments.min()), window.clock.label(window.start)
+        raise InputError(f"No purchase comes before {first}: the log starts at {start}. Give --as-of a later date.")
+    return np.unique(moments)
+
+
+def feature_tables(model: ModelData, as_of: Any) -> Iterator[pd.DataFrame]:
+    return model.histories.map(_of_everyone, feature_settings(model), checked_moments(model, as_of), history=True)
+
+
+def feature_frame(model: ModelData, as_of: Any) -> Any:
+    import dask.dataframe as dd
+
+    settings = feature_settings(model)
+    tasks = lazy_map(model.histories, _of_everyone, settings, checked_moments(model, as_of), history=True)
+    empty = FeatureMaker(model.shared, settings).of_strangers(np.empty(0, object), np.empty(0))
+    return dd.from_delayed(tasks, meta=empty, verify_meta=False)
+
+
+def features_of(model: ModelData, customers: NDArray[np.object_], moments: NDArray[np.float64]) -> pd.DataFrame:
+    """A row for each customer and moment, in their order. `known` is whether the model has that customer."""
+    settings, only = feature_settings(model), parts_of(model, customers)
+    found = pd.concat(model.histories.map(_of_some, settings, customers, moments, history=True, only=only))
+    unknown = np.setdiff1d(np.arange(len(customers)), found.index)
+    strangers = FeatureMaker(model.shared, settings).of_strangers(customers[unknown], moments[unknown])
+    return pd.concat([found.assign(known=True), strangers.set_axis(unknown).assign(known=False)]).sort_index()
+
+
+def _of_everyone(part: Part, shared: Shared, settings: Options, moments: NDArray[np.float64]) -> pd.DataFrame:
+    assert part.purchases is not None
+    first: Array = part.purchases.t[part.purchases.starts[:-1]]
+    position, at = np.nonzero(first[:, None] <= just_before(shared.window, moments))
+    return FeatureMaker(shared, settings).at(part.purchases, position, moments[at])
+
+
+def _of_some(
+    part: Part, shared: Shared, settings: Options, customers: NDArray[np.object_], moments: NDArray[np.float64]
+) -> pd.DataFrame:
+    assert part.purchases is not None
+    position = pd.Index(part.customers, dtype=object).get_indexer(pd.Index(customers, dtype=object))
+    rows = np.flatnonzero(position >= 0)
+    return FeatureMaker(shared, settings).at(part.purchases, position[rows], moments[rows]).set_axis(rows)

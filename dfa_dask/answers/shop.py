@@ -1,0 +1,220 @@
+"""What a model of a shop adds to a report: sales and outlook, customers, categories, tastes and segments."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import ndtr
+from threadpoolctl import threadpool_limits
+
+from dfa_dask.answers.changes import taste_changes
+from dfa_dask.answers.customer_mix import CustomerMix
+from dfa_dask.answers.customers import CustomerScores, LargeTables, ask_for_customers
+from dfa_dask.answers.diagnostics import Diagnostics
+from dfa_dask.answers.discoveries import FALSE_SHARE, discoveries
+from dfa_dask.answers.findings import Findings, find, labelled
+from dfa_dask.answers.outlook import Outlook, backtest_tables, totals_table
+from dfa_dask.answers.sales_review import SalesReviewer
+from dfa_dask.answers.segments import SegmentSurvey, SegmentTables
+from dfa_dask.answers.shifts.stories import story_table
+from dfa_dask.answers.shifts.table import ShiftSearch
+from dfa_dask.answers.shop_findings import ShopFindings
+from dfa_dask.answers.trends import TRENDS
+from dfa_dask.core.manifest import Gain, Manifest
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.one_pass import Pass
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.forecast.horizon import in_prose, suitable_horizon
+from dfa_dask.forecast.learners.learning import learn_outlook
+from dfa_dask.forecast.scoring.customer_tables import Digest
+from dfa_dask.runtime.progress import stage
+from dfa_dask.store.folder import EXACT
+from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.views.leaders import leading_categories, leading_products, taste_categories
+from dfa_dask.views.samples import model_of, sample_histories
+from dfa_dask.views.titles import category_title, product_title, taste_titles
+
+# Without an outlook, which has been through all customers, the page of a log beyond MOST_EVENTS takes a third of that.
+MOST_EVENTS, MOST_SHUFFLED_EVENTS = 1_500_000, 400_000
+_MOST_CATEGORIES = 500  # at the level that a page leads with
+
+
+def shop_findings(
+    model: ModelData, outlook: Outlook | None, strict: bool, tables: LargeTables | None = None
+) -> Findings:
+    """In one pass, which also writes the large `tables` of an analysis."""
+    single = Pass(model)
+    single.ask("diagnostics", Diagnostics)
+    single.ask("mix", CustomerMix)
+    if model.shared.layout.segments and model.manifest.rank:
+        single.ask("segments", SegmentSurvey)
+    most = MOST_EVENTS if outlook is not None or model.manifest.n_events <= MOST_EVENTS else MOST_EVENTS // 3
+    sample = sample_histories(model, most) if tables is None else None  # a night's page asks for no changes of taste
+    if outlook is not None:
+        studied, of_customers, horizon = model, single, outlook.forecast._horizon
+    else:
+        assert sample is not None
+        studied = model_of(sample, model)
+        of_customers, horizon = Pass(studied), suitable_horizon(studied)
+    single.ask("sales", SalesReviewer, horizon)
+    of_customers.ask("shifts", ShiftSearch, FALSE_SHARE, tables and tables.last_night)
+    if outlook is None:
+        of_customers.ask("customers", CustomerScores, learn_outlook(studied, horizon))
+    else:
+        ask_for_customers(single, model, outlook, tables)
+    with stage("Working out the answers") as progress, threadpool_limits(1):
+        results = single.results(progress) | ({} if of_customers is single else of_customers.results())
+    findings = find(model, results["diagnostics"], strict)
+    return _with_shop(model, findings, results, outlook, sample, studied.manifest.n_customers, horizon)
+
+
+def _with_shop(
+    model: ModelData,
+    findings: Findings,
+    results: dict[str, Any],
+    outlook: Outlook | None,
+    sample: Purchases | None,
+    studied: int,
+    horizon: float,
+) -> Findings:
+    sales, digest, shifts, segments = results["sales"], results["customers"], results["shifts"], results.get("segments")
+    tables = {
+        "totals": _with_currency(totals_table(sales.totals, outlook, digest), model.manifest),
+        "sales": sales.over_time,
+        "product_trends": labelled(sales.products, findings.catalogue),
+        "lapsing": digest.lapsing,
+        "shifts": shifts.discoveries,
+        **({} if sales.categories is None else {"categories": sales.categories}),
+        **(_taste_tables(findings, model) if findings.rank else {}),
+        **({} if segments is None else _segment_tables(segments, findings.catalogue)),
+    }
+    if outlook is not None:
+        tables |= backtest_tables(outlook.evaluation or {})
+        tables |= _with_expected_spend(tables, model, digest)
+    came_once, busiest_tenth = results["mix"]
+    shop = ShopFindings(
+        sales.timeline,
+        sample,
+        came_once,
+        busiest_tenth,
+        studied,
+        shifts.customers,
+        _by_size(story_table(tables["shifts"])),
+        segments,
+        level := leading_level(sales.categories),
+        {} if level is None else catalogue_of(model).levels.groupby(level).indices,
+        in_prose(horizon, model.shared.window.clock),
+        None if outlook is None else outlook.horizon,
+        None if outlook is None else outlook.evaluation,
+    )
+    return replace(findings, tables=findings.tables | tables, shop=shop)
+
+
+def answer_tables(findings: Findings) -> dict[str, pd.DataFrame]:
+    """The small tables of an analysis, by the names of their files."""
+    found = findings.tables
+    own = {name: found.get(name) for name in EXACT} | {
+        "products": found.get("product_trends"),
+        "tastes": found.get("factors"),
+    }
+    own["taste_leaders"] = found.get("taste_categories", found.get("taste_products"))
+    own["segment_favourites"] = found.get("segment_categories", found.get("segment_products"))
+    return {name: table for name, table in own.items() if table is not None}
+
+
+def with_taste_changes(findings: Findings) -> Findings:
+    """Apart from the rest, since it is slow and the page does without it."""
+    if findings.shop is None or findings.shop.sample is None or not findings.rank:
+        return findings
+    sample, trending = findings.shop.sample, findings.tables["product_trends"]["trend"].isin(TRENDS).to_numpy()
+    if findings.shop.horizon is None:
+        sample = sample.take(np.flatnonzero(sample.starts[:-1] < MOST_SHUFFLED_EVENTS))
+    tested = taste_changes(sample, findings.shared, trending)
+    changed = tested[tested["changed"]].drop(columns="changed")
+    table = changed.sort_values("score", ascending=False, kind="stable", ignore_index=True)
+    return replace(findings, tables=findings.tables | {"taste_changes": table})
+
+
+def leading_level(categories: pd.DataFrame | None) -> str | None:
+    """The finest that a person can take in, or else the coarsest."""
+    if categories is None:
+        return None
+    sizes = categories.groupby("level", sort=False).size()
+    return sizes.index[max(np.flatnonzero(sizes <= _MOST_CATEGORIES), default=0)]
+
+
+def fair_gains(manifest: Manifest) -> list[Gain]:
+    """With tastes before habit. The fit has habit first, which then takes the credit for what both explain."""
+    gains = {gain.term: gain for gain in manifest.gains}
+    if not manifest.rank or not gains:
+        return list(gains.values())
+    popularity, calendar, habit, tastes, drift = gains.values()
+    both = Gain("habit and tastes", habit.gain + tastes.gain, float(np.hypot(habit.se, tastes.se)))
+    if (alone := manifest.learned.get("tastes_without_habit")) is None:  # an earlier release fitted it
+        return [popularity, calendar, both, drift]
+    tastes = Gain(tastes.term, min(alone, both.gain), manifest.learned["tastes_without_habit_se"])
+    return [popularity, calendar, tastes, Gain(habit.term, both.gain - tastes.gain, both.se), drift]
+
+
+def clear_effects(findings: Findings) -> pd.DataFrame:
+    """The regression's terms that are discoveries among those of all factors, surest first, each as its `effect`."""
+    terms = findings.tables["regression"].groupby("factor").tail(-1)
+    terms = terms[discoveries(terms["p_value"].fillna(1).to_numpy())].sort_values("p_value", kind="stable")
+    return terms.assign(effect=terms["estimate"] * terms["term_sd"].fillna(1))
+
+
+def clear_growth(segments: pd.DataFrame) -> NDArray[np.bool_]:
+    """Whether each segment's growth, up or down, is a discovery. The ratio's log is the nearer to normal."""
+    ratio, error = 1 + segments["growth"].to_numpy(), segments["growth_se"].to_numpy()
+    return discoveries(2 * ndtr(-np.abs(np.log(ratio)) * ratio / np.maximum(error, 1e-12)))
+
+
+def _with_currency(totals: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    currency = manifest.rows.get("money", {}).get("currency")
+    return totals.assign(currency=totals["measure"].map({"spend": currency}).astype("str")) if currency else totals
+
+
+def _by_size(stories: pd.DataFrame) -> pd.DataFrame:
+    """Those without another cause come first, then those whose share at least doubled or halved, by their size."""
+    low, high = np.sort(stories[["before", "after"]].to_numpy(float), axis=1).T
+    size = stories.get("spend_change", (stories["after"] - stories["before"]) * stories["baskets_after"])
+    return stories.iloc[np.lexsort((-size.abs(), high < 2 * low, stories["cause"] != ""))].reset_index(drop=True)
+
+
+def _with_expected_spend(tables: dict[str, pd.DataFrame], model: ModelData, digest: Digest) -> dict[str, pd.DataFrame]:
+    if model.shared.spend is None:
+        return {}
+    spend = pd.Series(digest.spend_by_product)
+    changed = {"product_trends": tables["product_trends"].assign(expected_spend=spend)}
+    if (table := tables.get("categories")) is not None:
+        sums = pd.concat({level: spend.groupby(column).sum() for level, column in catalogue_of(model).levels.items()})
+        changed["categories"] = table.join(sums.rename("expected_spend"), on=["level", "category"])
+    if (table := tables.get("segments")) is not None:
+        sums = digest.sums.groupby("segment")[["expected_spend", "spend_at_risk"]].sum()
+        changed["segments"] = table.join(sums.reindex(table["segment"], fill_value=0.0), on="segment")
+    return changed
+
+
+def _taste_tables(findings: Findings, model: ModelData) -> dict[str, pd.DataFrame]:
+    """The paper's dominant products are mostly rare ones in a whole catalogue, so titles come from the leaders."""
+    shared, titles, factors = findings.shared, taste_titles(model), findings.tables["factors"]
+    tables = {"taste_products": labelled(leading_products(shared), findings.catalogue)}
+    if (categories := taste_categories(model)) is not None:
+        tables["taste_categories"] = leading_categories(shared, categories)
+    high, low = (pd.Series([titles.get((k, side)) for k in factors["factor"]], dtype="str") for side in ("high", "low"))
+    opposite = low.where(factors["opposite"].notna())
+    return tables | {"factors": factors.assign(title=high.fillna(factors["title"]), opposite=opposite)}
+
+
+def _segment_tables(segments: SegmentTables, catalogue: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    products, summary = labelled(segments.products, catalogue), segments.summary.copy()
+    tables = {"segment_products": products, "segment_shares": segments.by_time, "segment_moves": segments.moves}
+    titles = {segment: product_title(rows) for segment, rows in products.groupby("segment")}
+    if segments.categories is not None:
+        tables["segment_categories"] = segments.categories
+        leaders = segments.categories.groupby("segment")["category"]
+        titles = {segment: category_title(pd.Series(1.0, names)) for segment, names in leaders}
+    summary.insert(1, "title", [titles.get(segment, "Nothing stands out") for segment in summary["segment"]])
+    return tables | {"segments": summary}

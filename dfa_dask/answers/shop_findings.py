@@ -1,0 +1,29 @@
+"""What a shop's page needs beside its tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.answers.segments import SegmentTables
+from dfa_dask.answers.trends import BinnedSales
+from dfa_dask.core.purchases import Purchases
+
+
+@dataclass(frozen=True)
+class ShopFindings:
+    timeline: BinnedSales
+    sample: Purchases | None  # of the customers, if their changes of taste may be asked for
+    came_once: float  # the share of the customers
+    busiest_tenth: float  # its share of the purchases
+    studied: int  # customers, for lapses and shifts
+    shift_tested: int
+    stories: pd.DataFrame
+    segments: SegmentTables | None
+    level: str | None  # of the categories that the page leads with
+    members: dict[str, NDArray[np.intp]]  # their products
+    span: str  # of the latest days, and of the chance of a visit
+    horizon: str | None  # this and the rest come from an outlook
+    evaluation: dict[str, Any] | None

@@ -1,0 +1,126 @@
+"""Writing a stored model's page and answers aside, for the switch that publishes them with it."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from dfa_dask.answers.backtest import new_backtest, stored_backtest, write_backtest
+from dfa_dask.answers.customers import LargeTables, ask_for_customers
+from dfa_dask.answers.issued import issued_totals
+from dfa_dask.answers.last_night import LastNight
+from dfa_dask.answers.outlook import Outlook
+from dfa_dask.answers.shop import answer_tables, shop_findings
+from dfa_dask.answers.tables import dated, write_answer
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.one_pass import Pass
+from dfa_dask.errors import ClusterError, InputError, with_flags
+from dfa_dask.forecast import Forecast
+from dfa_dask.forecast.horizon import in_prose
+from dfa_dask.forecast.learners.learning import is_large
+from dfa_dask.forecast.scoring.rules import HabitRule
+from dfa_dask.forecast.storage import Rules
+from dfa_dask.report import Report, build_report
+from dfa_dask.runtime import files
+from dfa_dask.runtime.progress import stage, unannounced
+from dfa_dask.runtime.redaction import redact
+from dfa_dask.runtime.runner import ThreadRunner, side_by_side
+from dfa_dask.store.claim import ClaimLost, check_claim
+from dfa_dask.store.folder import PIECES, REPORT, read_manifest_json
+from dfa_dask.store.label_tables import PRODUCTS, contents
+from dfa_dask.store.switching import as_in_folder
+
+_SIDE_BY_SIDE_EVENTS = 750_000  # the driver then holds two rules' examples, which is no more than one of a large log
+
+
+def outlook_of(model: ModelData, rules: Rules, kept: HabitRule | None = None) -> Outlook | None:
+    """The forecast and its backtest at the horizon that `analyze` set. None if the model is not an analysis."""
+    if (horizon := model.manifest.analysis.get("horizon")) is None:
+        return None
+    forecast = Forecast(model, horizon, "habit", rules.for_horizon)
+    words = in_prose(forecast._horizon, model.shared.window.clock)
+    if (stored := stored_backtest(model, kept)) is not None:
+        return Outlook(words, forecast, stored["evaluation"])
+    if model.runner.threads < 2 or model.manifest.n_events > _SIDE_BY_SIDE_EVENTS:
+        return Outlook(words, forecast, new_backtest(model))
+
+    def backtest() -> dict[str, Any] | None:
+        with unannounced():
+            return new_backtest(model)
+
+    # Each sets and restores this limit for the whole process, so they must find it set.
+    with threadpool_limits(1):
+        return Outlook(words, forecast, side_by_side(ThreadRunner(), backtest, forecast._chosen)[0])
+
+
+@dataclass
+class Publisher:
+    """Writes a model's page and answers into a folder. `report` is the page, once it is written."""
+
+    analysis: Callable[[ModelData], Mapping[str, Any]] | None = None  # chooses the horizon, for `analyze`
+    rules: Rules | None = None  # these three are those of the same model, if they are at hand
+    outlook: Outlook | None = None
+    report: Report | None = None
+    earlier: ModelData | None = None  # whose record of issued totals goes on, if it is in another folder
+
+    def __call__(self, model: ModelData, place: str) -> Mapping[str, Any]:
+        try:
+            analysis = model.manifest.analysis if self.analysis is None else self.analysis(model)
+            self._write(replace(model, manifest=replace(model.manifest, analysis=analysis)), place)
+        except (ClaimLost, Warning):
+            raise
+        except Exception as error:
+            cause = with_flags(error) if isinstance(error, InputError | ClusterError | OSError) else repr(error)
+            raise ClusterError(
+                f"The page and the answers could not be written ({cause}). {redact(str(model.folder))} keeps the model "
+                "and the answers that it had. Mend the cause, and run the same command again."
+            ) from error
+        return analysis
+
+    def _write(self, model: ModelData, place: str) -> None:
+        assert model.folder is not None
+        rules = self.rules or Rules(model, read_only=True)
+        if "horizon" in model.manifest.analysis:
+            self.report = self._write_answers(model, rules, place)
+        self.report = self.report or build_report(model)
+        with stage("Writing the report"):
+            check_claim(model.folder)
+            self.report.save(f"{place}/{REPORT}")
+        for name, content in rules.as_files().items():
+            files.write_bytes(f"{place}/{name}", content)
+
+    def _write_answers(self, model: ModelData, rules: Rules, place: str) -> Report:
+        manifest, window = model.manifest, model.shared.window
+        horizon = window.clock.duration(manifest.analysis["horizon"])
+        kept = None if self.rules else rules.carry_over(horizon)
+        outlook = self.outlook or outlook_of(model, rules, kept)
+        assert outlook is not None
+        rule = rules.for_horizon(horizon, model)
+        large = LargeTables(place, _last_night(model, rule, place) if is_large(model) else None, kept is not None)
+        if self.report is None:
+            report = Report(shop_findings(model, outlook, False, large))
+        else:
+            ask_for_customers(single := Pass(model), model, outlook, large)
+            report, _ = self.report, single.results()
+        files.remove(f"{place}/{PIECES}")
+        write_backtest(model, rule, outlook.evaluation, place)
+        tables = answer_tables(report._findings)
+        # A refit of other data starts its record afresh.
+        follows = (
+            manifest.updates or (read_manifest_json(str(model.folder)) or {}).get("fingerprint") == manifest.fingerprint
+        )
+        tables["issued"] = issued_totals(
+            model, self.earlier or (as_in_folder(model) if follows else None), tables["totals"]
+        )
+        list(model.runner.stream(write_answer, ((name, dated(table, window)) for name, table in tables.items()), place))
+        return report
+
+
+def _last_night(model: ModelData, rule: HabitRule, place: str) -> LastNight:
+    """Someone who is forgotten may have been a product's only buyer, and it may be on others' lists."""
+    manifest = model.manifest
+    products = [zlib.crc32(table) for kind, table in contents(model.tables).items() if kind == PRODUCTS]
+    basis = rule.origin, manifest.analysis, products, sum(each.forgotten_customers for each in manifest.updates)
+    return LastNight(str(model.folder), place, repr(basis))

@@ -1,0 +1,26 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dfa_dask.answers import fees
+from dfa_dask.core.catalogue import Catalogue
+
+FEES = ["POSTAGE", "Dotcom postage", "Bank Charges", "GASOLINE-REG UNLEADED", "Carrier bag 10p", "Frais de livraison"]
+GOODS = ["JUMBO BAG RED", "Postage stamp napkins", "Coffee", "Tax guide 2025", "Post-it notes", "PLASTIC BAGS", "Can"]
+
+
+def spotted(names, counts, monkeypatch):
+    monkeypatch.setattr(fees, "catalogue_of", lambda _: Catalogue(pd.DataFrame({"name": names}, dtype="str")))
+    shared = SimpleNamespace(products=np.arange(len(names)).astype(str), counts=np.array(counts))
+    return fees.fee_products(SimpleNamespace(shared=shared, manifest=SimpleNamespace(analysis={}))).tolist()
+
+
+@pytest.mark.parametrize("name", FEES + GOODS + [None])
+def test_a_name_must_say_nothing_but_fee(name, monkeypatch):
+    assert spotted([name, "Jam"], [1, 9], monkeypatch) == [name in FEES, False]
+
+
+def test_what_a_shop_mostly_sells_is_no_fee(monkeypatch):
+    assert spotted(["Diesel", "Jam"], [9, 1], monkeypatch) == [False, False]
