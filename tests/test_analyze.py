@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, analyze, load_model
-from dfa_dask.answers.sales_review import review_sales
+from dfa_dask.answers.sales_review import SalesReviewer
 from dfa_dask.cli import main
 from dfa_dask.core.window import Clock
 from dfa_dask.forecast.evaluation.backtest import replay
@@ -226,7 +226,7 @@ def test_a_remembered_table_that_no_longer_serves_is_left_out_and_costs_no_secon
 
     model, studies = load_model(shop, client="serial"), []
     monkeypatch.setattr("dfa_dask.answers.findings.regress", refuse)
-    monkeypatch.setattr("dfa_dask.answers.shop.review_sales", lambda *args: studies.append(1) or review_sales(*args))
+    monkeypatch.setattr("dfa_dask.answers.shop.SalesReviewer", lambda *args: studies.append(1) or SalesReviewer(*args))
     with pytest.warns(DataWarning, match="leaves out the table of customers. Too few"):
         report = model.report()
     assert report.tables["matches"]["table"].tolist() == ["products"]

@@ -14,7 +14,7 @@ from dfa_dask.engine.partition.log_summary import LogSummary
 from dfa_dask.settings import Settings
 
 # Not `ingest/`, whose work shows in the digest of the events, nor anything that only reads a model.
-_DECIDING = ("core", "numerics", "history", "methods", "engine")
+_DECIDING = ("core", "numerics", "history", "ledger", "methods", "engine")
 # Release 0.1.0 hashed its number with the inputs. Keeping it lets the inputs of its models be recognised.
 _SALT = "0.1.0"
 

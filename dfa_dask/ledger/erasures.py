@@ -19,7 +19,7 @@ class Erasures:
         """For each id, the time up to which its rows are erased. Minus infinity for all but the forgotten."""
         return self.until.reindex(self._hashes(customers)).fillna(-np.inf).to_numpy()
 
-    def adding(self, customers: Iterable[str], until: float) -> "Erasures":
+    def adding(self, customers: Iterable[str], until: float | NDArray[np.float64]) -> "Erasures":
         both = pd.concat([self.until, pd.Series(until, self._hashes(customers), float)])
         return Erasures(self.key, both.groupby(level=0).max())
 

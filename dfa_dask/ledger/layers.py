@@ -1,19 +1,21 @@
 """How the files of a log lie over each other, and over a ledger."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.core.window import Clock
 from dfa_dask.ledger.lines import VOID, Lines, with_totals_shared
-from dfa_dask.ledger.overlaps import FileSpans, layers_of, repeated_visits, spans_by_file
-from dfa_dask.ledger.reconciling import Layering, Survey, Verdict, reconcile
+from dfa_dask.ledger.overlaps import FileSpans, amending_files, repeated_visits, repeating_files, spans_by_file
+from dfa_dask.ledger.reconciling import Layering, Reconciled, Survey, Verdict, reconcile
 
 
 @dataclass(frozen=True)
 class Layers:
     of_file: NDArray[np.intp]  # from 1
+    first_repeat: int | None  # the first file that repeats earlier ones
     layering: Layering
     of_orders: bool  # whether the amounts are whole orders'
 
@@ -27,14 +29,17 @@ class Layers:
         held: tuple[float, float] = (np.inf, -np.inf),
     ) -> "Layers":
         """From the log's `repeated_visits`. `held` is the span of the ledger below it, if there is one."""
-        layers = 1 + layers_of(visits)
+        repeats = repeating_files(visits)
+        layers, first = (
+            1 + np.cumsum(repeats | amending_files(visits)),
+            int(repeats.argmax()) if repeats.any() else None,
+        )
         below = spans.before_each(*held)[np.flatnonzero(np.diff(layers, prepend=0))]
-        return Layers(layers, Layering(clock, tolerance, np.vstack([[np.inf, -np.inf], below])), of_orders)
+        return Layers(layers, first, Layering(clock, tolerance, np.vstack([[np.inf, -np.inf], below])), of_orders)
 
     @property
-    def first_repeat(self) -> int | None:
-        """The first file that repeats earlier ones."""
-        return next(iter(np.flatnonzero(self.of_file > 1).tolist()), None)
+    def are_several(self) -> bool:
+        return bool(self.of_file.max() > 1)
 
     def over(self, held: Lines, new: Lines) -> tuple[Lines, NDArray[np.intp]]:
         """The held lines and then some of the log's, with each line's layer."""
@@ -45,12 +50,16 @@ class Layers:
     def survey(self, held: Lines, new: Lines) -> Survey:
         return Survey.of(*self.over(held, new), self.layering)
 
+    def reconciled(self, lines: Lines, layer: NDArray[np.intp], verdict: Verdict) -> Reconciled:
+        now = reconcile(lines, layer, verdict)
+        return replace(now, lines=_with_latest_totals(now, layer)) if self.of_orders else now
+
     def final(self, lines: Lines, verdict: Verdict | None) -> Lines:
         """The log's lines that stand in the end. It takes a verdict if files overlap."""
         lines, layer = self.over(Lines.none(), lines)
         stands = lines.kind != VOID
         if verdict is not None:
-            lines, stands = (now := reconcile(lines, layer, verdict)).lines, now.stands
+            lines, stands = (now := self.reconciled(lines, layer, verdict)).lines, now.stands
         return lines if stands.all() else lines.take_rows(stands)
 
 
@@ -58,5 +67,18 @@ def final_lines(lines: Lines, n_files: int, clock: Clock, of_orders: bool) -> Li
     """Of a whole log that is held in memory."""
     spans = FileSpans.of(spans_by_file([lines]), max(n_files, 1))
     layers = Layers.of(repeated_visits(lines, spans), spans, clock, of_orders)
-    overlaps = layers.first_repeat is not None
-    return layers.final(lines, Verdict.on([layers.survey(Lines.none(), lines)], layers.layering) if overlaps else None)
+    verdict = Verdict.on([layers.survey(Lines.none(), lines)], layers.layering) if layers.are_several else None
+    return layers.final(lines, verdict)
+
+
+def _with_latest_totals(now: Reconciled, layer: NDArray[np.intp]) -> Lines:
+    """An order whose lines came in several layers has the total of the latest, in equal parts."""
+    lines, rows = now.lines, np.flatnonzero(now.stands & now.lines.has("basket"))
+    order = lines.keys("customer", "time", "basket", "kind")[rows]
+    is_latest = layer[rows] == pd.Series(layer[rows]).groupby(order).transform("max").to_numpy()
+    spread = np.isin(order, order[~is_latest])
+    rows, order, is_latest, totals = rows[spread], order[spread], is_latest[spread], {}
+    for name, amount in lines.columns(names=("amount", "foreign_amount")).items():
+        parts, totals[name] = pd.Series(amount[rows]).where(is_latest).groupby(order), amount.copy()
+        totals[name][rows] = parts.transform("sum", min_count=1) / parts.transform("size")
+    return replace(lines, **totals)

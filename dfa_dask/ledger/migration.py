@@ -4,6 +4,7 @@ Those formats kept no order ids and no guests, and summed all the returns of a p
 Such lines have an `old_basket`. When one of those returns is sent again, it is taken out of its sum.
 """
 
+import itertools
 from collections import defaultdict
 from dataclasses import replace
 
@@ -47,22 +48,24 @@ def lines_of(purchases: Purchases, products: NDArray[np.object_], window: Window
 
 def itemised(lines: Lines, stands: Mask, added: Mask, tolerance: float) -> tuple[Lines, Mask, Mask]:
     """The lines with the `added` returns taken out of the sums that held them, which lines stand then, and those
-    returns. The earliest sum of its product that is dated no earlier holds a return, or else one of no product."""
+    returns. A return is sought in the sums of its own time and then in later ones, first in its product's."""
     sums = np.flatnonzero(stands & (lines.kind == RETURN) & lines.has("old_basket"))
     held = np.zeros(len(lines), bool)
     if lines.amount is None or not len(sums):
         return lines, stands, held
     customer, product = lines.customer.indices.to_numpy(), lines.product.indices.to_numpy()
     amount, unnamed, of_customer = lines.amount.copy(), lines.product.dictionary.index("").as_py(), defaultdict(list)
-    for row in sums[np.lexsort((lines.time[sums], product[sums] == unnamed))]:
+    for row in sums[np.argsort(lines.time[sums])]:
         of_customer[customer[row]].append(row)
-    for row in np.flatnonzero(added & (lines.kind == RETURN) & (amount < 0)):
-        left = amount[row]
-        for other in of_customer.get(customer[row], ()):
-            if product[other] in (product[row], unnamed) and lines.time[other] >= lines.time[row] - tolerance:
-                part = max(left, amount[other])
-                amount[other], left = amount[other] - part, left - part
-        held[row] = left > lines.amount[row]
+    returns, left = np.flatnonzero(added & (lines.kind == RETURN) & (amount < 0)), amount.copy()
+    for reach, is_unnamed in itertools.product((tolerance, np.inf), (False, True)):
+        for row in returns:
+            for other in of_customer.get(customer[row], ()):
+                is_near = -tolerance <= lines.time[other] - lines.time[row] <= reach
+                if is_near and product[other] == (unnamed if is_unnamed else product[row]):
+                    part = max(left[row], amount[other])
+                    amount[other], left[row] = amount[other] - part, left[row] - part
+    held[returns] = left[returns] > amount[returns]
     spent = np.zeros(len(lines), bool)
     spent[sums] = amount[sums] > -_NOTHING
     return replace(lines, amount=amount), stands & ~spent, held

@@ -9,9 +9,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.ledger.lines import Lines
+from dfa_dask.ledger.lines import VOID, Lines, Mask
 
 _CONTENT = ("product", "amount", "quantity")
+_MOST_AMENDED = 100_000  # orders, whose lines the driver compares
+_COUNTS = (  # of a file's visits
+    "shared",  # with an earlier file
+    "alike",  # shared, with the same products there
+    "telling",  # alike, and with several products or a cancelled order
+    "alike_orders",  # alike, with an order's id
+    "twin_orders",  # orders of one product on several lines, whose parts would be alike if they were split
+    "copies",  # alike, with the same amounts
+    "copied_lines",
+    "inside",  # the span of the earlier files
+    "inside_orders",
+    "outside",
+)
 
 
 @dataclass(frozen=True)
@@ -39,8 +52,8 @@ def spans_by_file(groups: list[Lines]) -> dict[int, tuple[float, float]]:
 
 
 def repeated_visits(lines: Lines, spans: FileSpans) -> NDArray[np.int64]:
-    """Counts for each file, which add up over blocks of whole customers. `layers_of` names the columns."""
-    counts = np.zeros((len(spans.first), 7), np.int64)
+    """Files x `_COUNTS`, which add up over blocks of whole customers."""
+    counts = np.zeros((len(spans.first), len(_COUNTS)), np.int64)
     if lines.file is None or not len(lines):
         return counts
     visit = lines.keys("customer", "time", "basket")
@@ -49,25 +62,46 @@ def repeated_visits(lines: Lines, spans: FileSpans) -> NDArray[np.int64]:
     visits = pd.DataFrame({"visit": visit[runs], "file": lines.file[runs], "time": lines.time[runs]})
     visits = visits.assign(lines=np.diff(runs, append=len(lines)), least=np.minimum.reduceat(product, runs))
     visits = visits.assign(products=np.add.reduceat(product, runs), content=np.add.reduceat(line, runs))
-    sums = {"time": "first", "least": "min"} | dict.fromkeys(("lines", "products", "content"), "sum")
+    visits = visits.assign(has_id=lines.has("basket")[runs], void=lines.kind[runs] == VOID)
+    sums = dict.fromkeys(("time", "has_id", "void"), "first") | {"least": "min"}
+    sums |= dict.fromkeys(("lines", "products", "content"), "sum")
     visits = visits.groupby(["visit", "file"], as_index=False, sort=False).agg(sums).sort_values("file", kind="stable")
     shared, alike, copy = (visits.duplicated(["visit", *more]) for more in ([], ["products"], ["content"]))
     inside = visits["time"].between(*spans.before_each()[visits["file"]].T)
-    mixed = alike & (visits["products"] != visits["least"] * visits["lines"])
-    for at, column in enumerate((shared, alike, mixed, copy, copy * visits["lines"], inside, ~inside)):
-        counts[:, at] = np.bincount(visits["file"], column, len(counts))
+    one_product, has_id = visits["products"] == visits["least"] * visits["lines"], visits["has_id"]
+    columns = {
+        "shared": shared,
+        "alike": alike,
+        "telling": alike & (~one_product | has_id & visits["void"]),
+        "alike_orders": alike & has_id,
+        "twin_orders": has_id & one_product & (visits["lines"] > 1),
+        "copies": copy,
+        "copied_lines": copy * visits["lines"],
+        "inside": inside,
+        "inside_orders": inside & has_id,
+        "outside": ~inside,
+    }
+    for at, name in enumerate(_COUNTS):
+        counts[:, at] = np.bincount(visits["file"], columns[name], len(counts))
     return counts
 
 
-def layers_of(counts: NDArray[np.int64]) -> NDArray[np.intp]:
-    """Each file's layer, from 0. A file that repeats earlier ones opens the next.
-
-    It does if most of the visits that it shares with them have the same products there, and chance cannot explain
-    that: one of those has several products, or most of its visits within their span are exact copies, or it has no
-    other visits at all.
-    """
-    shared, alike, with_several_products, copies, copied_lines, inside, outside = counts.T
+def repeating_files(counts: NDArray[np.int64]) -> Mask:
+    """Whether each file repeats earlier ones: most of the visits that it shares with them have the same products
+    there, and a log that is only split into files would not look so."""
+    of = pd.DataFrame(counts, columns=list(_COUNTS))
     beyond_chance = (
-        (with_several_products > 0) | (2 * copies > inside) & (copied_lines > 1) | (alike == inside + outside)
+        (of["telling"] > 0)
+        | (2 * of["copies"] > of["inside"]) & (of["copied_lines"] > 1)
+        | (2 * of["alike_orders"] > of["inside"]) & (of["alike_orders"] > 1)
+        | (of["alike_orders"] > 0) & (of["twin_orders"].sum() == 0)
+        | (of["alike"] == of["inside"] + of["outside"])
     )
-    return np.cumsum((2 * alike > shared) & beyond_chance)
+    return ((2 * of["alike"] > of["shared"]) & beyond_chance).to_numpy()
+
+
+def amending_files(counts: NDArray[np.int64]) -> Mask:
+    """Whether each file goes on from earlier ones and has a few orders of their days, which may have changed hands."""
+    of = pd.DataFrame(counts, columns=list(_COUNTS))
+    amends = (of["shared"] == 0) & (of["inside_orders"] == of["inside"]) & of["inside"].between(1, of["outside"])
+    return amends.to_numpy() & (of["inside"][amends].sum() <= _MOST_AMENDED)

@@ -1,7 +1,7 @@
 """Deliveries laid over a ledger, so that a line that is sent again counts once, in its latest version.
 
 The lines come in *layers*: the ledger is layer 0, and each later delivery or overlapping file is one more. A line is
-known by its customer, time, product, order, store and direction. Two things cannot be told from one block of
+known by its customer, time, product, order and direction. Two things cannot be told from one block of
 customers: whether an order has moved to another customer, and whether a date without order ids is sent again or goes
 on. So each block is first surveyed, and then reconciled by the `Verdict` on all surveys. docs/updates.md has the rules.
 """
@@ -22,6 +22,7 @@ ADDED, KNOWN, CORRECTED = range(3)  # what a delivered line turned out to be
 _FILLED_IN = ("order", "basket", "store", "quantity", "amount", "old_basket")  # from a line's earlier version
 _SHARED_IDS = 0.001  # of the orders: if more have several customers, then an order's id does not tell it from others
 _FEW_MATCHES = 2  # so many lines with other amounts, and none with the same, are rather second purchases
+_NEARLY_ALL = 0.95
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Layering:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    dates: pd.DataFrame  # by layer and bare date: its `lines`, how many `match` one below, and how many are `equal`
+    # By whether they are guests', layer and bare date: the `lines`, how many `match` one below, how many are `equal`
+    # to one below each, and how many are `twins` of another in their own layer.
+    dates: pd.DataFrame
     movers: pd.DataFrame  # lines that may have had another customer: `key`, `layer`, `customer` and `time`
     orders: int
     shared_orders: int
@@ -47,11 +50,12 @@ class Survey:
         lines, layer = lines.take_rows(rows), layer[rows]
         below = pd.Series(layer)
         item, bare = _items(lines, _moments(lines, layering.tolerance)), _on_bare_dates(lines, layering.clock)
-        dates = pd.DataFrame({"layer": layer, "time": lines.time, "lines": 1})
-        for name, keys in (("match", item), ("equal", combined(item, _rounded(lines, "amount")))):
+        content = combined(item, _rounded(lines, "amount"))
+        copy = below.groupby(combined(content, layer)).cumcount().to_numpy()
+        dates = pd.DataFrame({"guests": lines.of_guests, "layer": layer, "time": lines.time, "lines": 1})
+        for name, keys in (("match", item), ("equal", combined(content, copy))):
             dates[name] = below.groupby(keys).transform("min") < layer
-        # Guests have too much in common by chance.
-        dates = dates[bare & ~lines.of_guests].groupby(["layer", "time"]).sum()
+        dates = dates.assign(twins=copy > 0)[bare].groupby(["guests", "layer", "time"]).sum()
 
         key, customer = _order_lines(lines), lines.keys("customer")
         first, last = layering.spans[layer].T
@@ -70,11 +74,7 @@ class Verdict:
 
     @staticmethod
     def on(surveys: Sequence[Survey], layering: Layering) -> "Verdict":
-        dates = pd.concat([survey.dates for survey in surveys]).groupby(["layer", "time"]).sum()
-        below = dates["lines"].groupby("time").cummax().groupby("time").shift()
-        of_layer = dates.groupby("layer").transform("sum")
-        doubtful = (of_layer["equal"] == 0) & (of_layer["match"] <= _FEW_MATCHES)
-        goes_on = dates[below.notna() & (doubtful | (2 * dates["match"] <= np.minimum(dates["lines"], below)))].index
+        goes_on = _continued(pd.concat([survey.dates for survey in surveys]).groupby(["guests", "layer", "time"]).sum())
         layer, time = (goes_on.get_level_values(at).to_numpy(kind) for at, kind in enumerate((int, float)))
 
         movers = pd.concat([survey.movers for survey in surveys]).sort_values("layer")
@@ -83,6 +83,20 @@ class Verdict:
         return Verdict(
             layering, combined(layer, bits(time)), movers.drop_duplicates("key", keep="last").set_index("key")
         )
+
+
+def _continued(dates: pd.DataFrame) -> pd.Index:
+    """The layers and bare dates that go on from the layers below. Guests have much in common by chance, so their lines
+    decide only where customers' cannot."""
+    below = dates["lines"].groupby(["guests", "time"]).cummax().groupby(["guests", "time"]).shift()
+    fewer, of_layer = np.minimum(dates["lines"], below), dates.groupby(["guests", "layer"]).transform("sum")
+    doubtful = (of_layer["equal"] == 0) & (of_layer["match"] <= _FEW_MATCHES)
+    beyond_chance = dates["equal"] > _FEW_MATCHES + 2 * dates["twins"].groupby(["guests", "time"]).transform("sum")
+    repeats = (beyond_chance | ~doubtful & (2 * dates["match"] > fewer)).mask(
+        dates.index.get_level_values("guests").to_numpy(bool), dates["equal"] >= _NEARLY_ALL * fewer
+    )
+    repeats = repeats[below.notna()].groupby(["layer", "time"]).first().astype(bool)
+    return repeats.index[~repeats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +110,8 @@ def reconcile(lines: Lines, layer: NDArray[np.integer], verdict: Verdict) -> Rec
     stands, outcome = lines.kind != VOID, np.full(len(lines), ADDED, np.int8)
     origin, time = np.arange(len(lines)), lines.time.copy()
     rows = _comparable(lines, layer, verdict.layering)
-    some, layer, moved = lines.take_rows(rows), layer[rows], _moved(lines, layer, verdict.owners)
+    gone = np.append(_moved(lines, layer, verdict.owners), _cancelled_later(lines, layer, verdict.layering.tolerance))
+    some, layer = lines.take_rows(rows), layer[rows]
     moment = _moments(some, verdict.layering.tolerance)
     lowest = pd.Series(layer).groupby(moment).transform("idxmin").to_numpy(np.intp)
     time[rows] = np.where(layer > layer[lowest], some.time[lowest], some.time)
@@ -104,7 +119,8 @@ def reconcile(lines: Lines, layer: NDArray[np.integer], verdict: Verdict) -> Rec
     versions = _Versions(some, layer, moment, verdict)
     stands[rows], outcome[rows], origin[rows] = versions.stands, versions.outcome, rows[versions.earlier]
     stands[rows] &= ~_redated(some, layer, verdict.layering.clock)
-    stands[moved] = False
+    stands[rows] &= ~_outdated_excess(some, layer, moment)
+    stands[gone] = False
     filled = {
         name: lines.columns(np.where(lines.has(name), np.arange(len(lines)), origin), [name])[name]
         for name in _FILLED_IN
@@ -124,7 +140,8 @@ class _Versions:
         self._void, size = lines.kind == VOID, len(lines)
         self.stands, self.outcome, self.earlier = ~self._void, np.full(size, ADDED, np.int8), np.arange(size)
         self._identity, self._has_id = _identities(lines, moment)
-        self._content = self._identity
+        store = lines.keys("store") * _in_all(lines.has("store"), self._identity)
+        self._content = combined(self._identity, store, lines.keys("currency"))
         for name in ("amount", "quantity", "foreign_amount"):
             known = _in_all(lines.has(name), self._identity)
             self._content = combined(self._content, _rounded(lines, name) * known)
@@ -179,9 +196,13 @@ def _items(lines: Lines, moment: Index) -> Keys:
 
 
 def _identities(lines: Lines, moment: Index) -> tuple[Keys, Mask]:
-    """Also whether the order's id is part of each. It and the store tell like lines apart only if all have one."""
+    """Also whether the order's id is part of each. It and the store tell like lines apart only if all have one.
+
+    A known customer's order needs no store to be known by, so that a wrong store can be put right.
+    """
     item = _items(lines, moment)
     has_id, has_store = (_in_all(lines.has(name), item) for name in ("basket", "store"))
+    has_store &= ~has_id | lines.of_guests
     return combined(item, lines.keys("basket") * has_id, lines.keys("store") * has_store), has_id
 
 
@@ -227,6 +248,30 @@ def _moved(lines: Lines, layer: NDArray[np.integer], owners: pd.DataFrame) -> In
     place = owners.index.get_indexer(_order_lines(some))
     later, customer = (owners[name].to_numpy()[place] for name in ("layer", "customer"))
     return rows[(place >= 0) & (later > layer[rows]) & (customer != some.keys("customer"))]
+
+
+def _cancelled_later(lines: Lines, layer: NDArray[np.integer], tolerance: float) -> Index:
+    """Sales that a later layer cancels under the time of the cancellation, if their order has just one time."""
+    void = (lines.kind == VOID) & lines.has("basket") & ~lines.of_guests
+    if lines.basket is None or not void.any():
+        return np.empty(0, np.intp)
+    some = lines.take_rows(rows := np.flatnonzero(np.isin(lines.basket, lines.basket[void])))
+    sale, item = some.kind == SALE, some.keys("customer", "basket", "product")
+    has_one_time = pd.Series(some.time).where(sale).groupby(some.keys("customer", "basket")).transform("nunique") == 1
+    voids = pd.DataFrame({"layer": layer[rows], "time": some.time})[void[rows]].groupby(item[void[rows]]).max()
+    voids = voids.reindex(item).reset_index()
+    later = (voids["layer"] > layer[rows]) & (voids["time"] > some.time + tolerance)
+    return rows[sale & has_one_time & later]
+
+
+def _outdated_excess(lines: Lines, layer: NDArray[np.integer], moment: Index) -> Mask:
+    """Returns that are the part of a refund beyond its own line, where a later layer has that line again."""
+    line, back = combined(moment, lines.keys("product", "basket")), lines.kind == RETURN
+    if lines.amount is None or not back.any():
+        return np.zeros(len(lines), bool)
+    emptied = combined(line, layer)[(lines.kind == SALE) & (lines.amount == 0)]
+    latest = pd.Series(layer * ~back).groupby(line).transform("max").to_numpy()
+    return back & ~lines.has("quantity") & np.isin(combined(line, layer), emptied) & (latest > layer)
 
 
 def _redated(lines: Lines, layer: NDArray[np.integer], clock: Clock) -> Mask:

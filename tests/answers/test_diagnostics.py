@@ -6,6 +6,7 @@ import pytest
 
 from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.answers import diagnostics
+from dfa_dask.core.one_pass import answered
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +16,7 @@ def fitted(retail):
 
 def test_counts_agree_with_the_log_and_the_dense_rates(retail, retail_model, monkeypatch):
     monkeypatch.setattr(diagnostics, "_TILE", 5000)
-    sample, loadings = diagnostics.draw_sample(retail_model._data), retail_model.loadings
+    sample, loadings = answered(retail_model._data, diagnostics.Diagnostics), retail_model.loadings
     log = retail[0].astype({"customer": str, "product": str})
     log = log[log["customer"].isin(retail_model.customers) & log["product"].isin(loadings.index)]
     assert sample.by_product.set_index("product")["observed"].to_dict() == log["product"].value_counts().to_dict()
@@ -34,7 +35,10 @@ def test_a_sample_reads_few_parts_and_is_the_same_for_any_number_of_them(fitted,
     monkeypatch.setattr(diagnostics, "MOST_CUSTOMERS", 110)
     monkeypatch.setattr(diagnostics, "_MOST_RATES", 1)
     unreadable_end = replace(fitted, sources=[*fitted.sources[:4], None, None])
-    one, other = diagnostics.draw_sample(unreadable_end), diagnostics.draw_sample(retail_model._data)
+    one, other = (
+        answered(unreadable_end, diagnostics.Diagnostics),
+        answered(retail_model._data, diagnostics.Diagnostics),
+    )
     assert (len(one.events), one.compared) == (110, 100)
     assert one.paths.customers.tolist() == other.paths.customers.tolist()
     assert one.by_time["observed"].sum() == one.events[:100].sum()

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dfa_dask.answers import fees
 from dfa_dask.core.catalogue import Catalogue
+from dfa_dask.views import fees
 
 FEES = ["POSTAGE", "Dotcom postage", "Bank Charges", "GASOLINE-REG UNLEADED", "Carrier bag 10p", "Frais de livraison"]
 GOODS = ["JUMBO BAG RED", "Postage stamp napkins", "Coffee", "Tax guide 2025", "Post-it notes", "PLASTIC BAGS", "Can"]

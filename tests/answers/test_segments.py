@@ -9,7 +9,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from dfa_dask import DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.answers import segments
-from dfa_dask.answers.segments import describe_segments
+from dfa_dask.answers.segments import SegmentSurvey
+from dfa_dask.core.one_pass import answered
 from dfa_dask.methods.retail.tastes.segmentation import find_segments
 from tests import shops
 
@@ -39,7 +40,7 @@ def members(model):
 
 
 def test_planted_groups_are_found_and_described(log, model):
-    tables, segment = describe_segments(model._data), members(model)
+    tables, segment = answered(model._data, SegmentSurvey), members(model)
     assert adjusted_rand_score(GROUP[MOVERS:], segment[MOVERS:]) > 0.95
     assert tables.silhouette > 0.25
     pd.testing.assert_frame_equal(tables.summary, model.segments)
@@ -64,7 +65,7 @@ def test_only_clear_moves_are_counted(model):
         replace(part, factors=factors, errors=np.full_like(factors, 0.2)), model._data.shared, centres
     )
     assert moves[moves["moved"]].values.tolist() == [[1, 2, True]] * 7
-    found = describe_segments(model._data).moves
+    found = answered(model._data, SegmentSurvey).moves
     assert found["customers"].sum() <= MOVERS
     assert found[["source", "target"]].values.tolist() in ([], [[1, 2]])
 
@@ -82,7 +83,9 @@ def test_segments_keep_their_numbers_through_an_update_that_changes_their_sizes(
 
 def test_a_large_model_is_described_from_the_same_sample_however_it_is_split(log, model, monkeypatch):
     monkeypatch.setattr(segments, "_MOST_CUSTOMERS", 200)
-    one, many = (describe_segments(each._data) for each in (model, replace(RETAIL, blocks=5).fit(log, client="serial")))
+    one, many = (
+        answered(each._data, SegmentSurvey) for each in (model, replace(RETAIL, blocks=5).fit(log, client="serial"))
+    )
     assert one.sampled
     pd.testing.assert_frame_equal(one.summary, many.summary, atol=1e-3)
     assert one.summary["customers"].sum() == pytest.approx(len(GROUP), abs=2)
@@ -102,7 +105,7 @@ def test_the_number_can_be_given_and_rank_0_has_one_segment(log, retail_model):
     assert len(replace(RETAIL, segments=5).fit(log, client="serial").segments) == 5
     flat = replace(RETAIL, rank=0, segments=3).fit(log, client="serial")
     assert flat.segments["customers"].tolist() == [len(GROUP)]
-    assert describe_segments(flat._data) is None
+    assert "segments" not in flat.report().tables
     assert set(members(flat)) == {1}
     assert "only 1 segment" in flat.info["notices"][-1]
     with pytest.raises(InputError, match="no segments"):

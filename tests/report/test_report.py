@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from dfa_dask import ClusterError, DataWarning, DynamicFactorAnalysis, InputError, Model, load_model
-from dfa_dask.answers import diagnostics
+from dfa_dask.answers import diagnostics, sides
 from dfa_dask.cli import main
 from dfa_dask.core.links import LINKS
 from dfa_dask.core.manifest import Manifest
@@ -19,7 +19,7 @@ from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.ingest.columns.product_table import product_labels
-from dfa_dask.report import build_report, sides
+from dfa_dask.report import build_report
 from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store.reading import _AbsentLink

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.report import Outlook, build_report, model_card
+from dfa_dask.answers.outlook import Outlook
+from dfa_dask.report import build_report, model_card
 from tests.report.pages import AWKWARD, Page
 
 SECTIONS = ["findings", "sales", "lapsing", "shifts", "products", "tastes", "segments"]

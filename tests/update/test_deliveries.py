@@ -8,9 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis, InputError, analyze, load_model, read_events
+from dfa_dask.ledger.lines import RETURN, Lines
+from dfa_dask.ledger.migration import itemised
 from tests import shops
 
 RETAIL, QUIET = DynamicFactorAnalysis(method="retail", rank=0, blocks=3), {"client": "serial", "report": False}
@@ -244,9 +249,6 @@ def test_receipts_are_the_customers_rows(kind, tmp_path):
 
 
 def test_blanks_are_nulls_in_every_file(tmp_path):
-    import pyarrow.compute as pc
-    import pyarrow.parquet as pq
-
     rows = till()
     rows.loc[::9, "amount"] = np.nan
     RETAIL.fit(export(rows), out=tmp_path, **QUIET)
@@ -280,3 +282,90 @@ def test_a_released_folder_takes_overlapping_deliveries_and_counts_nothing_twice
     assert json.loads((folder / "model.json").read_text())["format_version"] == 4
     if 0 in starts:  # the whole log has put its own lines in the place of all that were migrated
         assert_books(folder, rows.assign(store=None))
+
+
+def single_lines(rows):
+    return rows.drop_duplicates("order_id")
+
+
+AMENDMENTS = {
+    "moved": lambda rows: rows.assign(customer="c1"),
+    "repriced": lambda rows: rows.assign(amount=rows["amount"] / 2),
+    "cancelled": lambda rows: rows.assign(status="cancelled"),
+    "in another store": lambda rows: rows.assign(store="east"),
+    "cancelled a day later": lambda rows: rows.assign(status="cancelled", time=rows["time"] + pd.Timedelta(days=1)),
+}
+
+
+@pytest.mark.parametrize("amendment", AMENDMENTS)
+@pytest.mark.parametrize("shape", [single_lines, pd.DataFrame.copy])
+@pytest.mark.parametrize("runs", [1, 2])
+def test_one_amended_order_in_the_next_days_file_takes_the_place_of_the_first(amendment, shape, runs, tmp_path):
+    rows = shape(till())
+    old = rows[(rows["at"] < 48) & (rows["quantity"] > 0) & (rows["customer"].fillna("c1") != "c1")]
+    is_amended = rows["order_id"] == old["order_id"].iloc[-1]
+    amended, paths = AMENDMENTS[amendment](rows[is_amended]), [tmp_path / "a.csv", tmp_path / "b.csv"]
+    export(rows, end=50).to_csv(paths[0], index=False)
+    pd.concat([export(amended), export(rows, 50)]).to_csv(paths[1], index=False)
+    model = RETAIL.fit(paths if runs == 1 else paths[0], out=tmp_path / "model", **QUIET)
+    if runs == 2:
+        model.update(paths[1], quick=True, **QUIET)
+    assert_books(tmp_path / "model", standing(pd.concat([rows[~is_amended], amended])))
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_a_refund_beyond_its_line_and_a_wrong_currency_can_be_put_right(quick, tmp_path):
+    rows = till().query("quantity > 0").dropna().assign(refund_amount=0.0, currency="GBP")
+    wrong = rows.copy()
+    wrong.loc[single_lines(rows).index[-5:], "refund_amount"] = 500.0
+    wrong.loc[rows.index[-80:-70], "currency"] = "EUR"
+    model = RETAIL.fit(export(wrong), out=tmp_path, **QUIET).update(export(rows, 50), quick=quick, **QUIET)
+    assert_books(tmp_path, rows)
+    assert not model.info["ledger"].get("other_currencies")
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_an_orders_total_counts_once_when_its_lines_come_on_two_nights(quick, tmp_path):
+    rows = till().query("quantity > 0").dropna().drop_duplicates(["order_id", "product"])
+    totals = rows.assign(order_total=rows.groupby("order_id")["amount"].transform("sum")).drop(columns="amount")
+    late = totals.duplicated("order_id") & (totals["at"] > 59)
+    model = RETAIL.fit(export(totals[~late]), out=tmp_path, **QUIET).update(export(totals[late]), quick=quick, **QUIET)
+    assert late.any()
+    assert_books(tmp_path, rows.assign(amount=rows.groupby("order_id")["amount"].transform("mean")))
+    assert model.info["ledger"]["lines"] == len(rows)
+
+
+@pytest.mark.parametrize(("guests", "first", "second"), [(False, 0.6, 0.4), (True, 0.5, 0.5), (True, 1, 0)])
+def test_a_bare_date_without_order_ids_may_be_sent_in_parts(guests, first, second, tmp_path):
+    rows = till(dates_only=True)[LINE[1:]].query("quantity > 0")
+    day = rows.dropna().drop_duplicates(["customer", "product"]).sample(150, random_state=0)
+    day = day.assign(time=rows["time"].max() + pd.Timedelta(days=1), **({"customer": None} if guests else {}))
+    model = RETAIL.fit(pd.concat([rows, day[: int(150 * first)]]), out=tmp_path, **QUIET)
+    model.update(day[int(150 * second) :], **QUIET)
+    assert_books(tmp_path, pd.concat([rows, day]), LINE[1:])
+
+
+def test_a_resent_return_leaves_the_migrated_sum_of_its_own_day():
+    def text(*values):
+        return pa.array(values).dictionary_encode()
+
+    lines = Lines(
+        customer=text("c", "c", "c"),
+        product=text("", "p", "p"),
+        time=np.array([1.0, 9.0, 1.0]),
+        kind=np.full(3, RETURN, np.int8),
+        amount=np.array([-5.0, -7.0, -5.0]),
+        old_basket=np.array([0, 1, np.nan]),
+    )
+    after, stands, _ = itemised(lines, np.ones(3, bool), np.arange(3) == 2, 1e-6)
+    assert dict(zip(after.time[stands], after.amount[stands], strict=True)) == {9: -7, 1: -5}
+
+
+def test_a_customer_becomes_guests_only_with_all_their_rows(tmp_path):
+    rows = till()
+    model = RETAIL.fit(export(rows, end=50), out=tmp_path, **QUIET)
+    with pytest.raises(InputError, match="holds c3 as a customer"):
+        model.update(read_events(export(rows, 45), guests="c3"), **QUIET)
+    model.update(read_events(export(rows, end=55), guests="c3"), forget=["c3"], **QUIET)
+    model.update(export(rows, 45), **QUIET)
+    assert_books(tmp_path, rows.replace({"customer": {"c3": None}}))

@@ -161,6 +161,12 @@ def test_prices_that_break_with_the_ledgers_are_refused_unless_trusted(log, fitt
     assert fitted.info["n_events"] == len(days(log, 0, 190))
 
 
+def test_so_are_pence_on_a_fifth_of_the_lines(log, fitted):
+    rows = days(log, 180, 186)
+    with pytest.raises(InputError, match="prices are about 100 times"):
+        fitted.update(rows.assign(amount=rows["amount"] * np.where(rows.index % 5, 1, 100)), **QUIET)
+
+
 def test_a_sale_or_one_large_order_is_no_break(log, fitted):
     bulk = days(log, 182, 183).assign(amount=lambda rows: rows["amount"].mask(rows.index == rows.index[0], 5000))
     for rows in (days(log, 180, 182, 0.4), bulk, days(log, 183, 184, 100)[:2]):
@@ -212,6 +218,17 @@ def test_no_later_export_brings_a_forgotten_customer_back(log, tmp_path, comebac
             == len(days(rows, 180, 999).query("customer == 'Ada-Quill'"))
             > 0
         )
+
+
+@pytest.mark.parametrize("behind", [1, 40])
+def test_in_a_running_shop_the_erasure_reaches_to_today_whatever_a_mistyped_year_says(log, tmp_path, behind):
+    rows = log.assign(time=log["time"] + (pd.Timestamp.now() - pd.Timedelta(days=1) - log["time"].max()))
+    first = rows[rows["time"] < rows["time"].max() - pd.Timedelta(days=behind)]
+    typo = first.query("customer == 'c6'")[:1].assign(amount=-1.0, time=rows["time"].max() + pd.DateOffset(years=9))
+    model = RETAIL.fit(pd.concat([first, typo]), out=tmp_path, **QUIET).update(forget=["c5", "c6"], **QUIET)
+    tomorrow = rows.query("customer == 'c5'")[:1].assign(time=pd.Timestamp.now() + pd.Timedelta(days=1))
+    model.update(pd.concat([rows, tomorrow]), trust_dates=True, **QUIET)
+    assert ("c6" in model.customers, len(model.receipts("c5"))) == (False, 1)
 
 
 @pytest.mark.parametrize("where", ["customer!=Ada-Quill,c6", "customer=Ada-Quill,c6,c7,c8"])

@@ -162,7 +162,7 @@ def make_blocks(
     """Shuffle the log by customer. Purchases of products outside the selection are dropped as `left_out`."""
     sources, layers = shuffled(runner, log, summary, plan, progress, plan.window.tolerance * plan.window.length)
     verdict = None
-    if layers.first_repeat is not None:
+    if layers.are_several:
         verdict = Verdict.on(list(runner.stream(survey, sources, layers)), layers.layering)
     job, blocks = Assembly(layers, verdict, selection, plan.folder, plan.for_ledger), list(enumerate(sources))
     if plan.folder is None:

@@ -21,5 +21,5 @@ class Changes(Summable):
     trading_days: TradingDays  # of the result
     score: NDArray[np.float64]  # see `foresight`
     resembling: list[str]  # customers whose ids are, or are like, those to forget
-    last_forgotten: list[float]  # the latest time on a line of theirs
+    last_forgotten: list[pd.Series]  # by forgotten customer: the latest time on a line of theirs
     price_ratios: list[pd.DataFrame]  # see `UsualPrices.ratios`

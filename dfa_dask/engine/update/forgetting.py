@@ -23,7 +23,7 @@ from dfa_dask.ledger.erasures import Erasures
 from dfa_dask.store.label_tables import CUSTOMERS, packed, unpacked
 from dfa_dask.store.side_tables import erasures_in, with_erasures
 
-_BEHIND = 7 * DAY  # a log that ends less long ago is taken to be a running shop's
+_BEHIND = 120 * DAY  # a log that ends less long ago is a running shop's, even if that exports once a quarter
 
 
 def resembling(customers: Any, listed: NDArray[np.object_]) -> list[str]:
@@ -45,9 +45,9 @@ def forgetting(
     erasures = erasures_in(model.tables) or Erasures()
     before = set(listed[erasures.last_erased(listed) > -np.inf])
     tables, unmatched = _without_customers(model.tables, listed, set(changes.resembling), before)
-    until = max(window.end, *changes.last_forgotten)
-    if window.clock.dated and until < time.time() < until + _BEHIND:  # the last days' rows are still to come
-        until = time.time()
+    is_running = window.clock.dated and window.end < time.time() < window.end + _BEHIND
+    today = time.time() if is_running else window.end  # a running shop's last rows are still to come
+    until = np.fmax(today, pd.concat(changes.last_forgotten).reindex(listed).to_numpy(float))
     # Those whom a --where left out stay out for good, though it no longer names them.
     barred = {value for rule in model.manifest.rows.get("where", ()) if not rule["equal"] for value in rule["values"]}
     more = erasures.adding(listed, until).adding([id for id in listed if id.lower() in barred], np.inf)
@@ -79,15 +79,13 @@ def _without_customers(
 
 
 def without_mentions(manifest: Manifest, listed: NDArray[np.object_]) -> Manifest:
-    """Less the stored warnings that quote one of these ids, and less those ids in what it remembers of reading."""
+    """Less the stored warnings that quote one of these ids, and less those ids in a remembered --where."""
     spelled, rows = {*listed, *map(str.lower, listed)}, dict(manifest.rows)
     if "where" in rows:
         rules = (
             {**rule, "values": [value for value in rule["values"] if value not in spelled]} for rule in rows["where"]
         )
         rows["where"] = [rule for rule in rules if rule["values"] or rule["equal"]]
-    if "guests" in rows:
-        rows["guests"] = [id for id in rows["guests"] if id not in spelled]
     quoted = [*map(repr, spelled), *(f"={id}'" for id in spelled)]
     kept = [each for each in manifest.warnings if not any(map(each.message.__contains__, quoted))]
     return replace(manifest, warnings=tuple(kept), rows=rows)

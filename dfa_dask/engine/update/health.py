@@ -60,14 +60,14 @@ def _nothing_left(record: UpdateRecord, window: Window, request: Request) -> str
 
 def checked_prices(ratios: list[pd.DataFrame], days: Periods, window: Window, request: Request) -> dict[str, float]:
     """Refuses prices that break with the ledger's. If they are trusted, the ledger is told from when they hold."""
-    if not ratios or not len(broken := breaks(pd.concat(ratios).groupby(level=0).sum())):
+    if not ratios or not len(broken := breaks(pd.concat(ratios))):
         return {}
     if request.trust_prices:
         return {"prices_since": float(days.starts[broken.index[0]])}
     ratio, day = float(broken.iloc[0]), str(days.labels(window.clock)[broken.index[0]]).partition(" 00:00:00")[0]
     size = f"{ratio:,.0f} times" if ratio > 1 else f"1/{1 / ratio:,.0f} of"
     raise InputError(
-        f"The delivery's prices are about {size} the model's, on {day}"
+        f"Some of the delivery's prices are about {size} the model's, on {day}"
         f"{f' and {len(broken) - 1:,} more day(s)' * (len(broken) > 1)}, so nothing is changed. Check that the amounts "
         "have the same unit and currency as before. If they are right, pass --trust-prices."
     )

@@ -69,6 +69,7 @@ def merged_blocks(
         delivery.kept,
         delivery.held.end,
         forgotten,
+        log.read.guests if log else (),
         delivery.days,
         float(scored / max(summary.n_customers if summary else 1, 1)),
         max(recent, ledger.get("prices_since", recent)),
@@ -91,6 +92,11 @@ def merged_blocks(
 
     if layers is not None:
         looks = [runner.result(handle) for handle in on_each_share(look, revision)]
+        if held_guests := ",".join(sorted(id for each in looks for id in each.guests)):
+            raise InputError(
+                f"The model holds {held_guests} as a customer, so with --guests rows that are sent again would count "
+                f"twice. Run analyze again, or update with the whole log, --guests {held_guests} and --forget."
+            )
         usual = UsualPrices.of(np.sum([each.prices for each in looks], axis=0))
         verdict = Verdict.on([each.survey for each in looks], layers.layering)
         revision = replace(revision, verdict=verdict, usual_prices=usual)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
@@ -18,11 +19,11 @@ from dfa_dask.engine.update.changes import Changes
 from dfa_dask.engine.update.forgetting import resembling
 from dfa_dask.engine.update.health import foresight
 from dfa_dask.ledger.layers import Layers
-from dfa_dask.ledger.lines import RETURN, SALE, Lines, Mask, by_entry, numbered, open_lines
+from dfa_dask.ledger.lines import RETURN, SALE, Lines, Mask, bits, by_entry, numbered, open_lines
 from dfa_dask.ledger.migration import itemised, lines_of
 from dfa_dask.ledger.price_breaks import UsualPrices, price_moments
 from dfa_dask.ledger.purchases import product_rows, purchases_of
-from dfa_dask.ledger.reconciling import ADDED, CORRECTED, KNOWN, Reconciled, Survey, Verdict, reconcile
+from dfa_dask.ledger.reconciling import ADDED, CORRECTED, KNOWN, Reconciled, Survey, Verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class Revision:
     kept: tuple[float, float]  # held lines outside these times are removed
     late_until: float  # where the old window ends, once it is cut
     forgotten: NDArray[np.object_]
+    guests: tuple[str, ...]  # the ids that stand for them in the delivery
     days: Periods  # in which the flow of rows and the prices are checked
     scored_share: float  # of the customers
     prices_since: float
@@ -59,6 +61,7 @@ class Look:
     survey: Survey
     prices: NDArray[np.float64]  # the `price_moments` of the held lines of late
     unlisted: NDArray[np.object_]  # products that only customers with too few purchases have bought
+    guests: NDArray[np.object_]  # held customers whom the delivery takes for guests
 
 
 def look(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revision) -> Look:
@@ -68,7 +71,8 @@ def look(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revisio
     prices = price_moments(held, held.time >= revision.prices_since, product, len(old.products))
     unlisted = held.product.filter(held.is_purchase & (product < 0)).dictionary_decode().unique()
     survey = revision.layers.survey(held, open_lines([delivered]))
-    return Look(survey, prices, unlisted.to_numpy(zero_copy_only=False))
+    guests = held.customers(held.of_customers(revision.guests) & ~held.of_customers(revision.forgotten))
+    return Look(survey, prices, unlisted.to_numpy(zero_copy_only=False), guests)
 
 
 def revise(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revision) -> tuple[Any, Any, Any, Changes]:
@@ -81,7 +85,7 @@ def revise(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revis
     expired = ~forgotten & ((lines.time < revision.kept[0] - slack) | (lines.time > revision.kept[1] + slack))
     stands = now.stands & ~forgotten & ~expired
     purchases, counts = selection.of(final := lines.take_rows(stands))
-    came, went = _difference(held, lines, stands, was_held, revision.layers is not None)
+    came, went = _difference(held, lines, stands, was_held)
 
     product = product_rows(lines, pa.array(selection.products, pa.string()))
     bought = lines.is_purchase & (product >= 0)
@@ -116,7 +120,7 @@ def revise(share: Share, ledger: Any, part: Any, delivered: Any, revision: Revis
         TradingDays.of_purchases(purchases, window),
         foresight(part, held, old, scored, revision.scored_share),
         resembling(lines.customers(), revision.forgotten) if len(revision.forgotten) else [],
-        [float(lines.time[forgotten].max(initial=-np.inf))],
+        [pd.Series(lines.time[forgotten], lines.customer.filter(forgotten).to_pylist()).groupby(level=0).max()],
         [prices.ratios(lines, stands & ~was_held & (now.outcome != KNOWN), old_product, revision.days)]
         if prices
         else [],
@@ -144,15 +148,17 @@ def _reconciled(held: Lines, delivered: Any, revision: Revision) -> Reconciled:
     if revision.layers is None or revision.verdict is None:
         return Reconciled(held, np.ones(len(held), bool), np.full(len(held), ADDED, np.int8))
     lines, layer = revision.layers.over(held, open_lines([delivered]))
-    now = reconcile(lines, layer, revision.verdict)
+    now = revision.layers.reconciled(lines, layer, revision.verdict)
     added = now.stands & (layer > 0) & (now.outcome == ADDED)
     lines, stands, in_sums = itemised(now.lines, now.stands, added, revision.verdict.layering.tolerance)
     return Reconciled(lines, stands, np.where(in_sums, np.int8(KNOWN), now.outcome))
 
 
-def _difference(held: Lines, lines: Lines, stands: Mask, was_held: Mask, delivered: bool) -> tuple[Lines, Lines]:
+def _difference(held: Lines, lines: Lines, stands: Mask, was_held: Mask) -> tuple[Lines, Lines]:
     """The lines that the ledger gains and those that it loses. One that is replaced by its equal is neither."""
-    redone = was_held & (lines.kind == RETURN) & lines.has("old_basket") & delivered  # their sums may have shrunk
+    redone = np.zeros(len(lines), bool)  # a migrated sum of returns may shrink, and an order's total be shared anew
+    for name, before in held.columns(names=("amount", "foreign_amount")).items():
+        redone[: len(held)] |= bits(before) != bits(getattr(lines, name)[: len(held)])
     came, went = lines.take_rows(stands & (~was_held | redone)), held.take_rows((~stands | redone)[: len(held)])
     ours, theirs = numbered(came.digests()), numbered(went.digests())
     return came.take_rows(~np.isin(ours, theirs)), went.take_rows(~np.isin(theirs, ours))
