@@ -97,7 +97,7 @@ class NextPurchases(Answer[int, int]):
     def reduce(self, block: Block) -> int:
         def lists(rows: NDArray[np.intp]) -> list[pd.DataFrame]:
             some = block.purchases.take(rows)
-            part = block.whole(rows) if self._rule.borrows_shares else Part.without_paths(some)
+            part = block.whole(rows) if self._rule.borrows_shares else Part.pathless(some)
             listed = top_products(part, block.shared, self._rule, self._allowed, _LISTED, self._n_customers)
             return [for_people(dated(listed, block.shared.window))]
 

@@ -74,7 +74,7 @@ class Part:
         return sum(array.nbytes for array in paths if array is not None) + self.purchases.__sizeof__()
 
     @staticmethod
-    def without_paths(purchases: Purchases) -> "Part":
+    def pathless(purchases: Purchases) -> "Part":
         return Part(purchases.customers, np.empty((purchases.n_customers, 0, 0), np.float32), purchases=purchases)
 
     def take(self, rows: NDArray[np.integer]) -> "Part":

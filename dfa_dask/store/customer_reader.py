@@ -88,7 +88,7 @@ class CustomerReader:
         if not len(purchases.t):
             return None
         return (
-            Part.without_paths(purchases) if factors is None else source.joined(purchases, factors, ledger[1:], shared)
+            Part.pathless(purchases) if factors is None else source.joined(purchases, factors, ledger[1:], shared)
         )
 
     def _ledger(self, source: StoredPart, customer: str, key: np.uint64) -> list[Lines]:

@@ -113,7 +113,7 @@ class StoredPart:
     def read(self, history: bool, shared: Shared) -> Part:
         if self.ledger and (history or not self.paths or self.old_window):
             purchases = self.purchases_in(open_lines(self.ledger), shared)
-            return self.with_paths(purchases, shared) if self.paths else Part.without_paths(purchases)
+            return self.with_paths(purchases, shared) if self.paths else Part.pathless(purchases)
         wanted = self.histories if history or not self.paths else ()
         events = [from_parquet(file.read(), read_dictionary=["customer", "product"]) for file in wanted]
         return tables.part_from(self._factors() if self.paths else None, events, shared)

@@ -22,7 +22,7 @@ def sample_histories(model: ModelData, most_events: int) -> Purchases:
 
 def model_of(sample: Purchases, model: ModelData) -> ModelData:
     """The model with only these customers, and without their paths."""
-    part = Part.without_paths(sample)
+    part = Part.pathless(sample)
     entry = replace(model.manifest.parts[0], customers=sample.n_customers)
     manifest = replace(model.manifest, n_customers=sample.n_customers, n_events=len(sample.t), parts=(entry,))
     return replace(model, manifest=manifest, sources=[part], runner=Runner(), folder=None)
