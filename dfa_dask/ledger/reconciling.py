@@ -3,7 +3,7 @@
 The lines come in *layers*: the ledger is layer 0, and each later delivery or overlapping file is one more. A line is
 known by its customer, time, product, order and direction. Two things cannot be told from one block of
 customers: whether an order has moved to another customer, and whether a date without order ids is sent again or goes
-on. So each block is first surveyed, and then reconciled by the `Verdict` on all surveys. docs/updates.md has the rules.
+on. So each block is first surveyed, and then reconciled by the `Verdict` on all surveys. docs/ledger.md has the rules.
 """
 
 from collections.abc import Sequence
