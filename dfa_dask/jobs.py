@@ -74,13 +74,13 @@ class _Publishing:
         return (self.publisher or Publisher(earlier=self.earlier))(model, place)
 
 
-def store_copy(model: ModelData, out: str, publisher: "Publisher | None", forecast_rules: dict[str, bytes]) -> None:
+def store_copy(model: ModelData, out: str, publisher: "Publisher | None", forecasters: dict[str, bytes]) -> None:
     """The caller holds the claim on `out`."""
     publishing = None if publisher is None else _Publishing(publisher)
     with job_at(out, model.runner):
         write_model(out, replace(model, tables=contents(model.tables)), publish=publishing)
     if publishing is None:
-        for name, content in forecast_rules.items():
+        for name, content in forecasters.items():
             files.write_bytes(f"{out}/{name}", content)
     elif not publishing.done:
         copy = read_model(out, model.runner, model.shared.link, model.shared.calendar)

@@ -35,10 +35,10 @@ from dfa_dask.store.writing import amend
 from dfa_dask.views import frames
 
 if TYPE_CHECKING:
-    from dfa_dask.answers.outlook import Outlook
+    from dfa_dask.answers.outlook import BacktestedForecast
     from dfa_dask.forecast import Forecast
     from dfa_dask.forecast.recommender import Recommender
-    from dfa_dask.forecast.storage import Rules
+    from dfa_dask.forecast.storage import Forecasters
     from dfa_dask.report import Report
     from dfa_dask.report.effect import Effect
 
@@ -194,17 +194,17 @@ class Model:
         elif remember and data.folder and (tables != data.tables or self._outlook):
             try:
                 with claimed(data.folder, "report"):
-                    self._held = amend(data, tables, Publisher(None, self._forecast_rules, self._outlook, report))
+                    self._held = amend(data, tables, Publisher(None, self._forecasters, self._outlook, report))
             except (InputError, ClusterError, OSError) as error:  # a report needs no right to write
                 message = f"The report is made, but the model's folder could not take the change. {with_flags(error)}"
                 warnings.warn(redact(message), stacklevel=2)
         return report
 
     @cached_property
-    def _outlook(self) -> "Outlook | None":
+    def _outlook(self) -> "BacktestedForecast | None":
         from dfa_dask.publishing import outlook_of
 
-        return outlook_of(self._data, self._forecast_rules)
+        return outlook_of(self._data, self._forecasters)
 
     def forecast(self, horizon: Any, *, rule: str = "habit", level: str | None = None) -> "Forecast":
         """Purchases and visits after the window, as lists and totals. Nothing is computed until one is asked for.
@@ -218,13 +218,13 @@ class Model:
         from dfa_dask.views.categories import by_category
 
         data = self._data if level is None else by_category(self._data, catalogue_of(self._data).level(level))
-        return Forecast(data, horizon, rule, self._forecast_rules.for_horizon)
+        return Forecast(data, horizon, rule, self._forecasters.for_horizon)
 
     @cached_property
-    def _forecast_rules(self) -> "Rules":
-        from dfa_dask.forecast.storage import Rules
+    def _forecasters(self) -> "Forecasters":
+        from dfa_dask.forecast.storage import Forecasters
 
-        return Rules(self._held)
+        return Forecasters(self._held)
 
     def recommend(self, customer: Any, top: int = 10, *, horizon: Any = None, basket: Any = None) -> pd.DataFrame:
         """One customer's next purchases: their rows of the forecast's lists without fees, each with its `reasons`.
@@ -242,8 +242,8 @@ class Model:
 
         span = None if horizon is None else self._held.shared.window.clock.duration(horizon)
         if span not in self._recommenders:
-            rule = self._forecast_rules.for_horizon(span or usual_horizon(self._data), self._data)
-            self._recommenders[span] = Recommender(self._data, rule)
+            forecaster = self._forecasters.for_horizon(span or usual_horizon(self._data), self._data)
+            self._recommenders[span] = Recommender(self._data, forecaster)
         return self._recommenders[span].frame(customer, top, basket)
 
     def similar_products(self, product: Any, top: int = 10) -> pd.DataFrame:
@@ -452,8 +452,8 @@ class Model:
             if report:
                 from dfa_dask.publishing import Publisher
 
-                publisher = Publisher(None, self._forecast_rules, self._outlook, earlier=self._data)
-            store_copy(self._data, out, publisher, self._forecast_rules.as_files())
+                publisher = Publisher(None, self._forecasters, self._outlook, earlier=self._data)
+            store_copy(self._data, out, publisher, self._forecasters.as_files())
 
 
 def load_model(

@@ -11,7 +11,7 @@ from dfa_dask.answers.backtest import new_backtest, stored_backtest, write_backt
 from dfa_dask.answers.customers import LargeTables, ask_for_customers
 from dfa_dask.answers.issued import issued_totals
 from dfa_dask.answers.last_night import LastNight
-from dfa_dask.answers.outlook import Outlook
+from dfa_dask.answers.outlook import BacktestedForecast
 from dfa_dask.answers.shop import answer_tables, shop_findings
 from dfa_dask.answers.tables import dated, write_answer
 from dfa_dask.core.model_data import ModelData
@@ -20,8 +20,8 @@ from dfa_dask.errors import ClusterError, InputError, with_flags
 from dfa_dask.forecast import Forecast
 from dfa_dask.forecast.horizon import in_prose
 from dfa_dask.forecast.learners.learning import is_large
-from dfa_dask.forecast.scoring.rules import HabitRule
-from dfa_dask.forecast.storage import Rules
+from dfa_dask.forecast.scoring.forecasters import HabitForecaster
+from dfa_dask.forecast.storage import Forecasters
 from dfa_dask.report import Report, build_report
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import stage, unannounced
@@ -32,19 +32,23 @@ from dfa_dask.store.folder import PIECES, REPORT, read_manifest_json
 from dfa_dask.store.label_tables import PRODUCTS, contents
 from dfa_dask.store.switching import as_in_folder
 
-_SIDE_BY_SIDE_EVENTS = 750_000  # the driver then holds two rules' examples, which is no more than one of a large log
+_SIDE_BY_SIDE_EVENTS = (
+    750_000  # the driver then holds two forecasters' examples, which is no more than one of a large log
+)
 
 
-def outlook_of(model: ModelData, rules: Rules, kept: HabitRule | None = None) -> Outlook | None:
+def outlook_of(
+    model: ModelData, forecasters: Forecasters, kept: HabitForecaster | None = None
+) -> BacktestedForecast | None:
     """The forecast and its backtest at the horizon that `analyze` set. None if the model is not an analysis."""
     if (horizon := model.manifest.analysis.get("horizon")) is None:
         return None
-    forecast = Forecast(model, horizon, "habit", rules.for_horizon)
+    forecast = Forecast(model, horizon, "habit", forecasters.for_horizon)
     words = in_prose(forecast._horizon, model.shared.window.clock)
     if (stored := stored_backtest(model, kept)) is not None:
-        return Outlook(words, forecast, stored["evaluation"])
+        return BacktestedForecast(words, forecast, stored["evaluation"])
     if model.runner.threads < 2 or model.manifest.n_events > _SIDE_BY_SIDE_EVENTS:
-        return Outlook(words, forecast, new_backtest(model))
+        return BacktestedForecast(words, forecast, new_backtest(model))
 
     def backtest() -> dict[str, Any] | None:
         with unannounced():
@@ -52,7 +56,7 @@ def outlook_of(model: ModelData, rules: Rules, kept: HabitRule | None = None) ->
 
     # Each sets and restores this limit for the whole process, so they must find it set.
     with threadpool_limits(1):
-        return Outlook(words, forecast, side_by_side(ThreadRunner(), backtest, forecast._chosen)[0])
+        return BacktestedForecast(words, forecast, side_by_side(ThreadRunner(), backtest, forecast._chosen)[0])
 
 
 @dataclass
@@ -60,8 +64,8 @@ class Publisher:
     """Writes a model's page and answers into a folder. `report` is the page, once it is written."""
 
     analysis: Callable[[ModelData], Mapping[str, Any]] | None = None  # chooses the horizon, for `analyze`
-    rules: Rules | None = None  # these three are those of the same model, if they are at hand
-    outlook: Outlook | None = None
+    forecasters: Forecasters | None = None  # these three are those of the same model, if they are at hand
+    outlook: BacktestedForecast | None = None
     report: Report | None = None
     earlier: ModelData | None = None  # whose record of issued totals goes on, if it is in another folder
 
@@ -81,31 +85,31 @@ class Publisher:
 
     def _write(self, model: ModelData, place: str) -> None:
         assert model.folder is not None
-        rules = self.rules or Rules(model, read_only=True)
+        forecasters = self.forecasters or Forecasters(model, read_only=True)
         if "horizon" in model.manifest.analysis:
-            self.report = self._write_answers(model, rules, place)
+            self.report = self._write_answers(model, forecasters, place)
         self.report = self.report or build_report(model)
         with stage("Writing the report"):
             check_claim(model.folder)
             self.report.save(f"{place}/{REPORT}")
-        for name, content in rules.as_files().items():
+        for name, content in forecasters.as_files().items():
             files.write_bytes(f"{place}/{name}", content)
 
-    def _write_answers(self, model: ModelData, rules: Rules, place: str) -> Report:
+    def _write_answers(self, model: ModelData, forecasters: Forecasters, place: str) -> Report:
         manifest, window = model.manifest, model.shared.window
         horizon = window.clock.duration(manifest.analysis["horizon"])
-        kept = None if self.rules else rules.carry_over(horizon)
-        outlook = self.outlook or outlook_of(model, rules, kept)
+        kept = None if self.forecasters else forecasters.carry_over(horizon)
+        outlook = self.outlook or outlook_of(model, forecasters, kept)
         assert outlook is not None
-        rule = rules.for_horizon(horizon, model)
-        large = LargeTables(place, _last_night(model, rule, place) if is_large(model) else None, kept is not None)
+        forecaster = forecasters.for_horizon(horizon, model)
+        large = LargeTables(place, _last_night(model, forecaster, place) if is_large(model) else None, kept is not None)
         if self.report is None:
             report = Report(shop_findings(model, outlook, False, large))
         else:
             ask_for_customers(single := Pass(model), model, outlook, large)
             report, _ = self.report, single.results()
         files.remove(f"{place}/{PIECES}")
-        write_backtest(model, rule, outlook.evaluation, place)
+        write_backtest(model, forecaster, outlook.evaluation, place)
         tables = answer_tables(report._findings)
         # A refit of other data starts its record afresh.
         follows = (
@@ -118,9 +122,9 @@ class Publisher:
         return report
 
 
-def _last_night(model: ModelData, rule: HabitRule, place: str) -> LastNight:
+def _last_night(model: ModelData, forecaster: HabitForecaster, place: str) -> LastNight:
     """Someone who is forgotten may have been a product's only buyer, and it may be on others' lists."""
     manifest = model.manifest
     products = [zlib.crc32(table) for kind, table in contents(model.tables).items() if kind == PRODUCTS]
-    basis = rule.origin, manifest.analysis, products, sum(each.forgotten_customers for each in manifest.updates)
+    basis = forecaster.origin, manifest.analysis, products, sum(each.forgotten_customers for each in manifest.updates)
     return LastNight(str(model.folder), place, repr(basis))

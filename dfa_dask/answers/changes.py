@@ -28,7 +28,7 @@ _PRIOR_ITEMS = 20  # a customer's own spread, and a season's own mean, count ful
 
 
 @dataclass(frozen=True)
-class _Crowd:
+class _Population:
     """What all customers share, which is no change of anyone's own."""
 
     season: Array  # for each stretch of the window, the mean item less its buyer's own mean
@@ -38,28 +38,28 @@ class _Crowd:
 def change_frame(model: ModelData) -> Any:
     import dask.dataframe as dd
 
-    tasks = lazy_map(model, _changes, _crowd(model), history=True)
+    tasks = lazy_map(model, _changes, _population(model), history=True)
     return dd.from_delayed(tasks, meta=_empty_frame(model.shared), verify_meta=False)
 
 
 def change_tables(model: ModelData) -> Iterator[pd.DataFrame]:
-    return model.map(_changes, _crowd(model), history=True)
+    return model.map(_changes, _population(model), history=True)
 
 
 def _empty_frame(shared: Shared) -> pd.DataFrame:
     return _frame(np.empty(0, object), np.empty(0), np.empty((0, 3 + shared.loadings.shape[1])), shared)
 
 
-def _crowd(model: ModelData) -> _Crowd:
-    return _pooled(model.map(_crowd_sums, history=True))
+def _population(model: ModelData) -> _Population:
+    return _pooled(model.map(_population_sums, history=True))
 
 
-def _pooled(sums_of_parts: Iterable[tuple[Array, Array, Array]]) -> _Crowd:
+def _pooled(sums_of_parts: Iterable[tuple[Array, Array, Array]]) -> _Population:
     totals: Any = (0, 0, 0)
     for of_part in sums_of_parts:
         totals = [total + more for total, more in zip(totals, of_part, strict=True)]
     counts, sums, squares = totals
-    return _Crowd(sums / (counts + _PRIOR_ITEMS)[:, None], squares / max(counts.sum(), 1))
+    return _Population(sums / (counts + _PRIOR_ITEMS)[:, None], squares / max(counts.sum(), 1))
 
 
 def _season_of(purchases: Purchases) -> NDArray[np.int64]:
@@ -79,7 +79,7 @@ def _groups(part: Part, shared: Shared) -> Iterator[Purchases]:
         yield part.purchases.take(positions)
 
 
-def _crowd_sums(part: Part, shared: Shared) -> tuple[Array, Array, Array]:
+def _population_sums(part: Part, shared: Shared) -> tuple[Array, Array, Array]:
     rank = shared.loadings.shape[1]
     counts, sums, squares = np.zeros(_SEASONS), np.zeros((_SEASONS, rank)), np.zeros((rank, rank))
     for group in _groups(part, shared) if rank else ():
@@ -90,18 +90,18 @@ def _crowd_sums(part: Part, shared: Shared) -> tuple[Array, Array, Array]:
     return counts, sums, squares
 
 
-def _changes(part: Part, shared: Shared, crowd: _Crowd) -> pd.DataFrame:
+def _changes(part: Part, shared: Shared, population: _Population) -> pd.DataFrame:
     if not shared.loadings.shape[1]:  # there is no taste that could change
         assert part.purchases is not None
         unchanged = np.tile([0.0, 1.0, 0.0], (len(part.customers), 1))
         return _frame(part.customers, part.purchases.t[part.purchases.starts[:-1]], unchanged, shared)
-    return pd.concat([_test(group, shared, crowd) for group in _groups(part, shared)], ignore_index=True)
+    return pd.concat([_test(group, shared, population) for group in _groups(part, shared)], ignore_index=True)
 
 
-def _test(group: Purchases, shared: Shared, crowd: _Crowd) -> pd.DataFrame:
-    items = _centred(shared.loadings[group.product] - crowd.season[_season_of(group)], group)
+def _test(group: Purchases, shared: Shared, population: _Population) -> pd.DataFrame:
+    items = _centred(shared.loadings[group.product] - population.season[_season_of(group)], group)
     own = np.stack([np.add.reduceat(items * column[:, None], group.starts[:-1]) for column in items.T], axis=1)
-    covariance = (own + _PRIOR_ITEMS * crowd.covariance) / (np.diff(group.starts) + _PRIOR_ITEMS)[:, None, None]
+    covariance = (own + _PRIOR_ITEMS * population.covariance) / (np.diff(group.starts) + _PRIOR_ITEMS)[:, None, None]
     spreads, axes = np.linalg.eigh(covariance)
 
     owner = group.owner
@@ -138,5 +138,5 @@ def taste_changes(purchases: Purchases, shared: Shared, trending: NDArray[np.boo
     tested, table = purchases.take(np.flatnonzero(baskets >= FEWEST_BASKETS)), _empty_frame(shared)
     if tested.n_customers:
         part = Part(tested.customers, np.empty((tested.n_customers, 0, 0), np.float32), purchases=tested)
-        table = _changes(part, shared, _pooled([_crowd_sums(part, shared)]))
+        table = _changes(part, shared, _pooled([_population_sums(part, shared)]))
     return table.assign(changed=discoveries(table["p_value"].to_numpy()))

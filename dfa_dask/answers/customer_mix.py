@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from dfa_dask.core.model_data import ModelData
-from dfa_dask.core.one_pass import Answer, Block
+from dfa_dask.core.one_pass import Answer, OpenBlock
 
 
 class CustomerMix(Answer[Counter[tuple[int, bool]], tuple[float, float]]):
@@ -14,7 +14,7 @@ class CustomerMix(Answer[Counter[tuple[int, bool]], tuple[float, float]]):
     def __init__(self, model: ModelData) -> None:
         self._n_customers = model.manifest.n_customers
 
-    def reduce(self, block: Block) -> Counter[tuple[int, bool]]:
+    def reduce(self, block: OpenBlock) -> Counter[tuple[int, bool]]:
         purchases = block.purchases
         baskets = np.diff(np.searchsorted(purchases.basket_starts, purchases.starts))
         return Counter(zip(np.diff(purchases.starts).tolist(), (baskets == 1).tolist(), strict=True))

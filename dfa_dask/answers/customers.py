@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from dfa_dask.answers import sides
 from dfa_dask.answers.last_night import LastNight, refreshed
-from dfa_dask.answers.outlook import Outlook
+from dfa_dask.answers.outlook import BacktestedForecast
 from dfa_dask.answers.tables import LargeTable, beside, dated, for_people
 from dfa_dask.core.model_data import ModelData, Part
-from dfa_dask.core.one_pass import Answer, Block, Pass
+from dfa_dask.core.one_pass import Answer, OpenBlock, Pass
 from dfa_dask.forecast.scoring.customer_tables import Digest, customers_and_spend
-from dfa_dask.forecast.scoring.customers import OutlookRule
+from dfa_dask.forecast.scoring.customers import OutlookForecaster
+from dfa_dask.forecast.scoring.forecasters import HabitForecaster
 from dfa_dask.forecast.scoring.restrictions import Restrictions
-from dfa_dask.forecast.scoring.rules import HabitRule
 from dfa_dask.forecast.scoring.tables import top_products
 from dfa_dask.store.label_tables import CUSTOMERS, unpacked
 from dfa_dask.store.side_tables import catalogue_of
@@ -36,16 +36,18 @@ class LargeTables:
     same_forecaster: bool
 
 
-def ask_for_customers(single: Pass, model: ModelData, outlook: Outlook, tables: LargeTables | None) -> None:
-    rule = outlook.forecast._chosen()
+def ask_for_customers(single: Pass, model: ModelData, outlook: BacktestedForecast, tables: LargeTables | None) -> None:
+    forecaster = outlook.forecast._chosen()
     if tables is None:
-        return single.ask("customers", CustomerScores, rule)
+        return single.ask("customers", CustomerScores, forecaster)
     last_night, n_blocks = tables.last_night, len(model.sources)
     customers, lists = (LargeTable(name, tables.place, n_blocks) for name in ("customers", "next_purchases"))
-    single.ask("lists", NextPurchases, rule, lists, last_night)
+    single.ask("lists", NextPurchases, forecaster, lists, last_night)
     # Prices take a pass of their own, so a large shop reads them only when its forecaster is learned.
     kept = tables.same_forecaster and last_night is not None and last_night.has(PRONENESS, n_blocks)
-    single.ask("customers", CustomerScores, rule, customers, None if kept else outlook.forecast._deals, last_night)
+    single.ask(
+        "customers", CustomerScores, forecaster, customers, None if kept else outlook.forecast._deals, last_night
+    )
 
 
 class CustomerScores(Answer[Digest, Digest]):
@@ -57,18 +59,24 @@ class CustomerScores(Answer[Digest, Digest]):
     def __init__(
         self,
         model: ModelData,
-        rule: OutlookRule,
+        forecaster: OutlookForecaster,
         table: LargeTable | None = None,
         deals: Deals | None = None,
         last_night: LastNight | None = None,
     ) -> None:
-        self._rule, self._table, self._deals, self._last_night, self._facts = rule, table, deals, last_night, None
+        self._forecaster, self._table, self._deals, self._last_night, self._facts = (
+            forecaster,
+            table,
+            deals,
+            last_night,
+            None,
+        )
         if table is not None and (own := unpacked(model.tables, CUSTOMERS)[0]) is not None and not own.empty:
             facts = sides.aligned(own, frames.customers(model.histories).astype("str"))
             self._facts = facts.astype({name: "str" for name, kind in facts.dtypes.items() if kind.kind in "Om"})
 
-    def reduce(self, block: Block) -> Digest:
-        frame, spend = customers_and_spend(block.tastes, block.shared, self._rule, self._deals)
+    def reduce(self, block: OpenBlock) -> Digest:
+        frame, spend = customers_and_spend(block.tastes, block.shared, self._forecaster, self._deals)
         if self._last_night is not None and PRONENESS in frame:
             if self._deals is None and (kept := self._last_night.read(PRONENESS, block)) is not None:
                 frame[PRONENESS] = frame["customer"].map(kept.set_index("customer")[PRONENESS]).fillna(0.0)
@@ -87,22 +95,24 @@ class CustomerScores(Answer[Digest, Digest]):
 class NextPurchases(Answer[int, int]):
     """Writes each customer's list, dated by the night on which it was made. The result is its number of rows."""
 
-    def __init__(self, model: ModelData, rule: HabitRule, table: LargeTable, last_night: LastNight | None) -> None:
-        self._rule, self._table, self._last_night = rule, table, last_night
+    def __init__(
+        self, model: ModelData, forecaster: HabitForecaster, table: LargeTable, last_night: LastNight | None
+    ) -> None:
+        self._forecaster, self._table, self._last_night = forecaster, table, last_night
         self._n_customers = model.manifest.n_customers
         self._allowed = Restrictions.read(model.shared.products, None, None, False)
         self._allowed.products[fee_products(model)] = False
         self._labels = catalogue_of(model).labels.set_axis(pd.Index(model.shared.products, dtype="str"))
 
-    def reduce(self, block: Block) -> int:
+    def reduce(self, block: OpenBlock) -> int:
         def lists(rows: NDArray[np.intp]) -> list[pd.DataFrame]:
             some = block.purchases.take(rows)
-            part = block.whole(rows) if self._rule.borrows_shares else Part.pathless(some)
-            listed = top_products(part, block.shared, self._rule, self._allowed, _LISTED, self._n_customers)
-            return [for_people(dated(listed, block.shared.window))]
+            part = block.whole(rows) if self._forecaster.borrows_shares else Part.pathless(some)
+            listed = top_products(part, block.shared, self._forecaster, self._allowed, _LISTED, self._n_customers)
+            return [dated(listed, block.shared.window)]
 
         (frame,) = refreshed(self._last_night, "next_purchases", block, lists)
-        self._table.write_piece(block.number, beside(frame, "product", self._labels))
+        self._table.write_piece(block.number, beside(for_people(frame), "product", self._labels))
         return len(frame)
 
     def finish(self, total: int) -> int:

@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
-from dfa_dask.core.one_pass import Answer, Block, quotas
+from dfa_dask.core.one_pass import Answer, OpenBlock, quotas
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import hash_text
 from dfa_dask.methods import method_named
@@ -17,7 +17,7 @@ MOST_CUSTOMERS = 5000
 _MOST_RATES = 40_000_000  # customers x grid x products: a fraction of a second
 _FEWEST_COMPARED = 100
 _MOST_HABIT_RATES = 50_000_000  # overrules the fewest, as a rate with habits costs ten times as much
-_TILE = 2_000_000  # rates in memory at once
+_BATCH = 2_000_000  # rates in memory at once
 _STATIC_PERIODS = 30
 
 
@@ -50,7 +50,7 @@ class Diagnostics(Answer[list[_Drawn], Sample]):
         compared = min(max(_MOST_RATES // cells, fewest), MOST_CUSTOMERS) if _has_link(shared) else 0
         self._drawn, self._compared = quotas(model, MOST_CUSTOMERS), quotas(model, compared)
 
-    def reduce(self, block: Block) -> list[_Drawn]:
+    def reduce(self, block: OpenBlock) -> list[_Drawn]:
         size = self._drawn[block.number]
         return [_draw(block, size, self._compared[block.number])] if size else []
 
@@ -93,7 +93,7 @@ def _has_link(shared: Shared) -> bool:
     return True
 
 
-def _draw(block: Block, size: int, compared: int) -> _Drawn:
+def _draw(block: OpenBlock, size: int, compared: int) -> _Drawn:
     shared, purchases = block.shared, block.purchases
     rows = np.argsort(hash_text(pa.array(purchases.customers, pa.string())))[:size]
     drawn, (edges, t) = block.whole(rows), _stretches(shared)
@@ -118,7 +118,7 @@ def _fitted_counts(
     if not count:
         return totals, by_product
     rater = method_named(shared.method).rater(replace(shared, loadings=np.asfortranarray(shared.loadings, np.float32)))
-    step = max(1, _TILE // (n_products * len(t)))
+    step = max(1, _BATCH // (n_products * len(t)))
     for first in range(0, count, step):
         summed = rater(part.take(np.arange(first, min(first + step, count))), t).sum(axis=0)
         totals += summed.sum(axis=1)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.hashing import hash_text, mix
-from dfa_dask.core.one_pass import Block
+from dfa_dask.core.one_pass import OpenBlock
 from dfa_dask.runtime import files
 from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
 from dfa_dask.store.folder import KEPT_ROWS
@@ -25,7 +25,9 @@ class LastNight:
     place: str  # where tonight's go
     basis: str  # all else that the rows depend on. With another, none is kept.
 
-    def refreshed(self, name: str, block: Block, work: Callable[[NDArray[np.intp]], Frames], count: int = 1) -> Frames:
+    def refreshed(
+        self, name: str, block: OpenBlock, work: Callable[[NDArray[np.intp]], Frames], count: int = 1
+    ) -> Frames:
         """`work` gives `count` frames for the customers at some positions: those whose purchases have changed."""
         customers, names = pd.Index(block.purchases.customers, dtype="str"), [f"{name}-{at}" for at in range(count + 1)]
         digests = pd.DataFrame({"customer": customers, "digest": self._digests(block)})
@@ -46,12 +48,12 @@ class LastNight:
             self.write(each, block, frame)
         return frames
 
-    def read(self, name: str, block: Block) -> pd.DataFrame | None:
+    def read(self, name: str, block: OpenBlock) -> pd.DataFrame | None:
         with suppress(FileNotFoundError, pa.ArrowException):
             return from_parquet(files.read_bytes(f"{self.folder}/{_file(name, block.number)}")).to_pandas()
         return None
 
-    def write(self, name: str, block: Block, frame: pd.DataFrame) -> None:
+    def write(self, name: str, block: OpenBlock, frame: pd.DataFrame) -> None:
         files.write_bytes(
             f"{self.place}/{_file(name, block.number)}", to_parquet(pa.Table.from_pandas(frame, preserve_index=False))
         )
@@ -61,7 +63,7 @@ class LastNight:
             f"{KEPT_ROWS}/{each}" for each in files.list_files(f"{self.folder}/{KEPT_ROWS}")
         }
 
-    def _digests(self, block: Block) -> NDArray[np.uint64]:
+    def _digests(self, block: OpenBlock) -> NDArray[np.uint64]:
         """Of each customer's id, products and last visit, and of the basis."""
         purchases, shared = block.purchases, block.shared
         products = np.add.reduceat(hash_text(shared.product_ids)[purchases.product], purchases.starts[:-1])
@@ -71,7 +73,11 @@ class LastNight:
 
 
 def refreshed(
-    last_night: LastNight | None, name: str, block: Block, work: Callable[[NDArray[np.intp]], Frames], count: int = 1
+    last_night: LastNight | None,
+    name: str,
+    block: OpenBlock,
+    work: Callable[[NDArray[np.intp]], Frames],
+    count: int = 1,
 ) -> Frames:
     """Without a last night, all the block's customers are worked out."""
     if last_night is None:

@@ -21,7 +21,7 @@ RULE_NAMES = {
 
 
 @dataclass(frozen=True)
-class Outlook:
+class BacktestedForecast:
     horizon: str  # as it is to be read, such as "28 days"
     forecast: Forecast
     evaluation: dict[str, Any] | None  # shaped like `Evaluation.info`; None if the log is too short for a backtest
@@ -42,7 +42,7 @@ def backtest_tables(evaluation: dict[str, Any]) -> dict[str, pd.DataFrame]:
     return tables | ({"calibration": pd.DataFrame(tenths)} if tenths else {})
 
 
-def totals_table(past: pd.DataFrame, outlook: Outlook | None, digest: Digest) -> pd.DataFrame:
+def totals_table(past: pd.DataFrame, outlook: BacktestedForecast | None, digest: Digest) -> pd.DataFrame:
     """By measure: the past spans, the forecast with its interval, and the backtest's forecast and outcome."""
     if outlook is None:
         return past.reset_index()

@@ -12,7 +12,7 @@ from dfa_dask.answers.trends import BinnedSales, product_trends
 from dfa_dask.core.calendar import DAY, HOUR, Periods
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.money import dated_returns, returns_in
-from dfa_dask.core.one_pass import Answer, Block
+from dfa_dask.core.one_pass import Answer, OpenBlock
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.numerics.arrays import Array, Index
@@ -66,7 +66,7 @@ class SalesReviewer(Answer[tuple[Sums, Sums], SalesReview]):
         self._plan = _Plan(BinnedSales.of(shared), _periods(shared), span / window.length, taste, movers)
         self._model, self._groups, self._tables = model, groups, tables
 
-    def reduce(self, block: Block) -> tuple[Sums, Sums]:
+    def reduce(self, block: OpenBlock) -> tuple[Sums, Sums]:
         return _of_block(block.purchases, block.shared, self._plan)
 
     def combine(self, earlier: tuple[Sums, Sums], later: tuple[Sums, Sums]) -> tuple[Sums, Sums]:

@@ -10,7 +10,7 @@ from scipy import special
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.money import net_amounts
-from dfa_dask.core.one_pass import Answer, Block, answered, quotas
+from dfa_dask.core.one_pass import Answer, OpenBlock, answered, quotas
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.segments import centres_of, clearly_nearer, nearest, segments_of
 from dfa_dask.errors import InputError
@@ -51,7 +51,7 @@ class SegmentSurvey(Answer[list[tuple[pd.DataFrame, Purchases]], SegmentTables])
         size = min(_MOST_CUSTOMERS, max(_MOST_EVENTS * manifest.n_customers // manifest.n_events, 1))
         self._quotas, self._population = quotas(model, size), manifest.n_customers
 
-    def reduce(self, block: Block) -> list[tuple[pd.DataFrame, Purchases]]:
+    def reduce(self, block: OpenBlock) -> list[tuple[pd.DataFrame, Purchases]]:
         if not (size := self._quotas[block.number]):
             return []
         sample, shared = block.tastes.take(np.arange(size)), block.shared

@@ -15,7 +15,7 @@ from dfa_dask.answers.customers import CustomerScores, LargeTables, ask_for_cust
 from dfa_dask.answers.diagnostics import Diagnostics
 from dfa_dask.answers.discoveries import FALSE_SHARE, discoveries
 from dfa_dask.answers.findings import Findings, find, labelled
-from dfa_dask.answers.outlook import Outlook, backtest_tables, totals_table
+from dfa_dask.answers.outlook import BacktestedForecast, backtest_tables, totals_table
 from dfa_dask.answers.sales_review import SalesReviewer
 from dfa_dask.answers.segments import SegmentSurvey, SegmentTables
 from dfa_dask.answers.shifts.stories import story_table
@@ -42,7 +42,7 @@ _MOST_CATEGORIES = 500  # at the level that a page leads with
 
 
 def shop_findings(
-    model: ModelData, outlook: Outlook | None, strict: bool, tables: LargeTables | None = None
+    model: ModelData, outlook: BacktestedForecast | None, strict: bool, tables: LargeTables | None = None
 ) -> Findings:
     """In one pass, which also writes the large `tables` of an analysis."""
     single = Pass(model)
@@ -74,7 +74,7 @@ def _with_shop(
     model: ModelData,
     findings: Findings,
     results: dict[str, Any],
-    outlook: Outlook | None,
+    outlook: BacktestedForecast | None,
     sample: Purchases | None,
     studied: int,
     horizon: float,

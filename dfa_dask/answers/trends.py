@@ -62,7 +62,7 @@ class BinnedSales:
         )
 
     @cached_property
-    def crowd(self) -> Array:
+    def total_sales(self) -> Array:
         return self.sales.sum(axis=0)
 
     def bins_of(self, periods: NDArray[np.integer]) -> NDArray[np.intp]:
@@ -89,20 +89,20 @@ class BinnedSales:
         step = -(-len(self.place) // points)
         # The last bin may be a sliver of a period, whose share would be mostly noise.
         opens = np.arange(0, len(self.place), step)
-        if len(opens) > 2 and self.crowd[opens[-1] :].sum() < self.crowd.sum() / len(opens) / 2:
+        if len(opens) > 2 and self.total_sales[opens[-1] :].sum() < self.total_sales.sum() / len(opens) / 2:
             opens = opens[:-1]
-        return np.add.reduceat(self.sales[rows].toarray(), opens, axis=1) / np.add.reduceat(self.crowd, opens)
+        return np.add.reduceat(self.sales[rows].toarray(), opens, axis=1) / np.add.reduceat(self.total_sales, opens)
 
 
 def product_trends(shared: Shared) -> pd.DataFrame:
     """A row for every product. Only one without a purchase lacks the times of its first, last and best period."""
     line = BinnedSales.of(shared)
-    sales, crowd, purchases = line.sales, line.crowd, line.sales.sum(axis=1)
+    sales, total_sales, purchases = line.sales, line.total_sales, line.sales.sum(axis=1)
     trend, p_value = np.full(len(purchases), UNTESTED, object), np.ones(len(purchases))
     if line.testable and len(tested := np.flatnonzero(purchases >= FEWEST_PURCHASES)):
         trend[tested], p_value[tested] = _labels(line, tested)
     earlier, recent = (sales @ span.astype(float) for span in line.compared)
-    before, after = (max(crowd[span].sum(), 1) for span in line.compared)
+    before, after = (max(total_sales[span].sum(), 1) for span in line.compared)
     # One purchase more, shared out evenly over time, keeps the ratio finite.
     change = (recent / after + 1 / (before + after)) / (earlier / before + 1 / (before + after))
     starts = shared.require_calendar().periods.labels(shared.window.clock)[line.first_periods]
@@ -115,27 +115,27 @@ def product_trends(shared: Shared) -> pd.DataFrame:
             "p_value": p_value,
             "earlier": earlier.astype(np.int64),
             "recent": recent.astype(np.int64),
-            **{name: starts[at].where(purchases > 0) for name, at in _landmarks(sales, crowd).items()},
+            **{name: starts[at].where(purchases > 0) for name, at in _landmarks(sales, total_sales).items()},
             "earlier_rate": earlier / max(line.days @ line.compared[0], 1e-9),
             "recent_rate": recent / max(line.days @ line.compared[1], 1e-9),
         }
     )
 
 
-def _landmarks(sales: sparse.csr_array, crowd: Array) -> dict[str, NDArray[np.intp]]:
+def _landmarks(sales: sparse.csr_array, total_sales: Array) -> dict[str, NDArray[np.intp]]:
     """Each product's first bin, its last, and the one with the most purchases beyond its usual share."""
-    marks, step = [], max(_CELLS // len(crowd), 1)
+    marks, step = [], max(_CELLS // len(total_sales), 1)
     for first in range(0, sales.shape[0], step):
         run = sales[first : first + step].toarray()
-        sold, excess = run > 0, run - np.outer(run.sum(axis=1) / crowd.sum(), crowd)
-        last = len(crowd) - 1 - sold[:, ::-1].argmax(axis=1)
+        sold, excess = run > 0, run - np.outer(run.sum(axis=1) / total_sales.sum(), total_sales)
+        last = len(total_sales) - 1 - sold[:, ::-1].argmax(axis=1)
         marks.append([sold.argmax(axis=1), last, np.where(sold, excess, -np.inf).argmax(axis=1)])
     return dict(zip(("first_sold", "last_sold", "peak"), np.hstack(marks), strict=True))
 
 
 def _labels(line: BinnedSales, tested: NDArray[np.intp]) -> tuple[NDArray[np.object_], Array]:
     runs = np.array_split(tested, -(-len(tested) * len(line.place) // _CELLS))
-    own = [_dispersion(line.sales[rows].toarray(), line.crowd) for rows in runs]
+    own = [_dispersion(line.sales[rows].toarray(), line.total_sales) for rows in runs]
     least = max(1.0, float(np.median(np.concatenate(own))))  # a rare product may look tidy by luck
     results = [
         _in_shares_and_rates(line, line.sales[rows].toarray(), np.maximum(dispersion, least))
@@ -150,16 +150,16 @@ def _labels(line: BinnedSales, tested: NDArray[np.intp]) -> tuple[NDArray[np.obj
 
 def _in_shares_and_rates(line: BinnedSales, sales: Array, dispersion: Array) -> dict[str, Array]:
     """The p-values of the shares, where the purchases a day show the same."""
-    level_trade = line.days * line.crowd.sum() / line.days.sum()
-    of_shares = _Tests(line, line.crowd, sales, dispersion, LEAST_CHANGE, LEAST_PEAK).p_values()
+    level_trade = line.days * line.total_sales.sum() / line.days.sum()
+    of_shares = _Tests(line, line.total_sales, sales, dispersion, LEAST_CHANGE, LEAST_PEAK).p_values()
     of_rates = _Tests(line, level_trade, sales, dispersion, LEAST_OWN_CHANGE, LEAST_CHANGE).p_values()
     both = ("rising", "falling", "seasonal", "peaked")
     return {name: np.where(of_rates[name] < 0.05, p, 1) if name in both else p for name, p in of_shares.items()}
 
 
-def _dispersion(sales: Array, crowd: Array) -> Array:
+def _dispersion(sales: Array, total_sales: Array) -> Array:
     """Pearson's statistic for each pair of neighbouring bins with a sale. A slow trend hardly adds to it."""
-    both, share = sales[:, 1:] + sales[:, :-1], crowd[1:] / (crowd[1:] + crowd[:-1])
+    both, share = sales[:, 1:] + sales[:, :-1], total_sales[1:] / (total_sales[1:] + total_sales[:-1])
     terms = (sales[:, 1:] - both * share) ** 2 / (np.maximum(both, 1) * share * (1 - share))
     return terms.sum(axis=1) / (both > 0).sum(axis=1)
 
@@ -168,12 +168,18 @@ class _Tests:
     """For a run of products. A p-value is 1 where the effect is too small to report."""
 
     def __init__(
-        self, line: BinnedSales, crowd: Array, sales: Array, dispersion: Array, least_change: float, least_peak: float
+        self,
+        line: BinnedSales,
+        total_sales: Array,
+        sales: Array,
+        dispersion: Array,
+        least_change: float,
+        least_peak: float,
     ) -> None:
-        self.line, self.crowd, self.sales, self.dispersion = line, crowd, sales, dispersion
+        self.line, self.total_sales, self.sales, self.dispersion = line, total_sales, sales, dispersion
         self.least_change, self.least_peak = least_change, least_peak
         self.first, self.last = (sales > 0).argmax(axis=1), sales.shape[1] - 1 - (sales[:, ::-1] > 0).argmax(axis=1)
-        self.elapsed = np.concatenate([[0], np.cumsum(crowd)])
+        self.elapsed = np.concatenate([[0], np.cumsum(total_sales)])
 
     def p_values(self) -> dict[str, Array]:
         """In order of precedence."""
@@ -186,9 +192,9 @@ class _Tests:
         launched = np.where(born > pause, late, 1)
         new = np.where(born > 1 - line.year, launched, 1)
         earlier, recent = line.compared
-        before, after = ((self.sales @ span, self.crowd @ span) for span in (earlier, recent))
+        before, after = ((self.sales @ span, self.total_sales @ span) for span in (earlier, recent))
         # A launch during the earlier span is no rise, so the time before it does not count.
-        unborn = np.concatenate([[0], np.cumsum(self.crowd * earlier)])[self.first] * (late < 0.01)
+        unborn = np.concatenate([[0], np.cumsum(self.total_sales * earlier)])[self.first] * (late < 0.01)
         before = before[0], before[1] - unborn
         rising, falling = (self._higher(*pair, self.least_change, 2) for pair in ((after, before), (before, after)))
         if line.shows_seasons:
@@ -226,13 +232,15 @@ class _Tests:
     def _seasonal(self) -> Array:
         """Three months against the other nine, while on sale, and without their best year: one peak is no season."""
         line, rows, bins = self.line, np.arange(len(self.sales)), np.arange(len(self.line.place))
-        crowd = self.crowd * ((bins >= self.first[:, None]) & (bins <= self.last[:, None]))
+        total_sales = self.total_sales * ((bins >= self.first[:, None]) & (bins <= self.last[:, None]))
         least = np.ones(len(rows))
         for month in range(12):
             year, within = np.divmod(line.place * line.years + month / 12, 1)
             seasons = ((year[:, None] == np.unique(year)) & (within < 0.25)[:, None]).astype(float)
-            counts, among = self.sales @ seasons, crowd @ seasons
+            counts, among = self.sales @ seasons, total_sales @ seasons
             best, rest = counts.argmax(axis=1), (within >= 0.25).astype(float)
             season = counts.sum(axis=1) - counts[rows, best], among.sum(axis=1) - among[rows, best]
-            least = np.minimum(least, self._higher(season, (self.sales @ rest, crowd @ rest), self.least_peak, 12))
+            least = np.minimum(
+                least, self._higher(season, (self.sales @ rest, total_sales @ rest), self.least_peak, 12)
+            )
         return least

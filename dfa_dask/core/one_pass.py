@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class OpenBlock:
     """One part of a model. Its history and its paths are read when an answer first asks, and then serve all."""
 
     number: int
@@ -54,7 +54,7 @@ class Answer(ABC, Generic[Partial, Result]):
     """Its constructor takes the model, and then its own arguments."""
 
     @abstractmethod
-    def reduce(self, block: Block) -> Partial: ...
+    def reduce(self, block: OpenBlock) -> Partial: ...
 
     def combine(self, earlier: Any, later: Any) -> Partial:
         """Results come in the order of their blocks."""
@@ -133,7 +133,7 @@ def _made(answer: Callable[..., Answer], model: ModelData, args: tuple[Any, ...]
 
 
 def _reduced(number: int, source: Any, model: ModelData, *answers: Answer) -> list[Any]:
-    block = Block(number, source, model.shared)
+    block = OpenBlock(number, source, model.shared)
     return [answer.reduce(block) for answer in answers]
 
 

@@ -142,8 +142,8 @@ class Job:
         if self.checkpoints.folder is None:
             return replace(blocks, shape=shape)
         self.checkpoints.fence()
-        files.tidy(stowed := f"{self.checkpoints.folder}/stowed")  # a killed run's, which only its workers could read
-        return replace(blocks, shape=shape, scratch=stowed)
+        files.tidy(spilled := f"{self.checkpoints.folder}/spilled")  # a killed run's, which only its workers could read
+        return replace(blocks, shape=shape, scratch=spilled)
 
     def facts(self, blocks: Blocks, shared: Shared) -> JobFacts:
         counts = blocks.event_counts

@@ -11,7 +11,7 @@ from dfa_dask.numerics.arrays import Array
 _DAY = 86400.0
 _UNITS = {"day": _DAY, "hour": 3600.0, "minute": 60.0, "second": 1.0}
 _USUAL = (1.0, 60.0, 600.0, 3600.0, 6 * 3600.0, _DAY, 7 * _DAY, 14 * _DAY, 28 * _DAY, 91 * _DAY)
-_IN_WINDOW = 6  # horizons: one is held out, and the rule learns from those before it
+_IN_WINDOW = 6  # horizons: one is held out, and the forecaster learns from those before it
 _GAPS = 2  # between visits: someone who keeps their pace should come within the horizon
 
 

@@ -15,9 +15,9 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.forecast.learners.customers import MEASURES
 from dfa_dask.forecast.scoring import customer_tables, tables
+from dfa_dask.forecast.scoring.forecasters import Forecaster, HabitForecaster, PaperForecaster
 from dfa_dask.forecast.scoring.ranking import checked_top
 from dfa_dask.forecast.scoring.restrictions import Restrictions
-from dfa_dask.forecast.scoring.rules import HabitRule, PaperRule, Rule
 from dfa_dask.forecast.similar import one_product
 from dfa_dask.ingest import as_ids
 from dfa_dask.numerics.arrays import Index
@@ -41,7 +41,7 @@ class Forecast:
     `level`, categories stand for the products throughout, in a column named `category`.
     """
 
-    def __init__(self, model: ModelData, horizon: Any, rule: str, learned: Callable[..., HabitRule]) -> None:
+    def __init__(self, model: ModelData, horizon: Any, rule: str, learned: Callable[..., HabitForecaster]) -> None:
         if rule not in RULES:
             raise InputError(f"--rule cannot be {rule!r}. Choose one of: {', '.join(RULES)}.")
         if rule == "paper" and model.shared.members is not None:
@@ -69,8 +69,10 @@ class Forecast:
     @property
     def info(self) -> dict[str, Any]:
         """The rule, and for the habit rule what it learned and from how much."""
-        rule = self._chosen()
-        return {"rule": self._rule} | (rule.facts(self._window) if isinstance(rule, HabitRule) else {})
+        forecaster = self._chosen()
+        return {"rule": self._rule} | (
+            forecaster.facts(self._window) if isinstance(forecaster, HabitForecaster) else {}
+        )
 
     def top_products(
         self, top: int = 10, *, new_only: bool = False, only: Any = None, exclude: Any = None, fees: bool = False
@@ -227,9 +229,9 @@ class Forecast:
             best = [tables.best_rows([*best, of_part], top, by)]
         return best[0]
 
-    def _chosen(self) -> Rule:
+    def _chosen(self) -> Forecaster:
         return (
-            PaperRule(self._horizon / self._window.length)
+            PaperForecaster(self._horizon / self._window.length)
             if self._rule == "paper"
             else self._learned(self._horizon, self._held)
         )
@@ -241,17 +243,17 @@ class Forecast:
         return dd.from_delayed(frames, meta=empty, verify_meta=False)
 
     def _map(self, name: str, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
-        model, rule = self._held.usable(), self._chosen()
+        model, forecaster = self._held.usable(), self._chosen()
         with stage(name) as progress, threadpool_limits(1):
-            for done, of_part in enumerate(model.map(function, rule, *args, history=True), 1):
+            for done, of_part in enumerate(model.map(function, forecaster, *args, history=True), 1):
                 progress.count(done, len(model.sources), "blocks")
                 yield of_part
 
 
-def totals_of(sums: pd.DataFrame, rule: Rule) -> pd.DataFrame:
+def totals_of(sums: pd.DataFrame, forecaster: Forecaster) -> pd.DataFrame:
     """From the `sums` of all customers' digest."""
-    assert isinstance(rule, HabitRule)
+    assert isinstance(forecaster, HabitForecaster)
     expected = pd.Series({name: sums.sum().get(f"expected_{name}") for name in MEASURES}, dtype=float)
-    factor = np.exp(rule.customers.margins)
+    factor = np.exp(forecaster.customers.margins)
     table = pd.DataFrame({"expected": expected, "low": expected / factor, "high": expected * factor})
     return table.dropna().rename_axis("measure")

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dfa_dask.core.model_data import ModelData
-from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile
+from dfa_dask.forecast.scoring.forecasters import HabitBatch, HabitForecaster
 from dfa_dask.history.counts import History
 from dfa_dask.numerics.arrays import Index
 from dfa_dask.views.leaders import taste_weights
@@ -25,15 +25,15 @@ _MOST = 3
 
 
 class Reasons:
-    def __init__(self, model: ModelData, rule: HabitRule) -> None:
-        self._model, self._rule = model, rule
-        self._weights = {True: rule.repeat.weights, False: rule.new.weights}
-        self._step = rule.timeline.step * model.shared.window.days
+    def __init__(self, model: ModelData, forecaster: HabitForecaster) -> None:
+        self._model, self._forecaster = model, forecaster
+        self._weights = {True: forecaster.repeat.weights, False: forecaster.new.weights}
+        self._step = forecaster.timeline.step * model.shared.window.days
 
-    def of(self, tile: HabitTile, products: Index) -> list[list[str]]:
-        """For a tile of one customer. Their own history with a product comes first, and then the largest terms."""
+    def of(self, batch: HabitBatch, products: Index) -> list[list[str]]:
+        """For a batch of one customer. Their own history with a product comes first, and then the largest terms."""
         told: list[list[str]] = [[] for _ in products]
-        for bought, rows, places, features in tile.features_of(products):
+        for bought, rows, places, features in batch.features_of(products):
             names = {words: [name for name in family if name in features] for words, family in _TERMS.items()}
             terms = {
                 words: sum(self._weights[bought].get(name, 0) * features[name] for name in family)
@@ -45,8 +45,8 @@ class Reasons:
                 largest = sorted(
                     (words for words in terms if terms[words][at] >= _LEAST_TERM), key=lambda w: -terms[w][at]
                 )
-                own = [self._rhythm(tile.history, places[at])] if bought else []
-                said = [*own, *(self._named(words, tile.history, products[row]) for words in largest)]
+                own = [self._rhythm(batch.history, places[at])] if bought else []
+                said = [*own, *(self._named(words, batch.history, products[row]) for words in largest)]
                 told[row] = said[:_MOST] or [SELLING_NOW]
         return told
 
@@ -55,7 +55,7 @@ class Reasons:
         count, since = len(ages), ages[-1]
         if count < 3:
             return f"bought {'once' if count == 1 else 'twice, last'} {self._span(since, ' ago')}"
-        gap, ahead = float(np.median(-np.diff(ages))), self._rule.stretch * self._rule.length
+        gap, ahead = float(np.median(-np.diff(ages))), self._forecaster.stretch * self._forecaster.length
         usually = f"usually every {self._span(max(gap, 1))}".replace("every 1 ", "every ")
         if since > 3 * gap + ahead:
             return f"bought {count} times, last {self._span(since, ' ago')}"

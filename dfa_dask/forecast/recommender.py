@@ -14,8 +14,8 @@ from dfa_dask.errors import InputError
 from dfa_dask.forecast.horizon import suitable_horizon
 from dfa_dask.forecast.reasons import SELLING_NOW, Reasons
 from dfa_dask.forecast.scoring.candidates import Scored, Shortlist
+from dfa_dask.forecast.scoring.forecasters import HabitBatch, HabitForecaster
 from dfa_dask.forecast.scoring.ranking import checked_top
-from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile
 from dfa_dask.forecast.scoring.tables import has_probability
 from dfa_dask.ingest import as_ids
 from dfa_dask.numerics.arrays import Index
@@ -37,13 +37,13 @@ def usual_horizon(model: ModelData) -> float:
 class Recommender:
     """Holds all that customers share, so that a list costs only one customer's work. Safe for several threads."""
 
-    def __init__(self, model: ModelData, rule: HabitRule) -> None:
-        self.model, self.rule, self.reader = model, rule, CustomerReader(model)
-        self._reasons, allowed = Reasons(model, rule), ~fee_products(model)
-        self._shortlist = lru_cache(16)(partial(Shortlist, rule, allowed, n_customers=model.manifest.n_customers))
+    def __init__(self, model: ModelData, forecaster: HabitForecaster) -> None:
+        self.model, self.forecaster, self.reader = model, forecaster, CustomerReader(model)
+        self._reasons, allowed = Reasons(model, forecaster), ~fee_products(model)
+        self._shortlist = lru_cache(16)(partial(Shortlist, forecaster, allowed, n_customers=model.manifest.n_customers))
         # Scoring is many small steps. Threads that took turns at each would spend longer switching than working.
         self.scoring = threading.Lock()
-        best_sellers = rule.of_products.market.best_sellers
+        best_sellers = forecaster.of_products.market.best_sellers
         self._selling_now = best_sellers[allowed[best_sellers]]
 
     def frame(self, customer: Any, top: int, basket: Any) -> pd.DataFrame:
@@ -59,15 +59,15 @@ class Recommender:
     def rows(self, customer: str, top: int, basket: list[str]) -> list[dict[str, Any]]:
         """Someone of whom nothing is known gets what is selling now, without figures and not marked `personal`."""
         top, shared = checked_top(top), self.model.shared
-        part = self._with_basket(customer, self.reader.read(customer, self.rule.borrows_shares), basket)
+        part = self._with_basket(customer, self.reader.read(customer, self.forecaster.borrows_shares), basket)
         if part is None:
             products: Index = self._selling_now[:top]
             columns: list[Any] = [[None] * top, [None] * top, range(1, top + 1), [[SELLING_NOW]] * top, [False] * top]
         else:
             with self.scoring:
-                tile = HabitTile(self.rule, part, shared)
-                best = Scored.of(tile, self._shortlist(top).keys(tile)).best(top, has_probability(shared))[0]
-                products, reasons = best.product, self._reasons.of(tile, best.product)
+                batch = HabitBatch(self.forecaster, part, shared)
+                best = Scored.of(batch, self._shortlist(top).keys(batch)).best(top, has_probability(shared))[0]
+                products, reasons = best.product, self._reasons.of(batch, best.product)
             columns = [best.probability.tolist(), best.expected.tolist(), range(1, top + 1), reasons, [True] * top]
         return [dict(zip(COLUMNS, row, strict=True)) for row in zip(shared.products[products], *columns, strict=False)]
 

@@ -1,6 +1,6 @@
-"""A model's learned rules, one for each horizon: in memory, and in `forecast/` of its folder.
+"""A model's learned forecasters, one for each horizon: in memory, and in `forecast/` of its folder.
 
-A file is named by all that decides it, so a rule is never used with another model or by other code.
+A file is named by all that decides it, so a forecaster is never used with another model or by other code.
 """
 
 import hashlib
@@ -19,71 +19,78 @@ from dfa_dask.forecast.features.affinity import Affinity
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.pairs import Frailty, ProductFeatures
 from dfa_dask.forecast.features.tastes import Tastes
-from dfa_dask.forecast.learners.customers import CustomerRule
+from dfa_dask.forecast.learners.customers import CustomerForecaster
 from dfa_dask.forecast.learners.hurdle import Hurdle
 from dfa_dask.forecast.learners.learning import learn
 from dfa_dask.forecast.learners.network import Network
-from dfa_dask.forecast.learners.refreshing import refreshed_rule, still_serves
-from dfa_dask.forecast.learners.spend import SpendRule
-from dfa_dask.forecast.learners.visits import VisitRule
-from dfa_dask.forecast.scoring.rules import HabitRule
+from dfa_dask.forecast.learners.refreshing import refreshed_forecaster, still_serves
+from dfa_dask.forecast.learners.spend import SpendForecaster
+from dfa_dask.forecast.learners.visits import VisitForecaster
+from dfa_dask.forecast.scoring.forecasters import HabitForecaster
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger, stage
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store.arrow_bytes import from_parquet, to_parquet
-from dfa_dask.store.folder import FORECAST, read_manifest_json, remove_forecast_rules
+from dfa_dask.store.folder import FORECAST, read_manifest_json, remove_forecasters
 from dfa_dask.store.switching import as_in_folder, read_published
 from dfa_dask.version import identity
 
 _OF_PAIRS = (ProductFeatures, Market, Affinity, Tastes, Frailty, Hurdle, Network)
-_RECORDS = {kind.__name__: kind for kind in (HabitRule, Timeline, CustomerRule, VisitRule, SpendRule, *_OF_PAIRS)}
+_RECORDS = {
+    kind.__name__: kind
+    for kind in (HabitForecaster, Timeline, CustomerForecaster, VisitForecaster, SpendForecaster, *_OF_PAIRS)
+}
 
 
-class Rules:
+class Forecasters:
     def __init__(self, model: ModelData, *, read_only: bool = False) -> None:
-        self._model, self._known, self._read_only = model, dict[str, HabitRule](), read_only
+        self._model, self._known, self._read_only = model, dict[str, HabitForecaster](), read_only
         manifest = model.manifest
         inputs = identity(), manifest.fingerprint, manifest.n_events, manifest.window.as_json()
         loadings = model.shared.loadings.astype(np.float32).tobytes()
         self._prefix = hashlib.sha256(json.dumps(inputs).encode() + loadings).hexdigest()[:16]
 
-    def for_horizon(self, horizon: float, model: ModelData) -> HabitRule:
+    def for_horizon(self, horizon: float, model: ModelData) -> HabitForecaster:
         """`model` is this one, or a view of it by category."""
         members = model.shared.members
         level = "" if members is None else f"-{zlib.crc32(members[1].tobytes())}"
         name = f"{self._prefix}-{horizon:.12g}{level}.parquet"
         if name not in self._known:
-            rule = self._read(name)
-            self._known[name] = rule or learn(model.usable(), horizon)
-            if rule is None and not self._read_only:
+            forecaster = self._read(name)
+            self._known[name] = forecaster or learn(model.usable(), horizon)
+            if forecaster is None and not self._read_only:
                 self._store(name)
         return self._known[name]
 
-    def carry_over(self, horizon: float) -> HabitRule | None:
-        """Take up the rule of the model that this one replaces, if it is the same or still serves."""
+    def carry_over(self, horizon: float) -> HabitForecaster | None:
+        """Take up the forecaster of the model that this one replaces, if it is the same or still serves."""
         model, name = self._model, f"{self._prefix}-{horizon:.12g}.parquet"
         names = [each for each in files.list_files(f"{model.folder}/{FORECAST}") if each[16:] == name[16:]]
-        rule = self._read(name if name in names else names[0], of_folder=True) if names else None
-        if rule is not None and name not in names:
-            if not still_serves(rule, model):
+        forecaster = self._read(name if name in names else names[0], of_folder=True) if names else None
+        if forecaster is not None and name not in names:
+            if not still_serves(forecaster, model):
                 return None
             with stage("Bringing the forecast up to date"):
-                job = model.runner.share((replace(model, runner=Runner(), ledger=()), rule, horizon))
-                rule = model.runner.result(model.runner.submit(_refreshed, job))
-        if rule is not None:
-            self._known[name] = rule
-        return rule
+                job = model.runner.share((replace(model, runner=Runner(), ledger=()), forecaster, horizon))
+                forecaster = model.runner.result(model.runner.submit(_refreshed, job))
+        if forecaster is not None:
+            self._known[name] = forecaster
+        return forecaster
 
     def as_files(self) -> dict[str, bytes]:
         """All that are learned so far, by their names in a model's folder."""
         names = [] if self._model.folder is None else files.list_files(f"{self._model.folder}/{FORECAST}")
         names = [name for name in names if name.startswith(self._prefix) and name not in self._known]
         stored = {name: self._read(name, of_folder=True) for name in names}
-        return {f"{FORECAST}/{name}": to_bytes(rule) for name, rule in (stored | self._known).items() if rule}
+        return {
+            f"{FORECAST}/{name}": to_bytes(forecaster)
+            for name, forecaster in (stored | self._known).items()
+            if forecaster
+        }
 
-    def _read(self, name: str, of_folder: bool = False) -> HabitRule | None:
+    def _read(self, name: str, of_folder: bool = False) -> HabitForecaster | None:
         try:
             model = as_in_folder(self._model) if of_folder else self._model
             data = read_published(model, f"{FORECAST}/{name}")
@@ -100,16 +107,16 @@ class Rules:
             if any(now.get(key) != manifest.stored.get(key) for key in ("fingerprint", "files")):
                 return  # another model has taken the folder since
             files.write_bytes(f"{folder}/{FORECAST}/{name}", to_bytes(self._known[name]))
-            remove_forecast_rules(folder, but=self._prefix)
+            remove_forecasters(folder, but=self._prefix)
         except (OSError, InputError, ClusterError) as error:
-            logger.info(redact(f"The forecast rule is not stored, so each run learns it again. {with_flags(error)}"))
+            logger.info(redact(f"The forecaster is not stored, so each run learns it again. {with_flags(error)}"))
 
 
-def _refreshed(job: tuple[ModelData, HabitRule, float]) -> HabitRule | None:
-    return refreshed_rule(*job)
+def _refreshed(job: tuple[ModelData, HabitForecaster, float]) -> HabitForecaster | None:
+    return refreshed_forecaster(*job)
 
 
-def to_bytes(rule: HabitRule) -> bytes:
+def to_bytes(forecaster: HabitForecaster) -> bytes:
     """Parquet with a row for each array, in NumPy's format. The metadata has the rest, as JSON."""
     arrays: list[bytes] = []
 
@@ -126,12 +133,12 @@ def to_bytes(rule: HabitRule) -> bytes:
             return {"array": len(arrays) - 1}
         return value
 
-    metadata = {"rule": json.dumps(described(rule))}
+    metadata = {"forecaster": json.dumps(described(forecaster))}
     table = pa.table({"array": pa.array(arrays, pa.large_binary())}, metadata=metadata)
     return to_parquet(table, use_dictionary=False, write_statistics=False)
 
 
-def from_bytes(data: bytes) -> HabitRule:
+def from_bytes(data: bytes) -> HabitForecaster:
     table = from_parquet(data)
 
     def built(value: Any) -> Any:
@@ -143,4 +150,4 @@ def from_bytes(data: bytes) -> HabitRule:
         entries = {key: built(entry) for key, entry in content.items()}
         return entries if kind == "dict" else _RECORDS[kind](**entries)
 
-    return built(json.loads(table.schema.metadata[b"rule"]))
+    return built(json.loads(table.schema.metadata[b"forecaster"]))

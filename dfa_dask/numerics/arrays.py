@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating]
 Index = NDArray[np.integer]
-_TILE_CELLS = 2**20
+_BATCH_CELLS = 2**20
 
 
-def tiles(n_rows: int, n_columns: int) -> Iterator[slice]:
+def batches(n_rows: int, n_columns: int) -> Iterator[slice]:
     """Runs of rows that are small enough to hold densely."""
-    step = max(1, _TILE_CELLS // max(n_columns, 1))
+    step = max(1, _BATCH_CELLS // max(n_columns, 1))
     return (slice(first, min(first + step, n_rows)) for first in range(0, n_rows, step))
 
 

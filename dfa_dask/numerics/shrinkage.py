@@ -1,6 +1,6 @@
 """Counts over periods, smoothed by nested gamma-Poisson shrinkage.
 
-Row r expects e[p] = level[r] * crowd[p] events in period p, and has y[p]. Starting from ratio = 1, each level of
+Row r expects e[p] = level[r] * total_sales[p] events in period p, and has y[p]. Starting from ratio = 1, each level of
 smoothing, with the two-sided exponential kernel K of its half-life and its pseudo-count κ, does
 
     ratio[p] *= (κ + Σ_q K(p - q) y[q]) / (κ + Σ_q K(p - q) e[q] ratio[q])
@@ -25,7 +25,7 @@ _FLOOR = 1e-20  # keeps a sum that decays through a long gap out of the subnorma
 def smoothed_ratios(
     counts: sparse.csr_array,
     level: NDArray[np.floating],
-    crowd: NDArray[np.floating],
+    total_sales: NDArray[np.floating],
     half_lives: Sequence[float],
     pseudo_counts: Sequence[float],
 ) -> NDArray[np.float32]:
@@ -33,7 +33,9 @@ def smoothed_ratios(
     decays = np.array([0.5 ** (1 / half_life) if half_life else 0.0 for half_life in half_lives])
     ratios = np.empty(counts.shape, np.float32)
     rows = plain(counts.indptr, np.int64), plain(counts.indices, np.int32), plain(counts.data, np.float32)
-    _smooth(*rows, plain(level, np.float32), plain(crowd, np.float32), decays, np.array(pseudo_counts, float), ratios)
+    _smooth(
+        *rows, plain(level, np.float32), plain(total_sales, np.float32), decays, np.array(pseudo_counts, float), ratios
+    )
     return ratios
 
 
@@ -43,7 +45,7 @@ def _smooth(
     period: NDArray,
     count: NDArray,
     level: NDArray,
-    crowd: NDArray,
+    total_sales: NDArray,
     decays: NDArray,
     pseudo_counts: NDArray,
     ratios: NDArray,
@@ -67,12 +69,12 @@ def _smooth(
                 store(observed_before, p * LANES, plus(y, prior))
                 store(expected_before, p * LANES, plus(e, prior))
                 y = plus(y, load(observed, p * LANES, LANES))
-                e = fma(times(load(levels, 0, LANES), splat(crowd[p], LANES)), load(ratio, p * LANES, LANES), e)
+                e = fma(times(load(levels, 0, LANES), splat(total_sales[p], LANES)), load(ratio, p * LANES, LANES), e)
             y = e = floor
             for p in range(n_periods - 1, -1, -1):
                 old = load(ratio, p * LANES, LANES)
                 y = plus(fma(y, decay, floor), load(observed, p * LANES, LANES))
-                e = fma(times(load(levels, 0, LANES), splat(crowd[p], LANES)), old, fma(e, decay, floor))
+                e = fma(times(load(levels, 0, LANES), splat(total_sales[p], LANES)), old, fma(e, decay, floor))
                 above = plus(y, load(observed_before, p * LANES, LANES))
                 store(ratio, p * LANES, times(old, over(above, plus(e, load(expected_before, p * LANES, LANES)))))
         for lane in range(lanes):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dfa_dask.answers.diagnostics import Diagnostics
 from dfa_dask.answers.findings import Findings, find, with_variability
-from dfa_dask.answers.outlook import Outlook
+from dfa_dask.answers.outlook import BacktestedForecast
 from dfa_dask.answers.shop import shop_findings, with_taste_changes
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.one_pass import answered
@@ -81,7 +81,7 @@ def check_page_name(path: PathLike) -> str:
     return url
 
 
-def build_report(model: ModelData, *, outlook: Outlook | None = None, strict: bool = False) -> Report:
+def build_report(model: ModelData, *, outlook: BacktestedForecast | None = None, strict: bool = False) -> Report:
     """With the side tables that the model holds. Unless `strict`, a table of customers that fails is left out."""
     if method_named(model.manifest.method).finds_tastes:
         return Report(shop_findings(model, outlook, strict))

@@ -12,7 +12,7 @@ from typing import Any
 from fsspec.implementations.local import LocalFileSystem
 
 from dfa_dask.runtime import files
-from dfa_dask.runtime.failures import Answer
+from dfa_dask.runtime.failures import Reply
 
 _UNSUPPORTED = {"NotImplemented", "InvalidArgument", "InvalidRequest", "UnsupportedHeader"}
 
@@ -62,7 +62,7 @@ def _put_if(fs: Any, path: str, data: bytes, **condition: str) -> bool:
     except FileExistsError:
         pass
     except OSError as error:  # s3fs makes EINVAL of most answers, so go by the answer itself
-        answer = Answer.of(error)
+        answer = Reply.of(error)
         if answer and (answer.status == 501 or answer.code in _UNSUPPORTED):
             return False
         if not answer or answer.status not in (409, 412):

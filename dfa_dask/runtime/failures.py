@@ -38,7 +38,7 @@ class ChangedError(Exception):
 
 
 @dataclass(frozen=True)
-class Answer:
+class Reply:
     """What S3, or the service that hands out its keys, said to a request."""
 
     operation: str
@@ -47,13 +47,13 @@ class Answer:
     message: str
 
     @staticmethod
-    def of(error: BaseException) -> "Answer | None":
+    def of(error: BaseException) -> "Reply | None":
         """s3fs turns an answer into an OSError, and keeps the original as its cause."""
         for link in (error, error.__cause__):
             if isinstance(response := getattr(link, "response", None), dict) and "Error" in response:
                 code, message = (str(response["Error"].get(key) or "") for key in ("Code", "Message"))
                 status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-                return Answer(getattr(link, "operation_name", ""), status, code, message)
+                return Reply(getattr(link, "operation_name", ""), status, code, message)
         return None
 
     def __str__(self) -> str:
@@ -62,17 +62,17 @@ class Answer:
 
 def is_denial(error: BaseException) -> bool:
     """Whether a policy said no, to keys that are good."""
-    return (answer := Answer.of(error)) is not None and answer.code == "AccessDenied"
+    return (answer := Reply.of(error)) is not None and answer.code == "AccessDenied"
 
 
 def blames_keys(error: Exception) -> bool:
     """Whether keys that are looked up afresh might succeed."""
-    answer = Answer.of(error)
+    answer = Reply.of(error)
     return answer.code in _EXPIRED | _WRONG_KEYS if answer else type(error).__name__ == "NoCredentialsError"
 
 
 def is_transient(error: Exception) -> bool:
-    if answer := Answer.of(error):
+    if answer := Reply.of(error):
         busy = answer.status in (408, 429) or (answer.status >= 500 and answer.status != 501)
         return busy or bool(_BUSY_CODES.search(answer.code))
     if _is_key_outage(error):
@@ -91,7 +91,7 @@ def _is_key_outage(error: Exception) -> bool:
 
 
 def outage(error: Exception, url: str) -> ClusterError:
-    answer = Answer.of(error)
+    answer = Reply.of(error)
     reason = str(answer or error) or type(error).__name__
     if _is_key_outage(error) or (answer and answer.operation.startswith("AssumeRole")):
         what, cure = "The service that gives the credentials for", "Check it, or set AWS_ACCESS_KEY_ID and its secret"
@@ -105,7 +105,7 @@ def outage(error: Exception, url: str) -> ClusterError:
 def refusal(error: Exception, url: str) -> InputError | ClusterError | None:
     """The error to show for a failure that waiting will not mend, if it is of a known kind."""
     where = redact(url)
-    if answer := Answer.of(error):
+    if answer := Reply.of(error):
         return _refusal_by_s3(answer, where)
     if type(error).__name__ == "NoCredentialsError":
         return InputError(
@@ -123,7 +123,7 @@ def refusal(error: Exception, url: str) -> InputError | ClusterError | None:
     return None
 
 
-def _refusal_by_s3(answer: Answer, where: str) -> InputError | ClusterError | None:
+def _refusal_by_s3(answer: Reply, where: str) -> InputError | ClusterError | None:
     if answer.code == "NoSuchBucket":
         return InputError(f"The bucket of {where} does not exist. Create it or correct the name.")
     if answer.status == 404:
@@ -137,7 +137,7 @@ def _refusal_by_s3(answer: Answer, where: str) -> InputError | ClusterError | No
     return InputError(f"{refused} {_cure(answer)}.")
 
 
-def _cure(answer: Answer) -> str:
+def _cure(answer: Reply) -> str:
     if answer.code in _WRONG_KEYS:
         return f"The credentials are wrong. {_SET_KEYS}"
     if answer.code in _CURES:

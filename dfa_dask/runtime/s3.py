@@ -14,7 +14,7 @@ from s3fs import S3FileSystem
 from s3fs.errors import translate_boto_error
 
 from dfa_dask.errors import InputError
-from dfa_dask.runtime.failures import Answer, ChangedError, is_denial, is_transient
+from dfa_dask.runtime.failures import ChangedError, Reply, is_denial, is_transient
 
 _KEY_FILES = {"AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials", "AWS_CONFIG_FILE": "~/.aws/config"}
 _CHECKSUM_SETTINGS = ("request_checksum_calculation", "response_checksum_validation")
@@ -49,7 +49,7 @@ class S3(S3FileSystem):
         try:
             return await super()._info(path, *args, **options)
         except OSError as error:
-            answer = Answer.of(error)
+            answer = Reply.of(error)
             if not (answer and answer.operation.startswith("Head") and answer.status in (301, 400, 403)):
                 raise
         # The answer to a HEAD has no body, and so no reason. These requests either get one, or settle it.
@@ -87,7 +87,7 @@ class S3(S3FileSystem):
         try:
             response = await self._call_s3("get_object", **request)
         except OSError as error:
-            if etag and (answer := Answer.of(error)) and answer.status == 416:
+            if etag and (answer := Reply.of(error)) and answer.status == 416:
                 raise ChangedError from None
             if is_denial(error) and await self._is_listed(bucket, key) is False:
                 raise FileNotFoundError(path) from None

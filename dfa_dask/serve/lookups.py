@@ -34,7 +34,7 @@ def customer_part(served: ServedModel, customer: str) -> Part:
 def standing(served: ServedModel, part: Part) -> dict[str, Any]:
     """Their row of the table of customers. Only stored answers have `deal_proneness`, which takes all prices."""
     with served.recommender.scoring:
-        (values,) = customers(part, served.shared, served.recommender.rule, None).to_dict("records")
+        (values,) = customers(part, served.shared, served.recommender.forecaster, None).to_dict("records")
     values.pop("deal_proneness", None)
     if (stored := served.stored("customers")) is not None and "deal_proneness" in stored:
         by_id = served.once("proneness", lambda: stored["deal_proneness"].set_axis(stored["customer"].astype(object)))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.answers import sides
-from dfa_dask.answers.outlook import Outlook
+from dfa_dask.answers.outlook import BacktestedForecast
 from dfa_dask.answers.shop import answer_tables
 from dfa_dask.answers.tables import read_answer
 from dfa_dask.answers.trends import BinnedSales
@@ -16,7 +16,7 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
 from dfa_dask.forecast.horizon import in_prose, in_words
 from dfa_dask.forecast.recommender import SAMPLE_EVENTS, Recommender, usual_horizon
-from dfa_dask.forecast.storage import Rules
+from dfa_dask.forecast.storage import Forecasters
 from dfa_dask.methods import method_named
 from dfa_dask.report import Report, build_report
 from dfa_dask.runtime.allocator import release_freed_memory
@@ -36,7 +36,7 @@ class ServedModel:
         """Without a horizon, it has the model's usual one."""
         self.model, self.shared, self._asked = model, model.shared, horizon
         self.of_shop = method_named(model.manifest.method).finds_tastes
-        self._rules, self._made = Rules(model, read_only=True), dict[str, Any]()
+        self._forecasters, self._made = Forecasters(model, read_only=True), dict[str, Any]()
         self._locks: dict[str, threading.Lock] = {}
         self.heavy = threading.Lock()  # held through a pass over all customers, so that memory has one at a time
 
@@ -65,13 +65,13 @@ class ServedModel:
     @property
     def recommender(self) -> Recommender:
         return self.once(
-            "recommender", lambda: Recommender(self.model, self._rules.for_horizon(self.horizon, self.model))
+            "recommender", lambda: Recommender(self.model, self._forecasters.for_horizon(self.horizon, self.model))
         )
 
     @property
     def forecast(self) -> Forecast:
         horizon = in_words(self.horizon, self.shared.window.clock)
-        return self.once("forecast", lambda: Forecast(self.model, horizon, "habit", self._rules.for_horizon))
+        return self.once("forecast", lambda: Forecast(self.model, horizon, "habit", self._forecasters.for_horizon))
 
     @property
     def catalogue(self) -> Any:
@@ -163,7 +163,7 @@ class ServedModel:
         def build() -> Report:
             with self.heavy:
                 return build_report(
-                    self.model, outlook=Outlook(self.span, self.forecast, None) if self.of_shop else None
+                    self.model, outlook=BacktestedForecast(self.span, self.forecast, None) if self.of_shop else None
                 )
 
         return self.once("report", build)

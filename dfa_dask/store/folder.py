@@ -15,7 +15,7 @@ from dfa_dask.runtime.runner import Runner
 
 FORMAT_VERSION = 4  # the newest that is read
 MANIFEST, REPORT, SCRATCH = "model.json", "report.html", "_scratch"
-FORECAST = "forecast"  # holds the rules that forecasts have learned
+FORECAST = "forecast"  # holds the forecasters that have been learned
 CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _OF_PARTS = ("factors", "history", "ledger")
@@ -32,7 +32,7 @@ _DATA = re.compile(
     r"(loadings|arrays|calendar|product_labels)\.parquet|(factors|history|ledger)/\.?part-[\d-]+\.parquet(\.\w+\.partial)?"
     r"|side_tables/\.?(products|customers|erasures)-[0-9a-f]{8}\.parquet(\.\w+\.partial)?"
 )
-_RULE = re.compile(r"\.?([0-9a-f]{16})-[\d.e+-]+\.parquet(\.\w+\.partial)?")
+_FORECASTER = re.compile(r"\.?([0-9a-f]{16})-[\d.e+-]+\.parquet(\.\w+\.partial)?")
 _CLUTTER = re.compile(r"(.*/)?(\.DS_Store|Thumbs\.db|\.gitkeep|\.keep)|")
 
 
@@ -40,10 +40,10 @@ def is_model_data(name: str) -> bool:
     return bool(_DATA.fullmatch(name))
 
 
-def remove_forecast_rules(folder: str, but: str | None = None) -> None:
-    """All that forecasts have stored, but for the rules with this digest."""
+def remove_forecasters(folder: str, but: str | None = None) -> None:
+    """All that forecasts have stored, but for the forecasters with this digest."""
     for name in files.list_files(f"{folder}/{FORECAST}"):
-        if (rule := _RULE.fullmatch(name)) and rule[1] != but:
+        if (match := _FORECASTER.fullmatch(name)) and match[1] != but:
             files.remove(f"{folder}/{FORECAST}/{name}")
 
 

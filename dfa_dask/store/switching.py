@@ -18,7 +18,7 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store import generations
 from dfa_dask.store.claim import check_claim, fence_for, fenced
-from dfa_dask.store.folder import MANIFEST, SCRATCH, read_manifest_json, remove_answers, remove_forecast_rules
+from dfa_dask.store.folder import MANIFEST, SCRATCH, read_manifest_json, remove_answers, remove_forecasters
 from dfa_dask.store.reading import read_draft
 
 # Writes a model's page and answers into a folder, and returns the `analysis` that they are for.
@@ -67,7 +67,7 @@ def retire(folder: str, manifest: Manifest, keep_previous: bool, runner: Runner)
     else:  # before the switch, so that no crash leaves a model beside purchases that it was to forget
         generations.drop_previous(folder)
     fence_for(folder)()
-    remove_forecast_rules(folder)
+    remove_forecasters(folder)
 
 
 def settle(folder: str, runner: Runner) -> None:

@@ -1,4 +1,4 @@
-"""How much more than the crowd each customer times their purchases to price cuts.
+"""How much more than others each customer times their purchases to price cuts.
 
 Given how often someone bought a product, the weeks that they bought it in owe nothing to their habit for it. They
 would follow the customer's own shopping and the product's share of the shop's sales. A customer's slope is how far
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.numerics.arrays import Array, Index, run_starts, tiles
+from dfa_dask.numerics.arrays import Array, Index, batches, run_starts
 from dfa_dask.numerics.counting import count_table
 from dfa_dask.views.samples import sample_histories
 from dfa_dask.views.weekly_prices import WeeklyPrices, priced, weeks_of
@@ -28,7 +28,7 @@ class Deals:
     lines: Array  # those products x weeks
     cuts: Array  # the lines' summed log price below the usual one
     usual: Array
-    crowd: Array  # the shop's purchases in each week
+    total_sales: Array  # the shop's purchases in each week
     dispersion: float = 1.0  # lines of one basket move together, and so tell less than as many others
     mean: float = 0.0  # of the slopes
     variance: float = 0.0
@@ -41,7 +41,7 @@ class Deals:
         row[prices.products[usable]] = np.arange(usable.sum())
         lines, usual = prices.lines[usable], np.nan_to_num(prices.usual[usable]).astype(np.float32)
         cuts = np.nan_to_num(lines * (usual - prices.price[usable])).astype(np.float32)
-        deals = Deals(row, lines, cuts, usual, prices.crowd)
+        deals = Deals(row, lines, cuts, usual, prices.total_sales)
         if usable.sum() <= 2 * prices.follows_quantity.sum():  # none, or a wholesaler's
             return deals
         owner, score, information = deals.by_basket(sample_histories(model, _SAMPLE_EVENTS), shared)
@@ -76,13 +76,13 @@ class Deals:
         """
         weeks, count, size = weeks_of(shared), purchases.n_customers, max(len(self.lines), 1)
         visits = count_table(purchases.owner, weeks.of(purchases.t, shared.window), (count, weeks.count)).toarray()
-        visits, crowd = visits.astype(np.float32), np.maximum(self.crowd, 1).astype(np.float32)
+        visits, total_sales = visits.astype(np.float32), np.maximum(self.total_sales, 1).astype(np.float32)
         some, log_price, _ = priced(purchases, self.row >= 0)
         owner, row, week = some.owner, self.row[some.product], weeks.of(some.t, shared.window)
         order = np.argsort(key := owner * size + row, kind="stable")
         firsts = np.append(np.flatnonzero(run_starts(key[order])), len(key))
         scores, variances = np.zeros((2, len(key)))
-        for pairs in tiles(len(firsts) - 1, 4 * weeks.count):
+        for pairs in batches(len(firsts) - 1, 4 * weeks.count):
             events, leading = order[firsts[pairs.start] : firsts[pairs.stop]], order[firsts[pairs]]
             pair = np.repeat(np.arange(len(leading)), np.diff(firsts[pairs.start : pairs.stop + 1]))
             lines, cuts, cell = self.lines[row[leading]], self.cuts[row[leading]], (pair, week[events])
@@ -91,7 +91,7 @@ class Deals:
                 np.subtract.at(table, cell, np.float32(1))
             np.subtract.at(cuts, cell, (self.usual[row[events], week[events]] - log_price[events]).astype(np.float32))
             cut = np.clip(cuts / np.maximum(lines, 1), -_LARGEST_CUT, _LARGEST_CUT)
-            weight = np.maximum(lines, 0) * others / crowd
+            weight = np.maximum(lines, 0) * others / total_sales
             total, weighted = np.maximum(weight.sum(axis=1), 1e-30), weight * cut
             usual = weighted.sum(axis=1) / total
             spread = np.maximum(np.einsum("pw,pw->p", weighted, cut) / total - usual**2, 0)

@@ -30,7 +30,7 @@ class _PriceSums(Summable):
     p: sparse.csr_array
     q: sparse.csr_array
     moments: Array  # by product: of p², p q and q²
-    crowd: Array  # all purchases, by week
+    total_sales: Array  # all purchases, by week
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class WeeklyPrices:
     usual: Array
     moves: NDArray[np.bool_]  # from week to week, and by more than the lines of one week differ
     follows_quantity: NDArray[np.bool_]
-    crowd: Array  # the shop's purchases in each week
+    total_sales: Array  # the shop's purchases in each week
 
     @staticmethod
     def of(model: ModelData) -> "WeeklyPrices":
@@ -62,7 +62,7 @@ class WeeklyPrices:
         noise = pp * sold.sum(axis=1) / np.maximum((lines - sold).sum(axis=1), 1)
         moves = between - noise >= np.maximum(_RELIABLE * between, _LEAST_MOVE**2 * lines.sum(axis=1))
         by_quantity = pq**2 / np.maximum(qq, 1e-9) > np.maximum(_BY_QUANTITY * (pp + between), 1e-6)
-        return WeeklyPrices(products, lines.astype(np.float32), price, usual, moves, by_quantity, sums.crowd)
+        return WeeklyPrices(products, lines.astype(np.float32), price, usual, moves, by_quantity, sums.total_sales)
 
     @property
     def usable(self) -> NDArray[np.bool_]:
@@ -88,5 +88,5 @@ def _sums(part: Part, shared: Shared, wanted: NDArray[np.bool_]) -> _PriceSums:
     cells: Any = some.product, weeks.of(some.t, shared.window)
     lines, of_p, of_q = (sparse.csr_array((x, cells), (len(wanted), weeks.count)) for x in (np.ones(len(p)), p, q))
     moments = np.array([np.bincount(some.product, x, len(wanted)) for x in (p * p, p * q, q * q)], float)
-    crowd = np.bincount(weeks.of(part.purchases.t, shared.window), minlength=weeks.count)
-    return _PriceSums(lines, of_p, of_q, moments, crowd.astype(float))
+    total_sales = np.bincount(weeks.of(part.purchases.t, shared.window), minlength=weeks.count)
+    return _PriceSums(lines, of_p, of_q, moments, total_sales.astype(float))

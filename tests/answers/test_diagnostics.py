@@ -15,7 +15,7 @@ def fitted(retail):
 
 
 def test_counts_agree_with_the_log_and_the_dense_rates(retail, retail_model, monkeypatch):
-    monkeypatch.setattr(diagnostics, "_TILE", 5000)
+    monkeypatch.setattr(diagnostics, "_BATCH", 5000)
     sample, loadings = answered(retail_model._data, diagnostics.Diagnostics), retail_model.loadings
     log = retail[0].astype({"customer": str, "product": str})
     log = log[log["customer"].isin(retail_model.customers) & log["product"].isin(loadings.index)]

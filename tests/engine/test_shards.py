@@ -14,7 +14,7 @@ from dfa_dask import DynamicFactorAnalysis, load_model
 from dfa_dask.engine.partition import sizing
 from dfa_dask.engine.solve.rounds import rehomed
 from dfa_dask.runtime import files
-from dfa_dask.runtime.stowing import Stowed
+from dfa_dask.runtime.spilling import Spilled
 
 
 def stored(log, out, **options):
@@ -29,7 +29,7 @@ def assert_same(one, other, tolerance):
 
 
 @pytest.fixture
-def stowed_files(monkeypatch):
+def spilled_files(monkeypatch):
     """The names that are read back. Every block is a unit of its own."""
     names, read_array = [], files.read_array
     monkeypatch.setattr(sizing, "_JOINED_SHARE", 0)
@@ -38,18 +38,18 @@ def stowed_files(monkeypatch):
 
 
 @pytest.mark.parametrize(("method", "room"), [("kernel", 0), ("kernel", 80_000), ("pooled", 0), ("retail", 0)])
-def test_streaming_changes_nothing(retail, tmp_path, monkeypatch, stowed_files, method, room):
+def test_streaming_changes_nothing(retail, tmp_path, monkeypatch, spilled_files, method, room):
     in_memory = stored(retail[0], tmp_path / "memory", method=method)
-    assert not stowed_files
+    assert not spilled_files
     monkeypatch.setattr(sizing, "resident_room", lambda runner: room)
     streamed = stored(retail[0], tmp_path / "streamed", method=method)
     assert_same(streamed, in_memory, 1e-6)
-    units = {name for name in stowed_files if "-" not in name.rpartition("/")[2]}
+    units = {name for name in spilled_files if "-" not in name.rpartition("/")[2]}
     assert 0 < len(units) < 5 if room else len(units) >= 5
     assert not (tmp_path / "streamed/_scratch").exists()
 
 
-def test_an_update_streams_too(retail, tmp_path, monkeypatch, stowed_files):
+def test_an_update_streams_too(retail, tmp_path, monkeypatch, spilled_files):
     log, early = retail[0], retail[0]["time"] < "2025-12-01"
     model = stored(log[early], tmp_path / "one", method="retail")
     model.save(tmp_path / "other", report=False)
@@ -57,7 +57,7 @@ def test_an_update_streams_too(retail, tmp_path, monkeypatch, stowed_files):
     model.update(log[~early], client="serial", report=False)
     monkeypatch.setattr(sizing, "resident_room", lambda runner: 0)
     other.update(log[~early], client="serial", report=False)
-    assert stowed_files
+    assert spilled_files
     assert_same(model, other, 1e-6)
 
 
@@ -92,14 +92,14 @@ class Mixed:
     arrays: list
 
 
-def test_a_stowed_value_comes_back_writable_and_a_changed_file_is_noticed(tmp_path):
+def test_a_spilled_value_comes_back_writable_and_a_changed_file_is_noticed(tmp_path):
     arrays = [np.arange(7, dtype=np.uint16), np.empty((0, 3)), np.eye(5, 3).T, np.arange(30.0)[::3]]
-    stowed = Stowed.of(Mixed("secret", arrays), f"{tmp_path}/value.bin")
+    spilled = Spilled.of(Mixed("secret", arrays), f"{tmp_path}/value.bin")
     assert b"secret" not in (tmp_path / "value.bin").read_bytes()
-    back = stowed.load()
+    back = spilled.load()
     for array, original in zip(back.arrays, arrays, strict=True):
         np.testing.assert_array_equal(array, original, strict=True)
         assert array.flags.writeable
     (tmp_path / "value.bin").write_bytes(b"short")
     with pytest.raises(OSError, match="was changed"):
-        stowed.load()
+        spilled.load()

@@ -11,7 +11,7 @@ from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.forecast import lists
 from dfa_dask.forecast.features import affinity
 from dfa_dask.forecast.learners import learning, training_sets
-from dfa_dask.forecast.scoring import candidates, rules
+from dfa_dask.forecast.scoring import candidates, forecasters
 from dfa_dask.numerics import arrays
 
 
@@ -127,7 +127,7 @@ def test_candidates_hold_nearly_all_of_the_best_lists_and_in_a_small_shop_all(sh
     best = -np.sort(-dense(forecast, new_only=True).fillna(0).to_numpy())[:, :10]
     listed = forecast.top_products(new_only=True).compute(scheduler="sync")
     assert listed["expected"].sum() == pytest.approx(best.sum(), rel=1e-6)
-    monkeypatch.setattr(rules, "_POOL", 250)
+    monkeypatch.setattr(forecasters, "_POOL", 250)
     monkeypatch.setattr(candidates, "_CHEAP_PAIRS", 0)
     listed = forecast.top_products(new_only=True).compute(scheduler="sync")
     assert listed["expected"].sum() > 0.98 * best.sum()
@@ -220,7 +220,7 @@ def test_a_few_new_customers_are_forecast_from_the_shared_loadings(shop, dense):
 
 def test_a_wide_catalogue_is_never_held_densely(monkeypatch):
     monkeypatch.setattr(affinity, "MOST_PRODUCTS", 200)
-    monkeypatch.setattr(arrays, "_TILE_CELLS", 2**17)
+    monkeypatch.setattr(arrays, "_BATCH_CELLS", 2**17)
     monkeypatch.setattr(lists, "_SURVEYED_PAIRS", 0)
     random = np.random.default_rng(0)
     share = np.arange(1, 60_001) ** -0.6 / np.sum(np.arange(1, 60_001) ** -0.6)

@@ -4,7 +4,7 @@ import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model
 from dfa_dask.cli import main
-from dfa_dask.forecast.scoring import candidates, rules
+from dfa_dask.forecast.scoring import candidates, forecasters
 from dfa_dask.numerics import arrays
 
 
@@ -45,7 +45,7 @@ def test_the_papers_rule_is_the_last_rate_times_the_horizon(model, dense):
 
 @pytest.mark.parametrize("new_only", [False, True])
 def test_lists_and_totals_are_views_of_one_forecast(model, pairs, new_only, monkeypatch):
-    monkeypatch.setattr(arrays, "_TILE_CELLS", 3000)
+    monkeypatch.setattr(arrays, "_BATCH_CELLS", 3000)
     forecast, pairs = model.forecast(pd.Timedelta(days=28)), pairs[~(pairs["bought"] & new_only)]
     ranked = pairs.sort_values(["customer", "expected"], ascending=[True, False], ignore_index=True)
     wanted = ranked.assign(position=ranked.groupby("customer").cumcount() + 1).query("position <= 40")
@@ -79,7 +79,7 @@ def test_restricted_lists_are_the_best_of_what_is_allowed(model, pairs, by_pair)
 
 
 def test_lists_stay_full_when_all_candidates_are_excluded(model, pairs, monkeypatch):
-    monkeypatch.setattr(rules.HabitRule, "pool", lambda self, allowed, wanted: allowed[:20])
+    monkeypatch.setattr(forecasters.HabitForecaster, "pool", lambda self, allowed, wanted: allowed[:20])
     exclude = pairs[pairs["product"].isin(model.loadings.index[:70])]
     lists = model.forecast("28d").top_products(4, exclude=exclude).compute(scheduler="sync")
     assert len(lists) == 4 * len(model.customers)

@@ -17,7 +17,7 @@ from dfa_dask.forecast.learners.network import Network, fill_gradient
 from dfa_dask.forecast.learners.regression import regress
 from dfa_dask.forecast.scoring.candidates import survey
 from dfa_dask.history.counts import History
-from dfa_dask.history.sales import Sales
+from dfa_dask.history.occasions import OccasionCounts
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime.runner import Runner
 
@@ -104,7 +104,7 @@ def test_the_season_is_the_coming_days_a_year_ago():
     sold = (product > 0) | ((day % 365 >= 135) & (day % 365 < 160)) | (day % 20 == 0)
     rows = pd.DataFrame({"customer": 0, "product": product, "t": day / 499})[sold]
     timeline = Timeline(1 / 499, 0.1, 365.0)
-    sales = Sales.of(History(purchases_of(rows), 3, timeline))
+    sales = OccasionCounts.of(History(purchases_of(rows), 3, timeline))
     assert Market.at(sales, timeline, 0, 20).features["season"][0] > 1
     assert abs(Market.at(sales, timeline, 90, 20).features["season"][0]) < 0.3
 

@@ -12,10 +12,11 @@ import pandas as pd
 import pytest
 
 from dfa_dask import load_model
+from tests import shops
 
 FIXTURES = Path(__file__).parent / "models"
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
-retail_folders = pytest.mark.parametrize("name", ["v2-tastes", "v2-analyze", "v2-money", "v3-categories"])
+retail_folders = pytest.mark.parametrize("name", ["v2-tastes", "v2-analyze", "v2-money", "v3-categories", "v4-ledger"])
 
 
 def next_day(folder):
@@ -89,3 +90,22 @@ def test_an_analysis_keeps_its_side_tables_and_the_columns_of_its_answers(tmp_pa
     then, now = (json.loads((place / "answers/backtest.json").read_text()) for place in (released, folder))
     assert now["evaluation"].keys() >= then["evaluation"].keys()
     assert now["evaluation"]["held_out"]["until"] == model.info["window"]["end_label"]
+
+
+def test_a_ledger_with_appended_files_and_an_erasure_has_the_books_of_its_rows(tmp_path):
+    """It is of the log up to day 88, with c3 forgotten, and then of a quick update that repriced day 86."""
+    folder, rows = (
+        shutil.copytree(FIXTURES / "v4-appended", tmp_path / "shop"),
+        pd.read_parquet(FIXTURES / "v2-money-log.parquet"),
+    )
+    day, model = shops.day_of(rows) // 1, load_model(folder, client="serial")
+    expected = pd.read_parquet(FIXTURES / "v4-appended-rates.parquet")
+    rates = model.rate(*(expected[key].unique() for key in ("customer", "product", "time")))
+    np.testing.assert_allclose(rates["rate"], expected["rate"], rtol=1e-3)
+    rows = rows.assign(amount=rows["amount"].mask(day == 86, 2 * rows["amount"]))[day <= 88]
+    for _ in ("as stored", "after the whole log came again"):
+        kept = rows[rows["customer"] != "c3"]
+        assert pd.read_parquet(folder / "ledger")["amount"].sum() == pytest.approx(kept["amount"].sum())
+        spend = model.features("2030-01-01").compute(scheduler="sync").set_index("customer")["spend"]
+        assert spend.to_dict() == pytest.approx(kept.groupby("customer")["amount"].sum().to_dict())
+        model.update(rows, client="serial", report=False)

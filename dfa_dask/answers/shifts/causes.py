@@ -52,11 +52,13 @@ def _off_sale(baskets: BasketSeries, series: Index, cut: Index, rose: NDArray[np
     row, product, bins = own["row"].to_numpy(), own["product"].to_numpy(np.int64), line.sales.shape[1]
     sales = line.sales.sorted_indices()
     cells = np.repeat(np.arange(sales.shape[0]), np.diff(sales.indptr)) * bins + sales.indices
-    sold, trade = (np.append(0, np.cumsum(column)) for column in (sales.data, line.crowd))
+    sold, trade = (np.append(0, np.cumsum(column)) for column in (sales.data, line.total_sales))
     ends = np.array([0 * row, border[row], border[row] + 1, 0 * row + bins])  # the cut's own bin is on neither side
     others = np.diff(sold[np.searchsorted(cells, product * bins + ends)], axis=0)[::2]
-    others, crowd = others - own[["before", "after"]].to_numpy().T, np.diff(trade[ends], axis=0)[::2]
-    (low, high), (low_crowd, high_crowd) = (np.where(rose[row], sides, sides[::-1]) for sides in (others, crowd))
-    expected = high * low_crowd / np.maximum(high_crowd, 1)
+    others, total_sales = others - own[["before", "after"]].to_numpy().T, np.diff(trade[ends], axis=0)[::2]
+    (low, high), (low_total_sales, high_total_sales) = (
+        np.where(rose[row], sides, sides[::-1]) for sides in (others, total_sales)
+    )
+    expected = high * low_total_sales / np.maximum(high_total_sales, 1)
     off = (expected - low >= _FEWEST_MISSED) & (low <= _OFF_SALE * expected)
     return np.bincount(row, own["high"] * off, len(series)) / np.maximum(np.bincount(row, own["high"], len(series)), 1)

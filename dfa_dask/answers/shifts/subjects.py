@@ -43,7 +43,7 @@ class Subjects:
         of_products = np.array([*codes.values(), np.where(finest < 0, -1, pool[finest])], np.int32)
         sales = BinnedSales.of(shared)
         by_subject = _members(of_products, count + model.manifest.rank) @ sales.sales
-        return Subjects(of_products, pool, sales, sparse.csr_array(by_subject / sales.crowd)), names
+        return Subjects(of_products, pool, sales, sparse.csr_array(by_subject / sales.total_sales)), names
 
 
 def _members(of_products: NDArray[np.integer], count: int) -> sparse.csr_array:

@@ -14,7 +14,7 @@ from dfa_dask.answers.shifts.series import LISTED_P, BasketSeries
 from dfa_dask.answers.shifts.stories import with_stories
 from dfa_dask.answers.shifts.subjects import Subjects
 from dfa_dask.core.model_data import ModelData, Shared
-from dfa_dask.core.one_pass import Answer, Block, answered
+from dfa_dask.core.one_pass import Answer, OpenBlock, answered
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.errors import InputError
 from dfa_dask.runtime.progress import stage
@@ -61,7 +61,7 @@ class ShiftSearch(Answer[list[Frames], Shifts]):
             1.0 if since is None else float(window.scale(window.clock.to_numbers(since)[0] + 0.5 * window.clock.dated))
         )
 
-    def reduce(self, block: Block) -> list[Frames]:
+    def reduce(self, block: OpenBlock) -> list[Frames]:
         def tested(rows: NDArray[np.intp]) -> Frames:
             runs = [_test(some, block.shared, self._subjects, self._last) for some in _runs(block.purchases.take(rows))]
             found, *others = (pd.concat(frames, ignore_index=True) for frames in zip(*runs, strict=True))

@@ -12,12 +12,12 @@ from dfa_dask.core.hashing import HashRange
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.engine.partition.blocks import read_purchases
 from dfa_dask.methods.interface import Solver
-from dfa_dask.runtime.stowing import Stowed, unstowed
+from dfa_dask.runtime.spilling import Spilled, unspilled
 
 
 @dataclass
 class Unit:
-    """Its data and each rank's warm start are in memory, or if it has a `url`, stowed in scratch files.
+    """Its data and each rank's warm start are in memory, or if it has a `url`, spilled in scratch files.
 
     The warm starts are the one thing that tasks change. That is safe because they only save Newton steps:
     a task that runs twice, or meets a stale one or none, returns the same statistics to within the row
@@ -30,13 +30,13 @@ class Unit:
 
     @property
     def data(self) -> Any:
-        return unstowed(self._data)
+        return unspilled(self._data)
 
     def warm_start(self, rank: int) -> Any:
-        return unstowed(self._warm_starts.get(rank))
+        return unspilled(self._warm_starts.get(rank))
 
     def remember(self, rank: int, warm_start: Any) -> None:
-        self._warm_starts[rank] = warm_start if self.url is None else Stowed.of(warm_start, f"{self.url}-{rank}.bin")
+        self._warm_starts[rank] = warm_start if self.url is None else Spilled.of(warm_start, f"{self.url}-{rank}.bin")
 
     def forget(self, rank: int) -> None:
         self._warm_starts.pop(rank, None)
@@ -79,7 +79,7 @@ def build_shard(runs: Sequence[Sequence[Any]], solver: Solver, encoding: Encodin
             resident += size
         else:
             url = f"{encoding.folder}/{os.urandom(8).hex()}"
-            units.append(Unit(Stowed.of(data, f"{url}.bin"), url))
+            units.append(Unit(Spilled.of(data, f"{url}.bin"), url))
         del purchases, data
     return Shard(units, resident)
 

@@ -58,14 +58,14 @@ class Backtest:
 def backtest(past: ModelData, window: Window, held_out: Sequence[Any] | None, share: float = 1.0) -> Backtest:
     """`held_out` has each part's later purchases and lines, or None for none. A model `as_of` a day brings its own."""
     fitted, horizon = held_out is not None, window.end - past.shared.window.end
-    rule = learn(past, horizon, fresh_loadings=not fitted)
-    scorer = Scorer(past.shared, rule, horizon / past.shared.window.length, past.manifest.n_customers, fitted)
+    forecaster = learn(past, horizon, fresh_loadings=not fitted)
+    scorer = Scorer(past.shared, forecaster, horizon / past.shared.window.length, past.manifest.n_customers, fitted)
     blocks, scores = zip(past.sources, held_out or [None] * len(past.sources), strict=True), Scores()
     with stage("Scoring the held-out days") as progress:
         for done, of_block in enumerate(past.runner.stream(_score, blocks, (scorer, HashRange(0.0, share))), 1):
             scores = added(scores, of_block)
             progress.count(done, len(past.sources), "blocks")
-    return Backtest(scores, window, rule.facts(past.shared.window), rule.customers.margins)
+    return Backtest(scores, window, forecaster.facts(past.shared.window), forecaster.customers.margins)
 
 
 def pooled_scores(backtests: Sequence[Backtest], **held_out: Any) -> dict[str, Any]:

@@ -16,13 +16,13 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.evaluation.measures import GROUPS, TOP, MeasureSums, Reliability
 from dfa_dask.forecast.evaluation.spend import SpendOutcomes
 from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, keys_of, survey
+from dfa_dask.forecast.scoring.forecasters import HabitBatch, HabitForecaster, fitted_shares
 from dfa_dask.forecast.scoring.ranking import best_columns
-from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile, fitted_shares
 from dfa_dask.forecast.scoring.tables import has_probability
 from dfa_dask.history.counts import exposure, fading, popularity
 from dfa_dask.methods import method_named
 from dfa_dask.methods.interface import Rater
-from dfa_dask.numerics.arrays import Array, Index, lookup, tiles
+from dfa_dask.numerics.arrays import Array, Index, batches, lookup
 from dfa_dask.numerics.counting import count_table
 
 Scores = dict[tuple[str, str], Any]  # sums, by forecast and by what is scored
@@ -37,13 +37,15 @@ def added(first: Scores, second: Scores) -> Scores:
 
 
 class Scorer:
-    def __init__(self, shared: Shared, rule: HabitRule, length: float, n_customers: int, fitted: bool) -> None:
+    def __init__(
+        self, shared: Shared, forecaster: HabitForecaster, length: float, n_customers: int, fitted: bool
+    ) -> None:
         """`length` is that of the held-out stretch, in t. Unless `fitted`, rivals that need factors are left out."""
-        self.shared, self._rule, self._length, self._fitted = shared, rule, length, fitted
-        self._share = rule.of_products.market.share
-        self._shortlist = Shortlist(rule, np.ones(len(self._share), bool), TOP, n_customers)
+        self.shared, self._forecaster, self._length, self._fitted = shared, forecaster, length, fitted
+        self._share = forecaster.of_products.market.share
+        self._shortlist = Shortlist(forecaster, np.ones(len(self._share), bool), TOP, n_customers)
         self._best_sellers = np.argsort(-self._share, kind="stable")[:AUDIENCES]
-        self._steps = length / rule.timeline.step
+        self._steps = length / forecaster.timeline.step
 
     def score(self, part: Part, later: Purchases | None, returns: Purchases | None) -> Scores:
         """`later` has the held-out events of the part's buckets. Those of newer products count in the totals alone.
@@ -54,58 +56,63 @@ class Scorer:
         customer, product, opens, amount = _known_events(later, part.customers)
         known = (product >= 0) & (product < size)
         actual, scores = count_table(customer[known], product[known], (count, size)), Scores()
-        line = spend.mean_line if (spend := self._rule.customers.spend) else 0.0
+        line = spend.mean_line if (spend := self._forecaster.customers.spend) else 0.0
         of_events = opens, None, np.where(np.isnan(amount), line, amount)
         came = np.column_stack([np.bincount(customer, values, count) for values in of_events]).astype(float)
         customer, *_, amount = _known_events(returns, part.customers)
         came[:, 2] += np.bincount(customer, amount, count)
         rater = method_named(self.shared.method).rater(self.shared) if self._fitted else None
-        for rows in tiles(len(part.customers), self._rule.width(self.shared)):
-            of_tile = self._tile(part.take(np.arange(rows.start, rows.stop)), actual[rows], came[rows], rater)
-            scores = added(scores, of_tile)
+        for rows in batches(len(part.customers), self._forecaster.width(self.shared)):
+            of_batch = self._batch(part.take(np.arange(rows.start, rows.stop)), actual[rows], came[rows], rater)
+            scores = added(scores, of_batch)
         return scores
 
-    def _tile(self, part: Part, actual: sparse.csr_array, came: Array, rater: Rater | None) -> Scores:
+    def _batch(self, part: Part, actual: sparse.csr_array, came: Array, rater: Rater | None) -> Scores:
         """`came` has each customer's visits, purchases and spend."""
-        tile, hashes = HabitTile(self._rule, part, self.shared), hash_text(pa.array(part.customers, pa.string()))
+        batch, hashes = (
+            HabitBatch(self._forecaster, part, self.shared),
+            hash_text(pa.array(part.customers, pa.string())),
+        )
         group = (hashes % np.uint64(GROUPS)).astype(int)
-        history, seen = tile.history, tile.history.matrix()
+        history, seen = batch.history, batch.history.matrix()
         weight = fading(history.trip_age, _RECENT * self._steps) * self._steps
         weight /= exposure(history.steps, _RECENT * self._steps)
         recent = history.matrix(history.by_pair(weight) * history.pair_events / history.occasions)
         truths = {"all": actual, "new": actual - actual.multiply(seen)}
-        scores = self._lists(tile, part.customers, truths, group) | self._audiences(tile, actual, recent)
-        for name, chance in (("forecast", tile.presence), ("recent_counts", -np.expm1(-history.by_customer(weight)))):
+        scores = self._lists(batch, part.customers, truths, group) | self._audiences(batch, actual, recent)
+        for name, chance in (("forecast", batch.presence), ("recent_counts", -np.expm1(-history.by_customer(weight)))):
             scores[name, "visits"] = Reliability.of(chance.astype(float), came[:, 0] > 0, group)
-        totals = *tile.outlook[1:], tile.money.get("expected_spend", np.zeros(1))
+        totals = *batch.outlook[1:], batch.money.get("expected_spend", np.zeros(1))
         scores["forecast", "totals"] = np.array([[column.sum() for column in totals], came.sum(axis=0)])
-        if tile.money:
-            scores["forecast", "spend"] = self._spend(tile, came[:, 2], hashes)
-        for rows in tiles(*history.shape):
+        if batch.money:
+            scores["forecast", "spend"] = self._spend(batch, came[:, 2], hashes)
+        for rows in batches(*history.shape):
             some, bought = {key: truth[rows].tocoo() for key, truth in truths.items()}, seen[rows].nonzero()
-            for name, expected, order in self._rivals(part, tile, rows, recent[rows], rater):
+            for name, expected, order in self._rivals(part, batch, rows, recent[rows], rater):
                 scores = added(scores, {(name, "all"): _dense_score(some["all"], expected, order, group[rows])})
                 expected[bought], order[bought] = 0, -1
                 scores = added(scores, {(name, "new"): _dense_score(some["new"], expected, order, group[rows])})
         return scores
 
-    def _spend(self, tile: HabitTile, actual: Array, hashes: NDArray) -> SpendOutcomes:
-        steps, money = tile.history.steps, tile.money
+    def _spend(self, batch: HabitBatch, actual: Array, hashes: NDArray) -> SpendOutcomes:
+        steps, money = batch.history.steps, batch.money
         columns = {
             "forecast": money["expected_spend"],
-            "past_spend": tile.spending.faded(np.inf) * self._steps / steps,
-            "recent_spend": tile.spending.faded(_RECENT_SPEND) * self._steps / exposure(steps, _RECENT_SPEND),
+            "past_spend": batch.spending.faded(np.inf) * self._steps / steps,
+            "recent_spend": batch.spending.faded(_RECENT_SPEND) * self._steps / exposure(steps, _RECENT_SPEND),
             "low": money["spend_low"],
             "high": money["spend_high"],
         }
         return SpendOutcomes(pd.DataFrame(columns | {"actual": actual, "hash": hashes}))
 
-    def _lists(self, tile: HabitTile, customers: NDArray, truths: dict[str, sparse.csr_array], group: Index) -> Scores:
+    def _lists(
+        self, batch: HabitBatch, customers: NDArray, truths: dict[str, sparse.csr_array], group: Index
+    ) -> Scores:
         """The forecast's own lists, as `top_products` makes them."""
-        own, (count, size), bought = tile.history.keys, tile.history.shape, keys_of(truths["all"])
-        candidates = self._shortlist.keys(tile)
+        own, (count, size), bought = batch.history.keys, batch.history.shape, keys_of(truths["all"])
+        candidates = self._shortlist.keys(batch)
         keys, weight = survey(customers, certain := np.union1d(candidates, bought), self._share, _DRAWS)
-        pairs, scores = Scored.of(tile, keys), Scores()
+        pairs, scores = Scored.of(batch, keys), Scores()
         for products, counted in (("all", np.ones(len(keys), bool)), ("new", ~lookup(own, keys)[1])):
             best, place = pairs.take(counted & lookup(candidates, keys)[1]).best(TOP, has_probability(self.shared))
             lists = np.full((count, TOP), -1)
@@ -118,9 +125,9 @@ class Scorer:
                 scores["forecast", "listed"] = Reliability.of(best.probability, hits, 0 * place, 1)
         return scores
 
-    def _audiences(self, tile: HabitTile, actual: sparse.csr_array, recent: sparse.csr_array) -> Scores:
-        products, (count, size) = self._best_sellers, tile.history.shape
-        forecast = Scored.of(tile, (np.arange(count)[:, None] * size + products).ravel()).probability
+    def _audiences(self, batch: HabitBatch, actual: sparse.csr_array, recent: sparse.csr_array) -> Scores:
+        products, (count, size) = self._best_sellers, batch.history.shape
+        forecast = Scored.of(batch, (np.arange(count)[:, None] * size + products).ravel()).probability
         share = self._share[products]
         counts = recent[:, products].toarray() + 0.1 * np.outer(recent.sum(axis=1), share)  # ties go to the busier
         bought, which = actual[:, products].toarray().ravel() > 0, np.tile(np.arange(len(products)), count)
@@ -130,10 +137,10 @@ class Scorer:
         }
 
     def _rivals(
-        self, whole: Part, tile: HabitTile, rows: slice, recent: sparse.csr_array, rater: Rater | None
+        self, whole: Part, batch: HabitBatch, rows: slice, recent: sparse.csr_array, rater: Rater | None
     ) -> Iterator[tuple[str, Array, Array]]:
         """Names, then expected purchases and list orders of every pair. The caller may change both."""
-        shared, history, habit = self.shared, tile.history, self._rule.habit
+        shared, history, habit = self.shared, batch.history, self._forecaster.habit
         part, popular = whole.take(np.arange(rows.start, rows.stop)), popularity(shared.counts)
 
         def spread(share: Array, counts: sparse.csr_array, total: Array) -> Array:
@@ -141,14 +148,14 @@ class Scorer:
             return mass * (total / mass.sum(axis=1)).astype(np.float32)[:, None]
 
         if rater is not None:
-            share, total = fitted_shares(part, shared, self._rule), tile.outlook[2][rows]
+            share, total = fitted_shares(part, shared, self._forecaster), batch.outlook[2][rows]
             expected = spread(share, history.matrix(history.pair_counts[habit.row])[rows], total)
             yield "factors_and_habit", expected, expected.copy()
             yield "factors_alone", share * total.astype(np.float32)[:, None], share
             expected = rater(part, shared.grid[-1:])[:, 0] * self._length
             yield "paper_rule", expected, expected.copy()
         counts, lately = history.matrix(history.pair_events)[rows], self._share
-        total = counts.sum(axis=1) * self._length / self._rule.timeline.span
+        total = counts.sum(axis=1) * self._length / self._forecaster.timeline.span
         yield "own_counts", spread(popular.astype(np.float32), counts, total), counts.toarray() + popular
         faded = recent * np.float32(exposure(history.steps, _RECENT * self._steps) / self._steps)
         yield "recent_counts", spread(lately, faded, recent.sum(axis=1)), faded.toarray() + 1e-3 * lately

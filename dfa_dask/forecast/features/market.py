@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.history.counts import HALF_LIVES, fading, gamma_multiplier, popularity
-from dfa_dask.history.sales import Sales
+from dfa_dask.history.occasions import OccasionCounts
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.numerics.arrays import Array
 
@@ -37,7 +37,7 @@ class Market:
         return (self.buyers + 1) / (self.buyers + 1).sum()
 
     @staticmethod
-    def at(sales: Sales, timeline: Timeline, origin: int, length: int) -> "Market":
+    def at(sales: OccasionCounts, timeline: Timeline, origin: int, length: int) -> "Market":
         """For a forecast of `length` steps."""
         sold, firsts, seconds, gaps = (
             table[:, origin:] for table in (sales.occasions, sales.firsts, sales.seconds, sales.gaps)
@@ -49,8 +49,8 @@ class Market:
             shares.append(_shrunk(sold @ fading(age, half_life), shares[-1]))
             features[name] = np.log(shares[-1] / shares[-2])
         share = (shares[2] + shares[3]) / 2
-        crowd, (newest, oldest) = sold.sum(axis=0), _ends(sold)
-        since = np.append(0, np.cumsum(crowd))
+        total_sales, (newest, oldest) = sold.sum(axis=0), _ends(sold)
+        since = np.append(0, np.cumsum(total_sales))
         while_sold = total / np.maximum(since[oldest + 1] - since[newest], 1)
         # A fall in sales tends to last, but a rise over the product's own norm is often a promotion that ends.
         surge = np.maximum(np.log(share * (since[oldest + 1] + 1) / (total + 1)), 0)
@@ -58,7 +58,7 @@ class Market:
         share /= share.sum()
         repeats = total - buyers
         gap = (gaps.sum(axis=1) + 2 * (gaps.sum() + 1) / (repeats.sum() + 1)) / (repeats + 2)
-        coincidences = overall**2 * (crowd @ crowd)
+        coincidences = overall**2 * (total_sales @ total_sales)
         features |= {
             "reach": np.log((buyers + 1) / (buyers + 1).mean()),
             "share": np.log(share * len(share)),

@@ -92,7 +92,7 @@ class Frailty:
 
 
 class PairFeatures:
-    """For one tile of customers. `customer` and `product` are positions, one for each pair."""
+    """For one batch of customers. `customer` and `product` are positions, one for each pair."""
 
     def __init__(
         self, history: History, of_products: ProductFeatures, length: int, fitted: Array | None = None

@@ -1,1 +1,1 @@
-"""Learning a forecast's rule from earlier origins of the same history."""
+"""Learning a forecaster from earlier origins of the same history."""

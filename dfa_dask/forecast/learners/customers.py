@@ -1,4 +1,4 @@
-"""The customers' part of a rule: who comes and what they spend, scaled to the shop's level."""
+"""The customers' part of a forecaster: who comes and what they spend, scaled to the shop's level."""
 
 from dataclasses import dataclass, replace
 
@@ -10,8 +10,8 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.features.customers import customer_features, usual_trips
 from dfa_dask.forecast.features.spend import Spending
 from dfa_dask.forecast.learners.hurdle import Hurdle
-from dfa_dask.forecast.learners.spend import SpendRule
-from dfa_dask.forecast.learners.visits import VisitRule, traffic_offset
+from dfa_dask.forecast.learners.spend import SpendForecaster
+from dfa_dask.forecast.learners.visits import VisitForecaster, traffic_offset
 from dfa_dask.forecast.level import forecast_level
 from dfa_dask.forecast.scoring.lapse_states import usual_gap
 from dfa_dask.history.counts import History
@@ -22,9 +22,9 @@ _SPREAD_VISITORS = 20_000  # past outcomes that are enough to learn the spread f
 
 
 @dataclass(frozen=True)
-class CustomerRule:
-    visits: VisitRule
-    spend: SpendRule | None
+class CustomerForecaster:
+    visits: VisitForecaster
+    spend: SpendForecaster | None
     margins: Array  # of the shop's totals, by MEASURES: see `Level`
     usual_gap: float  # in steps
 
@@ -37,11 +37,11 @@ def learn_customers(
     length: int,
     steps: float,
     shared: Shared,
-    earlier: SpendRule | None = None,
-) -> CustomerRule:
+    earlier: SpendForecaster | None = None,
+) -> CustomerForecaster:
     """`hurdle` was learned at these origins, for `length` steps. The horizon is `steps` of trade.
 
-    Given an `earlier` rule of spend, its spread is kept, and no origins are needed.
+    Given an `earlier` forecaster of spend, its spread is kept, and no origins are needed.
     """
     timeline, net, has_money = history.timeline, net_amounts(sample), shared.spend is not None
     mean_line = max(float(np.nanmean(net)), 1e-9) if has_money and not np.isnan(net).all() else 1.0
@@ -53,38 +53,40 @@ def learn_customers(
     rest_of_day = timeline.steps_of_trade(sample.t, to_midnight) if timeline.daily and not timeline.coarse else 0.0
     level = forecast_level(history, of_trips, steps, min(rest_of_day, 1.0))
     trips, visits, purchases, spent = level.totals.tolist()
-    rule = VisitRule(hurdle, steps / length)
+    forecaster = VisitForecaster(hurdle, steps / length)
     if hurdle.names:  # a history too short to learn from has no level either
         exposure = traffic_offset(trips * length / steps, usual_trips(history, length)[1].sum())
-        rule = replace(rule, hurdle=replace(hurdle, exposure=exposure)).scaled_to(visits, purchases, features)
+        forecaster = replace(forecaster, hurdle=replace(hurdle, exposure=exposure)).scaled_to(
+            visits, purchases, features
+        )
     spend = None
     if has_money:
-        spend = SpendRule(mean_line, max(float(spending.by_trip.sum() / spending.visits_by_trip.sum()), 1e-9))
+        spend = SpendForecaster(mean_line, max(float(spending.by_trip.sum() / spending.visits_by_trip.sum()), 1e-9))
         if earlier is None:
             log_visits, ratios = _past_outcomes(sample, history, hurdle, spend, origins, length)
             spend = spend.with_spread(log_visits, ratios, level.margin[3])
         else:
             spend = replace(spend, classes=earlier.classes, quantiles=earlier.quantiles)
-        outlook = rule.outlook(features)
+        outlook = forecaster.outlook(features)
         a_visit = spent / visits if visits else spend.mean_visit
         spend = spend.scaled_to(a_visit * outlook[1].sum(), spending, outlook)
-    return CustomerRule(rule, spend, level.margin[1:], usual_gap(history))
+    return CustomerForecaster(forecaster, spend, level.margin[1:], usual_gap(history))
 
 
 def _past_outcomes(
-    sample: Purchases, now: History, hurdle: Hurdle, rule: SpendRule, origins: list[int], length: int
+    sample: Purchases, now: History, hurdle: Hurdle, forecaster: SpendForecaster, origins: list[int], length: int
 ) -> Array:
     """For those who came after an origin: the log of their expected visits, and their spend over that expected."""
-    outcomes, later = [np.empty((2, 0))], Spending(now, sample, rule.mean_line)
+    outcomes, later = [np.empty((2, 0))], Spending(now, sample, forecaster.mean_line)
     for origin in origins if hurdle.names else ():
         history = History(sample, now.shape[1], now.timeline, origin)
         known, ahead = history.trips > 0, (now.trip_age < origin) & (now.trip_age >= origin - length)
         trips, spent = later.by_customer(ahead) * known, later.by_customer(ahead * later.by_trip)
         exposure = traffic_offset(trips.sum(), usual_trips(history, length)[1].sum())
-        outlook = VisitRule(replace(hurdle, exposure=exposure)).outlook(customer_features(history, length))
-        came, spending = trips > 0, Spending(history, sample, rule.mean_line)
+        outlook = VisitForecaster(replace(hurdle, exposure=exposure)).outlook(customer_features(history, length))
+        came, spending = trips > 0, Spending(history, sample, forecaster.mean_line)
         outlook = outlook[0], outlook[1] * known, outlook[2] * known
-        given = (rule.scaled_to(1.0, spending, outlook).expected(spending, outlook) / outlook[0])[came]
+        given = (forecaster.scaled_to(1.0, spending, outlook).expected(spending, outlook) / outlook[0])[came]
         if spent[came].sum() > 0:
             ratios = spent[came] / given * given.sum() / spent[came].sum()
             outcomes.append(np.array([np.log(outlook[1][came] / outlook[0][came]), ratios]))

@@ -16,7 +16,7 @@ from dfa_dask.forecast.features.customers import Features
 from dfa_dask.forecast.features.market import MOMENTUM
 from dfa_dask.forecast.learners.network import Network
 from dfa_dask.forecast.learners.regression import Family, loss, regress
-from dfa_dask.numerics.arrays import Array, Index, tiles
+from dfa_dask.numerics.arrays import Array, Index, batches
 from dfa_dask.runtime.runner import Runner, side_by_side
 
 _PRECISIONS = (50.0, 500.0, 5.0, 0.5)  # of the prior on a standardised feature's weight
@@ -119,7 +119,7 @@ def fit_hurdle(examples: Examples, plain: dict[str, float], memory: float, runne
     hurdle = Hurdle(plain, tuple(features), np.array(scaling, np.float32).T)
     offset = hurdle._offset(features) + examples.exposure
     design = np.empty((len(offset), len(features)), np.float32)
-    for run in tiles(len(offset), 8 * len(features)):  # transposing is quick within the cache
+    for run in batches(len(offset), 8 * len(features)):  # transposing is quick within the cache
         design[run] = hurdle._design({name: feature[run] for name, feature in features.items()})
     examples, features = replace(examples, features={}), {}  # the design replaces them, and they are as large
     some = examples.counts[:, 0] > 0

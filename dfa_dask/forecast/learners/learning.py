@@ -18,21 +18,21 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.features.customers import PLAIN_VISITS
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.pairs import PLAIN_PAIRS, Frailty, ProductFeatures
-from dfa_dask.forecast.learners.customers import CustomerRule, learn_customers
+from dfa_dask.forecast.learners.customers import CustomerForecaster, learn_customers
 from dfa_dask.forecast.learners.habit import best_habit
 from dfa_dask.forecast.learners.hurdle import Examples, Hurdle, fit_hurdle
 from dfa_dask.forecast.learners.training_sets import TrainingOrigin, TrainingPlan, visit_examples
-from dfa_dask.forecast.scoring.customers import OutlookRule
-from dfa_dask.forecast.scoring.rules import HabitRule
+from dfa_dask.forecast.scoring.customers import OutlookForecaster
+from dfa_dask.forecast.scoring.forecasters import HabitForecaster
 from dfa_dask.history.counts import History
-from dfa_dask.history.sales import Sales
+from dfa_dask.history.occasions import OccasionCounts
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime.progress import Stage, logger, stage
 from dfa_dask.runtime.runner import Runner, ThreadRunner, side_by_side
 from dfa_dask.version import identity
 
 _SAMPLE_CUSTOMERS, _SAMPLE_EVENTS = 40_000, 1_500_000
-_LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20  # with less, the rule would learn mostly noise
+_LEAST_EVENTS, _LEAST_CUSTOMERS = 200, 20  # with less, the forecaster would learn mostly noise
 _WANTED_EVENTS = 60_000  # small shops get more origins, to hold out this many
 _FEWEST_ORIGINS, _MOST_ORIGINS = 6, 36
 _EVENTS_AN_ORIGIN = 400  # a horizon that holds fewer is learned as a longer one
@@ -49,9 +49,9 @@ class _TrainingSet(NamedTuple):
     n_events: int
 
 
-def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> HabitRule:
+def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> HabitForecaster:
     """`horizon` is in the clock's numbers. With `fresh_loadings`, only the rank of the model's own is used."""
-    with stage("Learning the forecast rule") as progress, threadpool_limits(1):
+    with stage("Learning the forecaster") as progress, threadpool_limits(1):
         shared, sample = model.shared, training_sample(model)
         timeline = Timeline.of(shared.window, sample.t)
         sales = _shop_sales(model, timeline, progress)
@@ -68,7 +68,7 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
         loadings = plan.rank if fresh_loadings else shared.loadings
         market, history = Market.at(sales, timeline, 0, length), History(sample, len(shared.products), timeline)
 
-        def learn_visits() -> CustomerRule:
+        def learn_visits() -> CustomerForecaster:
             hurdle = _fitted([each.visits for each in of_visits], PLAIN_VISITS, runner)
             return learn_customers(sample, history, hurdle, origins, length, steps, shared)
 
@@ -83,15 +83,15 @@ def learn(model: ModelData, horizon: float, *, fresh_loadings: bool = False) -> 
         logger.info("There is too little history to learn from, so the lists follow the plain rule.")
         habit = Frailty()
     products = replace(products, affinity=products.affinity.compact())
-    rehearsal = {"customers": customers, "events": events, "origins": len(training_sets)}
+    training_folds = {"customers": customers, "events": events, "origins": len(training_sets)}
     borrows = model.manifest.transformed and not of_pairs
     facts = (
-        rehearsal,
+        training_folds,
         borrows,
         origin_of(model) | {"step": timeline.step * shared.window.length},
         hash_text(shared.product_ids),
     )
-    return HabitRule(timeline, length, steps / length, visits, products, habit, repeat, new, *facts)
+    return HabitForecaster(timeline, length, steps / length, visits, products, habit, repeat, new, *facts)
 
 
 def origin_of(model: ModelData) -> dict[str, Any]:
@@ -107,7 +107,7 @@ def is_large(model: ModelData) -> bool:
     return model.manifest.n_customers > _SAMPLE_CUSTOMERS or model.manifest.n_events > _SAMPLE_EVENTS
 
 
-def learn_outlook(model: ModelData, horizon: float) -> OutlookRule:
+def learn_outlook(model: ModelData, horizon: float) -> OutlookForecaster:
     """The customers' half of what `learn` gives, in a fraction of its time."""
     shared, sample = model.shared, training_sample(model)
     timeline = Timeline.of(shared.window, sample.t)
@@ -120,8 +120,8 @@ def learn_outlook(model: ModelData, horizon: float) -> OutlookRule:
     enough = max((len(each.weight) for each in examples), default=0) >= _LEAST_CUSTOMERS
     with threadpool_limits(1):
         hurdle, history = _fitted(examples if enough else [], PLAIN_VISITS, Runner()), History(sample, size, timeline)
-        rule = learn_customers(sample, history, hurdle, origins, length, steps, shared)
-    return OutlookRule(timeline, length, steps / length, rule)
+        forecaster = learn_customers(sample, history, hurdle, origins, length, steps, shared)
+    return OutlookForecaster(timeline, length, steps / length, forecaster)
 
 
 def _schedule(timeline: Timeline, sample: Purchases, horizon: float) -> tuple[int, list[int]]:
@@ -169,12 +169,12 @@ def _first(part: Part, shared: Shared, count: int) -> Purchases:
     return part.purchases.take(np.arange(min(count, len(part.customers))))
 
 
-def _shop_sales(model: ModelData, timeline: Timeline, progress: Stage) -> Sales:
+def _shop_sales(model: ModelData, timeline: Timeline, progress: Stage) -> OccasionCounts:
     """Runs of parts are added up first, as every addition copies a total that grows to many times a part's size."""
     count = len(model.sources)
     of_parts, run = model.histories.map(_sales, timeline, history=True), math.isqrt(count)
 
-    def of_runs() -> Iterator[Sales]:
+    def of_runs() -> Iterator[OccasionCounts]:
         for first in range(0, count, run):
             yield reduce(operator.add, islice(of_parts, run))
             progress.count(min(first + run, count), count, "blocks")
@@ -182,6 +182,6 @@ def _shop_sales(model: ModelData, timeline: Timeline, progress: Stage) -> Sales:
     return reduce(operator.add, of_runs())
 
 
-def _sales(part: Part, shared: Shared, timeline: Timeline) -> Sales:
+def _sales(part: Part, shared: Shared, timeline: Timeline) -> OccasionCounts:
     assert part.purchases is not None
-    return Sales.of(History(part.purchases, len(shared.products), timeline))
+    return OccasionCounts.of(History(part.purchases, len(shared.products), timeline))

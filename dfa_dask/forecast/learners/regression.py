@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit
 
-from dfa_dask.numerics.arrays import Array, tiles
+from dfa_dask.numerics.arrays import Array, batches
 
 Family = Literal["logistic", "poisson"]
 _MOST_STEPS = 30
@@ -35,7 +35,7 @@ def regress(family: Family, design: Array, outcome: Array, weight: Array, offset
         root = np.sqrt(weight * (mean * (1 - mean) if family == "logistic" else mean))[:, None]
         gradient = (weight * (mean - outcome)) @ design + precision * coefficients
         hessian = np.zeros((len(gradient), len(gradient)))
-        for rows in tiles(len(design), 16 * len(gradient)):  # which stay in the cache
+        for rows in batches(len(design), 16 * len(gradient)):  # which stay in the cache
             scaled = design[rows] * root[rows]
             hessian += scaled.T @ scaled
         # The last feature outweighs the rounding of single precision, where features are collinear.

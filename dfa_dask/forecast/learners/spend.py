@@ -15,7 +15,7 @@ from dfa_dask.forecast.level import COVER
 from dfa_dask.history.counts import fading
 from dfa_dask.numerics.arrays import Array
 
-Outlook = tuple[Array, Array, Array]  # each customer's chance of a visit, expected visits and expected purchases
+Expectations = tuple[Array, Array, Array]  # each customer's chance of a visit, expected visits and expected purchases
 _PRIOR_VISITS = 0.5  # at the shop's mean value, beside a customer's own
 _TRIP_HALF_LIFE, _HALF_LIFE = 16.0, 112.0  # in trips, for the value of a visit; in steps, for recent spend
 _LEAST_LATELY = 0.05  # visits' worth of recent spend that everyone has, so that nobody is ruled out
@@ -25,7 +25,7 @@ _CLASSES, _FEWEST_IN_CLASS = 6, 60
 
 
 @dataclass(frozen=True)
-class SpendRule:
+class SpendForecaster:
     mean_line: float
     mean_visit: float
     scales: Array = field(default_factory=lambda: np.ones(4))  # of each estimate, and of the result
@@ -33,17 +33,17 @@ class SpendRule:
     classes: Array | None = None
     quantiles: Array | None = None
 
-    def expected(self, spending: Spending, outlook: Outlook) -> Array:
+    def expected(self, spending: Spending, outlook: Expectations) -> Array:
         by_visits, by_purchases, lately = self._estimates(spending, outlook) * self.scales[:3, None]
         forecast = (by_visits + by_purchases) / 2
         return self.scales[3] * np.minimum(np.sqrt(forecast * lately), _MOST_RAISE * forecast)
 
-    def scaled_to(self, total: float, spending: Spending, outlook: Outlook) -> "SpendRule":
+    def scaled_to(self, total: float, spending: Spending, outlook: Expectations) -> "SpendForecaster":
         scales = 1 / np.maximum(self._estimates(spending, outlook).sum(axis=1), 1e-300)
         unscaled = replace(self, scales=np.append(scales, 1.0)).expected(spending, outlook).sum()
         return replace(self, scales=np.append(scales, total / max(unscaled, 1e-300)))
 
-    def _estimates(self, spending: Spending, outlook: Outlook) -> Array:
+    def _estimates(self, spending: Spending, outlook: Expectations) -> Array:
         history, (_, visits, purchases) = spending.history, outlook
         weight = fading(history.later_trips, _TRIP_HALF_LIFE)
         spent = spending.by_customer(weight * spending.by_trip).clip(0) + _PRIOR_VISITS * self.mean_visit
@@ -52,7 +52,7 @@ class SpendRule:
         lately = spending.faded(_HALF_LIFE) + _LEAST_LATELY * self.mean_visit
         return np.array([visits * spent / past_visits, purchases * spent / past_lines, lately * (history.trips > 0)])
 
-    def with_spread(self, log_visits: Array, ratios: Array, level_margin: float) -> "SpendRule":
+    def with_spread(self, log_visits: Array, ratios: Array, level_margin: float) -> "SpendForecaster":
         """From past visitors: their expected visits, and their spend over what was expected, had they come."""
         if not (count := min(len(ratios) // _FEWEST_IN_CLASS, _CLASSES)):
             return self
@@ -65,7 +65,7 @@ class SpendRule:
             quantiles=np.array([np.quantile(ratios[rows], _LEVELS) for rows in classes]),
         )
 
-    def interval(self, expected: Array, outlook: Outlook) -> Array:
+    def interval(self, expected: Array, outlook: Expectations) -> Array:
         """Its two ends x customers. A customer who does not come spends 0, so a low chance puts an end there."""
         chance, visits = np.maximum(outlook[0], 1e-300), np.maximum(outlook[1], 1e-300)
         level = 1 - np.array([[(1 + COVER) / 2], [(1 - COVER) / 2]]) / chance  # among those who come

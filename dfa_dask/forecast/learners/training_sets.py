@@ -17,13 +17,13 @@ from dfa_dask.forecast.scoring.ranking import best_columns
 from dfa_dask.history.controls import POPULARITY_POWER, controls_beside
 from dfa_dask.history.counts import HALF_LIVES, History
 from dfa_dask.history.draws import Purpose, random_keys
-from dfa_dask.history.sales import Sales
+from dfa_dask.history.occasions import OccasionCounts
 from dfa_dask.history.timeline import Timeline
-from dfa_dask.numerics.arrays import Array, Index, lookup, tiles
+from dfa_dask.numerics.arrays import Array, Index, batches, lookup
 
 _MOST_CUSTOMERS, _MOST_EVENTS = 150_000, 150_000  # after all origins together
 _CONTROLS = 3.0  # pairs not bought that are sampled for each one bought, so that cost does not follow the catalogue
-_LEAST_CONTROLS = 60_000  # among new products, at all origins: a few with great weights would make a noisy rule
+_LEAST_CONTROLS = 60_000  # among new products, at all origins: a few with great weights would make a noisy forecaster
 _INDEPENDENT_EVENTS = 40  # of one product at one origin, at most
 _CANDIDATES = 50  # a customer's best candidates, which get half of the controls among new products
 
@@ -33,7 +33,7 @@ class TrainingPlan:
     """The stretches after the origins do not overlap. Number 0 is the latest."""
 
     sample: Purchases
-    sales: Sales
+    sales: OccasionCounts
     timeline: Timeline
     length: int  # in steps
     origins: list[int]  # in steps before the window's end
@@ -74,21 +74,21 @@ class TrainingOrigin:
         self.n_events = int(events[visitors].sum())
         of_products = ProductFeatures.of(market, history, plan.rank, plan.group)
         least_controls = _LEAST_CONTROLS / plan.count / max(len(visitors), 1)
-        self._tiles = []
-        for run in list(tiles(len(visitors), len(of_products.affinity.leading))) or [slice(0)]:
+        self._batches = []
+        for run in list(batches(len(visitors), len(of_products.affinity.leading))) or [slice(0)]:
             features = PairFeatures(History(sample.take(visitors[run]), size, timeline, origin), of_products, length)
             after = History(later.take(visitors[run]), size, timeline)
             keys = random_keys(sample.customers[visitors[run]], Purpose.TRAINING_CONTROLS, number)
             first_purchases = self._first_purchases(features, after, least_controls, keys)
-            self._tiles.append((features, self._repeats(features, after), first_purchases))
+            self._batches.append((features, self._repeats(features, after), first_purchases))
 
     def examples(self, habit: Frailty) -> tuple[Examples, Examples]:
         """Of pairs bought before the origin, and of the others."""
-        market = self._tiles[0][0].of_products.market
+        market = self._batches[0][0].of_products.market
         # A promotion moves all pairs of a product together, so a best seller's many rows tell less than their number.
         design_effect = 1 + market.share * np.exp(market.features["surge"]) * self.n_events / _INDEPENDENT_EVENTS
         repeat, new = list[Examples](), list[Examples]()
-        for features, own, other in self._tiles:
+        for features, own, other in self._batches:
             for examples, pairs, columns in (
                 (repeat, own, features.repeat(_places(features, own), habit)),
                 (new, other, features.new(other.customer, other.product, habit)),
@@ -102,7 +102,7 @@ class TrainingOrigin:
 
     def choices(self) -> Choices:
         groups, first = [], 0
-        for features, own, other in self._tiles:
+        for features, own, other in self._batches:
             for pairs, places in ((own, _places(features, own)), (other, None)):
                 customer, product, history = pairs.customer, pairs.product, features.history
                 taste = features.taste(customer, product, places)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dfa_dask.forecast.features.customers import Features
 from dfa_dask.forecast.learners.hurdle import Hurdle
-from dfa_dask.forecast.learners.spend import Outlook
+from dfa_dask.forecast.learners.spend import Expectations
 
 _PSEUDO_TRIPS = 10.0
 
@@ -20,20 +20,24 @@ def traffic_offset(trips: float, usual: float) -> float:
 
 
 @dataclass(frozen=True)
-class VisitRule:
+class VisitForecaster:
     hurdle: Hurdle
     stretch: float = 1.0  # multiplies the visits
     size: float = 1.0  # multiplies the purchases of a visit
 
-    def outlook(self, features: Features) -> Outlook:
+    def outlook(self, features: Features) -> Expectations:
         chance, means = self.hurdle.predict(features, self.stretch)
         if not self.hurdle.names:  # the plain rule counts trips
             means = means * np.exp(np.column_stack([features["baskets_a_trip"], features["events_a_trip"]]))
         return chance, chance * means[:, 0], chance * np.maximum(means[:, 0], self.size * means[:, 1])
 
-    def scaled_to(self, visits: float, purchases: float, features: Features) -> "VisitRule":
+    def scaled_to(self, visits: float, purchases: float, features: Features) -> "VisitForecaster":
         """So that these customers' forecasts add up to the totals. Half a visit keeps every chance above 0."""
         expected = self.outlook(features)[1].sum()
-        rule = replace(self, stretch=float(self.stretch * (visits + 0.5 * min(self.stretch, 1)) / (expected + 1e-300)))
-        _, own_visits, own_purchases = (column.sum() for column in rule.outlook(features))
-        return replace(rule, size=float(purchases / visits * own_visits / own_purchases)) if visits else rule
+        forecaster = replace(
+            self, stretch=float(self.stretch * (visits + 0.5 * min(self.stretch, 1)) / (expected + 1e-300))
+        )
+        _, own_visits, own_purchases = (column.sum() for column in forecaster.outlook(features))
+        return (
+            replace(forecaster, size=float(purchases / visits * own_visits / own_purchases)) if visits else forecaster
+        )

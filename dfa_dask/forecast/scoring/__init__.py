@@ -1,1 +1,1 @@
-"""Applying a rule: candidates, their scores, and the tables made of them."""
+"""Applying a forecaster: candidates, their scores, and the tables made of them."""

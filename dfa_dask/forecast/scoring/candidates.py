@@ -1,4 +1,4 @@
-"""The few pairs of a tile that are scored: the likely ones for a list, and a weighted sample for a sum."""
+"""The few pairs of a batch that are scored: the likely ones for a list, and a weighted sample for a sum."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.forecast.scoring.forecasters import ForecastBatch, Forecaster
 from dfa_dask.forecast.scoring.ranking import best_columns
-from dfa_dask.forecast.scoring.rules import Rule, Tile
 from dfa_dask.history.controls import controls_beside
 from dfa_dask.history.draws import Purpose, random_keys
-from dfa_dask.numerics.arrays import Array, Index, run_starts, tiles
+from dfa_dask.numerics.arrays import Array, Index, batches, run_starts
 
 _SPARE = 70  # candidates beyond a list's length, since candidate scores are rough
 # A small shop's customers get more, up to where no list gained: so many pairs take under a second to score.
@@ -22,7 +22,7 @@ _NONE = np.empty(0, np.int64)
 
 @dataclass(frozen=True)
 class Scored:
-    """Pairs of a tile. Keys are customer x the number of products + product."""
+    """Pairs of a batch. Keys are customer x the number of products + product."""
 
     customer: Index
     product: Index
@@ -30,10 +30,10 @@ class Scored:
     expected: Array
 
     @staticmethod
-    def of(tile: Tile, keys: Index) -> "Scored":
-        customer, product = np.divmod(keys, tile.history.shape[1])
-        chance, expected = tile.given_presence(customer, product)
-        return Scored(customer, product, tile.presence[customer] * chance, tile.presence[customer] * expected)
+    def of(batch: ForecastBatch, keys: Index) -> "Scored":
+        customer, product = np.divmod(keys, batch.history.shape[1])
+        chance, expected = batch.given_presence(customer, product)
+        return Scored(customer, product, batch.presence[customer] * chance, batch.presence[customer] * expected)
 
     def take(self, rows: NDArray) -> "Scored":
         return Scored(*(column[rows] for column in vars(self).values()))
@@ -61,11 +61,13 @@ def _places(customer: Index) -> Index:
     return np.arange(len(customer)) - np.repeat(starts, np.diff(starts, append=len(customer)))
 
 
-def tiles_of(part: Part, shared: Shared, rule: Rule, width: int = 0) -> Iterator[tuple[slice, Tile]]:
+def batches_of(
+    part: Part, shared: Shared, forecaster: Forecaster, width: int = 0
+) -> Iterator[tuple[slice, ForecastBatch]]:
     """`width` is the most pairs of one customer that the caller will hold."""
-    tiler = rule.tiler(shared)
-    for rows in tiles(len(part.customers), max(rule.width(shared), width, part.factors[0].size)):
-        yield rows, tiler(part.take(np.arange(rows.start, rows.stop)))
+    batcher = forecaster.batcher(shared)
+    for rows in batches(len(part.customers), max(forecaster.width(shared), width, part.factors[0].size)):
+        yield rows, batcher(part.take(np.arange(rows.start, rows.stop)))
 
 
 def keys_of(pairs: sparse.csr_array) -> Index:
@@ -76,23 +78,23 @@ def keys_of(pairs: sparse.csr_array) -> Index:
 class Shortlist:
     """Chooses a customer's own products, and the likeliest of the others."""
 
-    def __init__(self, rule: Rule, allowed: NDArray[np.bool_], top: int, n_customers: int) -> None:
+    def __init__(self, forecaster: Forecaster, allowed: NDArray[np.bool_], top: int, n_customers: int) -> None:
         """`n_customers` is the whole model's, so that no list depends on the blocks."""
         self._allowed, self._top = allowed, top
         self._wanted = max(top + max(_SPARE, top), min(_CHEAP_PAIRS // n_customers, _AMPLE))
-        self.pool = rule.pool(np.flatnonzero(allowed), self._wanted)
+        self.pool = forecaster.pool(np.flatnonzero(allowed), self._wanted)
         self._column = np.full(len(allowed), -1)
         self._column[self.pool] = np.arange(len(self.pool))
 
-    def keys(self, tile: Tile, barred: Index = _NONE) -> Index:
+    def keys(self, batch: ForecastBatch, barred: Index = _NONE) -> Index:
         """In order, without the `barred` keys. They leave a list short only if the catalogue is used up."""
-        history, size = tile.history, len(self._allowed)
+        history, size = batch.history, len(self._allowed)
         if not len(self.pool):
             return _NONE
         own = np.setdiff1d(history.keys[self._allowed[history.product]], barred, assume_unique=True)
         taken = np.concatenate([history.keys, barred])
         row, column = taken // size, self._column[taken % size]
-        scores = tile.candidate_scores(self.pool)
+        scores = batch.candidate_scores(self.pool)
         scores[row[column >= 0], column[column >= 0]] = -np.inf
         best = best_columns(scores, self._wanted)
         free = np.take_along_axis(scores, best, axis=1) > -np.inf

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.segments import segments_of
-from dfa_dask.forecast.scoring.customers import MONEY, CustomerTile, OutlookRule
+from dfa_dask.forecast.scoring.customers import MONEY, CustomerBatch, OutlookForecaster
 from dfa_dask.forecast.scoring.lapse_states import LAPSING
 from dfa_dask.numerics.arrays import Array, run_starts
 from dfa_dask.store.tables import numbered
@@ -31,12 +31,12 @@ def no_customers(shared: Shared) -> pd.DataFrame:
     return _frame(part, shared, [nothing] * 3, money, nothing, standing)
 
 
-def customers(part: Part, shared: Shared, rule: OutlookRule, deals: Deals | None) -> pd.DataFrame:
-    return customers_and_spend(part, shared, rule, deals)[0]
+def customers(part: Part, shared: Shared, forecaster: OutlookForecaster, deals: Deals | None) -> pd.DataFrame:
+    return customers_and_spend(part, shared, forecaster, deals)[0]
 
 
 def customers_and_spend(
-    part: Part, shared: Shared, rule: OutlookRule, deals: Deals | None
+    part: Part, shared: Shared, forecaster: OutlookForecaster, deals: Deals | None
 ) -> tuple[pd.DataFrame, Array]:
     """Also each product's expected spend: each customer's, shared out as their spend has been of late."""
     assert part.purchases is not None
@@ -44,12 +44,12 @@ def customers_and_spend(
     runs = np.flatnonzero(run_starts(part.purchases.starts[:-1] // _EVENTS_AT_ONCE))[1:]
     for some in map(part.take, np.split(np.arange(len(part.customers)), runs)):
         assert some.purchases is not None
-        tile = CustomerTile(rule, some.purchases, len(by_product))
+        batch = CustomerBatch(forecaster, some.purchases, len(by_product))
         proneness = np.zeros(len(some.customers)) if deals is None else deals.proneness(some.purchases, shared)
-        frames.append(_frame(some, shared, tile.outlook, tile.money, proneness, tile.standing(shared.window)))
-        if tile.money:
-            owner, product, spent = tile.spending.lines(_MIX_HALF_LIVES * rule.length)
-            scale = tile.money["expected_spend"] / np.maximum(np.bincount(owner, spent, len(proneness)), 1e-300)
+        frames.append(_frame(some, shared, batch.outlook, batch.money, proneness, batch.standing(shared.window)))
+        if batch.money:
+            owner, product, spent = batch.spending.lines(_MIX_HALF_LIVES * forecaster.length)
+            scale = batch.money["expected_spend"] / np.maximum(np.bincount(owner, spent, len(proneness)), 1e-300)
             by_product += np.bincount(product, spent * scale[owner], len(by_product))
     return pd.concat(frames, ignore_index=True), by_product
 
@@ -93,8 +93,8 @@ class Digest:
         return self.slipping.sort_values(stakes, ascending=False, kind="stable", ignore_index=True)
 
 
-def digest(part: Part, shared: Shared, rule: OutlookRule) -> Digest:
-    return Digest.of(*customers_and_spend(part, shared, rule, None))
+def digest(part: Part, shared: Shared, forecaster: OutlookForecaster) -> Digest:
+    return Digest.of(*customers_and_spend(part, shared, forecaster, None))
 
 
 def _lapsing(rows: pd.DataFrame) -> pd.DataFrame:

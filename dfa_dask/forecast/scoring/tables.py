@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.core.model_data import Part, Shared
-from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, keys_of, survey, tiles_of
+from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, batches_of, keys_of, survey
+from dfa_dask.forecast.scoring.forecasters import ForecastBatch, Forecaster, HabitBatch, HabitForecaster
 from dfa_dask.forecast.scoring.restrictions import Restrictions
-from dfa_dask.forecast.scoring.rules import HabitRule, HabitTile, Rule, Tile
 from dfa_dask.methods import method_named
 from dfa_dask.numerics.arrays import Array, Index
 
@@ -26,75 +26,77 @@ def list_frame(shared: Shared, customer: Any = (), pairs: Scored | None = None, 
 
 
 def top_products(
-    part: Part, shared: Shared, rule: Rule, restrictions: Restrictions, top: int, n_customers: int
+    part: Part, shared: Shared, forecaster: Forecaster, restrictions: Restrictions, top: int, n_customers: int
 ) -> pd.DataFrame:
-    shortlist, size, frames = Shortlist(rule, restrictions.products, top, n_customers), len(shared.products), []
-    for rows, tile in tiles_of(part, shared, rule, len(shortlist.pool)):
-        customers, barred = part.customers[rows], tile.history.keys[: None if restrictions.new_only else 0]
+    shortlist, size, frames = Shortlist(forecaster, restrictions.products, top, n_customers), len(shared.products), []
+    for rows, batch in batches_of(part, shared, forecaster, len(shortlist.pool)):
+        customers, barred = part.customers[rows], batch.history.keys[: None if restrictions.new_only else 0]
         if restrictions.excluded is not None:
             barred = np.union1d(barred, keys_of(restrictions.excluded.among(customers, size)))
         if restrictions.only is None:
-            keys = shortlist.keys(tile, barred)
+            keys = shortlist.keys(batch, barred)
         else:
             keys = np.setdiff1d(keys_of(restrictions.only.among(customers, size)), barred)
             keys = keys[restrictions.products[keys % size]]
-        best, place = Scored.of(tile, keys).best(top, has_probability(shared))
+        best, place = Scored.of(batch, keys).best(top, has_probability(shared))
         frames.append(list_frame(shared, customers[best.customer], best, place + 1))
     return pd.concat(frames, ignore_index=True)
 
 
-def product_totals(part: Part, shared: Shared, rule: Rule, new_only: bool, draws: int) -> Array:
+def product_totals(part: Part, shared: Shared, forecaster: Forecaster, new_only: bool, draws: int) -> Array:
     size = len(shared.products)
     totals = np.zeros(size)
-    for rows, tile in tiles_of(part, shared, rule, min(draws, size)):
-        own = tile.history.keys
-        if not isinstance(rule, HabitRule):  # the paper's rule has every pair at hand
-            expected = tile.candidate_scores(np.arange(size))
+    for rows, batch in batches_of(part, shared, forecaster, min(draws, size)):
+        own = batch.history.keys
+        if not isinstance(forecaster, HabitForecaster):  # the paper's rule has every pair at hand
+            expected = batch.candidate_scores(np.arange(size))
             expected.ravel()[own] *= not new_only
             totals += expected.sum(axis=0)
             continue
-        keys, weight = survey(part.customers[rows], own, rule.of_products.market.share, draws)
+        keys, weight = survey(part.customers[rows], own, forecaster.of_products.market.share, draws)
         weight[: len(own)] = not new_only
-        pairs = Scored.of(tile, keys)
+        pairs = Scored.of(batch, keys)
         totals += np.bincount(pairs.product, weight * pairs.expected, size)
     return totals
 
 
 def audience(
-    part: Part, shared: Shared, rule: Rule, products: Index, new_only: bool, top: int, by: str
+    part: Part, shared: Shared, forecaster: Forecaster, products: Index, new_only: bool, top: int, by: str
 ) -> pd.DataFrame:
     frames = []
-    for rows, tile in tiles_of(part, shared, rule, len(products)):
-        scores = tile.given_presence(*_every_pair(tile, products))
+    for rows, batch in batches_of(part, shared, forecaster, len(products)):
+        scores = batch.given_presence(*_every_pair(batch, products))
         chance, expected = (column.reshape(-1, len(products)) for column in scores)
         any_of = -np.expm1(np.log1p(-np.minimum(chance, 1 - 1e-16)).sum(axis=1))
         unbought = products[: None if new_only else 0]
-        frames.append(_customers_for(part.customers[rows], tile, any_of, expected.sum(axis=1), unbought))
+        frames.append(_customers_for(part.customers[rows], batch, any_of, expected.sum(axis=1), unbought))
     return best_rows(frames, top, by)
 
 
 def launch_audience(
-    part: Part, shared: Shared, rule: HabitRule, like: Index, new_only: bool, top: int, by: str
+    part: Part, shared: Shared, forecaster: HabitForecaster, like: Index, new_only: bool, top: int, by: str
 ) -> pd.DataFrame:
     """For one new product that is like these, and sells as one of them does to those who have not tried it."""
-    frames, weight = [], rule.of_products.market.share[like]
-    for rows, tile in tiles_of(part, shared, rule, len(like)):
-        assert isinstance(tile, HabitTile)
-        scores = tile.given_presence(*_every_pair(tile, like), as_new=True)
+    frames, weight = [], forecaster.of_products.market.share[like]
+    for rows, batch in batches_of(part, shared, forecaster, len(like)):
+        assert isinstance(batch, HabitBatch)
+        scores = batch.given_presence(*_every_pair(batch, like), as_new=True)
         chance, expected = (np.average(column.reshape(-1, len(like)), 1, weight) for column in scores)
-        frames.append(_customers_for(part.customers[rows], tile, chance, expected, like[: None if new_only else 0]))
+        frames.append(_customers_for(part.customers[rows], batch, chance, expected, like[: None if new_only else 0]))
     return best_rows(frames, top, by)
 
 
-def _every_pair(tile: Tile, products: Index) -> tuple[Index, Index]:
-    count = tile.history.shape[0]
+def _every_pair(batch: ForecastBatch, products: Index) -> tuple[Index, Index]:
+    count = batch.history.shape[0]
     return np.repeat(np.arange(count), len(products)), np.tile(products, count)
 
 
-def _customers_for(customers: Any, tile: Tile, chance: Array, expected: Array, unbought: Index) -> pd.DataFrame:
+def _customers_for(
+    customers: Any, batch: ForecastBatch, chance: Array, expected: Array, unbought: Index
+) -> pd.DataFrame:
     """Of those who have bought none of `unbought`."""
-    columns = {"probability": tile.presence * chance, "expected": tile.presence * expected}
-    buyers = tile.history.customer[np.isin(tile.history.product, unbought)]
+    columns = {"probability": batch.presence * chance, "expected": batch.presence * expected}
+    buyers = batch.history.customer[np.isin(batch.history.product, unbought)]
     return pd.DataFrame({"customer": pd.array(customers, "str")} | columns).drop(np.unique(buyers))
 
 

@@ -1,6 +1,6 @@
 """A finished model's rates, with every term:
 
-    rate_ij(t) = crowd(t) exp(activity_i(t)) × share_ij(t)
+    rate_ij(t) = total_sales(t) exp(activity_i(t)) × share_ij(t)
     share_ij(t) ∝ calendar_j(t) habit_ij(t) exp(b_j + θ_i(t)·a_j)
 
 The shares add up to 1 over the whole catalogue, so each customer and time costs a pass over all products.
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.model_data import Part, Shared, mean_over_events
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.history.counts import gamma_multiplier
-from dfa_dask.methods.retail.calendar.shares import crowd
+from dfa_dask.methods.retail.calendar.shares import total_sales
 from dfa_dask.methods.retail.records import Array, RetailParameters
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.numerics.counting import count_table
@@ -33,14 +33,14 @@ class RetailRates:
         self._by_period = np.ascontiguousarray(self._shop.shares.T)
         shortest = periods.length / window.length / 50  # a sliver of a period must not give a vast rate
         lengths = np.maximum(np.diff(shared.calendar.edges(window)), shortest)
-        self._crowd = crowd(shared.calendar.sales.by_period) / lengths
+        self._total_sales = total_sales(shared.calendar.sales.by_period) / lengths
 
     def __call__(self, part: Part, t: Array, products: Any = slice(None)) -> NDArray[np.floating]:
         assert part.purchases is not None
         assert part.activity is not None
         weights = self._shared.interpolation(t).astype(np.float32)
         period = self._shop.calendar.periods.of(t, self._shared.window)
-        volume = np.exp(part.activity @ weights.T) * self._crowd[period]
+        volume = np.exp(part.activity @ weights.T) * self._total_sales[period]
         rates = np.empty((len(part.customers), len(t), len(self._intercept[products])))
         step = max(_CELLS_AT_ONCE // self._shop.n_products, 1)
         for first in range(0, len(rates), step):

@@ -43,7 +43,7 @@ _CATCHING_UP = 3.0  # a loading goes all the way to its optimum when one in this
 
 
 @dataclass(frozen=True, eq=False)
-class _Sales(Summable):
+class _PeriodCounts(Summable):
     table: sparse.csr_array
 
 
@@ -93,11 +93,11 @@ def _adjusted(
     return replace(optimum, parameters=engine.result(finished)), customers
 
 
-def _count(purchases: Purchases, window: Window, periods: Periods, n_products: int) -> _Sales:
-    return _Sales(count_table(purchases.product, periods.of(purchases.t, window), (n_products, periods.count)))
+def _count(purchases: Purchases, window: Window, periods: Periods, n_products: int) -> _PeriodCounts:
+    return _PeriodCounts(count_table(purchases.product, periods.of(purchases.t, window), (n_products, periods.count)))
 
 
-def _packed(sales: _Sales) -> SalesTable:
+def _packed(sales: _PeriodCounts) -> SalesTable:
     return SalesTable.of(sales.table)
 
 

@@ -47,7 +47,7 @@ def count_sales(purchases: Purchases, window: Window, periods: Periods, n_produc
     return SplitCounts.of(purchases.product, period, held_out(purchases, seed), (n_products, periods.count))
 
 
-def crowd(by_period: Array) -> Array:
+def total_sales(by_period: Array) -> Array:
     """The whole shop's purchases in each period."""
     return np.maximum(by_period, UNSOLD)
 
@@ -55,7 +55,11 @@ def crowd(by_period: Array) -> Array:
 def shares(calendar: Calendar) -> NDArray[np.float32]:
     """Products x periods. Each period's shares add up to 1."""
     sales, smoothness = calendar.sales, calendar.smoothness
-    overall, whole, table = popularity(sales.by_product), crowd(sales.by_period), np.empty(sales.shape, np.float32)
+    overall, whole, table = (
+        popularity(sales.by_product),
+        total_sales(sales.by_period),
+        np.empty(sales.shape, np.float32),
+    )
     for rows, run in sales.runs():
         table[rows] = smoothed_ratios(run, overall[rows], whole, smoothness.half_lives, smoothness.pseudo_counts)
     table *= overall.astype(np.float32)[:, None]
@@ -82,12 +86,12 @@ def learn_calendars(sales: SplitCounts, candidates: Sequence[Periods], tick: flo
 def held_out_gain(counts: SplitCounts, level: Array, rows: NDArray, stands_for: Array) -> Callable[[Smoothness], float]:
     """The Poisson log-likelihood of these rows' held-out counts under a smoothness, less that of level ratios."""
     kept, held = counts.kept[rows], counts.held[rows].tocoo()
-    kept_crowd, held_crowd = crowd(counts.kept.sum(axis=0)), counts.held.sum(axis=0)
+    kept_total_sales, held_total_sales = total_sales(counts.kept.sum(axis=0)), counts.held.sum(axis=0)
     weights, expected = held.data * stands_for[held.row], stands_for * level[rows]
 
     def gain(smoothness: Smoothness) -> float:
-        ratios = smoothed_ratios(kept, level[rows], kept_crowd, smoothness.half_lives, smoothness.pseudo_counts)
-        return float(weights @ np.log(ratios[held.row, held.col]) - expected @ ((ratios - 1) @ held_crowd))
+        ratios = smoothed_ratios(kept, level[rows], kept_total_sales, smoothness.half_lives, smoothness.pseudo_counts)
+        return float(weights @ np.log(ratios[held.row, held.col]) - expected @ ((ratios - 1) @ held_total_sales))
 
     return gain
 

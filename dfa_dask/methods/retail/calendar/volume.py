@@ -9,7 +9,7 @@ from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.history.draws import held_out
-from dfa_dask.methods.retail.calendar.shares import SplitCounts, best_smoothness, crowd, held_out_gain
+from dfa_dask.methods.retail.calendar.shares import SplitCounts, best_smoothness, held_out_gain, total_sales
 from dfa_dask.numerics.counting import count_table
 from dfa_dask.numerics.shrinkage import smoothed_ratios
 
@@ -29,7 +29,7 @@ def activity(
     purchases: Purchases, window: Window, calendar: Calendar, grid: NDArray, smoothness: Smoothness, typical: float
 ) -> NDArray[np.float32]:
     """Customers x grid: the log of each one's part of the shop's purchases. `typical` is the mean part."""
-    periods, whole = calendar.periods, crowd(calendar.sales.by_period)
+    periods, whole = calendar.periods, total_sales(calendar.sales.by_period)
     visits = count_table(purchases.owner, periods.of(purchases.t, window), (purchases.n_customers, periods.count))
     step, pieces = max(_CELLS_AT_ONCE // periods.count, 1), []
     for first in range(0, purchases.n_customers, step):

@@ -15,7 +15,7 @@ from dfa_dask.methods.retail.groups.within import shares_within
 from dfa_dask.methods.retail.habit import Habit
 from dfa_dask.methods.retail.rates import RetailRates
 from dfa_dask.methods.retail.records import Array, NestedParameters
-from dfa_dask.numerics.arrays import tiles
+from dfa_dask.numerics.arrays import batches
 from dfa_dask.numerics.counting import count_table, membership
 
 
@@ -37,7 +37,7 @@ class NestedRates:
         rates = self._of_groups(
             replace(part, purchases=part.purchases.regrouped(self._group)), t, self._group[products]
         )
-        for rows in tiles(len(rates), 8 * len(self._group)):
+        for rows in batches(len(rates), 8 * len(self._group)):
             some = part.purchases.take(np.arange(rows.start, rows.stop))
             for column, shares in enumerate(self._within(some, self._periods.of(t, self._window))):
                 rates[rows, column] *= shares[:, products]

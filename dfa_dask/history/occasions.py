@@ -1,4 +1,4 @@
-"""The whole shop's sales by product and step."""
+"""The whole shop's occasions of buying, by product and step."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from dfa_dask.history.counts import History
 
 
 @dataclass(frozen=True, eq=False)
-class Sales(Summable):
+class OccasionCounts(Summable):
     """Products x ages at the window's end. They are whole numbers, so their sum is the same in any order."""
 
     occasions: sparse.csr_array
@@ -20,7 +20,7 @@ class Sales(Summable):
     gaps: sparse.csr_array  # steps since the pair's occasion before
 
     @staticmethod
-    def of(history: History) -> "Sales":
+    def of(history: History) -> "OccasionCounts":
         product, age = history.product[history.pair], history.age
         number = np.arange(len(age)) - history.first[history.pair]
 
@@ -29,4 +29,6 @@ class Sales(Summable):
             cells = product[kept].astype(np.int32), age[kept]
             return sparse.csr_array((values[kept].astype(float), cells), (history.shape[1], history.steps))
 
-        return Sales(*map(table, (number >= 0, number == 0, number == 1, (np.roll(age, 1) - age) * (number > 0))))
+        return OccasionCounts(
+            *map(table, (number >= 0, number == 0, number == 1, (np.roll(age, 1) - age) * (number > 0)))
+        )

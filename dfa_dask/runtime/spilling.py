@@ -11,7 +11,7 @@ _ALIGNMENT = 64  # bytes
 
 
 @dataclass(frozen=True)
-class Stowed:
+class Spilled:
     """The file has only numbers. The pickle that gives them shape stays in memory, so storage cannot supply code."""
 
     url: str
@@ -19,7 +19,7 @@ class Stowed:
     spans: tuple[tuple[int, int], ...]
 
     @staticmethod
-    def of(value: Any, url: str) -> "Stowed":
+    def of(value: Any, url: str) -> "Spilled":
         buffers: list[pickle.PickleBuffer] = []
         skeleton = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         arrays = [buffer.raw() for buffer in buffers]
@@ -28,7 +28,7 @@ class Stowed:
         starts = itertools.accumulate(
             (len(array) + len(gap) for array, gap in zip(arrays, gaps, strict=True)), initial=0
         )
-        return Stowed(url, skeleton, tuple((at, at + len(array)) for at, array in zip(starts, arrays, strict=False)))
+        return Spilled(url, skeleton, tuple((at, at + len(array)) for at, array in zip(starts, arrays, strict=False)))
 
     def load(self) -> Any:
         data = files.read_array(self.url)
@@ -38,5 +38,5 @@ class Stowed:
         return pickle.loads(self.skeleton, buffers=[data[start:stop] for start, stop in self.spans])
 
 
-def unstowed(value: Any) -> Any:
-    return value.load() if isinstance(value, Stowed) else value
+def unspilled(value: Any) -> Any:
+    return value.load() if isinstance(value, Spilled) else value

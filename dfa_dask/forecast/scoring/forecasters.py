@@ -1,4 +1,4 @@
-"""Rules that forecast any pair of a part's customers and the products, one tile of customers at a time."""
+"""Forecasters: they score any pair of a customer and a product, one batch of customers at a time."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from dfa_dask.core.window import Window
 from dfa_dask.forecast.features.customers import Features
 from dfa_dask.forecast.features.pairs import Frailty, PairFeatures, ProductFeatures
 from dfa_dask.forecast.learners.hurdle import Hurdle
-from dfa_dask.forecast.scoring.customers import CustomerTile, OutlookRule
+from dfa_dask.forecast.scoring.customers import CustomerBatch, OutlookForecaster
 from dfa_dask.forecast.scoring.ranking import best_columns
 from dfa_dask.history.counts import History, fading, popularity
 from dfa_dask.history.timeline import Timeline
@@ -28,8 +28,8 @@ _LIKELIEST, _AMONG = 20, 400  # new products, among so many best sellers, that c
 _PAIRS_AT_ONCE = 2**13  # their features stay in the cache
 
 
-class Tile(Protocol):
-    """A rule applied to a few customers."""
+class ForecastBatch(Protocol):
+    """A forecaster applied to a few customers."""
 
     @property
     def history(self) -> History: ...
@@ -45,26 +45,26 @@ class Tile(Protocol):
         """For each pair, the chance of a purchase and the expected purchases."""
 
 
-class Rule(Protocol):
-    def tiler(self, shared: Shared) -> Any:
-        """A function from a few customers' `Part` to their `Tile`."""
+class Forecaster(Protocol):
+    def batcher(self, shared: Shared) -> Any:
+        """A function from a few customers' `Part` to their `ForecastBatch`."""
 
     def width(self, shared: Shared) -> int:
-        """The numbers that a tile holds for each customer."""
+        """The numbers that a batch holds for each customer."""
 
     def pool(self, allowed: Index, wanted: int) -> Index:
         """The allowed products among which `wanted` candidates are sought."""
 
 
 @dataclass(frozen=True)
-class PaperRule:
+class PaperForecaster:
     """The rate at the last grid point, held level."""
 
     length: float  # the horizon, in t
 
-    def tiler(self, shared: Shared) -> Any:
+    def batcher(self, shared: Shared) -> Any:
         rater = method_named(shared.method).rater(shared)
-        return lambda part: _PaperTile(part, rater(part, shared.grid[-1:])[:, 0].astype(float) * self.length)
+        return lambda part: _PaperBatch(part, rater(part, shared.grid[-1:])[:, 0].astype(float) * self.length)
 
     def width(self, shared: Shared) -> int:
         return len(shared.products)
@@ -73,7 +73,7 @@ class PaperRule:
         return allowed
 
 
-class _PaperTile:
+class _PaperBatch:
     def __init__(self, part: Part, expected: Array) -> None:
         assert part.purchases is not None
         self.history = History(part.purchases, expected.shape[1], Timeline(1.0, 0.0))
@@ -88,20 +88,20 @@ class _PaperTile:
 
 
 @dataclass(frozen=True)
-class HabitRule(OutlookRule):
+class HabitForecaster(OutlookForecaster):
     """Whether a customer comes, and if so whether and how often they buy each product."""
 
     of_products: ProductFeatures
     habit: Frailty
     repeat: Hurdle
     new: Hurdle
-    rehearsal: dict[str, int]
+    training_folds: dict[str, int]
     borrows_shares: bool  # from the fit: a few transformed customers say less of the products than it does
     origin: dict[str, Any]  # of what it was learned from: see `origin_of`
     product_keys: NDArray[np.uint64]  # hashes of the ids of the products that it is for
 
-    def tiler(self, shared: Shared) -> Any:
-        return lambda part: HabitTile(self, part, shared)
+    def batcher(self, shared: Shared) -> Any:
+        return lambda part: HabitBatch(self, part, shared)
 
     def width(self, shared: Shared) -> int:
         return len(shared.products if self.borrows_shares else self.of_products.affinity.leading)
@@ -119,28 +119,29 @@ class HabitRule(OutlookRule):
             "habit_strength": self.habit.strength,
             "weights": {f"{of}/{name}": value for of, one in hurdles.items() for name, value in one.weights.items()},
             "chosen": {of: hurdle.kind for of, hurdle in hurdles.items()},
-            "rehearsal": self.rehearsal | {"horizon": float(f"{self.length * self.timeline.step * window.days:.10g}")},
+            "rehearsal": self.training_folds
+            | {"horizon": float(f"{self.length * self.timeline.step * window.days:.10g}")},
         }
 
 
-def fitted_shares(part: Part, shared: Shared, rule: HabitRule) -> Array:
+def fitted_shares(part: Part, shared: Shared, forecaster: HabitForecaster) -> Array:
     """Customers x products, at the stored factors of each one's recent purchases."""
     assert part.purchases is not None
-    weight = fading(rule.timeline.age(part.purchases.t), rule.habit.half_life)
+    weight = fading(forecaster.timeline.age(part.purchases.t), forecaster.habit.half_life)
     factors = mean_over_events(part.factors, shared.grid, part.purchases.owner, part.purchases.t, weight)
     tastes, popular = rates(shared, CustomerTerms(factors)), popularity(shared.counts)
     tastes *= (1 - _POPULAR_SHARE) / tastes.sum(axis=1, keepdims=True)
     return (tastes + _POPULAR_SHARE * popular).astype(np.float32)
 
 
-class HabitTile(CustomerTile):
-    _rule: HabitRule
+class HabitBatch(CustomerBatch):
+    _forecaster: HabitForecaster
 
-    def __init__(self, rule: HabitRule, part: Part, shared: Shared) -> None:
+    def __init__(self, forecaster: HabitForecaster, part: Part, shared: Shared) -> None:
         assert part.purchases is not None
-        super().__init__(rule, part.purchases, len(rule.of_products.market.share))
-        fitted = fitted_shares(part, shared, rule) if rule.borrows_shares else None
-        self._features = PairFeatures(self.history, rule.of_products, rule.length, fitted)
+        super().__init__(forecaster, part.purchases, len(forecaster.of_products.market.share))
+        fitted = fitted_shares(part, shared, forecaster) if forecaster.borrows_shares else None
+        self._features = PairFeatures(self.history, forecaster.of_products, forecaster.length, fitted)
 
         self.of_customers = self._features.of_customers
 
@@ -165,14 +166,14 @@ class HabitTile(CustomerTile):
         """For one customer's repeat products, and then their new ones: rows, places in the history, and features."""
         place, own = lookup(self.history.keys, products)
         if len(rows := np.flatnonzero(own)):
-            yield True, rows, place[rows], self._features.repeat(place[rows], self._rule.habit)
+            yield True, rows, place[rows], self._features.repeat(place[rows], self._forecaster.habit)
         if len(rows := np.flatnonzero(~own)):
-            yield False, rows, place[rows], self._features.new(0 * rows, products[rows], self._rule.habit)
+            yield False, rows, place[rows], self._features.new(0 * rows, products[rows], self._forecaster.habit)
 
     @cached_property
     def _coherence(self) -> Array:
         """The factor, up to 1, that keeps a customer's likeliest products within their expected purchases."""
-        history, pool = self.history, self._rule.of_products.market.best_sellers[:_AMONG]
+        history, pool = self.history, self._forecaster.of_products.market.best_sellers[:_AMONG]
         scores = np.where(history.matrix()[:, pool].toarray() > 0, -np.inf, self.candidate_scores(pool))
         best = best_columns(scores, _LIKELIEST)
         customer, place = np.nonzero(np.take_along_axis(scores, best, axis=1) > -np.inf)
@@ -182,15 +183,15 @@ class HabitTile(CustomerTile):
 
     @cached_property
     def _repeats(self) -> Array:
-        rule, places = self._rule, np.arange(len(self.history.keys))
+        forecaster, places = self._forecaster, np.arange(len(self.history.keys))
         return self._predict(
-            rule.repeat, self.history.customer, lambda rows: self._features.repeat(places[rows], rule.habit)
+            forecaster.repeat, self.history.customer, lambda rows: self._features.repeat(places[rows], forecaster.habit)
         )
 
     def _new(self, customer: Index, product: Index) -> Array:
-        rule = self._rule
+        forecaster = self._forecaster
         return self._predict(
-            rule.new, customer, lambda rows: self._features.new(customer[rows], product[rows], rule.habit)
+            forecaster.new, customer, lambda rows: self._features.new(customer[rows], product[rows], forecaster.habit)
         )
 
     def _predict(self, hurdle: Hurdle, customer: Index, features: Callable[[slice], Features]) -> Array:
@@ -205,5 +206,5 @@ class HabitTile(CustomerTile):
     @cached_property
     def _stretch(self) -> Array:
         """Those who come in a longer horizon are not only more: they also come more often."""
-        hurdle, stretch = self._rule.customers.visits.hurdle, self._rule.stretch
+        hurdle, stretch = self._forecaster.customers.visits.hurdle, self._forecaster.stretch
         return stretch * self._chance_as_learned / hurdle.predict(self._features.of_customers, stretch)[0]
