@@ -1,15 +1,16 @@
 """The two answers that have rows for every customer: their outlook, and their next purchases."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.answers import sides
+from dfa_dask.answers.lapses import Lapses
 from dfa_dask.answers.last_night import LastNight, refreshed
 from dfa_dask.answers.outlook import BacktestedForecast
-from dfa_dask.answers.tables import LargeTable, beside, dated, for_people
+from dfa_dask.answers.tables import LargeTable, beside, dated, for_people, write_answer
 from dfa_dask.core.model_data import ModelData, Part
 from dfa_dask.core.one_pass import Answer, OpenBlock, Pass
 from dfa_dask.forecast.scoring.customer_tables import Digest, customers_and_spend
@@ -50,8 +51,9 @@ def ask_for_customers(single: Pass, model: ModelData, outlook: BacktestedForecas
     )
 
 
-class CustomerScores(Answer[Digest, Digest]):
-    """Everyone's visits and spend, summed up for the page. Given a `table`, their rows are written too.
+class CustomerScores(Answer[Digest, tuple[Digest, Lapses]]):
+    """Everyone's visits and spend, summed up for the page. Given a `table`, their rows are written too,
+    and the table of the lapsing is written and not handed back.
 
     Without `deals`, each customer's proneness is the one of `last_night`.
     """
@@ -71,6 +73,7 @@ class CustomerScores(Answer[Digest, Digest]):
             last_night,
             None,
         )
+        self._window = model.shared.window
         if table is not None and (own := unpacked(model.tables, CUSTOMERS)[0]) is not None and not own.empty:
             facts = sides.aligned(own, frames.customers(model.histories).astype("str"))
             self._facts = facts.astype({name: "str" for name, kind in facts.dtypes.items() if kind.kind in "Om"})
@@ -86,10 +89,13 @@ class CustomerScores(Answer[Digest, Digest]):
             self._table.write_piece(block.number, shown, frame)
         return Digest.of(frame, spend)
 
-    def finish(self, total: Digest) -> Digest:
+    def finish(self, total: Digest) -> tuple[Digest, Lapses]:
+        lapses = Lapses.of(lapsing := total.lapsing)
         if self._table is not None:
             self._table.join()
-        return total
+            write_answer(("lapsing", dated(lapsing, self._window)), self._table.place)
+            lapses = replace(lapses, table=None)
+        return replace(total, slipping=lapsing[:0].copy()), lapses
 
 
 class NextPurchases(Answer[int, int]):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dfa_dask.core.hashing import hash_text, mix
@@ -32,18 +33,20 @@ class LastNight:
         customers, names = pd.Index(block.purchases.customers, dtype="str"), [f"{name}-{at}" for at in range(count + 1)]
         digests = pd.DataFrame({"customer": customers, "digest": self._digests(block)})
         kept = [self.read(each, block) for each in names]
+
+        def places(frame: pd.DataFrame) -> NDArray[np.intp]:
+            """Of each row's customer in the block, or -1."""
+            return pc.index_in(pa.array(frame["customer"], pa.string()), pa.array(customers)).fill_null(-1).to_numpy()
+
         if any(frame is None for frame in kept):
             frames = work(np.arange(len(customers)))
         else:
             before, *others = (frame for frame in kept if frame is not None)
             same = digests["digest"].isin(before["digest"]).to_numpy()
-            frames = [frame[frame["customer"].isin(customers[same])] for frame in others]
+            frames = [frame[np.append(same, False)[places(frame)]] for frame in others]
             if not same.all():
                 frames = [pd.concat(both) for both in zip(frames, work(np.flatnonzero(~same)), strict=True)]
-            frames = [
-                f.iloc[np.argsort(customers.get_indexer(f["customer"]), kind="stable")].reset_index(drop=True)
-                for f in frames
-            ]
+            frames = [frame.iloc[np.argsort(places(frame), kind="stable")].reset_index(drop=True) for frame in frames]
         for each, frame in zip(names, [digests, *frames], strict=True):
             self.write(each, block, frame)
         return frames

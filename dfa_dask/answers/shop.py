@@ -79,12 +79,13 @@ def _with_shop(
     studied: int,
     horizon: float,
 ) -> Findings:
-    sales, digest, shifts, segments = results["sales"], results["customers"], results["shifts"], results.get("segments")
+    sales, shifts, segments = results["sales"], results["shifts"], results.get("segments")
+    digest, lapses = results["customers"]
     tables = {
         "totals": _with_currency(totals_table(sales.totals, outlook, digest), model.manifest),
         "sales": sales.over_time,
         "product_trends": labelled(sales.products, findings.catalogue),
-        "lapsing": digest.lapsing,
+        **({} if lapses.table is None else {"lapsing": lapses.table}),
         "shifts": shifts.discoveries,
         **({} if sales.categories is None else {"categories": sales.categories}),
         **(_taste_tables(findings, model) if findings.rank else {}),
@@ -100,6 +101,7 @@ def _with_shop(
         came_once,
         busiest_tenth,
         studied,
+        lapses,
         shifts.customers,
         _by_size(story_table(tables["shifts"])),
         segments,
@@ -115,7 +117,7 @@ def _with_shop(
 def answer_tables(findings: Findings) -> dict[str, pd.DataFrame]:
     """The small tables of an analysis, by the names of their files."""
     found = findings.tables
-    own = {name: found.get(name) for name in EXACT} | {
+    own = {name: found.get(name) for name in EXACT if name != "lapsing"} | {
         "products": found.get("product_trends"),
         "tastes": found.get("factors"),
     }

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.answers.lapses import Lapses
 from dfa_dask.answers.segments import SegmentTables
 from dfa_dask.answers.trends import BinnedSales
 from dfa_dask.core.purchases import Purchases
@@ -19,6 +20,7 @@ class ShopFindings:
     came_once: float  # the share of the customers
     busiest_tenth: float  # its share of the purchases
     studied: int  # customers, for lapses and shifts
+    lapses: Lapses
     shift_tested: int
     stories: pd.DataFrame
     segments: SegmentTables | None

@@ -88,12 +88,13 @@ def in_order(
 ) -> tuple[NDArray[np.intp], NDArray[np.float64], NDArray[np.int32]]:
     """The rows' order, and their t and basket numbers in it. Two sorts of packed keys are faster than one of four."""
     key = (customer << (_TIME_BITS + 1)) | np.rint(t * 2.0**_TIME_BITS).astype(np.int64)
-    order = np.argsort(key)
+    # The stable sort is far quicker where most keys are in order, as a stored ledger's are, and slower elsewhere.
+    order = np.argsort(key, stable=bool(np.count_nonzero(key[1:] < key[:-1]) < len(key) / 100))
     key = key[order]
     new_instant = np.diff(key, prepend=-1) != 0
     mark = (basket[order] % np.uint64(2**_BASKET_BITS - 1)).astype(np.int64)
     within = (np.cumsum(new_instant) << _BASKET_BITS | mark) << _PRODUCT_BITS | product[order]
-    by_product = np.argsort(within)
+    by_product = np.argsort(within, stable=True)
     order, group = order[by_product], within[by_product] >> _PRODUCT_BITS
     basket = basket[order]
     # Two baskets of one instant may share a mark. Their whole ids set them apart.

@@ -160,25 +160,24 @@ def tested_days(findings: Findings, shop: ShopFindings) -> str:
 
 
 def _lapsing(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
-    table, window = findings.tables["lapsing"], findings.shared.window
+    lapses, window = shop.lapses, findings.shared.window
+    slipping, lapsed, repeat = lapses.slipping, lapses.lapsed, lapses.repeat
     if window.clock.dated and window.days < _FEW_DAYS:
         return
-    if (repeat := int((table["visits"] > 1).sum())) < min(_FEW_VISITORS, len(table) / 2) or not repeat:
+    if repeat < min(_FEW_VISITORS, (slipping + lapsed) / 2) or not repeat:
         return
-    slipping = int((table["lapse_state"] == "slipping").sum())
-    lapsed = len(table) - slipping
     states = [f"{counted(slipping, 'customer')} {verb(slipping, 'is', 'are')} slipping"] * bool(slipping)
     states += [
         f"{f'{lapsed:,}' if slipping else counted(lapsed, 'customer')} {verb(lapsed, 'has', 'have')} lapsed"
     ] * bool(lapsed)
-    detail = f"Of them, {repeat:,} had come more than once. " if repeat < len(table) else ""
-    if "spend_at_risk" in table:
-        at_risk = money_of(findings)(roughly(table["spend_at_risk"].sum()))
+    detail = f"Of them, {repeat:,} had come more than once. " if repeat < slipping + lapsed else ""
+    if lapses.spend_at_risk is not None:
+        at_risk = money_of(findings)(roughly(lapses.spend_at_risk))
         detail += (
             f"At their usual pace they would spend about {at_risk} more in the next {shop.span} than is now expected."
         )
     else:
-        detail += f"Together they have made {counted(table['purchases'].sum(), 'purchase')}."
+        detail += f"Together they have made {counted(lapses.purchases, 'purchase')}."
     yield Sentence("lapsing", f"{joined(states)}.", detail + _of_sample(findings, shop.studied))
 
 

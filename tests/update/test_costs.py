@@ -134,8 +134,11 @@ def test_sixteen_workers_share_a_night_and_give_the_answers_of_one_thread(log, t
     alone = first_night(log, tmp_path / "alone", blocks=16)
     together = shutil.copytree(alone, tmp_path / "together")
     deliver(alone, log, CUT)
-    options = {"processes": False, "threads_per_worker": 1, "dashboard_address": None}
-    with LocalCluster(n_workers=16, **options) as cluster, Client(cluster, set_as_default=False) as client:
+    options = {"processes": False, "threads_per_worker": 1, "protocol": "tcp://", "host": "127.0.0.1"}
+    with (
+        LocalCluster(n_workers=16, dashboard_address="127.0.0.1:0", **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         with get_task_stream(client) as stream:
             deliver(together, log, CUT, client)
         for task in ("revise", "reduced"):
