@@ -62,7 +62,10 @@ def prices_in(tables: Mapping[str, Any]) -> pd.Series | None:
 
 
 def catalogue_of(model: ModelData) -> Catalogue:
-    return catalogue_from(model.tables, model.shared.products, model.manifest.settings.get("levels"))
+    cache, basis = model.shared.cache, (dict(model.tables), model.manifest.settings.get("levels"))
+    if (known := cache.get("catalogue")) is None or known[0] != basis:
+        known = cache["catalogue"] = basis, catalogue_from(basis[0], model.shared.products, basis[1])
+    return known[1]
 
 
 def catalogue_from(tables: Mapping[str, Any], products: NDArray[np.object_], levels: Sequence[str] | None) -> Catalogue:

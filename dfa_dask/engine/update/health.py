@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import Periods
-from dfa_dask.core.hashing import HashRange
+from dfa_dask.core.hashing import hash_text
 from dfa_dask.core.manifest import Manifest, UpdateRecord
-from dfa_dask.core.model_data import ModelData, Shared, open_part
+from dfa_dask.core.model_data import BUCKETS, ModelData, Shared, bucket_of, open_part
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.engine.update.changes import Changes
@@ -78,7 +79,9 @@ def foresight(source: Any, held: Lines, old: Shared, new: Purchases, share: floa
 
     Over a `share` of the part's customers, each with gain g on n events, it has the sums of 1, n, g, n², n g and g².
     """
-    new, sums = new.take(np.flatnonzero(HashRange(0.0, share).holds(new.customers))), np.zeros(6)
+    # The first buckets are as random a sample as any, and leave the other parts' paths unread.
+    drawn = bucket_of(hash_text(pa.array(new.customers, pa.string()))) < share * BUCKETS
+    new, sums = new.take(np.flatnonzero(drawn)), np.zeros(6)
     if not new.n_customers:
         return sums
     if not isinstance(source, StoredPart):
