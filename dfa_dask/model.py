@@ -35,7 +35,7 @@ from dfa_dask.store.writing import amend
 from dfa_dask.views import frames
 
 if TYPE_CHECKING:
-    from dfa_dask.answers.outlook import BacktestedForecast
+    from dfa_dask.answers.totals import BacktestedForecast
     from dfa_dask.forecast import Forecast
     from dfa_dask.forecast.recommender import Recommender
     from dfa_dask.forecast.storage import Forecasters
@@ -202,9 +202,11 @@ class Model:
 
     @cached_property
     def _outlook(self) -> "BacktestedForecast | None":
+        from dfa_dask.answers.tables import read_answer
         from dfa_dask.publishing import outlook_of
 
-        return outlook_of(self._data, self._forecasters)
+        outlook = outlook_of(self._data, self._forecasters)
+        return outlook and replace(outlook, track_record=read_answer(self._data, "track_record"))
 
     def forecast(self, horizon: Any, *, rule: str = "habit", level: str | None = None) -> "Forecast":
         """Purchases and visits after the window, as lists and totals. Nothing is computed until one is asked for.
@@ -218,7 +220,25 @@ class Model:
         from dfa_dask.views.categories import by_category
 
         data = self._data if level is None else by_category(self._data, catalogue_of(self._data).level(level))
-        return Forecast(data, horizon, rule, self._forecasters.for_horizon)
+        return Forecast(data, horizon, rule, self._forecasters)
+
+    def outlook(self, horizon: Any, *, by: str | None = None) -> pd.DataFrame:
+        """The whole till's spend, units and visits in each week after the window. It needs a retail model.
+
+        Returns the columns `time` (the week's Monday), `group` with `by`, `measure`, `expected`, the 80% interval
+        from `low` to `high`, and the parts of `expected`: `known` customers, `new` ones and `guests`.
+
+        Args:
+            horizon: As for `forecast`.
+            by: A level of the catalogue, "store" or "product".
+        """
+        from dfa_dask.forecast.till.counting import grouping
+
+        if not method_named(method := self._held.manifest.method).keeps_ledger:
+            raise InputError(f"The {method} method keeps no ledger, which an outlook needs. Fit with --method retail.")
+        by = None if by is None else grouping(self._data, by)
+        till = self.forecast(horizon)._till(by)
+        return till.of_shop().drop(columns=["first", "last"]) if by is None else till.of_groups(by)
 
     @cached_property
     def _forecasters(self) -> "Forecasters":

@@ -1,5 +1,6 @@
 """Writing a stored model's page and answers aside, for the switch that publishes them with it."""
 
+import warnings
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,14 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from dfa_dask.answers.backtest import new_backtest, stored_backtest, write_backtest
 from dfa_dask.answers.customers import LargeTables, ask_for_customers
-from dfa_dask.answers.issued import issued_totals
 from dfa_dask.answers.last_night import LastNight
-from dfa_dask.answers.outlook import BacktestedForecast
 from dfa_dask.answers.shop import answer_tables, shop_findings
-from dfa_dask.answers.tables import dated, write_answer
+from dfa_dask.answers.tables import dated, read_answer, write_answer
+from dfa_dask.answers.totals import BacktestedForecast
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.one_pass import Pass
-from dfa_dask.errors import ClusterError, InputError, with_flags
+from dfa_dask.errors import ClusterError, DataWarning, InputError, with_flags
 from dfa_dask.forecast import Forecast
 from dfa_dask.forecast.horizon import in_prose
 from dfa_dask.forecast.learners.learning import is_large
@@ -43,7 +43,7 @@ def outlook_of(
     """The forecast and its backtest at the horizon that `analyze` set. None if the model is not an analysis."""
     if (horizon := model.manifest.analysis.get("horizon")) is None:
         return None
-    forecast = Forecast(model, horizon, "habit", forecasters.for_horizon)
+    forecast = Forecast(model, horizon, "habit", forecasters)
     words = in_prose(forecast._horizon, model.shared.window.clock)
     if (stored := stored_backtest(model, kept)) is not None:
         return BacktestedForecast(words, forecast, stored["evaluation"])
@@ -67,7 +67,7 @@ class Publisher:
     forecasters: Forecasters | None = None  # these three are those of the same model, if they are at hand
     outlook: BacktestedForecast | None = None
     report: Report | None = None
-    earlier: ModelData | None = None  # whose record of issued totals goes on, if it is in another folder
+    earlier: ModelData | None = None  # whose track record goes on, if it is in another folder
 
     def __call__(self, model: ModelData, place: str) -> Mapping[str, Any]:
         try:
@@ -104,20 +104,21 @@ class Publisher:
         forecaster = forecasters.for_horizon(horizon, model)
         large = LargeTables(place, _last_night(model, forecaster, place) if is_large(model) else None, kept is not None)
         if self.report is None:
-            report = Report(shop_findings(model, outlook, False, large))
+            # A refit of other data starts its record afresh.
+            stored = (read_manifest_json(str(model.folder)) or {}).get("fingerprint")
+            earlier = self.earlier or (
+                as_in_folder(model) if manifest.updates or stored == manifest.fingerprint else None
+            )
+            outlook = replace(outlook, track_record=earlier and read_answer(earlier, "track_record"))
+            report = Report(findings := shop_findings(model, outlook, False, large))
+            if findings.shop and findings.shop.long_miss:
+                warnings.warn(findings.shop.long_miss, DataWarning, stacklevel=2)
         else:
             ask_for_customers(single := Pass(model), model, outlook, large)
             report, _ = self.report, single.results()
         files.remove(f"{place}/{PIECES}")
         write_backtest(model, forecaster, outlook.evaluation, place)
         tables = answer_tables(report._findings)
-        # A refit of other data starts its record afresh.
-        follows = (
-            manifest.updates or (read_manifest_json(str(model.folder)) or {}).get("fingerprint") == manifest.fingerprint
-        )
-        tables["issued"] = issued_totals(
-            model, self.earlier or (as_in_folder(model) if follows else None), tables["totals"]
-        )
         list(model.runner.stream(write_answer, ((name, dated(table, window)) for name, table in tables.items()), place))
         return report
 

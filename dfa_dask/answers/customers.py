@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from dfa_dask.answers import sides
 from dfa_dask.answers.lapses import Lapses
 from dfa_dask.answers.last_night import LastNight, refreshed
-from dfa_dask.answers.outlook import BacktestedForecast
 from dfa_dask.answers.tables import LargeTable, beside, dated, for_people, write_answer
+from dfa_dask.answers.totals import BacktestedForecast
 from dfa_dask.core.model_data import ModelData, Part
 from dfa_dask.core.one_pass import Answer, OpenBlock, Pass
 from dfa_dask.forecast.scoring.customer_tables import Digest, customers_and_spend

@@ -1,52 +1,42 @@
-"""What a forecast adds to a page."""
+"""What the outlook adds to an analysis: its totals, its chart's weeks, and each product's part in it."""
 
-from dataclasses import dataclass
-from typing import Any
-
+import numpy as np
 import pandas as pd
 
-from dfa_dask.forecast.lists import Forecast, totals_of
-from dfa_dask.forecast.scoring.customer_tables import Digest
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.forecast.till.outlook import TillOutlook
+from dfa_dask.store.side_tables import catalogue_of
 
-SIMPLE_RULES = ("own_counts", "recent_counts", "popularity")  # those that need no model
-RULE_NAMES = {
-    "forecast": "The forecast",
-    "own_counts": "What each customer bought most",
-    "recent_counts": "What each customer bought most lately",
-    "popularity": "The best sellers",
-    "factors_and_habit": "Tastes and habit alone",
-    "factors_alone": "Tastes alone",
-    "paper_rule": "The last fitted rates, held level",
-}
+_SHOWN_WEEKS, _SHOWN_HORIZONS = 26, 4  # of the past, in the chart: the longer of the two
 
 
-@dataclass(frozen=True)
-class BacktestedForecast:
-    horizon: str  # as it is to be read, such as "28 days"
-    forecast: Forecast
-    evaluation: dict[str, Any] | None  # shaped like `Evaluation.info`; None if the log is too short for a backtest
+def outlook_tables(model: ModelData, outlook: TillOutlook, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Its own tables, and those of `tables` that gain columns."""
+    totals = outlook.totals()[["expected", "low", "high", "new", "guests"]].add_prefix("till_")
+    found = {
+        "outlook": outlook.of_shop().drop(columns=["first", "last"]),
+        "outlook_weeks": _weeks(outlook, "purchases" if model.shared.spend is None else "spend"),
+        "totals": tables["totals"].join(totals, on="measure"),
+    }
+    if model.shared.spend is None:
+        return found
+    parts = outlook.spend_by_product()
+    spend = pd.DataFrame({"expected_spend": parts[0], "till_expected_spend": parts.sum(axis=0)})
+    found["product_trends"] = tables["product_trends"].join(spend)
+    if (table := tables.get("categories")) is not None:
+        sums = pd.concat({level: spend.groupby(column).sum() for level, column in catalogue_of(model).levels.items()})
+        found["categories"] = table.join(sums, on=["level", "category"])
+    return found
 
 
-def backtest_tables(evaluation: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    """Of whatever the evaluation holds. `lead` is the forecast's in NDCG@10. A blank had no one to judge by."""
-    tables, leads = {}, evaluation.get("differences", {})
-    if scores := evaluation.get("scores"):
-        table = pd.DataFrame.from_dict(scores, orient="index", dtype=float)
-        table = table.reindex(columns=["ndcg_at_10", "recall_at_10", "new_ndcg_at_10"])
-        for column, key in (("lead", "difference"), ("low", "low"), ("high", "high")):
-            table[column] = pd.Series(
-                {name: row.get("ndcg_at_10", {}).get(key) for name, row in leads.items()}, dtype=float
-            )
-        tables["forecast_scores"] = table.reset_index(names="forecast")
-    tenths = [{"of": name, **row} for name, rows in evaluation.get("calibration", {}).items() for row in rows or ()]
-    return tables | ({"calibration": pd.DataFrame(tenths)} if tenths else {})
-
-
-def totals_table(past: pd.DataFrame, outlook: BacktestedForecast | None, digest: Digest) -> pd.DataFrame:
-    """By measure: the past spans, the forecast with its interval, and the backtest's forecast and outcome."""
-    if outlook is None:
-        return past.reset_index()
-    table = past.join(totals_of(digest.sums, outlook.forecast._chosen()))
-    tested = pd.DataFrame((outlook.evaluation or {}).get("totals", {})).T.filter(["expected", "actual"])
-    table = table.join(tested.astype(float).add_prefix("backtest_"))
-    return table.assign(expected_visitors=digest.sums["p_visit"].sum()).reset_index()
+def _weeks(outlook: TillOutlook, measure: str) -> pd.DataFrame:
+    """Whole weeks that end with the log's last day, or begin after it. `time` is each one's first day."""
+    weeks, at = outlook.shop.weeks, outlook.measures.index(measure)
+    expected, count = weeks.sums(outlook.by_step.sum(axis=0)), len(outlook.past_labels) // weeks.width
+    ahead, past = np.arange(expected.shape[1]), weeks.sums(outlook.sales.trade.by_step[:, at].sum(axis=0))[:count]
+    ages = np.append(np.arange(min(count, max(_SHOWN_WEEKS, _SHOWN_HORIZONS * len(ahead))))[::-1], -1 - ahead)
+    times = outlook.past_labels[(ages[ages >= 0] + 1) * weeks.width - 1].append(outlook.labels[ahead * weeks.width])
+    table = pd.DataFrame({"time": times, "actual": pd.Series(past).reindex(ages).to_numpy()})
+    table["year_before"] = pd.Series(past).reindex(ages + round(weeks.year)).to_numpy() if weeks.year else np.nan
+    low, high = outlook.shop.band(expected, ahead + 1.0, np.ones(len(ahead)))[:, at]
+    return table.join(pd.DataFrame({"expected": expected[at], "low": low, "high": high}, table.index[ages < 0]))

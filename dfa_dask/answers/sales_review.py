@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.answers.features import measures_of
+from dfa_dask.answers.spans import Spans
 from dfa_dask.answers.successors import successors
 from dfa_dask.answers.trends import BinnedSales, product_trends
 from dfa_dask.core.calendar import DAY, HOUR, Periods
@@ -14,7 +15,7 @@ from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.money import dated_returns, returns_in
 from dfa_dask.core.one_pass import Answer, OpenBlock
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.core.window import Window
+from dfa_dask.forecast.till.lines import TillLines, till_lines
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.store.tables import numbered
@@ -25,7 +26,6 @@ from dfa_dask.views.leaders import leading_taste, taste_weights
 ONE_BUYER = "one buyer"
 SPANS = ("past", "latest", "before", "year_before", "of_newcomers")
 _MOVES = ("rising", "falling", "new", "gone")
-_YEAR = 364 * DAY
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class SalesReview:
 class _Plan:
     line: BinnedSales
     periods: Periods
-    span: float  # of the latest days, in t
+    spans: Spans
     taste: Index  # of each product, or -1
     movers: list[Index]  # for products and then each level: a product's row if that row is on the move, or else -1
 
@@ -63,11 +63,12 @@ class SalesReviewer(Answer[tuple[Sums, Sums], SalesReview]):
                 (days * DAY for days in (28, 7) if window.clock.dated and window.days >= 3 * days), window.length
             )
         taste = leading_taste(taste_weights(shared)[0])
-        self._plan = _Plan(BinnedSales.of(shared), _periods(shared), span / window.length, taste, movers)
+        self._plan = _Plan(BinnedSales.of(shared), _periods(shared), Spans.of(window, span), taste, movers)
         self._model, self._groups, self._tables = model, groups, tables
 
     def reduce(self, block: OpenBlock) -> tuple[Sums, Sums]:
-        return _of_block(block.purchases, block.shared, self._plan)
+        sums, highest = _of_block(block.purchases, block.shared, self._plan)
+        return sums | _of_till(till_lines(block), self._plan), highest
 
     def combine(self, earlier: tuple[Sums, Sums], later: tuple[Sums, Sums]) -> tuple[Sums, Sums]:
         sums: Sums = {name: values + later[0][name] for name, values in earlier[0].items()}
@@ -106,14 +107,14 @@ def _of_block(purchases: Purchases, shared: Shared, plan: _Plan) -> tuple[Sums, 
     t, product, owner = purchases.t, purchases.product, purchases.owner
     measures = measures_of(replace(purchases, returns=None), shared)
     period, (earlier, recent) = plan.periods.of(t, window), _compared(t, shared, plan)
-    newcomer = (_age(t[purchases.starts[:-1]], window, plan) < 1)[owner]
-    sums = _sums(measures, t, period, newcomer, window, plan)
+    newcomer = plan.spans.is_after(t[purchases.starts[:-1]], "before")[owner]
+    sums = _sums(measures, t, period, newcomer, plan)
     cells, rank = (plan.taste[product] + 1) * plan.periods.count + period, shared.loadings.shape[1]
     sums["tastes"] = np.bincount(cells, minlength=(rank + 1) * plan.periods.count).reshape(rank + 1, -1)[1:] * 1.0
     if "spend" in measures:
         # Returns count on their own days, as the latest sales have had no time to come back.
         (rows, _, paid, credit), made = dated_returns(purchases, window.length)
-        back = _sums({"spend": paid}, made, plan.periods.of(made, window), newcomer[rows], window, plan)
+        back = _sums({"spend": paid}, made, plan.periods.of(made, window), newcomer[rows], plan)
         back["totals"][0, 0] = returns_in(purchases).paid.sum()  # the whole past has those with wrong dates too
         for name, (values,) in back.items():
             sums[name][-1] -= values
@@ -136,21 +137,27 @@ def _of_block(purchases: Purchases, shared: Shared, plan: _Plan) -> tuple[Sums, 
 
 
 def _sums(
-    measures: dict[str, Array], t: Array, period: NDArray, newcomer: NDArray[np.bool_], window: Window, plan: _Plan
+    measures: dict[str, Array], t: Array, period: NDArray, newcomer: NDArray[np.bool_], plan: _Plan
 ) -> dict[str, Array]:
     """By SPANS and by period, of measures that fall at the times `t`."""
-    age = _age(t, window, plan)
-    then = age - _YEAR / window.length / plan.span
-    spans = t >= 0, age < 1, (age >= 1) & (age < 2), (then >= 0) & (then < 1), newcomer
+    spans = [np.flatnonzero(rows) for rows in (*plan.spans.within(t).values(), newcomer)]
     return {
-        "totals": np.array([[values[span].sum() for span in spans] for values in measures.values()], float),
+        "totals": np.array(
+            [[values.sum(), *(values[span].sum() for span in spans)] for values in measures.values()], float
+        ),
         "over time": np.array([np.bincount(period, values, plan.periods.count) for values in measures.values()], float),
     }
 
 
-def _age(t: Array, window: Window, plan: _Plan) -> Array:
-    """In lengths of the latest stretch."""
-    return (1 - t + window.tolerance) / plan.span
+def _of_till(till: TillLines, plan: _Plan) -> Sums:
+    """The same sums of all lines, with the guests'."""
+    measures, period = (
+        {name: till.measures[name] for name in _measures(till.shared)},
+        plan.periods.of(till.t, till.shared.window),
+    )
+    sums = _sums(measures, till.t, period, np.zeros(0, bool), plan)
+    sums["totals"][-1, 0] += till.undated
+    return {f"till {name}": values for name, values in sums.items()}
 
 
 def _compared(t: Array, shared: Shared, plan: _Plan) -> list[NDArray[np.bool_]]:
@@ -176,10 +183,10 @@ def _measures(shared: Shared) -> list[str]:
 
 
 def _totals(sums: dict[str, Array], plan: _Plan, shared: Shared) -> pd.DataFrame:
-    table, year = pd.DataFrame(sums["totals"], _measures(shared), SPANS), _YEAR / shared.window.length
-    has_year = shared.window.clock.dated and plan.span <= year <= 1 - plan.span
-    covered = True, plan.span <= 0.5, plan.span <= 0.5, has_year, plan.span <= 0.5
-    return table.loc[:, list(covered)].rename_axis("measure")
+    ours, till = (pd.DataFrame(sums[name], _measures(shared), SPANS) for name in ("totals", "till totals"))
+    covered = ["past", *plan.spans.covered]
+    table = ours[covered + ["of_newcomers"] * ("latest" in covered)].join(till[covered].add_prefix("till_"))
+    return table.rename_axis("measure")
 
 
 def _over_time(sums: dict[str, Array], plan: _Plan, shared: Shared) -> pd.DataFrame:
@@ -188,6 +195,7 @@ def _over_time(sums: dict[str, Array], plan: _Plan, shared: Shared) -> pd.DataFr
         {"time": periods.labels(window.clock)} | dict(zip(_measures(shared), sums["over time"], strict=True))
     )
     table[numbered("taste", len(sums["tastes"]))] = (sums["tastes"] / np.maximum(table["purchases"].to_numpy(), 1)).T
+    table[f"till_{_measures(shared)[-1]}"] = sums["till over time"][-1]
     # A period that the log covers only in part would look like a slump.
     tick = shared.require_calendar().tick
     covered = np.minimum(periods.starts + periods.length, window.end + tick) - np.maximum(periods.starts, window.start)

@@ -9,18 +9,24 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
+from dfa_dask.answers.bridge import Bridge
 from dfa_dask.answers.changes import taste_changes
+from dfa_dask.answers.cohorts import Cohorts, has_cohorts
 from dfa_dask.answers.customer_mix import CustomerMix
 from dfa_dask.answers.customers import CustomerScores, LargeTables, ask_for_customers
 from dfa_dask.answers.diagnostics import Diagnostics
 from dfa_dask.answers.discoveries import FALSE_SHARE, discoveries
 from dfa_dask.answers.findings import Findings, find, labelled
-from dfa_dask.answers.outlook import BacktestedForecast, backtest_tables, totals_table
+from dfa_dask.answers.outlook import outlook_tables
 from dfa_dask.answers.sales_review import SalesReviewer
 from dfa_dask.answers.segments import SegmentSurvey, SegmentTables
 from dfa_dask.answers.shifts.stories import story_table
 from dfa_dask.answers.shifts.table import ShiftSearch
 from dfa_dask.answers.shop_findings import ShopFindings
+from dfa_dask.answers.sudden_moves import sudden_moves
+from dfa_dask.answers.tables import till_last
+from dfa_dask.answers.totals import BacktestedForecast, backtest_tables, totals_table
+from dfa_dask.answers.track_record import long_miss, track_record
 from dfa_dask.answers.trends import TRENDS
 from dfa_dask.core.manifest import Gain, Manifest
 from dfa_dask.core.model_data import ModelData
@@ -29,16 +35,20 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.horizon import in_prose, suitable_horizon
 from dfa_dask.forecast.learners.learning import learn_outlook
 from dfa_dask.forecast.scoring.customer_tables import Digest
+from dfa_dask.forecast.scoring.customers import OutlookForecaster
+from dfa_dask.forecast.till.counting import TillCounter
+from dfa_dask.forecast.till.outlook import TillOutlook
+from dfa_dask.forecast.till.weeks import Weeks
 from dfa_dask.runtime.progress import stage
 from dfa_dask.store.folder import EXACT
 from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.views.categories import leading_level
 from dfa_dask.views.leaders import leading_categories, leading_products, taste_categories
 from dfa_dask.views.samples import model_of, sample_histories
 from dfa_dask.views.titles import category_title, product_title, taste_titles
 
 # Without an outlook, which has been through all customers, the page of a log beyond MOST_EVENTS takes a third of that.
 MOST_EVENTS, MOST_SHUFFLED_EVENTS = 1_500_000, 400_000
-_MOST_CATEGORIES = 500  # at the level that a page leads with
 
 
 def shop_findings(
@@ -61,13 +71,18 @@ def shop_findings(
     single.ask("sales", SalesReviewer, horizon)
     of_customers.ask("shifts", ShiftSearch, FALSE_SHARE, tables and tables.last_night)
     if outlook is None:
-        of_customers.ask("customers", CustomerScores, learn_outlook(studied, horizon))
+        of_customers.ask("customers", CustomerScores, forecaster := learn_outlook(studied, horizon))
     else:
         ask_for_customers(single, model, outlook, tables)
+        forecaster = outlook.forecast._of_customers()
+    single.ask("till", TillCounter, forecaster.timeline)
+    single.ask("bridge", Bridge, horizon)
+    if has_cohorts(model):
+        single.ask("cohorts", Cohorts)
     with stage("Working out the answers") as progress, threadpool_limits(1):
         results = single.results(progress) | ({} if of_customers is single else of_customers.results())
     findings = find(model, results["diagnostics"], strict)
-    return _with_shop(model, findings, results, outlook, sample, studied.manifest.n_customers, horizon)
+    return _with_shop(model, findings, results, outlook, sample, studied.manifest.n_customers, horizon, forecaster)
 
 
 def _with_shop(
@@ -78,6 +93,7 @@ def _with_shop(
     sample: Purchases | None,
     studied: int,
     horizon: float,
+    forecaster: OutlookForecaster,
 ) -> Findings:
     sales, shifts, segments = results["sales"], results["shifts"], results.get("segments")
     digest, lapses = results["customers"]
@@ -90,10 +106,17 @@ def _with_shop(
         **({} if sales.categories is None else {"categories": sales.categories}),
         **(_taste_tables(findings, model) if findings.rank else {}),
         **({} if segments is None else _segment_tables(segments, findings.catalogue)),
+        **{name: results[name] for name in ("bridge", "cohorts") if results.get(name) is not None},
     }
+    level, alert = leading_level(catalogue_of(model).levels.nunique()), None
     if outlook is not None:
-        tables |= backtest_tables(outlook.evaluation or {})
-        tables |= _with_expected_spend(tables, model, digest)
+        till = TillOutlook(model, results["till"], forecaster, digest, horizon)
+        tables |= backtest_tables(outlook.evaluation or {}) | outlook_tables(model, till, tables)
+        tables["track_record"] = track_record(till, model.shared.window.times([1])[0], outlook.track_record)
+        alert = long_miss(tables["track_record"], till.measures[-1], till)
+        if model.shared.spend is not None and "segments" in tables:
+            tables["segments"] = _with_expected_spend(tables["segments"], digest)
+    tables["totals"] = till_last(tables["totals"])
     came_once, busiest_tenth = results["mix"]
     shop = ShopFindings(
         sales.timeline,
@@ -105,11 +128,13 @@ def _with_shop(
         shifts.customers,
         _by_size(story_table(tables["shifts"])),
         segments,
-        level := leading_level(sales.categories),
+        level,
         {} if level is None else catalogue_of(model).levels.groupby(level).indices,
         in_prose(horizon, model.shared.window.clock),
         None if outlook is None else outlook.horizon,
         None if outlook is None else outlook.evaluation,
+        sudden_moves(model, results["till"], Weeks.of(forecaster.timeline), level),
+        alert,
     )
     return replace(findings, tables=findings.tables | tables, shop=shop)
 
@@ -137,14 +162,6 @@ def with_taste_changes(findings: Findings) -> Findings:
     changed = tested[tested["changed"]].drop(columns="changed")
     table = changed.sort_values("score", ascending=False, kind="stable", ignore_index=True)
     return replace(findings, tables=findings.tables | {"taste_changes": table})
-
-
-def leading_level(categories: pd.DataFrame | None) -> str | None:
-    """The finest that a person can take in, or else the coarsest."""
-    if categories is None:
-        return None
-    sizes = categories.groupby("level", sort=False).size()
-    return sizes.index[max(np.flatnonzero(sizes <= _MOST_CATEGORIES), default=0)]
 
 
 def fair_gains(manifest: Manifest) -> list[Gain]:
@@ -185,18 +202,9 @@ def _by_size(stories: pd.DataFrame) -> pd.DataFrame:
     return stories.iloc[np.lexsort((-size.abs(), high < 2 * low, stories["cause"] != ""))].reset_index(drop=True)
 
 
-def _with_expected_spend(tables: dict[str, pd.DataFrame], model: ModelData, digest: Digest) -> dict[str, pd.DataFrame]:
-    if model.shared.spend is None:
-        return {}
-    spend = pd.Series(digest.spend_by_product)
-    changed = {"product_trends": tables["product_trends"].assign(expected_spend=spend)}
-    if (table := tables.get("categories")) is not None:
-        sums = pd.concat({level: spend.groupby(column).sum() for level, column in catalogue_of(model).levels.items()})
-        changed["categories"] = table.join(sums.rename("expected_spend"), on=["level", "category"])
-    if (table := tables.get("segments")) is not None:
-        sums = digest.sums.groupby("segment")[["expected_spend", "spend_at_risk"]].sum()
-        changed["segments"] = table.join(sums.reindex(table["segment"], fill_value=0.0), on="segment")
-    return changed
+def _with_expected_spend(segments: pd.DataFrame, digest: Digest) -> pd.DataFrame:
+    sums = digest.sums.groupby("segment")[["expected_spend", "spend_at_risk"]].sum()
+    return segments.join(sums.reindex(segments["segment"], fill_value=0.0), on="segment")
 
 
 def _taste_tables(findings: Findings, model: ModelData) -> dict[str, pd.DataFrame]:

@@ -29,3 +29,5 @@ class ShopFindings:
     span: str  # of the latest days, and of the chance of a visit
     horizon: str | None  # this and the rest come from an outlook
     evaluation: dict[str, Any] | None
+    sudden_moves: pd.DataFrame  # at that level, or else of products
+    long_miss: str | None  # a warning that sales have left the outlook's interval

@@ -15,7 +15,16 @@ from dfa_dask.store.arrow_bytes import from_parquet
 from dfa_dask.store.switching import read_published
 
 _DIGITS = 6
-_TIMES = ("time", "as_of", "until", "last_visit", "first_sold", "last_sold", "peak")  # numbers, in a numeric log
+_TIMES = (
+    "time",
+    "as_of",
+    "first",
+    "last",
+    "last_visit",
+    "first_sold",
+    "last_sold",
+    "peak",
+)  # numbers, in a numeric log
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,12 @@ def read_answer(model: ModelData, name: str) -> pd.DataFrame | None:
 
 
 def dated(frame: pd.DataFrame, window: Window) -> pd.DataFrame:
-    return frame if "as_of" in frame else frame.assign(as_of=window.times(np.ones(len(frame))))
+    return frame if "as_of" in frame else till_last(frame.assign(as_of=window.times(np.ones(len(frame)))))
+
+
+def till_last(frame: pd.DataFrame) -> pd.DataFrame:
+    """The whole till's columns come after those of its known customers."""
+    return frame[sorted(frame.columns, key=lambda name: str(name).startswith("till_"))]
 
 
 def for_people(frame: pd.DataFrame) -> pd.DataFrame:

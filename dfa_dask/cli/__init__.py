@@ -15,6 +15,7 @@ _COMMANDS = (
     "update",
     "report",
     "serve",
+    "outlook",
     "forecast",
     "audience",
     "customers",

@@ -67,30 +67,15 @@ def _less(purchases: Purchases, rows: NDArray[np.intp], paid: Array) -> Array:
     return net
 
 
+def is_believable(t: Array) -> NDArray[np.bool_]:
+    return np.abs(t - t.clip(0, 1)) <= _LATE_RETURNS
+
+
 def dated_returns(purchases: Purchases, length: float) -> tuple[Returns, Array]:
     """The returns whose dates can be believed, and when they were made: in t, and within the window."""
     made = (back := returns_in(purchases)).made(purchases, length)
-    believed = np.abs(made - made.clip(0, 1)) <= _LATE_RETURNS
+    believed = is_believable(made)
     return back.take(believed), made[believed].clip(0, 1)
-
-
-def returns_to_come(purchases: Purchases, length: float) -> Array:
-    """What each purchase may still lose, going by the share of older ones that came back after a longer delay."""
-    (rows, _, paid, _), made = dated_returns(purchases, length)
-    if purchases.amount is None or not len(rows):
-        return np.zeros(len(purchases.t))
-    age, delay = 1 - purchases.t, made - purchases.t[rows]
-    # Few purchases are old enough to show a longer delay, so one such return would weigh too much.
-    usual = (delay > 0) & (delay <= np.median(age))
-    amount, delay, paid = np.nan_to_num(purchases.amount), delay[usual], paid[usual]
-    share = paid / np.maximum(_sum_from(age, amount, delay), paid)
-    return amount * _sum_from(delay, share, np.nextafter(age, np.inf)).clip(max=1)
-
-
-def _sum_from(keys: Array, values: Array, least: Array) -> Array:
-    """For each of `least`, the sum of the values whose keys reach it."""
-    order = np.argsort(keys)
-    return np.append(np.cumsum(values[order][::-1])[::-1], 0)[np.searchsorted(keys[order], least)]
 
 
 def with_returns(

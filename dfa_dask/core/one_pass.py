@@ -5,8 +5,8 @@ on a worker and all three steps run there, so the driver gets only what is finis
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, Generic, TypeVar
 
@@ -29,9 +29,18 @@ class OpenBlock:
     number: int
     source: Any
     shared: Shared
+    ledger: Sequence[Any] = ()  # the sources of its lines, if it is in memory
+    cache: dict[str, Any] = field(default_factory=dict)  # for what several answers work out
+
+    @cached_property
+    def stored_lines(self) -> Any:
+        """None unless it is stored with a ledger."""
+        return self.source.lines() if getattr(self.source, "ledger", ()) else None
 
     @cached_property
     def purchases(self) -> Purchases:
+        if self.stored_lines is not None and self.shared.members is None:
+            return self.source.purchases_in(self.stored_lines, self.shared)
         purchases = open_part(getattr(self.source, "without_paths", self.source), self.shared, True).purchases
         assert purchases is not None
         return purchases
@@ -69,6 +78,8 @@ class Pass:
 
     def __init__(self, model: ModelData) -> None:
         self._sources, self._runner, self._answers = model.sources, model.runner, dict[str, Any]()
+        self._ledgers = [list(each) for each in model.ledger] if model.folder is None else []
+        self._ledgers += [[]] * (len(model.sources) - len(self._ledgers))
         # Only the readers of a stored model's parts can travel inside it.
         portable = replace(model, runner=Runner(), sources=model.sources if model.folder else (), ledger=())
         self._model = self._runner.share(portable if self._runner.concurrent else model)
@@ -83,7 +94,9 @@ class Pass:
     def _on_threads(self, progress: Stage | None) -> list[Any]:
         answers, totals = list(self._answers.values()), None
         blocks = self._runner.stream(
-            lambda each, _: _reduced(*each, self._model, *answers), enumerate(self._sources), None
+            lambda at, _: _reduced(at, self._sources[at], self._ledgers[at], self._model, *answers),
+            range(len(self._sources)),
+            None,
         )
         for done, results in enumerate(blocks, 1):
             totals = results if totals is None else [*map(_combined, answers, totals, results)]
@@ -96,7 +109,9 @@ class Pass:
     def _on_workers(self, progress: Stage | None) -> list[Any]:
         runner, answers, workers = self._runner, list(self._answers.values()), self._runner.worker_threads
         blocks = [
-            runner.submit_at(workers[number % len(workers)], _reduced, number, source, self._model, *answers)
+            runner.submit_at(
+                workers[number % len(workers)], _reduced, number, source, self._ledgers[number], self._model, *answers
+            )
             for number, source in enumerate(self._sources)
         ]
         finished, counted = [], runner.map(len, blocks)
@@ -132,8 +147,8 @@ def _made(answer: Callable[..., Answer], model: ModelData, args: tuple[Any, ...]
     return answer(model, *args)
 
 
-def _reduced(number: int, source: Any, model: ModelData, *answers: Answer) -> list[Any]:
-    block = OpenBlock(number, source, model.shared)
+def _reduced(number: int, source: Any, ledger: list[Any], model: ModelData, *answers: Answer) -> list[Any]:
+    block = OpenBlock(number, source, model.shared, ledger)
     return [answer.reduce(block) for answer in answers]
 
 

@@ -12,13 +12,18 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.one_pass import answered
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.forecast.learners.customers import MEASURES
 from dfa_dask.forecast.scoring import customer_tables, tables
+from dfa_dask.forecast.scoring.customers import OutlookForecaster
 from dfa_dask.forecast.scoring.forecasters import Forecaster, HabitForecaster, PaperForecaster
 from dfa_dask.forecast.scoring.ranking import checked_top
 from dfa_dask.forecast.scoring.restrictions import Restrictions
 from dfa_dask.forecast.similar import one_product
+from dfa_dask.forecast.storage import Forecasters
+from dfa_dask.forecast.till.counting import TillCounter
+from dfa_dask.forecast.till.outlook import TillOutlook
 from dfa_dask.ingest import as_ids
 from dfa_dask.numerics.arrays import Index
 from dfa_dask.runtime.files import PathLike
@@ -41,12 +46,12 @@ class Forecast:
     `level`, categories stand for the products throughout, in a column named `category`.
     """
 
-    def __init__(self, model: ModelData, horizon: Any, rule: str, learned: Callable[..., HabitForecaster]) -> None:
+    def __init__(self, model: ModelData, horizon: Any, rule: str, forecasters: Forecasters) -> None:
         if rule not in RULES:
             raise InputError(f"--rule cannot be {rule!r}. Choose one of: {', '.join(RULES)}.")
         if rule == "paper" and model.shared.members is not None:
             raise InputError("The paper's rule does not forecast categories. Drop --rule.")
-        self._held, self._rule, self._learned = model, rule, learned
+        self._held, self._rule, self._forecasters = model, rule, forecasters
         self._window = model.shared.window
         self._horizon = self._window.clock.duration(horizon)
         if self._horizon > self._window.length:
@@ -179,7 +184,9 @@ class Forecast:
     @cached_property
     def _digest(self) -> customer_tables.Digest:
         self._no_customers()
-        return reduce(operator.add, self._map("Forecasting visits", customer_tables.digest))
+        return reduce(
+            operator.add, self._map("Forecasting visits", customer_tables.digest, forecaster=self._of_customers())
+        )
 
     @cached_property
     def _deals(self) -> Deals | None:
@@ -197,7 +204,7 @@ class Forecast:
 
         Its rows are `visits`, `purchases`, and `spend` if the model has money.
         """
-        return totals_of(self._digest.sums, self._chosen())
+        return totals_of(self._digest.sums, self._of_customers())
 
     def spend_by(self, column: str) -> pd.Series:
         """Expected spend by "segment", by "lapse_state", or by the categories at a level of the catalogue."""
@@ -208,8 +215,18 @@ class Forecast:
         if self._held.shared.members is not None:
             raise InputError("Spend by category needs a forecast of products. Drop --level.")
         group, names = pd.factorize(catalogue_of(self._held).level(column).fillna(NO_CATEGORY), sort=True)
-        spend = np.bincount(group, self._digest.spend_by_product)
+        spend = np.bincount(group, self._till().spend_by_product()[0])
         return pd.Series(spend, names.rename("category"), name="expected_spend")
+
+    def _till(self, by: str | None = None) -> TillOutlook:
+        """With the sales counted for this `grouping`."""
+        model, forecaster, digest = self._held.usable(), self._of_customers(), self._digest
+        with stage("Forecasting the till") as progress, threadpool_limits(1):
+            sales = answered(model, TillCounter, forecaster.timeline, by, progress=progress)
+            return TillOutlook(model, sales, forecaster, digest, self._horizon)
+
+    def _of_customers(self) -> OutlookForecaster:
+        return self._forecasters.of_customers(self._horizon, self._held)
 
     def _list_request(
         self, top: int, new_only: bool, only: Any, exclude: Any, fees: bool
@@ -233,7 +250,7 @@ class Forecast:
         return (
             PaperForecaster(self._horizon / self._window.length)
             if self._rule == "paper"
-            else self._learned(self._horizon, self._held)
+            else self._forecasters.for_horizon(self._horizon, self._held)
         )
 
     def _lazy(self, function: Callable[..., pd.DataFrame], empty: pd.DataFrame, *args: Any) -> Any:
@@ -242,17 +259,16 @@ class Forecast:
         frames = lazy_map(self._held.usable(), function, self._chosen(), *args, history=True)
         return dd.from_delayed(frames, meta=empty, verify_meta=False)
 
-    def _map(self, name: str, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
-        model, forecaster = self._held.usable(), self._chosen()
+    def _map(self, name: str, function: Callable[..., Any], *args: Any, forecaster: Any = None) -> Iterator[Any]:
+        model, forecaster = self._held.usable(), forecaster or self._chosen()
         with stage(name) as progress, threadpool_limits(1):
             for done, of_part in enumerate(model.map(function, forecaster, *args, history=True), 1):
                 progress.count(done, len(model.sources), "blocks")
                 yield of_part
 
 
-def totals_of(sums: pd.DataFrame, forecaster: Forecaster) -> pd.DataFrame:
+def totals_of(sums: pd.DataFrame, forecaster: OutlookForecaster) -> pd.DataFrame:
     """From the `sums` of all customers' digest."""
-    assert isinstance(forecaster, HabitForecaster)
     expected = pd.Series({name: sums.sum().get(f"expected_{name}") for name in MEASURES}, dtype=float)
     factor = np.exp(forecaster.customers.margins)
     table = pd.DataFrame({"expected": expected, "low": expected / factor, "high": expected * factor})

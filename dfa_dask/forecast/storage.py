@@ -21,11 +21,12 @@ from dfa_dask.forecast.features.pairs import Frailty, ProductFeatures
 from dfa_dask.forecast.features.tastes import Tastes
 from dfa_dask.forecast.learners.customers import CustomerForecaster
 from dfa_dask.forecast.learners.hurdle import Hurdle
-from dfa_dask.forecast.learners.learning import learn
+from dfa_dask.forecast.learners.learning import learn, learn_outlook
 from dfa_dask.forecast.learners.network import Network
 from dfa_dask.forecast.learners.refreshing import refreshed_forecaster, still_serves
 from dfa_dask.forecast.learners.spend import SpendForecaster
 from dfa_dask.forecast.learners.visits import VisitForecaster
+from dfa_dask.forecast.scoring.customers import OutlookForecaster
 from dfa_dask.forecast.scoring.forecasters import HabitForecaster
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime import files
@@ -47,26 +48,30 @@ _RECORDS = {
 class Forecasters:
     def __init__(self, model: ModelData, *, read_only: bool = False) -> None:
         self._model, self._known, self._read_only = model, dict[str, HabitForecaster](), read_only
-        manifest = model.manifest
+        self._halves, manifest = dict[str, OutlookForecaster](), model.manifest
         inputs = identity(), manifest.fingerprint, manifest.n_events, manifest.window.as_json()
         loadings = model.shared.loadings.astype(np.float32).tobytes()
         self._prefix = hashlib.sha256(json.dumps(inputs).encode() + loadings).hexdigest()[:16]
 
     def for_horizon(self, horizon: float, model: ModelData) -> HabitForecaster:
         """`model` is this one, or a view of it by category."""
-        members = model.shared.members
-        level = "" if members is None else f"-{zlib.crc32(members[1].tobytes())}"
-        name = f"{self._prefix}-{horizon:.12g}{level}.parquet"
-        if name not in self._known:
+        if (name := self._name(horizon, model)) not in self._known:
             forecaster = self._read(name)
             self._known[name] = forecaster or learn(model.usable(), horizon)
             if forecaster is None and not self._read_only:
                 self._store(name)
         return self._known[name]
 
+    def of_customers(self, horizon: float, model: ModelData) -> OutlookForecaster:
+        """The whole forecaster if it is at hand, or else only its customers' half, which is far quicker to learn."""
+        name = self._name(horizon, model)
+        if name not in self._known and name not in self._halves:
+            self._halves[name] = self._read(name) or learn_outlook(model.usable(), horizon)
+        return self._known.get(name) or self._halves[name]
+
     def carry_over(self, horizon: float) -> HabitForecaster | None:
         """Take up the forecaster of the model that this one replaces, if it is the same or still serves."""
-        model, name = self._model, f"{self._prefix}-{horizon:.12g}.parquet"
+        model, name = self._model, self._name(horizon, self._model)
         names = [each for each in files.list_files(f"{model.folder}/{FORECAST}") if each[16:] == name[16:]]
         forecaster = self._read(name if name in names else names[0], of_folder=True) if names else None
         if forecaster is not None and name not in names:
@@ -89,6 +94,11 @@ class Forecasters:
             for name, forecaster in (stored | self._known).items()
             if forecaster
         }
+
+    def _name(self, horizon: float, model: ModelData) -> str:
+        members = model.shared.members
+        level = "" if members is None else f"-{zlib.crc32(members[1].tobytes())}"
+        return f"{self._prefix}-{horizon:.12g}{level}.parquet"
 
     def _read(self, name: str, of_folder: bool = False) -> HabitForecaster | None:
         try:

@@ -84,6 +84,10 @@ class Timeline:
             return ahead / self.step
         return max(whole + float(np.mean(((t - 1) / self.step - ROUNDING) % 1 <= part)), _LEAST_TRADE)
 
+    def rest_of_day(self, t: Array) -> float:
+        """The share of a day's trade that comes after the hour at which the log ends, going by the events at `t`."""
+        return min(self.steps_of_trade(t, self.slack * self.step), 1.0) if self.daily and not self.coarse else 0.0
+
     def year_before(self, age: NDArray, length: int) -> NDArray[np.bool_]:
         """Marks the ages of the next `length` steps a year earlier, and a little to either side."""
         return (np.abs(age - self.year + length / 2) <= length / 2 + self.year / 52) & (self.year > 0)

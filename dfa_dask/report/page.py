@@ -15,12 +15,16 @@ from matplotlib.figure import Figure
 from dfa_dask.answers import trends
 from dfa_dask.answers.discoveries import FALSE_SHARE
 from dfa_dask.answers.findings import Findings
-from dfa_dask.answers.outlook import RULE_NAMES
 from dfa_dask.answers.shop import clear_effects, clear_growth, fair_gains
 from dfa_dask.answers.shop_findings import ShopFindings
+from dfa_dask.answers.totals import RULE_NAMES
+from dfa_dask.answers.track_record import scores as track_scores
+from dfa_dask.forecast.till.lines import till_measures
 from dfa_dask.methods import method_named
 from dfa_dask.report import addresses, canvas, figures, listings, movers, sentences, shop_charts, wording
 from dfa_dask.report.sections import SECTIONS
+from dfa_dask.report.sentence import money_of
+from dfa_dask.report.till_sentences import BRIDGE_PARTS
 from dfa_dask.version import __version__
 from dfa_dask.views.titles import SEPARATOR, display_names
 
@@ -64,6 +68,7 @@ def render(findings: Findings, drawn: dict[str, Figure]) -> str:
 
 def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
     script = templates().get_template("shop/tables.js").render()
+    record = findings.tables.get("track_record")
     return {
         "sentences": sentences.sentences(findings, shop),
         "listed": listings.listed_products(findings, shop),
@@ -71,7 +76,9 @@ def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
         "recent_start": movers.recent_start(findings, shop),
         "charts": shop_charts,
         "tested_days": sentences.tested_days(findings, shop),
-        "cash": sentences.money_of(findings),
+        "cash": money_of(findings),
+        "bridge_parts": BRIDGE_PARTS,
+        "track_scores": None if record is None else track_scores(record, till_measures(findings.shared)[-1]),
         "gains": fair_gains(findings.manifest),
         "is_clear": lambda gain: gain.gain >= max(_LEAST_GAIN, 2 * gain.se),
         "clear_effects": lambda: clear_effects(findings),

@@ -8,8 +8,8 @@ import pandas as pd
 
 from dfa_dask.answers.diagnostics import Diagnostics
 from dfa_dask.answers.findings import Findings, find, with_variability
-from dfa_dask.answers.outlook import BacktestedForecast
 from dfa_dask.answers.shop import shop_findings, with_taste_changes
+from dfa_dask.answers.totals import BacktestedForecast
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.one_pass import answered
 from dfa_dask.errors import InputError

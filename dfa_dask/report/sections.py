@@ -29,8 +29,11 @@ _FACTOR_LINKS = {"factors": "Factors", "customers": "Who scores high", "variabil
 SECTIONS = (
     Section("summary", {"summary": "Summary"}, _of_factors),
     Section("factors", _FACTOR_LINKS, lambda found: _of_factors(found) and found.rank),
+    Section("shop/outlook", {}, lambda found: "outlook_weeks" in found.tables),
     Section("shop/findings", {}, _of_shop),
     Section("shop/sales", {"sales": "Sales"}, _of_shop),
+    Section("shop/moved", {"moved": "Why it moved"}, lambda found: "bridge" in found.tables),
+    Section("shop/cohorts", {}, lambda found: "cohorts" in found.tables),
     Section("shop/customers", {"lapsing": "Who is slipping", "shifts": "Who changed"}, _of_shop),
     Section("shop/products", {"products": "On the move"}, _of_shop),
     Section("shop/tastes", {"tastes": "Tastes"}, _of_shop),

@@ -1,18 +1,18 @@
 """A report's findings in plain words, with what to act on first. What the data does not show gets no sentence."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from dfa_dask.answers.findings import Findings
-from dfa_dask.answers.outlook import RULE_NAMES, SIMPLE_RULES
 from dfa_dask.answers.sales_review import ONE_BUYER
 from dfa_dask.answers.shop import clear_effects, clear_growth
 from dfa_dask.answers.shop_findings import ShopFindings
-from dfa_dask.report import movers, wording
+from dfa_dask.answers.totals import RULE_NAMES, SIMPLE_RULES
+from dfa_dask.report import movers, till_sentences, wording
+from dfa_dask.report.sentence import Sentence, money_of
 from dfa_dask.report.wording import about, change, counted, joined, label, moment, percent, quoted, rate, roughly, verb
 from dfa_dask.views.titles import SEPARATOR, display_names
 
@@ -25,28 +25,27 @@ _FEW_PRODUCTS = 30  # among fewer, any ten hold much of what is bought
 _LEVEL = 0.005  # a smaller change is none
 
 
-@dataclass(frozen=True)
-class Sentence:
-    section: str  # the page's anchor for the details
-    headline: str
-    detail: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.headline} {self.detail}".strip()
-
-
 def sentences(findings: Findings, shop: ShopFindings | None) -> list[Sentence]:
     if shop is None:
         factors = findings.tables["factors"].itertuples() if findings.rank else ()
         leaders = (Sentence("factors", f"Factor {row.factor} is led by {quoted(row.title)}.") for row in factors)
         return [Sentence("summary", _size(findings)), *leaders]
-    opening = (_customers, _sales, _outlook) if findings.shared.spend is None else (_sales, _outlook, _customers)
-    topics = (*opening, _lapsing, _shifts, _movers, _range, _tastes, _segments, _fees, _backtest, _regression)
+    sales = (_sales, _outlook, till_sentences.outlook, till_sentences.bridge)
+    opening = (_customers, *sales) if findings.shared.spend is None else (*sales, _customers, till_sentences.worth)
+    topics = (
+        till_sentences.sudden,
+        *opening,
+        _lapsing,
+        _shifts,
+        _movers,
+        _range,
+        _tastes,
+        _segments,
+        _fees,
+        _backtest,
+        _regression,
+    )
     return [sentence for topic in topics for sentence in topic(findings, shop)]
-
-
-def money_of(findings: Findings) -> partial[str]:
-    return partial(wording.money, currency=label(findings.manifest.rows.get("money", {}).get("currency", ""), 8))
 
 
 def _lead(title: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from dfa_dask.report.canvas import colour
+from dfa_dask.report.canvas import INK, MUTED, colour
 from dfa_dask.report.charts import Chart, Line
 
 _FEWEST_POINTS, _MOST_POINTS = 4, 30  # of a share, which is too noisy to read by the week
@@ -14,6 +14,32 @@ _FEWEST_POINTS, _MOST_POINTS = 4, 30  # of a share, which is too noisy to read b
 def sales_chart(sales: pd.DataFrame) -> Chart | None:
     measure = "spend" if "spend" in sales else "purchases"
     return Chart([Line(measure, sales["time"], sales[measure])]) if len(sales) >= _FEWEST_POINTS else None
+
+
+def outlook_chart(weeks: pd.DataFrame) -> Chart:
+    """The outlook sets out from the last week that has come."""
+    past = weeks.dropna(subset="actual")
+    ahead = weeks.iloc[max(len(past) - 1, 0) :]
+    expected, low, high = (ahead[name].fillna(ahead["actual"]) for name in ("expected", "low", "high"))
+    lines = [
+        Line("Taken", past["time"], past["actual"], INK),
+        Line("Outlook", ahead["time"], expected, band=(low, high)),
+    ]
+    if weeks["year_before"].count() > 1:
+        lines.insert(0, Line("A year before", weeks["time"], weeks["year_before"], MUTED, dashed=True))
+    return Chart(lines)
+
+
+def bridge_table(bridge: pd.DataFrame, by: str, most: int | None = None) -> pd.DataFrame:
+    """Parts x earlier periods. Beyond the `most` largest changes, the rest are one row with no name."""
+    rows = bridge[bridge["by"] == by]
+    table = rows.pivot_table("change", "part", "against", "sum", 0.0, sort=False).reindex(
+        columns=bridge["against"].unique()
+    )
+    if most is None:
+        return table[table.any(axis="columns")]
+    shown = table.loc[table.abs().max(axis="columns").nlargest(most).index].sort_values(table.columns[0])
+    return shown if len(table) <= most else pd.concat([shown, table.drop(shown.index).sum().to_frame(np.nan).T])
 
 
 def period_name(sales: pd.DataFrame) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.answers import sides
-from dfa_dask.answers.outlook import BacktestedForecast
 from dfa_dask.answers.shop import answer_tables
 from dfa_dask.answers.tables import read_answer
+from dfa_dask.answers.totals import BacktestedForecast
 from dfa_dask.answers.trends import BinnedSales
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
@@ -71,7 +71,7 @@ class ServedModel:
     @property
     def forecast(self) -> Forecast:
         horizon = in_words(self.horizon, self.shared.window.clock)
-        return self.once("forecast", lambda: Forecast(self.model, horizon, "habit", self._forecasters.for_horizon))
+        return self.once("forecast", lambda: Forecast(self.model, horizon, "habit", self._forecasters))
 
     @property
     def catalogue(self) -> Any:

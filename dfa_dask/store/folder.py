@@ -20,7 +20,8 @@ CLAIM = re.compile(r"_claim-([1-9]\d*)")
 _MARK = f"{SCRATCH}/dfa-dask"  # tells the leavings of an unfinished job from a stranger's files
 _OF_PARTS = ("factors", "history", "ledger")
 _ANSWERS = (
-    *("customers", "products", "categories", "next_purchases", "totals", "sales", "lapsing", "shifts", "issued"),
+    *("customers", "products", "categories", "next_purchases", "totals", "sales", "lapsing", "shifts"),
+    *("outlook", "bridge", "cohorts", "track_record"),
     *("tastes", "taste_leaders", "segments", "segment_favourites", "segment_shares"),
 )
 ANSWERS = {name: f"answers/{name}.csv" for name in _ANSWERS}

@@ -112,11 +112,14 @@ class StoredPart:
 
     def read(self, history: bool, shared: Shared) -> Part:
         if self.ledger and (history or not self.paths or self.old_window):
-            purchases = self.purchases_in(open_lines(self.ledger), shared)
+            purchases = self.purchases_in(self.lines(), shared)
             return self.with_paths(purchases, shared) if self.paths else Part.pathless(purchases)
         wanted = self.histories if history or not self.paths else ()
         events = [from_parquet(file.read(), read_dictionary=["customer", "product"]) for file in wanted]
         return tables.part_from(self._factors() if self.paths else None, events, shared)
+
+    def lines(self) -> Lines:
+        return open_lines(self.ledger)
 
     def purchases_in(self, lines: Lines, shared: Shared) -> Purchases:
         return purchases_of(lines, shared.window, shared.product_ids, self.min_events)[0]

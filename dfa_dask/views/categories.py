@@ -15,6 +15,12 @@ from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.store.tables import numbered
 
 NO_CATEGORY = ""  # holds the products that have none, whose purchases are visits all the same
+_MOST_CATEGORIES = 500  # at the level that a page leads with
+
+
+def leading_level(sizes: pd.Series) -> str | None:
+    """From each level's number of categories: the finest that a person can take in, or else the coarsest."""
+    return sizes.index[max(np.flatnonzero(sizes <= _MOST_CATEGORIES), default=0)] if len(sizes) else None
 
 
 def by_category(model: ModelData, categories: pd.Series) -> ModelData:

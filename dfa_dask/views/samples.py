@@ -25,7 +25,7 @@ def model_of(sample: Purchases, model: ModelData) -> ModelData:
     part = Part.pathless(sample)
     entry = replace(model.manifest.parts[0], customers=sample.n_customers)
     manifest = replace(model.manifest, n_customers=sample.n_customers, n_events=len(sample.t), parts=(entry,))
-    return replace(model, manifest=manifest, sources=[part], runner=Runner(), folder=None)
+    return replace(model, manifest=manifest, sources=[part], runner=Runner(), folder=None, ledger=())
 
 
 def _lowest(part: Part, shared: Shared, count: int) -> Purchases:

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from dfa_dask.forecast.level import Trade
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.forecast.level import Trade
 
 WEEK = np.array([300.0, 80, 90, 100, 110, 0, 200])  # by age, with a closing day
 CUT, HORIZON = 140, 14

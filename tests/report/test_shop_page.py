@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DynamicFactorAnalysis
-from dfa_dask.answers.outlook import BacktestedForecast
+from dfa_dask.answers.totals import BacktestedForecast
 from dfa_dask.report import build_report, model_card
 from tests.report.pages import AWKWARD, Page
 

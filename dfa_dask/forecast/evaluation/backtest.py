@@ -37,11 +37,11 @@ class Backtest:
 
     @property
     def n_events(self) -> int:
-        return self.scores["forecast", "all"].events if self.scores else 0
+        return self.scores["forecast", "all"].events if ("forecast", "all") in self.scores else 0
 
     @property
     def totals(self) -> dict[str, dict[str, float]]:
-        """Of the customers who were scored."""
+        """Of all known customers, also where only a sample's lists were scored."""
         expected, actual = self.scores["forecast", "totals"]
         columns = {
             "expected": expected,
@@ -101,4 +101,4 @@ def _score(piece: tuple[Any, Any], job: tuple[Scorer, HashRange]) -> Scores:
         block, lines = held_out
         later = None if block is None else replace(read_purchases(block, None), returns=None)
         returns = None if lines is None else returns_of(open_lines([lines]))
-    return scorer.score(part.take(np.flatnonzero(sample.holds(part.customers))), later, returns)
+    return scorer.score(part, sample.holds(part.customers), later, returns)

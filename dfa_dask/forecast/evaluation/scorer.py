@@ -16,6 +16,7 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.evaluation.measures import GROUPS, TOP, MeasureSums, Reliability
 from dfa_dask.forecast.evaluation.spend import SpendOutcomes
 from dfa_dask.forecast.scoring.candidates import Scored, Shortlist, keys_of, survey
+from dfa_dask.forecast.scoring.customers import CustomerBatch
 from dfa_dask.forecast.scoring.forecasters import HabitBatch, HabitForecaster, fitted_shares
 from dfa_dask.forecast.scoring.ranking import best_columns
 from dfa_dask.forecast.scoring.tables import has_probability
@@ -27,6 +28,7 @@ from dfa_dask.numerics.counting import count_table
 
 Scores = dict[tuple[str, str], Any]  # sums, by forecast and by what is scored
 AUDIENCES = 20  # the best sellers of late, whose audiences are scored
+_CUSTOMERS_AT_ONCE = 5000
 _DRAWS = 256  # of each customer's products, for the forecast's total
 _RECENT = 4.0  # the half-life of `recent_counts`, in holdouts
 _RECENT_SPEND = 56.0  # the half-life of `recent_spend`, in steps
@@ -47,11 +49,15 @@ class Scorer:
         self._best_sellers = np.argsort(-self._share, kind="stable")[:AUDIENCES]
         self._steps = length / forecaster.timeline.step
 
-    def score(self, part: Part, later: Purchases | None, returns: Purchases | None) -> Scores:
+    def score(
+        self, part: Part, sampled: NDArray[np.bool_], later: Purchases | None, returns: Purchases | None
+    ) -> Scores:
         """`later` has the held-out events of the part's buckets. Those of newer products count in the totals alone.
 
-        `returns` are the further, negative amounts of those days.
+        `returns` are the further, negative amounts of those days. The totals are of all the part's customers, and
+        the other scores of the `sampled`.
         """
+        assert part.purchases is not None
         count, size = len(part.customers), len(self._share)
         customer, product, opens, amount = _known_events(later, part.customers)
         known = (product >= 0) & (product < size)
@@ -62,9 +68,14 @@ class Scorer:
         customer, *_, amount = _known_events(returns, part.customers)
         came[:, 2] += np.bincount(customer, amount, count)
         rater = method_named(self.shared.method).rater(self.shared) if self._fitted else None
-        for rows in batches(len(part.customers), self._forecaster.width(self.shared)):
-            of_batch = self._batch(part.take(np.arange(rows.start, rows.stop)), actual[rows], came[rows], rater)
-            scores = added(scores, of_batch)
+        for rows in np.array_split(np.arange(count), count // _CUSTOMERS_AT_ONCE + 1) if count else ():
+            batch = CustomerBatch(self._forecaster, part.purchases.take(rows), size)
+            totals = *batch.outlook[1:], batch.money.get("expected_spend", np.zeros(1))
+            sums = np.array([[column.sum() for column in totals], came[rows].sum(axis=0)])
+            scores = added(scores, {("forecast", "totals"): sums})
+        chosen = np.flatnonzero(sampled)
+        for rows in (chosen[run] for run in batches(len(chosen), self._forecaster.width(self.shared))):
+            scores = added(scores, self._batch(part.take(rows), actual[rows], came[rows], rater))
         return scores
 
     def _batch(self, part: Part, actual: sparse.csr_array, came: Array, rater: Rater | None) -> Scores:
@@ -82,8 +93,6 @@ class Scorer:
         scores = self._lists(batch, part.customers, truths, group) | self._audiences(batch, actual, recent)
         for name, chance in (("forecast", batch.presence), ("recent_counts", -np.expm1(-history.by_customer(weight)))):
             scores[name, "visits"] = Reliability.of(chance.astype(float), came[:, 0] > 0, group)
-        totals = *batch.outlook[1:], batch.money.get("expected_spend", np.zeros(1))
-        scores["forecast", "totals"] = np.array([[column.sum() for column in totals], came.sum(axis=0)])
         if batch.money:
             scores["forecast", "spend"] = self._spend(batch, came[:, 2], hashes)
         for rows in batches(*history.shape):

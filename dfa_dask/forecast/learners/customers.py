@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dfa_dask.core.model_data import Shared
-from dfa_dask.core.money import net_amounts, returns_to_come
+from dfa_dask.core.money import dated_returns, net_amounts
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.features.customers import customer_features, usual_trips
 from dfa_dask.forecast.features.spend import Spending
 from dfa_dask.forecast.learners.hurdle import Hurdle
 from dfa_dask.forecast.learners.spend import SpendForecaster
 from dfa_dask.forecast.learners.visits import VisitForecaster, traffic_offset
-from dfa_dask.forecast.level import forecast_level
 from dfa_dask.forecast.scoring.lapse_states import usual_gap
+from dfa_dask.forecast.till.shop import ShopForecast, TradeSums
 from dfa_dask.history.counts import History
 from dfa_dask.numerics.arrays import Array
 
@@ -27,6 +27,7 @@ class CustomerForecaster:
     spend: SpendForecaster | None
     margins: Array  # of the shop's totals, by MEASURES: see `Level`
     usual_gap: float  # in steps
+    rest_of_day: float  # see `Timeline.rest_of_day`
 
 
 def learn_customers(
@@ -46,13 +47,11 @@ def learn_customers(
     timeline, net, has_money = history.timeline, net_amounts(sample), shared.spend is not None
     mean_line = max(float(np.nanmean(net)), 1e-9) if has_money and not np.isnan(net).all() else 1.0
     spending, features = Spending(history, sample, mean_line), customer_features(history, length)
-    # Or the latest days, whose returns are still to come, would pass for a rise in spend.
-    kept = spending.by_trip - history.by_trip(returns_to_come(sample, shared.window.length)[history.known])
-    of_trips = np.array([np.ones(len(history.trip_age)), spending.visits_by_trip, history.by_trip(), kept])
-    to_midnight = timeline.slack * timeline.step
-    rest_of_day = timeline.steps_of_trade(sample.t, to_midnight) if timeline.daily and not timeline.coarse else 0.0
-    level = forecast_level(history, of_trips, steps, min(rest_of_day, 1.0))
-    trips, visits, purchases, spent = level.totals.tolist()
+    rest_of_day = timeline.rest_of_day(sample.t)
+    trade = _trade_sums(sample, history, spending, shared.window.length)
+    level = ShopForecast(trade, shared.window, timeline, rest_of_day).of_known(steps)
+    visits, purchases, spent = level.totals.tolist()
+    trips = visits * len(history.trip_age) / spending.visits_by_trip.sum()
     forecaster = VisitForecaster(hurdle, steps / length)
     if hurdle.names:  # a history too short to learn from has no level either
         exposure = traffic_offset(trips * length / steps, usual_trips(history, length)[1].sum())
@@ -64,13 +63,26 @@ def learn_customers(
         spend = SpendForecaster(mean_line, max(float(spending.by_trip.sum() / spending.visits_by_trip.sum()), 1e-9))
         if earlier is None:
             log_visits, ratios = _past_outcomes(sample, history, hurdle, spend, origins, length)
-            spend = spend.with_spread(log_visits, ratios, level.margin[3])
+            spend = spend.with_spread(log_visits, ratios, level.margin[2])
         else:
             spend = replace(spend, classes=earlier.classes, quantiles=earlier.quantiles)
         outlook = forecaster.outlook(features)
         a_visit = spent / visits if visits else spend.mean_visit
         spend = spend.scaled_to(a_visit * outlook[1].sum(), spending, outlook)
-    return CustomerForecaster(forecaster, spend, level.margin[1:], usual_gap(history))
+    return CustomerForecaster(forecaster, spend, level.margin, usual_gap(history), rest_of_day)
+
+
+def _trade_sums(sample: Purchases, history: History, spending: Spending, length: float) -> TradeSums:
+    """By MEASURES. A return counts on its own day, as in the till, or the latest days would pass for a rise."""
+    back, made = dated_returns(sample, length)
+    paid = spending.by_trip + history.by_trip(np.bincount(back.row, back.paid, len(sample.t)))
+    first_age, none = history.trip_age[history.first_trips], np.zeros(len(made))
+    measures = (spending.visits_by_trip, none), (history.by_trip(), none), (paid, -back.paid)
+    age, owner = (
+        np.append(history.trip_age, history.timeline.age(made)),
+        np.append(history.trip_owner, sample.owner[back.row]),
+    )
+    return TradeSums.of(age, first_age[owner], [np.append(*each) for each in measures], history.timeline)
 
 
 def _past_outcomes(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dfa_dask.forecast.features.spend import Spending
-from dfa_dask.forecast.level import COVER
+from dfa_dask.forecast.till.shop import COVER
 from dfa_dask.history.counts import fading
 from dfa_dask.numerics.arrays import Array
 

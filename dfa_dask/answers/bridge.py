@@ -1,0 +1,108 @@
+"""Why the till moved: its change against an earlier period, split in several ways, each of which sums to it."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dfa_dask.answers.spans import COMPARED, Spans
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.one_pass import Answer, OpenBlock
+from dfa_dask.forecast.till.counting import STORE, group_names
+from dfa_dask.forecast.till.lines import TillLines, till_lines, till_measures
+from dfa_dask.ledger.lines import Mask
+from dfa_dask.numerics.arrays import Array, Index
+from dfa_dask.store.side_tables import catalogue_of
+
+CUSTOMERS = "customers"
+DRIVERS = ("visits", "units a visit", "price")  # of those who bought in both periods
+_KINDS = ("new", "returning", "lost", "guests")
+
+Sums = dict[tuple[str, str], pd.DataFrame]  # by the earlier period and the split: parts x before and latest
+
+
+class Bridge(Answer[Sums, pd.DataFrame | None]):
+    """Of spend, or in a log without money of units. None if the log has no earlier period."""
+
+    def __init__(self, model: ModelData, span: float) -> None:
+        self._model, self._spans = model, Spans.of(model.shared.window, span)
+        self._measure = till_measures(model.shared)[-1]
+
+    def reduce(self, block: OpenBlock) -> Sums:
+        till, sums = till_lines(block), Sums()
+        within, size = self._spans.within(till.t), len(block.shared.products)
+        for against in (name for name in COMPARED if name in self._spans.covered):
+            periods = [np.flatnonzero(within[name]) for name in (against, "latest")]
+            sums[against, CUSTOMERS] = self._of_customers(till, periods, self._spans.is_after(till.first_t, against))
+            values = [till.measures[self._measure][rows] for rows in periods]
+            for split, (group, names) in {
+                "product": (till.products[0].clip(max=size), pd.RangeIndex(size + 1)),
+                STORE: till.stores,
+            }.items():
+                columns = [
+                    np.bincount(group[rows], each, len(names)) for rows, each in zip(periods, values, strict=True)
+                ]
+                sums[against, split] = pd.DataFrame(np.column_stack(columns), names, dtype=float)
+        return sums
+
+    def combine(self, earlier: Sums, later: Sums) -> Sums:
+        return {key: table.add(later[key], fill_value=0.0) for key, table in earlier.items()}
+
+    def finish(self, total: Sums) -> pd.DataFrame | None:
+        tables = {}
+        for against in (name for name in COMPARED if (name, CUSTOMERS) in total):
+            tables[COMPARED[against], CUSTOMERS] = self._with_drivers(total[against, CUSTOMERS])
+            splits = {
+                str(level): total[against, "product"].groupby(group_names(self._model, level, pd.Index([""]))).sum()
+                for level in catalogue_of(self._model).levels
+            }
+            if (stores := total[against, STORE]).index.difference([""]).size:
+                splits[STORE] = stores
+            for name, table in splits.items():
+                table = table[table.any(axis="columns")].assign(change=table[1] - table[0])
+                tables[COMPARED[against], name] = table.sort_index().sort_values("change", kind="stable")
+        if not tables:
+            return None
+        table = pd.concat(tables, names=["against", "by", "part"]).rename(columns={0: "before", 1: "latest"})
+        return table.reset_index().assign(measure=self._measure)
+
+    def _of_customers(self, till: TillLines, periods: Sequence[Index], is_new: Mask) -> pd.DataFrame:
+        """The measure by kind of customer, and then the visits, units and measure of those in both periods."""
+
+        def by_customer(values: NDArray | None) -> NDArray:
+            return np.array(
+                [
+                    np.bincount(till.customer[rows], None if values is None else values[rows], len(is_new))
+                    for rows in periods
+                ],
+                float,
+            )
+
+        (then, now), guests = by_customer(None) > 0, by_customer(till.of_guests).any(axis=0)
+        kind = np.select([guests, is_new & now, then & now, then], [3, 0, len(_KINDS), 2], 1)
+        visits, units, value = (by_customer(till.measures[name]) for name in ("visits", "units", self._measure))
+        rows = [value[:, kind == at].sum(axis=1) for at in range(len(_KINDS))]
+        rows += [each[:, kind == len(_KINDS)].sum(axis=1) for each in (visits, units, value)]
+        return pd.DataFrame(rows, [*_KINDS, *DRIVERS])
+
+    def _with_drivers(self, sums: pd.DataFrame) -> pd.DataFrame:
+        table = sums.reindex([*_KINDS, *DRIVERS])
+        totals, table["change"] = table.loc[list(DRIVERS)].to_numpy(), table[1] - table[0]
+        counts = np.where(totals[:2] == 0, 1, totals[:2])  # as when all was sent back; the product must still hold
+        factors = np.array([counts[0], counts[1] / counts[0], totals[2] / counts[1]])
+        table.loc[list(DRIVERS)] = np.column_stack([factors, _shapley(factors)])
+        table.loc[DRIVERS[0], [0, 1]] = totals[0]
+        return table if self._measure == "spend" else table.drop(DRIVERS[2])
+
+
+def _shapley(factors: Array) -> Array:
+    """Each factor's part in the change of their product: its mean over the orders in which they could change."""
+    parts, orders = np.zeros(len(factors)), list(itertools.permutations(range(len(factors))))
+    for order in orders:
+        values = factors[:, 0].copy()
+        for at in order:
+            before, values[at] = values.prod(), factors[at, 1]
+            parts[at] += values.prod() - before
+    return parts / len(orders)

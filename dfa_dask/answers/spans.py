@@ -1,0 +1,37 @@
+"""The log's latest stretch of time, and the earlier ones that it is set against."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfa_dask.core.calendar import DAY
+from dfa_dask.core.window import Window
+from dfa_dask.numerics.arrays import Array
+
+COMPARED = {"before": "period before", "year_before": "year before"}
+_YEAR = 364 * DAY  # whole weeks, so that a day keeps its weekday
+
+
+@dataclass(frozen=True)
+class Spans:
+    """All in t."""
+
+    length: float
+    ends: dict[str, float]  # by name: how long before the window's end
+    covered: tuple[str, ...]  # by the log
+
+    @staticmethod
+    def of(window: Window, span: float) -> "Spans":
+        length, year = float(span / window.length), float(_YEAR / window.length)
+        ends = {"latest": 0.0, "before": length, "year_before": year}
+        covered = ["latest", "before"] * (length <= 0.5) + ["year_before"] * (
+            window.clock.dated and length <= year <= 1 - length
+        )
+        return Spans(length, {name: end - window.tolerance for name, end in ends.items()}, tuple(covered))
+
+    def within(self, t: Array) -> dict[str, NDArray[np.bool_]]:
+        return {name: (t <= 1 - end) & (t > 1 - end - self.length) for name, end in self.ends.items()}
+
+    def is_after(self, t: Array, name: str) -> NDArray[np.bool_]:
+        return t > 1 - self.ends[name]
