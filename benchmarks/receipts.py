@@ -121,8 +121,35 @@ def _bias(self: Receipts, days: str, size: str, side: str) -> None:
     later, row = self.within(days), self.answer("totals").iloc[-1]
     came = later["value"][later["customer"].isin(self.log["customer"].drop(later.index))].sum()
     assert agrees(size, 100 * (row["backtest_expected"] / row["backtest_actual"] - 1) * (1 if side == "high" else -1))
-    if len(self.customers) * self.log["product"].nunique() < 1e8:  # or it was scored on a sample
-        assert np.isclose(row["backtest_actual"], came), came
+    assert np.isclose(row["backtest_actual"], came), came
+
+
+@claim(rf"^The whole till should take about {N}.* from {N} to {N}\.")
+def _till(self: Receipts, total: str, low: str, high: str) -> None:
+    row, weeks = self.answer("totals").iloc[-1], self.answer("outlook")
+    measure = "spend" if "amount" in self.log else "units"
+    assert agrees(total, weeks["expected"][weeks["measure"] == measure].sum(), True)
+    assert agrees(low, row["till_low"], True)
+    assert agrees(high, row["till_high"], True)
+
+
+@claim(rf"^The till took {N} (more|less) than in the (\d+) days? before")
+def _moved(self: Receipts, change: str, side: str, days: str) -> None:
+    now, then = (self.within(days, ago)["value"].sum() for ago in (0, float(days)))
+    assert agrees(change, (now - then) * (1 if side == "more" else -1), True)
+
+
+@claim(rf"^{NAME} (?:lost|more than).* its sales in the last 4 weeks\. It took {N}")
+def _sudden(self: Receipts, name: str, taken: str) -> None:
+    latest = self.log["time"] >= self.end.normalize() - 27 * DAY
+    assert any(agrees(taken, self.log["value"][rows & latest].sum()) for rows in self.meanings(name))
+
+
+@claim(rf"^A new customer spends about {N}")
+def _worth(self: Receipts, worth: str) -> None:
+    firsts = self.answer("cohorts").query("months == 0")
+    firsts = firsts.assign(worth=pd.to_numeric(firsts["first_year_spend"])).dropna().tail(12)
+    assert agrees(worth, np.average(firsts["worth"], weights=firsts["customers"]), True)
 
 
 @claim(rf"in the last (\d+) days? they brought {N}")

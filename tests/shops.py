@@ -72,3 +72,15 @@ def stepped_up():
     steady, later = rng.uniform(0, 910, 1200), rng.uniform(545, 910, 4400)
     product = np.append(rng.integers(4, size=1200), rng.integers(4, 14, size=4400))
     return rows(rng.integers(800, size=len(product)), product, np.append(steady, later))
+
+
+def till(days=365):
+    """Two stores. Customers arrive at a steady pace and stay for months, and a fifth of the orders are guests'."""
+    log, rng = plain(customers=2000, visits=days / 14, days=days), np.random.default_rng(1)
+    number, day = log["customer"].str[1:].astype(int), day_of(log)
+    first, stay = rng.uniform(-600, days, 2000)[number], rng.exponential(200, 2000)[number]
+    log = log[(day >= first) & (day < first + stay)]
+    order = log.groupby(["customer", "time"]).ngroup()
+    log = log.assign(order=order.astype(str), store=np.where(order % 3, "North", "South"), quantity=1 + order % 4)
+    log = priced(log.assign(customer=log["customer"].mask(rng.random(order.max() + 1)[order] < 0.2)))
+    return log.assign(amount=log["amount"] * log["quantity"]).merge(catalogue())

@@ -70,7 +70,9 @@ def test_totals_and_their_parts_agree_with_the_customers_and_with_what_came(shop
     assert totals.loc["spend", "low"] < later["amount"].sum() < totals.loc["spend", "high"]
     assert forecast.spend_by("segment").to_dict() == pytest.approx({1: totals.loc["spend", "expected"]})
     by_parity = table["expected_spend"].groupby(np.where(table.index.astype(int) % 2, "Odd", "Even")).sum()
-    assert forecast.spend_by("product_category").to_dict() == pytest.approx(by_parity.to_dict())
+    by_category = forecast.spend_by("product_category")
+    assert by_category.sum() == pytest.approx(by_parity.sum())
+    assert by_category.to_dict() == pytest.approx(by_parity.to_dict(), rel=0.01)  # their own series have a say too
 
 
 def test_evaluate_scores_spend_as_pandas_does(shop, table):

@@ -13,7 +13,7 @@ from dfa_dask.answers.totals import BacktestedForecast
 from dfa_dask.report import build_report, model_card
 from tests.report.pages import AWKWARD, Page
 
-SECTIONS = ["findings", "sales", "lapsing", "shifts", "products", "tastes", "segments"]
+SECTIONS = ["findings", "sales", "moved", "cohorts", "lapsing", "shifts", "products", "tastes", "segments"]
 SECTIONS += ["terms", "forecast", "summary", "rank", "fit"]  # the diagnostics
 
 

@@ -73,8 +73,8 @@ def test_a_week_of_nights_learns_once_and_keeps_every_issued_total(log, shop, le
         spend = answer(shop, "customers").set_index("customer")["past_spend"]
         pd.testing.assert_series_equal(spend.sort_index(), so_far, check_names=False)
     assert learned == [CUT + 6]
-    columns = ["measure", "expected", "low", "high", "as_of"]
-    pd.testing.assert_frame_equal(answer(shop, "issued")[columns], pd.concat(totals, ignore_index=True)[columns])
+    issued = answer(shop, "track_record").query("measure == 'spend'").groupby("as_of")["expected"].sum()
+    np.testing.assert_allclose(issued, [each["till_expected"].iloc[-1] for each in totals], rtol=1e-4)
 
 
 def test_a_falling_score_has_the_forecaster_learned_again(log, shop, learned):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dfa_dask.forecast.learners.regression import regress
-from dfa_dask.forecast.till.smoother import Smoother
+from dfa_dask.forecast.till.smoother import SeasonalSmoother
 from dfa_dask.history.counts import fading
 from dfa_dask.numerics.arrays import Array, Index, batches
 from dfa_dask.numerics.counting import membership
@@ -91,7 +91,7 @@ def _smoothed(family: Family, year: float, count: int) -> tuple[Index, Array, Ar
     if not len(rows):
         return rows, shares, season
     ages = np.flatnonzero(shop)[::-1]
-    smoother = Smoother(-ages, shop[ages] / shop[ages].mean(), year * has_year)
+    smoother = SeasonalSmoother(-ages, shop[ages] / shop[ages].mean(), year * has_year)
     times = np.append(-np.arange(span), np.arange(count) + 1)
     for some in batches(len(rows), 8 * span):
         sold, among = family.sold[rows[some]].toarray()[:, ages], family.exposure[family.parent[rows[some]]][:, ages]
@@ -99,7 +99,7 @@ def _smoothed(family: Family, year: float, count: int) -> tuple[Index, Array, Ar
         # The share, in purchases of a mean week. One in which the parent sold nothing tells nothing.
         scaled = ((sold + usual[:, None] * 0.5) / (among + 0.5) * week[:, None]).T
         offset = _OFFSET * usual * week + 0.5
-        fit = smoother.fit(logs := np.log(scaled + offset))
+        fit = smoother.fit(logs := np.log(scaled + offset), usual * week / (usual * week + offset) ** 2 / 2)
         restored = np.exp(logs).sum(axis=0) / np.exp(fit.mean(-ages)).sum(axis=0)
         level, whole = ((np.exp(part(times)) * restored - offset).clip(0) for part in (fit.level, fit.mean))
         shares[some] = (np.maximum(whole[span:], 0.01) / week).T

@@ -94,7 +94,7 @@ class ShopForecast:
                 weight.append(2 ** (1 / 4 - origin / 4 / max(length, 4)) * min(origins.step / length, 1))
         count = sum(weight)
         typical = np.array(weight) @ np.abs(np.reshape(errors, (-1, len(self._offset)))) / max(count, 1e-9)
-        variance = (count * typical**2 * np.pi / 2 + _PRIOR_ORIGINS * _PRIOR_ERROR**2) / (count + _PRIOR_ORIGINS)
+        variance = (count * typical**2 * np.pi / 2 + _PRIOR_ORIGINS * self._prior_error**2) / (count + _PRIOR_ORIGINS)
         variance *= np.sqrt(max(wanted / length, length / max(wanted, 1 / self.weeks.width), 1.0))
         return np.sqrt(np.maximum(variance, 1 / (visits + 1))) * _DEVIATIONS  # chance alone sets a floor
 
@@ -125,6 +125,12 @@ class ShopForecast:
         return self._trade.offset.sum(axis=0)
 
     @cached_property
+    def _prior_error(self) -> Array:
+        """What to expect of a total before any origin has tested it: less in a shop whose weeks are much alike."""
+        logs = np.log(self._weekly.sum(axis=0)[:, self.is_whole].clip(0) + self._offset[:, None])
+        return np.minimum(2 * logs.std(axis=1) if logs.shape[1] >= 8 else 1.0, np.full(len(logs), _PRIOR_ERROR))
+
+    @cached_property
     def is_whole(self) -> NDArray[np.bool_]:
         return np.isin(np.arange(self.weeks.count), self._trade.whole_weeks)
 
@@ -136,22 +142,21 @@ class ShopForecast:
     def _arrivals(self) -> Array:
         """Measures x origins: the share of trade that came in its customer's first week, as a hazard."""
         age = np.arange(self._span)
-        after = age[:, None] - age
-        lately = (after >= 0) * fading(np.abs(after), float(np.clip(self._span / 8, 0.5, _ARRIVAL_WEEKS)))
-        firsts, whole = (each[:, age] @ lately for each in (np.diagonal(self._cohorts, 0, 1, 2), self._weekly[0]))
-        return _hazard(firsts / np.maximum(whole, 1e-9))
+        after, whole = age[:, None] - age, self._weekly[0][:, age]
+        lately = (after >= 0) * fading(np.abs(after), float(np.clip(self._span / 16, 0.5, _ARRIVAL_WEEKS)))
+        shares = (np.diagonal(self._cohorts, 0, 1, 2)[:, age] / np.maximum(whole, 1e-9)).clip(0, 1)
+        return _hazard(shares @ lately / np.maximum((whole > 0) @ lately, 1e-9))
 
     def _growth_of_newcomers(self, count: int) -> Array:
         """For each week after an origin: the hazard of all who have arrived since, over that of one week's arrivals."""
         growth, last = [1.0], self._span - max(self._span // 3, 1)
-        for week in range(1, min(count, last) + 1):
+        for week in range(2, min(count, last) + 1):
             origins = np.arange(week, min(week + _ARRIVAL_ORIGINS - 1, last) + 1)
             whole = self._weekly[0, 0, origins - week]
-            came, usual = self._since[0, origins - 1, origins - week].sum(), self._arrivals[0, origins] @ whole
-            total = max(whole.sum(), 1.0)
-            growth.append(float((total * _hazard(came / total) + growth[-1]) / (usual + 1)))
-        known = np.maximum.accumulate(growth[1:] or growth)
-        return np.append(known, known[-1] * np.sqrt(np.arange(len(known) + 1, count + 1) / len(known)))[:count]
+            total, usual = max(whole.sum(), 1.0), self._arrivals[0, origins] @ whole
+            since = total * _hazard(self._since[0, origins - 1, origins - week].sum() / total)
+            growth.append(max(float((since + growth[-1]) / (usual + 1)), growth[-1]))
+        return np.append(growth, growth[-1] * np.sqrt(np.arange(len(growth) + 1, count + 1) / len(growth)))[:count]
 
 
 def _hazard(share: Array) -> Array:
@@ -167,4 +172,6 @@ def _reach(weeks: Array, errors: Array, ahead: Array, length: Array) -> Array:
     noise, tested = mean - (slope * weeks.mean() if slope else 0.0), weeks.max(initial=1.0)
     ratios = np.append(errors / (noise + slope * weeks), np.full(2, _DEVIATIONS * np.sqrt(np.pi / 2)))
     further = np.maximum(ahead / tested, 1) ** 0.25
-    return np.quantile(ratios, COVER) * (noise / np.sqrt(length) + slope * np.minimum(ahead, tested)) * further
+    # Errors of one week at several origins are much the same, so few weeks call for a higher quantile.
+    level = min(COVER * (1 + 2 / max(np.count_nonzero(weeks == 1), 1)), (1 + COVER) / 2)
+    return np.quantile(ratios, level) * (noise / np.sqrt(length) + slope * np.minimum(ahead, tested)) * further

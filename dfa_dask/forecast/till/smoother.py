@@ -19,7 +19,7 @@ _FLAT = 1e4  # the prior variance of the first level
 _ROUGH, _SMOOTH = 1 / 52, 1 / 10  # in years: the reach of a holiday, and of a season
 
 
-class Smoother:
+class SeasonalSmoother:
     """For series that are observed at the same rising `times`, each with a noise variance of 1 / `weight`.
 
     `year` is in the unit of the times, or 0 for no seasons.
@@ -33,13 +33,15 @@ class Smoother:
         # These are triangular, so their leading blocks serve every earlier origin.
         self._whitening = np.array([solve_triangular(root, np.eye(len(times)), lower=True) for root in roots])
 
-    def fit(self, values: Array) -> "Components":
-        """`values` is times x series, and may stop short of the last time."""
+    def fit(self, values: Array, least_noise: Array) -> "Components":
+        """`values` is times x series, and may stop short of the last time. `least_noise` is the variance by chance."""
         count, centre = len(values), values.mean(axis=0)
         whitening = self._whitening[:, :count, :count]
         surprises = whitening @ (values - centre)
+        squares = (surprises**2).sum(axis=1)
+        noise = np.maximum(squares / max(count - 1, 1), least_noise + 1e-12)
         volume = np.log(np.diagonal(whitening, axis1=1, axis2=2)).sum(axis=1)
-        likelihood = volume[:, None] - (count - 1) / 2 * np.log((surprises**2).sum(axis=1) + 1e-9)
+        likelihood = volume[:, None] - ((count - 1) * np.log(noise) + squares / noise) / 2
         dual = whitening.transpose(0, 2, 1) @ (surprises * softmax(likelihood, axis=0)[:, None])
         of_level, of_season = np.tensordot(self._grid.T, dual, 1)
         return Components(self, centre + _FLAT * dual.sum(axis=(0, 1)), of_level, of_season)
@@ -61,7 +63,7 @@ class Smoother:
 class Components:
     """The posterior means of some series. Each method gives times x series, for past or coming times."""
 
-    smoother: Smoother
+    smoother: SeasonalSmoother
     start: Array
     of_level: Array
     of_season: Array

@@ -6,17 +6,20 @@ number of weeks before the log's end.
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import median_filter
 
-from dfa_dask.forecast.till.smoother import Smoother
+from dfa_dask.forecast.till.smoother import SeasonalSmoother
 from dfa_dask.forecast.till.weeks import Weeks, openness, ordinary_days
 from dfa_dask.history.counts import fading
 from dfa_dask.numerics.arrays import Array, Index
 
 _PATTERN_WEEKS = 26  # the half-life of the weekdays' pattern
+_SETTLING_WEEKS = 6  # at most
 _LEAST_OPEN = 0.3  # of a week, for it to count
 _OFFSET_SHARE, _OFFSET_VISITS = 0.05, 2.0  # of a mean week, and visits' worth: added before taking logs
 _NEIGHBOURS, _MOST_DEVIATIONS = 7, 2.0  # a week counts as no further than this from the median of those around it
+_JUMP_WEEKS, _LEAST_JUMP = 8, 1.5  # on each side of a jump, all beyond those on the other; and its factor
 _FADING_WEEKS, _CLEAR_FADING = 26, 3.0  # over which a decline must have lasted, and by how many standard errors
 
 
@@ -40,7 +43,9 @@ class Trade:
         ages = np.flatnonzero(weight >= min(_LEAST_OPEN, weight.max()))[::-1]
         open_for = weeks.sums(exposure * self._by_weekday[..., weekday])[..., ages]
         self._weekly = weeks.sums(series * self._ordinary)[..., ages] / np.maximum(open_for, 1e-9)
-        self._weight, self._smoother = weight[ages], Smoother(-ages, weight[ages], weeks.year)
+        # A log's first weeks are often a shop's first too, and lack the returns of earlier sales.
+        settled = np.minimum((ages[0] - ages + 1) / np.clip(len(ages) / 6, 1, _SETTLING_WEEKS), 1) ** 2
+        self._weight, self._smoother = weight[ages], SeasonalSmoother(-ages, weight[ages] * settled, weeks.year)
         self.whole_weeks = np.flatnonzero(weight > 0.5)  # their ages; nobody claims to foresee a long closure
         a_visit = np.maximum(series.sum(axis=2) / np.maximum(series[:, :1].sum(axis=2), 1), 1e-9)
         self.offset = a_visit * (_OFFSET_SHARE * self._weekly[:, :1].mean(axis=2) + _OFFSET_VISITS)
@@ -58,13 +63,16 @@ class Trade:
         """For so many ordinary weeks after an origin, from what was known then."""
         past = self._smoother.times[: max(np.count_nonzero(self._smoother.times <= -origin), 1)]
         weekly, weight, ahead = self._weekly[..., : len(past)], self._weight[: len(past)], np.arange(count) + 1 - origin
+        weekly = _without_jump(weekly, past, self.offset[0, 0], self._weeks.year)
         logs = np.log(weekly.clip(0) + self.offset[..., None])
         # Each measure is forecast by itself, and also as visits times its size, which is steadier.
         columns = np.concatenate([logs, logs - logs[:, :1]]).reshape(-1, len(past)).T
-        season = self._smoother.fit(columns).season(past) * (past[-1] - past[0] >= self._weeks.year - 1)
-        chance = np.resize(np.repeat(np.exp(-logs[:, 0].mean(axis=1) / 2), logs.shape[1]), columns.shape[1])
-        steady = _without_outliers(columns - season, chance)
-        fit = self._smoother.fit(steady + season)
+        visits = weekly[:, 0].mean(axis=1)
+        chance = np.repeat(visits / (visits + self.offset[:, 0]) ** 2, logs.shape[1])  # Poisson's variance, in logs
+        least_noise = np.append(chance, 0 * chance)
+        season = self._smoother.fit(columns, least_noise).season(past) * (past[-1] - past[0] >= self._weeks.year - 1)
+        steady = _without_outliers(columns - season, np.sqrt(np.tile(chance, 2)))
+        fit = self._smoother.fit(steady + season, least_noise)
 
         def means(times: Index) -> Array:
             direct, size = fit.mean(times).T.reshape(2, *logs.shape[:2], len(times))
@@ -86,6 +94,26 @@ class Trade:
         means = np.where(seen > 0, means, means.sum(axis=-1, keepdims=True) / np.count_nonzero(seen))
         total = means.sum(axis=-1, keepdims=True)
         return np.where(total > 0, means / np.maximum(total, 1e-300), otherwise)
+
+
+def _without_jump(weekly: Array, past: Index, offset: float, year: float) -> Array:
+    """With the weeks before a lasting jump in visits at the level after it, if no other year had that jump.
+
+    Part of it would otherwise pass for a season.
+    """
+    if not year or past[-1] - past[0] < year + 2 * _JUMP_WEEKS or len(past) < 4 * _JUMP_WEEKS:
+        return weekly
+    runs = sliding_window_view(np.log(weekly[:, 0].sum(axis=0) + offset), _JUMP_WEEKS)
+    jumps, times = runs[_JUMP_WEEKS:].mean(axis=1) - runs[:-_JUMP_WEEKS].mean(axis=1), past[_JUMP_WEEKS:]
+    at = int(np.abs(jumps).argmax())
+    apart = np.abs(times[: len(jumps)] - times[at])
+    others = jumps[(apart > year / 2) & (np.abs(apart - year * np.round(apart / year)) <= 2)] * np.sign(jumps[at])
+    overlap = np.min(runs[at + _JUMP_WEEKS][:, None] * np.sign(jumps[at]) - runs[at] * np.sign(jumps[at])) <= 0
+    if abs(jumps[at]) < np.log(_LEAST_JUMP) or overlap or not len(others) or others.max() > abs(jumps[at]) / 3:
+        return weekly
+    before, after = np.split(weekly, [at + _JUMP_WEEKS], axis=-1)
+    then, now = before[..., -3 * _JUMP_WEEKS :].mean(axis=-1), after[..., : 3 * _JUMP_WEEKS].mean(axis=-1)
+    return np.concatenate([before * np.where(then > 0, now / np.maximum(then, 1e-300), 1)[..., None], after], axis=-1)
 
 
 def _without_outliers(columns: Array, least_deviation: Array) -> Array:
