@@ -1,6 +1,5 @@
 """Arrow columns as distinct values and codes, so that each value is cleaned only once."""
 
-import codecs
 import datetime
 from collections.abc import Iterable
 from typing import Any
@@ -17,18 +16,8 @@ Mask = NDArray[np.bool_]
 NULL_MARKS = ("", "NULL", "null", "\\N", "#N/A", "<NA>", "(null)", "(blank)")
 NULL_WORDS = (*NULL_MARKS, "NA", "N/A", "n/a", "NaN", "nan", "NaT", "None", "Null", "-", "--", "–", "—", "?")
 PADDING = " \t\r\n\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
-AS_WINDOWS = "dfa_dask.windows"
 _DENSE_RANGE = 8  # times the rows
 _SAMPLE = 1024
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error(AS_WINDOWS, _as_windows)
 
 
 def distinct(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:

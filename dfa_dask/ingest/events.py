@@ -19,7 +19,7 @@ from dfa_dask.ingest.columns.roles import Wanted
 from dfa_dask.ingest.columns.unused import review_other_columns
 from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES
 from dfa_dask.ingest.formats.frames import FrameTable, is_frame
-from dfa_dask.ingest.formats.scan import split_tables
+from dfa_dask.ingest.formats.text import WESTERN
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
 from dfa_dask.ingest.inspection import Inspection
 from dfa_dask.ingest.money.books import Books, priced_lines
@@ -189,7 +189,7 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
         replace(table, skip_bad_rows=skip, carried=tuple(label_positions(table, labels).values())) for table in tables
     ]
     typed = [table for table in tables if cells.is_date(table.type_of("time"))]
-    untyped = _pieces([table for table in tables if not cells.is_date(table.type_of("time"))], runner, notes)
+    untyped = _pieces([table for table in tables if not cells.is_date(table.type_of("time"))], runner)
     zones = {getattr(table.type_of("time"), "tz", None) for table in typed}
     times, own_times = settle_times(
         plan.inference.like_the_models(runner, untyped), runner, untyped, zones, several, notes
@@ -198,7 +198,7 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
     reader = Reader(
         dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, guests=plan.guests or ()
     )
-    pieces = _pieces(typed, runner, notes) + untyped
+    pieces = _pieces(typed, runner) + untyped
     reader, pieces = settle_layout(
         replace(reader, files=files if several else {}), pieces, runner, notes, plan.guests is None
     )
@@ -251,9 +251,9 @@ def _books(log: Log) -> Books | None:
     return Books(float(np.nansum(purchases)), **others, whole=True)
 
 
-def _pieces(tables: Sequence[Table], runner: Runner, notes: Notes) -> list[Any]:
+def _pieces(tables: Sequence[Table], runner: Runner) -> list[Any]:
     streamed = [table for table in tables if not isinstance(table, FrameTable | Sheet)]
-    pieces: list[Any] = pack(split_tables(streamed, runner, notes))
+    pieces: list[Any] = pack(part for table in streamed for part in table.split())
     for table in tables:
         if isinstance(table, FrameTable):
             pieces += table.pieces(runner)
@@ -343,6 +343,9 @@ def read_events(
     except InputError as error:
         error.args = (with_pipe_names(with_flags(error), source),)
         raise
+    if western := [table.label for table in labelled if not encoding and getattr(table, "encoding", "") in WESTERN]:
+        more = f" and {len(western) - 1} more" if len(western) > 1 else ""
+        notes.tell(f"Not UTF-8, so read as Windows-1252: {western[0]}{more}. --encoding names another code page.")
     if guessed := {role: name for role, name in opened.columns.items() if role not in named}:
         logger.info(f"Columns guessed: {_describe(guessed)}")
     for role, guess in wanted.guesses.items():

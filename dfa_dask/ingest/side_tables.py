@@ -15,14 +15,11 @@ from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.roles import Wanted, names_an_id
 from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.ingest.formats.frames import is_frame
-from dfa_dask.ingest.formats.scan import split_tables
-from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.ids import ROUNDED, read_ids
 from dfa_dask.ingest.rows.numerals import parse_numbers
 from dfa_dask.ingest.sources.opening import Source, open_source
 from dfa_dask.ingest.sources.pipes import spooled
 from dfa_dask.ingest.table import Chunk, Table
-from dfa_dask.runtime.runner import Runner
 from dfa_dask.runtime.spreadsheet import without_shields
 
 
@@ -109,9 +106,7 @@ def _same_columns(table: Table, other: Table) -> bool:
 
 
 def _chunks(tables: list[Table]) -> Iterator[tuple[Table, Chunk]]:
-    for table in split_tables(tables, Runner(), Notes()):
-        for chunk in table.chunks(table.fields):
-            yield table, chunk
+    return ((table, chunk) for table in tables for chunk in table.chunks(table.fields))
 
 
 def _ids(chunk: Chunk, role: str, table: Table) -> pd.Series:

@@ -112,3 +112,10 @@ def test_record_ends_agree_with_the_csv_module(monkeypatch):
         lines = io.StringIO(opener + text + "end")
         ends = [lines.tell() - len(opener) for _ in csv.reader(lines)]
         assert last_record_end(text.encode(), b",", b"\n", bool(opener)) == [0, *ends][-2], repr(text)
+
+
+@pytest.mark.parametrize("note", ['"a\n1,fake,1,x\n"', '"1,fake,1,x\n1,fake,1,"', '"a ""b""\nc"', '""'])
+def test_a_range_finds_its_first_record_by_looking_back_only_so_far(note, write, read, tiny_pieces, monkeypatch):
+    monkeypatch.setattr("dfa_dask.ingest.limits.LINE_BYTES", 211)
+    path = write("customer,product,day,note\n" + "".join(f"{n + 3},tea,{n},{note}\n" for n in range(900)))
+    assert list(read(path)["customer"]) == [str(n + 3) for n in range(900)]

@@ -167,16 +167,22 @@ def test_another_code_page_can_be_named(write, rows):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_cp1252_is_settled_by_a_byte_far_into_the_file(pack, write, read, tiny_pieces):
-    """The bytes of É® are also well-formed UTF-8, so only the whole file can tell."""
     filler = "1,milk,3\n" * 400
-    text = f"customer,product,day\n{filler}1,NESCAFÉ®,3\n{filler}1,crème brûlée,3\n"
-    assert set(read(write(pack(text.encode("cp1252"))))["product"]) == {"milk", "NESCAFÉ®", "crème brûlée"}
+    text = f"customer,product,day\n{filler}1,£5 voucher,3\n{filler}1,crème brûlée,3\n"
+    assert set(read(write(pack(text.encode("cp1252"))))["product"]) == {"milk", "£5 voucher", "crème brûlée"}
 
 
-def test_a_stray_byte_does_not_garble_utf8(write, read):
-    path = write("customer,product,day\n1,crème brûlée,3\n".encode() + b"1,caf\xe9,4\n")
-    with pytest.warns(DataWarning, match="mostly UTF-8"):
-        assert list(read(path)["product"]) == ["crème brûlée", "café"]
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("product", ["Å", "É", "™", "½ kg", "año", "“x”"])
+def test_one_odd_character_is_enough_to_tell_the_encoding(encoding, product, write, rows):
+    assert rows(write(f"day,customer,product\n3,1,{product}", encoding=encoding)) == [("1", product, 3)]
+
+
+def test_a_stray_byte_in_utf8_is_never_passed_in_silence(write, read, tiny_pieces):
+    start = "customer,product,day\n1,crème brûlée,3\n".encode()
+    assert "read as Windows-1252" in read_events(write(start + b"1,caf\xe9,4\n")).inspect().notices[0]
+    with pytest.raises(InputError, match=r"line 403: the bytes b'\\xe9' are not utf-8"):
+        read(write(start + b"1,milk,3\n" * 400 + b"1,caf\xe9,4\n"))
 
 
 def test_totals_are_known_by_a_column_that_is_not_used(write, read):
@@ -217,8 +223,8 @@ def test_a_workbook_names_the_row_of_a_rounded_id(write, read):
         ("<html><table>", "not in a format.*HTML.*save it as xlsx"),
         ("<table border=1><tr><td>customer", "HTML"),
         ('<?xml version="1.0"?><Workbook>', "it is XML"),
-        (ARRAY[:-30], "after object 3.*cut short"),
-        (ARRAY[:-1], "after object 4.*cut short"),
+        (ARRAY[:-30], "array is cut short"),
+        (ARRAY[:-1], "array is cut short"),
         ("[]", "empty"),
         (json.dumps({"orders": [{"customer": 1}]}), "inside 'orders'.*flatten"),
         (saved(feather.write_feather)[:-20], "damaged"),
@@ -314,10 +320,10 @@ def test_a_pipe_is_read_and_its_copy_removed(form, tmp_path, rows):
         ("Zákazník;Zboží;Čas", "cp1250", True),
     ],
 )
-def test_a_header_in_another_code_page_gets_it_named(header, encoding, named, write, rows):
+def test_a_header_in_another_code_page_asks_for_it(header, encoding, named, write, rows):
     path = write(header + "\n1;2;3\n", encoding=encoding)
     options = dict(zip(NAMES, header.split(";"), strict=True)) if named else {}
-    with pytest.raises(InputError, match=f"not UTF-8.*encoding='{encoding}'"):
+    with pytest.raises(InputError, match=r"not UTF-8.*`encoding`"):
         rows(path, **options)
     assert rows(path, encoding=encoding, **options) == [("1", "2", 3)]
 

@@ -11,10 +11,9 @@ from dfa_dask.errors import InputError
 from dfa_dask.ingest.columns.roles import Wanted
 from dfa_dask.ingest.formats.columnar import MAGIC, columnar_table
 from dfa_dask.ingest.formats.delimited import delimited_table
-from dfa_dask.ingest.formats.json_array import json_array
-from dfa_dask.ingest.formats.json_lines import is_json, json_table
+from dfa_dask.ingest.formats.json_objects import JSON_START, json_table
 from dfa_dask.ingest.formats.parquet import parquet_table
-from dfa_dask.ingest.formats.text import JSON_ARRAY, read_head
+from dfa_dask.ingest.formats.text import read_head
 from dfa_dask.ingest.formats.workbook import sheet_tables
 from dfa_dask.ingest.sources.blob import CODECS, Blob
 from dfa_dask.ingest.sources.listing import data_names, list_blobs, partition_of
@@ -58,9 +57,8 @@ def _tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]
         if magic.startswith(mark) and re.search(rb"[\0-\x08]", blob.start(1024)):  # a header may start with ORC too
             return [columnar_table(blob, kind)]
     head = read_head(blob, encoding)
-    if JSON_ARRAY.match(head.text):
-        return [json_array(head)]
-    return [json_table(head) if is_json(head) else delimited_table(head, wanted)]
+    json = JSON_START.match(head.text)
+    return [json_table(head, json.end(1)) if json else delimited_table(head, wanted)]
 
 
 def _zipped_tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]:

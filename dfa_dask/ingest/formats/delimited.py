@@ -106,7 +106,7 @@ class DelimitedTable(TextTable):
             start, end = data.rfind(self.newline, 0, quote) + 1, data.find(self.newline, quote)
             if not self.skip_bad_rows:
                 raise InputError(
-                    f"{self.label}, line {block.first_line + count_lines(data, self.newline, quote)}: a quote "
+                    f"{self.place(block.first_line + count_lines(data, self.newline, quote))}: a quote "
                     f"opens and is not closed in {data[start:end].decode().strip()!r:.120}. "
                     f"{_escape_cure(data[start:end].decode()) or 'Correct it'}, {SKIP_HINT}."
                 )
@@ -152,9 +152,9 @@ class DelimitedTable(TextTable):
         else:
             line = next((line for line, other in self._numbered(block) if other == row), block.first_line)
             cure = _escape_cure(text) or f"Complete the row or quote values that hold {self.delimiter.decode()!r}"
-            header = "the header has" if self.head_lines or self.lines_before else "--names gives"
+            header = "the header has" if self.head_lines or self.start else "--names gives"
             raise InputError(
-                f"{self.label}, line {line}: {text!r:.120} has {len(row)} fields where {header} "
+                f"{self.place(line)}: {text!r:.120} has {len(row)} fields where {header} "
                 f"{len(self.names)}. {cure}, {SKIP_HINT}."
             )
         return None
@@ -169,7 +169,7 @@ class DelimitedTable(TextTable):
         values = {fields[key]: [column[row].as_py()] for key, column in columns.items()}
         for line, record in self._numbered(block):
             if all(record[at : at + 1] == value for at, value in values.items()):
-                return f"{self.label}, line {line}"
+                return self.place(line)
         return self.label
 
 

@@ -2,28 +2,23 @@
 
 import codecs
 import itertools
+import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
+from bs4 import UnicodeDammit
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
-from dfa_dask.ingest.cells import AS_WINDOWS
-from dfa_dask.ingest.formats.code_pages import likely_encoding
-from dfa_dask.ingest.formats.quotes import last_record_end
+from dfa_dask.ingest.formats.quotes import last_record_end, runaway_quote
 from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Table
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
+_WHOLE_CHARACTERS = re.compile(rb"(?s)(?:(?:..)*.[\0-;])?")  # in UTF-8 and UTF-16 alike
+WESTERN = ("cp1252", "iso8859-1")  # what text is taken for if it is not Unicode
 _PEEKED_BYTES = 64 * 1024
 _ROW_BYTES = 64  # about
 _MARKUP = re.compile(
@@ -31,8 +26,6 @@ _MARKUP = re.compile(
 )
 JSON_ARRAY = re.compile(r"\s*\[\s*(?:\{|\]\s*$)")
 _PACKING = 8  # about how far packed text expands, to size pieces by
-# Until a scan has settled it: UTF-8, with any byte that breaks it taken as Windows-1252.
-UNSETTLED = "unsettled"
 
 
 @dataclass(frozen=True)
@@ -42,7 +35,6 @@ class Head:
     blob: Blob
     encoding: str
     text: str
-    mark_bytes: int
     complete: bool
 
     def table_options(self, header_end: int = 0) -> dict[str, Any]:
@@ -57,10 +49,16 @@ class Head:
             "blob": self.blob,
             "encoding": self.encoding,
             "newline": newline.encode(),
-            "start": self.mark_bytes,
             "head_lines": lines,
             "weight": size / limits.PIECE_BYTES,
         }
+
+
+def _encoding_of(data: bytes, complete: bool) -> str:
+    """The first encoding that the start of a text fits, unless it has a byte-order mark."""
+    data = next(_WHOLE_CHARACTERS.finditer(data + b"\n\n" * complete))[0]
+    choices = [json.detect_encoding(data).replace("utf-8", "ascii"), "utf-8", "windows-1252", "latin-1"]
+    return codecs.lookup(UnicodeDammit(data, user_encodings=choices).original_encoding or "ascii").name
 
 
 def read_head(blob: Blob, encoding: str | None) -> Head:
@@ -68,21 +66,16 @@ def read_head(blob: Blob, encoding: str | None) -> Head:
     data = blob.start(size)
     if len(data) == size and max(data.count(b"\n"), data.count(b"\r")) < 3:
         data = blob.start(size := 3 * limits.LINE_BYTES)
-    mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
-    encoding = _MARKS.get(mark) or {"utf-8-sig": "utf-8", "utf-16": None}.get(encoding or "", encoding)
-    if encoding is None:
-        even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-        wide = max(even, odd) > len(data[:400]) / 4 and min(even, odd) < max(even, odd) / 8
-        encoding = UNSETTLED if not wide else "utf-16-le" if odd > even else "utf-16-be"
-    data, complete = data[len(mark) :], len(data) < size
-    text = data.decode("utf-8", AS_WINDOWS) if encoding == UNSETTLED else data.decode(encoding, "replace")
+    complete = len(data) < size
+    encoding = encoding or _encoding_of(data, complete)
+    text = data.decode(encoding, "replace").removeprefix("\ufeff")
     _check_is_text(blob, text)
     if JSON_ARRAY.match(text):  # often one line
-        return Head(blob, encoding, text, len(mark), complete)
+        return Head(blob, encoding, text, complete)
     end = max(text.rfind("\n"), text.rfind("\r")) + 1
     if not complete and not end:
-        raise too_long(blob.label, 1)
-    return Head(blob, encoding, text if complete else text[:end], len(mark), complete)
+        raise _too_long(f"{blob.label}, line 1")
+    return Head(blob, encoding, text if complete else text[:end], complete)
 
 
 def _check_is_text(blob: Blob, text: str) -> None:
@@ -99,9 +92,9 @@ def _check_is_text(blob: Blob, text: str) -> None:
         )
 
 
-def too_long(label: str, line: int) -> InputError:
+def _too_long(place: str) -> InputError:
     return InputError(
-        f"{label}, line {line}: the line is longer than the limit of {limits.LINE_BYTES:,} bytes. "
+        f"{place}: the line is longer than the limit of {limits.LINE_BYTES:,} bytes. "
         "A log has one row a line; check that this is the right file."
     )
 
@@ -116,7 +109,7 @@ class Block:
     """Whole records. If `unclosed`, it is instead the one line on which a quote opens and never closes."""
 
     data: bytes
-    first_line: int
+    first_line: int  # counted from the start of the table's range
     line_ends: int
     last: bool  # of the file
     unclosed: bool = False
@@ -130,48 +123,68 @@ class TextTable(Table):
     delimiter: bytes | None = None  # None where quotes never hide a line end
     start: int = 0
     stop: int | None = None
-    lines_before: int = 0  # those before `start`
+    aligned: bool = True  # whether `start` and `stop` lie between records
     head_lines: int = 0  # those from `start` to the first row
 
     @property
     def splittable(self) -> bool:
         """Whether the file can be entered at any byte, and its line ends and quotes found in the raw bytes."""
-        single_byte = re.match(rf"{UNSETTLED}|utf-8|ascii|cp125\d|iso8859", self.encoding)
+        single_byte = re.match(r"utf-8|ascii|cp125\d|iso8859", self.encoding)
         return bool(single_byte) and not self.blob.packed
 
+    def split(self) -> Sequence[Table]:
+        size = self.blob.size
+        if not self.splittable or (count := -(-size // limits.PIECE_BYTES)) <= 1:
+            return [self]
+        return self._ranges([size * at // count for at in range(count + 1)], aligned=False, weight=1)
+
     def spots(self, count: int, rows: int) -> Sequence[Table]:
+        if not self.aligned:
+            return self._align().spots(count, rows)
         stop = self.blob.size if self.stop is None else self.stop
         if not self.splittable or stop - self.start <= rows * _ROW_BYTES:
             return [self]
         with self.blob.open() as stream:
-            edges = [self.line_start(stream, self.start + (stop - self.start) * at // count) for at in range(1, count)]
-        spots = [replace(self, stop=[*edges, stop][0])] + [
-            replace(
-                self, label=f"{self.label} from byte {start:,} on", start=start, stop=end, head_lines=0, lines_before=0
-            )
-            for start, end in itertools.pairwise([*edges, stop])
-        ]
-        return [replace(spot, skip_bad_rows=True) for spot in spots]  # their edges may lie inside quotes
+            edges = [self._line_start(stream, self.start + (stop - self.start) * at // count) for at in range(1, count)]
+        return self._ranges([self.start, *edges, stop], skip_bad_rows=True)  # these edges may lie inside quotes
 
-    def likely_encoding(self, merit: Callable[[str], float] = lambda _: 0) -> str | None:
-        """Another code page than Windows-1252, if the head looks like one."""
-        data = self.blob.start(_PEEKED_BYTES)
-        if data.isascii() or self.encoding not in (UNSETTLED, "cp1252"):
-            return None
-        if "\ufffd" not in data.decode("utf-8", "replace")[:-1]:
-            return None
-        likely = likely_encoding(data, merit)
-        return None if likely == "cp1252" else likely
+    def _ranges(self, edges: Sequence[int], **changes: Any) -> list[Table]:
+        return [
+            replace(self, start=start, stop=stop, head_lines=0 if start else self.head_lines, **changes)
+            for start, stop in itertools.pairwise(edges)
+        ]
+
+    def _align(self) -> "TextTable":
+        """The range with its edges moved back to where records end. Its neighbours find the same places."""
+
+        def record_end(position: int) -> int:
+            if position == self.blob.size:
+                return position
+            # No record is longer than the limit, so that is far enough to look back.
+            start = self._line_start(stream, position - limits.LINE_BYTES) if position > limits.LINE_BYTES else 0
+            stream.seek(start)
+            data = stream.read(max(0, position - start))
+            end = last_record_end(data, self.delimiter, self.newline)
+            if start and self.delimiter and runaway_quote(data[:end], self.delimiter, self.newline) is not None:
+                end = last_record_end(data, self.delimiter, self.newline, quoted=True)  # it began inside a value
+            return start + end
+
+        with self.blob.open() as stream:
+            return replace(self, start=record_end(self.start), stop=record_end(self.stop or 0), aligned=True)
+
+    def place(self, line: int) -> str:
+        """Names a line of the range. The lines before the range are counted only now, for a message."""
+        start = (self if self.aligned else self._align()).start
+        before = replace(self, start=0, stop=start, aligned=True)._raw(limits.BLOCK_BYTES) if start else ()
+        return f"{self.label}, line {line + sum(data.count(self.newline) for data, _ in before)}"
 
     def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
-        if all(name.isascii() for name in self.names):
-            return ""
-        likely = self.likely_encoding(lambda text: merit(re.split(r'[,;\t|"\r\n]', text[:4096])))
-        return f" The file is not UTF-8, so its names may be garbled: try --encoding {likely}." if likely else ""
+        garbled = self.encoding in WESTERN and not "".join(self.names).isascii()
+        return " The file is not UTF-8, so its names may be garbled: name its --encoding." if garbled else ""
 
     def blocks(self, peek: bool) -> Iterator[Block]:
-        line, skip, carry = self.lines_before + 1, self.head_lines, b""
-        for fresh, final in self._utf8(_PEEKED_BYTES if peek else limits.BLOCK_BYTES):
+        line, skip, carry = 1, self.head_lines, b""
+        for fresh, final in self.utf8(_PEEKED_BYTES if peek else limits.BLOCK_BYTES):
             data = self._tidy(carry + fresh if carry else fresh)
             if final and data and not data.endswith(self.newline):
                 data += self.newline
@@ -201,14 +214,13 @@ class TextTable(Table):
         while len(data) - at > limits.LINE_BYTES:
             end = data.rfind(self.newline, at, at + limits.LINE_BYTES + 1)
             if end < 0:
-                raise too_long(self.label, line + count_lines(data, self.newline, at))
+                raise _too_long(self.place(line + count_lines(data, self.newline, at)))
             at = end + 1
 
-    def raw(self, size: int) -> Iterator[tuple[bytes, bool]]:
+    def _raw(self, size: int) -> Iterator[tuple[bytes, bool]]:
         """The range's bytes as stored but unpacked, and whether they are its last."""
         with self.blob.open() as stream:
             if self.blob.packed:
-                stream.read(self.start)
                 data = stream.read(size)
                 while following := stream.read(size):
                     yield data, False
@@ -218,12 +230,12 @@ class TextTable(Table):
             at, stop = self.start, self.blob.size if self.stop is None else self.stop
             while at < stop:
                 # Stopping at a line end spares `blocks` two copies of all the bytes.
-                end = stop if stop - at < 1.25 * size else min(stop, self.line_start(stream, at + size))
+                end = stop if stop - at < 1.25 * size else min(stop, self._line_start(stream, at + size))
                 stream.seek(at)
                 yield stream.read(end - at), end == stop
                 at = end
 
-    def line_start(self, stream: IO[bytes], position: int) -> int:
+    def _line_start(self, stream: IO[bytes], position: int) -> int:
         """Where the first line at or after a position starts, or that position if its line is too long."""
         stream.seek(position - 1)
         for at in range(position - 1, position + limits.LINE_BYTES, 4096):
@@ -232,21 +244,20 @@ class TextTable(Table):
                 return at + (line_end + 1 or len(data))
         return position
 
-    def _utf8(self, size: int) -> Iterator[tuple[bytes, bool]]:
-        encoding = "utf-8" if self.encoding == UNSETTLED else self.encoding
-        lenient = self.encoding in (UNSETTLED, "cp1252")
-        decoder = codecs.getincrementaldecoder(encoding)(AS_WINDOWS if lenient else "strict")
-        ascii_is_itself, line = encoding in ("utf-8", "cp1252"), self.lines_before + 1
-        for data, final in self.raw(size):
-            if not (ascii_is_itself and data.isascii() and not decoder.getstate()[0]):
+    def utf8(self, size: int) -> Iterator[tuple[bytes, bool]]:
+        """The range's text in steps of about so many bytes, and whether each is its last."""
+        encoding, decoder, line = self.encoding, None, 1
+        for data, final in (self if self.aligned else self._align())._raw(size):
+            if encoding != "ascii" or not data.isascii():
+                encoding = _encoding_of(data, final) if encoding == "ascii" else encoding  # the head could not tell
+                decoder = decoder or codecs.getincrementaldecoder(encoding)()
                 try:
-                    data = decoder.decode(data, final).encode()
+                    data = decoder.decode(data, final).removeprefix("\ufeff").encode()
                 except UnicodeDecodeError as error:
                     line += error.object[: error.start].decode(encoding, "replace").count(self.newline.decode())
                     raise InputError(
-                        f"{self.label}, line {line}: the bytes {error.object[error.start : error.end]!r} are not "
-                        f"{encoding} text. Name the file's encoding with --encoding, or export it again as UTF-8."
+                        f"{self.place(line)}: the bytes {error.object[error.start : error.end]!r} are not {encoding} "
+                        "text. Name the file's --encoding, such as cp1250 or shift_jis, or export it again as UTF-8."
                     ) from None
             yield data, final
-            if not lenient and not final:
-                line += count_lines(data, self.newline)
+            line += count_lines(data, self.newline)
