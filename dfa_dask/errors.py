@@ -7,6 +7,7 @@ import sys
 # Flags that Python takes as keywords of the same name. A flag that is not here is shown as it is.
 _READING = (
     *("customer", "product", "time", "quantity", "basket", "amount", "price", "discount", "store"),
+    *("tax", "discount-as", "decimal", "minor-units", "sql"),
     *("time-format", "timezone", "encoding", "skip-bad-rows", "where", "keep-non-purchases", "names", "guests"),
 )
 _CLUSTER = ("scheduler", "workers", "memory-limit", "wait-for-workers", "timeout")
@@ -28,6 +29,8 @@ _WORD_VALUES = {
     "penalty": r"calibrated|independent|dependent",
     "rank": r"\d+(?:[-,]\d+)+",
     "time-format": r"dmy|mdy|ymd|epoch|epoch-ms|excel|number",
+    "discount-as": r"money|each|order|fraction|percent",
+    "decimal": r"point|comma",
     "timezone": r"[A-Z+-].*",
     "encoding": r"\w+-?\d[\w-]*",
     "period": r"[\d.]+[A-Za-z]+",
@@ -49,7 +52,7 @@ def _literal(flag: str, word: str | None) -> str | None:
     """A flag's value as Python, or None if the word is not one."""
     if word is None or re.fullmatch(rf"{_QUOTED}|-?\d+(\.\d+)?(e-?\d+)?", word):
         return word
-    if word == "none" and flag in ("quantity", "basket", "amount", "price", "discount", "store"):
+    if word == "none" and flag in ("quantity", "basket", "amount", "price", "discount", "tax", "store", "sql"):
         return "False"
     return repr(word) if flag in _WORD_VALUES and re.fullmatch(_WORD_VALUES[flag], word) else None
 

@@ -25,6 +25,10 @@ _READING = (
     "amount",
     "price",
     "discount",
+    "tax",
+    "discount_as",
+    "decimal",
+    "minor_units",
     "store",
     "time_format",
     "timezone",
@@ -34,6 +38,7 @@ _READING = (
     "keep_non_purchases",
     "guests",
     "names",
+    "sql",
     "storage_options",
 )
 _CLUSTER = ("scheduler", "workers", "memory_limit", "wait_for_workers", "timeout")
@@ -62,6 +67,10 @@ reading_options = _group(
     click.option("--amount", metavar="COL", help="Column of each line's total; `none` reads no money."),
     click.option("--price", metavar="COL", help="Column of the price of one, to multiply by the quantity. Or `none`."),
     click.option("--discount", metavar="COL", help="Column of discounts: money, a fraction or percent. Or `none`."),
+    click.option("--tax", metavar="COL", help="Column of a tax that the amounts include, to take off. Or `none`."),
+    click.option("--discount-as", metavar="FORM", help="What discounts are: money, each, order, fraction or percent."),
+    click.option("--decimal", metavar="MARK", help="The decimal mark of sums of money: point or comma."),
+    click.option("--minor-units", type=int, metavar="DIGITS", help="2 if sums are in cents; 0 if they are not."),
     click.option("--store", metavar="COL", help="Column of the shop's branches. Or `none`."),
     click.option(
         "--time-format",
@@ -77,6 +86,7 @@ reading_options = _group(
     click.option("--keep-non-purchases", is_flag=True, help="Keep views, carts, and cancelled or refunded orders."),
     click.option("--guests", metavar="IDS", help="Ids that stand for guests, such as 0,99999. Or `none`."),
     click.option("--names", metavar="A,B,C", help="The columns of files without a header, in their order."),
+    click.option("--sql", metavar="QUERY", help="A query over the files or tables, each under its name. Or `none`."),
     storage_option,
 )
 trust_dates_option = click.option(

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,9 @@ import pyarrow as pa
 from dfa_dask.core.window import Clock
 from dfa_dask.errors import EmptyLog, InputError, with_flags
 from dfa_dask.ingest import cells, limits
-from dfa_dask.ingest.columns.guessing import ColumnGuess
-from dfa_dask.ingest.columns.labels import LabelColumn, label_columns, label_positions
-from dfa_dask.ingest.columns.roles import Wanted
+from dfa_dask.ingest.columns.guessing import BY_VALUES, ColumnGuess
+from dfa_dask.ingest.columns.labels import LabelColumn, label_columns, label_positions, name_for_blank_products
+from dfa_dask.ingest.columns.roles import Wanted, listed, positions
 from dfa_dask.ingest.columns.unused import review_other_columns
 from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES
 from dfa_dask.ingest.formats.frames import FrameTable, is_frame
@@ -23,12 +23,14 @@ from dfa_dask.ingest.formats.text import WESTERN
 from dfa_dask.ingest.formats.workbook import Sheet, load_sheet
 from dfa_dask.ingest.inspection import Inspection
 from dfa_dask.ingest.money.books import Books, priced_lines
-from dfa_dask.ingest.money.guessing import find_money, find_store
-from dfa_dask.ingest.money.reading import NAMED_ROLES, MoneyReading, with_fields
+from dfa_dask.ingest.money.deductions import Asked
+from dfa_dask.ingest.money.figures import first_rows
+from dfa_dask.ingest.money.guessing import DECIMAL_MARKS, find_money, find_store, table_with_money
+from dfa_dask.ingest.money.reading import NAMED_ROLES, Form, MoneyReading, with_fields
 from dfa_dask.ingest.notes import Notes
-from dfa_dask.ingest.rows.batch import STORE, Batch, Reader
+from dfa_dask.ingest.rows.batch import NAME, STORE, Batch, Reader
 from dfa_dask.ingest.rows.export_layout import settle_layout
-from dfa_dask.ingest.rows.filters import RowFilter, bind_rules, parse_where
+from dfa_dask.ingest.rows.filters import RowFilter, Status, bind_rules, parse_where
 from dfa_dask.ingest.rows.ids import as_ids
 from dfa_dask.ingest.rows.review import review
 from dfa_dask.ingest.rows.tally import Tally
@@ -101,7 +103,11 @@ class _Plan:
     store: str | None = None
     named: frozenset[str] = frozenset()  # the roles whose flags were given
     guests: tuple[str, ...] | None = None  # ids that stand for them; None asks for a guess
-    spelling: Mapping[str, Any] = field(default_factory=dict)  # the `encoding` and `names` that were given
+    remembered: Mapping[str, Any] = field(default_factory=dict)  # the `encoding`, `names` and `sql` for a model
+    top: pd.DataFrame = field(default_factory=pd.DataFrame)  # the log's first rows
+    asked: Asked = field(default_factory=dict)  # the flags of money
+    unread: Sequence[str] = ()  # the columns that look like money, in a log that is read without any
+    stand_in: str | None = None  # the column of names, for the rows that have no product id
 
 
 class Events:
@@ -127,12 +133,28 @@ class Events:
 
     def open(self, runner: Runner) -> Log:
         """Settle what takes all the values to settle, and cut the log into pieces."""
+        self._ask()
         return _open(self._plan, self._tables, runner, self._plan.notes.copy())
+
+    def _ask(self) -> None:
+        """Stop if the money has several readings whose totals differ."""
+        if not (self._plan.money and (question := self._plan.money.question)):
+            return
+        rivals = question.readings.items()
+        books = {flags: Events(replace(self._plan, money=money)).inspect().money for flags, money in rivals}
+        totals = {
+            flags: f"{one.purchases + one.returns + one.of_other_rows:,.2f}" for flags, one in books.items() if one
+        }
+        if len(set(totals.values())) > 1:
+            scope = "The log" if all(one and one.whole for one in books.values()) else "A sample of the log"
+            choices = ", and to ".join(f"{total} with {flags}" for flags, total in totals.items())
+            raise InputError(f"{question.cause}. {scope} adds up to {choices}. Pass the one that fits your books.")
 
     @property
     def _tables(self) -> list[Table]:
         plan = self._plan
-        tables = with_fields(plan.source.tables, {STORE: plan.store} if plan.store else {})
+        optional = {STORE: plan.store, NAME: plan.stand_in}
+        tables = with_fields(plan.source.tables, {key: name for key, name in optional.items() if name})
         return plan.money.bound(tables) if plan.money else tables
 
     def to_pandas(self) -> pd.DataFrame:
@@ -145,6 +167,7 @@ class Events:
 
     def inspect(self) -> Inspection:
         """How the log is read: its columns and why, its first events, drops and warnings. A large log is sampled."""
+        self._ask()
         plan = self._plan
         notes, tables, complete = plan.notes.copy(quiet=True), self._tables, True
         strict = [replace(table, skip_bad_rows=plan.inference.skip_bad_rows) for table in tables]
@@ -172,9 +195,9 @@ class Events:
 def without_money(events: Events) -> Events:
     """For the methods that keep only some products, whose amounts would not add up to a customer's spend."""
     plan = events._plan
-    if not (plan.money or plan.store) and "amount" in plan.named:
+    if not (plan.money or plan.store or plan.unread) and "amount" in plan.named:
         return events
-    return Events(replace(plan, money=None, store=None, named=plan.named | {"amount"}))
+    return Events(replace(plan, money=None, unread=(), store=None, named=plan.named | {"amount"}))
 
 
 def with_levels(events: Events, levels: Sequence[str] | None) -> Events:
@@ -195,20 +218,25 @@ def _open(plan: _Plan, tables: Sequence[Table], runner: Runner, notes: Notes) ->
         plan.inference.like_the_models(runner, untyped), runner, untyped, zones, several, notes
     )
     unsure = frozenset(role for role, guess in plan.guesses.items() if role in OPTIONAL_ROLES and not guess.usual)
-    reader = Reader(
-        dict(plan.source.columns), times, skip, own_times, plan.rules, unsure=unsure, guests=plan.guests or ()
-    )
+    standing = plan.money.standing if plan.money else ()
+    rules = tuple(replace(rule, standing=standing) if isinstance(rule, Status) else rule for rule in plan.rules)
+    reader = Reader(dict(plan.source.columns), times, skip, own_times, rules, unsure=unsure, guests=plan.guests or ())
+    reader = replace(reader, files=files if several else {}, money=plan.money, reads_store=bool(plan.store))
     pieces = _pieces(typed, runner) + untyped
-    reader, pieces = settle_layout(
-        replace(reader, files=files if several else {}), pieces, runner, notes, plan.guests is None
-    )
-    reader, used = replace(reader, money=plan.money, reads_store=bool(plan.store)), [*plan.source.columns.values()]
-    used += [*(rule.column for rule in plan.rules), *(plan.money.columns.values() if plan.money else ())]
+    reader, pieces = settle_layout(reader, pieces, runner, notes, plan.guests is None)
+    used = [*plan.source.columns.values(), *(rule.column for rule in plan.rules)]
     if plan.money:
-        notes.tell(f"Amounts are {plan.money.formula}. --amount, --price and --discount override this.")
+        used += plan.money.columns.values()
+        others = f" Left out: {listed(plan.money.left_out)}." * bool(plan.money.left_out)
+        notes.tell(f"Amounts are {plan.money.formula}.{others} --amount, --price, --discount and --tax override this.")
+    elif plan.unread:
+        notes.warn(
+            f"No money is read, though {listed(plan.unread)} may hold some. Name a line's total with --amount or a "
+            "price of one with --price, or pass --amount none."
+        )
     if plan.store and "store" not in plan.named:
         notes.tell(f"Column {plan.store!r} gives the store. --store overrides this.")
-    review_other_columns(plan.source.tables[0], used, not plan.keep_non_purchases, plan.lacks_quantity, notes)
+    review_other_columns(plan.top, used, not plan.keep_non_purchases, plan.lacks_quantity, notes)
     labels = () if reader.lists or plan.source.columns["product"] == NO_PRODUCT else labels  # those have no one name
     return Log(times.clock, pieces, reader, notes, labels, "amount" not in plan.named)
 
@@ -277,6 +305,10 @@ def read_events(
     amount: str | Literal[False] | None = None,
     price: str | Literal[False] | None = None,
     discount: str | Literal[False] | None = None,
+    tax: str | Literal[False] | None = None,
+    discount_as: str | None = None,
+    decimal: str | None = None,
+    minor_units: int | None = None,
     store: str | Literal[False] | None = None,
     time_format: str | None = None,
     timezone: str | None = None,
@@ -286,6 +318,7 @@ def read_events(
     keep_non_purchases: bool = False,
     guests: Any = None,
     names: str | Sequence[str] | None = None,
+    sql: str | Literal[False] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Events:
     """Name a log of purchases, one row an event. Only a sample of its files is read until it is fitted.
@@ -300,6 +333,10 @@ def read_events(
         amount: The column of each line's total. False or "none" reads no money at all.
         price: The column of the price of one, to multiply by the quantity.
         discount: The column of discounts, as money, a fraction or a percentage.
+        tax: The column of a tax that the amounts include, as money or a rate. It is taken off.
+        discount_as: What the discounts are: "money", money for "each" unit, a whole "order"'s, "fraction" or "percent".
+        decimal: The decimal mark of sums of money: "point" or "comma".
+        minor_units: How many of a sum's last digits are decimals without a mark: 2 for cents, or 0.
         store: The column that tells the shop's branches apart.
         time_format: "dmy", "mdy", "ymd", "epoch", "epoch-ms", "epoch-us", "epoch-ns", "excel", "number",
             "decimal-comma", or a `strptime` pattern. By default it is settled from the values.
@@ -312,6 +349,8 @@ def read_events(
         guests: The ids that stand for guests, such as 0: one, a list, or "0,99999". False or "none" takes every id for
             a person. By default an id counts as guests if it looks like a placeholder and buys far more than any other.
         names: The columns of text files and sheets that have no header, in their order.
+        sql: A DuckDB query whose result is the log. Each file, sheet or SQLite table is a table under its own name.
+            By default, tables that join in only one way are joined. False or "none" joins nothing.
         storage_options: fsspec's options for these paths, such as `{"anon": True}`. They reach the workers too.
 
     Raises:
@@ -319,27 +358,36 @@ def read_events(
     """
     check_time_options(time_format, timezone)
     given = {"customer": customer, "product": product, "time": time, "quantity": quantity, "basket": basket}
-    of_money = {"amount": amount, "price": price, "discount": discount, "store": store}
+    of_money = {"amount": amount, "price": price, "discount": discount, "tax": tax, "store": store}
     roles, asked = _asked(given), _asked(of_money)
     named = frozenset(role for role, name in (given | of_money).items() if name is not None)
+    asked |= _spelling(discount_as=discount_as, decimal=decimal, minor_units=minor_units)
+    asked |= {"quantity": None} if "quantity" in roles else {}
     conditions, notes = parse_where(where), Notes()
     wanted = Wanted(roles, names=_header(names, source))
     source = spooled(source, storage_options)
     try:
         with notes.catching():
-            opened = open_source(source, wanted, encoding, timezone=timezone, storage_options=storage_options)
+            query: dict[str, Any] = {"sql": sql != "none" and sql, "skip_bad_rows": skip_bad_rows, "notes": notes}
+            opened = open_source(source, wanted, encoding, timezone=timezone, storage_options=storage_options, **query)
             labelled = [replace(table, label=with_pipe_names(table.label, source)) for table in opened.tables]
             if not labelled:
                 raise EmptyLog(f"The log is empty: there is a header but no rows in {opened.label}. Check the export.")
-            if wanted.names and all(table.names != wanted.names for table in labelled):
+            if wanted.names and not opened.query and all(table.names != wanted.names for table in labelled):
                 raise InputError(
                     f"--names is for text and sheets, but {opened.label} names its own columns. Leave it out."
                 )
             rules, tables = bind_rules(labelled, opened.columns, conditions, not keep_non_purchases)
-            money, branch = (
-                find_money(tables, opened.columns, asked, conditions),
-                find_store(tables, opened.columns, asked),
-            )
+            branch = find_store(tables[0], opened.columns, asked)
+            top = first_rows(table_with_money(tables, asked))
+            numeric = top.drop(columns=[branch], errors="ignore")
+            money, unread = find_money(tables, numeric, opened.columns, asked, rules)
+            if money and "quantity" not in opened.columns and (units := money.columns.get("units")):
+                wanted.guesses["quantity"] = ColumnGuess(units, BY_VALUES, "it counts the units that are priced")
+                if all(positions(table, units) for table in tables):
+                    opened = replace(opened, columns=opened.columns | {"quantity": units})
+                    tables = with_fields(tables, {"quantity": units})
+            stand_in = name_for_blank_products(tables, opened.columns)
     except InputError as error:
         error.args = (with_pipe_names(with_flags(error), source),)
         raise
@@ -357,8 +405,24 @@ def read_events(
     plan = _Plan(
         opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases), lacks_quantity
     )
-    spelling = {"encoding": encoding, "names": list(wanted.names)}
-    return Events(replace(plan, money=money, store=branch, named=named, guests=_guest_ids(guests), spelling=spelling))
+    plan = replace(plan, money=money, unread=unread, asked=asked, top=top, store=branch, stand_in=stand_in)
+    remembered = {
+        "encoding": encoding,
+        "names": list(wanted.names),
+        "sql": opened.query,
+        "joined": opened.query and not sql,
+    }
+    return Events(replace(plan, named=named, guests=_guest_ids(guests), remembered=remembered))
+
+
+def _spelling(**given: Any) -> Asked:
+    """The flags on how sums are written, as text."""
+    ways = {"discount_as": (*get_args(Form), "order"), "decimal": tuple(DECIMAL_MARKS), "minor_units": tuple("01234")}
+    stated = {name: {".": "point", ",": "comma"}.get(v, str(v)) for name, v in given.items() if v is not None}
+    for name, value in stated.items():
+        if value not in ways[name]:
+            raise InputError(f"Cannot use --{name.replace('_', '-')} {value!r}. Give one of {', '.join(ways[name])}.")
+    return {**stated}
 
 
 def _guest_ids(given: Any) -> tuple[str, ...] | None:

@@ -11,6 +11,7 @@ SAMPLE_ROWS, SAMPLE_PLACES = 32_768, 8  # to guess columns and the layout from
 INSPECTED_ROWS, INSPECTED_PLACES = 250_000, 32
 TOTALLED_PIECES, TOTALLED_ROWS = 4, 8_000_000  # up to which `inspect` adds up all of a log's money
 SCATTERED_ORDERS = 2_000_000  # that can be looked up by their id
+QUERY_BYTES = 1024 * MIB  # of memory for DuckDB, which spills the rest to disk
 
 LINE_BYTES = MIB
 EXPANSION_RATIO = 200  # real logs expand 3 to 30 times

@@ -22,9 +22,10 @@ def choice_of_rows(events: Events, log: Log) -> dict[str, Any]:
         "guests": list(log.read.guests),
         "timezone": plan.inference.timezone,
         "time_format": plan.inference.time_format,
-        **plan.spelling,
+        **plan.remembered,
         "date_order": log.read.times.format in ("dmy", "mdy") and log.read.times.format,
         "money": plan.money and plan.money.as_json(),
+        "listed_prices": not plan.money and log.read.money and log.read.money.formula,
     }
     return {key: value for key, value in choice.items() if value}
 
@@ -50,7 +51,7 @@ def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
     # A few rows cannot show that a column describes customers or products, and not whether a sale took place.
     rules = [rule for rule in rules if isinstance(rule, Where) or rule.column not in choice.get("not_statuses", ())]
     source = replace(plan.source, tables=tables)
-    plan = replace(plan, money=_money_alike(events, choice.get("money"), notes))
+    plan = replace(plan, money=_money_alike(events, choice.get("money"), notes), unread=())
     inference = replace(plan.inference, model_order=choice.get("date_order"), model_format=choice.get("time_format"))
     inference = replace(inference, timezone=inference.timezone or choice.get("timezone"))
     # A delivery is too small to tell a placeholder from a busy customer.
@@ -73,7 +74,10 @@ def _money_alike(events: Events, stored: Mapping[str, Any] | None, notes: Notes)
         return own if own and own.named else None
     main = model.columns.get("amount") or model.columns["price"]
     if plan.named.isdisjoint(NAMED_ROLES) and any(positions(table, main) for table in plan.source.tables):
-        return replace(model, currency=model.currency or (own.currency if own else ""))
+        flags = {"decimal": "decimal", "minor_units": "minor_units"}
+        flags |= dict.fromkeys(("discount", "repeated"), "discount_as") if "discount" in model.columns else {}
+        told = {name: getattr(own, name) for name, flag in flags.items() if own and flag in plan.asked}
+        return replace(model, currency=model.currency or (own.currency if own else ""), **told)
     if own is None and "amount" not in plan.named:
         notes.warn(
             f"The model has amounts from {main!r}, but this log has none. Past spend leaves its rows out, and "

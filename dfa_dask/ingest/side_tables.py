@@ -13,7 +13,7 @@ import pyarrow as pa
 from dfa_dask.errors import DataWarning, EmptyLog, InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.roles import Wanted, names_an_id
-from dfa_dask.ingest.columns.vocabulary import simplify
+from dfa_dask.ingest.columns.vocabulary import known, simplify
 from dfa_dask.ingest.formats.frames import is_frame
 from dfa_dask.ingest.rows.ids import ROUNDED, read_ids
 from dfa_dask.ingest.rows.numerals import parse_numbers
@@ -49,7 +49,7 @@ def read_side_table(source: Any, role: str, *, encoding: str | None = None) -> p
     else:
         alike = [table for table in opened.tables if not table.optional or _same_columns(table, first)]
         ids, frame = _read_files(alike, role)
-    frame = frame.set_axis(pd.Index(ids, name=role, dtype="str"))[ids.notna().to_numpy()]
+    frame = _with_variants_filled(frame).set_axis(pd.Index(ids, name=role, dtype="str"))[ids.notna().to_numpy()]
     if not isinstance(source, pd.DataFrame):
         frame = frame.assign(**{name: _typed(frame[name], first) for name in frame if frame[name].dtype == "str"})
     return _without_repeats(frame, role, opened.label)
@@ -128,8 +128,8 @@ def _read_files(tables: list[Table], role: str) -> tuple[pd.Series, pd.DataFrame
             if name and at != table.fields[role] and not name.startswith("__index_level_"):
                 if f"={name}" in fields:
                     raise InputError(f"{table.label} has two columns named {name!r}. Rename one.")
-                known = spellings.setdefault(simplify(name), name)
-                fields[f"={name if known in table.names else known}"] = at  # no role starts with =
+                first = spellings.setdefault(simplify(name), name)
+                fields[f"={name if first in table.names else first}"] = at  # no role starts with =
         widened.append(replace(table, fields=fields))
     ids, parts = [], []
     for table, chunk in _chunks(widened):
@@ -176,13 +176,27 @@ def _typed(column: pd.Series, table: Table) -> pd.Series:
     return pd.Series(numbers[codes].astype(np.int64 if whole else np.float64), index=column.index)
 
 
+def _with_variants_filled(frame: pd.DataFrame) -> pd.DataFrame:
+    """A shop's catalogue gives a product's title and type on the first of its variants only, under one handle."""
+    handles = [name for name in frame if simplify(str(name)) in known("variants_of")]
+    if len(handles) != 1 or not frame.columns.is_unique:
+        return frame
+    handle = frame[handles[0]].to_numpy()
+    later = pd.Series(handle).duplicated().to_numpy() & pd.notna(handle)
+    once = [name for name in frame if frame[name][later].isna().all()]
+    return frame.assign(
+        **{name: frame[name].fillna(frame[name].groupby(handle).ffill()) for name in once if isinstance(name, str)}
+    )
+
+
 def _without_repeats(frame: pd.DataFrame, role: str, label: str) -> pd.DataFrame:
     repeated = frame[frame.index.duplicated(keep=False)]
     if len(repeated) and frame.shape[1]:
         variants = repeated.astype(str).set_axis(range(frame.shape[1]), axis=1).reset_index().drop_duplicates()
         if len(clashes := variants[role][variants[role].duplicated()].unique()):
             more = f", and so do {len(clashes) - 1:,} more" if len(clashes) > 1 else ""
-            raise InputError(
-                f"In {label}, {role} {clashes[0]!r} has several rows that differ{more}. Keep one row for each {role}."
-            )
+            message = f"In {label}, {role} {clashes[0]!r} has several rows that differ{more}."
+            if role == "customer":
+                raise InputError(f"{message} Keep one row for each customer.")
+            warnings.warn(f"{message} The first is used. Keep one row for each product.", DataWarning, stacklevel=2)
     return frame[~frame.index.duplicated()]

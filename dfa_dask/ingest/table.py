@@ -60,6 +60,10 @@ class Table:
         """At most so many ranges, evenly spaced, whose first rows make a sample of about so many rows."""
         return spaced(self.split(), count)
 
+    def top(self, names: Iterable[str]) -> "Table":
+        """A table that has the first rows of these columns, and is quick to read."""
+        return self
+
     def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
         """What the format knows about why columns were not found. `merit` scores a header."""
         return ""

@@ -87,9 +87,7 @@ class CustomerReader:
             purchases = purchases_from(history, np.zeros(len(product), int), product, ids, shared)
         if not len(purchases.t):
             return None
-        return (
-            Part.pathless(purchases) if factors is None else source.joined(purchases, factors, ledger[1:], shared)
-        )
+        return Part.pathless(purchases) if factors is None else source.joined(purchases, factors, ledger[1:], shared)
 
     def _ledger(self, source: StoredPart, customer: str, key: np.uint64) -> list[Lines]:
         """The customer's lines in each of a part's files."""

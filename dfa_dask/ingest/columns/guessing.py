@@ -59,7 +59,7 @@ def candidates(table: Table, role: str, taken: set[str]) -> list[ColumnGuess]:
         elif level is not None:
             ranked.append(ColumnGuess(name, (folder + level, place), "a usual name", True))
         elif short in words.FURTHER[role]:
-            ranked.append(ColumnGuess(name, (20, words.FURTHER[role].index(short)), "a usual name"))
+            ranked.append(ColumnGuess(name, rank := words.FURTHER[role][short], "a usual name", rank[0] < 4))
         elif ending := known_ending(name, role):
             ranked.append(ColumnGuess(name, ending, "it ends in a usual name"))
         elif role == "time" and words.DATE_NAME.search(short) and not words.OTHER_DATE_NAME.search(short):
@@ -142,7 +142,8 @@ def sound(
         if _FULLER[role] * len(values[one.name].filled) < most:
             flaws[one.name] = flaws[one.name] or "is mostly empty"
     left = [one for one in ranked if not flaws[one.name]]
-    if role == "product" and (filled := len(values[left[0].name].filled)) < _MOST * most:
+    stands_in = simplify(fullest) in words.LABELS["name"]
+    if role == "product" and (filled := len(values[left[0].name].filled)) < _MOST * most and not stands_in:
         blank = f"{1 - filled / most:.0%} of the rows that have a value in {fullest!r}"
         doubt(f"Column {left[0].name!r} is read as the product, but it is blank in {blank}", role)
     return left, [f"{one.name!r} {flaws[one.name]}" for one in ranked if flaws[one.name] and one.rank <= left[0].rank]
@@ -185,10 +186,10 @@ def _qualifies(role: str, candidate: ColumnGuess, values: Values, times: Values 
             return values.are_dates
         if role == "quantity" and (values.filled.str.fullmatch(r"0[.,]?0*").mean() > 1 - _MOST):
             return False  # it counts something that most rows need not have
-        if (
-            role != "quantity"
-            and set(map(simplify, values.distinct[:3].to_pylist())) <= words.YES_WORDS | words.NO_WORDS
-        ):
+        if role != "quantity" and set(map(simplify, values.distinct[:3].to_pylist())) <= {
+            *words.known("yes"),
+            *words.known("no"),
+        }:
             return False
     if role == "quantity":
         return not len(values.distinct) or bool(np.mean(parse_quantities(values.distinct) > 0) > 0.25)

@@ -13,6 +13,7 @@ from dfa_dask.core.catalogue import LEVEL
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.vocabulary import DOUBTFUL_LABELS, LABELS, names_a_level, simplify
 from dfa_dask.ingest.rows.ids import read_ids
+from dfa_dask.ingest.sources.sampling import sample_text
 from dfa_dask.ingest.table import Piece, Table
 from dfa_dask.runtime.runner import Runner
 
@@ -66,6 +67,17 @@ def label_columns(
     wanted = [*filter(names_a_level, free)][:_MOST_LEVELS] if levels is None else [*map(simplify, levels)]
     found = [headers[name] for name in wanted if name in free]
     return (*labels, *(LabelColumn(LEVEL + name, name, asked=levels is not None) for name in found))
+
+
+def name_for_blank_products(tables: Sequence[Table], used: Mapping[str, str]) -> str | None:
+    """The column of products' names, if a sample has rows with a name but no id."""
+    table = tables[0]
+    names = [one.name for one in label_columns([table], used, ()) if simplify(one.name) in LABELS["name"]]
+    if not names or table.fields["product"] >= len(table.names):
+        return None
+    product = table.names[table.fields["product"]]
+    text = sample_text([other for other in tables if other.all_names == table.all_names], [product, names[0]])
+    return names[0] if ((text[product] == "") & (text[names[0]] != "")).any() else None
 
 
 def label_positions(table: Table, columns: Sequence[LabelColumn]) -> dict[LabelColumn, int]:

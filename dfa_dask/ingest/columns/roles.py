@@ -15,13 +15,14 @@ _STAMP = re.compile(r"\d[-/.]\d+[-/.]\d+[ T]\d|^\d{10}(\d{3})?$")
 _DAY = re.compile(r"\s*(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
 _VALUE = re.compile(r"\W*\d[\d\WT]*")  # a number, a price or a date
 _PARTS = DATE_PARTS | {"day", "week"}
-_SURE = {role: set().union(*levels) for role, levels in USUAL.items()}
+_SURE = {role: {name for name, rank in FURTHER[role].items() if rank[0] < 4}.union(*USUAL[role]) for role in USUAL}
 _KNOWN = {role: set(FURTHER[role]).union(*(own.get(role, ()) for own in SYSTEMS.values())) - {"name"} for role in USUAL}
 
 
 def names_an_id(role: str, names: Iterable[object]) -> bool:
     """Whether one of the names, like sku or product, is that of the role's id and not of its description."""
-    return any(simplify(str(name)) in level for name in names for level in USUAL[role][:2])
+    shorts = (simplify(str(name)) for name in names)
+    return any(short in USUAL[role][0] | USUAL[role][1] or FURTHER[role].get(short, (2,))[0] < 2 for short in shorts)
 
 
 def stamped(names: Sequence[str], row: Sequence[object]) -> frozenset[str]:
@@ -183,35 +184,11 @@ def positions(table: Table, name: str) -> list[int]:
     return []
 
 
-def _check_joined(tables: Sequence[Table], wanted: Wanted) -> None:
-    """Refuse orders and their lines in two tables: no flag can help there."""
-
-    def has(table: Table, role: str) -> bool:
-        name = wanted.roles[role]
-        return bool(positions(table, name) if name else guessing.candidates(table, role, set()))
-
-    orders = [table for table in tables if has(table, "customer")]
-    lines = [table for table in tables if has(table, "product")]
-    if any(has(table, "product") for table in orders):
-        return
-    for one, other in ((one, other) for one in orders for other in lines):
-        shared = [name for name in other.names if name and positions(one, name)]
-        keys = [key.name for key in guessing.candidates(other, "basket", set())]
-        if keys or shared:
-            key = next((name for name in keys if name in shared), (keys or shared)[0])
-            raise InputError(
-                f"{one.label} has the customers and {other.label} has the products, but a log has both in each row. "
-                f"Join the two on {key!r} first, and give the result."
-            )
-
-
 def bind(tables: Sequence[Table], wanted: Wanted) -> tuple[dict[str, str], list[Table], list[Table]]:
     """The columns, the tables with their positions filled in, and the optional tables that lack them."""
     needed = replace(wanted, roles={r: name for r, name in wanted.roles.items() if r not in OPTIONAL_ROLES})
     headers = {table.all_names: table for table in reversed(tables)}
     scores = {names: (needed.score(names), wanted.score(names)) for names in headers}
-    if wanted.is_log and "product" in wanted.roles and len(headers) > 1:
-        _check_joined(list(headers.values()), wanted)
     columns = wanted.choose(max(tables, key=lambda table: scores[table.all_names]), tables)
     bound, others = [], []
     fields: dict[tuple[str, ...], dict[str, int]] = {}

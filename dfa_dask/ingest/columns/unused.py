@@ -1,48 +1,34 @@
 """Warnings about unused columns whose values look like statuses or quantities, under names that do not say so."""
 
-import contextlib
 from collections.abc import Iterable
-from dataclasses import replace
 
 import pandas as pd
 import pyarrow as pa
 
-from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns import vocabulary as words
 from dfa_dask.ingest.columns.roles import listed
 from dfa_dask.ingest.columns.vocabulary import simplify
-from dfa_dask.ingest.formats.workbook import Sheet
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.filters import Status
 from dfa_dask.ingest.rows.numerals import parse_quantities
-from dfa_dask.ingest.sources.sampling import sample_text
-from dfa_dask.ingest.table import Table, whole
+from dfa_dask.ingest.table import whole
 
-_ROWS = 4096
 _MOST_VALUES = 12
 _MOST = 0.9
 _DOZEN = 12  # the median quantity is no larger, even at a wholesaler
 
 
-def review_other_columns(table: Table, used: Iterable[str], statuses: bool, quantities: bool, notes: Notes) -> None:
-    """Only warnings: with no name to go by, values are too little to leave rows out for."""
+def review_other_columns(
+    top: pd.DataFrame, used: Iterable[str], statuses: bool, quantities: bool, notes: Notes
+) -> None:
+    """Only warnings: with no name to go by, the values of a log's first rows are too little to leave rows out for."""
     taken = set(map(simplify, used))
-    fields = {f"={name}": at for at, name in enumerate(table.names) if name and simplify(name) not in taken}
-    table = replace(table, fields=fields)
-    names = [
-        key[1:]
-        for key in fields
-        if _may_be_text(table.type_of(key)) or (quantities and cells.is_number(table.type_of(key)))
-    ]
-    with contextlib.suppress(ValueError, TypeError, pa.ArrowException):  # an unused column may hold anything
-        # A columnar file may have hundreds of columns to fetch, so only its first rows are read.
-        places = 1 if table.types else 4
-        text = sample_text([table.top() if isinstance(table, Sheet) else table], names, _ROWS, places)
-        for name in text:
-            counts = text[name][text[name] != ""].value_counts()
-            for message in (statuses and _status(name, counts), quantities and _signed_quantity(name, counts)):
-                if message:
-                    notes.warn(message)
+    for name in (name for name in top if simplify(name) not in taken):
+        counts = top[name][top[name] != ""].value_counts()
+        for message in filter(
+            None, (statuses and _status(name, counts), quantities and _signed_quantity(name, counts))
+        ):
+            notes.warn(message)
 
 
 def _status(name: str, counts: pd.Series) -> str | None:
@@ -51,7 +37,7 @@ def _status(name: str, counts: pd.Series) -> str | None:
     verdicts = {value: Status(name).is_purchase(value) for value in counts.index}
     others = sorted(value for value in verdicts if verdicts[value] is False)
     known = sum(counts[value] for value in verdicts if verdicts[value] is not None)
-    if not others or known <= _MOST * counts.sum() or words.SALE_WORDS.isdisjoint(map(simplify, verdicts)):
+    if not others or known <= _MOST * counts.sum() or set(words.known("sold")).isdisjoint(map(simplify, verdicts)):
         return None
     condition = f"{name}!={','.join(others)}"
     return (
@@ -62,7 +48,7 @@ def _status(name: str, counts: pd.Series) -> str | None:
 
 def _signed_quantity(name: str, counts: pd.Series) -> str | None:
     """Small whole numbers, hardly ever 0, of which some are negative. In a column of ids, -1 stands for none."""
-    if words.ID_WORDS.intersection(words.words_of(name)[-1:]):
+    if set(words.known("id")).intersection(words.words_of(name)[-1:]):
         return None
     numbers = parse_quantities(whole(pa.array(counts.index, pa.string())))
     shares = counts.to_numpy() / counts.sum()
@@ -75,9 +61,3 @@ def _signed_quantity(name: str, counts: pd.Series) -> str | None:
         f"Column {name!r} looks like quantities, and is negative in {negative:.1%} of the sampled rows. Those count as "
         f"purchases. If they are returns, leave them out with --quantity {name!r}; if not, pass --quantity none."
     )
-
-
-def _may_be_text(kind: pa.DataType) -> bool:
-    if pa.types.is_dictionary(kind):
-        kind = kind.value_type
-    return pa.types.is_null(kind) or pa.types.is_string(kind) or pa.types.is_large_string(kind)

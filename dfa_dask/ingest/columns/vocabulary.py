@@ -1,22 +1,69 @@
-"""What exports call their columns, and the words that they use for values. All are in the form of `simplify`."""
+"""What exports call their columns and values: the words of words.toml, and the rules that combine and match them."""
 
 import functools
 import re
+import tomllib
 import unicodedata
+from importlib.resources import files
 
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+_TABLE = tomllib.loads((files(__package__) / "words.toml").read_text("utf-8"))
+_LANGUAGES = {name: section for name, section in _TABLE.items() if name not in ("further", "systems")}
+_UNSPACED = re.compile(r"[\u3040-\ud7a3]")  # Chinese, Japanese and Korean
 _WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
 _SUFFIX = re.compile(r" ?[(\[][^(\[]*[)\]]$|[/.](?:display.?name|name|id)$", re.IGNORECASE)
 
 
+def _without_accents(text: str) -> str:
+    return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)))
+
+
+@functools.lru_cache(maxsize=16384)
 def simplify(name: str) -> str:
-    """A name without case, padding or punctuation."""
-    folded = unicodedata.normalize("NFKC", name).casefold()
+    """A name without case, accents, padding or punctuation."""
+    folded = _without_accents(name).casefold().replace("ı", "i")
     return re.sub(r"[\W_]+", "", folded) or folded.strip()
 
 
 def words_of(text: str) -> list[str]:
     """The simplified words of snake_case, camelCase or prose."""
-    return [simplify(word) for word in _WORD.findall(text)]
+    return [simplify(word) for word in _WORD.findall(_without_accents(text))]
+
+
+def entries(key: str) -> list[str]:
+    """The table's words for something, in all languages and as they are written there."""
+    return [word for language in _LANGUAGES.values() for word in language.get(key, "").split()]
+
+
+@functools.cache
+def known(key: str) -> tuple[str, ...]:
+    """The same words simplified, from the surest."""
+    return tuple(dict.fromkeys(map(simplify, entries(key))))
+
+
+@functools.lru_cache(maxsize=65536)
+def says(text: str, *keys: str) -> bool:
+    """Whether a name or a value is or has a word for any of these."""
+    short, parts = simplify(text), words_of(text)
+    return any(not {short, *parts}.isdisjoint(known(key)) or any(stem in short for stem in _stems(key)) for key in keys)
+
+
+@functools.cache
+def _stems(key: str) -> list[str]:
+    return [simplify(word) for word in entries(key) if word.endswith("*") or _UNSPACED.match(word)]
+
+
+def are_fees(names: pd.Series) -> NDArray[np.bool_]:
+    """Whether each name says nothing but that its line is postage, insurance, a deposit or the like."""
+    fee, beside = ("|".join(entries(key)).replace("_", " ") for key in ("fee", "beside_fee"))
+    other = rf"(?:{fee}|{beside}|\d+\w?|[€£¥]\d*)"
+    pattern = _without_accents(f"(?:{other} )*(?:{fee})(?: {other})*")
+    plain = names.str.lower().str.normalize("NFKD").str.replace("[\u0300-\u036f]", "", regex=True).str.normalize("NFC")
+    plain = plain.str.replace(r"[\s!-/:-@\[-`{-~–—]+", " ", regex=True).str.strip()
+    return plain.str.fullmatch(pattern, na=False).to_numpy(bool, copy=True)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -55,8 +102,7 @@ def _by_role(**names: str) -> dict[str, tuple[str, ...]]:
 # Names of columns
 
 OPTIONAL_ROLES = ("quantity", "basket")
-_ID = "id key code no nr num number"
-ID_WORDS = frozenset(_ID.split())
+_ID = _LANGUAGES["en"]["id"]
 _PEOPLE = "customer cust household hshd hh member user client shopper buyer consumer loyalty loyaltycard"
 _GOODS = "product prod item article sku stock"
 _SALES = "invoice order transaction trans txn tx purchase sale sales shop receipt event basket visit"
@@ -68,13 +114,13 @@ LINE_NAMES = _join("item", _ID + " -")
 # For each role, names from the surest to the least sure. Only names of one level can tie.
 USUAL = {
     "customer": (
-        _join(_PEOPLE, _ID) | {"customeruniqueid", "kundennummer", "kundennr"},
-        _join(_PEOPLE, "-") | _join("visitor account card", _ID) | {"kunde"},
+        _join(_PEOPLE, _ID) | {"customeruniqueid"},
+        _join(_PEOPLE, "-") | _join("visitor account card", _ID),
         _join(_PEOPLE, "name email"),
     ),
     "product": (
-        _join(_GOODS, _ID) | {"sku", "artikelnummer", "artikelnr"},
-        {"product", "item", "article", "artikel", "upc", "ean", "gtin", "barcode", "asin", "plu"},
+        _join(_GOODS, _ID) | {"sku"},
+        {"product", "item", "article", "upc", "ean", "gtin", "barcode", "asin", "plu"},
         _join("listing", _ID),
         _join(_GOODS, "name description desc title"),
         {"description"},
@@ -83,14 +129,14 @@ USUAL = {
         _join(_SALES, "date datetime timestamp ts dt")
         | _join("sold ordered purchased", "at on")
         | {"timestamp", "datetime", "tdat", "orderpurchasetimestamp", "dateofpurchase"},
-        {"date", "datum", "fecha", "createdat", "ts", "dt"},
+        {"date", "createdat", "ts", "dt"},
         _join("day", "- no number index") | {"time"},
         CLOCK_NAMES,
         _join("week", "- no number") | {"t"},
     ),
     "quantity": (
         _join("quantity qty", "- sold ordered purchased") | _join("order sales item", "quantity qty"),
-        {"units", "unitssold", "menge"},
+        {"units", "unitssold"},
     ),
     "basket": (
         _join("basket", _ID + " -"),
@@ -100,93 +146,41 @@ USUAL = {
     ),
 }
 
-# Less sure than any of the above, and each surer than the next, so these never tie.
-FURTHER = _by_role(
-    customer="""customer_reference_id customer_ref customer_account partner_id partner user_pseudo_id sold_to_party
-        sold_to kunnr kunag email email_address customer_email_address billing_email email_billing contact_email
-        customer_phone customer_mobile customer_user_id customer_user cliente id_cliente klant клиент покупатель 顧客
-        顧客id 客户 고객""",
-    product="""lineitem_sku variant_sku product_variant_sku product_sku item_sku variant_id material material_number
-        material_no material_code matnr lineitem_name product_variant material_description products items producto
-        produit produkt prodotto produto товар артикул 商品 商品id 商品コード 상품 part_number part_no line_name""",
-    time="""business_date posting_date document_date billing_date date_order date_created created_date created_on
-        creation_date order_created_at processed_at paid_at date_paid paid_date payment_date bill_date bestelldatum
-        belegdatum rechnungsdatum дата 日付 日期 날짜""",
-    quantity="""lineitem_quantity line_quantity line_qty product_quantity product_qty net_quantity ordered_quantity
-        ordered_qty billed_quantity invoiced_quantity qty_invoiced items_purchased anzahl cantidad quantité
-        количество 数量 수량 net_items_sold""",
-    basket="""order_reference order_ref order_name sales_order order bill_no bill_number bill_id document_no
-        document_number doc_no transaction bestellnummer belegnummer""",
-)
 
-# A system is known by any of its marks. Its names then rank just below the surest usual ones, and break their ties.
-SYSTEMS = {
-    "Shopify": _by_role(
-        marks="lineitem_sku lineitem_name lineitem_quantity",
-        customer="customer_id email",
-        product="lineitem_sku lineitem_name",
-        time="created_at",
-        quantity="lineitem_quantity",
-        basket="name",
-    ),
-    "WooCommerce": _by_role(
-        marks="email_billing billing_email customer_user customer_user_id quantity_refund",
-        customer="customer_id",
-        product="sku product_id",
-        time="order_date",
-        quantity="quantity quantity_refund",
-        basket="order_id order_number",
-    ),
-    "Magento": _by_role(
-        marks="increment_id order_increment_id qty_ordered",
-        customer="customer_id",
-        product="sku product_id",
-        time="created_at",
-        quantity="qty_ordered",
-        basket="increment_id order_increment_id",
-    ),
-    "Square": _by_role(
-        marks="price_point_name modifiers_applied customer_reference_id",
-        customer="customer_id",
-        product="sku item",
-        quantity="qty",
-        basket="transaction_id",
-    ),
-    "GA4": _by_role(
-        marks="user_pseudo_id items.item_id ecommerce.transaction_id items_purchased",
-        customer="user_id user_pseudo_id",
-        product="item_id items.item_id items.item_name",
-        time="event_timestamp event_date",
-        quantity="quantity items.quantity items_purchased",
-        basket="transaction_id ecommerce.transaction_id",
-    ),
-    "Odoo": _by_role(
-        marks="""order_lines/product order_line/product_id order_lines/product/internal_reference date_order
-            product_uom_qty invoice_lines/product invoice_line_ids/product_id order_reference""",
-        customer="customer partner_id partner_id/id partner",
-        product="""order_lines/product/internal_reference order_lines/product order_line/product_id
-            order_line/product_id/id order_lines/product/name invoice_lines/product invoice_line_ids/product_id""",
-        time="order_date date_order invoice/bill_date",
-        quantity="""order_lines/quantity order_line/product_uom_qty product_uom_qty invoice_lines/quantity
-            invoice_line_ids/quantity""",
-        basket="order_reference order_ref",
-    ),
-    "SAP": _by_role(
-        marks="vbeln matnr sales_document sales_doc billing_document sold_to_party sold_to_pt",
-        customer="kunnr kunag sold_to_party sold_to_pt",
-        product="matnr material material_number",
-        time="audat fkdat erdat budat",
-        quantity="kwmeng fkimg order_quantity order_quantity_item billed_quantity",
-        basket="vbeln sales_document sales_doc billing_document",
-    ),
+def _phrases(noun: str, word: str | None = None) -> list[str]:
+    """A noun in each language but English, alone or with a word such as `id` on either side: KundenID, ID do Cliente."""
+    found = []
+    for name, language in _LANGUAGES.items():
+        nouns, links = _words(language.get(noun, "") * (name != "en")), ("", *_words(language.get("of", "")))
+        others = _words(f"{language.get(word, '')} {_LANGUAGES['en'].get(word, '')}") if word else ()
+        pairs = [(one + other, *(other + link + one for link in links)) for one in nouns for other in others]
+        found += [phrase for some in pairs for phrase in some] if word else nouns
+    return found
+
+
+def _further(role: str, *ranked: tuple[float, list[str]]) -> dict[str, tuple[float, int]]:
+    names = [(name, rank) for rank, some in ((20, _words(_TABLE["further"][role])), *ranked) for name in some]
+    return {name: (20 if name in known("ambiguous") else rank, at) for at, (name, rank) in [*enumerate(names)][::-1]}
+
+
+# The rank of each other name among the levels above, and its place, so that these never tie.
+FURTHER = {
+    role: _further(role, (0.75, _phrases(role, "id")), (1.5, _phrases(role)), (3.5, _phrases(role, "name")))
+    for role in ("customer", "product")
+} | {
+    "time": _further("time", (1.25, _phrases("order", "date")), (1.5, _phrases("date"))),
+    "quantity": _further("quantity", (1.5, _phrases("quantity"))),
+    "basket": _further("basket", (4, _phrases("order", "id")), (20, _phrases("order"))),
 }
+SYSTEMS = {name: _by_role(**roles) for name, roles in _TABLE["systems"].items()}
 
 # Columns that describe the product, from the surest. The doubtful could be the customer's or the order's.
 _OWNERS = "product prod item article sku stock lineitem items.item material"
 LABELS = {
     "name": (
         *(simplify(owner + end) for end in ("name", "title", "description", "desc") for owner in _OWNERS.split()),
-        *_words("order_item_name artikelname artikelbezeichnung produktname maktx arktx 商品名 商品名称 상품명"),
+        *_words("order_item_name maktx arktx"),
+        *_phrases("product", "name"),
     ),
     "category": (
         *(
@@ -205,8 +199,8 @@ DOUBTFUL_LABELS = _by_role(
 )
 
 _LEVEL_NAME = re.compile(
-    "categor|catégor|kategori|категори|department|dept|aisle|commodity|class|group|grupp|famil|section|division|type"
-    "|segment|rayon|reparto|settore|sección|sezione|分類|カテゴリ|类别|品类|분류"
+    "categor|kategori|категори|department|dept|aisle|commodity|class|group|grupp|famil|section|division|type"
+    "|segment|rayon|reparto|settore|seccion|sezione|分類|カテゴリ|类别|品类|분류"
 )
 _OTHER_LEVEL_NAME = re.compile(
     "custom|member|client|user|household|account|agegroup|colou?r|size|price|tax|vat(?!e)|pay|card|event|action|order"
@@ -219,10 +213,10 @@ def names_a_level(name: str) -> bool:
     return bool(_LEVEL_NAME.search(simplify(name)) and not _OTHER_LEVEL_NAME.search(simplify(name)))
 
 
-DATE_NAME = re.compile(r"date|datum|fecha|time|day|when|^data|(?:ed|paid)(?:at|on)$")
+DATE_NAME = re.compile(r"date|time|day|when|^data|(?:ed|paid)(?:at|on)$|" + "|".join(_phrases("date")))
 OTHER_DATE_NAME = re.compile(  # of a date that is not the sale's
     "birth|dob|sign|regist|join|since|first|last|expir|valid|due|ship|deliver|updat|modif|export|load|print|report"
-    "|cancel|refund|return|launch|releas|customer|member|account|product|start|^end|enddate"
+    "|geburt|liefer|naissance|livraison|nacimiento|nasci|entrega|consegna|cancel|refund|return|launch|releas|customer|member|account|product|start|^end|enddate"
 )
 
 # Columns that may tell purchases from other rows. Those that are not sure must also hold the words below.
@@ -236,12 +230,9 @@ STATUS_NAMES = _join(
     """- order sale sales transaction trans txn purchase invoice receipt document doc record row entry line item
     lineitem orderitem orderline event action activity interaction behavior fulfillment fulfilment delivery post""",
     "status state type kind",
-) | set(
-    _words("action activity behavior behaviour interaction btag stage funnelstage evt estado statut stato typ статус")
-)
+) | {*_words("action activity behavior behaviour interaction btag stage funnelstage evt"), *known("status")}
 STATUS_NAME = re.compile(
     r"(?:status|event|action|activity|behaviou?r)(?:name|type|text|desc|description|code)?$|orderstage"
-    r"|^(?:status|statut|estado|stato|etat|état|статус).*(?:order|commande|pedido|ordine|bestellung|заказа)$"
 )
 OTHER_STATUS_NAME = re.compile(
     "customer|member|userstatus|account|subscri|product|stock|loyalty|card|mail|refund|return|sync|review|promo"
@@ -283,47 +274,7 @@ _OTHER_MEANING = {
 
 # Values
 
-# No customer or product is described by one of these alone.
-SALE_WORDS = frozenset(
-    _words(
-        """purchase purchased buy bought order ordered sale transaction invoice invoiced paid complete completed done
-        success shipped delivered fulfilled"""
-    )
-)
-PURCHASE_WORDS = SALE_WORDS | frozenset(
-    _words(
-        """purchases orders sales sold payment locked successful succeeded ok approved authorized captured settled
-        confirmed accepted placed created new open pending process processing processed hold holded shipping shipment
-        packed dispatched sent transit received unfulfilled posted finished partial partially pickup picked collected
-        cash card debit online store retail regular normal bezahlt versendet abgeschlossen geliefert verkauf pagado
-        entregado enviado completado venta payé payée livré livrée expédié expédiée vente"""
-    )
-)
-UNDONE_WORDS = frozenset(
-    _words(
-        """cancel cancelled canceled cancellation refund refunded return returned void voided failed failure declined
-        rejected denied expired reversed reversal chargeback fraud restocked abandoned draft quotation quote trash
-        deleted unavailable creditnote creditmemo storno storniert retoure erstattet gutschrift cancelado anulado
-        devuelto reembolsado annulé annulée remboursé remboursée annullato отменен отменён возврат"""
-    )
-)
-BROWSING_WORDS = frozenset(
-    _words(
-        """view viewed views pageview pv click clicks clicked impression browse search searched cart carts addtocart
-        removefromcart addtobasket addtobag wishlist fav favorite favourite like share detail scroll visit login signup
-        selectitem selectpromotion begincheckout checkoutstarted initiatecheckout addpaymentinfo addshippinginfo
-        sessionstart userengagement productadded productremoved"""
-    )
-)
-BUYING_WORDS = frozenset(_words("purchase purchased buy bought collect"))  # so a "one-click purchase" is no click
-# One of each, as in "refund denied" or "return requested", leaves open whether the purchase stands.
-UNDOING_WORDS = frozenset(_words("refund return cancel cancellation"))
-CREDIT_WORDS = frozenset(_words("refund return creditnote creditmemo retoure gutschrift возврат"))  # a row of its own
-UNSETTLED_WORDS = frozenset(_words("request requested pending rejected denied declined failed"))
 RETURNING = re.compile(r"return(?:customer|client|buyer|guest|visit|trip|ticket|journey|flight)")  # and not of goods
-NEGATING_WORDS = frozenset(_words("not no non partial partially part partly"))
-YES_WORDS = frozenset(_words("true t yes y 1 x ja oui si"))
-NO_WORDS = frozenset(_words("false f no n 0 nein non"))
 
 # Patterns for whole ids. These stand for nobody, or for nothing.
 NO_ID = {

@@ -13,6 +13,7 @@ from dfa_dask.ingest.formats.columnar import MAGIC, columnar_table
 from dfa_dask.ingest.formats.delimited import delimited_table
 from dfa_dask.ingest.formats.json_objects import JSON_START, json_table
 from dfa_dask.ingest.formats.parquet import parquet_table
+from dfa_dask.ingest.formats.sqlite import sqlite_tables
 from dfa_dask.ingest.formats.text import read_head
 from dfa_dask.ingest.formats.workbook import sheet_tables
 from dfa_dask.ingest.sources.blob import CODECS, Blob
@@ -49,6 +50,8 @@ def _tables(blob: Blob, wanted: Wanted, encoding: str | None) -> Sequence[Table]
         return _tables(replace(blob, codec=codec), wanted, encoding)
     if magic.startswith(b"PAR1"):
         return [parquet_table(blob)]
+    if magic == b"SQLite f":
+        return list(sqlite_tables(blob))
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         return sheet_tables(blob, wanted)
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):

@@ -5,7 +5,7 @@ import datetime
 import itertools
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -102,9 +102,9 @@ class Sheet(Table):
     head_rows: int
     first_rows: tuple[tuple[Any, ...], ...] = ()
 
-    def top(self) -> "LoadedSheet":
+    def top(self, names: Iterable[str]) -> "LoadedSheet":
         """The rows that were seen with the header. Any more would take a load of the whole sheet."""
-        used = (at for at in self.fields.values() if at < len(self.names))
+        used = map(self.names.index, names)
         arrays = {at: text_of_cells(row[at] for row in self.first_rows) for at in used}
         return LoadedSheet(**vars(self), arrays=arrays, totals=0)
 

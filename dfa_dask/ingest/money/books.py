@@ -24,6 +24,8 @@ class Books:
     currency: str
     other_currencies: dict[str, float]  # the net amount in each, which is in none of the sums above
     whole: bool  # or of a sample
+    formula: str
+    left_out: tuple[str, ...]  # the other columns that look like money
 
     def lines(self) -> list[str]:
         net = self.purchases + self.returns
@@ -31,7 +33,8 @@ class Books:
         if self.of_other_rows:
             sums |= {"rows left out, such as guests'": self.of_other_rows, "in all": net + self.of_other_rows}
         lines = [f"{value:>18,.2f} {self.currency}".rstrip() + f"  {name}" for name, value in sums.items()]
-        return lines + [f"{value:>18,.2f} {mark}  in none of these" for mark, value in self.other_currencies.items()]
+        lines += [f"{value:>18,.2f} {mark}  in none of these" for mark, value in self.other_currencies.items()]
+        return [*lines, f"Amounts are {self.formula}.", *[f"Left out: {listed(self.left_out)}."][: len(self.left_out)]]
 
 
 def priced_lines(lines: Lines, money: MoneyReading) -> tuple[NDArray[np.float64], dict[str, Any]]:
@@ -42,6 +45,8 @@ def priced_lines(lines: Lines, money: MoneyReading) -> tuple[NDArray[np.float64]
         "returns": returns,
         "of_other_rows": round(takings.total - float(np.nansum(purchases)) - returns, 4),
         "currency": money.currency,
+        "formula": money.formula,
+        "left_out": tuple(money.left_out),
         "other_currencies": takings.other_currencies or {},
     }
 

@@ -1,249 +1,280 @@
-"""Settles a `MoneyReading` from the columns' names and a sample of their values. A guess never refuses a log."""
+"""Settles a `MoneyReading` from a sample. The numbers decide, names break ties, and what is left is asked."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from dfa_dask.errors import InputError
+from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.roles import Wanted, positions
-from dfa_dask.ingest.columns.vocabulary import simplify
-from dfa_dask.ingest.money import names
-from dfa_dask.ingest.money.reading import Discount, MoneyReading, currencies
-from dfa_dask.ingest.money.spelling import decimal_mark, may_be_thousands, read_sums
-from dfa_dask.ingest.rows.filters import Where
-from dfa_dask.ingest.sources.sampling import sample_text
-from dfa_dask.ingest.table import Table, whole
+from dfa_dask.ingest.columns.vocabulary import entries, known, says, simplify, words_of
+from dfa_dask.ingest.money.deductions import Asked, Deductions, Doubt, standing_states
+from dfa_dask.ingest.money.figures import EVIDENCE, MOST, Figures, close, mostly
+from dfa_dask.ingest.money.identities import GOODS, Figure, Till
+from dfa_dask.ingest.money.names import ENDING, meaning, named_like
+from dfa_dask.ingest.money.reading import NAMED_ROLES, MoneyReading, Question
+from dfa_dask.ingest.money.spelling import minor_unit
+from dfa_dask.ingest.rows.filters import RowFilter
+from dfa_dask.ingest.table import Table
 
-Asked = Mapping[str, str | None]  # by role: a name, or None to guess. A role that is turned off is absent.
-_MOST = 0.9
-_EVIDENCE = 8  # rows or orders, below which a pattern may be chance
-_MOST_DISCOUNTS = 25  # distinct fractions, beyond which they are small sums of money
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+_MOST_TRIED = 4  # columns that are tried as the quantity, and as what it multiplies
 
 
-def find_store(tables: Sequence[Table], taken: Mapping[str, str], asked: Asked) -> str | None:
-    if "store" not in asked:
-        return None
-    return next(iter(_candidates("store", tables[0], taken, asked)), None)
+def find_store(table: Table, taken: Mapping[str, str], asked: Asked) -> str | None:
+    if name := asked.get("store"):
+        return _given(table, "store", name, taken)
+    found = named_like("store", (name for name in table.all_names if name not in taken.values()))
+    return found[0] if found and "store" in asked else None
+
+
+def _given(table: Table, role: str, name: str, taken: Mapping[str, str]) -> str:
+    found = table.all_names[Wanted({}).find(table, name, role)]
+    if twins := [other for other in taken if taken[other] == found]:
+        raise InputError(f"Column {found!r} cannot be both {twins[0]} and {role}. Name another one.")
+    return found
+
+
+def table_with_money(tables: Sequence[Table], asked: Asked) -> Table:
+    """The first that has the named columns, or else any that is named like money. Other files may lack them."""
+
+    def has_money(table: Table) -> bool:
+        if names := [name for role in ("amount", "price") if (name := asked.get(role))]:
+            return bool(positions(table, names[0]))
+        return any(meaning(name).kind in ("amount", "price") for name in table.names)
+
+    return next(filter(has_money, tables), tables[0])
 
 
 def find_money(
-    tables: Sequence[Table], columns: Mapping[str, str], asked: Asked, where: Sequence[Where]
-) -> MoneyReading | None:
-    """`columns` are those of the other roles."""
-    if asked.get("amount"):  # a named column is not second-guessed
-        asked = {"price": None, **asked}
-    elif asked.get("price"):
-        asked = {role: name for role, name in asked.items() if role != "amount"}
-    elif "amount" not in asked:
-        return None
-    table = next((one for one in tables if any(_candidates(r, one, columns, asked, False) for r in asked)), tables[0])
-    found = {
-        role: _candidates(role, table, columns, asked) for role in ("amount", "price", "discount") if role in asked
-    }
-    if not (found.get("amount") or found.get("price")):
-        return None
-    found |= {role: names.named_like(role, table.all_names) for role in ("refunded", "currency")}
-    with suppress(ValueError, TypeError, pa.ArrowException):  # a column may hold anything
-        sample = _Sample([one for one in tables if one.all_names == table.all_names], columns, found, where)
-        return sample.reading(asked)
+    tables: Sequence[Table], top: pd.DataFrame, columns: Mapping[str, str], asked: Asked, rules: Sequence[RowFilter]
+) -> tuple[MoneyReading | None, list[str]]:
+    """The reading, or else the columns that look like money. `columns` are those of the other roles."""
+    if "amount" not in asked and not asked.get("price"):
+        return None, []
+    table = table_with_money(tables, asked)
+    named = {role: _given(table, role, name, columns) for role in NAMED_ROLES if (name := asked.get(role))}
+    alike = [other for other in tables if other.all_names == table.all_names]
+    figures = Figures(alike, top, columns, rules, named.values(), DECIMAL_MARKS.get(asked.get("decimal") or ""))
+    reading, doubts = _settle(figures, asked | named)
+    if reading is None:
+        unseen = [] if len(figures.text) else [name for name in figures.sums if meaning(name).kind in GOODS]
+        return None, unseen or [*filter(figures.looks_like_money, figures.values)]
+    if doubts:
+        cause, choices = doubts[0]
+        rivals = {_as_flags(choice): _settle(figures, _with(asked | named, choice))[0] for choice in choices}
+        reading = replace(reading, question=Question(cause, {flags: one for flags, one in rivals.items() if one}))
+    return replace(reading, named=bool({"amount", "price"} & set(named))), []
+
+
+def _with(asked: Asked, choice: Mapping[str, str]) -> Asked:
+    return {flag: value for flag, value in {**asked, **choice}.items() if choice.get(flag) != "none"}
+
+
+def _as_flags(choice: Mapping[str, str]) -> str:
+    ((flag, value),) = choice.items()
+    is_column = flag in (*NAMED_ROLES, "quantity") and value != "none"
+    return f"--{flag.replace('_', '-')} {repr(value) if is_column else value}"
+
+
+def _settle(figures: Figures, asked: Asked) -> tuple[MoneyReading | None, list[Doubt]]:
+    units = figures.own.get("quantity") or asked.get("quantity")
+    units = units if units in figures.values else None
+    if "quantity" in asked and "quantity" not in figures.own and not units:
+        units = _find_units(figures, asked)
+    till = Till(figures, units)
+    doubts, notes = list[Doubt](), list[str]()
+    if not (main := _find_main(till, asked, doubts, notes)):
+        return None, []
+    name = main.column
+    counted = {"units": units} if units and (main.each or "quantity" not in figures.own) else {}
+    reading = MoneyReading(
+        {"price" if main.each else "amount": name} | counted,
+        of_orders=not main.each and figures.is_of_orders(name),
+        doubts=tuple(notes),
+    )
+    if main.each and "quantity" in asked and not units and (counts := _unexplained_counts(figures, name)):
+        cause = f"Column {name!r} is a price of one, and {counts[0]!r} may be the quantity"
+        doubts.append((cause, [*({"quantity": count} for count in counts[:3]), {"quantity": "none"}]))
+    deductions = Deductions(till, main, reading, asked)
+    reading, unsure = _with_spelling(deductions.reading, figures, name, asked)
+    negative = figures.sums[name].numbers < 0
+    negative |= figures.sums[units].numbers < 0 if units else False
+    used = {column for role, column in reading.columns.items() if role != "discount" or reading.discount}
+    left_out = [other for other in till.values if other not in used and figures.looks_like_money(other)]
+    reading = replace(reading, standing=standing_states(figures, negative), left_out=left_out)
+    return reading, unsure + doubts + deductions.doubts
+
+
+def _candidates(figures: Figures, asked: Asked, units: str | None) -> list[str]:
+    """The columns that may hold what was paid: by the surest name, a line's before an order's, and then the largest."""
+
+    def order(name: str) -> tuple[object, ...]:
+        said = meaning(name)
+        of_orders = figures.is_of_orders(name)
+        return not said.kind, of_orders, said.kind, said.rank, -np.nansum(figures.values[name])
+
+    if name := asked.get("amount") or asked.get("price"):
+        return [name]
+    kinds = [kind for kind in GOODS if kind != "price" or "price" in asked]
+    taken = {units, figures.own.get("quantity"), asked.get("discount"), asked.get("tax")}
+    names = [name for name in figures.values if meaning(name).kind in kinds and name not in taken]
+    return sorted((name for name in names if not meaning(name).kind or figures.looks_like_money(name)), key=order)
+
+
+def _find_units(figures: Figures, asked: Asked) -> str | None:
+    """The column that makes a price into a total, or else one with a name such as "amount" that counts."""
+    names = [name for name in figures.values if meaning(name).kind in ("", "other") or says(name, "may_count")]
+    names = [name for name in names if name not in map(asked.get, NAMED_ROLES) and figures.given(name).size]
+    names = [name for name in names if np.median(figures.given(name)) >= 0.5 and len(set(figures.given(name))) > 1]
+    names.sort(key=lambda name: (figures.is_steady(figures.values[name]), np.median(figures.given(name))))
+    for units in names[:_MOST_TRIED]:
+        till = Till(figures, units)
+        for name in _candidates(figures, asked, units)[:_MOST_TRIED]:
+            found = [*till.identities(Figure(name)), *till.identities(Figure(name, True))]
+            if any(one.result.each != one.base.each for one in found):
+                return units
+    for name in names if not asked.get("amount") and len(_candidates(figures, asked, None)) > 1 else ():
+        given = figures.given(name)
+        rivals = [other for other in _candidates(figures, asked, name) if meaning(other).kind]
+        if simplify(name) in known("may_count") and np.mean(given % 1 == 0) > MOST and np.mean(given == 1) > 0.25:
+            return name if rivals else None
     return None
 
 
-def _candidates(role: str, table: Table, taken: Mapping[str, str], asked: Asked, strict: bool = True) -> list[str]:
-    if name := asked.get(role):
-        if not (strict or positions(table, name)):
-            return []
-        found = table.all_names[Wanted({}).find(table, name, role)]
-        if twins := [other for other in taken if taken[other] == found]:
-            raise InputError(f"Column {found!r} cannot be both {twins[0]} and {role}. Name another one.")
-        return [found]
-    used = set(map(simplify, filter(None, (*taken.values(), *asked.values()))))
-    return names.named_like(role, (name for name in table.all_names if simplify(name) not in used))
+def _unexplained_counts(figures: Figures, price: str) -> list[str]:
+    def is_explained(name: str) -> bool:
+        is_id = says(name, "id") and "of" not in words_of(name)
+        return is_id or says(name, "other", "store") or meaning(name).kind not in ("", "other") or name in figures.rules
+
+    return [name for name in figures.values if name != price and not is_explained(name) and figures.may_count(name)]
 
 
-class _Sample:
-    def __init__(
-        self, tables: Sequence[Table], columns: Mapping[str, str], found: dict[str, list[str]], where: Sequence[Where]
-    ) -> None:
-        header = tables[0].all_names
-        own = {role: header[tables[0].fields[role]] for role in columns}
-        conditions = {header[at[0]]: rule for rule in where if (at := positions(tables[0], rule.column))}
-        wanted = [*own.values(), *(name for some in found.values() for name in some), *conditions]
-        text = sample_text(tables, list(dict.fromkeys(wanted)))
-        for name, rule in conditions.items():
-            text = text[text[name].str.lower().isin(rule.values) == rule.equal]
-        self._text, self._found, self._units = text, found, own.get("quantity")
-        self._product, told = text[own["product"]], text[[own[r] for r in ("customer", "time", "basket") if r in own]]
-        told = told.mask(told == "").ffill()  # later lines of an order may leave these blank
-        self._order = told.groupby(list(told), dropna=False, sort=False).ngroup()
-        summed = [name for role in ("amount", "price", "discount", "refunded") for name in found.get(role, ())]
-        written = whole(pa.array(text[summed].stack().unique(), pa.string()))
-        mark = decimal_mark(written)
-        self._decimal, self._unsure_of_points = mark or ".", mark is None and may_be_thousands(written)
-        self._sums = {name: read_sums(self._cells(name), self._decimal) for name in summed}
+def _find_main(till: Till, asked: Asked, doubts: list[Doubt], notes: list[str]) -> Figure | None:
+    """From the likeliest column along the identities, to the one that has goods and nothing else."""
+    figures = till.figures
+    names = [name for name in _candidates(figures, asked, None) if name in till.values]
+    if asked.get("amount") or asked.get("price"):
+        main, seen = Figure(names[0], not asked.get("amount")), _as_figure(till, names[0], not asked.get("amount"))
+        if seen != main:
+            role, what, other = ("price", "a total", "amount") if main.each else ("amount", "a price of one", "price")
+            notes.append(f"Column {main.column!r} is read as the {role}, but looks like {what}. If so, pass --{other}.")
+        return main
+    unnamed = [name for name in names if not meaning(name).kind][:_MOST_TRIED]
+    for name in [name for name in names if meaning(name).kind][:1] or unnamed:
+        main = _as_figure(till, name, meaning(name).kind == "price")
+        if meaning(name).kind or any(one.parts or one.base.each != one.result.each for one in till.identities(main)):
+            break
+        if figures.sums[name].marks is not None and "%" not in figures.sums[name].marks and len(unnamed) == 1:
+            notes.append(f"Column {name!r} is read as what was paid, as it has a currency. If not, pass --amount none.")
+            break
+    else:
+        return None
+    visited = [main.column]
+    while True:
+        links = [one for one in till.identities(main) if one.parts and one.goods.column not in visited]
+        level = figures.is_of_orders(main.column)
+        links = [one for one in links if figures.is_of_orders(one.goods.column) == level]
+        if not (links := [one for one in links if "price" in asked or not one.goods.each]):
+            break
+        main = links[0].goods
+        visited.append(main.column)
+    for one in till.identities(main):
+        if any(part.kind == "unknown" for part in one.parts):
+            cause = f"{one.base.column!r} and {one.result.column!r} differ by {one.parts[0].column!r}"
+            doubts.append((f"Columns {cause}, which may or may not be for goods", _either(one.base, one.result)))
+    return _beside_rivals(till, main, names, doubts, notes)
 
-    def reading(self, asked: Asked) -> MoneyReading | None:
-        amounts, prices = (
-            [n for n in self._found.get(r, ()) if asked.get(r) or self._is_money(n)] for r in ("amount", "price")
+
+def _either(*figures: Figure) -> list[dict[str, str]]:
+    return [{"price" if figure.each else "amount": figure.column} for figure in figures]
+
+
+def _as_figure(till: Till, name: str, each: bool) -> Figure:
+    """Whether a column is a price or a total. A product's price stays when more are bought, and a total grows."""
+    if till.figures.is_of_orders(name):
+        return Figure(name)
+    for figure in (Figure(name, each), Figure(name, not each)) if till.several.any() else ():
+        for one in till.identities(figure):
+            other = one.base if one.result == figure else one.result
+            priced = not one.parts and figure.each and other.each and meaning(other.column).kind == "price"
+            if one.result.each != one.base.each or priced:
+                return figure
+    values = till.values[name]
+    rows = (values > 0) & (till.units > 0)
+    logs = np.log(pd.DataFrame({"value": values, "units": till.units})[rows])
+    logs -= logs.groupby(till.figures.product[rows]).transform("first")
+    slopes = (logs["value"] / logs["units"])[logs["units"].abs() > 0.4]
+    if len(slopes) < EVIDENCE:
+        return Figure(name, each)
+    level, rising = ((slopes - slope).abs().lt(0.25).mean() for slope in (0, 1))
+    return Figure(name, level > max(3 * rising, 0.5) or (each and not rising > max(3 * level, 0.5)))
+
+
+def _beside_rivals(till: Till, main: Figure, names: list[str], doubts: list[Doubt], notes: list[str]) -> Figure:
+    """A total that no identity explains, held against the other columns that are named like what was paid."""
+    figures, value = till.figures, till[main]
+    if main.each:  # a column that is often just that, and otherwise less, has the discounts in it
+        for name in (name for name in names if not meaning(name).kind and not figures.is_of_orders(name)):
+            equal, rows = close(till.values[name], value), (value > 0) & till.several
+            lower = ~equal & (till.values[name] < value)
+            if lower.any() and mostly(equal | lower, rows, 3) and equal[rows].mean() > 0.25:
+                return Figure(name)
+    if main.each or figures.is_of_orders(main.column):
+        return main
+    if any(one.base.each or one.result.each for one in till.identities(main)):
+        return main
+    tied = {side.column for one in till.identities(main) for side in (one.base, one.result)} | {main.column}
+    for name in (name for name in names if meaning(name).kind and name not in tied and not figures.is_of_orders(name)):
+        rival = _as_figure(till, name, meaning(name).kind == "price")
+        rows = (value > 0) & (till[rival] > 0)
+        odd = ~close(value, till[rival]) & rows
+        if odd.sum() <= max(0.02 * rows.sum(), 1):
+            continue
+        higher = (value > till[rival]) & odd
+        is_listed = figures.is_steady(till[rival] / till.units.clip(1e-9))
+        is_varied = not figures.is_steady(value / till.units.clip(1e-9))
+        if not rival.each:
+            if is_listed and is_varied and higher.sum() > rows.sum() / 2:
+                return rival  # the other has shipping or tax in it
+            continue
+        if len(set(till.units)) == 1 and mostly(close(value, till[rival] * np.round(value / till[rival])), rows):
+            return main  # multiples of the price, in a log without quantities
+        vague = meaning(main.column).rank[0] >= ENDING
+        if vague and np.median(value[rows] / till[rival][rows]) < 0.5:
+            return rival
+        cause = (
+            f"Column {main.column!r} is not the quantity × {name!r} in {odd.sum() / rows.sum():.0%} of the sampled rows"
         )
-        columns, doubts = dict[str, str](), list[str]()
-        lacks_units = self._units is None and not asked.get("amount") and len(amounts + prices) > 1
-        if lacks_units and (counting := next(filter(self._counts_units, amounts), None)):
-            columns["units"] = self._units = counting
-            amounts.remove(counting)
-        of_lines = [name for name in amounts if not self._is_of_orders(name)]
-        prices = [name for name in prices if asked.get("price") or not self._is_of_orders(name)] or prices[
-            : not amounts
-        ]
-        if not (name := next(iter(amounts if asked.get("amount") else of_lines + prices + amounts), None)):
-            return None
-        role, of_orders, named = "amount" if name in amounts else "price", self._is_of_orders(name), False
-        if (by_values := "amount" if of_orders else self._role_by_values(name, role, prices)) != role:
-            if named := bool(asked.get(role)):
-                what = "a price of one" if by_values == "price" else "a total"
-                doubts.append(
-                    f"Column {name!r} is read as the {role}, but looks like {what}. If so, pass --{by_values}."
-                )
-            else:
-                role = by_values
-        if self._unsure_of_points:
-            doubts.append(
-                f"Sums in column {name!r} are written like 12.500, which is read as twelve and a half. If the point "
-                "parts thousands, export them without it."
-            )
-        named, of_orders = named or any(map(asked.get, ("amount", "price"))), of_orders and role == "amount"
-        if role == "price" and self._units:
-            columns["units"] = self._units
-        reading = MoneyReading({role: name} | columns, self._decimal, of_orders, named=named, doubts=tuple(doubts))
-        price = next((other for other in prices if other != name), None) if role == "amount" and not of_orders else None
-        reading = self._with_refunds(self._with_discount(reading, name, price, asked), name)
-        deductions = [role for role in ("discount", "refunded") if role in reading.columns and not of_orders]
-        shared = tuple(role for role in deductions if self._is_on_first_lines(reading.columns[role]))
-        return self._with_currency(replace(reading, on_first_lines=shared), name)
-
-    def _cells(self, name: str) -> pa.Array:
-        return whole(pa.array(self._text[name], pa.string()))
-
-    def _values(self, name: str) -> pd.Series:
-        return pd.Series(np.abs(self._sums[name].numbers), self._text.index)
-
-    def _unit_counts(self) -> pd.Series:
-        if self._units is None:
-            return pd.Series(1.0, self._text.index)
-        numbers = read_sums(self._cells(self._units), self._decimal, of_units=True).numbers
-        return pd.Series(np.abs(numbers), self._text.index).fillna(1)
-
-    def _is_money(self, name: str) -> bool:
-        sums = self._sums[name]
-        return np.count_nonzero(sums.numbers > 0) > sums.unreadable.sum() / (1 - _MOST)
-
-    def _counts_units(self, name: str) -> bool:
-        values = self._values(name).dropna()
-        return simplify(name) in names.MAY_COUNT and (values % 1 == 0).mean() > _MOST and (values == 1).mean() > 0.25
-
-    def _is_of_orders(self, name: str) -> bool:
-        """Whether orders of several products have one value each, and it is not just the shop's one price."""
-        lines = pd.DataFrame({"value": self._values(name).replace(0, np.nan), "product": self._product})
-        orders = lines.groupby(self._order).nunique().query("product > 1 and value > 0")
-        expected = simplify(name) in names.OF_ORDERS
-        if len(orders) < (1 if expected else _EVIDENCE) or (orders["value"] == 1).mean() < _MOST:
-            return False
-        return expected or lines["value"].nunique() > 2
-
-    def _role_by_values(self, name: str, role: str, prices: list[str]) -> str:
-        """A product's price stays as it is when more are bought, and a total grows."""
-        values, units = self._values(name), self._unit_counts()
-        rows = (values > 0) & (units > 0)
-        for price in (other for other in prices if other != name):
-            if (several := rows & (units != 1)).any() and _close(values, self._values(price))[several].mean() > _MOST:
-                return "price"
-        logs = np.log(pd.DataFrame({"value": values, "units": units})[rows])
-        logs -= logs.groupby(self._product).transform("first")
-        slopes = (logs["value"] / logs["units"])[logs["units"].abs() > 0.4]
-        if len(slopes) < _EVIDENCE:
-            return role
-        level, rising = ((slopes - slope).abs().lt(0.25).mean() for slope in (0, 1))
-        return "price" if level > max(3 * rising, 0.5) else "amount" if rising > max(3 * level, 0.5) else role
-
-    def _with_discount(self, reading: MoneyReading, name: str, price: str | None, asked: Asked) -> MoneyReading:
-        """A total is taken to be after the discount, unless its name or the price beside it shows otherwise."""
-        found = [each for each in self._found.get("discount", ()) if asked.get("discount") or self._values(each).any()]
-        off = self._values(found[0]).fillna(0) if found else pd.Series(0.0, self._text.index)
-        values, units = self._values(name), self._unit_counts()
-        before = "price" in reading.columns or simplify(name) in names.GROSS
-        if price is not None:
-            gross, rows = self._values(price) * units, values.notna() & self._values(price).notna()
-            whole_price = _close(values, gross)
-            reduced = (
-                _close(values, gross - off)
-                | _close(values, gross * (1 - off))
-                | _close(values, gross * (1 - off / 100))
-            )
-            reduced |= _close(values, gross - off * units)
-            before = bool((rows & (off > 0)).any() and whole_price[rows & (off > 0)].mean() > _MOST)
-            if (odd := ~(whole_price | reduced)[rows]).sum() > max(0.02 * len(odd), 1):
-                product = f"{self._units!r} × {price!r}" if self._units else repr(price)
-                doubt = (
-                    f"Column {name!r} is not {product} in {odd.mean():.0%} of the sampled rows. It is taken as what "
-                    f"was paid. Check the total with `inspect`, and if the price is right, pass --price {price!r}."
-                )
-                reading = replace(reading, doubts=(*reading.doubts, doubt))
-        if not found:
-            return reading
-        kind = self._kind_of_discount(found[0], values * (units if "price" in reading.columns else 1))
-        if before and kind == "money" and not reading.of_orders and self._is_repeated(found[0]):
-            doubt = f"Column {found[0]!r} repeats an order's discount on its lines, so amounts are before discounts."
-            return replace(reading, doubts=(*reading.doubts, f"{doubt} Give each line's total with --amount."))
-        return replace(reading, columns={**reading.columns, "discount": found[0]}, discount=kind if before else None)
-
-    def _kind_of_discount(self, name: str, gross: pd.Series) -> Discount:
-        off, marks = self._values(name), self._sums[name].marks
-        given = off[off > 0]
-        if marks is not None:
-            return "percent" if "%" in marks else "money"
-        if names.RATE.search(name):
-            return "fraction" if given.max() <= 1 else "percent"
-        if "amount" in simplify(name) or given.empty:
-            return "money"
-        if given.max() <= 1 and given.min() < 1 and given.nunique() <= _MOST_DISCOUNTS:
-            return "fraction"
-        return "percent" if given.max() <= 100 and (given > gross[given.index]).mean() > 1 - _MOST else "money"
-
-    def _is_repeated(self, name: str) -> bool:
-        values = self._values(name)
-        orders = values[values > 0].groupby(self._order).agg(["size", "nunique"]).query("size > 1")
-        return len(orders) >= _EVIDENCE and (orders["nunique"] == 1).mean() > _MOST and values.nunique() > _EVIDENCE
-
-    def _is_on_first_lines(self, name: str) -> bool:
-        """Whether every order states it, if only as 0, and none on a later line."""
-        stated, first = self._values(name).notna(), ~self._order.duplicated()
-        return bool(stated[first].mean() > _MOST and not first.all() and not stated[~first].any())
-
-    def _with_refunds(self, reading: MoneyReading, name: str) -> MoneyReading:
-        for refunded in self._found["refunded"]:
-            if _is_converted(refunded) == _is_converted(name) and (
-                reading.of_orders or not self._is_repeated(refunded)
-            ):
-                return replace(reading, columns={**reading.columns, "refunded": refunded})
-        return reading
-
-    def _with_currency(self, reading: MoneyReading, name: str) -> MoneyReading:
-        """The commonest is the log's own."""
-        column = next((each for each in self._found["currency"] if _is_converted(each) == _is_converted(name)), None)
-        marks = self._sums[name].marks if column is None else currencies(self._cells(column))
-        counts = pd.Series(marks, dtype="str").replace("", None).value_counts()
-        columns = {**reading.columns, "currency": column} if column else reading.columns
-        return replace(reading, columns=columns, currency=counts.index[0] if len(counts) else "")
+        if mostly(odd if vague else higher, rows, EVIDENCE):
+            doubts.append((cause, _either(main, rival)))
+        else:
+            notes.append(f"{cause}. It is taken as what was paid. If the price is right, pass --price {name!r}.")
+        break
+    return main
 
 
-def _is_converted(name: str) -> bool:
-    return simplify(name).startswith("converted")
-
-
-def _close(one: pd.Series, other: pd.Series) -> pd.Series:
-    """But for rounding, of the total or of a price that is multiplied."""
-    return (one - other).abs() <= 0.011 + 0.005 * other.abs()
+def _with_spelling(
+    reading: MoneyReading, figures: Figures, name: str, asked: Asked
+) -> tuple[MoneyReading, list[Doubt]]:
+    """With the decimal mark, the minor unit and the currency of the main column."""
+    (column, currency), given, doubts = figures.currency(name), figures.given(name), list[Doubt]()
+    mark = DECIMAL_MARKS.get(asked.get("decimal") or "") or figures.marks[name] or figures.decimal
+    if mark is None and (written := cells.matches(figures.cells(name), r".*\d[.,]\d{3}\D*")).any():
+        example = figures.text[name][int(written.argmax())]
+        cause = f"In column {name!r}, the mark in {example} may part decimals or thousands"
+        doubts.append((cause, [{"decimal": way} for way in DECIMAL_MARKS]))
+    digits = int(asked.get("minor_units") or 0)
+    if asked.get("minor_units") is None and len(given) and not (given % 1).any():
+        digits = minor_unit(currency) * says(name, "minor")
+        # Payment services count in cents and write `usd`. Few shops price all goods at hundreds of whole dollars.
+        if column and not digits and minor_unit(currency) and len(given) >= EVIDENCE:
+            is_lower = figures.text[column].str.islower().any()
+            least = 100 if is_lower else 300 if currency in entries("dear_currencies") else np.inf
+            if np.median(given) >= least and figures.sums[name].marks is None:
+                cause = f"Column {name!r} has only whole numbers, which may be {currency} or its cents"
+                doubts.append((cause, [{"minor_units": "0"}, {"minor_units": str(minor_unit(currency))}]))
+    reading = reading.with_columns(currency=column) if column else reading
+    return replace(reading, decimal=mark or ".", minor_units=digits, currency=currency), doubts

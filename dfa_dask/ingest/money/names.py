@@ -1,50 +1,58 @@
-"""What exports call their columns of money. In each list, the surer names come first."""
+"""What a column's name says about the sums in it. Names only break the ties that arithmetic leaves."""
 
+import functools
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 
-from dfa_dask.ingest.columns.vocabulary import short_names, simplify
+from dfa_dask.ingest.columns.vocabulary import known, says, short_names, simplify, words_of
+from dfa_dask.ingest.money.spelling import CURRENCIES
 
-CODES = (
-    "usd eur gbp jpy cny rmb inr aud cad chf sek nok dkk pln czk huf ron brl mxn ars clp cop rub uah try zar ngn kes "
-    "egp aed sar ils krw twd hkd sgd myr idr php thb vnd pkr nzd"
-)
-_OF_ORDERS = """order_total order_amount order_value order_subtotal order_total_amount invoice_total invoice_amount
-    receipt_total basket_total basket_value transaction_total grand_total purchase_revenue"""
-_GROSS = "gross_sales gross_amount gross_revenue gross_value gross_total"
-_NAMES = {
-    "amount": f"""converted_amount net_sales net_amount net_revenue net_value net_total line_total line_amount
-        line_value line_price row_total price_subtotal item_total item_revenue item_subtotal extended_price ext_price
-        extended_amount sales_value sale_value sales_amount sale_amount purchase_amount purchase_value
-        transaction_amount transaction_value dollar_value total_price price_total total_sales total_spent total_spend
-        amount_paid amount_spent revenue turnover sales spend spent amount amounts amt netwr nettobetrag umsatz betrag
-        gesamtpreis importe importo montant valor bedrag сумма 金額 売上 金额 금액 {_GROSS} total_amount total_value
-        subtotal total {_OF_ORDERS}""",
-    "price": """unit_price price_unit price_per_unit purchase_price_per_unit price_each lineitem_price item_price
-        selling_price sales_price sale_price purchase_price product_price item_cost price prices netpr einzelpreis preis
-        precio_unitario precio prezzo prix_unitaire prix preço prijs цена 単価 单价 단가""",
-    "discount": """discount_amount discount_value discounts discount discount_percent discount_percentage discount_pct
-        discount_rate lineitem_discount rabatt descuento remise sconto korting скидка 値引""",
-    "refunded": "converted_amount_refunded amount_refunded refunded_amount refund_amount",
-    "currency": """converted_currency currency currency_code currency_iso_code iso_currency_code waerk währung moneda
-        devise""",
-    "store": """store_id store_code store_no store_nbr store_number store store_name shop_id shop shop_name branch_id
-        branch branch_name outlet_id outlet location_id location_name filiale tienda magasin 店舗 店舗コード""",
-}
-_RANKS = {role: {simplify(name): at for at, name in enumerate(names.split())} for role, names in _NAMES.items()}
-_CODE_AT_END = re.compile(rf"(?i)[\W_]+(?:in[\W_]+)?(?:{'|'.join(CODES.split())})$")
-OF_ORDERS = frozenset(map(simplify, f"{_OF_ORDERS} total subtotal total_amount".split()))
-GROSS = frozenset(map(simplify, _GROSS.split()))
-MAY_COUNT = frozenset(("amount", "amounts", "amt", "sales"))  # some exports count units under these
-RATE = re.compile(r"(?i)%|pct|percent|rate|ratio")
+WHOLE_NAME, ENDING, WORD, NO_NAME = range(4)  # what a column is known by, from the surest
+_PARTS = ("refunded", "discount", "tax", "shipping", "commission", "profit", "cost")
+_LISTS = {"amount": ("amount", "broad", "of_orders")}
+
+
+@dataclass(frozen=True)
+class Meaning:
+    kind: str  # amount, price, returned (units), one of `_PARTS`, other (no money), or "" if the name is not known
+    rank: tuple[int, int] = (NO_NAME, 0)
+    net: bool = False  # after discounts, or without tax
+    gross: bool = False  # the reverse
+
+
+def _rank(role: str, name: str) -> tuple[int, int] | None:
+    names = [word for key in _LISTS.get(role, (role,)) for word in known(key)]
+    last = re.search(r"(?i)[\W_]+(?:in[\W_]+)?([a-z]+)\W*$", name)
+    if last and (last[1].upper() in CURRENCIES or says(last[1], "minor")) and not says(last[1], "tax", "shipping"):
+        name = name[: last.start()]
+    forms = short_names(name, "money") if role != "store" else (simplify(name),)
+    return min(((int(form != forms[0]), names.index(form)) for form in forms if form in names), default=None)
 
 
 def named_like(role: str, names: Iterable[str]) -> list[str]:
-    """The columns whose names suit the role, from the surest. A whole name beats one that lost its first words."""
-    ranks, known = {}, _RANKS[role]
-    for name in names:
-        bare = _CODE_AT_END.sub("", name)
-        forms = short_names(bare, "money") if role != "store" else (simplify(name),)
-        if found := [(form != forms[0], known[form]) for form in forms if form in known]:
-            ranks[name] = min(found)
+    """The columns whose names are or end in one of the role's, from the surest."""
+    ranks = {name: rank for name in names if (rank := _rank(role, name))}
     return sorted(ranks, key=ranks.__getitem__)
+
+
+@functools.lru_cache(maxsize=4096)
+def meaning(name: str) -> Meaning:
+    net, gross = says(name, "net"), says(name, "gross")
+    part = next((kind for kind in _PARTS if says(name, kind)), None)
+    if part in ("tax", "discount", "shipping") and says(name, "with", "without"):  # as in "Total excl. VAT"
+        net = says(name, "without") != (part == "discount")
+        part, gross = None, not net
+    listed = [(rank, kind) for kind in ("amount", "price") if (rank := _rank(kind, name))]
+    if listed and (not part or min(listed)[0][0] == WHOLE_NAME):
+        return Meaning(min(listed)[1], min(listed)[0], net, gross)
+    counts = says(name, "quantity") or not {"qty", "quantity", "units"}.isdisjoint(words_of(name))
+    if says(name, "id") or (says(name, "other") and not (part and says(name, "amount"))):
+        return Meaning("other")
+    if part:
+        return Meaning("returned" if counts and part == "refunded" else part, _rank(part, name) or (WORD, 0))
+    if says(name, "price", "amount", "broad", "net", "gross") or net or gross:
+        each = says(name, "each") or (says(name, "price") and not says(name, "total"))
+        if each or not (counts or says(name, "counts")):
+            return Meaning("price" if each else "amount", (WORD, 1 + gross - net), net, gross)
+    return Meaning("")

@@ -1,18 +1,21 @@
-"""Sums of money as exports write them: `$45.00`, `-$2.90`, `($0.50)`, `1.234,50 €`, `USD 12`."""
+"""Sums of money as exports write them: `$45.00`, `-$2.90`, `($0.50)`, `1.234,50 €`, `USD 12`. Babel knows the currencies."""
 
+import functools
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from babel import numbers as cldr
 from numpy.typing import NDArray
 
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.money.names import CODES
+from dfa_dask.ingest.columns.vocabulary import entries
 from dfa_dask.ingest.rows.numerals import parse_numbers, without_units
 
-_MARK = rf"[A-Z]{{0,2}}\p{{Sc}}|(?i:{'|'.join(CODES.split())}|kr\.?|zł|kč|ft|lei|rs\.?|rp|rm|fr\.|руб\.?)|[円元원%]"
+CURRENCIES = frozenset(cldr.list_currencies())
 
 
 @dataclass(frozen=True)
@@ -36,24 +39,46 @@ def read_sums(column: pa.Array, decimal: str, *, of_units: bool = False) -> Sums
     return Sums(numbers[codes], (unreadable & np.isnan(numbers))[codes], None if marks is None else marks[codes])
 
 
-def decimal_mark(text: pa.Array) -> str | None:
-    """The one that more of these sums need. None if all read with either, as `12` and `1,250` do."""
+def decimal_mark(text: pa.Array, currency: str = "") -> str | None:
+    """The one that a column's sums need, or that their currency settles. None if they read with either."""
     bare = _without_marks(text)[0]
-    point, comma = (int(np.count_nonzero(~np.isnan(parse_numbers(bare, mark)))) for mark in ".,")
-    if point != comma:
-        return "." if point > comma else ","
+    point, comma = (parse_numbers(bare, mark) for mark in ".,")
+    if lead := np.count_nonzero(np.isnan(comma)) - np.count_nonzero(np.isnan(point)):
+        return "." if lead > 0 else ","
+    if not (point < comma).any() and not (point > comma).any():
+        return None
+    written, other = ".," if (np.abs(point) < np.abs(comma)).any() else ",."
     # Whoever writes 760 and not 760.000 would not write 1.640 for 1.64.
-    return "," if cells.matches(bare, r"\D*\d+\D*").any() and cells.matches(bare, r".*\.\d\d0\D*").any() else None
+    if cells.matches(bare, r"\D*[1-9]\d*\D*").any() and (written == "," or cells.matches(bare, r".*\.\d\d0\D*").any()):
+        return other
+    code, mark = _symbols().get(currency, (currency, None))
+    return {0: other, 3: written}.get(minor_unit(code), "." if mark == "." else None)
 
 
-def may_be_thousands(text: pa.Array) -> bool:
-    """Whether any of these sums ends in a point and three digits."""
-    return bool(cells.matches(_without_marks(text)[0], r".*\.\d{3}\D*").any())
+def minor_unit(currency: str) -> int:
+    """The number of a currency's decimal digits: 2 for the dollar and for one that is not known, and 0 for the yen."""
+    return cldr.get_currency_precision(currency if currency in CURRENCIES else _symbols().get(currency, ("",))[0])
+
+
+@functools.cache
+def _symbols() -> dict[str, tuple[str, str]]:
+    """By a currency's symbol and by its code: the code, and the decimal mark of a country that uses it."""
+    found: dict[str, tuple[str, str]] = {}
+    for locale in entries("locales"):
+        code = cldr.get_territory_currencies(locale[-2:])[0]
+        for symbol in (code, cldr.get_currency_symbol(code, locale).upper()):
+            found.setdefault(symbol, (code, cldr.get_decimal_symbol(locale)))
+    return found
 
 
 def _without_marks(text: pa.Array) -> tuple[pa.Array, NDArray[np.object_] | None]:
-    found = pc.struct_field(pc.extract_regex(text, f"(?P<mark>{_MARK})"), "mark")
+    if not cells.matches(text, r".*[\pL\p{Sc}%].*").any():
+        return text, None
+    symbols = sorted({*_symbols(), *CURRENCIES, *entries("signs")}, key=lambda symbol: (-len(symbol), symbol))
+    mark = rf"[A-Z]{{0,2}}\p{{Sc}}|(?i:{'|'.join(map(re.escape, symbols))})\.?|%"
+    found = pc.struct_field(pc.extract_regex(text, f"(?P<mark>{mark})"), "mark")
     if found.null_count == len(found):
         return text, None
-    bare = pc.replace_substring_regex(text, rf"[\s\p{{Zs}}]*(?:{_MARK})[\s\p{{Zs}}]*", "", max_replacements=1)
-    return bare, pc.utf8_upper(found).fill_null("").to_numpy(zero_copy_only=False)
+    bare = pc.replace_substring_regex(text, rf"[\s\p{{Zs}}]*(?:{mark})[\s\p{{Zs}}]*", "", max_replacements=1)
+    blank = pa.array(cells.among(text, cells.NULL_WORDS))
+    return pc.if_else(blank, "", bare), pc.utf8_upper(found).fill_null("").to_numpy(zero_copy_only=False)

@@ -19,14 +19,14 @@ from dfa_dask.ingest.rows.filters import RowFilter, Status
 from dfa_dask.ingest.rows.ids import ROUNDED
 from dfa_dask.ingest.rows.numerals import parse_quantities
 from dfa_dask.ingest.rows.orders import Orders
-from dfa_dask.ingest.rows.parsing import ParsedRows, parse_rows, read_labels
+from dfa_dask.ingest.rows.parsing import ParsedRows, parse_rows, read_labels, with_stand_ins
 from dfa_dask.ingest.rows.product_lists import ProductLists
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table
 from dfa_dask.ingest.times.reading import TimeReading, spread
 from dfa_dask.ledger.erasures import Erasures
-from dfa_dask.ledger.lines import RETURN, SALE, VOID, Lines, with_guest_ids
+from dfa_dask.ledger.lines import RETURN, SALE, VOID, Lines, combined, with_guest_ids
 
-STORE = "$store"  # the key of that column
+STORE, NAME = "$store", "$name"  # the keys of that column, and of the names that stand in for blank products
 _TIMES_COUNTED = 65_536  # of a chunk
 
 
@@ -57,14 +57,16 @@ class Reader:
     reads_store: bool = False
     guests: tuple[str, ...] = ()  # ids that stand for no one customer
     erasures: Erasures | None = None
+    copies: NDArray[np.uint64] | None = field(default=None, compare=False)  # of orders that are logged again
 
     def __call__(self, piece: Piece) -> Iterator[Batch]:
         small: list[Batch] = []  # of small files, joined to spare the caller its costs per batch
         before, filled = piece.before, 0
         for table, rows in self.rows(piece):
+            last_order = int(before["order"].iloc[-1]) if before is not None and len(before) else 0
             if self.orders:
                 rows, before, filled = self.orders.fill(rows, before)
-            small.append(self._clean(rows, table, filled))
+            small.append(self._clean(rows, table, filled, last_order))
             if sum(batch.rows_read for batch in small) >= limits.PIECE_ROWS // 20:
                 yield _join(small)
                 small = []
@@ -72,20 +74,23 @@ class Reader:
             yield _join(small)
 
     def rows(self, piece: Piece) -> Iterator[tuple[Table, ParsedRows]]:
-        keys = {*self.columns, *(rule.key for rule in self.rules), *(self.money.keys if self.money else ())}
+        keys = {NAME, *self.columns, *(rule.key for rule in self.rules), *(self.money.keys if self.money else ())}
         keys |= {STORE} if self.reads_store else set()
         for table in piece.tables:
             for chunk in table.chunks(key for key in table.fields if key in keys):
                 yield table, self.parse(chunk, table)
 
     def parse(self, chunk: Chunk, table: Table) -> ParsedRows:
+        if NAME in chunk.columns:
+            product = with_stand_ins(chunk.columns["product"], chunk.columns[NAME])
+            chunk = replace(chunk, columns=chunk.columns | {"product": product})
         chunk = self.lists.explode(chunk) if self.lists else chunk
         return parse_rows(chunk, self.columns, self._times_of(table), (rule.key for rule in self.rules), self.guests)
 
     def _times_of(self, table: Table) -> TimeReading:
         return self.own_times.get(table.label, self.times)
 
-    def _clean(self, rows: ParsedRows, table: Table, filled: int) -> Batch:
+    def _clean(self, rows: ParsedRows, table: Table, filled: int, last_order: int) -> Batch:
         chunk, times, customer, product = rows.chunk, rows.times, rows.ids["customer"], rows.ids["product"]
         faults = {
             "time": times.malformed,
@@ -97,7 +102,7 @@ class Reader:
         if "quantity" in self.columns:
             quantity, faults["quantity"] = _read_quantities(chunk.columns["quantity"])
 
-        amounts = self.money.read(chunk, product, chunk.columns.get("quantity")) if self.money else None
+        amounts = self.money.read(rows, last_order) if self.money else None
         if amounts and self.money and self.money.named:
             faults |= {f"${role}": bad for role, bad in amounts.unreadable.items()}
 
@@ -111,6 +116,8 @@ class Reader:
 
         for reason, which in rows.layout.items():
             drop(reason, which)
+        if self.copies is not None and rows.basket is not None:
+            drop("repeated_order", np.isin(visit_keys(rows.basket, times.values), self.copies))
         if self.erasures:
             erased_until = self.erasures.last_erased(customer.text.to_pylist())
             drop("forgotten", times.values <= erased_until[customer.codes])
@@ -137,7 +144,9 @@ class Reader:
         if quantity is not None:
             drop("nonpositive_quantity", quantity <= 0)
         if amounts:
-            drop("negative_amount", amounts.negative)
+            drop(
+                "negative_amount", amounts.negative if amounts.units is None else amounts.negative | (amounts.units < 0)
+            )
         kind = np.where(keep, np.int8(SALE), self._kinds(rows, usable, quantity, amounts))
         if (clash := times.clash & (kind >= 0)).any():
             fault = "but only some of the log's times name their zone. Give that of the others with --timezone"
@@ -169,7 +178,9 @@ class Reader:
                 cancelled |= spread(rule.cancels(labels), labels.codes)
                 if isinstance(rule, Status):
                     no_sale |= rejected
-                    back |= rejected & spread(rule.credits(labels), labels.codes)
+                    states = labels.text.to_pylist()
+                    back |= rejected & np.array([*map(rule.is_credit, states)], bool)[labels.codes]
+                    unwanted |= rejected & np.array([*map(rule.is_aside, states)], bool)[labels.codes]
                 else:
                     unwanted |= rejected
         if amounts:
@@ -224,6 +235,10 @@ class Reader:
         fault = fault or self._fault(table, role, value)
         column = self.money.columns[role[1:]] if self.money and role[0] == "$" else self.columns[role]
         return InputError(f"{chunk.where(role, row)}: column {column!r} holds {value!r:.80}, {fault}.")
+
+
+def visit_keys(basket: NDArray[np.uint64], times: NDArray[np.float64]) -> NDArray[np.uint64]:
+    return combined(basket, times.view(np.uint64))
 
 
 def _is_nameless(rows: ParsedRows) -> Mask:

@@ -13,10 +13,11 @@ from dfa_dask.ingest import limits
 from dfa_dask.ingest.formats.frames import FrameTable
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.batch import Reader
-from dfa_dask.ingest.rows.filters import RowFilter, Status
+from dfa_dask.ingest.rows.filters import Component, RowFilter, Status
 from dfa_dask.ingest.rows.orders import Orders, find_orders, follow_in_time, lines_of
 from dfa_dask.ingest.rows.placeholders import clear_placeholders
 from dfa_dask.ingest.rows.product_lists import find_lists
+from dfa_dask.ingest.rows.repeats import repeated_orders
 from dfa_dask.ingest.sources.sampling import sample
 from dfa_dask.ingest.table import Piece, spaced
 from dfa_dask.runtime.runner import Runner
@@ -36,9 +37,11 @@ def settle_layout(
     sampled = pd.concat(lines, ignore_index=True) if lines else pd.DataFrame(columns=columns)
     seen = {rule.key: Counter(sampled[rule.key].fillna("").value_counts().to_dict()) for rule in reader.rules}
     rules = tuple(rule for rule in reader.rules if _holds(rule, sampled, seen[rule.key], notes))
-    kept = ["order", "time", "customer", *dict.fromkeys(rule.key for rule in rules)]
+    kept = ["order", "time", "customer", *dict.fromkeys(rule.key for rule in rules if not isinstance(rule, Component))]
     of_orders = [rule.key for rule in rules if rule.is_of_orders(seen[rule.key])]
     orders = find_orders([some[kept] for some in lines], of_orders)
+    if orders is None and reader.money and reader.money.repeated:
+        orders = Orders(())  # each piece must know the order that the one before it ended in
     if orders is None and "basket" not in reader.columns and any(map(follow_in_time, filter(len, lines))):
         notes.warn(
             f"Rows with nothing in {reader.columns['customer']!r} always have the time of the row above, and are left "
@@ -50,6 +53,9 @@ def settle_layout(
         reader, pieces = _join_orders(reader, orders, pieces, runner)
     if finds_guests:
         reader = replace(reader, guests=clear_placeholders(sampled["customer"], reader, pieces, runner))
+    if len(copies := repeated_orders(sampled, reader, pieces, runner)):
+        reader = replace(reader, copies=copies)
+        notes.tell(f"{len(copies):,} order(s) come again under their id, and count once. --basket none keeps them.")
     return reader, list(pieces)
 
 

@@ -5,7 +5,7 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
 from dfa_dask.ingest.columns import vocabulary as words
 from dfa_dask.ingest.columns.roles import listed, positions
-from dfa_dask.ingest.columns.vocabulary import short_names, simplify, words_of
+from dfa_dask.ingest.columns.vocabulary import known, says, short_names, simplify, words_of
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.ids import Ids, as_ids
 from dfa_dask.ingest.table import Table
@@ -47,10 +47,8 @@ class RowFilter:
         """The entries that it rejects and that say that a sale was undone, unlike a view or another store."""
         cancelled = self.rejects(labels)
         if _kind_of(self.column) is not Undone:
-            words_used = ({simplify(value), *words_of(value)} for value in labels.text.filter(cancelled).to_pylist())
-            cancelled[cancelled] = [
-                bool(used & words.UNDONE_WORDS) and not used & words.NEGATING_WORDS for used in words_used
-            ]
+            values = labels.text.filter(cancelled).to_pylist()
+            cancelled[cancelled] = [says(value, "undone") and not says(value, "negating") for value in values]
         return cancelled
 
     def count(self, labels: Ids, rows: Mask) -> Counter[str]:
@@ -105,6 +103,7 @@ class Where(RowFilter):
 class Status(RowFilter):
     """An event type or a status. Each value is judged alone, and one that is not known keeps its rows."""
 
+    standing: Sequence[str] = field(default=(), compare=False)  # see `MoneyReading`
     reason = "not_a_purchase"
 
     def is_purchase(self, value: str) -> bool | None:
@@ -112,26 +111,34 @@ class Status(RowFilter):
         return _is_purchase(value, words.CHANNEL_NAMES.isdisjoint(short_names(self.column, "status")))
 
     def rejects(self, labels: Ids) -> Mask:
-        return np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool) & ~labels.blank
+        rejected = np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool)
+        return rejected & ~labels.blank & ~cells.among(labels.text, self.standing)
 
-    def credits(self, labels: Ids) -> Mask:
+    @staticmethod
+    def is_credit(value: str) -> bool:
         """A "refund" is a row of its own that pays money back, where "refunded" marks the sale itself."""
-        return np.array([simplify(value or "") in words.CREDIT_WORDS for value in labels.text.to_pylist()], bool)
+        return simplify(value) in known("credit")
+
+    def is_aside(self, value: str) -> bool:
+        """Whether a row that is left out is nobody's return, whatever its sign: a marketplace's fee, or a payout."""
+        return says(value, "of_seller")
 
     def applies(self, seen: Counter[str]) -> bool:
         """Whether a sample bears out the name."""
-        known = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)
+        understood = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)
         if simplify(self.column) in words.SURE_STATUS_NAMES and len(seen) < _MOST_VALUES:
             return True
         # A source_type of "search" or "store" tells how a purchase came about, and not whether.
-        tells_sales = any(words.SALE_WORDS.intersection(words_of(value)) for value in seen)
-        return known > (seen.total() - seen[""]) / 2 and (tells_sales or _is_status(simplify(self.column)))
+        tells_sales = any(says(value, "sold") for value in seen)
+        return understood > (seen.total() - seen[""]) / 2 and (
+            tells_sales or _is_status(simplify(self.column)) or says(self.column, "status")
+        )
 
     def describes(self, lines: pd.DataFrame) -> str | None:
         """The role whose every id has one value in the sampled lines, as with a customer's tier or a product's type."""
         lines = lines.dropna(subset=["customer", "product"]).fillna({self.key: ""})
         name, values = simplify(self.column), set(map(simplify, lines[self.key].unique()))
-        if words.OF_A_SALE.match(name) or values & words.SALE_WORDS:
+        if words.OF_A_SALE.match(name) or values.intersection(known("sold")):
             return None
         for role in ("customer", "product"):
             visits = lines.drop_duplicates([role, "time", self.key])
@@ -143,7 +150,9 @@ class Status(RowFilter):
         return None
 
     def review(self, seen: Counter[str], notes: Notes) -> None:
-        verdicts = {value: self.is_purchase(value) for value in seen if value}
+        verdicts = {value: value in self.standing or self.is_purchase(value) for value in seen if value}
+        if standing := [value for value in self.standing if value in seen]:
+            notes.tell(f"Sales with {listed(standing)} in {self.column!r} count, as negative rows pay them back.")
         if others := Counter({value: seen[value] for value in verdicts if verdicts[value] is False}):
             notes.narrowed_by.append(self.column)
             notes.tell(
@@ -166,12 +175,12 @@ class Undone(Status):
     """A column such as `is_cancelled` or `Cancelled at`."""
 
     def is_purchase(self, value: str) -> bool | None:
-        if simplify(value) in words.NO_WORDS or value in cells.NULL_WORDS:
+        if simplify(value) in known("no") or value in cells.NULL_WORDS:
             return True
         if date := re.match(r"(\d{4})-\d\d-\d\d|\d\d?[./-]\d\d?[./-](\d{2,4})", value):
             year = date[1] or date[2]
             return len(year) == 4 and not 1970 < int(year) < 2100  # such dates stand for never
-        return False if simplify(value) in words.YES_WORDS else _is_purchase(value)
+        return False if simplify(value) in known("yes") else _is_purchase(value)
 
     def applies(self, seen: Counter[str]) -> bool:
         return all(self.is_purchase(value) is not None for value in seen)
@@ -185,20 +194,52 @@ class Bought(Status):
     """A column such as `is_purchase`."""
 
     def is_purchase(self, value: str) -> bool | None:
-        return True if simplify(value) in words.YES_WORDS else False if simplify(value) in words.NO_WORDS else None
+        return True if simplify(value) in known("yes") else False if simplify(value) in known("no") else None
 
     def applies(self, seen: Counter[str]) -> bool:
         verdicts = {self.is_purchase(value) for value in seen if value}
         return True in verdicts and None not in verdicts
 
 
+@dataclass(frozen=True)
+class Component(Status):
+    """A column such as `parent_item_id`, which marks the rows that only detail another line of their order."""
+
+    def is_purchase(self, value: str) -> bool | None:
+        return value in ("0", *cells.NULL_WORDS)
+
+    def is_aside(self, value: str) -> bool:
+        return True
+
+    def applies(self, seen: Counter[str]) -> bool:
+        return True
+
+    def describes(self, lines: pd.DataFrame) -> str | None:
+        """The product, if such rows come without a line of their own order, as variants of a parent product do."""
+        is_line = lines[self.key].fillna("").map(self.is_purchase).astype(bool)
+        has_line = is_line.groupby([lines["order"], lines["time"]], dropna=False).transform("any")
+        return "product" if has_line[~is_line].mean() < 0.95 else None
+
+    def review(self, seen: Counter[str], notes: Notes) -> None:
+        if not all(map(self.is_purchase, seen)):
+            notes.tell(f"Rows with a {self.column!r} are parts of other lines. --keep-non-purchases keeps them.")
+
+
 def _kind_of(name: str) -> type[Status] | None:
     """The rule that a column's name asks for, with or without its prefix."""
-    if words.UNDONE_NAMES.intersection(short_names(name, "status")):
+    if simplify(name) in known("parent_line"):
+        return Component
+    counts = re.search("qty|quantity|units|amount|total", simplify(name))  # as in qty_refunded
+    if words.UNDONE_NAMES.intersection(short_names(name, "status")) and not counts:
         return Undone
     if words.BOUGHT_NAMES.intersection(short_names(name, "bought")):
         return Bought
-    return Status if any(map(_is_status, short_names(name, "status"))) else None
+    return Status if any(map(_is_status, short_names(name, "status"))) or _is_foreign_status(name) else None
+
+
+def _is_foreign_status(name: str) -> bool:
+    """As in "Estado del pedido"."""
+    return says(name, "status") and not says(name, "customer", "product", "refunded")
 
 
 def _is_status(short: str) -> bool:
@@ -210,15 +251,16 @@ def _is_status(short: str) -> bool:
 def _is_purchase(value: str, may_browse: bool = True) -> bool | None:
     if words.RETURNING.fullmatch(simplify(value)):
         return True
-    parts = {simplify(value), *words_of(value)}
-    negated = parts & words.NEGATING_WORDS
-    if parts & words.UNDONE_WORDS:
-        if parts & words.UNDOING_WORDS and parts & words.UNSETTLED_WORDS:
+    if says(value, "undone"):
+        if says(value, "undoing") and says(value, "unsettled"):
             return None
-        return bool(negated)  # of an order that was partly refunded, the rest was bought
-    if (parts if may_browse else {simplify(value)}) & words.BROWSING_WORDS:
-        return None if parts & words.BUYING_WORDS else False
-    return True if parts & words.PURCHASE_WORDS and not negated - words.PURCHASE_WORDS else None
+        return says(value, "negating")  # of an order that was partly refunded, the rest was bought
+    if says(value, "browsing") if may_browse else simplify(value) in known("browsing"):
+        return None if says(value, "buying") else False
+    if says(value, "of_seller") and not says(value, "sold"):
+        return False
+    denied = says(value, "negating") and not any(part.startswith("partial") for part in words_of(value))
+    return True if says(value, "sold", "open") and not denied else None
 
 
 def _show(seen: Counter[str]) -> str:

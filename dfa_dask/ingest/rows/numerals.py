@@ -20,15 +20,21 @@ def without_units(text: pa.Array) -> pa.Array:
     """As in "3 Nos"."""
     if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
         return text
-    return pc.replace_substring_regex(text, r"([\d)-])(?: +\pL+|\pL{2,}|[gx個个개])\.?$", r"\1")
+    return pc.replace_substring_regex(narrow(text), r"([\d)-])(?: +\pL+|\pL{2,}|[gx個个개])\.?$", r"\1")
+
+
+def narrow(text: pa.Array) -> pa.Array:
+    """With full-width digits and signs as the plain ones."""
+    return text if pc.all(pc.string_is_ascii(text), min_count=0).as_py() else pc.utf8_normalize(text, "NFKC")
 
 
 def parse_numbers(text: pa.Array, decimal: str) -> NDArray[np.float64]:
     """Trimmed text as floats, NaN where it is no finite number with that decimal mark."""
     if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
         return cells.as_floats(text)
+    text = pc.replace_substring_regex(narrow(text), "^'", "")  # how exports shield a minus from spreadsheets
     group = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}})"  # or in lakhs
     size = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
     valid = cells.matches(text, rf"[-+−]?{size}|{size}-|\({size}\)")  # ledgers write 2- and (2) for -2
     some = text.filter(valid)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.columns.vocabulary import NO_ID, simplify
+from dfa_dask.ingest.columns.vocabulary import NO_ID, are_fees, simplify
 from dfa_dask.ingest.rows.ids import Ids, read_ids
 from dfa_dask.ingest.table import TOTALS, Chunk
 from dfa_dask.ingest.times.reading import TimeReading, Times, spread
@@ -65,6 +65,15 @@ def parse_rows(
         "blank_row": no_customer & no_product & rows.blank("time"),
     }
     return replace(rows, layout=layout)
+
+
+def with_stand_ins(products: pa.Array, names: pa.Array) -> pa.Array:
+    """The products, with the name in place of a blank one, unless that is postage or a fee."""
+    ids, labels = _read_ids(products, "product")[0], read_labels(names)
+    if not (blank := spread(ids.blank, ids.codes)).any() or ids.rounded.any():
+        return products
+    blank &= ~are_fees(labels.text.to_pandas())[labels.codes]
+    return pc.if_else(blank, labels.text.take(labels.codes), ids.text.take(ids.codes))
 
 
 def read_labels(column: pa.Array) -> Ids:

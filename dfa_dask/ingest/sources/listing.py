@@ -21,7 +21,7 @@ _HIDDEN = re.compile(r"(^|/)(\.|~\$|_(?![^/]*=))|_\$folder\$$")
 _DELTA_COMMIT = re.compile(r"(|.*/)_delta_log/\d{20}\.[^/]+")
 _NOT_DATA = re.compile(
     r"(^|/)((readme|licen[cs]e|manifest)(\.\w+)?|thumbs\.db)$"
-    r"|\.(md|pdf|docx?|html?|png|jpe?g|crc|md5|sha\d+|ya?ml|ini|py|ipynb|sql|sh|tmp|bak)$"
+    r"|\.(md|pdf|docx?|html?|png|jpe?g|crc|md5|sha\d+|ya?ml|ini|py|ipynb|sql|sh|tmp|bak)$|\.(db|sqlite3?)-(wal|shm|journal)$"
     r"|\.(metadata|manifest)$|(^|/)[\da-f-]{36}-manifest\.csv$",  # Athena's, beside its results
     re.IGNORECASE,
 )

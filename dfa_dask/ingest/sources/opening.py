@@ -4,13 +4,16 @@ import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 from dfa_dask.errors import EmptyLog, InputError
-from dfa_dask.ingest.columns.roles import Wanted, bind
+from dfa_dask.ingest.columns.roles import Wanted, bind, listed
 from dfa_dask.ingest.formats import find_tables
 from dfa_dask.ingest.formats.frames import frame_table, is_frame
 from dfa_dask.ingest.formats.parquet import ParquetTable
+from dfa_dask.ingest.notes import Notes
+from dfa_dask.ingest.sources.joins import Schema
+from dfa_dask.ingest.sources.queries import Database, by_name, columns_of
 from dfa_dask.ingest.table import Table
 from dfa_dask.runtime import access
 from dfa_dask.runtime.redaction import redact
@@ -25,6 +28,8 @@ class Source:
     paths: list[str]
     columns: dict[str, str]
     tables: list[Table]  # those with rows
+    query: str | None = None  # whose result the table is
+    database: Database | None = None  # holds that result alive
 
 
 def open_source(
@@ -34,7 +39,11 @@ def open_source(
     *,
     timezone: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    sql: str | Literal[False] | None = False,
+    skip_bad_rows: bool = False,
+    notes: Notes | None = None,
 ) -> Source:
+    """`sql` is a query over the tables. None asks for them to be joined if they must be."""
     tables: list[Table]
     if is_frame(source):
         paths, tables = list[str](), [frame_table(source)]
@@ -52,6 +61,19 @@ def open_source(
         label = redact(paths[0]) if len(paths) == 1 else f"{len(paths):,} files from {redact(paths[0])} on"
     if not any(table.names for table in tables):
         raise EmptyLog(f"Nothing to read in {label}: it is empty. Check the export.")
+    database, notes = None, notes or Notes()
+    if sql or (sql is None and "product" in wanted.roles and len({columns_of(table) for table in tables}) > 1):
+        schema = Schema(named := by_name(tables), wanted)
+        if sql or (ways := schema.paths()):
+            database = Database(named, skip_bad_rows)
+            if not sql:
+                sql, unused = schema.query(database, ways, tables)
+                notes.tell(f"The tables are joined by this query, which --sql overrides: {sql}")
+                if unused:
+                    notes.tell(f"The join does not use {listed(unused)}.")
+            tables = [database.run(sql)]
+            if database.malformed:
+                notes.tell(f"{database.malformed:,} malformed row(s) were left out before the query ran.")
     filled = [table for table in tables if not table.empty]
     columns, bound, others = bind(filled or tables, wanted)
     for table in others:
@@ -61,7 +83,7 @@ def open_source(
     if "time" in columns and "product" not in columns:
         columns = {"customer": columns["customer"], "product": NO_PRODUCT} | columns
         bound = list(map(_with_one_product, bound))
-    return Source(label, paths, columns, bound if filled else [])
+    return Source(label, paths, columns, bound if filled else [], sql or None, database)
 
 
 def _with_one_product(table: Table) -> Table:

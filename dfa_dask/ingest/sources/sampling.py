@@ -60,11 +60,11 @@ def sample(
 def sample_text(
     tables: Sequence[Table], names: Sequence[str], rows: int = limits.SAMPLE_ROWS, places: int = limits.SAMPLE_PLACES
 ) -> pd.DataFrame:
-    """Some columns of tables with one header, as text with "" for no value."""
+    """Some columns of tables with one header, as text with "" for no value. `attrs["typed"]` names the numeric ones."""
     fields = {f"={name}": tables[0].all_names.index(name) for name in names}
-    parts = [
-        pd.DataFrame({key[1:]: cells.as_text(column).to_pandas() for key, column in chunk.columns.items()})
-        for _, chunk in sample([replace(table, fields=fields) for table in tables] if names else [], rows, places)
-    ]
-    text = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=list(names), dtype="str")
-    return text.mask(text.isin(cells.NULL_WORDS), "")
+    chunks = [chunk for _, chunk in sample([replace(table, fields=fields) for table in tables if names], rows, places)]
+    parts = [{key[1:]: cells.as_text(column).to_pandas() for key, column in chunk.columns.items()} for chunk in chunks]
+    text = pd.concat(map(pd.DataFrame, parts), ignore_index=True) if parts else pd.DataFrame(columns=names, dtype="str")
+    text = text.mask(text.isin(cells.NULL_WORDS), "")
+    text.attrs["typed"] = [key[1:] for key in fields if all(cells.is_number(one.columns[key].type) for one in chunks)]
+    return text
