@@ -8,7 +8,9 @@ from dfa_dask.core.catalogue import Catalogue
 from dfa_dask.views import fees
 
 FEES = ["POSTAGE", "Dotcom postage", "Bank Charges", "GASOLINE-REG UNLEADED", "Carrier bag 10p", "Frais de livraison"]
+FEES += ["Package Protection - $1.95", "Shipping Insurance", "Route Package Protection", "Envío", "送料", "Доставка"]
 GOODS = ["JUMBO BAG RED", "Postage stamp napkins", "Coffee", "Tax guide 2025", "Post-it notes", "PLASTIC BAGS", "Can"]
+GOODS += ["Sun protection", "Protection", "Care package", "Insurance law handbook"]
 
 
 def spotted(names, counts, monkeypatch):

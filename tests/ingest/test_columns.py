@@ -228,11 +228,10 @@ def test_a_newly_known_optional_column_refuses_nothing(write, read, tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"product": "sku"}])
-def test_orders_and_lines_in_two_tables_are_to_be_joined(options, sales, write, tmp_path):
+def test_orders_and_lines_in_two_tables_are_joined(options, sales, write, rows, tmp_path):
     write(sales[["order_id", "customer", "date"]].drop_duplicates().to_csv(index=False), "orders.csv")
     write(sales[["order_id", "sku"]].to_parquet(), "lines.parquet")
-    with pytest.raises(InputError, match=r"orders.csv has the customers.*Join the two on 'order_id'"):
-        read_events(tmp_path, **options)
+    assert rows(tmp_path, **options) == rows(sales)
 
 
 def test_a_date_that_is_split_over_columns_is_named(sales):

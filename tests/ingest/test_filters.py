@@ -72,7 +72,7 @@ def test_only_purchases_are_kept(name, bought, others, write, read, caplog):
     ],
 )
 def test_other_columns_filter_nothing(name, values, read):
-    assert len(read(marked(name, values))) == len(values)
+    assert len(read(marked(name, values), amount="none")) == len(values)
 
 
 def test_event_types_under_any_name_get_a_warning_whose_cures_work(write, read, tmp_path):

@@ -138,7 +138,7 @@ def test_currencies_are_never_added_up(frame):
 
 def test_columns_that_do_not_multiply_out_are_named():
     frame = export("quantity|price|line_total", "a|x|1|2|3|9", "b|y|2|1|4|7", "c|z|3|2|5|10")
-    with pytest.warns(DataWarning, match="'line_total' is not 'quantity' × 'price' in 67%"):
+    with pytest.warns(DataWarning, match="'line_total' is not the quantity × 'price' in 67%"):
         assert read_events(frame).to_pandas()["amount"].sum() == 26
     assert books(frame, price="price") == (20, 0)
 
@@ -188,9 +188,11 @@ def test_the_other_sums_settle_whether_a_point_parts_thousands(sums, total):
     assert read_events(frame).inspect().money.purchases == pytest.approx(total)
 
 
-def test_points_that_nothing_settles_get_a_warning():
-    (warning,) = read_events(export("amount", "a|x|1|15.000", "b|y|2|25.500")).inspect().warnings
-    assert "If the point parts thousands" in warning
+def test_points_that_nothing_settles_stop_the_run_with_both_totals():
+    frame = export("amount", "a|x|1|15.000", "b|y|2|25.500")
+    with pytest.raises(InputError, match=r"40.50 with decimal='point', and to 40,500.00 with decimal='comma'"):
+        books(frame)
+    assert (books(frame, decimal="point"), books(frame, decimal="comma")) == ((40.5, 0), (40500, 0))
 
 
 @pytest.mark.parametrize(

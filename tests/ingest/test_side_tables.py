@@ -59,10 +59,20 @@ def test_unknown_id_column(write):
             read_side_table(source, "customer")
 
 
-def test_repeated_ids_must_agree(write):
+def test_repeated_ids_that_differ_are_named(write):
     assert len(read_side_table(write("sku,brand\n1,a\n1.0,a\n2,b\n"), "product")) == 2
-    with pytest.raises(InputError, match="product '1' has several rows that differ"):
-        read_side_table(write("sku,brand\n1,a\n1,b\n"), "product")
+    with pytest.raises(InputError, match="customer '1' has several rows that differ"):
+        read_side_table(write("customer,town\n1,a\n1,b\n"), "customer")
+    with pytest.warns(DataWarning, match="product '1' has several rows that differ. The first is used"):
+        assert read_side_table(write("sku,brand\n1,a\n1,b\n"), "product")["brand"].tolist() == ["a"]
+
+
+def test_variants_take_the_title_and_type_of_their_handle(write):
+    rows = ["tea,Green tea,Drinks,TEA,4.5", "tea,,,JAR,", "tea,,,,", "ware,Stoneware,,MUG,12", "ware,,,POT,30"]
+    table = read_side_table(write("\n".join(["Handle,Title,Type,Variant SKU,Variant Price", *rows])), "product")
+    assert table["Title"].to_dict() == {"TEA": "Green tea", "JAR": "Green tea", "MUG": "Stoneware", "POT": "Stoneware"}
+    assert table["Type"].dropna().to_dict() == {"TEA": "Drinks", "JAR": "Drinks"}
+    assert np.isnan(table["Variant Price"]["JAR"])
 
 
 def test_rounded_ids_are_refused(write):

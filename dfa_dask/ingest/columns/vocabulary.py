@@ -82,6 +82,8 @@ def short_names(name: str, kind: str) -> tuple[str, ...]:
         prefix = bare[: word.start()]
         if _OTHER_MEANING[kind].search(simplify(prefix)) or _NEVER_DROPPED.intersection(words_of(prefix)):
             break
+        if kind in USUAL and says(prefix, "of", "status", "total"):  # as in "Estado del pedido"
+            break
         if kind != "bought" or prefix[-1:] in "/.":  # no word may go from is_repeat_purchase
             forms += [simplify(name[word.start() :]), simplify(bare[word.start() :])]
     return tuple(dict.fromkeys(forms))
@@ -148,7 +150,7 @@ USUAL = {
 
 
 def _phrases(noun: str, word: str | None = None) -> list[str]:
-    """A noun in each language but English, alone or with a word such as `id` on either side: KundenID, ID do Cliente."""
+    """A noun in all languages but English, alone or beside a word such as `id`: KundenID, ID do Cliente."""
     found = []
     for name, language in _LANGUAGES.items():
         nouns, links = _words(language.get(noun, "") * (name != "en")), ("", *_words(language.get("of", "")))

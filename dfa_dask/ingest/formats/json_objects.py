@@ -1,13 +1,13 @@
 """JSON Lines, and JSON arrays of objects. DuckDB parses both."""
 
 import contextlib
+import functools
 import re
 import tempfile
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
-import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -23,18 +23,20 @@ JSON_START = re.compile(r'((?:(?:#|//|```)[^\r\n]*[\r\n]+)*)\s*(?:\{\s*["}]|\[\s
 _NEXT_PAGE = re.compile(rb"\][ \r]*\n\s*\[")  # where one array ends and another begins, as the pages of an API do
 
 
-def literal(text: str) -> str:
-    """Text as a string of SQL."""
-    return "'" + text.replace("'", "''") + "'"
-
-
 def _parse(objects: pa.Array) -> pa.MapArray:
     """Each object's values as JSON text, by their keys. Anything but an object gives null."""
     return _evaluate("TRY(json::JSON::MAP(VARCHAR, JSON))", objects)
 
 
+@functools.cache
+def _database() -> Any:
+    import duckdb
+
+    return duckdb.connect(config={"threads": 1})
+
+
 def _evaluate(expression: str, json: pa.Array) -> pa.Array:
-    with duckdb.connect(config={"threads": 1}) as database:
+    with _database().cursor() as database:
         return whole(database.from_arrow(pa.table({"json": json})).select(expression).to_arrow_table().column(0))
 
 
@@ -59,15 +61,17 @@ class JsonTable(TextTable):
                 filled = np.flatnonzero(~cells.among(lines, [""]))
                 yield lines.take(filled), block.first_line + filled
             return
-        with tempfile.NamedTemporaryFile(prefix="dfa-dask-") as copy, duckdb.connect() as database:
+        from duckdb import InvalidInputException
+
+        with tempfile.NamedTemporaryFile(prefix="dfa-dask-") as copy, _database().cursor() as database:
             copy.writelines(_NEXT_PAGE.sub(b",", data) for data, _ in self.utf8(limits.BLOCK_BYTES))
             copy.flush()
             try:
-                rows, first = database.sql(f"FROM read_json_objects({literal(copy.name)}, format = 'array')"), 1
+                rows, first = database.execute("FROM read_json_objects(?, format = 'array')", [copy.name]), 1
                 for batch in rows.to_arrow_reader(limits.SAMPLE_ROWS // 8 if peek else limits.PIECE_ROWS // 20):
                     yield batch.column(0).cast(pa.string()), first + np.arange(len(batch))
                     first += len(batch)
-            except (duckdb.InvalidInputException, OSError):
+            except (InvalidInputException, OSError):
                 raise InputError(f"{self.label}: the JSON array is cut short or broken. Export it again.") from None
 
     def _chunks(self, fields: dict[str, int], peek: bool) -> Iterator[Chunk]:
@@ -90,7 +94,9 @@ class JsonTable(TextTable):
                     f"object with one plain value for each column. Correct it, {SKIP_HINT}."
                 )
             columns = {key: column.filter(~bad) for key, column in columns.items()}
-            yield Chunk(columns, int((~bad).sum()), partial(self._where, numbers[~bad]), {"malformed": int(bad.sum())})
+            yield Chunk(
+                columns, int((~bad).sum()), functools.partial(self._where, numbers[~bad]), {"malformed": int(bad.sum())}
+            )
 
     def _where(self, numbers: np.ndarray, _key: str, row: int) -> str:
         return f"{self.label}, object {numbers[row]}" if self.array else self.place(numbers[row])

@@ -87,8 +87,8 @@ def _check_is_text(blob: Blob, text: str) -> None:
         )
     if len(re.findall(r"[\x00-\x08]", text[:4096])) > len(text[:4096]) / 100 or text.lstrip().startswith("%PDF-"):
         raise InputError(
-            f"{blob.label} is not in a format that can be read. Use Parquet, Feather, ORC, CSV, TSV, JSON, SQLite or xlsx, "
-            "as it is or packed with gzip, zstd or zip."
+            f"{blob.label} is not in a format that can be read. Use Parquet, Feather, ORC, CSV, TSV, JSON, SQLite "
+            "or xlsx, as it is or packed with gzip, zstd or zip."
         )
 
 

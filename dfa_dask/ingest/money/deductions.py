@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import get_args
+from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -55,29 +55,36 @@ class Deductions:
     def _is_repeated(self, name: str) -> bool:
         return not (self.reading.of_orders or self.figures.is_on_first_lines(name)) and self.figures.is_repeated(name)
 
+    def _is_of_orders(self, name: str) -> bool:
+        """Whether a column has whole orders' sums, beside amounts that are lines'."""
+        return not self.reading.of_orders and (self.figures.is_on_first_lines(name) or self._is_repeated(name))
+
     def _goods(self, name: str) -> Array:
         """What the lines come to that a column's sums are for: each row itself, or its whole order."""
-        of_orders = not self.reading.of_orders and (self.figures.is_on_first_lines(name) or self._is_repeated(name))
-        return self.figures.by_order(self.net) if of_orders else self.net
+        return self.figures.by_order(self.net) if self._is_of_orders(name) else self.net
+
+    def _warn(self, message: str) -> None:
+        self.reading = replace(self.reading, doubts=(*self.reading.doubts, message))
 
     def _can_share(self, name: str) -> bool:
         """A sum that an order repeats on its lines is shared among them if they stand together, under its id."""
         runs = 1 + np.count_nonzero(np.diff(self.figures.order))
         if not (able := "basket" in self.figures.own and MOST * runs <= self.figures.order.max() + 1):
-            doubt = f"Column {name!r} repeats an order's sum on its lines, and is not taken off the amounts. "
-            cure = "Sort the rows by order and name its id with --basket, or give each line's total with --amount."
-            self.reading = replace(self.reading, doubts=(*self.reading.doubts, doubt + cure))
+            self._warn(
+                f"Column {name!r} repeats an order's sum on its lines, and is not taken off the amounts. Sort the rows "
+                "by order and name its id with --basket, or give each line's total with --amount."
+            )
         return able
 
     def _take_discount(self) -> None:
-        flags = [name for name in self.till.values if meaning(name).rank[0] == WORD and _is_flag(self.figures, name)]
+        flags = [name for name in self.till.values if meaning(name).rank[0] == WORD and self._is_yes_or_no(name)]
         name = next((name for name in self._columns("discount") if name not in flags or self.asked["discount"]), None)
         if name is None:
             return
         off, shown = np.nan_to_num(self.figures.values[name]), self._identity_with(name)
         self.reading = self.reading.with_columns(discount=name)
         stated = self.asked.get("discount_as")
-        if not (stated or (shown[0].base == self.main if shown else self._is_before(name))):
+        if not (shown[0].base == self.main if shown else stated or self._is_before(name)):
             return
         forms = [stated] if stated else [shown[1]] if shown else self._forms(name)
         if forms[0] == "money" and not (stated or shown) and self._is_repeated(name):
@@ -86,7 +93,7 @@ class Deductions:
             return
         if len(forms) > 1:
             self.doubts.append((f"Column {name!r} may be money or a percentage", [{"discount_as": f} for f in forms]))
-        form: Form = next((form for form in get_args(Form) if form == forms[0]), "money")  # type: ignore[assignment]
+        form = cast(Form, "money" if forms[0] == "order" else forms[0])
         self._add("discount", name, forms[0] == "order")
         self.reading = replace(self.reading, discount=form)
         goods = self.net
@@ -104,22 +111,23 @@ class Deductions:
         for one in self.identities:
             if not (one.parts or self.main.each) and (one.base.each or one.result.each):
                 return mostly(close(self.till[one.result], self.till[one.base]), rows)
-        usual = self.figures.usual(
-            np.where(self.figures.by_order(off) > 0 if self._goods(name) is not self.net else off > 0, np.nan, each)
-        )
-        if (rows := rows & (usual > 0)).sum() >= 3 and not self.reading.of_orders:
-            forms = [term(form, off, usual * self.till.units, self.till.units) for form in get_args(Form)]
-            lowered = max(close(self.net + money, usual * self.till.units)[rows].mean() for money in forms)
-            if (kept := close(each, usual)[rows].mean()) >= MOST or lowered > 0.5:
-                return bool(kept > lowered)
-        if (
-            len(set(off)) > 2
-            and self.figures.is_steady(each)
-            and not self.figures.is_steady(off / self.till.units.clip(1e-9))
-            and (off > 0).mean() > 0.5
-        ):
+        discounted = self.figures.by_order(off) > 0 if self._is_of_orders(name) else off > 0
+        usual = self.figures.usual(np.where(discounted, np.nan, each)) * self.till.units
+        if (known := rows & (usual > 0)).sum() >= 3 and not self.reading.of_orders:
+            if mostly(close(self.net, usual), known):
+                return True
+            forms = (term(form, off, usual, self.till.units) for form in get_args(Form))
+            if max(close(self.net + money, usual)[known].mean() for money in forms) > 0.5:
+                return False
+        varies = not any(self.figures.is_steady(off / units) for units in (1, self.till.units.clip(1e-9)))
+        if said.gross or (varies and rows.mean() > 0.5 and self.figures.is_steady(each)):
             return True
-        return said.gross or (self.main.each and not says(self.main.column, "discount", "discounted"))
+        if not (self.main.each or said.net or self.reading.of_orders or self.asked.get("amount")):
+            self._warn(
+                f"Column {self.main.column!r} is taken to be after the discounts in {name!r}, though the numbers do "
+                "not show it. If it is before them, pass --discount-as money or percent; if not, --discount none."
+            )
+        return self.main.each and not says(self.main.column, "discount", "discounted")
 
     def _forms(self, name: str) -> list[str]:
         """What a discount may be, going by its numbers, and by its name where they allow several."""
@@ -163,13 +171,15 @@ class Deductions:
         few = len(set(given := tax[rows])) <= 4 and len(set(goods[rows])) > EVIDENCE and given.max() <= 30
         is_rate = few or "%" in name or says(name, "rate") or (marks is not None and "%" in marks)
         form: Form = shown[1] if shown else "money" if not is_rate else "fraction" if (given < 1).all() else "percent"
-        if self.asked["tax"] or shown or is_rate or not rows.any():
-            included = bool(self.asked["tax"] or (shown[0].result == self.main if shown else said.gross and is_rate))
-            included &= bool(self.asked["tax"] or shown) or "gross" not in simplify(self.main.column)
+        taxed = said.gross and "gross" not in simplify(self.main.column)  # in English, that is before discounts
+        if self.asked["tax"] or shown:
+            included = bool(self.asked["tax"] or (shown and shown[0].result == self.main))
+        elif is_rate or not rows.any():
+            included = taxed
         else:
             within, on_top = is_tax(given, goods[rows] - given), is_tax(given, goods[rows])
-            included = within and (said.gross or not on_top)
-            plain = not (said.net or said.gross or self.main.each or self.identities or goods is not self.net)
+            included = (within and not on_top) or (taxed and (within or not on_top))
+            plain = not (said.net or said.gross or self.main.each or self.identities or self._is_of_orders(name))
             if within and on_top and plain and not self.asked.get("amount"):
                 cause = f"Column {self.main.column!r} may or may not include the tax in {name!r}"
                 self.doubts.append((cause, [{"tax": "none"}, {"tax": name}]))
@@ -180,38 +190,37 @@ class Deductions:
 
     def _take_refunds(self, tax: str | None) -> None:
         """`tax` is added to the amounts. An order's refund pays it back too, unless the numbers show otherwise."""
-        values = self.figures.values
-        refunds = [name for name in self._columns("refunded") if not _is_flag(self.figures, name)]
-        blank = [
-            name for name in self.figures.sums if meaning(name).kind == "refunded" and meaning(name).rank[0] < WORD
-        ]
-        blank = [n for n in blank if is_converted(n) == is_converted(self.main.column) and says(n, "amount")]
-        if not refunds:  # a later delivery may have some
-            returned = [name for name in self.figures.sums if meaning(name).kind == "returned"]
-            if (shown := [name for name in returned if name in values]) or not blank:
-                units = shown if "quantity" in self.figures.own or "units" in self.reading.columns else []
-                self.reading = self.reading.with_columns(**{"returned": name for name in units[:1]})
-                return
-            values[blank[0]] = np.abs(self.figures.sums[blank[0]].numbers)
-        name = (refunds or blank)[0]
+        figures, main = self.figures, self.main.column
+        names = [name for name in figures.sums if meaning(name).kind in ("refunded", "returned")]
+        names = [name for name in names if is_converted(name) == is_converted(main)]
+        # A column that is all 0 counts if its name is sure, since a later delivery may have refunds.
+        names = [n for n in names if says(n, "amount") or (n in figures.values and not self._is_yes_or_no(n))]
+        if not (name := min(names, key=lambda name: (not says(name, "amount"), meaning(name).rank), default=None)):
+            return
+        paid = figures.values.setdefault(name, np.abs(figures.sums[name].numbers))
+        shown = self._identity_with(name)
+        if shown[0].result == self.main if shown else mostly(figures.sums[main].numbers < 0, paid > 0):
+            return  # the amounts are after them
+        few = not says(name, "amount") and not np.nansum(paid % 1) and not (paid > self.till.units).any()
+        if meaning(name).kind == "returned" or few:
+            self.reading = self.reading.with_columns(returned=name)
+            return
         if (repeated := self._is_repeated(name)) and not self._can_share(name):
             return
         self._add("refunded", name, repeated)
-        goods, paid = self._goods(name), values[name]
-        of_orders = self.reading.of_orders or goods is not self.net
-        if goods is not self.net and "subtotal" not in self.reading.columns:
-            sums = (
-                other for other, stated in self._of_orders("amount").items() if mostly(close(goods, stated), goods > 0)
+        goods, of_orders = self._goods(name), self._is_of_orders(name)
+        for other, stated in self._of_orders("amount").items() if of_orders else ():
+            if "subtotal" not in self.reading.columns and mostly(close(goods, stated), goods > 0):
+                self.reading = self.reading.with_columns(subtotal=other)
+        if tax and not says(tax, "rate") and self._is_of_orders(tax) == of_orders:
+            taxed, bare = (
+                (close(paid, goods + extra) & (figures.values[tax] > 0)).sum() for extra in (figures.values[tax], 0)
             )
-            self.reading = self.reading.with_columns(**{"subtotal": other for other in [*sums][:1]})
-        if tax and not says(tax, "rate") and (self._goods(tax) is self.net) == (goods is self.net):
-            taxed = (close(paid, goods + values[tax]) & (values[tax] > 0)).sum()
-            if taxed + of_orders > (close(paid, goods) & (values[tax] > 0)).sum():
+            if taxed + (of_orders or self.reading.of_orders) > bare:
                 self.reading = self.reading.with_columns(added_tax=tax)
 
-
-def _is_flag(figures: Figures, name: str) -> bool:
-    return bool((figures.given(name) == 1).all())
+    def _is_yes_or_no(self, name: str) -> bool:
+        return meaning(name).kind != "returned" and bool((self.figures.given(name) == 1).all())
 
 
 def standing_states(figures: Figures, negative: Array) -> Sequence[str]:

@@ -134,7 +134,7 @@ def _find_units(figures: Figures, asked: Asked) -> str | None:
         till = Till(figures, units)
         for name in _candidates(figures, asked, units)[:_MOST_TRIED]:
             found = [*till.identities(Figure(name)), *till.identities(Figure(name, True))]
-            if any(one.result.each != one.base.each for one in found):
+            if any(one.multiplies for one in found):
                 return units
     for name in names if not asked.get("amount") and len(_candidates(figures, asked, None)) > 1 else ():
         given = figures.given(name)
@@ -165,7 +165,7 @@ def _find_main(till: Till, asked: Asked, doubts: list[Doubt], notes: list[str]) 
     unnamed = [name for name in names if not meaning(name).kind][:_MOST_TRIED]
     for name in [name for name in names if meaning(name).kind][:1] or unnamed:
         main = _as_figure(till, name, meaning(name).kind == "price")
-        if meaning(name).kind or any(one.parts or one.base.each != one.result.each for one in till.identities(main)):
+        if meaning(name).kind or any(one.parts or one.multiplies for one in till.identities(main)):
             break
         if figures.sums[name].marks is not None and "%" not in figures.sums[name].marks and len(unnamed) == 1:
             notes.append(f"Column {name!r} is read as what was paid, as it has a currency. If not, pass --amount none.")
@@ -174,7 +174,7 @@ def _find_main(till: Till, asked: Asked, doubts: list[Doubt], notes: list[str]) 
         return None
     visited = [main.column]
     while True:
-        links = [one for one in till.identities(main) if one.parts and one.goods.column not in visited]
+        links = [one for one in till.identities(main) if (one.parts or one.lowered) and one.goods.column not in visited]
         level = figures.is_of_orders(main.column)
         links = [one for one in links if figures.is_of_orders(one.goods.column) == level]
         if not (links := [one for one in links if "price" in asked or not one.goods.each]):
@@ -200,7 +200,7 @@ def _as_figure(till: Till, name: str, each: bool) -> Figure:
         for one in till.identities(figure):
             other = one.base if one.result == figure else one.result
             priced = not one.parts and figure.each and other.each and meaning(other.column).kind == "price"
-            if one.result.each != one.base.each or priced:
+            if one.multiplies or priced:
                 return figure
     values = till.values[name]
     rows = (values > 0) & (till.units > 0)
@@ -216,12 +216,6 @@ def _as_figure(till: Till, name: str, each: bool) -> Figure:
 def _beside_rivals(till: Till, main: Figure, names: list[str], doubts: list[Doubt], notes: list[str]) -> Figure:
     """A total that no identity explains, held against the other columns that are named like what was paid."""
     figures, value = till.figures, till[main]
-    if main.each:  # a column that is often just that, and otherwise less, has the discounts in it
-        for name in (name for name in names if not meaning(name).kind and not figures.is_of_orders(name)):
-            equal, rows = close(till.values[name], value), (value > 0) & till.several
-            lower = ~equal & (till.values[name] < value)
-            if lower.any() and mostly(equal | lower, rows, 3) and equal[rows].mean() > 0.25:
-                return Figure(name)
     if main.each or figures.is_of_orders(main.column):
         return main
     if any(one.base.each or one.result.each for one in till.identities(main)):

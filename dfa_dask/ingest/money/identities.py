@@ -1,6 +1,6 @@
 """The identities that a till's columns obey, which hold in any language.
 
-Each has the form `result = base - discount + tax + shipping - the seller's part`, where any part may be absent, and
+Each has the form `result = base - discount + tax + shipping - refund - the seller's part`. Any part may be absent, and
 either side may be a price times the quantity. The seller's part is a commission, a cost or a profit.
 """
 
@@ -15,7 +15,7 @@ from dfa_dask.ingest.money.names import meaning
 from dfa_dask.ingest.money.reading import Array, Form, term
 
 GOODS = ("amount", "price", "")  # the kinds of name under which what was paid may stand
-_SIGNS = {"discount": -1, "tax": 1, "shipping": 1, "seller": -1}
+_SIGNS = {"discount": -1, "tax": 1, "shipping": 1, "refunded": -1, "seller": -1}
 _TRIED_ROWS = 32  # on which every combination of parts is tried, before the fitting ones meet all rows
 _MOST_PARTS = 3  # columns that are tried for each kind of part
 _TOP_RATE = 0.3  # of a tax or a commission
@@ -39,11 +39,17 @@ class Identity:
     result: Figure
     base: Figure
     parts: tuple[Summand, ...]
+    lowered: bool = False  # in some rows, by discounts that have no column
+
+    @property
+    def multiplies(self) -> bool:
+        return self.result.each != self.base.each
 
     @property
     def goods(self) -> Figure:
         """The side that is nearer to what was paid for the goods."""
-        return self.result if {part.kind for part in self.parts} == {"discount"} else self.base
+        kinds = {part.kind for part in self.parts}
+        return self.result if self.lowered or (kinds and kinds <= {"discount", "refunded"}) else self.base
 
 
 class Till:
@@ -63,13 +69,15 @@ class Till:
             said = meaning(name).kind
             if said == "commission" and not (self.figures.sums[name].numbers < 0).any():
                 return kind in ("seller", "shipping")  # a fee may be the buyer's to pay
+            if said == "tax":
+                return kind in ("tax", "shipping")  # there may be two taxes
             return kind == ("seller" if said in ("commission", "cost", "profit") else said)
 
         unnamed = [name for name in self.values if meaning(name).kind in ("", "amount") and kind in ("discount", "tax")]
         for name in [*filter(suits, self.values)][:_MOST_PARTS] + sorted(unnamed, key=lambda n: meaning(n).kind)[:6]:
             top = self.figures.given(name).max(initial=0)
             forms: dict[Form, bool] = {"money": True, "each": self.several.any(), "fraction": top <= 1}
-            forms["percent"] = top <= 100 and kind != "shipping"
+            forms["percent"] = top <= 100 and kind not in ("shipping", "refunded")
             yield from (Summand(name, kind, form) for form, possible in forms.items() if possible and top)
 
     def identities(self, figure: Figure) -> list[Identity]:
@@ -82,7 +90,7 @@ class Till:
         ]
         pairs = [pair for other in others for pair in ((figure, other), (other, figure))]
         found = [identity for result, base in pairs if (identity := self._between(result, base))]
-        return sorted(found, key=lambda one: (len(one.parts), one.result.each + one.base.each))
+        return sorted(found, key=lambda one: (one.lowered, len(one.parts), one.result.each + one.base.each))
 
     def _between(self, result: Figure, base: Figure) -> Identity | None:
         target, start = self[result], self[base]
@@ -104,6 +112,10 @@ class Till:
             if fits and (identity := self._interpreted(Identity(result, base, parts))):
                 return identity
         equal = mostly(close(target, start), telling, 1 if sure else 3) and mostly(close(target, start), both)
+        same = close(target, start)
+        lower, often = both & ~same & (target < start), (same & telling).sum() >= max(3, telling.sum() / 4)
+        if base.each and not result.each and lower.any() and mostly(same | lower, both) and often:
+            return Identity(result, base, (), lowered=True)
         return Identity(result, base, ()) if equal else None
 
     def _fitting(self, target: Array, start: Array, rows: Array, sides: set[str]) -> list[tuple[Summand, ...]]:
@@ -137,9 +149,9 @@ class Till:
             to_seller = meaning(identity.result.column).net or (self.figures.sums[part.column].numbers < 0).any()
             return identity if to_seller == any(each.kind == "seller" for each in identity.parts) else None
         if others or meaning(part.column).kind not in GOODS:
-            small = [each for each in identity.parts if each.form == "money" and meaning(each.column).kind in GOODS]
-            fits = all(np.nansum(self.values[each.column]) < np.nansum(base) / 2 for each in small)
-            return identity if fits else None
+            unnamed = [each for each in identity.parts if meaning(each.column).kind in GOODS]
+            sizes = [np.nansum(np.abs(self._applied(base, each, slice(None)) - base)) for each in unnamed]
+            return identity if max(sizes, default=0) < _TOP_RATE * np.nansum(base) else None
         whole, rest = np.fmax(result, base), np.fmin(result, base)
         gap = whole - rest
         rows, given = rest > 0, ~close(whole, rest, 0.001) & (rest > 0)

@@ -1,4 +1,4 @@
-"""Sums of money as exports write them: `$45.00`, `-$2.90`, `($0.50)`, `1.234,50 €`, `USD 12`. Babel knows the currencies."""
+"""Sums of money as exports write them: `$45.00`, `-$2.90`, `($0.50)`, `1.234,50 €`, `USD 12`."""
 
 import functools
 import re

@@ -70,7 +70,8 @@ class Schema:
         known = {id(table) for name in self.tables for table in database.tables[name]}
         if stray := [table.label for table in files if id(table) not in known]:
             raise InputError(
-                f"{stray[0]} has the columns of another file, but no name in common. Put such files in a folder of their own, or unite them in a query of --sql."
+                f"{stray[0]} has the columns of another file, but no name in common. Put such files in a "
+                "folder of their own, or unite them in a query of --sql."
             )
         sound = [(lines, head) for lines, head in paths if not head or self._condition(database, lines, head)]
         if len(sound) != 1:
@@ -101,7 +102,7 @@ class Schema:
 
     def _is_wanted(self, column: str, table: str, lines: str) -> bool:
         """A name, a category or a key to those, and a price if the lines have no money."""
-        if self.has(table, "customer") and not self.has(table, "product"):
+        if names_an_id("customer", [_singular(table)]) or (self.has(table, "customer") and not self.has(table, "product")):
             return simplify(column) == "customeruniqueid"  # some shops give a customer a new id with each order
         labels = simplify(column) in (*LABELS["name"], *DOUBTFUL_LABELS["name"]) or names_a_level(column)
         return labels or (meaning(column).kind == "price" and not self.has_money(lines))

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-import duckdb
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -53,6 +52,8 @@ class Database:
     """Tables that are copied to a temporary folder as a query needs them. The folder goes with this object."""
 
     def __init__(self, tables: Mapping[str, Sequence[Table]], skip_bad_rows: bool) -> None:
+        import duckdb
+
         self.tables, self._skip, self._loaded = tables, skip_bad_rows, set[str]()
         self._folder, self.malformed = tempfile.TemporaryDirectory(prefix="dfa-dask-sql-"), 0
         settings = {"memory_limit": f"{limits.QUERY_BYTES}B", "threads": 2, "python_enable_replacements": False}
@@ -105,6 +106,8 @@ class Database:
 
     def run(self, query: str) -> Table:
         """The query's result, as a file in the folder."""
+        import duckdb
+
         path = os.path.join(self._folder.name, "result.parquet")
         try:
             with contextlib.closing(self.connection):
