@@ -67,7 +67,8 @@ class JsonTable(TextTable):
             copy.writelines(_NEXT_PAGE.sub(b",", data) for data, _ in self.utf8(limits.BLOCK_BYTES))
             copy.flush()
             try:
-                rows, first = database.execute("FROM read_json_objects(?, format = 'array')", [copy.name]), 1
+                database.execute("SET VARIABLE path = ?", [copy.name])  # a query with parameters would not stream
+                rows, first = database.sql("FROM read_json_objects(getvariable('path'), format = 'array')"), 1
                 for batch in rows.to_arrow_reader(limits.SAMPLE_ROWS // 8 if peek else limits.PIECE_ROWS // 20):
                     yield batch.column(0).cast(pa.string()), first + np.arange(len(batch))
                     first += len(batch)
