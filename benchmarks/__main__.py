@@ -27,6 +27,7 @@ SPEED = {
 }
 SCALE = {f"scale-{name}": f"scale:{name}" for name in ("small", "medium", "large", "wide", "billion")} | {
     "scale-ranks": "scale:default_ranks",
+    "scale-joins": "joins:measure",
     "scale-s3": "scale:on_s3",
     "scale-retail-small": "scale:retail_small",
     "scale-requests": "partitioning:requests",

@@ -70,7 +70,19 @@ EUROPEAN = {"sep": ";", "decimal": ","}
 def swedish_invoices(folder):
     t = sales(1, 10, rates=(0.25, 0.12))
     header = "Fakturanr|Fakturadatum|Kundnr|Artikelnr|Benämning|Antal|À-pris|Rabatt %|Belopp|Moms|Totalt"
-    values = ["order", day(t, "%Y-%m-%d"), "customer", "sku", "name", "units", "price", "percent", "net", "tax", "total"]
+    values = [
+        "order",
+        day(t, "%Y-%m-%d"),
+        "customer",
+        "sku",
+        "name",
+        "units",
+        "price",
+        "percent",
+        "net",
+        "tax",
+        "total",
+    ]
     return save(folder, t, header, values, encoding="cp1252", **EUROPEAN)
 
 
@@ -119,7 +131,9 @@ def finnish_margins(folder):
     t = sales(7)
     header = "Kuitti|Päivämäärä|Asiakasnumero|Tuotekoodi|Määrä|Myynti alv 0%|Ostohinta yht.|Kate|Kate-%"
     values = ["order", day(t, "%d.%m.%Y"), "customer", "sku", "units", "net", "cost", "profit"]
-    return save(folder, t, header, [*values, (100 * t.profit / t.net).round(1)], encoding="utf-16", sep="\t", decimal=",")
+    return save(
+        folder, t, header, [*values, (100 * t.profit / t.net).round(1)], encoding="utf-16", sep="\t", decimal=","
+    )
 
 
 @export("Vevő", "Cikkszám", "Kelt")

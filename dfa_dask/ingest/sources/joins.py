@@ -32,16 +32,18 @@ class Schema:
         return any(meaning(column).kind in ("amount", "price") for column in self.tables[name].names)
 
     def key(self, name: str, other: str) -> Key:
-        """The ids that two tables share by name, or where `order_id` in one goes with `id` in `orders`."""
-        pairs = []
-        for theirs in self.tables[other].names:
-            is_id = says(theirs, "id") or any(names_an_id(role, [theirs]) for role in ("customer", "product", "basket"))
-            spelled = {simplify(theirs)} if is_id else set()
-            if simplify(theirs) == "id":
-                stems = {other, _singular(other), _singular(re.split(r"[\W_]", other)[-1])}
-                spelled = {simplify(stem) + "id" for stem in stems}
-            pairs += [(ours, theirs) for ours in self.tables[name].names if simplify(ours) in spelled]
-        return [pair for pair in pairs if simplify(pair[1]) == "id"] or pairs
+        """The ids that two tables share by name, or `order_id` and the `id` of `orders`, or the other's first column."""
+        ours, theirs = self.tables[name].names, self.tables[other].names
+        stems = {simplify(other), simplify(re.split(r"[\W_]", other)[-1])}
+
+        def refers(column: str) -> bool:  # a plural changes at most the noun's last letter, and adds up to two
+            noun = re.fullmatch(r"(.{2,}).id|id(.{2,}).", simplify(column))
+            return bool(noun and any(re.fullmatch(re.escape(noun[1] or noun[2]) + ".{1,3}", stem) for stem in stems))
+
+        if pairs := [(one, two) for two in theirs if simplify(two) == "id" for one in ours if refers(one)]:
+            return pairs
+        shared = [(one, two) for two in theirs for one in ours if simplify(one) == simplify(two) not in ("id", "")]
+        return [pair for pair in shared if _is_id(pair[1])] or [pair for pair in shared if pair[1] == theirs[0]]
 
     def paths(self) -> list[tuple[str, str | None]]:
         """The tables that may have the lines, each with that of its orders if it lacks a customer or a time."""
@@ -102,7 +104,9 @@ class Schema:
 
     def _is_wanted(self, column: str, table: str, lines: str) -> bool:
         """A name, a category or a key to those, and a price if the lines have no money."""
-        if names_an_id("customer", [_singular(table)]) or (self.has(table, "customer") and not self.has(table, "product")):
+        if names_an_id("customer", [_singular(table)]) or (
+            self.has(table, "customer") and not self.has(table, "product")
+        ):
             return simplify(column) == "customeruniqueid"  # some shops give a customer a new id with each order
         labels = simplify(column) in (*LABELS["name"], *DOUBTFUL_LABELS["name"]) or names_a_level(column)
         return labels or (meaning(column).kind == "price" and not self.has_money(lines))
@@ -121,6 +125,10 @@ class Schema:
         found = f"SELECT 2 * count({quoted(other)}.rowid) > count(*) FROM {quoted(name)} LEFT JOIN {quoted(other)} ON "
         fetch = lambda query: database.connection.execute(f"{query} LIMIT 1").fetchall()  # noqa: E731
         return condition if not fetch(twice) and fetch(found + condition)[0][0] else None
+
+
+def _is_id(column: str) -> bool:
+    return says(column, "id") or any(names_an_id(role, [column]) for role in ("customer", "product", "basket"))
 
 
 def _singular(name: str) -> str:

@@ -15,18 +15,16 @@ import pyarrow.parquet as pq
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.columns.roles import listed, names_an_id
-from dfa_dask.ingest.columns.vocabulary import simplify
+from dfa_dask.ingest.columns.vocabulary import says, simplify
+from dfa_dask.ingest.formats.delimited import DelimitedTable
 from dfa_dask.ingest.formats.parquet import parquet_table
 from dfa_dask.ingest.formats.sqlite import quoted
+from dfa_dask.ingest.money.spelling import decimal_mark
 from dfa_dask.ingest.sources.blob import Blob
-from dfa_dask.ingest.table import Chunk, Table
+from dfa_dask.ingest.table import Chunk, Table, whole
 
-# A column of text takes the first type that all its values have. 1.250 may be thousands, and 007 is an id.
-_TYPES = {
-    "BIGINT": r"-?(0|[1-9]\d{0,17})",
-    "DOUBLE": r"-?(0([.,]\d+)?|[1-9]\d{0,13}([.,](\d\d?|\d{4,}))?)",
-    "TIMESTAMP": r"(19|20)\d\d-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?",
-}
+_WHOLE = r"-?(0|[1-9]\d{0,17})"  # 007 is an id
+_TIME = r"(19|20)\d\d-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
 
 
 def by_name(tables: Sequence[Table]) -> dict[str, list[Table]]:
@@ -84,17 +82,28 @@ class Database:
                 for field, column in zip(schema, chunk.columns.values(), strict=True)
             ]
             self.connection.from_arrow(pa.table(columns, schema=schema)).insert_into(table)
-        for column in (column for column in names if column not in kinds and column not in declared):
-            is_id, value = any(names_an_id(role, [column]) for role in ("customer", "product")), quoted(column)
-            for kind, pattern in _TYPES.items():
-                cast = f"TRY_CAST(replace({value}, ',', '.') AS {kind})"
-                misfit = (
-                    f"FROM {table} WHERE NOT regexp_full_match({value}, ?) OR {value} NOTNULL AND {cast} ISNULL LIMIT 1"
-                )
-                pattern = r"[1-9]\d{0,13}(\.0)?" if is_id and kind == "DOUBLE" else pattern
-                if not self.connection.execute(misfit, [pattern]).fetchall():
-                    self.connection.execute(f"ALTER TABLE {table} ALTER {value} TYPE {kind} USING {cast}")
-                    break
+        for column in (column for column in names if pa.types.is_null(declared.get(column, pa.null()))):
+            self._type(table, column, isinstance(first, DelimitedTable))
+
+    def _type(self, table: str, column: str, is_text_file: bool) -> None:
+        """Gives a column of text the first type that all its values have. In a text file, 1.250 may be thousands."""
+        value = quoted(column)
+        marked = self.connection.sql(f"SELECT {value} FROM {table} WHERE regexp_matches({value}, '[.,]') LIMIT 4096")
+        mark = decimal_mark(whole(marked.to_arrow_table().column(0))) if is_text_file else "."
+        is_id = says(column, "id") or any(names_an_id(role, [column]) for role in ("customer", "product"))
+        decimals = r"(\.0)?" if is_id else rf"([{mark}]\d+(e-\d+)?)?" if mark else ""
+        for kind, pattern in {
+            "BIGINT": _WHOLE,
+            "DOUBLE": rf"-?(0|[1-9]\d{{0,13}}){decimals}",
+            "TIMESTAMP": _TIME,
+        }.items():
+            typed = f"TRY_CAST(replace({value}, ',', '.') AS {kind})"
+            misfit = (
+                f"FROM {table} WHERE NOT regexp_full_match({value}, ?) OR {value} NOTNULL AND {typed} ISNULL LIMIT 1"
+            )
+            if not self.connection.execute(misfit, [pattern]).fetchall():
+                self.connection.execute(f"ALTER TABLE {table} ALTER {value} TYPE {kind} USING {typed}")
+                break
 
     def _chunks(self, tables: Sequence[Table], names: Sequence[str]) -> Iterator[Chunk]:
         for table in (table for table in tables if not table.empty):
