@@ -10,13 +10,11 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.errors import InputError
+from dfa_dask.ingest.columns.vocabulary import PATTERNS
 
 T = TypeVar("T")
 SKIP_HINT = "or pass --skip-bad-rows to leave such rows out"
-TOTALS = (
-    r"(?i:(?:grand |sub-? ?|overall )?totals?(?: general| général)?|totaa?le?|sum|summe|gesamt(?:summe|ergebnis)?)"
-    r" ?:?"
-)
+TOTALS = PATTERNS["totals"]
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,18 @@ import pyarrow as pa
 
 from dfa_dask.errors import DataWarning
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.columns import vocabulary as words
-from dfa_dask.ingest.columns.vocabulary import simplify
+from dfa_dask.ingest.columns.vocabulary import (
+    FURTHER,
+    LABELS,
+    NAMES,
+    PATTERNS,
+    SYSTEMS,
+    USUAL,
+    fits,
+    known,
+    short_names,
+    simplify,
+)
 from dfa_dask.ingest.rows.numerals import parse_quantities
 from dfa_dask.ingest.sources.sampling import sample_text
 from dfa_dask.ingest.table import Table, whole
@@ -44,7 +54,7 @@ def candidates(table: Table, role: str, taken: set[str]) -> list[ColumnGuess]:
     """The columns whose names suit the role, from the surest. Those of hive folders come last."""
     simple = {name: simplify(name) for name in table.all_names if name not in taken}
     present = set(map(simplify, table.all_names))
-    systems = {name: roles for name, roles in words.SYSTEMS.items() if present.intersection(roles["marks"])}
+    systems = {name: roles for name, roles in SYSTEMS.items() if present.intersection(roles["marks"])}
     own = [(name, system) for system, roles in systems.items() for name in roles.get(role, ())]
     if role == "time":
         simple = _without_parts_of_dates(simple, table)
@@ -58,27 +68,27 @@ def candidates(table: Table, role: str, taken: set[str]) -> list[ColumnGuess]:
             ranked.append(ColumnGuess(name, rank, f"{own[place][1]}'s name for it", level is not None))
         elif level is not None:
             ranked.append(ColumnGuess(name, (folder + level, place), "a usual name", True))
-        elif short in words.FURTHER[role]:
-            ranked.append(ColumnGuess(name, rank := words.FURTHER[role][short], "a usual name", rank[0] < 4))
+        elif short in FURTHER[role]:
+            ranked.append(ColumnGuess(name, rank := FURTHER[role][short], "a usual name", rank[0] < 4))
         elif ending := known_ending(name, role):
             ranked.append(ColumnGuess(name, ending, "it ends in a usual name"))
-        elif role == "time" and words.DATE_NAME.search(short) and not words.OTHER_DATE_NAME.search(short):
+        elif role == "time" and fits(short, "time") and not fits(short, "not_time"):
             ranked.append(ColumnGuess(name, BY_VALUES, "it holds dates"))
     return sorted(ranked, key=lambda candidate: candidate.rank)
 
 
 def _level(short: str, role: str) -> int | None:
-    return next((at for at, names in enumerate(words.USUAL[role]) if short in names), None)
+    return next((at for at, names in enumerate(USUAL[role]) if short in names), None)
 
 
 def known_ending(name: str, role: str) -> tuple[float, int] | None:
     """The rank of a name by its last words: the surer they are and the fewer precede them, the better."""
     ranks = []
-    for dropped, short in enumerate(words.short_names(name, role)):
+    for dropped, short in enumerate(short_names(name, role)):
         if (level := _level(short, role)) is not None:
             ranks.append((_PREFIXED + level, dropped))
-        elif short in words.FURTHER[role]:
-            ranks.append((_PREFIXED + len(words.USUAL[role]), dropped))
+        elif short in FURTHER[role]:
+            ranks.append((_PREFIXED + len(USUAL[role]), dropped))
     return min(ranks, default=None)
 
 
@@ -86,9 +96,9 @@ def _without_parts_of_dates(simple: dict[str, str], table: Table) -> dict[str, s
     """Beside a month, "day" is a day of the month. Beside a date, "time" is the hour unless it holds a date."""
     present = {simplify(name) for name in table.all_names}
     parts = ({"day"} if "month" in present else set()) | ({"week"} if "year" in present else set())
-    surest = any(name in words.USUAL["time"][0] for name in simple.values())
+    surest = any(name in USUAL["time"][0] for name in simple.values())
     return {
-        name: "timestamp" if short in words.CLOCK_NAMES and name in table.stamped and not surest else short
+        name: "timestamp" if short in NAMES["clock"] and name in table.stamped and not surest else short
         for name, short in simple.items()
         if short not in parts
     }
@@ -100,7 +110,7 @@ class Values:
     def __init__(self, text: pd.Series, header: Sequence[str]) -> None:
         self.name = simplify(str(text.name))
         self.header = set(map(simplify, header))
-        self.filled = text[~(text.str.fullmatch(words.MISSING) | text.str.fullmatch(words.NO_ID["customer"]))]
+        self.filled = text[~(text.str.fullmatch(PATTERNS["missing"]) | text.str.fullmatch(PATTERNS["no_customer"]))]
         self.distinct = whole(pa.array(self.filled.unique(), pa.string()))
 
     @cached_property
@@ -142,7 +152,7 @@ def sound(
         if _FULLER[role] * len(values[one.name].filled) < most:
             flaws[one.name] = flaws[one.name] or "is mostly empty"
     left = [one for one in ranked if not flaws[one.name]]
-    stands_in = simplify(fullest) in words.LABELS["name"]
+    stands_in = simplify(fullest) in LABELS["name"]
     if role == "product" and (filled := len(values[left[0].name].filled)) < _MOST * most and not stands_in:
         blank = f"{1 - filled / most:.0%} of the rows that have a value in {fullest!r}"
         doubt(f"Column {left[0].name!r} is read as the product, but it is blank in {blank}", role)
@@ -160,8 +170,8 @@ def group_alike(role: str, text: pd.DataFrame) -> bool:
 
 def _needs_values(ranked: Sequence[ColumnGuess], header: Sequence[str]) -> bool:
     """A lone sure name is taken at its word."""
-    doubtful = words.LINE_NAMES | words.CLOCK_NAMES | words.STAFF_NAMES | {"day"}
-    if not words.DATE_PARTS.isdisjoint(map(simplify, header)):
+    doubtful = NAMES["line"] | NAMES["clock"] | NAMES["staff"] | {"day"}
+    if not NAMES["date_part"].isdisjoint(map(simplify, header)):
         doubtful.add("date")  # beside a month, it may be the day of the month
     return len(ranked) > 1 or any(simplify(one.name) in doubtful or not one.usual for one in ranked)
 
@@ -187,8 +197,8 @@ def _qualifies(role: str, candidate: ColumnGuess, values: Values, times: Values 
         if role == "quantity" and (values.filled.str.fullmatch(r"0[.,]?0*").mean() > 1 - _MOST):
             return False  # it counts something that most rows need not have
         if role != "quantity" and set(map(simplify, values.distinct[:3].to_pylist())) <= {
-            *words.known("yes"),
-            *words.known("no"),
+            *known("yes"),
+            *known("no"),
         }:
             return False
     if role == "quantity":
@@ -213,20 +223,20 @@ def _flaw(role: str, own: Values, rivals: Sequence[Values]) -> str | None:
 def _customer_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
     count = len(own.distinct)
     for rival in rivals:
-        staff = own.name in words.STAFF_NAMES and rival.name not in words.STAFF_NAMES
+        staff = own.name in NAMES["staff"] and rival.name not in NAMES["staff"]
         few = count <= _STAFF or 3 * count < len(rival.distinct)
         # The contacts or cards of an account stay with it, but a shopper meets several cashiers.
         shared = 1 < count <= min(_STAFF, len(rival.distinct) / 10) and not rival.determine(own)
         if few and (staff or shared) and not own.determine(rival):
             return f"has {count:,} values that each serve many customers, as cashiers do"
-    if not rivals and own.name in words.STAFF_NAMES and 1 < count < _EVIDENCE and len(own.filled) > 200 * count:
+    if not rivals and own.name in NAMES["staff"] and 1 < count < _EVIDENCE and len(own.filled) > 200 * count:
         return f"has only {count} values in {len(own.filled):,} rows, as cashiers do"
     return None
 
 
 def _product_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
     numbers = own.integers
-    if len(numbers) < 3 or own.name not in words.LINE_NAMES:
+    if len(numbers) < 3 or own.name not in NAMES["line"]:
         return None
     if len(own.distinct) == len(numbers) >= _EVIDENCE and any(0 < len(r.distinct) < len(numbers) / 2 for r in rivals):
         return "numbers the rows"
@@ -252,14 +262,14 @@ def _time_flaw(own: Values, rivals: Sequence[Values]) -> str | None:
         # Without any date, reading refuses them and says so.
         return "holds times of day" if rivals or cells.matches(own.distinct, r"\d{4}-.*").any() else None
     numbers, dated = own.integers, any(rival.are_dates for rival in rivals)
-    if own.name in words.CLOCK_NAMES and len(numbers):
+    if own.name in NAMES["clock"] and len(numbers):
         top = numbers.max()
         packed = top < 240000 and (numbers % 100 < 60).all() and (top < 2400 or (numbers // 100 % 100 < 60).all())
         varied = (numbers % 100).nunique() > 2 * _EVIDENCE and top - numbers.min() > 300
         if packed and (dated or varied):
             return "holds times of day"
     whole_date = any(rival.are_dates and rival.determine(own) for rival in rivals)
-    beside = whole_date or (own.name in ("day", "date") and not own.header.isdisjoint(words.DATE_PARTS))
+    beside = whole_date or (own.name in ("day", "date") and not own.header.isdisjoint(NAMES["date_part"]))
     if beside and len(numbers) and numbers.max() <= (53 if own.name.startswith("week") else 31):
         return "holds only a part of the date"
     if dated and cells.matches(own.distinct, r"\D+").all():

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest.columns import guessing
 from dfa_dask.ingest.columns.guessing import ColumnGuess
-from dfa_dask.ingest.columns.vocabulary import DATE_PARTS, FURTHER, OPTIONAL_ROLES, SYSTEMS, USUAL, simplify
+from dfa_dask.ingest.columns.vocabulary import FURTHER, NAMES, OPTIONAL_ROLES, SYSTEMS, USUAL, simplify
 from dfa_dask.ingest.table import Table
 
 _STAMP = re.compile(r"\d[-/.]\d+[-/.]\d+[ T]\d|^\d{10}(\d{3})?$")
 _DAY = re.compile(r"\s*(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
 _VALUE = re.compile(r"\W*\d[\d\WT]*")  # a number, a price or a date
-_PARTS = DATE_PARTS | {"day", "week"}
+_PARTS = NAMES["date_part"] | {"day", "week"}
 _SURE = {role: {name for name, rank in FURTHER[role].items() if rank[0] < 4}.union(*USUAL[role]) for role in USUAL}
 _KNOWN = {role: set(FURTHER[role]).union(*(own.get(role, ()) for own in SYSTEMS.values())) - {"name"} for role in USUAL}
 

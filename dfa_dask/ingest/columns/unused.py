@@ -5,9 +5,13 @@ from collections.abc import Iterable
 import pandas as pd
 import pyarrow as pa
 
-from dfa_dask.ingest.columns import vocabulary as words
 from dfa_dask.ingest.columns.roles import listed
-from dfa_dask.ingest.columns.vocabulary import simplify
+from dfa_dask.ingest.columns.vocabulary import (
+    fits,
+    known,
+    simplify,
+    words_of,
+)
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.filters import Status
 from dfa_dask.ingest.rows.numerals import parse_quantities
@@ -32,12 +36,12 @@ def review_other_columns(
 
 
 def _status(name: str, counts: pd.Series) -> str | None:
-    if len(counts) > _MOST_VALUES or words.OTHER_STATUS_NAME.search(simplify(name)):
+    if len(counts) > _MOST_VALUES or fits(name, "not_status"):
         return None
     verdicts = {value: Status(name).is_purchase(value) for value in counts.index}
     others = sorted(value for value in verdicts if verdicts[value] is False)
     known = sum(counts[value] for value in verdicts if verdicts[value] is not None)
-    if not others or known <= _MOST * counts.sum() or set(words.known("sold")).isdisjoint(map(simplify, verdicts)):
+    if not others or known <= _MOST * counts.sum() or set(known("sold")).isdisjoint(map(simplify, verdicts)):
         return None
     condition = f"{name}!={','.join(others)}"
     return (
@@ -48,7 +52,7 @@ def _status(name: str, counts: pd.Series) -> str | None:
 
 def _signed_quantity(name: str, counts: pd.Series) -> str | None:
     """Small whole numbers, hardly ever 0, of which some are negative. In a column of ids, -1 stands for none."""
-    if set(words.known("id")).intersection(words.words_of(name)[-1:]):
+    if set(known("id")).intersection(words_of(name)[-1:]):
         return None
     numbers = parse_quantities(whole(pa.array(counts.index, pa.string())))
     shares = counts.to_numpy() / counts.sum()

@@ -15,9 +15,16 @@ import pyarrow.compute as pc
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.columns import vocabulary as words
 from dfa_dask.ingest.columns.roles import listed, positions
-from dfa_dask.ingest.columns.vocabulary import known, says, short_names, simplify, words_of
+from dfa_dask.ingest.columns.vocabulary import (
+    NAMES,
+    fits,
+    known,
+    says,
+    short_names,
+    simplify,
+    words_of,
+)
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.ids import Ids, as_ids
 from dfa_dask.ingest.table import Table
@@ -108,7 +115,7 @@ class Status(RowFilter):
 
     def is_purchase(self, value: str) -> bool | None:
         # As the type of an order, "store visit" or "click and reserve" is a channel.
-        return _is_purchase(value, words.CHANNEL_NAMES.isdisjoint(short_names(self.column, "status")))
+        return _is_purchase(value, NAMES["channel"].isdisjoint(short_names(self.column, "status")))
 
     def rejects(self, labels: Ids) -> Mask:
         rejected = np.array([self.is_purchase(value) is False for value in labels.text.to_pylist()], bool)
@@ -126,7 +133,7 @@ class Status(RowFilter):
     def applies(self, seen: Counter[str]) -> bool:
         """Whether a sample bears out the name."""
         understood = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)
-        if simplify(self.column) in words.SURE_STATUS_NAMES and len(seen) < _MOST_VALUES:
+        if simplify(self.column) in NAMES["sure_status"] and len(seen) < _MOST_VALUES:
             return True
         # A source_type of "search" or "store" tells how a purchase came about, and not whether.
         tells_sales = any(says(value, "sold") for value in seen)
@@ -138,7 +145,7 @@ class Status(RowFilter):
         """The role whose every id has one value in the sampled lines, as with a customer's tier or a product's type."""
         lines = lines.dropna(subset=["customer", "product"]).fillna({self.key: ""})
         name, values = simplify(self.column), set(map(simplify, lines[self.key].unique()))
-        if words.OF_A_SALE.match(name) or values.intersection(known("sold")):
+        if fits(name, "of_a_sale") or values.intersection(known("sold")):
             return None
         for role in ("customer", "product"):
             visits = lines.drop_duplicates([role, "time", self.key])
@@ -160,7 +167,7 @@ class Status(RowFilter):
                 "--keep-non-purchases keeps them."
             )
         unknown = Counter({value: seen[value] for value in verdicts if verdicts[value] is None})
-        sure = bool(others) or simplify(self.column) in words.SURE_STATUS_NAMES
+        sure = bool(others) or simplify(self.column) in NAMES["sure_status"]
         if unknown and sure and len(seen) > 1:  # one value throughout tells no rows apart
             example = f"{self.column}!={min(unknown)}"
             notes.warn(
@@ -230,9 +237,9 @@ def _kind_of(name: str) -> type[Status] | None:
     if simplify(name) in known("parent_line"):
         return Component
     counts = re.search("qty|quantity|units|amount|total", simplify(name))  # as in qty_refunded
-    if words.UNDONE_NAMES.intersection(short_names(name, "status")) and not counts:
+    if NAMES["undone"].intersection(short_names(name, "status")) and not counts:
         return Undone
-    if words.BOUGHT_NAMES.intersection(short_names(name, "bought")):
+    if NAMES["bought"].intersection(short_names(name, "bought")):
         return Bought
     return Status if any(map(_is_status, short_names(name, "status"))) or _is_foreign_status(name) else None
 
@@ -243,13 +250,13 @@ def _is_foreign_status(name: str) -> bool:
 
 
 def _is_status(short: str) -> bool:
-    likely = words.STATUS_NAME.search(short) and not words.OTHER_STATUS_NAME.search(short)
-    return short in words.SURE_STATUS_NAMES or short in words.STATUS_NAMES or bool(likely)
+    likely = fits(short, "status") and not fits(short, "not_status")
+    return short in NAMES["sure_status"] or short in NAMES["status"] or short in known("status") or bool(likely)
 
 
 @functools.lru_cache(maxsize=4096)
 def _is_purchase(value: str, may_browse: bool = True) -> bool | None:
-    if words.RETURNING.fullmatch(simplify(value)):
+    if fits(value, "returning"):
         return True
     if says(value, "undone"):
         if says(value, "undoing") and says(value, "unsettled"):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.columns.vocabulary import NO_ID, are_fees, simplify
+from dfa_dask.ingest.columns.vocabulary import PATTERNS, are_fees, simplify
 from dfa_dask.ingest.rows.ids import Ids, read_ids
 from dfa_dask.ingest.table import TOTALS, Chunk
 from dfa_dask.ingest.times.reading import TimeReading, Times, spread
@@ -86,7 +86,7 @@ def read_labels(column: pa.Array) -> Ids:
 def _read_ids(column: pa.Array, role: str) -> tuple[Ids, Mask]:
     """The ids with placeholders blank, and which entries those are."""
     ids = read_ids(column, role)
-    placeholder = _says(ids.text, NO_ID[role])
+    placeholder = _says(ids.text, PATTERNS[f"no_{role}"])
     return replace(ids, blank=ids.blank | placeholder), placeholder
 
 

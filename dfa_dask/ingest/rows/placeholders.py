@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from dfa_dask.ingest.columns.vocabulary import DOUBTFUL_CUSTOMER
+from dfa_dask.ingest.columns.vocabulary import PATTERNS
 from dfa_dask.ingest.rows.batch import Reader
 from dfa_dask.ingest.rows.review import heavy_ids
 from dfa_dask.ingest.rows.tally import Tally
@@ -32,7 +32,7 @@ def clear_placeholders(sampled: pd.Series, reader: Reader, pieces: Sequence[Any]
 
 
 def _is_doubtful(name: str) -> bool:
-    return bool(re.fullmatch(DOUBTFUL_CUSTOMER, name))
+    return bool(re.fullmatch(PATTERNS["doubtful_customer"], name))
 
 
 def _tally(piece: Any, reader: Reader) -> Tally:

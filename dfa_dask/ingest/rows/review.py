@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest.columns.roles import listed
-from dfa_dask.ingest.columns.vocabulary import MISSING
+from dfa_dask.ingest.columns.vocabulary import PATTERNS
 from dfa_dask.ingest.money.books import doubts
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.batch import Reader
@@ -73,7 +73,7 @@ def _goes_blank(tally: Tally, reader: Reader, role: str) -> str | None:
 
 def _lone_product(tally: Tally, reader: Reader) -> str | None:
     names = tally.sketches["product"]["id"]
-    if len(names) > 1 or not re.fullmatch(MISSING, names.iloc[0]):
+    if len(names) > 1 or not re.fullmatch(PATTERNS["missing"], names.iloc[0]):
         return None
     return (
         f"Column {reader.columns['product']!r} says only {names.iloc[0]!r}, which is read as the log's one product. "

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.columns.vocabulary import DOUBTFUL_CUSTOMER
+from dfa_dask.ingest.columns.vocabulary import PATTERNS
 from dfa_dask.ingest.rows.batch import Batch
 
 SKETCH = 8192
@@ -47,7 +47,9 @@ class Tally:
             return Counter(dict(zip(customers.take(some).to_pylist(), counts[some].tolist(), strict=True)))
 
         heaviest = events_of(np.argpartition(-counts, min(_HEAVIEST, len(counts) - 1))[:_HEAVIEST])
-        doubtful = events_of(np.flatnonzero(cells.matches(customers, f"{NEIGHBOURS}|(?:{DOUBTFUL_CUSTOMER})")))
+        doubtful = events_of(
+            np.flatnonzero(cells.matches(customers, f"{NEIGHBOURS}|(?:{PATTERNS['doubtful_customer']})"))
+        )
         span = float(batch.time.min()), float(batch.time.max())
         return Tally(batch.rows_read, len(batch.time), *span, batch.seen, heaviest, doubtful, sketches)
 

@@ -5,33 +5,21 @@ of all its values are gathered by position.
 """
 
 import functools
+import itertools
 import re
 from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from babel.dates import get_month_names
 from numpy.typing import NDArray
 
 from dfa_dask.ingest.cells import Mask, flags
+from dfa_dask.ingest.columns.vocabulary import entries
 
 ORDERS = ("ymd", "dmy", "mdy")
 
-# English, German, French, Spanish, Italian, Dutch and Portuguese. Three letters or more of a name will do.
-_MONTHS = (
-    "january januar jänner janvier enero gennaio januari janeiro",
-    "february februar février febrero febbraio februari fevereiro",
-    "march märz mrz mars marzo maart mrt março",
-    "april avril abril aprile",
-    "may mai mayo maggio mei maio",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august août agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember décembre diciembre dicembre dezembro",
-)
 # Hours east of UTC. Names with several meanings (CST, BST, IST) are left out.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
@@ -145,9 +133,14 @@ def _match(shape: str, order: str) -> re.Match[str] | None:
     return None
 
 
+@functools.lru_cache(maxsize=4096)
 def _month(name: str) -> int | None:
-    months = [at for at, names in enumerate(_MONTHS, 1) if f" {name.lower()}" in f" {names}"]
-    return months[0] if len(months) == 1 else None
+    """By its name in any of the table's locales, or by three letters or more of that."""
+    forms = itertools.product(("wide", "abbreviated"), ("format", "stand-alone"), entries("locales"))
+    names = [(at, month.lower().rstrip(".")) for form in forms for at, month in get_month_names(*form).items()]
+    months = {at for at, month in (*names, (3, "mrz")) if month == name.lower()}  # as German spreadsheets write it
+    months = months or {at for at, month in names if month.startswith(name.lower())}
+    return months.pop() if len(months) == 1 else None
 
 
 def _seconds(match: re.Match[str], raw: NDArray[np.uint8], starts: NDArray[np.int32]) -> NDArray[np.float64]:

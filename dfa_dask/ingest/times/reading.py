@@ -13,7 +13,7 @@ from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.columns.vocabulary import HALVES_OF_DAY, ZONES_NAMED
+from dfa_dask.ingest.columns.vocabulary import PATTERNS, ZONES
 from dfa_dask.ingest.rows.numerals import parse_numbers
 from dfa_dask.ingest.table import SKIP_HINT
 from dfa_dask.ingest.times.dates import ORDERS, is_year_first, parse_dates, plain_iso, styles_of
@@ -89,7 +89,7 @@ class TimeReading:
             name = re.findall(rf"\b(?:{_ZONE_NAME})\b", value)[-1]
             if self.local:
                 return f"but {name} is no name of --timezone {self.local}. Give the zone that is meant, {SKIP_HINT}"
-            zones = f": {ZONES_NAMED[name]}, perhaps" if name in ZONES_NAMED else ", as Europe/London is named"
+            zones = f": {ZONES[name]}, perhaps" if name in ZONES else ", as Europe/London is named"
             return f"and {name} does not tell one time zone from all others. Name the zone with --timezone{zones}"
         if re.fullmatch(CLOCK, value.strip()):
             return "which is a time of day without a date. Name the column of dates with --time"
@@ -193,7 +193,7 @@ def parse_calendar(text: pa.Array, form: str) -> tuple[NDArray[np.float64], Mask
         return seconds, zoned
     if (foreign := failed & ~cells.flags(pc.string_is_ascii(text))).any():
         some = text.filter(foreign)
-        for half, names in HALVES_OF_DAY.items():
+        for half, names in (("AM", PATTERNS["AM"]), ("PM", PATTERNS["PM"])):
             if "%p" in form:
                 some = pc.replace_substring_regex(some, names, half)
             else:
