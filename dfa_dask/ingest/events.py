@@ -417,7 +417,7 @@ def read_events(
 
 def _spelling(**given: Any) -> Asked:
     """The flags on how sums are written, as text."""
-    ways = {"discount_as": (*get_args(Form), "order"), "decimal": tuple(DECIMAL_MARKS), "minor_units": tuple("01234")}
+    ways = {"discount_as": (*get_args(Form), "order"), "decimal": tuple(DECIMAL_MARKS), "minor_units": tuple("0123456")}
     stated = {name: {".": "point", ",": "comma"}.get(v, str(v)) for name, v in given.items() if v is not None}
     for name, value in stated.items():
         if value not in ways[name]:

@@ -36,6 +36,7 @@ _REASONS = {
     "blank_product": "No product",
     "blank_time": "No time",
     "repeated": "Also in another file",
+    "repeated_order": "Order logged again",
     "forgotten": "Of a forgotten customer",
 }
 _LEAST_GAIN = 0.005  # half a percent in likelihood, which is also the least that earns a model a taste

@@ -41,7 +41,7 @@ def test_nulls_of_typed_columns(write, read):
 @pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
 def test_a_basket_is_the_same_in_any_file_and_type(write, read, tmp_path):
     write("user,sku,day,basket\n1,1,1,70\n1,1,1,\n1,1,1,71.0\n", "a.csv")
-    write(pd.DataFrame({"user": 1, "sku": 2, "day": 1, "basket": [71, 70]}).to_parquet(), "b.parquet")
+    write(pd.DataFrame({"user": 1, "sku": 1, "day": 1, "basket": [71, 70]}).to_parquet(), "b.parquet")
     assert list(read(tmp_path)["basket"]) == [1, 0, 2, 2, 1]
 
 

@@ -151,8 +151,7 @@ def test_purchases_too_few_to_fit_are_refused_and_the_cure_works(sales, purchase
     for call in (estimator.fit, partial(estimator.evaluate, holdout="20d")):
         with pytest.raises(InputError, match="keep_non_purchases=True"):
             call(log, client="serial")
-    info = estimator.fit(read_events(log, keep_non_purchases=True), client="serial").info
-    assert info["dropped"] == {"light_customer": len(log) - info["n_events"]}
+    assert estimator.fit(read_events(log, keep_non_purchases=True), client="serial").info["n_events"] == len(log)
 
 
 def test_a_model_remembers_how_rows_were_chosen(sales, tmp_path, caplog):

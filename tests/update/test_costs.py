@@ -136,8 +136,7 @@ def test_sixteen_workers_share_a_night_and_give_the_answers_of_one_thread(log, t
     deliver(alone, log, CUT)
     options = {"processes": False, "threads_per_worker": 1, "protocol": "tcp://", "host": "127.0.0.1"}
     with (
-        # Each worker would count the whole process's memory against its sixteenth of the machine's.
-        LocalCluster(n_workers=16, memory_limit=None, dashboard_address="127.0.0.1:0", **options) as cluster,
+        LocalCluster(n_workers=16, dashboard_address="127.0.0.1:0", **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         with get_task_stream(client) as stream:

@@ -172,7 +172,7 @@ def _needs_values(ranked: Sequence[ColumnGuess], header: Sequence[str]) -> bool:
     """A lone sure name is taken at its word."""
     doubtful = NAMES["line"] | NAMES["clock"] | NAMES["staff"] | {"day"}
     if not NAMES["date_part"].isdisjoint(map(simplify, header)):
-        doubtful.add("date")  # beside a month, it may be the day of the month
+        doubtful |= {"date"}  # beside a month, it may be the day of the month
     return len(ranked) > 1 or any(simplify(one.name) in doubtful or not one.usual for one in ranked)
 
 

@@ -6,12 +6,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.ingest.columns.roles import listed
-from dfa_dask.ingest.columns.vocabulary import (
-    fits,
-    known,
-    simplify,
-    words_of,
-)
+from dfa_dask.ingest.columns.vocabulary import fits, known, says, simplify, words_of
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.filters import Status
 from dfa_dask.ingest.rows.numerals import parse_quantities
@@ -40,8 +35,8 @@ def _status(name: str, counts: pd.Series) -> str | None:
         return None
     verdicts = {value: Status(name).is_purchase(value) for value in counts.index}
     others = sorted(value for value in verdicts if verdicts[value] is False)
-    known = sum(counts[value] for value in verdicts if verdicts[value] is not None)
-    if not others or known <= _MOST * counts.sum() or set(known("sold")).isdisjoint(map(simplify, verdicts)):
+    understood = sum(counts[value] for value in verdicts if verdicts[value] is not None)
+    if not others or understood <= _MOST * counts.sum() or not any(says(value, "sold") for value in verdicts):
         return None
     condition = f"{name}!={','.join(others)}"
     return (

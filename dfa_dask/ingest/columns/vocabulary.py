@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 _TABLE = tomllib.loads((files(__package__) / "words.toml").read_text("utf-8"))
 _LANGUAGES = {name: section for name, section in _TABLE.items() if len(name) == 2}
 PATTERNS: dict[str, str] = {key: text.replace("\n", "") for key, text in _TABLE["patterns"].items()}
-ZONES = _TABLE["zones"]
+ENGLISH, ZONES = _TABLE["en"], _TABLE["zones"]
 _UNSPACED = re.compile(r"[\u3040-\ud7a3]")  # Chinese, Japanese and Korean
 _WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
 _SUFFIX = re.compile(r" ?[(\[][^(\[]*[)\]]$|[/.](?:display.?name|name|id)$", re.IGNORECASE)
@@ -109,7 +109,7 @@ def _phrases(noun: str, word: str | None = None) -> list[str]:
     found = []
     for name, language in _LANGUAGES.items():
         nouns, links = _words(language.get(noun, "") * (name != "en")), ("", *_words(language.get("of", "")))
-        others = _words(f"{language.get(word, '')} {_LANGUAGES['en'].get(word, '')}") if word else ()
+        others = _words(f"{language.get(word, '')} {ENGLISH.get(word, '')}") if word else ()
         pairs = [(one + other, *(other + link + one for link in links)) for one in nouns for other in others]
         found += [phrase for some in pairs for phrase in some] if word else nouns
     return found

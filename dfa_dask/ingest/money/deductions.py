@@ -26,9 +26,13 @@ class Deductions:
     def __init__(self, till: Till, main: Figure, reading: MoneyReading, asked: Asked) -> None:
         self.till, self.figures, self.main, self.reading, self.asked = till, till.figures, main, reading, asked
         self.identities, self.net, self.doubts = till.identities(main), till[main], list[Doubt]()
+        self.subtotals = {name: sums for name, sums in self.figures.subtotals.items() if name != main.column}
         if "discount" in asked:
             self._take_discount()
-        tax = next(iter(self._columns("tax")), None) if "tax" in asked else None
+            self._doubt_other_discounts()
+        taxes = self._columns("tax") or [*filter(self._is_tax_within, self._unexplained())]
+        tax = next(iter(taxes), None) if "tax" in asked else None
+        self._take_postage(tax)
         included = tax is not None and self._take_tax(tax)
         self._take_refunds(None if included else tax)
 
@@ -40,6 +44,16 @@ class Deductions:
         named = [name for name in named if is_converted(name) == is_converted(self.main.column)]
         named.sort(key=lambda name: (meaning(name).rank, says(name, "rate"), -self.figures.given(name).size))
         return [part.column for one in self.identities for part in one.parts if part.kind == kind] + named
+
+    def _unexplained(self) -> list[str]:
+        """The columns that neither a name nor an identity explains."""
+        tied = {side.column for one in self.identities for side in (one.base, one.result, *one.parts)}
+        return [name for name in self.till.values if not meaning(name).kind and name not in {*tied, self.main.column}]
+
+    def _is_tax_within(self, name: str) -> bool:
+        tax, goods = self.till.values[name], self._goods(name)
+        rows = (tax > 0) & (goods > 0)
+        return len(set(tax[rows])) >= EVIDENCE and is_tax(tax[rows], (goods - tax)[rows])
 
     def _identity_with(self, name: str) -> tuple[Identity, Form] | None:
         return next(((one, part.form) for one in self.identities for part in one.parts if part.column == name), None)
@@ -82,7 +96,8 @@ class Deductions:
         if name is None:
             return
         off, shown = np.nan_to_num(self.figures.values[name]), self._identity_with(name)
-        self.reading = self.reading.with_columns(discount=name)
+        if self.asked["discount"] or meaning(name).rank[0] < WORD:
+            self.reading = self.reading.with_columns(discount=name)
         stated = self.asked.get("discount_as")
         if not (shown[0].base == self.main if shown else stated or self._is_before(name)):
             return
@@ -136,28 +151,66 @@ class Deductions:
             return ["percent" if "%" in marks else "money"]
         if "%" in name or says(name, "rate"):
             return ["fraction" if given.max(initial=0) <= 1 else "percent"]
+        if says(name, "each") and given.max(initial=0) > 1:
+            return ["each"]
         if says(name, "amount") or "value" in simplify(name) or not 0 < given.max(initial=0) <= 100:
             return ["money"]
-        rates = 100 * given / goods[self.figures.values[name] > 0].clip(1e-9)
-        if len(set(given)) >= 3 and mostly(close(rates, 5 * np.round(rates / 5), 0.01), rates > 0, EVIDENCE):
-            return ["money"]  # at round rates of the goods
+        if self._has_round_rates(name):
+            return ["money"]
         if given.max() <= 1 and given.min() < 1 and len(set(given)) <= _MOST_DISCOUNTS:
             return ["fraction"]
-        if np.mean(rates > 100) > 1 - MOST:
+        if np.mean(given > goods[self.figures.values[name] > 0]) > 1 - MOST:
             return ["percent"]
         return ["money"] if (given % 0.5).any() else ["money", "percent"]
 
-    def _of_orders(self, *kinds: str) -> dict[str, Array]:
-        """The columns of these kinds that have whole orders' sums, with each order's on all its lines."""
-        names = [name for name in self.till.values if meaning(name).kind in kinds and name != self.main.column]
-        names = [name for name in names if self.figures.is_on_first_lines(name) or self.figures.is_repeated(name, 1)]
-        by_order = pd.DataFrame({name: self.till.values[name] for name in names}, self.figures.text.index)
-        return {name: by_order[name].groupby(self.figures.order).transform("max").to_numpy() for name in names}
+    def _has_round_rates(self, name: str) -> bool:
+        """Whether a column's sums are 5%, 10%, 15% and so on of the goods."""
+        rates = 100 * self.figures.values[name] / self._goods(name).clip(1e-9)
+        is_round = close(rates, 5 * np.round(rates / 5), 0.01) & (rates < 100.5)
+        return len(set(self.figures.given(name))) >= 3 and mostly(is_round, rates > 0, EVIDENCE)
+
+    def _doubt_other_discounts(self) -> None:
+        """Signs that lines were sold for less than they come to so far."""
+        figures, main, taken = self.figures, self.main, self.reading.columns.get("discount")
+        if self.reading.of_orders or self.asked.get("amount") or self.asked.get("price"):
+            return
+        goods = figures.by_order(self.net)
+        for name, stated in self.subtotals.items():
+            same, rows = close(goods, stated), (goods > 0) & (stated > 0)
+            lower = rows & ~same & (stated < goods)
+            if mostly(same | lower, rows) and same[rows].mean() > 1 / 4 and lower.sum() > max(2, 0.02 * rows.sum()):
+                ways = [{"price" if main.each else "amount": main.column}, {"amount": name}]
+                self.doubts.append((f"Some orders' lines come to more than their {name!r}", ways))
+        if not main.each or any(one.multiplies for one in self.identities):
+            return
+        for name in self._columns("discount") if taken and self.reading.discount else ():
+            alone = (figures.by_order(figures.values[taken]) == 0) & (figures.values[name] > 0)
+            if alone.any() and not (says(name, "shipping") or "ship" in simplify(name) or self._is_yes_or_no(name)):
+                self._warn(f"Column {name!r} is a further discount, which is not taken off. Add the two with --sql.")
+        for name in self._unexplained() if not taken else ():
+            off, marks = np.nan_to_num(figures.values[name]), figures.sums[name].marks
+            is_rate = "%" in name or (marks is not None and "%" in marks)
+            by_chance = ((off > 0) != (figures.usual(off) > 0)).any()  # unlike a product's tax
+            if by_chance and (is_rate or self._has_round_rates(name)):
+                self.doubts.append((f"Column {name!r} may be a discount", [{"discount": name}, {"discount": "none"}]))
+
+    def _take_postage(self, tax: str | None) -> None:
+        """Shipping that the amounts include: only without it do products keep their price, or taxes a round rate."""
+        figures, units = self.figures, self.till.units.clip(1e-9)
+        for name in self._columns("shipping")[:1] if not self.main.each else ():
+            bare, rows = self.net - np.nan_to_num(figures.values[name]), (figures.values[name] > 0) & (self.net > 0)
+            taxes = figures.values[tax][rows] if tax else np.zeros(0)
+            without, within = (
+                figures.is_steady(goods / units) or (taxes.any() and is_tax(taxes, goods[rows] - taxes))
+                for goods in (bare, self.net)
+            )
+            if without and not within and mostly(bare > 0, rows, EVIDENCE) and not self._identity_with(name):
+                self.reading, self.net = self.reading.with_columns(postage=name), bare
 
     def _less_shipping(self, off: Array, goods: Array) -> Array:
         """An order's discount without free shipping, where a subtotal shows which discounts were on the goods."""
-        for subtotal, stated in self._of_orders("amount", "").items():
-            for shipping, charged in self._of_orders("shipping").items():
+        for subtotal, stated in self.subtotals.items():
+            for shipping, charged in self.figures.of_orders("shipping").items():
                 on_goods = off - charged * is_waived(off, charged, goods - stated)
                 if mostly(close(goods - on_goods, stated, 0), off > 0) and mostly(close(goods, stated), off == 0, 0):
                     self.reading = self.reading.with_columns(subtotal=subtotal, shipping=shipping)
@@ -171,7 +224,9 @@ class Deductions:
         few = len(set(given := tax[rows])) <= 4 and len(set(goods[rows])) > EVIDENCE and given.max() <= 30
         is_rate = few or "%" in name or says(name, "rate") or (marks is not None and "%" in marks)
         form: Form = shown[1] if shown else "money" if not is_rate else "fraction" if (given < 1).all() else "percent"
-        taxed = said.gross and "gross" not in simplify(self.main.column)  # in English, that is before discounts
+        alike = {side.column for one in self.identities if not one.parts for side in (one.base, one.result)}
+        # In English, a gross sum is before discounts.
+        taxed = any(meaning(each).gross and "gross" not in simplify(each) for each in {self.main.column, *alike})
         if self.asked["tax"] or shown:
             included = bool(self.asked["tax"] or (shown and shown[0].result == self.main))
         elif is_rate or not rows.any():
@@ -180,6 +235,7 @@ class Deductions:
             within, on_top = is_tax(given, goods[rows] - given), is_tax(given, goods[rows])
             included = (within and not on_top) or (taxed and (within or not on_top))
             plain = not (said.net or said.gross or self.main.each or self.identities or self._is_of_orders(name))
+            plain |= not (taxed or said.net) and (says(name, "at_a_quarter") or not meaning(name).kind)
             if within and on_top and plain and not self.asked.get("amount"):
                 cause = f"Column {self.main.column!r} may or may not include the tax in {name!r}"
                 self.doubts.append((cause, [{"tax": "none"}, {"tax": name}]))
@@ -209,8 +265,12 @@ class Deductions:
             return
         self._add("refunded", name, repeated)
         goods, of_orders = self._goods(name), self._is_of_orders(name)
-        for other, stated in self._of_orders("amount").items() if of_orders else ():
-            if "subtotal" not in self.reading.columns and mostly(close(goods, stated), goods > 0):
+        for other, stated in self.subtotals.items() if of_orders else ():
+            if (
+                meaning(other).kind
+                and "subtotal" not in self.reading.columns
+                and mostly(close(goods, stated), goods > 0)
+            ):
                 self.reading = self.reading.with_columns(subtotal=other)
         if tax and not says(tax, "rate") and self._is_of_orders(tax) == of_orders:
             taxed, bare = (

@@ -77,6 +77,7 @@ class Figures:
         self.values = {
             name: np.abs(sums.numbers) for name, sums in self.sums.items() if name in named or _is_numeric(sums)
         }
+        self.subtotals = self.of_orders("amount", "")
 
     def cells(self, name: str) -> pa.Array:
         return _text(self.text[name])
@@ -97,6 +98,9 @@ class Figures:
 
     def looks_like_money(self, name: str) -> bool:
         """By a sure name, a currency's mark, or cents. Under a name with a word for money, large numbers do too."""
+        if name not in self.values:  # its numbers cannot be read, or no rows were sampled
+            has_digits = self.text.empty or cells.matches(self.cells(name), r".*[^\PN0].*").any()
+            return meaning(name).kind in ("amount", "price") and bool(has_digits)
         given, said = self.given(name), meaning(name)
         if said.kind in ("other", "returned") or not len(given) or name == self.own.get("quantity"):
             return False
@@ -131,6 +135,12 @@ class Figures:
     def by_order(self, values: Array) -> Array:
         """For each row, the sum over its order."""
         return np.bincount(self.order, np.nan_to_num(values))[self.order]
+
+    def of_orders(self, *kinds: str) -> dict[str, Array]:
+        """The columns of these kinds that have whole orders' sums, with each order's on all its lines."""
+        names = [name for name in self.values if meaning(name).kind in kinds]
+        names = [name for name in names if self.is_on_first_lines(name) or self.is_repeated(name, 1)]
+        return {name: pd.Series(self.values[name]).groupby(self.order).transform("max").to_numpy() for name in names}
 
     def is_on_first_lines(self, name: str) -> bool:
         """Whether every order states it, if only as 0, and none on a later line."""

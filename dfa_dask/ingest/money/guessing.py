@@ -60,8 +60,7 @@ def find_money(
     figures = Figures(alike, top, columns, rules, named.values(), DECIMAL_MARKS.get(asked.get("decimal") or ""))
     reading, doubts = _settle(figures, asked | named)
     if reading is None:
-        unseen = [] if len(figures.text) else [name for name in figures.sums if meaning(name).kind in GOODS]
-        return None, unseen or [*filter(figures.looks_like_money, figures.values)]
+        return None, [*filter(figures.looks_like_money, figures.sums)]
     if doubts:
         cause, choices = doubts[0]
         rivals = {_as_flags(choice): _settle(figures, _with(asked | named, choice))[0] for choice in choices}
@@ -134,7 +133,7 @@ def _find_units(figures: Figures, asked: Asked) -> str | None:
         till = Till(figures, units)
         for name in _candidates(figures, asked, units)[:_MOST_TRIED]:
             found = [*till.identities(Figure(name)), *till.identities(Figure(name, True))]
-            if any(one.multiplies for one in found):
+            if any(one.multiplies for one in found) or till.makes_subtotal(Figure(name, True)):
                 return units
     for name in names if not asked.get("amount") and len(_candidates(figures, asked, None)) > 1 else ():
         given = figures.given(name)
@@ -149,7 +148,9 @@ def _unexplained_counts(figures: Figures, price: str) -> list[str]:
         is_id = says(name, "id") and "of" not in words_of(name)
         return is_id or says(name, "other", "store") or meaning(name).kind not in ("", "other") or name in figures.rules
 
-    return [name for name in figures.values if name != price and not is_explained(name) and figures.may_count(name)]
+    names = [name for name in figures.values if name != price]
+    measures = [name for name in names if simplify(name) in words_of(price)[1:] and not meaning(name).kind]  # per kg
+    return measures or [name for name in names if not is_explained(name) and figures.may_count(name)]
 
 
 def _find_main(till: Till, asked: Asked, doubts: list[Doubt], notes: list[str]) -> Figure | None:
@@ -165,7 +166,8 @@ def _find_main(till: Till, asked: Asked, doubts: list[Doubt], notes: list[str]) 
     unnamed = [name for name in names if not meaning(name).kind][:_MOST_TRIED]
     for name in [name for name in names if meaning(name).kind][:1] or unnamed:
         main = _as_figure(till, name, meaning(name).kind == "price")
-        if meaning(name).kind or any(one.parts or one.multiplies for one in till.identities(main)):
+        tied = any(one.parts or one.multiplies for one in till.identities(main))
+        if meaning(name).kind or tied or till.makes_subtotal(main):
             break
         if figures.sums[name].marks is not None and "%" not in figures.sums[name].marks and len(unnamed) == 1:
             notes.append(f"Column {name!r} is read as what was paid, as it has a currency. If not, pass --amount none.")
@@ -197,6 +199,8 @@ def _as_figure(till: Till, name: str, each: bool) -> Figure:
     if till.figures.is_of_orders(name):
         return Figure(name)
     for figure in (Figure(name, each), Figure(name, not each)) if till.several.any() else ():
+        if till.makes_subtotal(figure):
+            return figure
         for one in till.identities(figure):
             other = one.base if one.result == figure else one.result
             priced = not one.parts and figure.each and other.each and meaning(other.column).kind == "price"
@@ -262,7 +266,7 @@ def _with_spelling(
         doubts.append((cause, [{"decimal": way} for way in DECIMAL_MARKS]))
     digits = int(asked.get("minor_units") or 0)
     if asked.get("minor_units") is None and len(given) and not (given % 1).any():
-        digits = minor_unit(currency) * says(name, "minor")
+        digits = 6 if says(name, "millionths") else minor_unit(currency) * says(name, "minor")
         # Payment services count in cents and write `usd`. Few shops price all goods at hundreds of whole dollars.
         if column and not digits and minor_unit(currency) and len(given) >= EVIDENCE:
             is_lower = figures.text[column].str.islower().any()

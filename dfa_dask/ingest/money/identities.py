@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfa_dask.ingest.money.figures import MOST, Figures, close, mostly
+from dfa_dask.ingest.columns.vocabulary import says
+from dfa_dask.ingest.money.figures import EVIDENCE, MOST, Figures, close, mostly
 from dfa_dask.ingest.money.names import meaning
 from dfa_dask.ingest.money.reading import Array, Form, term
 
@@ -64,6 +65,13 @@ class Till:
     def __getitem__(self, figure: Figure) -> Array:
         return self.values[figure.column] * (self.units if figure.each else 1)
 
+    def makes_subtotal(self, figure: Figure) -> bool:
+        """Whether the lines of an order sum to another column, in the orders that could show it."""
+        figures, goods = self.figures, self.figures.by_order(self[figure])
+        telling = figures.by_order(self.several) > 0 if self.several.any() else figures.by_order(self.units) > 1
+        sums = (stated for name, stated in figures.subtotals.items() if name != figure.column)
+        return any(mostly(close(goods, stated), telling & (goods > 0), EVIDENCE) for stated in sums)
+
     def _summands(self, kind: str) -> Iterator[Summand]:
         def suits(name: str) -> bool:
             said = meaning(name).kind
@@ -114,7 +122,8 @@ class Till:
         equal = mostly(close(target, start), telling, 1 if sure else 3) and mostly(close(target, start), both)
         same = close(target, start)
         lower, often = both & ~same & (target < start), (same & telling).sum() >= max(3, telling.sum() / 4)
-        if base.each and not result.each and lower.any() and mostly(same | lower, both) and often:
+        is_paid = not result.each or meaning(result.column).kind == "price"
+        if base.each and is_paid and lower.any() and mostly(same | lower, both) and often:
             return Identity(result, base, (), lowered=True)
         return Identity(result, base, ()) if equal else None
 
@@ -146,7 +155,10 @@ class Till:
         """With the kind that a lone part's numbers show, if its name does not. A sum alone has no direction."""
         (part, *others), result, base = identity.parts, self[identity.result], self[identity.base]
         if any(meaning(each.column).kind == "commission" for each in identity.parts):
-            to_seller = meaning(identity.result.column).net or (self.figures.sums[part.column].numbers < 0).any()
+            less, more = sorted((identity.result, identity.base), key=lambda side: np.nansum(self[side]))
+            is_rest = meaning(less.column).net or (meaning(more.column).kind and not meaning(less.column).kind)
+            is_negative = (self.figures.sums[part.column].numbers < 0).any()
+            to_seller = bool(is_negative or (is_rest and not says(more.column, "total")))
             return identity if to_seller == any(each.kind == "seller" for each in identity.parts) else None
         if others or meaning(part.column).kind not in GOODS:
             unnamed = [each for each in identity.parts if meaning(each.column).kind in GOODS]

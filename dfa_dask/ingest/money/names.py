@@ -43,6 +43,8 @@ def meaning(name: str) -> Meaning:
     if part in ("tax", "discount", "shipping") and says(name, "with", "without"):  # as in "Total excl. VAT"
         net = says(name, "without") != (part == "discount")
         part, gross = None, not net
+    if part == "discount" and says(name, "price"):  # a "discount price" is what is left
+        part, net = None, True
     listed = [(rank, kind) for kind in ("amount", "price") if (rank := _rank(kind, name))]
     if listed and (not part or min(listed)[0][0] == WHOLE_NAME):
         return Meaning(min(listed)[1], min(listed)[0], net, gross)

@@ -16,6 +16,7 @@ from dfa_dask.ingest.cells import Mask
 from dfa_dask.ingest.columns.roles import positions
 from dfa_dask.ingest.money.spelling import minor_unit, read_sums
 from dfa_dask.ingest.rows.ids import matching_rows
+from dfa_dask.ingest.rows.numerals import narrow
 from dfa_dask.ingest.rows.parsing import ParsedRows
 from dfa_dask.ingest.table import Table
 
@@ -54,8 +55,8 @@ class Question(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class MoneyReading:
     """`columns` has `amount` or `price`, or neither with a list of prices. It may have `units`, `currency`, `discount`,
-    `refunded` or the `returned` units, the `tax` that amounts include or the `added_tax` that only refunds do, and an
-    order's `subtotal` and `shipping`, which show what part of its discount or refund was not for goods."""
+    `refunded` or the `returned` units, the `tax` and `postage` that amounts include, the `added_tax` that only refunds
+    do, and an order's `subtotal` and `shipping`, which show what part of its discount or refund was not for goods."""
 
     columns: Mapping[str, str]
     decimal: str = "."
@@ -102,6 +103,7 @@ class MoneyReading:
         if "refunded" in names:
             text += f", less {names['refunded']}"
             text += f" without its part of {names['added_tax']}" if "added_tax" in names else ""
+        text += f", less {names['postage']}" if "postage" in names else ""
         text += f", less the units in {names['returned']}" if "returned" in names else ""
         text += f", less the tax in {names['tax']}{_FORMS[self.tax]}" if "tax" in names else ""
         text += f", divided by {10**self.minor_units:,}" if self.minor_units else ""
@@ -130,8 +132,9 @@ class MoneyReading:
         if SHARE in chunk.columns:
             net *= 1 if self.of_orders or self.prices is not None else chunk.columns[SHARE].to_numpy()
         marks = currencies(currency) if currency is not None else None if main is None else main.marks
+        own = self.currency.rstrip(".")  # a stored model may have its dot
         foreign, digits = None, np.full(chunk.rows if self.minor_units else 1, self.minor_units)
-        if marks is not None and self.currency and (other := (marks != self.currency) & (marks != "")).any():
+        if marks is not None and own and (other := (marks != self.currency) & (marks != own) & (marks != "")).any():
             foreign = np.where(other, marks, "")
             for mark in set(marks[other]) if self.minor_units else ():
                 digits[marks == mark] = minor_unit(mark)
@@ -164,6 +167,7 @@ class MoneyReading:
             if "shipping" in sums:
                 off -= stated("shipping") * is_waived(off, stated("shipping"), goods - stated("subtotal"))
             net = net - off * (1 if goods is net else ratio(np.nan_to_num(net) + 1e-12, goods))
+        net = net - np.nan_to_num(sums.get("postage", 0.0))
         untaxed: Array | float = 1.0
         if "tax" in sums:
             stated, goods = of_order("tax", net)
@@ -191,7 +195,8 @@ def is_waived(discount: Array, shipping: Array, shortfall: Array) -> Mask:
 def currencies(column: pa.Array) -> NDArray[np.object_]:
     values, codes = cells.distinct(column)
     text = cells.as_text(values)
-    return np.where(cells.among(text, cells.NULL_WORDS), "", pc.utf8_upper(text).to_numpy(zero_copy_only=False))[codes]
+    plain = pc.utf8_upper(pc.utf8_rtrim(narrow(text), "."))
+    return np.where(cells.among(text, cells.NULL_WORDS), "", plain.to_numpy(zero_copy_only=False))[codes]
 
 
 def with_fields(tables: Iterable[Table], names: Mapping[str, str]) -> list[Table]:

@@ -53,7 +53,7 @@ def settle_layout(
         reader, pieces = _join_orders(reader, orders, pieces, runner)
     if finds_guests:
         reader = replace(reader, guests=clear_placeholders(sampled["customer"], reader, pieces, runner))
-    if len(copies := repeated_orders(sampled, reader, pieces, runner)):
+    if len(copies := repeated_orders(sampled, reader, pieces, runner, notes)):
         reader = replace(reader, copies=copies)
         notes.tell(f"{len(copies):,} order(s) come again under their id, and count once. --basket none keeps them.")
     return reader, list(pieces)

@@ -16,15 +16,7 @@ from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
 from dfa_dask.ingest.columns.roles import listed, positions
-from dfa_dask.ingest.columns.vocabulary import (
-    NAMES,
-    fits,
-    known,
-    says,
-    short_names,
-    simplify,
-    words_of,
-)
+from dfa_dask.ingest.columns.vocabulary import ENGLISH, NAMES, fits, known, says, short_names, simplify, words_of
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.ids import Ids, as_ids
 from dfa_dask.ingest.table import Table
@@ -133,7 +125,7 @@ class Status(RowFilter):
     def applies(self, seen: Counter[str]) -> bool:
         """Whether a sample bears out the name."""
         understood = sum(rows for value, rows in seen.items() if value and self.is_purchase(value) is not None)
-        if simplify(self.column) in NAMES["sure_status"] and len(seen) < _MOST_VALUES:
+        if _is_sure(self.column) and len(seen) < _MOST_VALUES:
             return True
         # A source_type of "search" or "store" tells how a purchase came about, and not whether.
         tells_sales = any(says(value, "sold") for value in seen)
@@ -167,7 +159,7 @@ class Status(RowFilter):
                 "--keep-non-purchases keeps them."
             )
         unknown = Counter({value: seen[value] for value in verdicts if verdicts[value] is None})
-        sure = bool(others) or simplify(self.column) in NAMES["sure_status"]
+        sure = bool(others) or _is_sure(self.column)
         if unknown and sure and len(seen) > 1:  # one value throughout tells no rows apart
             example = f"{self.column}!={min(unknown)}"
             notes.warn(
@@ -237,11 +229,25 @@ def _kind_of(name: str) -> type[Status] | None:
     if simplify(name) in known("parent_line"):
         return Component
     counts = re.search("qty|quantity|units|amount|total", simplify(name))  # as in qty_refunded
-    if NAMES["undone"].intersection(short_names(name, "status")) and not counts:
+    # As "Storniert". English has a list of its own, since its "cancel" or "expired" may be a deadline.
+    foreign = says(name, "undone") and len(words_of(name)) == 1 and simplify(name) not in ENGLISH["undone"].split()
+    foreign &= not says(name, "status", "amount")
+    if (foreign or NAMES["undone"].intersection(short_names(name, "status"))) and not counts:
         return Undone
     if NAMES["bought"].intersection(short_names(name, "bought")):
         return Bought
     return Status if any(map(_is_status, short_names(name, "status"))) or _is_foreign_status(name) else None
+
+
+def _is_sure(name: str) -> bool:
+    """Whether a name alone shows a column of states. "Estado" may as well hold provinces."""
+    short = simplify(name)
+    foreign = short in known("status") and short not in known("ambiguous")
+    return (
+        short in NAMES["sure_status"]
+        or foreign
+        or (says(name, "status") and says(name, "order") and not says(name, "id"))
+    )
 
 
 def _is_foreign_status(name: str) -> bool:

@@ -1,5 +1,7 @@
 """Numbers written as text, with a decimal point or a decimal comma."""
 
+import unicodedata
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -7,6 +9,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.ingest import cells
 
+_MARKS = {"\u066b": ".", "\u066c": ","}  # Arabic
 _SPACES = " '’\xa0\u202f"
 
 
@@ -24,8 +27,14 @@ def without_units(text: pa.Array) -> pa.Array:
 
 
 def narrow(text: pa.Array) -> pa.Array:
-    """With full-width digits and signs as the plain ones."""
-    return text if pc.all(pc.string_is_ascii(text), min_count=0).as_py() else pc.utf8_normalize(text, "NFKC")
+    """With full-width signs, and the digits of any script, as the plain ones."""
+    if pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        return text
+    text = pc.utf8_normalize(text, "NFKC")
+    foreign = cells.matches(text, r".*[^\PN0-9].*")
+    some = text.filter(foreign).to_pylist()
+    plain = ["".join(str(unicodedata.decimal(sign, _MARKS.get(sign, sign))) for sign in value) for value in some]
+    return pc.replace_with_mask(text, pa.array(foreign), pa.array(plain, text.type))
 
 
 def parse_numbers(text: pa.Array, decimal: str) -> NDArray[np.float64]:
@@ -33,6 +42,7 @@ def parse_numbers(text: pa.Array, decimal: str) -> NDArray[np.float64]:
     if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
         return cells.as_floats(text)
     text = pc.replace_substring_regex(narrow(text), "^'", "")  # how exports shield a minus from spreadsheets
+    text = pc.replace_substring_regex(text, r"(\d[.,])[-–—]+$", r"\100")  # 12,- is a round sum
     group = f"[{',' if decimal == '.' else '.'}{_SPACES}]"
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}})"  # or in lakhs
     size = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.ingest import limits
+from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.batch import Reader, visit_keys
 from dfa_dask.runtime.runner import Runner
 
@@ -15,7 +16,9 @@ _WEEK = 7 * 86400  # an order that comes again no sooner may be a subscription
 _MOST = 0.9
 
 
-def repeated_orders(sampled: pd.DataFrame, reader: Reader, pieces: Sequence[Any], runner: Runner) -> NDArray[np.uint64]:
+def repeated_orders(
+    sampled: pd.DataFrame, reader: Reader, pieces: Sequence[Any], runner: Runner, notes: Notes
+) -> NDArray[np.uint64]:
     """The `visit_keys` of the later copies. The whole log is searched only if the sampled lines show some."""
     lines = sampled[sampled["order"] != 0].dropna(subset=["customer", "time"])
     lines = lines.assign(lines=1, content=pd.util.hash_array(lines["product"].fillna("").to_numpy(object)))
@@ -25,6 +28,10 @@ def repeated_orders(sampled: pd.DataFrame, reader: Reader, pieces: Sequence[Any]
     for visits in runner.stream(_visits, pieces, reader):
         parts.append(visits)
         if sum(map(len, parts)) > limits.SCATTERED_ORDERS:
+            notes.warn(
+                "Some orders come again under their id, but the log has too many to search, so those count twice. "
+                "Keep each order's first time only, as with --sql."
+            )
             return none
     copies = _copies(pd.concat(parts))
     return visit_keys(copies["order"].to_numpy(), copies["time"].to_numpy()) if len(copies) else none

@@ -145,7 +145,9 @@ def _spellings(tally: Tally) -> Iterator[str]:
         twins = ids[ids.duplicated("hash", keep=False)].sort_values(["hash", "id"])
         if len(twins):
             one, other = twins["id"].iloc[:2]
-            how, cure = ("case", "in lower case") if "@" in one else ("leading zeros", "as text, the same way")
+            how, cure = ("case", "in lower case") if one.lower() == other.lower() else ("spelling", "the same way")
+            if one.lstrip("0") == other.lstrip("0"):
+                how, cure = "leading zeros", "as text, the same way"
             least = "At least " if ids["hash"].nunique() == SKETCH else ""
             yield (
                 f"{least}{len(twins):,} {role} ids differ from another only by {how}, such as {one!r} and {other!r}, "

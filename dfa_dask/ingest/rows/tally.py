@@ -18,6 +18,7 @@ from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.vocabulary import PATTERNS
 from dfa_dask.ingest.rows.batch import Batch
+from dfa_dask.ingest.rows.numerals import narrow
 
 SKETCH = 8192
 NEIGHBOURS = r"(?:[a-zA-Z]{1,4}-?)?(?:0*[12]|9{3,}[78])"  # of 0 and 9999, where those are numbers like any other
@@ -41,7 +42,10 @@ class Tally:
         if not len(batch.time):
             return Tally(batch.rows_read, seen=batch.seen)
         (customers, counts), (products, _) = _used(batch.customer), _used(batch.product)
-        sketches = {"customer": _spellings(customers), "product": _spellings(products)}
+        sketches = {
+            "customer": _spellings(customers, customers),
+            "product": _spellings(products, pc.utf8_rtrim(narrow(products), ".")),
+        }
 
         def events_of(some: NDArray[np.intp]) -> Counter[str]:
             return Counter(dict(zip(customers.take(some).to_pylist(), counts[some].tolist(), strict=True)))
@@ -86,8 +90,8 @@ def _smallest(hashes: NDArray[np.uint64]) -> NDArray[np.intp]:
     return np.flatnonzero(hashes <= distinct[:SKETCH][-1])
 
 
-def _spellings(ids: pa.Array) -> pd.DataFrame:
-    plain = pc.if_else(pc.ascii_is_decimal(ids), pc.ascii_ltrim(ids, "0"), ids)
+def _spellings(ids: pa.Array, folded: pa.Array) -> pd.DataFrame:
+    plain = pc.if_else(pc.ascii_is_decimal(folded), pc.ascii_ltrim(folded, "0"), folded)
     hashes = hash_text(pc.if_else(pc.match_substring(ids, "@"), pc.utf8_lower(ids), plain))
     some = _smallest(hashes)
     return pd.DataFrame({"hash": hashes[some], "id": ids.take(some).to_pandas()})

@@ -32,7 +32,7 @@ class Schema:
         return any(meaning(column).kind in ("amount", "price") for column in self.tables[name].names)
 
     def key(self, name: str, other: str) -> Key:
-        """The ids that two tables share by name, or `order_id` and the `id` of `orders`, or the other's first column."""
+        """`order_id` and the `id` of `orders`, or else the ids that two tables share, or the other's first column."""
         ours, theirs = self.tables[name].names, self.tables[other].names
         stems = {simplify(other), simplify(re.split(r"[\W_]", other)[-1])}
 
