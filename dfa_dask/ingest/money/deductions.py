@@ -29,6 +29,7 @@ class Deductions:
         self.subtotals = {name: sums for name, sums in self.figures.subtotals.items() if name != main.column}
         if "discount" in asked:
             self._take_discount()
+            self._take_further_discount()
             self._doubt_other_discounts()
         taxes = self._columns("tax") or [*filter(self._is_tax_within, self._unexplained())]
         tax = next(iter(taxes), None) if "tax" in asked else None
@@ -117,6 +118,24 @@ class Deductions:
             off = self._less_shipping(off.to_numpy(), goods) if form == "money" else off.to_numpy()
         self.net = self.net * (1 - term(form, off, goods, self.till.units) / np.where(goods > 0, goods, np.nan))
 
+    def _take_further_discount(self) -> None:
+        """A second column, such as of coupons, that has values in orders where the first has none."""
+        figures, first = self.figures, self.reading.columns.get("discount", "")
+        for name in self._columns("discount") if self.reading.discount and not self._identity_with(first) else ():
+            alone = (figures.by_order(figures.values[first]) == 0) & (figures.values[name] > 0)
+            if not alone.any() or says(name, "shipping") or "ship" in simplify(name) or self._is_yes_or_no(name):
+                continue
+            of_lines = not (self._is_of_orders(first) or self._is_of_orders(name))
+            if of_lines and self._forms(name) == ["money"] and "coupon" not in self.reading.columns:
+                self._take("coupon", name)
+            else:
+                self._warn(f"Column {name!r} is a further discount, which is not taken off. Add them up with --sql.")
+
+    def _take(self, role: str, name: str) -> None:
+        """Takes each row's own sum off."""
+        self.reading = self.reading.with_columns(**{role: name})
+        self.net = self.net - np.nan_to_num(self.figures.values[name])
+
     def _is_before(self, name: str) -> bool:
         """Whether amounts are before a discount: they stay at the price, or at what the product costs without one."""
         off = np.nan_to_num(self.figures.values[name])
@@ -178,15 +197,11 @@ class Deductions:
         for name, stated in self.subtotals.items():
             same, rows = close(goods, stated), (goods > 0) & (stated > 0)
             lower = rows & ~same & (stated < goods)
-            if mostly(same | lower, rows) and same[rows].mean() > 1 / 4 and lower.sum() > max(2, 0.02 * rows.sum()):
+            if mostly(same | lower, rows) and min((same & rows).sum() / 5, lower.sum()) > max(2, rows.sum() / 50):
                 ways = [{"price" if main.each else "amount": main.column}, {"amount": name}]
                 self.doubts.append((f"Some orders' lines come to more than their {name!r}", ways))
         if not main.each or any(one.multiplies for one in self.identities):
             return
-        for name in self._columns("discount") if taken and self.reading.discount else ():
-            alone = (figures.by_order(figures.values[taken]) == 0) & (figures.values[name] > 0)
-            if alone.any() and not (says(name, "shipping") or "ship" in simplify(name) or self._is_yes_or_no(name)):
-                self._warn(f"Column {name!r} is a further discount, which is not taken off. Add the two with --sql.")
         for name in self._unexplained() if not taken else ():
             off, marks = np.nan_to_num(figures.values[name]), figures.sums[name].marks
             is_rate = "%" in name or (marks is not None and "%" in marks)
@@ -205,7 +220,7 @@ class Deductions:
                 for goods in (bare, self.net)
             )
             if without and not within and mostly(bare > 0, rows, EVIDENCE) and not self._identity_with(name):
-                self.reading, self.net = self.reading.with_columns(postage=name), bare
+                self._take("postage", name)
 
     def _less_shipping(self, off: Array, goods: Array) -> Array:
         """An order's discount without free shipping, where a subtotal shows which discounts were on the goods."""

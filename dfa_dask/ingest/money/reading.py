@@ -54,9 +54,12 @@ class Question(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MoneyReading:
-    """`columns` has `amount` or `price`, or neither with a list of prices. It may have `units`, `currency`, `discount`,
-    `refunded` or the `returned` units, the `tax` and `postage` that amounts include, the `added_tax` that only refunds
-    do, and an order's `subtotal` and `shipping`, which show what part of its discount or refund was not for goods."""
+    """The formula of a log's amounts. `columns` has `amount` or `price`, or neither with a list of prices.
+
+    It may have `units`, `currency`, a `discount` and a further `coupon`, `refunded` or the `returned` units, the `tax`
+    and `postage` that amounts include, the `added_tax` that only refunds do, and an order's `subtotal` and `shipping`,
+    which show what part of its discount or refund was not for goods.
+    """
 
     columns: Mapping[str, str]
     decimal: str = "."
@@ -103,7 +106,7 @@ class MoneyReading:
         if "refunded" in names:
             text += f", less {names['refunded']}"
             text += f" without its part of {names['added_tax']}" if "added_tax" in names else ""
-        text += f", less {names['postage']}" if "postage" in names else ""
+        text += "".join(f", less {names[role]}" for role in ("coupon", "postage") if role in names)
         text += f", less the units in {names['returned']}" if "returned" in names else ""
         text += f", less the tax in {names['tax']}{_FORMS[self.tax]}" if "tax" in names else ""
         text += f", divided by {10**self.minor_units:,}" if self.minor_units else ""
@@ -167,7 +170,7 @@ class MoneyReading:
             if "shipping" in sums:
                 off -= stated("shipping") * is_waived(off, stated("shipping"), goods - stated("subtotal"))
             net = net - off * (1 if goods is net else ratio(np.nan_to_num(net) + 1e-12, goods))
-        net = net - np.nan_to_num(sums.get("postage", 0.0))
+        net = net - np.nan_to_num(sums.get("coupon", 0.0)) - np.nan_to_num(sums.get("postage", 0.0))
         untaxed: Array | float = 1.0
         if "tax" in sums:
             stated, goods = of_order("tax", net)

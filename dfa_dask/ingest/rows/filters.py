@@ -229,9 +229,9 @@ def _kind_of(name: str) -> type[Status] | None:
     if simplify(name) in known("parent_line"):
         return Component
     counts = re.search("qty|quantity|units|amount|total", simplify(name))  # as in qty_refunded
-    # As "Storniert". English has a list of its own, since its "cancel" or "expired" may be a deadline.
-    foreign = says(name, "undone") and len(words_of(name)) == 1 and simplify(name) not in ENGLISH["undone"].split()
-    foreign &= not says(name, "status", "amount")
+    # As "Fecha de cancelación". English has a list of its own, since its "cancel date" may be a deadline.
+    foreign = says(name, "undone") and set(words_of(name)).isdisjoint(ENGLISH["undone"].split())
+    foreign &= all(says(word, "undone", "date", "of") for word in words_of(name)) and not says(name, "status", "amount")
     if (foreign or NAMES["undone"].intersection(short_names(name, "status"))) and not counts:
         return Undone
     if NAMES["bought"].intersection(short_names(name, "bought")):
