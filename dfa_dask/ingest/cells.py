@@ -16,18 +16,12 @@ Mask = NDArray[np.bool_]
 NULL_MARKS = ("", "NULL", "null", "\\N", "#N/A", "<NA>", "(null)", "(blank)")
 NULL_WORDS = (*NULL_MARKS, "NA", "N/A", "n/a", "NaN", "nan", "NaT", "None", "Null", "-", "--", "–", "—", "?")
 PADDING = " \t\r\n\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
-_DENSE_RANGE = 8  # times the rows
-_SAMPLE = 1024
+_SAMPLE = 4096
 
 
 def distinct(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
-    """Values and codes such that `values[codes]` is the column. A null is a value like any other.
-
-    Hashing is the reader's largest cost, so it is the last resort.
-    """
+    """Values and codes such that `values[codes]` is the column. A null is a value like any other."""
     if not pa.types.is_dictionary(column.type):
-        if shortcut := _distinct_by_runs(column) or _distinct_by_table(column):
-            return shortcut
         column = (column.cast(pa.string()) if pa.types.is_null(column.type) else column).dictionary_encode()
     values, codes = column.dictionary, column.indices.cast(pa.int32())
     if codes.null_count:
@@ -38,65 +32,7 @@ def distinct(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
 
 def is_varied(column: pa.Array) -> bool:
     """Whether a column of text repeats so seldom that finding its distinct values would not pay."""
-    return column.type == pa.string() and len(column[: 4 * _SAMPLE].unique()) > 3.9 * _SAMPLE
-
-
-def runs(column: pa.Array) -> tuple[pa.Array, NDArray[np.intp]] | None:
-    """The value and length of each run of equal values, if the runs are long, as a basket's rows make them."""
-
-    def changes(rows: pa.Array) -> Mask:
-        return ~flags(pc.equal(rows[1:], rows[:-1]))
-
-    comparable = pa.types.is_integer(column.type) or column.type in (pa.string(), pa.large_string())
-    if not comparable or len(column) < 2 or changes(column[:_SAMPLE]).mean() > 0.5:
-        return None
-    starts = np.flatnonzero(np.concatenate([[True], changes(column)]))
-    return column.take(starts), np.diff(starts, append=len(column))
-
-
-def _distinct_by_runs(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]] | None:
-    if not (encoded := runs(column)):
-        return None
-    values, codes = distinct(encoded[0])
-    return values, codes.repeat(encoded[1])
-
-
-def _distinct_by_table(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]] | None:
-    """For whole numbers in a narrow range, also as text where no leading zero would be lost."""
-    if not len(column) or column.null_count:
-        return None
-    if pa.types.is_integer(column.type):
-        numbers = column.to_numpy()
-    elif column.type == pa.string() and (sample := _plain_integers(column[:_SAMPLE])) is not None:
-        numbers = _plain_integers(column) if np.ptp(sample) < _DENSE_RANGE * len(column) else None
-    else:
-        return None
-    if numbers is None:
-        return None
-    low, high = int(numbers.min()), int(numbers.max())
-    if high - low >= _DENSE_RANGE * len(column) or high >= 2**63:
-        return None
-    offsets = numbers.astype(np.int64, copy=False) - low
-    seen = np.zeros(high - low + 1, bool)
-    seen[offsets] = True
-    present = np.flatnonzero(seen)
-    code_of = np.empty(len(seen), np.int32)
-    code_of[present] = np.arange(len(present), dtype=np.int32)
-    return pa.array(present + low), code_of.take(offsets)
-
-
-def _plain_integers(text: pa.Array) -> NDArray[np.int64] | None:
-    """The strings as numbers, if each is digits that the number would be printed as."""
-    _, offset_buffer, data = text.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int32)[text.offset : text.offset + len(text) + 1]
-    lengths = np.diff(offsets)
-    if lengths.min() < 1 or lengths.max() > 18:
-        return None
-    raw = np.frombuffer(data, np.uint8)
-    used = raw[offsets[0] : offsets[-1]]
-    if used.min() < ord("0") or used.max() > ord("9") or ((raw[offsets[:-1]] == ord("0")) & (lengths > 1)).any():
-        return None
-    return text.cast(pa.int64()).to_numpy()
+    return column.type == pa.string() and len(column[:_SAMPLE].unique()) > 0.975 * _SAMPLE
 
 
 def is_number(kind: pa.DataType) -> bool:
@@ -125,12 +61,7 @@ def as_text(values: pa.Array) -> pa.Array:
 
 
 def flags(condition: pa.Array) -> Mask:
-    condition = condition.fill_null(False)
-    if not len(condition):
-        return np.zeros(0, bool)
-    bits = np.frombuffer(condition.buffers()[1], np.uint8)  # NumPy unpacks bits much faster than Arrow does
-    unpacked = np.unpackbits(bits, count=condition.offset + len(condition), bitorder="little")
-    return unpacked[condition.offset :].view(bool)
+    return condition.fill_null(False).to_numpy(zero_copy_only=False, writable=True)
 
 
 def nulls(values: pa.Array) -> Mask:

@@ -62,8 +62,8 @@ class Table:
         """A table that has the first rows of these columns, and is quick to read."""
         return self
 
-    def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
-        """What the format knows about why columns were not found. `merit` scores a header."""
+    def hint(self) -> str:
+        """What the format knows about why columns were not found."""
         return ""
 
     def chunks(self, keys: Iterable[str], *, peek: bool = False) -> Iterator[Chunk]:

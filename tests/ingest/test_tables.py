@@ -129,3 +129,15 @@ def test_a_model_remembers_the_query_for_files_with_dated_names(shop, sql, tmp_p
     model = load_model(tmp_path / "model").update(night, client="serial", report=False)
     total = sum(amount for _, product, _, amount in merged(shop) if not sql or product != "P3")
     assert model.info["ledger"]["total"] == pytest.approx(total)
+
+
+@pytest.mark.parametrize("form", ["csv", "european", "sqlite", "xlsx"])
+def test_a_query_can_reckon_with_three_decimals(shop, form, tmp_path):
+    shop["products"]["price"] = [1.125 + at for at in range(8)] + [2.375 if form in ("sqlite", "xlsx") else 2.5]
+    assert events_of(saved(shop, form, tmp_path), sql=QUERY) == merged(shop)
+
+
+def test_a_key_is_found_under_a_foreign_plural(shop, tmp_path):
+    tables = {"bestellungen": shop["orders"], "products": shop["products"]}
+    tables["positionen"] = shop["order_items"].rename(columns={"order_id": "bestellung_id"})
+    assert events_of(saved(tables, "sqlite", tmp_path)) == merged(shop)

@@ -128,7 +128,7 @@ class Wanted:
             raise InputError(f"Several columns of {table.label} could be the {role}: {listed(tied)}. {cure}{off}.")
         if ranked or role in OPTIONAL_ROLES:
             return next(iter(ranked), None)
-        hint = table.hint(self.score)
+        hint = table.hint()
         if role == "time" and len(parts := [name for name in table.all_names if simplify(name) in _PARTS]) > 1:
             hint += f" If the date is split over {listed(parts)}, first join them into one column, as in 2024-01-15."
         if not hint and role == "product" and self.is_log and self.score(table.all_names):
@@ -150,7 +150,7 @@ class Wanted:
             off = f", or pass --{role} none" if role in OPTIONAL_ROLES else ""
             raise InputError(
                 f"{table.label} has no column {name!r} for the {role}. It has {listed(table.all_names)}. "
-                f"Give --{role} a column that every file has{off}.{table.hint(self.score)}"
+                f"Give --{role} a column that every file has{off}.{table.hint()}"
             )
         return places[0]
 

@@ -1,9 +1,9 @@
 """Arrow's rarer types as the plain ones that its compute functions, and so the reader, can work on."""
 
-import json
-
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from dfa_dask.ingest.formats.json_objects import evaluate
 
 _PLAIN = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary(), pa.float16(): pa.float32()}
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -25,23 +25,10 @@ def plain_column(column: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(kind):
         return pa.DictionaryArray.from_arrays(column.indices, plain_column(column.dictionary), safe=False)
     if isinstance(column.type, pa.JsonType):
-        return _unquoted(column.storage.cast(kind))
+        return evaluate("coalesce(TRY(json ->> '$'), json)", column.storage.cast(kind))  # a string without its quotes
     if kind != column.type:
         column = column.cast(kind)
     return _dates_as_text(column) if _leaves_the_calendar(column) else column
-
-
-def _unquoted(text: pa.Array) -> pa.Array:
-    """A JSON string as the text that it stands for. Other values are their own text."""
-
-    def unquote(value: str) -> str:
-        try:
-            return json.loads(value) if value.lstrip().startswith('"') else value
-        except ValueError:
-            return value
-
-    coded = text.dictionary_encode()
-    return pa.array(map(unquote, coded.dictionary.to_pylist()), text.type).take(coded.indices)
 
 
 def _ticks(column: pa.Array) -> tuple[pa.Array, int]:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 import tempfile
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ _NEXT_PAGE = re.compile(rb"\][ \r]*\n\s*\[")  # where one array ends and another
 
 def _parse(objects: pa.Array) -> pa.MapArray:
     """Each object's values as JSON text, by their keys. Anything but an object gives null."""
-    return _evaluate("TRY(json::JSON::MAP(VARCHAR, JSON))", objects)
+    return evaluate("TRY(json::JSON::MAP(VARCHAR, JSON))", objects)
 
 
 @functools.cache
@@ -35,7 +35,8 @@ def _database() -> Any:
     return duckdb.connect(config={"threads": 1})
 
 
-def _evaluate(expression: str, json: pa.Array) -> pa.Array:
+def evaluate(expression: str, json: pa.Array) -> pa.Array:
+    """The result of an expression of SQL on a column named `json`."""
     with _database().cursor() as database:
         return whole(database.from_arrow(pa.table({"json": json})).select(expression).to_arrow_table().column(0))
 
@@ -49,7 +50,7 @@ class JsonTable(TextTable):
     def splittable(self) -> bool:
         return super().splittable and not self.array
 
-    def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
+    def hint(self) -> str:
         cure = "flatten the file to one object for each purchase"
         return f" Values inside {listed(self.nested)} are not read: {cure}." if self.nested else ""
 
@@ -82,7 +83,7 @@ class JsonTable(TextTable):
             for key, name in ((key, self.names[at]) for key, at in fields.items()):
                 alike = [other for other in spellings if simplify(other) == simplify(name) and other not in self.names]
                 values = pc.coalesce(*(pc.map_lookup(parsed, each, "last") for each in (name, *alike)))
-                columns[key] = _evaluate("json ->> '$'", values)
+                columns[key] = evaluate("json ->> '$'", values)
                 if key.isalpha() and name in self.nested and not self.skip_bad_rows:
                     raise InputError(
                         f"{self.label}: {name!r} holds a list or an object, not one plain value. Flatten the file to "

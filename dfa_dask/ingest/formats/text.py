@@ -4,7 +4,7 @@ import codecs
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
@@ -178,7 +178,7 @@ class TextTable(Table):
         before = replace(self, start=0, stop=start, aligned=True)._raw(limits.BLOCK_BYTES) if start else ()
         return f"{self.label}, line {line + sum(data.count(self.newline) for data, _ in before)}"
 
-    def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
+    def hint(self) -> str:
         garbled = self.encoding in WESTERN and not "".join(self.names).isascii()
         return " The file is not UTF-8, so its names may be garbled: name its --encoding." if garbled else ""
 

@@ -195,9 +195,9 @@ class Deductions:
             return
         goods = figures.by_order(self.net)
         for name, stated in self.subtotals.items():
-            same, rows = close(goods, stated), (goods > 0) & (stated > 0)
-            lower = rows & ~same & (stated < goods)
-            if mostly(same | lower, rows) and min((same & rows).sum() / 5, lower.sum()) > max(2, rows.sum() / 50):
+            rows = (goods > 0) & (stated > 0) & figures.looks_like_money(name)
+            same, lower = rows & close(goods, stated, 0), rows & ~close(goods, stated) & (stated < goods)
+            if mostly(close(goods, stated) | lower, rows) and min(same.sum(), lower.sum()) > max(2, rows.sum() / 30):
                 ways = [{"price" if main.each else "amount": main.column}, {"amount": name}]
                 self.doubts.append((f"Some orders' lines come to more than their {name!r}", ways))
         if not main.each or any(one.multiplies for one in self.identities):

@@ -49,7 +49,9 @@ def meaning(name: str) -> Meaning:
     if listed and (not part or min(listed)[0][0] == WHOLE_NAME):
         return Meaning(min(listed)[1], min(listed)[0], net, gross)
     counts = says(name, "quantity") or not {"qty", "quantity", "units"}.isdisjoint(words_of(name))
-    if says(name, "id") or (says(name, "other") and not (part and (says(name, "amount") or simplify(name) in known(part)))):
+    if says(name, "id") or (
+        says(name, "other") and not (part and (says(name, "amount") or simplify(name) in known(part)))
+    ):
         return Meaning("other")
     if part:
         return Meaning("returned" if counts and part == "refunded" else part, _rank(part, name) or (WORD, 0))

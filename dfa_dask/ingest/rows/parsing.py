@@ -54,7 +54,7 @@ def parse_rows(
         guests.update(dict(zip(customer.text.filter(nobody).to_pylist(), counts, strict=True)))
     basket, order, rounded = None, None, np.zeros(chunk.rows, bool)
     if "basket" in names:
-        orders = _read_orders(chunk.columns["basket"])
+        orders = _read_ids(chunk.columns["basket"], "basket")[0]
         basket = np.where(orders.blank, np.uint64(0), hash_text(orders.text)).take(orders.codes)
         order, rounded = orders.column(), spread(orders.rounded, orders.codes)
     rows = ParsedRows(chunk, ids, reading.read(chunk.columns["time"]), basket, order, rounded, {}, +guests)
@@ -117,10 +117,3 @@ def _headers(chunk: Chunk, names: Mapping[str, str], suspects: Mask) -> Mask:
             name = simplify(names[role])
             is_header[is_header] = np.array([simplify(str(value)) == name for value in values.to_pylist()])[codes]
     return is_header
-
-
-def _read_orders(column: pa.Array) -> Ids:
-    if runs := cells.runs(column):
-        ids = _read_orders(runs[0])
-        return replace(ids, codes=ids.codes.repeat(runs[1]))
-    return _read_ids(column, "basket")[0]

@@ -24,7 +24,7 @@ ORDERS = ("ymd", "dmy", "mdy")
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _ZONES |= {"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
-_NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
+_NAME = r"(?P<name>[^\W\d_]{3,12})\.?"
 _DAY, _MONTH, _YEAR = r"(?P<day>99?)(?:st|nd|rd|th|er)?", "(?P<month>99?)", "(?P<year>9999|99)"
 _MARK, _GAP = r"(?:[-/.] ?| )", r"(?:[-/., ]*| de )"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"

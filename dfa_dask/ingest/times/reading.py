@@ -105,11 +105,6 @@ class TimeReading:
     def read(self, column: pa.Array) -> Times:
         if cells.is_date(column.type) or (cells.is_number(column.type) and not self._is_calendar):
             return self._read(column)
-        if runs := cells.runs(column):
-            times, lengths = self.read(runs[0]), runs[1]
-            return Times(
-                times.values.repeat(lengths), times.malformed.repeat(lengths), times.clash.repeat(lengths), times.styles
-            )
         if self.format == "ymd" and not self.clock.timezone and column.type == pa.string():
             seconds = None if column.null_count else plain_iso(column)
             if seconds is not None and seconds.min(initial=0) >= _YEAR_1:
