@@ -24,9 +24,8 @@ def review_other_columns(
     taken = set(map(simplify, used))
     for name in (name for name in top if simplify(name) not in taken):
         counts = top[name][top[name] != ""].value_counts()
-        for message in filter(
-            None, (statuses and _status(name, counts), quantities and _signed_quantity(name, counts))
-        ):
+        messages = _status(name, counts) if statuses else None, _signed_quantity(name, counts) if quantities else None
+        for message in filter(None, messages):
             notes.warn(message)
 
 

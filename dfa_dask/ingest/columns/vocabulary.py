@@ -106,7 +106,7 @@ def _words(text: str) -> tuple[str, ...]:
 
 def _phrases(noun: str, word: str | None = None) -> list[str]:
     """A noun in all languages but English, alone or beside a word such as `id`: KundenID, ID do Cliente."""
-    found = []
+    found: list[str] = []
     for name, language in _LANGUAGES.items():
         nouns, links = _words(language.get(noun, "") * (name != "en")), ("", *_words(language.get("of", "")))
         others = _words(f"{language.get(word, '')} {ENGLISH.get(word, '')}") if word else ()

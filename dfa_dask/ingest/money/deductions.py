@@ -48,7 +48,7 @@ class Deductions:
 
     def _unexplained(self) -> list[str]:
         """The columns that neither a name nor an identity explains."""
-        tied = {side.column for one in self.identities for side in (one.base, one.result, *one.parts)}
+        tied = {name for one in self.identities for name in one.columns}
         return [name for name in self.till.values if not meaning(name).kind and name not in {*tied, self.main.column}]
 
     def _is_tax_within(self, name: str) -> bool:
@@ -102,7 +102,7 @@ class Deductions:
         stated = self.asked.get("discount_as")
         if not (shown[0].base == self.main if shown else stated or self._is_before(name)):
             return
-        forms = [stated] if stated else [shown[1]] if shown else self._forms(name)
+        forms: list[str] = [stated] if stated else [shown[1]] if shown else self._forms(name)
         if forms[0] == "money" and not (stated or shown) and self._is_repeated(name):
             forms[0] = "order"
         if forms[0] == "order" and not (self.figures.is_on_first_lines(name) or self._can_share(name)):

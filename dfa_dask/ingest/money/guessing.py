@@ -169,7 +169,7 @@ def _find_main(till: Till, asked: Asked, doubts: list[Doubt], notes: list[str]) 
         tied = any(one.parts or one.multiplies for one in till.identities(main))
         if meaning(name).kind or tied or till.makes_subtotal(main):
             break
-        if figures.sums[name].marks is not None and "%" not in figures.sums[name].marks and len(unnamed) == 1:
+        if (marks := figures.sums[name].marks) is not None and "%" not in marks and len(unnamed) == 1:
             notes.append(f"Column {name!r} is read as what was paid, as it has a currency. If not, pass --amount none.")
             break
     else:

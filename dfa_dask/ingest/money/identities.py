@@ -47,6 +47,10 @@ class Identity:
         return self.result.each != self.base.each
 
     @property
+    def columns(self) -> set[str]:
+        return {self.result.column, self.base.column, *(part.column for part in self.parts)}
+
+    @property
     def goods(self) -> Figure:
         """The side that is nearer to what was paid for the goods."""
         kinds = {part.kind for part in self.parts}

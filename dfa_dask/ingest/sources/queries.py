@@ -54,7 +54,7 @@ class Database:
 
         self.tables, self._skip, self._loaded = tables, skip_bad_rows, set[str]()
         self._folder, self.malformed = tempfile.TemporaryDirectory(prefix="dfa-dask-sql-"), 0
-        settings = {"memory_limit": f"{limits.QUERY_BYTES}B", "threads": 2, "python_enable_replacements": False}
+        settings = {"memory_limit": f"{limits.QUERY_BYTES}B", "threads": "2", "python_enable_replacements": "false"}
         self.connection = duckdb.connect(Path(self._folder.name, "tables.duckdb"), config={**settings})
         # A query may come with a model, so it sees these tables and nothing else.
         self.connection.execute("SET enable_progress_bar = false; SET enable_external_access = false")

@@ -8,6 +8,7 @@ import functools
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -136,7 +137,7 @@ def _match(shape: str, order: str) -> re.Match[str] | None:
 @functools.lru_cache(maxsize=4096)
 def _month(name: str) -> int | None:
     """By its name in any of the table's locales, or by three letters or more of that."""
-    forms = itertools.product(("wide", "abbreviated"), ("format", "stand-alone"), entries("locales"))
+    forms: Iterator[Any] = itertools.product(("wide", "abbreviated"), ("format", "stand-alone"), entries("locales"))
     names = [(at, month.lower().rstrip(".")) for form in forms for at, month in get_month_names(*form).items()]
     months = {at for at, month in (*names, (3, "mrz")) if month == name.lower()}  # as German spreadsheets write it
     months = months or {at for at, month in names if month.startswith(name.lower())}
