@@ -42,8 +42,12 @@ def read_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any],
     source = spooled(source)  # there may be several tries
     options |= {name: rows[name] for name in ("timezone", "encoding") if name in rows and options.get(name) is None}
     if "sql" in rows and options.get("sql") is None:
-        with suppress(*[InputError] * bool(rows.get("joined"))):  # other tables may join in a way of their own
-            return with_choice_of_rows(_by_columns(source, columns, **options | {"sql": rows["sql"]}), rows)
+        query = {"sql": rows["sql"], "names": options.get("names") or rows.get("names")}
+        try:
+            return with_choice_of_rows(_by_columns(source, columns, **options | query), rows)
+        except InputError:
+            if not rows.get("joined"):  # if nobody chose the query, other tables may join in a way of their own
+                raise
     if "names" in rows and options.get("names") is None:
         with suppress(InputError):  # a file that names its own columns
             return with_choice_of_rows(_by_columns(source, columns, **options | {"names": rows["names"]}), rows)
