@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from dfa_dask import DataWarning, InputError, read_events
@@ -111,3 +112,14 @@ def test_where_they_do_not_the_right_total_is_offered_with_its_flag(case, seed):
 def test_what_cannot_be_read_is_named(columns, message):
     with pytest.warns(DataWarning, match=message):
         read_events(log_of(sales(31, cancelled=0.1), columns)).to_pandas()
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("paid_back", [False, True])
+def test_an_undone_sale_stands_only_if_its_own_return_is_in_the_log(paid_back, seed):
+    t = sales(seed, cancelled=0.1)
+    t = t.assign(status=state(t, "paid", "refunded"), sku=t.sku if paid_back else t.sku.str[-1])
+    back = t[t.void] if paid_back else t[~t.void].sample(frac=0.6, random_state=seed)
+    back = back.assign(order=back.order + 5000, time=back.time + pd.Timedelta("9D"), net=-back.net, status="paid")
+    log = log_of(pd.concat([t, back], ignore_index=True), {"amount": "net", "status": "status"})
+    assert spend(log) == pytest.approx(t.net[~t.void].sum() + (0 if paid_back else back.net.sum()))

@@ -6,6 +6,7 @@ from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
 from dfa_dask.ingest import limits
 from dfa_dask.ingest.columns.vocabulary import says, simplify
@@ -17,6 +18,7 @@ from dfa_dask.ingest.rows.filters import Status
 
 Asked = dict[str, str | None]  # by flag: its value, or None to guess. A column that is turned off is absent.
 Doubt = tuple[str, list[dict[str, str]]]  # why there are several readings, and the flags of each
+_CHANCE = 1e-4
 _MOST_DISCOUNTS = 25  # distinct fractions, beyond which they are small sums of money
 
 
@@ -300,16 +302,22 @@ class Deductions:
 
 def standing_states(figures: Figures, negative: Array) -> Sequence[str]:
     """The states, such as "refunded", of sales whose money a negative row pays back. Those sales count."""
-    keys = figures.text[figures.own["customer"]] + "\0" + figures.text[figures.own["product"]]
-    standing = []
+    text, own, standing = figures.text, figures.own, []
+    pairs = text[own["customer"]] + "\0" + text[own["product"]]
+    has_return = pairs.isin(pairs[negative]).to_numpy()
+    lines = pairs + "\0" + text[own.get("basket", own["time"])]
     for name, rule in figures.rules.items():
-        states = figures.text[name]
-        undone = [s for s in states.unique()[:50] if isinstance(rule, Status) and rule.is_purchase(s) is False]
+        undone = [s for s in text[name].unique()[:50] if isinstance(rule, Status) and rule.is_purchase(s) is False]
         for state in (state for state in undone if says(state, "undone") and not Status.is_credit(state)):
-            sales = (states == state).to_numpy() & ~negative
-            paid_back = keys[sales].isin(keys[negative]).sum()
-            if len(keys) >= limits.SAMPLE_ROWS / 2:  # a sample has few pairs, so the negative rows are only counted
-                paid_back = ((states == state).to_numpy() & negative).sum()
+            marked = (text[name] == state).to_numpy()
+            sales, others = marked & ~negative, ~marked & ~negative
+            paid_back = (pairs.isin(pairs[marked & negative]) | lines.isin(lines[negative]))[sales].sum()
+            # Any other return may be that of another purchase, so those count only beyond chance.
+            chance = (has_return[others].sum() + 0.5) / (others.sum() + 1)
+            if bdtrc(has_return[sales].sum() - 1, sales.sum(), chance) < _CHANCE:
+                paid_back = has_return[sales].sum()
+            if len(text) >= limits.SAMPLE_ROWS / 2:  # a sample has few pairs, so the negative rows are only counted
+                paid_back = max(paid_back, (marked & negative).sum())
             if 2 * paid_back > sales.sum() > 0:
                 standing.append(state)
     return standing
