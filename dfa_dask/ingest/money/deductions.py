@@ -12,7 +12,7 @@ from dfa_dask.ingest import limits
 from dfa_dask.ingest.columns.vocabulary import says, simplify
 from dfa_dask.ingest.money.figures import EVIDENCE, MOST, Figures, close, is_converted, mostly
 from dfa_dask.ingest.money.identities import Figure, Identity, Till, is_tax
-from dfa_dask.ingest.money.names import WORD, meaning
+from dfa_dask.ingest.money.names import WHOLE_NAME, WORD, meaning
 from dfa_dask.ingest.money.reading import Array, Form, MoneyReading, is_waived, term
 from dfa_dask.ingest.rows.filters import Status
 
@@ -99,7 +99,7 @@ class Deductions:
         if name is None:
             return
         off, shown = np.nan_to_num(self.figures.values[name]), self._identity_with(name)
-        if self.asked["discount"] or meaning(name).rank[0] < WORD:
+        if self.asked["discount"] or meaning(name).rank[0] == WHOLE_NAME:
             self.reading = self.reading.with_columns(discount=name)
         stated = self.asked.get("discount_as")
         if not (shown[0].base == self.main if shown else stated or self._is_before(name)):
