@@ -10,13 +10,11 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.errors import InputError
+from dfa_dask.ingest.columns.vocabulary import PATTERNS
 
 T = TypeVar("T")
 SKIP_HINT = "or pass --skip-bad-rows to leave such rows out"
-TOTALS = (
-    r"(?i:(?:grand |sub-? ?|overall )?totals?(?: general| général)?|totaa?le?|sum|summe|gesamt(?:summe|ergebnis)?)"
-    r" ?:?"
-)
+TOTALS = PATTERNS["totals"]
 
 
 @dataclass(frozen=True)
@@ -60,8 +58,12 @@ class Table:
         """At most so many ranges, evenly spaced, whose first rows make a sample of about so many rows."""
         return spaced(self.split(), count)
 
-    def hint(self, merit: Callable[[Sequence[str]], float]) -> str:
-        """What the format knows about why columns were not found. `merit` scores a header."""
+    def top(self, names: Iterable[str]) -> "Table":
+        """A table that has the first rows of these columns, and is quick to read."""
+        return self
+
+    def hint(self) -> str:
+        """What the format knows about why columns were not found."""
         return ""
 
     def chunks(self, keys: Iterable[str], *, peek: bool = False) -> Iterator[Chunk]:

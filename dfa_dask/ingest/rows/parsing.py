@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.columns.vocabulary import NO_ID, simplify
+from dfa_dask.ingest.columns.vocabulary import PATTERNS, are_fees, simplify
 from dfa_dask.ingest.rows.ids import Ids, read_ids
 from dfa_dask.ingest.table import TOTALS, Chunk
 from dfa_dask.ingest.times.reading import TimeReading, Times, spread
@@ -54,7 +54,7 @@ def parse_rows(
         guests.update(dict(zip(customer.text.filter(nobody).to_pylist(), counts, strict=True)))
     basket, order, rounded = None, None, np.zeros(chunk.rows, bool)
     if "basket" in names:
-        orders = _read_orders(chunk.columns["basket"])
+        orders = _read_ids(chunk.columns["basket"], "basket")[0]
         basket = np.where(orders.blank, np.uint64(0), hash_text(orders.text)).take(orders.codes)
         order, rounded = orders.column(), spread(orders.rounded, orders.codes)
     rows = ParsedRows(chunk, ids, reading.read(chunk.columns["time"]), basket, order, rounded, {}, +guests)
@@ -67,6 +67,15 @@ def parse_rows(
     return replace(rows, layout=layout)
 
 
+def with_stand_ins(products: pa.Array, names: pa.Array) -> pa.Array:
+    """The products, with the name in place of a blank one, unless that is postage or a fee."""
+    ids, labels = _read_ids(products, "product")[0], read_labels(names)
+    if not (blank := spread(ids.blank, ids.codes)).any() or ids.rounded.any():
+        return products
+    blank &= ~are_fees(labels.text.to_pandas())[labels.codes]
+    return pc.if_else(blank, labels.text.take(labels.codes), ids.text.take(ids.codes))
+
+
 def read_labels(column: pa.Array) -> Ids:
     """A column of any type that a rule looks at."""
     kind = column.type
@@ -77,7 +86,7 @@ def read_labels(column: pa.Array) -> Ids:
 def _read_ids(column: pa.Array, role: str) -> tuple[Ids, Mask]:
     """The ids with placeholders blank, and which entries those are."""
     ids = read_ids(column, role)
-    placeholder = _says(ids.text, NO_ID[role])
+    placeholder = _says(ids.text, PATTERNS[f"no_{role}"])
     return replace(ids, blank=ids.blank | placeholder), placeholder
 
 
@@ -108,10 +117,3 @@ def _headers(chunk: Chunk, names: Mapping[str, str], suspects: Mask) -> Mask:
             name = simplify(names[role])
             is_header[is_header] = np.array([simplify(str(value)) == name for value in values.to_pylist()])[codes]
     return is_header
-
-
-def _read_orders(column: pa.Array) -> Ids:
-    if runs := cells.runs(column):
-        ids = _read_orders(runs[0])
-        return replace(ids, codes=ids.codes.repeat(runs[1]))
-    return _read_ids(column, "basket")[0]
