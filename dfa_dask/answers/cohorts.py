@@ -93,14 +93,18 @@ def new_customer_worth(cohorts: pd.DataFrame) -> float:
 
 
 def _first_year(spend: Array, sizes: Array, is_new: Mask, is_whole: Mask) -> Array:
-    """For each cohort of new customers. Months to come are as other such cohorts had them, or as their latest were."""
+    """For each cohort of new customers, by the chain ladder: a month to come is the share of a cohort's spend so far
+    that it was for older cohorts. Where none is that old, the latest months go on."""
     by_age = np.full((len(sizes), len(_FIRST_YEAR)), np.nan)
-    for cohort in np.flatnonzero(is_new):
-        own = np.where(is_whole, spend[cohort], np.nan)[cohort : cohort + len(_FIRST_YEAR)] / sizes[cohort]
+    for cohort in np.flatnonzero(is_new & is_whole):
+        own = np.where(is_whole, spend[cohort], np.nan)[cohort : cohort + len(_FIRST_YEAR)]
         by_age[cohort, : len(own)] = own
-    seen = sizes @ np.isfinite(by_age)
-    if not (ages := np.flatnonzero(seen[1:]) + 1).size or not seen[0]:
+    if not np.nansum(by_age[np.isfinite(by_age[:, 1]), 0]) > 0:
         return np.full(len(sizes), np.nan)
-    sums, latest = sizes @ np.nan_to_num(by_age), ages[-_LATEST_MONTHS:]
-    usual = np.where(seen > 0, sums / np.maximum(seen, 1), sums[latest].sum() / seen[latest].sum())
-    return np.where(is_new, np.where(np.isnan(by_age), usual, by_age) @ _FIRST_YEAR, np.nan)
+    for age in range(1, len(_FIRST_YEAR)):
+        seen, so_far = np.isfinite(by_age[:, age]), by_age[:, :age].sum(axis=1)
+        if so_far[seen].sum() > 0:
+            by_age[~seen, age] = so_far[~seen] * by_age[seen, age].sum() / so_far[seen].sum()
+        else:
+            by_age[:, age] = by_age[:, max(age - _LATEST_MONTHS, 1) : age].mean(axis=1)
+    return by_age @ _FIRST_YEAR / np.maximum(sizes, 1)

@@ -133,6 +133,9 @@ class TillOutlook:
         """PARTS x measures x weeks after the log's end x rows of the table."""
         steps, table = np.arange(self.steps), np.zeros((self._count, len(self.times), *self.by_step.shape[:2]))
         np.add.at(table, (steps // self.shop.weeks.width, self._row), np.moveaxis(self.by_step[..., steps], 2, 0))
+        if self._count > 1:  # the first days of a week are partly like the week before
+            moved = table[-1] * (self._count - self.steps / self.shop.weeks.width) / 2
+            table[-2:] += [moved, -moved]
         return table.transpose(2, 3, 0, 1)
 
     def _stretches(self) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ _TRAINING_GROUPS, _ORIGINS, _LOOK_BACK = 3000, 8, 26
 _INDEPENDENT, _PRECISION = 2000.0, 10.0  # the purchases that one example counts for, at most; and of the prior
 _MOST_SMOOTHED, _FEWEST_SMOOTHED, _BUSY = 1000, 50, 3.0  # groups; purchases in all, for a season; a week, for a level
 _NEAR, _MOST_PULL = 1.5, 3.0  # factors: from a busy group's own level, and of the customers' say
+_CLEAR_SEASON = 0.3  # in logs
 _OFFSET = 0.2  # of a group's mean week, added before taking logs
 _MISSED_WEEKS, _MISSED_PURCHASES = 6.0, 50.0  # in a silence, which make a group gone
 
@@ -75,10 +76,21 @@ def coming_shares(family: Family, year: float, count: int, of_customers: Array, 
     theirs[rows] /= season[:, :span] @ lately / lately.sum()
     pull = np.where(theirs[:, None] > 0, theirs[:, None] / np.maximum(shares, 1e-300), 1)
     shares *= np.sqrt(pull.clip(1 / _MOST_PULL, _MOST_PULL))
-    shares[rows] *= season[:, span:]
+    shares = _in_season(shares, rows, season[:, span:], family.parent)
     busy = family.sold.sum(axis=1)[rows] >= _BUSY * span
     shares[rows[busy]] = shares[rows[busy]].clip(own[busy] / _NEAR, own[busy] * _NEAR)
     return shares * ~_gone(family, year)[:, None]
+
+
+def _in_season(shares: Array, rows: Index, season: Array, parent: Index) -> Array:
+    """What a season gives one group, its siblings yield, though their small part of it hardly shows in their past."""
+    if (season == 1).all():
+        return shares
+    seasonal, yielding, siblings = shares.copy(), shares.copy(), membership(parent).T
+    seasonal[rows] *= season
+    yielding[rows] = seasonal[rows] / (1 + (np.log(season) / _CLEAR_SEASON) ** 2)
+    excess = (siblings @ (seasonal - shares)) / np.maximum(siblings @ yielding, 1e-300)
+    return np.maximum(seasonal - yielding * excess[parent], seasonal / 2)
 
 
 def _smoothed(family: Family, year: float, count: int) -> tuple[Index, Array, Array]:
@@ -154,7 +166,9 @@ def _regressed(family: Family, count: int) -> Array:
     fitted = np.zeros(2 * design.shape[1])
     if examples:
         columns, outcome, weight, expected = (np.concatenate(each) for each in zip(*examples, strict=True))
-        fitted = regress("poisson", columns, outcome, weight, expected, np.full(len(fitted), _PRECISION))
+        # A few groups that swing widely are few examples, however much they sell.
+        scatter = np.average((np.sqrt(outcome) - np.exp(expected / 2)) ** 2 * 4, weights=weight)
+        fitted = regress("poisson", columns, outcome, weight / max(scatter, 1.0), expected, np.full(len(fitted), _PRECISION))
     now, with_time = fitted.reshape(2, -1) @ design.T
     ahead = np.log(np.minimum(np.arange(count) + 1, max(last, 1)))
     return np.exp(((offset + now)[:, None] + np.outer(with_time, ahead)).clip(max=0)) * (total > 0)[:, None]

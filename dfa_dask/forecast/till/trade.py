@@ -62,8 +62,8 @@ class Trade:
     def by_week(self, origin: int, count: int) -> Array:
         """For so many ordinary weeks after an origin, from what was known then."""
         past = self._smoother.times[: max(np.count_nonzero(self._smoother.times <= -origin), 1)]
-        weekly, weight, ahead = self._weekly[..., : len(past)], self._weight[: len(past)], np.arange(count) + 1 - origin
-        weekly = _without_jump(weekly, past, self.offset[0, 0], self._weeks.year)
+        weight, ahead = self._weight[: len(past)], np.arange(count) + 1 - origin
+        weekly = _without_jump(self._weekly[..., : len(past)], past, self.offset[0, 0], self._weeks.year)
         logs = np.log(weekly.clip(0) + self.offset[..., None])
         # Each measure is forecast by itself, and also as visits times its size, which is steadier.
         columns = np.concatenate([logs, logs - logs[:, :1]]).reshape(-1, len(past)).T
