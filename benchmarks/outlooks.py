@@ -3,6 +3,10 @@
 LOG is a Parquet file of `customer`, `product`, `time`, `amount` and any `category`. Each Monday is a cut. The error is
 the sum of absolute errors over the sum of spends (WAPE), for the shop and for the 300 categories and products that
 were most bought in the 13 weeks before the cut.
+
+statsforecast asks for an older pandas than this project does, so install it without its pins:
+
+    pip install --no-deps statsforecast coreforecast utilsforecast fugue triad adagio tqdm
 """
 
 import logging

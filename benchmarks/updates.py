@@ -12,8 +12,8 @@ import pandas as pd
 
 from benchmarks.retail_logs import LOGS, gain_over_popularity, read
 from benchmarks.retail_simulated import SHOP
-from benchmarks.timing import process_seconds, timed
-from dfa_dask import DataWarning, DynamicFactorAnalysis, Model, load_model
+from benchmarks.timing import timed
+from dfa_dask import DataWarning, DynamicFactorAnalysis, Model
 from dfa_dask.simulate import simulate
 
 RETAIL, DAY = DynamicFactorAnalysis(method="retail"), pd.Timedelta(days=1)
@@ -71,55 +71,6 @@ def weekly(paths: tuple[Path, ...], days: int) -> None:
             counts = "/".join(str(each.info[f"n_{what}"]) for what in ("events", "customers", "products"))
             scores = f"baskets {gain_over_popularity(each, leading, held):.3f}, NDCG@10 {ndcg(each, future, days):.4f}"
             print(f"  {name}: rank {each.rank}, {counts}, {scores}", flush=True)
-
-
-@main.command()
-@LOGS
-@click.option("--days", default=28, help="At the log's end, for the forecast.")
-def quick(paths: tuple[Path, ...], days: int) -> None:
-    """Quick daily updates over the last 2% of a log's days, beside plain ones."""
-    for path in paths:
-        kept, future, cut = before_and_after(path, days)
-        first = cut - int(0.02 * (cut - kept["time"].min()).days) * DAY
-        fitted = RETAIL.fit(kept[kept["time"] < first], client="serial")
-        for name in ("quick", "plain"):
-            model = Model(fitted._data)
-            with warnings.catch_warnings(action="ignore"):
-                for _, rows in kept[kept["time"] >= first].groupby(kept["time"].dt.floor("D")):
-                    model.update(rows, quick=name == "quick", client="serial")
-            adjusted = sum(record["adjusted"] for record in model.info["updates"])
-            scores = [record["score"] for record in model.info["updates"]]
-            print(
-                f"{path.name}, {name}, adjusted on {adjusted} of {len(scores)} nights: the next day's score "
-                f"{np.mean(scores[1:]):.4f}, NDCG@10 {ndcg(model, future, days):.4f}",
-                flush=True,
-            )
-
-
-@main.command()
-@click.option("--customers", default=130_000, help="The default gives about ten million events.")
-@click.option("--days", default=8, help="The default ends with a night on which the loadings are adjusted.")
-def day(customers: int, days: int) -> None:
-    """Time a fit of all but the last days, and then each day's update, all as processes with their report."""
-    log = simulate(replace(SHOP, customers=customers, products=5000, rank=9, habit=0.0))[0]
-    night = (log["time"] - log["time"].max().floor("D")).dt.days + days
-    with tempfile.TemporaryDirectory() as folder:
-        for number, rows in log.groupby(night.clip(lower=0)):
-            rows.to_parquet(f"{folder}/{number}.parquet")
-        log[log["customer"].isin(log["customer"].unique()[:500])].to_parquet(f"{folder}/small.parquet")
-        del log
-        fit, model = ("dfa_dask", "fit", "--method", "retail", "--out"), f"{folder}/model"
-        process_seconds(*fit, f"{folder}/small", f"{folder}/small.parquet")  # compiles the kernels
-        refit = process_seconds(*fit, model, f"{folder}/0.parquet")
-        update = "dfa_dask", "update", model
-        plain = process_seconds(*update, f"{folder}/1.parquet", "--out", f"{folder}/plain")
-        seconds = [process_seconds(*update, f"{folder}/{at + 1}.parquet", "--quick") for at in range(days)]
-        info = load_model(model).info
-    print(f"{info['n_events']:,} events, rank {info['rank']}: fit {refit:.0f} s")
-    print(f"A plain update: {plain:.1f} s, {plain / refit:.2f}. With --quick:")
-    for each, record in zip(seconds, info["updates"], strict=True):
-        print(f"  {record['end']}: {each:.1f} s, {each / refit:.2f}", "adjusted" * record["adjusted"])
-    print(f"Mean: {np.mean(seconds):.1f} s, {np.mean(seconds) / refit:.2f}")
 
 
 @main.command()

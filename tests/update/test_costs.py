@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from collections import Counter
 
 import numpy as np
@@ -13,6 +14,7 @@ from dfa_dask import analyze, load_model
 from dfa_dask.core import one_pass
 from dfa_dask.forecast import storage
 from dfa_dask.forecast.learners import learning
+from dfa_dask.store.reading import StoredPart
 from tests import shops
 from tests.store.folders import contents
 
@@ -96,16 +98,21 @@ def test_a_quick_night_writes_no_stored_row_again_and_says_what_lags(log, shop):
 
 
 def test_all_answers_read_a_block_once(log, shop, monkeypatch):
-    opened, open_part = Counter(), one_pass.open_part
+    opened = Counter()
 
-    def counted(source, *args):
-        part = open_part(source, *args)
-        opened[part.customers[0]] += 1
-        return part
+    def counted(name, method):
+        def call(part, *args):
+            caller = sys._getframe(1).f_globals["__name__"]
+            opened.update([(name, part.factors.name)] * (caller == one_pass.__name__))
+            return method(part, *args)
 
-    monkeypatch.setattr(one_pass, "open_part", counted)
+        return call
+
+    for name in ("lines", "purchases_in", "read"):
+        monkeypatch.setattr(StoredPart, name, counted(name, getattr(StoredPart, name)))
     deliver(shop, log, CUT)
-    assert list(opened.values()) == [1, 1, 1]
+    assert list(opened.values()) == [1] * 6
+    assert {name for name, _ in opened} == {"lines", "purchases_in"}
 
 
 def test_in_a_large_shop_those_who_came_get_a_fresh_list_and_the_others_keep_theirs(log, tmp_path, monkeypatch):

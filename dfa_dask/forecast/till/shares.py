@@ -168,7 +168,9 @@ def _regressed(family: Family, count: int) -> Array:
         columns, outcome, weight, expected = (np.concatenate(each) for each in zip(*examples, strict=True))
         # A few groups that swing widely are few examples, however much they sell.
         scatter = np.average((np.sqrt(outcome) - np.exp(expected / 2)) ** 2 * 4, weights=weight)
-        fitted = regress("poisson", columns, outcome, weight / max(scatter, 1.0), expected, np.full(len(fitted), _PRECISION))
+        fitted = regress(
+            "poisson", columns, outcome, weight / max(scatter, 1.0), expected, np.full(len(fitted), _PRECISION)
+        )
     now, with_time = fitted.reshape(2, -1) @ design.T
     ahead = np.log(np.minimum(np.arange(count) + 1, max(last, 1)))
     return np.exp(((offset + now)[:, None] + np.outer(with_time, ahead)).clip(max=0)) * (total > 0)[:, None]
