@@ -136,3 +136,10 @@ def test_nobody_is_expected_while_the_shop_is_closed_for_the_night():
     night, day = (model.forecast(horizon).totals().loc["visits", "expected"] for horizon in ("6h", "18h"))
     assert night < 1
     assert day == pytest.approx(40, rel=0.15)
+
+
+@pytest.mark.parametrize(("holidays", "lost"), [([], 0), ([30], 0), ([9, 30, 51, 72, 93], 4 / 120)])
+def test_a_shop_that_often_shuts_for_a_day_is_expected_to_do_so_again(holidays, lost):
+    trips = np.where(np.isin(np.arange(120), holidays), 0.0, 100)
+    trade = Trade(trips[None, None], Weeks(7, 18, 0, True), pd.Timestamp("2025-05-01"))
+    assert trade.by_step(28)[0, 0, 1:].sum() == pytest.approx(2800 * (1 - lost))

@@ -173,5 +173,5 @@ def _reach(weeks: Array, errors: Array, ahead: Array, length: Array) -> Array:
     ratios = np.append(errors / (noise + slope * weeks), np.full(2, _DEVIATIONS * np.sqrt(np.pi / 2)))
     further = np.maximum(ahead / tested, 1) ** 0.25
     # Errors of one week at several origins are much the same, so few weeks call for a higher quantile.
-    level = min(COVER * (1 + 2 / max(int((weeks == 1).sum()), 1)), (1 + COVER) / 2)
+    level = min(COVER * (1 + 1 / max(int((weeks == 1).sum()), 1)), (1 + COVER) / 2)
     return np.quantile(ratios, level) * (noise / np.sqrt(length) + slope * np.minimum(ahead, tested)) * further

@@ -78,8 +78,12 @@ class Trade:
             direct, size = fit.mean(times).T.reshape(2, *logs.shape[:2], len(times))
             return np.exp((direct + direct[:, :1] + size) / 2)
 
-        # Logs and clipping lose the large weeks, which will come again.
-        restored = ((weekly + self.offset[..., None]) @ weight / (means(past) @ weight)).clip(0)
+        # Logs and clipping lose the large weeks, which will come again. The very largest may have been the only one.
+        fitted = means(past)
+        ratios = (weekly + self.offset[..., None]) / fitted
+        if len(past) >= _NEIGHBOURS:
+            ratios = np.minimum(ratios, np.sort(ratios, axis=-1)[..., -2:-1])
+        restored = ((ratios * fitted) @ weight / (fitted @ weight)).clip(0)
         trade = (means(ahead) * restored[..., None] - self.offset[..., None]).clip(0)
         return trade * _fading(past, steady[:, 0], ahead, self._weeks.year) * weekly[:, :1].any(axis=2, keepdims=True)
 

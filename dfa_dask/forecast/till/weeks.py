@@ -22,6 +22,7 @@ _RUNS, _MOST_STEPS = 52, 520  # of a log without days; longer steps than days st
 _USUAL_WEEKS = 13  # whose median tells an ordinary day
 _LONGEST_GAP = 14  # thin days that go on for longer, up to the last, are how things now are
 _LONGEST_HOLIDAY = 21  # a longer closure is not expected back
+_DATES = 13 * 32  # as 32 × month + day
 _DOUBT = 0.25  # in years that a shop was open on a date, beside those that the log has
 
 
@@ -84,10 +85,15 @@ def openness(visits: Array, ordinary: NDArray[np.bool_], last_day: pd.Timestamp,
     days = pd.DatetimeIndex(last_day + pd.to_timedelta(np.arange(ahead, -len(visits), -1), "D"))
     coming, past = np.split((32 * days.month + days.day).to_numpy(), [ahead])
     telling = (usual > 0) & (ordinary | is_holiday)
-    lost = np.bincount(past, telling * is_holiday * (1 - visits / np.maximum(usual, 1e-9)).clip(0), 416)
-    share = lost / (np.bincount(past, telling, 416) + _DOUBT)
-    # A date that was open in most years was closed by chance, or for a feast that moves.
-    return np.append(1.0, np.where(share > 0.5, 1 - share, 1.0)[coming[::-1]])
+    lost = telling * is_holiday * (1 - visits / np.maximum(usual, 1e-9)).clip(0)
+    years = np.bincount(past, telling, _DATES)
+    share = np.bincount(past, lost, _DATES) / (years + _DOUBT)
+    # A date that the log has not seen loses what its days have on average, but for one gap, which may be the export's.
+    unforeseen = (lost.sum() - np.bincount(run, lost).max()) / max(telling.sum(), 1)
+    # One that was open in most years was closed by chance, or for a feast that moves.
+    return np.append(
+        1.0, 1 - np.where(np.isin(np.arange(_DATES), past), share * (share > 0.5), unforeseen)[coming[::-1]]
+    )
 
 
 def _usual(visits: Array) -> Array:
