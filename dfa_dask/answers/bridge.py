@@ -18,6 +18,7 @@ from dfa_dask.store.side_tables import catalogue_of
 
 CUSTOMERS = "customers"
 DRIVERS = ("visits", "units a visit", "price")  # of those who bought in both periods
+_OF_STAYERS = "stayers"  # the units and values by product of those who bought in both periods
 _KINDS = ("new", "returning", "lost", "guests")
 
 Sums = dict[tuple[str, str], pd.DataFrame]  # by the earlier period and the split: parts x before and latest
@@ -35,10 +36,21 @@ class Bridge(Answer[Sums, pd.DataFrame | None]):
         within, size = self._spans.within(till.t), len(block.shared.products)
         for against in (name for name in COMPARED if name in self._spans.covered):
             periods = [np.flatnonzero(within[name]) for name in (against, "latest")]
-            sums[against, CUSTOMERS] = self._of_customers(till, periods, self._spans.is_after(till.first_t, against))
+            sums[against, CUSTOMERS], stayed = self._of_customers(
+                till, periods, self._spans.is_after(till.first_t, against)
+            )
+            product, theirs = till.products[0].clip(max=size), [rows[stayed[till.customer[rows]]] for rows in periods]
+            sums[against, _OF_STAYERS] = pd.DataFrame(
+                {
+                    (name, at): np.bincount(product[rows], till.measures[name][rows], size + 1)
+                    for name in ("units", self._measure)
+                    for at, rows in enumerate(theirs)
+                },
+                dtype=float,
+            )
             values = [till.measures[self._measure][rows] for rows in periods]
             for split, (group, names) in {
-                "product": (till.products[0].clip(max=size), pd.RangeIndex(size + 1)),
+                "product": (product, pd.RangeIndex(size + 1)),
                 STORE: till.stores,
             }.items():
                 columns = [
@@ -53,7 +65,9 @@ class Bridge(Answer[Sums, pd.DataFrame | None]):
     def finish(self, total: Sums) -> pd.DataFrame | None:
         tables = {}
         for against in (name for name in COMPARED if (name, CUSTOMERS) in total):
-            tables[COMPARED[against], CUSTOMERS] = self._with_drivers(total[against, CUSTOMERS])
+            tables[COMPARED[against], CUSTOMERS] = self._with_drivers(
+                total[against, CUSTOMERS], total[against, _OF_STAYERS]
+            )
             splits = {
                 str(level): total[against, "product"].groupby(group_names(self._model, level, pd.Index([""]))).sum()
                 for level in catalogue_of(self._model).levels
@@ -68,8 +82,11 @@ class Bridge(Answer[Sums, pd.DataFrame | None]):
         table = pd.concat(tables, names=["against", "by", "part"]).rename(columns={0: "before", 1: "latest"})
         return table.reset_index().assign(measure=self._measure)
 
-    def _of_customers(self, till: TillLines, periods: Sequence[Index], is_new: Mask) -> pd.DataFrame:
-        """The measure by kind of customer, and then the visits, units and measure of those in both periods."""
+    def _of_customers(self, till: TillLines, periods: Sequence[Index], is_new: Mask) -> tuple[pd.DataFrame, Mask]:
+        """The measure by kind of customer, and then the visits, units and measure of those in both periods.
+
+        Also who those are.
+        """
 
         def by_customer(values: NDArray | None) -> NDArray:
             return np.array(
@@ -85,11 +102,18 @@ class Bridge(Answer[Sums, pd.DataFrame | None]):
         visits, units, value = (by_customer(till.measures[name]) for name in ("visits", "units", self._measure))
         rows = [value[:, kind == at].sum(axis=1) for at in range(len(_KINDS))]
         rows += [each[:, kind == len(_KINDS)].sum(axis=1) for each in (visits, units, value)]
-        return pd.DataFrame(rows, [*_KINDS, *DRIVERS])
+        return pd.DataFrame(rows, [*_KINDS, *DRIVERS]), kind == len(_KINDS)
 
-    def _with_drivers(self, sums: pd.DataFrame) -> pd.DataFrame:
+    def _with_drivers(self, sums: pd.DataFrame, by_product: pd.DataFrame) -> pd.DataFrame:
         table = sums.reindex([*_KINDS, *DRIVERS])
-        totals, table["change"] = table.loc[list(DRIVERS)].to_numpy(), table[1] - table[0]
+        totals, table["change"] = table.loc[list(DRIVERS)].to_numpy(copy=True), table[1] - table[0]
+        # Units are weighed by their product's price in both periods together, or a litre would count as a television.
+        units, values = by_product["units"].to_numpy(), by_product[self._measure].to_numpy()
+        is_priced = (units > 0).all(axis=1) & (values > 0).all(axis=1)
+        price = values.sum(axis=1) / np.where(is_priced, units.sum(axis=1), 1)
+        volume = np.where(is_priced[:, None], units * price[:, None], values).sum(axis=0)
+        if (volume > 0).all():
+            totals[1, 1] = totals[1, 0] * volume[1] / volume[0]
         counts = np.where(totals[:2] == 0, 1, totals[:2])  # as when all was sent back; the product must still hold
         factors = np.array([counts[0], counts[1] / counts[0], totals[2] / counts[1]])
         table.loc[list(DRIVERS)] = np.column_stack([factors, _shapley(factors)])

@@ -23,14 +23,14 @@ BRIDGE_PARTS = {
     "guests": "guests",
     "visits": "the others' visits",
     "units a visit": "the others' units a visit",
-    "price": "the others' price of a unit",
+    "price": "the others' prices",
 }
 _CAUSES = {
     "turnover": "customers coming and going",
     "guests": "what guests spent",
     "visits": "how often the same customers came",
     "units a visit": "how much the same customers bought on a visit",
-    "price": "what the same customers paid for a unit",
+    "price": "the prices that the same customers paid",
 }
 _NAMED_MOVES = 3
 _NOTABLE = 0.01  # of the till: less of it from newcomers and guests, or a smaller change, gets no sentence

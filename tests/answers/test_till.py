@@ -111,6 +111,17 @@ def test_a_planted_cause_takes_the_whole_change(column, part, tmp_path):
     assert changes.drop(part).abs().max() < 1e-6
 
 
+def test_a_cheap_product_sold_by_the_thousand_is_no_change_of_price(tmp_path):
+    month = shops.priced(shops.plain(customers=60, products=12, visits=6, days=28)).assign(quantity=1)
+    log = pd.concat([month.assign(time=month["time"] + 28 * DAY * at) for at in range(6)], ignore_index=True)
+    fuel = log.drop_duplicates("time").assign(product="fuel", quantity=10_000, amount=20.0)
+    fuel = fuel[(shops.day_of(fuel) < 140) | (np.arange(len(fuel)) % 2 == 0)]
+    analyze(pd.concat([log, fuel]), out=tmp_path, rank=0, horizon="28d", client="serial")
+    changes = answer(tmp_path, "bridge").query("by == 'customers'").set_index("part")["change"]
+    assert changes["units a visit"] < -1000
+    assert changes.drop("units a visit").abs().max() < 1e-6
+
+
 def test_a_collapse_leads_the_page_and_a_steady_shop_has_none():
     log = shops.priced(shops.plain()).merge(shops.catalogue())
     lucky = np.random.default_rng(0).random(len(log)) < 0.1

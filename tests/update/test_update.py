@@ -319,3 +319,13 @@ def test_new_customers_are_no_cause_for_alarm_where_nearly_all_come_once():
     model = DynamicFactorAnalysis(method="retail", rank=0).fit(log[shops.day_of(log) < 340], client="serial")
     model.update(log[shops.day_of(log) >= 340], client="serial")
     assert not any("had not seen" in warning for warning in model.info["warnings"])
+
+
+def test_an_overlapping_delivery_does_not_make_the_usual_newcomers_look_strange():
+    log = shops.plain()
+    log = log.assign(customer=log["customer"] + log["time"].astype(str))
+    day = shops.day_of(log)
+    model = DynamicFactorAnalysis(method="retail", rank=0).fit(log[day < 340], client="serial")
+    for rows in (day.between(300, 350), day > 350):
+        model.update(log[rows], client="serial")
+    assert not any("had not seen" in warning for warning in model.info["warnings"])

@@ -139,7 +139,9 @@ def unknown_ids(record: UpdateRecord, before: Manifest, basket_size: float) -> l
         def share(of: UpdateRecord, role: str = role) -> float:
             return getattr(of, f"of_new_{role}s") / max(of.added + of.known, 1)
 
-        usual = [share(each) for each in earlier if each.added][-_RECENT:] or [firsts[role] / before.n_events]
+        usual = [getattr(each, f"of_new_{role}s") / each.added for each in earlier if each.added][-_RECENT:] or [
+            firsts[role] / before.n_events
+        ]
         if record.added >= _FEWEST_ROWS and share(record) > max(0.5, 1.25 * float(np.median(usual))):
             messages.append(
                 f"{share(record):.0%} of the rows are of {role}s that the model had not seen, and they were added. "
