@@ -75,6 +75,7 @@ def test_every_keyword_exists():
         connect,
         *fitting,
         Model.forecast,
+        Model.outlook,
         Model.report,
         Model.update,
         Forecast.save,
