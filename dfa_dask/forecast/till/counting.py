@@ -21,6 +21,7 @@ from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.views.categories import NO_CATEGORY
 
 PRODUCT, STORE = "product", "store"
+_DENSE = 8  # cells a line, up to which marking them all is quicker than sorting
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,12 @@ class TillCounter(Answer[TillSales, TillSales]):
 
     def _tables(self, till: TillLines, row: Index, week: Index, size: int) -> dict[str, sparse.csr_array]:
         count = self._weeks.count
-        cell, cells = pd.factorize(row.astype(np.int64) * count + week, sort=True)
+        cell = row.astype(np.int64) * count + week
+        if size * count <= _DENSE * len(cell):
+            cells = np.flatnonzero(used := np.bincount(cell, minlength=size * count).astype(bool))
+            cell = (np.cumsum(used, dtype=np.int32) - 1)[cell]
+        else:
+            cell, cells = pd.factorize(cell, sort=True)
         starts = np.searchsorted(cells, np.arange(size + 1) * count).astype(np.int32)
         places = (cells % count).astype(np.int32), starts
         sums = {name: np.bincount(cell, till.measures[name], len(cells)).astype(float) for name in self._of_groups}
