@@ -75,7 +75,9 @@ class Bridge(Answer[Sums, pd.DataFrame | None]):
             if (stores := total[against, STORE]).index.difference([""]).size:
                 splits[STORE] = stores
             for name, table in splits.items():
-                table = table[table.any(axis="columns")].assign(change=table[1] - table[0])
+                # Rounded, or the order of equal changes would depend on the blocks.
+                table = table.assign(change=table[1] - table[0]).round(6)
+                table = table[table.any(axis="columns")]
                 tables[COMPARED[against], name] = table.sort_index().sort_values("change", kind="stable")
         if not tables:
             return None
