@@ -82,7 +82,8 @@ class Trade:
         fitted = means(past)
         ratios = (weekly + self.offset[..., None]) / fitted
         if len(past) >= _NEIGHBOURS:
-            ratios = np.minimum(ratios, np.sort(ratios, axis=-1)[..., -2:-1])
+            by_chance = 1 + (3 * np.sqrt(visits) + 1) / (visits + self.offset[:, 0])
+            ratios = np.minimum(ratios, np.maximum(np.sort(ratios, axis=-1)[..., -2:-1], by_chance[:, None, None]))
         restored = ((ratios * fitted) @ weight / (fitted @ weight)).clip(0)
         trade = (means(ahead) * restored[..., None] - self.offset[..., None]).clip(0)
         return trade * _fading(past, steady[:, 0], ahead, self._weeks.year) * weekly[:, :1].any(axis=2, keepdims=True)
