@@ -9,7 +9,7 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, ConfigDict, Field
 
 from dfa_dask.forecast.horizon import with_unit
-from dfa_dask.serve import lookups
+from dfa_dask.serve import lookups, product_lookups
 from dfa_dask.serve.guard import HEALTH
 from dfa_dask.serve.live import LiveModel
 from dfa_dask.serve.served_model import ServedModel
@@ -116,4 +116,6 @@ def customer(live: Live, customer: Key) -> Any:
 @router.get("/api/products/{id:path}", response_model=ProductAnswer, responses={404: {"description": "Unknown"}})
 def product(live: Live, product: Key) -> Any:
     """A product's sales, categories, loadings and substitutes."""
-    return live.answer(lambda served: lookups.product_facts(served, lookups.product_row(served, product)))
+    return live.answer(
+        lambda served: product_lookups.product_facts(served, product_lookups.product_row(served, product))
+    )

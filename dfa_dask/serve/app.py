@@ -16,7 +16,7 @@ from dfa_dask.errors import ClusterError, InputError, with_flags
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
-from dfa_dask.serve import api, item_pages, list_pages, rendering
+from dfa_dask.serve import api, customer_page, list_pages, product_pages, rendering, taste_pages
 from dfa_dask.serve.guard import Guard, is_loopback
 from dfa_dask.serve.live import LiveModel
 from dfa_dask.version import __version__
@@ -31,7 +31,7 @@ def application(model: LiveModel, token: str | None) -> Guard:
     # The interactive docs would fetch their scripts from another site.
     app = FastAPI(title="dfa-dask", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.model = model
-    for router in (api.router, list_pages.router, item_pages.router):
+    for router in (api.router, list_pages.router, customer_page.router, product_pages.router, taste_pages.router):
         app.include_router(router)
     for kind in (HTTPException, RequestValidationError, InputError, ClusterError, OSError):
         app.add_exception_handler(kind, _failure)

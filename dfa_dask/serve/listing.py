@@ -78,3 +78,7 @@ def matching(texts: pd.DataFrame, query: str) -> np.ndarray:
 def download(table: pd.DataFrame, name: str) -> StreamingResponse:
     headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
     return StreamingResponse(csv_pieces(for_people(table)), media_type="text/csv; charset=utf-8", headers=headers)
+
+
+def first_row(rows: pd.DataFrame) -> dict[Any, Any]:
+    return next(iter(rows.to_dict("records")), {})
