@@ -91,6 +91,11 @@ class LBFGS:
             return False
         return self._failures >= 3 or gains_have_ended(self.values, self.predicted_reduction, slack, self._window)
 
+    @property
+    def full_steps(self) -> list[NDArray]:
+        """The last step and the next, or none if the next is a retreat or there is no last."""
+        return [self._pairs[-1][0], self.trial - self.best] if self._pairs and not self._failures else []
+
     def memory(self) -> dict[str, Array]:
         """The values so far, and the secant pairs."""
         pairs = np.array([pair[:2] for pair in self._pairs]).reshape(-1, 2, len(self.best))

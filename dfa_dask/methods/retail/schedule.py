@@ -4,7 +4,7 @@
    whose groups then stand for the products in steps 2 to 4.
 2. Fit candidate ranks without those baskets, in waves, and choose by their score on them.
 3. Score each term of the chosen model there, which also settles the habit and checks the drift.
-4. Fit that rank to all baskets, and beside it to two halves of the customers, which show the stable factors.
+4. Fit that rank to all baskets, of ever more customers, and to two halves of them, which show the stable factors.
 5. With groups, learn the habits within them.
 
 Steps 2 and 3 and the halves use a sample of a large log. Whatever is not an optimisation is quick and
@@ -37,11 +37,13 @@ from dfa_dask.methods.retail.tastes.segmentation import find_segments
 from dfa_dask.methods.retail.tastes.start import first_parameters, taste_directions
 from dfa_dask.methods.retail.validation.stability import stable_first
 from dfa_dask.methods.retail.validation.term_gains import TermGains
-from dfa_dask.methods.retail.validation.trial import TRIAL_TOLERANCE, run_trial
+from dfa_dask.methods.retail.validation.trial import run_trial
 from dfa_dask.numerics.rotation import readable_axes, turn_towards
 
-# The rank is chosen on a sample if that is at most a third of the log. Fewer events a product would favour low ranks.
-_TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT = 2_000_000, 100
+_TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT = 2_000_000, 100  # fewer events a product would favour low ranks
+_GROWTH, _LARGEST_SAMPLE = 6, 1 / 3  # a round on a sample must cost little beside one on the next
+# In its first rounds an idle factor echoes a real one, in both halves alike, so they must rest longer than a fit need.
+_HALVES_TOLERANCE = 1 / 4
 _ONE_TASK_EVENTS, _FEWEST_CUSTOMERS = 2_000_000, 200
 # The most bought decide the axes, as a rare product's loading is mostly noise. Varimax takes fourth powers, so with
 # this power of its share, each product counts by its purchases.
@@ -72,17 +74,21 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
     on_trial = RetailSolver(kept, grid, holds_out=True, group=group)
     trial = run_trial(options, engine, on_trial, hash_range, sample, given.shape[1])
     rank, shop, solver = trial.rank, engine.share(whole), RetailSolver(whole, grid, group=group)
+    tolerance = options.tolerance
 
-    customers = engine.encode(solver, HashRange(), rank)
     # The trial never starts from a given model, which may have seen the held-out baskets.
-    first = replace(trial.parameters, loadings=given) if rank and given.shape[1] == rank else trial.parameters
-    problems = [Problem(rank, "all baskets", solver, customers, lambda: first, options.tolerance)]
-    halves = [HashRange(0.0, hash_range.high / 2), HashRange(hash_range.high / 2, hash_range.high)] if rank else []
-    pieces = [grouped(engine.sample(HashRange(half.low, half.low + few.share / 2))) for half in halves]
+    if rank and given.shape[1] == rank:
+        first = replace(trial.parameters, loadings=given)
+    else:
+        first = _grown(engine, solver, trial.parameters, hash_range.share, tolerance)
+    customers = engine.encode(solver, HashRange(), rank)
+    problems = [Problem(rank, "all baskets", solver, customers, lambda: first, tolerance)]
+    halves = _halves(log, whole.popularity) if rank else []
+    pieces = [grouped(engine.sample(HashRange(half.low, half.low + min(few.share / 2, half.share)))) for half in halves]
     for number, (half, piece) in enumerate(zip(halves, pieces, strict=True), 1):
         start = partial(engine.result, engine.submit(_fresh_start, piece, shop, rank, trial.log_shape))
-        tolerance = max(options.tolerance, TRIAL_TOLERANCE)
-        problems.append(Problem(rank, f"half {number}", solver, engine.encode(solver, half, rank), start, tolerance))
+        encoded = engine.encode(solver, half, rank)
+        problems.append(Problem(rank, f"half {number}", solver, encoded, start, _HALVES_TOLERANCE * tolerance))
     optimum, *of_halves = engine.optimise("Fitting all baskets", problems)
 
     with engine.stage("Learning drift, volume and segments"):
@@ -123,10 +129,34 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
     )
 
 
-def _trial_customers(log: LogFacts, n_products: int) -> HashRange:
+def _enough_customers(log: LogFacts, n_products: float) -> float:
+    """The share of them that shows so many products' loadings."""
     events = max(_TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT * n_products)
-    share = max(events / log.n_events, _FEWEST_CUSTOMERS / log.n_customers)
-    return HashRange(0.0, share if share <= 1 / 3 else 1.0)
+    return min(max(events / log.n_events, _FEWEST_CUSTOMERS / log.n_customers), 1.0)
+
+
+def _trial_customers(log: LogFacts, n_products: int) -> HashRange:
+    share = _enough_customers(log, n_products)
+    return HashRange(0.0, share if share <= _LARGEST_SAMPLE else 1.0)
+
+
+def _halves(log: LogFacts, popularity: Array) -> list[HashRange]:
+    """They are compared by purchases, so it is the effective number of products that must be seen well."""
+    share = _enough_customers(log, 1 / (popularity @ popularity))
+    return [HashRange(0.0, share / 2), HashRange(share / 2, share)]
+
+
+def _grown(
+    engine: Engine, solver: RetailSolver, start: TasteParameters, share: float, tolerance: float
+) -> TasteParameters:
+    """Fitted to ever larger samples, so that few rounds are left for all customers."""
+    if (share := share * _GROWTH) > _LARGEST_SAMPLE:
+        return start
+    customers = engine.encode(solver, HashRange(0.0, share), start.rank)
+    problem = Problem(start.rank, f"{customers.n_customers} customers", solver, customers, lambda: start, tolerance)
+    fitted = engine.optimise("Fitting a larger sample", [problem])[0].parameters
+    del customers, problem  # the workers need the room
+    return _grown(engine, solver, fitted, share, tolerance)
 
 
 def _fresh_start(sample: Purchases, shop: Shop, rank: int, log_shape: Array) -> TasteParameters:
@@ -138,7 +168,7 @@ def _finished(
     sample: Purchases, shop: Shop, parameters: TasteParameters, terms: TermGains, n_customers: int, segments: int | None
 ) -> RetailParameters:
     few = prior_sample(sample, shop.seed)
-    prior, evidence = learn_prior(few, shop, parameters)
+    prior, evidence = learn_prior(few, shop, parameters, near=terms.dynamics)
     centres, silhouette = find_segments(evidence.means(prior)[0], prior.covariance, segments, shop.seed)
     volume, dynamics = learn_volume(sample, shop.window, shop.calendar.periods, shop.seed), prior.dynamics
     return RetailParameters(

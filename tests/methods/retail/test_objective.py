@@ -19,6 +19,7 @@ from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.tastes.customer_loss import LEVEL_PRECISION
 from dfa_dask.methods.retail.tastes.customer_step import fit_customers, product_table
 from dfa_dask.methods.retail.tastes.pairs import Controls, draw_pairs
+from dfa_dask.methods.retail.tastes.principal_axes import movement, truncated
 from dfa_dask.methods.retail.validation import scoring
 from dfa_dask.methods.retail.validation.rank_choice import choose, next_wave
 from dfa_dask.methods.retail.validation.scoring import HeldOut, Score
@@ -157,7 +158,7 @@ def test_the_held_out_score_equals_a_dense_one_and_its_habit_is_the_best(monkeyp
 
 
 @pytest.mark.parametrize("planted", [0, 1, 2, 3, 5, 6, 10, 12, 16, 24, 32])
-def test_the_waves_find_where_the_gain_levels_off_without_fitting_every_rank(planted):
+def test_the_waves_find_where_the_gain_levels_off_without_scoring_every_rank(planted):
     candidates, noise = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32), np.resize([0.1, -0.1], 100)
 
     def score(rank):
@@ -184,6 +185,36 @@ def test_no_few_customers_decide_the_rank(customers, giants, share, of_crowd, of
         return Score(gain * purchases + (rank > 0) * random.normal(0, 0.05 * purchases**0.5), purchases)
 
     assert choose(range(5), {rank: score(rank) for rank in range(5)}) == of_crowd
+
+
+@pytest.mark.parametrize("candidates", [(0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16), (3, 5, 7), (10, 12, 16), (0, 1)])
+def test_the_waves_find_the_best_rank_where_surplus_factors_do_harm(candidates):
+    noise = np.resize([0.01, -0.01], 100)
+    for planted in candidates:
+        scores, wave = {}, [0]
+        while wave:
+            gains = {rank: min(rank, planted) - 0.4 * max(rank - planted, 0) for rank in wave}
+            scores |= {rank: Score(gain + noise * (rank > 0), np.full(100, 20.0)) for rank, gain in gains.items()}
+            wave = next_wave(candidates, scores)
+        assert choose(candidates, scores) == planted
+
+
+def test_truncating_keeps_the_directions_that_purchases_show():
+    rng = np.random.default_rng(0)
+    popularity = np.repeat([0.99 / 500, 0.01 / 500], 500)
+    planted = rng.normal(size=(1000, 3)) * np.where(popularity[:, None] > 1e-3, [1, 0.5, 0.1], [0.1, 0.1, 2])
+    turned = TasteParameters(planted @ np.linalg.qr(rng.normal(size=(3, 3)))[0], *np.zeros((3, 1000)))
+    kept = truncated(turned, 2, popularity).loadings
+    assert (np.abs(np.diag(np.corrcoef(kept[:500].T, planted[:500, :2].T), 2)) > 0.99).all()
+
+
+def test_movement_leaves_out_what_customers_undo_and_discounts_weak_factors():
+    rng = np.random.default_rng(0)
+    loadings, even = rng.normal(size=(5000, 3)) * [1, 1, 0.1], np.full(5000, 1 / 5000)
+    assert movement(loadings, loadings @ rng.normal(size=(3, 3)) + 4, even) == pytest.approx(0, abs=1e-9)
+    strong, weak = (movement(loadings, np.outer(rng.normal(0, 0.1, 5000), axis), even) for axis in np.eye(3)[::2])
+    assert strong == pytest.approx(0.1**2 / 2, rel=0.1)
+    assert weak < strong / 30
 
 
 def test_halves_are_matched_whatever_their_order_and_signs():

@@ -71,6 +71,15 @@ def test_a_factor_that_is_not_there_is_marked_unstable():
     assert "taste 3" in model.info["notices"][-1]
 
 
+def test_surplus_factors_cost_little_and_do_not_hold_the_fit_up():
+    design = replace(SHOP, customers=800, products=1000, events_per_customer=60, rank=3)
+    exact, wide = (fitted(design, rank=rank)[0] for rank in (2, 8))
+    assert gains(wide)["lasting tastes"]["gain"] > 0.9 * gains(exact)["lasting tastes"]["gain"]
+    assert wide.info["converged"]
+    assert len(wide.info["logliks"]) <= 8
+    assert sum(row["stable"] for row in wide.info["stability"]) == 2
+
+
 def test_sampling_the_unbought_products_costs_little(monkeypatch):
     design = replace(SHOP, customers=800, products=1000, events_per_customer=60, rank=4)
     sampled = fitted(design, rank=3)[0]

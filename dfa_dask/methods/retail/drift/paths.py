@@ -58,17 +58,21 @@ class TasteEvidence:
 
 
 def learn_prior(
-    sample: Purchases, shop: Shop, parameters: TasteParameters, earlier: PathPrior | None = None
+    sample: Purchases,
+    shop: Shop,
+    parameters: TasteParameters,
+    earlier: PathPrior | None = None,
+    near: Dynamics | None = None,
 ) -> tuple[PathPrior, TasteEvidence]:
-    """The prior, and what the sample's purchases say. An `earlier` one keeps its dynamics."""
+    """The prior, and what the sample's purchases say. An `earlier` one keeps its dynamics; `near` only starts them."""
     evidence = TasteEvidence.of(sample, shop.pairs(sample), shop, parameters, product_table(parameters))
     likelihoods, baskets = evidence.likelihoods, evidence.baskets
-    covariance, items, dynamics = np.eye(parameters.rank), baskets.item_covariance, Dynamics()
+    covariance, items, dynamics = np.eye(parameters.rank), baskets.item_covariance, near or Dynamics()
     if parameters.rank and earlier is not None:
         dynamics = earlier.dynamics
         covariance = likelihoods.learn_covariance(dynamics.mood * baskets.lumpiness, earlier.covariance)
     elif parameters.rank:
-        for _ in range(2):  # moods widen the spread of the means, and are measured against it
+        for _ in range(1 if near else 2):  # moods widen the spread of the means, and are measured against it
             covariance = likelihoods.learn_covariance(dynamics.mood * baskets.lumpiness, covariance)
             dynamics = learn_dynamics(baskets.series(np.linalg.cholesky(covariance), items)[0], dynamics)
     return PathPrior(covariance, items, dynamics), evidence

@@ -1,4 +1,4 @@
-"""The smallest rank that gets nearly all of the held-out gain, and which candidates must be fitted to find it."""
+"""The smallest rank that gets nearly all of the held-out gain, and which candidates must be scored to find it."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,7 +8,7 @@ from dfa_dask.methods.retail.validation.scoring import Score
 NEARLY_ALL = 0.95  # of the best candidate's gain over rank 0
 _STANDARD_ERRORS = 3.0  # the best of a dozen candidates must not pass by luck
 _LEAST_GAIN = 0.005  # nats a purchase: half a percent of its probability, and about the sampled sums' own error
-_FIRST_WAVE = (1, 4)  # a faint taste may show only at rank 1
+_FIRST_WAVE = (4, 8)  # a round at rank 8 costs little more than at rank 1
 
 
 def choose(candidates: Sequence[int], scores: Mapping[int, Score]) -> int:
@@ -20,21 +20,20 @@ def choose(candidates: Sequence[int], scores: Mapping[int, Score]) -> int:
     return next(rank for rank, (gain, _) in gains.items() if gain >= NEARLY_ALL * best)
 
 
-def first_wave(candidates: Sequence[int]) -> list[int]:
-    ranks = sorted(filter(None, candidates))
-    return [rank for rank in ranks if rank in _FIRST_WAVE] or ranks[:1]
-
-
 def next_wave(candidates: Sequence[int], scores: Mapping[int, Score]) -> list[int]:
-    """The ranks to fit next, side by side: doubling while the top one is needed, then down from the choice."""
-    waiting = [rank for rank in sorted(candidates) if rank not in scores]
-    if not any(tried := [rank for rank in sorted(candidates) if rank in scores]):
-        return first_wave(candidates)
+    """The ranks to score next: doubling while the top one is needed, then bisecting down to the choice's neighbours."""
+    ranks = sorted(filter(None, candidates))
+    tried, waiting = ([rank for rank in ranks if (rank in scores) == known] for known in (True, False))
+    if not tried:
+        return [rank for rank in ranks if rank in _FIRST_WAVE] or ranks[:1]
     chosen = choose(candidates, scores)
-    if chosen == tried[-1] and (higher := [rank for rank in waiting if rank > chosen]):
-        return [max([higher[0], *(rank for rank in higher if rank <= 2 * chosen)])]
-    below = max((rank for rank in tried if rank < chosen), default=-1)
-    return [rank for rank in waiting if below < rank < chosen][-1:]
+    higher = [rank for rank in waiting if rank > chosen]
+    if chosen == tried[-1] and higher:
+        return [rank for rank in higher if rank <= 2 * chosen][-1:] or higher[:1]
+    below = max((rank for rank in tried if rank < chosen), default=0)
+    if lower := [rank for rank in waiting if below < rank < chosen]:
+        return [lower[len(lower) // 2]]
+    return [rank for rank in higher[:1] if rank < min(each for each in tried if each > chosen)]  # 1, after rank 0
 
 
 def rank_notices(candidates: Sequence[int], scores: Mapping[int, Score]) -> list[str]:

@@ -10,7 +10,7 @@ from dfa_dask.core.purchases import Purchases
 from dfa_dask.history.draws import held_out
 from dfa_dask.methods.retail.drift.paths import TasteEvidence, learn_prior, mean_intercept, prior_sample
 from dfa_dask.methods.retail.habit import Habit
-from dfa_dask.methods.retail.records import TasteParameters
+from dfa_dask.methods.retail.records import Dynamics, TasteParameters
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.tastes.customer_step import fit_customers, product_table
 from dfa_dask.methods.retail.validation.scoring import HeldOut, Score
@@ -26,6 +26,7 @@ _TOLERANCE = 1e-4  # the last Newton step is taken unchecked, so the error left 
 class TermGains:
     gains: list[Gain]
     habit: Habit
+    dynamics: Dynamics
     drift_kept: float
     tastes_alone: tuple[float, float]  # their gain over the calendar, without habit, and its error
 
@@ -58,4 +59,4 @@ def term_gains(
     alone = held.best_habit(*products, means, none=True)[1].over(plain[-1]) if parameters.rank else (0.0, 0.0)
     steps = pairwise([*plain, with_habit, with_tastes, with_drift])
     gains = [Gain(term, *after.over(before)) for term, (before, after) in zip(TERMS, steps, strict=True)]
-    return TermGains(gains, tried[kept][0], kept, alone)
+    return TermGains(gains, tried[kept][0], prior.dynamics, kept, alone)

@@ -1,6 +1,9 @@
-"""Candidate ranks, fitted without a fifth of the baskets and scored on those."""
+"""Candidate ranks, fitted without a fifth of the baskets and scored on those.
 
-from dataclasses import dataclass
+Only a rank above all earlier ones is fitted. A lower one is the next higher fit without its weakest directions.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +18,13 @@ from dfa_dask.methods.engine_interface import Engine, Optimum, Problem
 from dfa_dask.methods.retail.records import Array, TasteParameters
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
+from dfa_dask.methods.retail.tastes.principal_axes import truncated
 from dfa_dask.methods.retail.tastes.start import first_parameters, taste_directions
-from dfa_dask.methods.retail.validation.rank_choice import choose, first_wave, next_wave, rank_notices
+from dfa_dask.methods.retail.validation.rank_choice import choose, next_wave, rank_notices
 from dfa_dask.methods.retail.validation.scoring import MOST_CELLS, HeldOut, Score
 from dfa_dask.methods.retail.validation.term_gains import score_rank, term_gains
 
-TRIAL_TOLERANCE = 7e-4  # a third of the error of a held-out score
+_HABITS_TOLERANCE = 7e-4  # a third of the error of a held-out score
 _HALF_LIVES = (1 / 54, 1 / 18, 1 / 6, 1 / 2)  # of the window, for the passing habit: its score is flat between them
 
 
@@ -42,32 +46,38 @@ def run_trial(
     if lowest > most:
         raise InputError(f"The start has {lowest} factors, but this log supports {most} at most. Fit without a start.")
     candidates = sorted({max(rank, lowest) for rank in options.rank if rank <= most})
-    customers, tolerance = engine.encode(solver, hash_range, max(candidates)), max(options.tolerance, TRIAL_TOLERANCE)
+    customers = engine.encode(solver, hash_range, max(candidates))
     directions = engine.submit(_directions, sample, shop, max(candidates))
 
     def problem(rank: int, log_shape: Array) -> Problem:
         def start() -> TasteParameters:
             return first_parameters(engine.result(directions) if rank else np.empty((n_products, 0)), rank, log_shape)
 
+        tolerance = options.tolerance if rank else max(options.tolerance, _HABITS_TOLERANCE)
         return Problem(rank, "", solver, customers, start, tolerance)
+
+    def fit_of(rank: int) -> Optimum:
+        fit = fits[min(fitted for fitted in fits if fitted >= rank)]
+        return replace(fit, parameters=truncated(fit.parameters, rank, solver.shop.popularity))
 
     fits = {0: engine.optimise("Learning habits", [problem(0, np.zeros(n_products))])[0]}
     log_shape, half_lives = fits[0].parameters.log_shape, np.multiply(_HALF_LIVES, solver.shop.calendar.periods.count)
     tried = [engine.submit(_score_half_life, sample, shop, fits[0].parameters, each) for each in half_lives]
     held = engine.submit(_held_out, sample, shop, half_lives, *tried)
     scoring, scores = {0: engine.submit(score_rank, held, fits[0].parameters)}, dict[int, Score]()
-    wave = first_wave(candidates)  # which is fitted while those tasks run
+    wave = next_wave(candidates, scores)  # which is fitted while those tasks run
     while wave or scoring:
-        optima = engine.optimise("Trying ranks", [problem(rank, log_shape) for rank in wave]) if wave else []
-        fits |= dict(zip(wave, optima, strict=True))
+        if (top := max(wave, default=0)) > max(fits):
+            fits[top] = engine.optimise("Trying ranks", [problem(top, log_shape)])[0]
         with engine.stage("Scoring held-out baskets"):
-            scoring |= {rank: engine.submit(score_rank, held, fits[rank].parameters) for rank in wave}
+            scoring |= {rank: engine.submit(score_rank, held, fit_of(rank).parameters) for rank in wave}
             scores |= {rank: engine.result(scoring.pop(rank)) for rank in list(scoring)}
         wave = next_wave(candidates, scores)
     rank = choose(candidates, scores)
-    terms = engine.submit(term_gains, held, sample, shop, fits[rank].parameters, scores[0])
-    selection = [_row(each, fits[each], scores[each], scores[0]) for each in candidates if each in fits]
-    return Trial(rank, fits[rank].parameters, log_shape, selection, rank_notices(candidates, scores), terms)
+    parameters = fit_of(rank).parameters
+    terms = engine.submit(term_gains, held, sample, shop, parameters, scores[0])
+    selection = [_row(each, fit_of(each), scores[each], scores[0]) for each in candidates if each in scores]
+    return Trial(rank, parameters, log_shape, selection, rank_notices(candidates, scores), terms)
 
 
 def _directions(sample: Purchases, shop: Shop, rank: int) -> Array:
