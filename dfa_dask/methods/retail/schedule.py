@@ -70,7 +70,10 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         return sample if group is None else engine.submit(Purchases.regrouped, sample, group)
 
     kept, whole = (Shop(log.window, calendar, seed) for calendar in calendars)
-    hash_range, sample = _trial_customers(log, whole.n_products), grouped(of_products)
+    # Choosing a rank takes every product's loading. Scores and correlations weigh products by their purchases.
+    effective_products = 1 / (whole.popularity @ whole.popularity)
+    hash_range = _trial_customers(log, whole.n_products if len(options.rank) > 1 else effective_products)
+    sample = grouped(of_products)
     on_trial = RetailSolver(kept, grid, holds_out=True, group=group)
     trial = run_trial(options, engine, on_trial, hash_range, sample, given.shape[1])
     rank, shop, solver = trial.rank, engine.share(whole), RetailSolver(whole, grid, group=group)
@@ -83,8 +86,9 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
         first = _grown(engine, solver, trial.parameters, hash_range.share, tolerance)
     customers = engine.encode(solver, HashRange(), rank)
     problems = [Problem(rank, "all baskets", solver, customers, lambda: first, tolerance)]
-    halves = _halves(log, whole.popularity) if rank else []
-    pieces = [grouped(engine.sample(HashRange(half.low, half.low + min(few.share / 2, half.share)))) for half in halves]
+    share = _enough_customers(log, effective_products)
+    halves = [HashRange(0.0, share / 2), HashRange(share / 2, share)] if rank else []
+    pieces = [grouped(engine.sample(HashRange(half.low, half.low + min(few.share, share) / 2))) for half in halves]
     for number, (half, piece) in enumerate(zip(halves, pieces, strict=True), 1):
         start = partial(engine.result, engine.submit(_fresh_start, piece, shop, rank, trial.log_shape))
         encoded = engine.encode(solver, half, rank)
@@ -135,15 +139,9 @@ def _enough_customers(log: LogFacts, n_products: float) -> float:
     return min(max(events / log.n_events, _FEWEST_CUSTOMERS / log.n_customers), 1.0)
 
 
-def _trial_customers(log: LogFacts, n_products: int) -> HashRange:
+def _trial_customers(log: LogFacts, n_products: float) -> HashRange:
     share = _enough_customers(log, n_products)
     return HashRange(0.0, share if share <= _LARGEST_SAMPLE else 1.0)
-
-
-def _halves(log: LogFacts, popularity: Array) -> list[HashRange]:
-    """They are compared by purchases, so it is the effective number of products that must be seen well."""
-    share = _enough_customers(log, 1 / (popularity @ popularity))
-    return [HashRange(0.0, share / 2), HashRange(share / 2, share)]
 
 
 def _grown(
