@@ -48,19 +48,25 @@ def test_blocks_workers_and_row_order_change_only_rounding(log, model, client, m
     assert other.info["learned"] == pytest.approx(model.info["learned"], rel=0.02, abs=0.01)
 
 
-def test_a_large_log_tries_its_ranks_on_a_sample(log, model, monkeypatch):
-    for name, value in {"_TRIAL_EVENTS": 3000, "_TRIAL_EVENTS_PER_PRODUCT": 1, "_FEWEST_CUSTOMERS": 10}.items():
+@pytest.mark.parametrize(("events", "grown"), [(3000, False), (600, True)])
+def test_a_large_log_tries_its_ranks_on_a_sample(log, model, monkeypatch, events, grown):
+    for name, value in {"_TRIAL_EVENTS": events, "_TRIAL_EVENTS_PER_PRODUCT": 1, "_FEWEST_CUSTOMERS": 10}.items():
         monkeypatch.setattr(schedule, name, value)
     sampled = RETAIL.fit(log, client="serial")
     assert abs(sampled.selection["loglik"][0]) < abs(model.selection["loglik"][0]) / 3
-    assert sampled.info["logliks"][-1] == pytest.approx(model.info["logliks"][-1], abs=2e-4 * len(log))
+    assert ("Fitting a larger sample" in sampled.info["seconds"]) == grown
+    assert sampled.info["logliks"][-1] == pytest.approx(model.info["logliks"][-1], abs=20 * 2e-4 * len(log))
+    tight = replace(RETAIL, tolerance=1e-6)
+    on_a_sample = tight.fit(log, client="serial").info["logliks"][-1]
+    monkeypatch.undo()
+    assert on_a_sample == pytest.approx(tight.fit(log, client="serial").info["logliks"][-1], abs=2e-4 * len(log))
 
 
-@pytest.mark.parametrize("rounds", [3, 20, 32])
+@pytest.mark.parametrize("rounds", [3, 12, 21])
 def test_an_interrupted_fit_resumes_from_s3(log, model, s3, monkeypatch, caplog, rounds):
     out, left, one_round = f"s3://logs/retail/{rounds}", iter(range(rounds)), CustomerSet.round
     with monkeypatch.context() as patch, pytest.raises(StopIteration):  # noqa: PT012
-        patch.setattr("dfa_dask.engine.solve.candidates._SECONDS_BETWEEN_CHECKPOINTS", 0 if rounds < 30 else 1)
+        patch.setattr("dfa_dask.engine.solve.candidates._SECONDS_BETWEEN_CHECKPOINTS", 0 if rounds < 20 else 1)
         patch.setattr(CustomerSet, "round", lambda *args: (next(left), one_round(*args))[1])
         RETAIL.fit(log, client="serial", out=out)
     resumed = RETAIL.fit(log, client="serial", out=out, report=False)

@@ -94,7 +94,7 @@ def test_sampling_the_unbought_products_costs_little(monkeypatch):
 
 
 @pytest.mark.parametrize("fault", ["driver", "worker"])
-@pytest.mark.parametrize(("at", "share_of_tolerance"), [(10, 1), (33, 0.01)], ids=["in the trial", "in the last fit"])
+@pytest.mark.parametrize(("at", "share_of_tolerance"), [(10, 1), (40, 0.01)], ids=["in the trial", "in the last fit"])
 def test_a_fault_leaves_the_rates_within_the_tolerance(fault, at, share_of_tolerance, tmp_path, monkeypatch):
     """Heavy shoppers, few products and no habits: the optimum is flat, so the stopping point depends on the path."""
     log, _ = simulate(RetailDesign(customers=200, products=60, events_per_customer=400, basket_size=3, seed=2))

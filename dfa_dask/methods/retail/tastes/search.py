@@ -77,7 +77,9 @@ class TasteSearch:
         minimiser, slack = self._minimiser, max(tolerance * self.n_events, _NEGLIGIBLE)
         # An anchor leaves no flat direction to crawl along, so after one step the prediction can be trusted.
         near = self._anchor is not None and len(minimiser.values) > 1 and minimiser.predicted_reduction <= slack
-        return not self._unsolved and (near or minimiser.settled(slack) or self._tastes_rest(tolerance))
+        # Intercepts and habits are not in the tastes' movement, so nothing large may be left to gain either.
+        rests = minimiser.predicted_reduction <= _QUIET_STEP * slack and self._tastes_rest(tolerance)
+        return not self._unsolved and (near or rests or minimiser.settled(slack))
 
     def _tastes_rest(self, tolerance: float) -> bool:
         """Whether the last step and the next are both quiet. One alone proves nothing."""
