@@ -1,8 +1,10 @@
 """From files and frames to checked events. Knows nothing of the model."""
 
 from dfa_dask.core.hashing import hash_text
-from dfa_dask.ingest.events import Events, Log, read_events, with_levels, without_money
+from dfa_dask.ingest.events import Events, with_levels, without_money
 from dfa_dask.ingest.id_lists import read_ids
+from dfa_dask.ingest.log import Log
+from dfa_dask.ingest.reading_flags import read_events
 from dfa_dask.ingest.remembered import choice_of_rows, with_choice_of_rows
 from dfa_dask.ingest.rows.batch import Batch
 from dfa_dask.ingest.rows.ids import as_ids

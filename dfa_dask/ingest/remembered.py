@@ -6,7 +6,8 @@ from typing import Any
 
 from dfa_dask.ingest.columns.roles import positions
 from dfa_dask.ingest.columns.vocabulary import simplify
-from dfa_dask.ingest.events import Events, Log
+from dfa_dask.ingest.events import Events
+from dfa_dask.ingest.log import Log
 from dfa_dask.ingest.money.reading import NAMED_ROLES, MoneyReading
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.filters import Status, Where, bind_rules, chosen_rules

@@ -59,6 +59,7 @@ def test_zero_may_be_a_customer_like_any_other(read):
         ("customer", ["Ann@x.org", "ann@x.org"], "case"),
         ("customer", ["00104", "104"], "leading zeros"),
         ("product", ["0042", "42"], "leading zeros"),
+        ("product", ["85123A", "85123a"], "case"),
     ],
 )
 def test_ids_that_differ_only_in_spelling_warn(role, ids, how, read):
@@ -66,8 +67,8 @@ def test_ids_that_differ_only_in_spelling_warn(role, ids, how, read):
         read(pd.DataFrame({"customer": 1, "product": 2, "day": 3, role: ids}))
 
 
-def test_case_matters_in_other_ids(read):
-    read(pd.DataFrame({"customer": ["a7", "A7"], "product": ["85123a", "85123A"], "day": 3}))
+def test_case_matters_in_customers_other_ids(read):
+    read(pd.DataFrame({"customer": ["a7", "A7"], "product": 2, "day": 3}))
 
 
 def test_lost_zeros_are_seen_in_a_large_log(write, read, tmp_path):

@@ -2,14 +2,13 @@
 
 import codecs
 import itertools
-import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
+import chardet
 import numpy as np
-from bs4 import UnicodeDammit
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
@@ -17,8 +16,8 @@ from dfa_dask.ingest.formats.quotes import last_record_end, runaway_quote
 from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Table
 
-_WHOLE_CHARACTERS = re.compile(rb"(?s)(?:(?:..)*.[\0-;])?")  # in UTF-8 and UTF-16 alike
 WESTERN = ("cp1252", "iso8859-1")  # what text is taken for if it is not Unicode
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *WESTERN)
 _PEEKED_BYTES = 64 * 1024
 _ROW_BYTES = 64  # about
 _MARKUP = re.compile(
@@ -54,11 +53,9 @@ class Head:
         }
 
 
-def _encoding_of(data: bytes, complete: bool) -> str:
-    """The first encoding that the start of a text fits, unless it has a byte-order mark."""
-    data = next(_WHOLE_CHARACTERS.finditer(data + b"\n\n" * complete))[0]
-    choices = [json.detect_encoding(data).replace("utf-8", "ascii"), "utf-8", "windows-1252", "latin-1"]
-    return codecs.lookup(UnicodeDammit(data, user_encodings=choices).original_encoding or "ascii").name
+def _encoding_of(data: bytes) -> str:
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, compat_names=False)
+    return found["encoding"] or "utf-8"
 
 
 def read_head(blob: Blob, encoding: str | None) -> Head:
@@ -67,7 +64,7 @@ def read_head(blob: Blob, encoding: str | None) -> Head:
     if len(data) == size and max(data.count(b"\n"), data.count(b"\r")) < 3:
         data = blob.start(size := 3 * limits.LINE_BYTES)
     complete = len(data) < size
-    encoding = encoding or _encoding_of(data, complete)
+    encoding = encoding or _encoding_of(data)
     text = data.decode(encoding, "replace").removeprefix("\ufeff")
     _check_is_text(blob, text)
     if JSON_ARRAY.match(text):  # often one line
@@ -249,7 +246,7 @@ class TextTable(Table):
         encoding, decoder, line = self.encoding, None, 1
         for data, final in (self if self.aligned else self._align())._raw(size):
             if encoding != "ascii" or not data.isascii():
-                encoding = _encoding_of(data, final) if encoding == "ascii" else encoding  # the head could not tell
+                encoding = _encoding_of(data) if encoding == "ascii" else encoding  # the head could not tell
                 decoder = decoder or codecs.getincrementaldecoder(encoding)()
                 try:
                     data = decoder.decode(data, final).removeprefix("\ufeff").encode()

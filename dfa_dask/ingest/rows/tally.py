@@ -44,7 +44,7 @@ class Tally:
         (customers, counts), (products, _) = _used(batch.customer), _used(batch.product)
         sketches = {
             "customer": _spellings(customers, customers),
-            "product": _spellings(products, pc.utf8_rtrim(narrow(products), ".")),
+            "product": _spellings(products, pc.utf8_lower(pc.utf8_rtrim(narrow(products), "."))),
         }
 
         def events_of(some: NDArray[np.intp]) -> Counter[str]:
