@@ -4,12 +4,14 @@ import difflib
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.errors import InputError
+from dfa_dask.runtime.progress import logger
 
 LEVEL = "level:"  # before a level's header, where it is a column's role beside "name" and "category"
 _NESTED = 0.8  # of the products: so many must lie in the parent that is usual for their category
@@ -31,25 +33,47 @@ class Catalogue:
     def take(self, rows: NDArray[np.integer]) -> "Catalogue":
         return Catalogue(*(frame.reindex(rows).reset_index(drop=True) for frame in (self.labels, self.levels)))
 
+    @cached_property
+    def categories(self) -> pd.DataFrame:
+        """Like `levels`, with each category's full name, by which tables and pages know it.
+
+        A name that occurs under several parents is several categories, such as "Premium in Bacon" and "Premium in Ice
+        cream". Any other name is its own full name.
+        """
+        table = self.levels.copy()
+        for level, names in self.levels.items():
+            if (parent := self.parent(str(level))) is not None:
+                parents = table[parent].fillna(f"no {parent}")
+                table[level] = names.mask(parents.groupby(names).transform("nunique") > 1, names + " in " + parents)
+        return table
+
     def level(self, name: str) -> pd.Series:
-        """Each product's category at the level with this header, in any case."""
-        for header, column in self.levels.items():
+        """The full name of each product's category at the level with this header, in any case."""
+        for header, column in self.categories.items():
             if str(header).casefold() == name.casefold():
                 return column
         known = f"Its levels are: {', '.join(self.levels)}" if self.levels.shape[1] else "Give it some with --products"
         raise InputError(f"The model's catalogue has no level {name!r}. {known}.")
 
+    def members(self, level: str, name: str) -> NDArray[np.bool_]:
+        """Marks the products of the category with this full name, or of all the categories with this bare one."""
+        return ((self.categories[level] == name) | (self.levels[level] == name)).to_numpy()
+
     def find(self, names: Sequence[str]) -> tuple[list[str], pd.Series]:
-        """These categories as the catalogue spells them, and the coarsest level that has them all."""
-        spellings = {
-            header: {name.casefold(): name for name in column.dropna().unique()}
-            for header, column in self.levels.items()
-        }
-        for header, known in spellings.items():
+        """The full names of these categories, and the coarsest level that has them all.
+
+        Case does not matter, and a bare name stands for all the categories that have it.
+        """
+        every: dict[str, str] = {}
+        for level, column in self.categories.items():
+            exact = dict.fromkeys(pd.concat([self.levels[level], column]).dropna().unique())
+            every |= (known := {name.casefold(): name for name in exact})
             if all(name.casefold() in known for name in names):
-                exact = set(self.levels[header])
-                return [name if name in exact else known[name.casefold()] for name in names], self.levels[header]
-        every = {folded: name for known in spellings.values() for folded, name in known.items()}
+                spelled = [name if name in exact else known[name.casefold()] for name in names]
+                found = [full for name in spelled for full in column[self.members(str(level), name)].unique()]
+                if len(found) > len(names):
+                    logger.info(f"A name occurs under several parents, so these all count: {', '.join(found)}.")
+                return found, column
         if not (unknown := [name for name in names if name.casefold() not in every]):
             raise InputError("These categories are of different levels. Name categories of one level.")
         near = " or ".join(repr(every[name]) for name in difflib.get_close_matches(unknown[0].casefold(), every))
