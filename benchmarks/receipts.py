@@ -194,14 +194,14 @@ def _counts(self: Receipts, count: str, noun: str, trend: str, other_count: str 
     assert any(agrees(count, each.get(trend, 0)) and agrees(other_count or "0", each.get(other, 0)) for each in found)
 
 
-@claim(rf"Since {DATE}, against the (time|year) before: (.*)")
-def _moves(self: Receipts, since: str, span: str, moves: str) -> None:
-    cut, time = pd.Timestamp(since), self.log["time"]
-    spans = time.between(cut - 365 * DAY if span == "year" else time.min(), cut, "left"), time >= cut
+@claim(rf"From {DATE} to {DATE}, against {DATE} to {DATE}: (.*)")
+def _moves(self: Receipts, since: str, until: str, first: str, last: str, moves: str) -> None:
+    time = self.log["time"]
+    spans = [time.dt.normalize().between(*map(pd.Timestamp, ends)) for ends in ((first, last), (since, until))]
     days = [(time[rows].max() - time[rows].min()) / DAY for rows in spans]
     for name, *said in re.findall(rf"{NAME} (?:rose|fell) from {N} to {N} purchases a day", moves):
         paces = [[(rows & within).sum() for within in spans] / np.array(days) for rows in self.meanings(name)]
-        # The page counts whole weeks, and leaves out those in which the shop was closed.
+        # The page leaves out the weeks in which the shop was closed.
         assert any(np.allclose(pace, [float(x.replace(",", "")) for x in said], rtol=0.08) for pace in paces), paces
 
 

@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 
 from dfa_dask.answers.spans import COMPARED, Spans
 from dfa_dask.core.model_data import ModelData
-from dfa_dask.core.one_pass import Answer, OpenBlock
-from dfa_dask.forecast.till.counting import STORE, group_names
-from dfa_dask.forecast.till.lines import TillLines, till_lines, till_measures
+from dfa_dask.core.sales_table import DailySales
+from dfa_dask.forecast.till.counting import STORE
+from dfa_dask.forecast.till.lines import TillLines, till_measures
 from dfa_dask.ledger.lines import Mask
 from dfa_dask.numerics.arrays import Array, Index
-from dfa_dask.store.side_tables import catalogue_of
 
 CUSTOMERS = "customers"
 DRIVERS = ("visits", "units a visit", "price")  # of those who bought in both periods
@@ -24,16 +23,15 @@ _KINDS = ("new", "returning", "lost", "guests")
 Sums = dict[tuple[str, str], pd.DataFrame]  # by the earlier period and the split: parts x before and latest
 
 
-class Bridge(Answer[Sums, pd.DataFrame | None]):
-    """Of spend, or in a log without money of units. None if the log has no earlier period."""
+class Bridge:
+    """Of spend, or in a log without money of units. It counts what needs customers, and the stores."""
 
-    def __init__(self, model: ModelData, span: float) -> None:
-        self._model, self._spans = model, Spans.of(model.shared.window, span)
-        self._measure = till_measures(model.shared)[-1]
+    def __init__(self, model: ModelData, spans: Spans) -> None:
+        self._spans, self._measure = spans, till_measures(model.shared)[-1]
 
-    def reduce(self, block: OpenBlock) -> Sums:
-        till, sums = till_lines(block), Sums()
-        within, size = self._spans.within(till.t), len(block.shared.products)
+    def count(self, till: TillLines) -> Sums:
+        sums = Sums()
+        within, size = self._spans.within(till.t), len(till.shared.products)
         for against in (name for name in COMPARED if name in self._spans.covered):
             periods = [np.flatnonzero(within[name]) for name in (against, "latest")]
             sums[against, CUSTOMERS], stayed = self._of_customers(
@@ -48,30 +46,23 @@ class Bridge(Answer[Sums, pd.DataFrame | None]):
                 },
                 dtype=float,
             )
-            values = [till.measures[self._measure][rows] for rows in periods]
-            for split, (group, names) in {
-                "product": (product, pd.RangeIndex(size + 1)),
-                STORE: till.stores,
-            }.items():
-                columns = [
-                    np.bincount(group[rows], each, len(names)) for rows, each in zip(periods, values, strict=True)
-                ]
-                sums[against, split] = pd.DataFrame(np.column_stack(columns), names, dtype=float)
+            (store, names), values = till.stores, till.measures[self._measure]
+            columns = [np.bincount(store[rows], values[rows], len(names)) for rows in periods]
+            sums[against, STORE] = pd.DataFrame(np.column_stack(columns), names, dtype=float)
         return sums
 
-    def combine(self, earlier: Sums, later: Sums) -> Sums:
-        return {key: table.add(later[key], fill_value=0.0) for key, table in earlier.items()}
-
-    def finish(self, total: Sums) -> pd.DataFrame | None:
+    def table(self, total: Sums, sales: DailySales, categories: pd.DataFrame) -> pd.DataFrame | None:
+        """`categories` are those of the rows of `sales`. None if the log has no earlier period."""
+        within = self._spans.within(sales.t)
         tables = {}
         for against in (name for name in COMPARED if (name, CUSTOMERS) in total):
             tables[COMPARED[against], CUSTOMERS] = self._with_drivers(
                 total[against, CUSTOMERS], total[against, _OF_STAYERS]
             )
-            splits = {
-                str(level): total[against, "product"].groupby(group_names(self._model, level, pd.Index([""]))).sum()
-                for level in catalogue_of(self._model).levels
-            }
+            sold = pd.DataFrame(
+                {at: sales.total(self._measure, within[name]) for at, name in enumerate((against, "latest"))}
+            )
+            splits = {str(level): sold.groupby(names).sum() for level, names in categories.items()}
             if (stores := total[against, STORE]).index.difference([""]).size:
                 splits[STORE] = stores
             for name, table in splits.items():

@@ -24,7 +24,9 @@ def outlook_tables(model: ModelData, outlook: TillOutlook, tables: dict[str, pd.
     spend = pd.DataFrame({"expected_spend": parts[0], "till_expected_spend": parts.sum(axis=0)})
     found["product_trends"] = tables["product_trends"].join(spend)
     if (table := tables.get("categories")) is not None:
-        sums = pd.concat({level: spend.groupby(column).sum() for level, column in catalogue_of(model).levels.items()})
+        sums = pd.concat(
+            {level: spend.groupby(column).sum() for level, column in catalogue_of(model).categories.items()}
+        )
         found["categories"] = table.join(sums, on=["level", "category"])
     return found
 

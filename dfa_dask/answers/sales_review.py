@@ -1,4 +1,7 @@
-"""The shop's sales as the receipts have them: in all, over time, and by product and category."""
+"""The shop's sales as the receipts have them: in all, over time, and by product and category.
+
+All that is by product is finished from one table of the till's sales. Only what needs customers is counted beside it.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,26 +9,33 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.answers import bridge
 from dfa_dask.answers.features import measures_of
+from dfa_dask.answers.product_sales import largest_gains, sales_by_period, sales_tables
 from dfa_dask.answers.spans import Spans
-from dfa_dask.answers.successors import successors
-from dfa_dask.answers.trends import BinnedSales, product_trends
+from dfa_dask.answers.sudden_moves import sudden_moves
+from dfa_dask.answers.trends import BinnedSales, Bins
 from dfa_dask.core.calendar import DAY, HOUR, Periods
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.money import dated_returns, returns_in
-from dfa_dask.core.one_pass import Answer, OpenBlock
+from dfa_dask.core.one_pass import Answer, OpenBlock, answered
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.forecast.till.lines import TillLines, till_lines
+from dfa_dask.core.sales_table import DailySales
+from dfa_dask.forecast.recommender import SAMPLE_EVENTS, usual_horizon
+from dfa_dask.forecast.till.counting import PRODUCT, SalesCounter, TillSales, group_names, trade_of
+from dfa_dask.forecast.till.lines import TillLines, till_lines, till_measures
+from dfa_dask.forecast.till.shop import TradeSums
+from dfa_dask.forecast.till.weeks import Weeks
+from dfa_dask.history.timeline import Timeline
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.store.tables import numbered
-from dfa_dask.views.categories import by_category, category_table
-from dfa_dask.views.fees import fee_products
+from dfa_dask.views.categories import leading_level, row_categories
 from dfa_dask.views.leaders import leading_taste, taste_weights
+from dfa_dask.views.samples import sample_histories
 
-ONE_BUYER = "one buyer"
 SPANS = ("past", "latest", "before", "year_before", "of_newcomers")
-_MOVES = ("rising", "falling", "new", "gone")
+Sums = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -34,60 +44,98 @@ class SalesReview:
     over_time: pd.DataFrame  # whole periods, with each taste's share of the purchases
     products: pd.DataFrame
     categories: pd.DataFrame | None
+    by_period: pd.DataFrame  # of each product, for its chart
+    bridge: pd.DataFrame | None
     timeline: BinnedSales
+    level: str | None  # of the categories that a page leads with
+    members: dict[str, Index]  # their rows of the timeline
+    sudden_moves: pd.DataFrame  # at that level, or else of products
+    till: TillSales | None  # for an outlook
 
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    line: BinnedSales
     periods: Periods
     spans: Spans
     taste: Index  # of each product, or -1
-    movers: list[Index]  # for products and then each level: a product's row if that row is on the move, or else -1
 
 
-Sums = dict[str, Array]
+@dataclass(frozen=True, eq=False)
+class _Counts:
+    daily: DailySales
+    sums: Sums
+    ends: Array  # minus the t of each product's first sale, and the t of its last
+    other_ends: pd.DataFrame  # the same for products that the model lacks, by id
+    gains: Array  # see `largest_gains`
+    bridge: bridge.Sums
+    trade: TradeSums | None
+
+    def __add__(self, other: "_Counts") -> "_Counts":
+        return _Counts(
+            self.daily + other.daily,
+            {name: values + other.sums[name] for name, values in self.sums.items()},
+            np.maximum(self.ends, other.ends),
+            pd.concat([self.other_ends, other.other_ends]).groupby(level=0).max(),
+            np.maximum(self.gains, other.gains),
+            {key: table.add(other.bridge[key], fill_value=0.0) for key, table in self.bridge.items()},
+            self.trade and other.trade and self.trade + other.trade,
+        )
 
 
-class SalesReviewer(Answer[tuple[Sums, Sums], SalesReview]):
+def review_sales(model: ModelData) -> SalesReview:
+    """In a pass of its own, at the model's usual horizon."""
+    timeline = Timeline.of(model.shared.window, sample_histories(model, SAMPLE_EVENTS // 10).t)
+    return answered(model, SalesReviewer, usual_horizon(model), timeline, False)
+
+
+class SalesReviewer(Answer[_Counts, SalesReview]):
     """`span` is the length of the latest stretch, which is set against the one before it and a year before."""
 
-    def __init__(self, model: ModelData, span: float | None = None) -> None:
-        shared, window, self._catalogue = model.shared, model.shared.window, catalogue_of(model)
-        views = [by_category(model, column).shared for _, column in self._catalogue.levels.items()]
-        groups: list[Index] = [np.arange(len(shared.products)), *(view.members[1] for view in views if view.members)]
-        tables = [product_trends(view) for view in (shared, *views)]
-        movers = [np.where(t["trend"].isin(_MOVES).to_numpy()[g], g, -1) for t, g in zip(tables, groups, strict=True)]
-        if span is None:
-            span = next(
-                (days * DAY for days in (28, 7) if window.clock.dated and window.days >= 3 * days), window.length
-            )
-        taste = leading_taste(taste_weights(shared)[0])
-        self._plan = _Plan(BinnedSales.of(shared), _periods(shared), Spans.of(window, span), taste, movers)
-        self._model, self._groups, self._tables = model, groups, tables
+    def __init__(self, model: ModelData, span: float, timeline: Timeline, for_outlook: bool) -> None:
+        shared, spans = model.shared, Spans.of(model.shared.window, span)
+        self._model, self._timeline, self._for_outlook = model, timeline, for_outlook
+        self._plan = _Plan(_periods(shared), spans, leading_taste(taste_weights(shared)[0]))
+        self._counter = SalesCounter(model, timeline, ["purchases", till_measures(shared)[-1]], spans.cuts)
+        self._bins, self._bridge = Bins.back_from_end(shared.window, timeline), bridge.Bridge(model, spans)
+        categories = catalogue_of(model).categories
+        self._groups = [np.arange(len(shared.products)), *(pd.factorize(categories[level])[0] for level in categories)]
 
-    def reduce(self, block: OpenBlock) -> tuple[Sums, Sums]:
-        sums, highest = _of_block(block.purchases, block.shared, self._plan)
-        return sums | _of_till(till_lines(block), self._plan), highest
+    def reduce(self, block: OpenBlock) -> _Counts:
+        till, size = till_lines(block), len(block.shared.products)
+        (product, others), sold = till.products, np.flatnonzero(till.measures["purchases"])
+        ends = np.full((2, size + len(others)), -np.inf)
+        for row, sign in zip(ends, (-1, 1), strict=True):
+            np.maximum.at(row, product[sold], sign * till.t[sold])
+        gains = largest_gains(block.purchases, self._groups, self._bins, self._timeline)
+        return _Counts(
+            self._counter.count(till),
+            _of_customers(block.purchases, block.shared, self._plan) | _of_till(till, self._plan),
+            ends[:, :size],
+            pd.DataFrame(ends[:, size:].T, others),
+            gains,
+            self._bridge.count(till),
+            trade_of(till, self._timeline) if self._for_outlook else None,
+        )
 
-    def combine(self, earlier: tuple[Sums, Sums], later: tuple[Sums, Sums]) -> tuple[Sums, Sums]:
-        sums: Sums = {name: values + later[0][name] for name, values in earlier[0].items()}
-        return sums, {name: np.maximum(values, later[1][name]) for name, values in earlier[1].items()}
-
-    def finish(self, total: tuple[Sums, Sums]) -> SalesReview:
-        (sums, highest), model, plan = total, self._model, self._plan
-        shared, tables = model.shared, [table.copy() for table in self._tables]
-        for at, (table, group) in enumerate(zip(tables, self._groups, strict=True)):
-            if not model.manifest.transformed:  # whose calendar is of another log
-                _refine(table, group, highest["ends"], highest[f"gains {at}"], shared)
-            for name, spend in zip(("earlier_spend", "recent_spend"), sums.get("spend by product", ()), strict=False):
-                table[name] = np.bincount(group, spend, len(table))
-        products = tables[0].assign(fee=fee_products(model))
-        products = products.join(successors(products, self._catalogue, shared.window))
-        if shared.spend is not None:
-            products["past_spend"] = shared.spend
-        categories = category_table(model, tables[1:]) if len(tables) > 1 else None
-        return SalesReview(_totals(sums, plan, shared), _over_time(sums, plan, shared), products, categories, plan.line)
+    def finish(self, total: _Counts) -> SalesReview:
+        model, plan, daily, weeks = self._model, self._plan, total.daily, Weeks.of(self._timeline)
+        categories, level = row_categories(model, daily.others), leading_level(catalogue_of(model).levels.nunique())
+        subjects = group_names(model, PRODUCT, daily.others) if level is None else pd.Index(categories[level])
+        line = self._bins.with_sales(daily.binned("purchases", self._bins.width)[:, ::-1])
+        ends = np.hstack([total.ends, total.other_ends.reindex(daily.others).to_numpy().T])
+        of_outlook = replace(daily, tables={name: each for name, each in daily.tables.items() if name != "units"})
+        return SalesReview(
+            _totals(total.sums, plan, model.shared),
+            _over_time(total.sums, plan, model.shared),
+            *sales_tables(model, daily, categories, self._bins, line, plan.spans, ends, total.gains),
+            sales_by_period(model, daily, self._timeline),
+            self._bridge.table(total.bridge, daily, categories),
+            line,
+            level,
+            {} if level is None else categories.groupby(level).indices,
+            sudden_moves(daily, weeks, subjects),
+            total.trade and TillSales.of(total.trade, of_outlook, weeks),
+        )
 
 
 def _periods(shared: Shared) -> Periods:
@@ -101,39 +149,23 @@ def _periods(shared: Shared) -> Periods:
     return Periods.aligned(window, max(next(length for length, days in lengths if window.days >= days), round(tick)))
 
 
-def _of_block(purchases: Purchases, shared: Shared, plan: _Plan) -> tuple[Sums, Sums]:
-    """What adds up over parts, and what is the largest in any."""
-    window, size = shared.window, len(shared.products)
+def _of_customers(purchases: Purchases, shared: Shared, plan: _Plan) -> Sums:
+    window = shared.window
     t, product, owner = purchases.t, purchases.product, purchases.owner
     measures = measures_of(replace(purchases, returns=None), shared)
-    period, (earlier, recent) = plan.periods.of(t, window), _compared(t, shared, plan)
+    period = plan.periods.of(t, window)
     newcomer = plan.spans.is_after(t[purchases.starts[:-1]], "before")[owner]
     sums = _sums(measures, t, period, newcomer, plan)
     cells, rank = (plan.taste[product] + 1) * plan.periods.count + period, shared.loadings.shape[1]
     sums["tastes"] = np.bincount(cells, minlength=(rank + 1) * plan.periods.count).reshape(rank + 1, -1)[1:] * 1.0
     if "spend" in measures:
         # Returns count on their own days, as the latest sales have had no time to come back.
-        (rows, _, paid, credit), made = dated_returns(purchases, window.length)
+        (rows, _, paid, _), made = dated_returns(purchases, window.length)
         back = _sums({"spend": paid}, made, plan.periods.of(made, window), newcomer[rows], plan)
         back["totals"][0, 0] = returns_in(purchases).paid.sum()  # the whole past has those with wrong dates too
         for name, (values,) in back.items():
             sums[name][-1] -= values
-        own = paid - credit
-        sold = [np.bincount(product, measures["spend"] * span, size) for span in (earlier, recent)]
-        returned = [np.bincount(product[rows], own * span, size) for span in _compared(made, shared, plan)]
-        sums["spend by product"] = np.subtract(sold, returned, dtype=float)
-    highest: dict[str, Array] = {"ends": np.full((2, size), -np.inf)}
-    for ends, signed in zip(highest["ends"], (-t, t), strict=True):
-        np.maximum.at(ends, product, signed)
-    days = np.maximum([plan.line.days @ span for span in plan.line.compared], 1e-9)
-    gain = recent / days[1] - earlier / days[0]
-    for at, mover in enumerate(plan.movers):
-        moving = np.flatnonzero(mover[product] >= 0)
-        keys, pair = np.unique(owner[moving] * size + mover[product[moving]], return_inverse=True)
-        highest[f"gains {at}"] = gains = np.zeros((2, size))
-        for row, sign in zip(gains, (1, -1), strict=True):
-            np.maximum.at(row, keys % size, sign * np.bincount(pair, gain[moving], len(keys)))
-    return sums, highest
+    return sums
 
 
 def _sums(
@@ -158,24 +190,6 @@ def _of_till(till: TillLines, plan: _Plan) -> Sums:
     sums = _sums(measures, till.t, period, np.zeros(0, bool), plan)
     sums["totals"][-1, 0] += till.undated
     return {f"till {name}": values for name, values in sums.items()}
-
-
-def _compared(t: Array, shared: Shared, plan: _Plan) -> list[NDArray[np.bool_]]:
-    """Whether each time is in the earlier span of the trends, and whether in the recent one."""
-    in_bin = plan.line.bins_of(shared.require_calendar().periods.of(t, shared.window))
-    return [span[in_bin] for span in plan.line.compared]
-
-
-def _refine(table: pd.DataFrame, group: Index, ends: Array, gains: Array, shared: Shared) -> None:
-    """The days of the first and last sales for their periods, and no trend that is mostly one customer's."""
-    window, sold = shared.window, table["purchases"] > 0
-    for name, sign, of_products in zip(("first_sold", "last_sold"), (-1, 1), ends, strict=True):
-        t = sign * pd.Series(of_products).groupby(group).max().to_numpy()
-        table[name] = window.clock.to_times(window.rounded(np.where(sold, t, 0))).where(sold)
-    table["peak"] = table["peak"].clip(table["first_sold"], table["last_sold"])
-    change = (table["recent_rate"] - table["earlier_rate"]).to_numpy()
-    largest = np.where(change > 0, gains[0, : len(table)], gains[1, : len(table)])
-    table["trend"] = table["trend"].mask(table["trend"].isin(_MOVES[:2]) & (largest >= np.abs(change) / 2), ONE_BUYER)
 
 
 def _measures(shared: Shared) -> list[str]:

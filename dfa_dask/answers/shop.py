@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.answers.bridge import Bridge
 from dfa_dask.answers.changes import taste_changes
 from dfa_dask.answers.cohorts import Cohorts, has_cohorts
 from dfa_dask.answers.customer_mix import CustomerMix
@@ -23,7 +22,6 @@ from dfa_dask.answers.segments import SegmentSurvey, SegmentTables
 from dfa_dask.answers.shifts.stories import story_table
 from dfa_dask.answers.shifts.table import ShiftSearch
 from dfa_dask.answers.shop_findings import ShopFindings
-from dfa_dask.answers.sudden_moves import sudden_moves
 from dfa_dask.answers.tables import till_last
 from dfa_dask.answers.totals import BacktestedForecast, backtest_tables, totals_table
 from dfa_dask.answers.track_record import long_miss, track_record
@@ -36,13 +34,9 @@ from dfa_dask.forecast.horizon import in_prose, suitable_horizon
 from dfa_dask.forecast.learners.learning import learn_outlook
 from dfa_dask.forecast.scoring.customer_tables import Digest
 from dfa_dask.forecast.scoring.customers import OutlookForecaster
-from dfa_dask.forecast.till.counting import TillCounter
 from dfa_dask.forecast.till.outlook import TillOutlook
-from dfa_dask.forecast.till.weeks import Weeks
 from dfa_dask.runtime.progress import stage
 from dfa_dask.store.folder import EXACT
-from dfa_dask.store.side_tables import catalogue_of
-from dfa_dask.views.categories import leading_level
 from dfa_dask.views.leaders import leading_categories, leading_products, taste_categories
 from dfa_dask.views.samples import model_of, sample_histories
 from dfa_dask.views.titles import category_title, product_title, taste_titles
@@ -68,15 +62,13 @@ def shop_findings(
         assert sample is not None
         studied = model_of(sample, model)
         of_customers, horizon = Pass(studied), suitable_horizon(studied)
-    single.ask("sales", SalesReviewer, horizon)
     of_customers.ask("shifts", ShiftSearch, FALSE_SHARE, tables and tables.last_night)
     if outlook is None:
         of_customers.ask("customers", CustomerScores, forecaster := learn_outlook(studied, horizon))
     else:
         ask_for_customers(single, model, outlook, tables)
         forecaster = outlook.forecast._of_customers()
-    single.ask("till", TillCounter, forecaster.timeline)
-    single.ask("bridge", Bridge, horizon)
+    single.ask("sales", SalesReviewer, horizon, forecaster.timeline, outlook is not None)
     if has_cohorts(model):
         single.ask("cohorts", Cohorts)
     with stage("Working out the answers") as progress, threadpool_limits(1):
@@ -106,17 +98,18 @@ def _with_shop(
         **({} if sales.categories is None else {"categories": sales.categories}),
         **(_taste_tables(findings, model) if findings.rank else {}),
         **({} if segments is None else _segment_tables(segments, findings.catalogue)),
-        **{name: results[name] for name in ("bridge", "cohorts") if results.get(name) is not None},
+        **({} if sales.bridge is None else {"bridge": sales.bridge}),
+        **({} if results.get("cohorts") is None else {"cohorts": results["cohorts"]}),
     }
-    level, alert = leading_level(catalogue_of(model).levels.nunique()), None
+    alert = None
     if outlook is not None:
-        till = TillOutlook(model, results["till"], forecaster, digest, horizon)
+        till = TillOutlook(model, sales.till, forecaster, digest, horizon)
         tables |= backtest_tables(outlook.evaluation or {}) | outlook_tables(model, till, tables)
         tables["track_record"] = track_record(till, model.shared.window.times([1])[0], outlook.track_record)
         alert = long_miss(tables["track_record"], till.measures[-1], till)
         if model.shared.spend is not None and "segments" in tables:
             tables["segments"] = _with_expected_spend(tables["segments"], digest)
-    tables["totals"] = till_last(tables["totals"])
+    tables = {name: till_last(table) for name, table in tables.items()}
     came_once, busiest_tenth = results["mix"]
     shop = ShopFindings(
         sales.timeline,
@@ -128,13 +121,14 @@ def _with_shop(
         shifts.customers,
         _by_size(story_table(tables["shifts"])),
         segments,
-        level,
-        {} if level is None else catalogue_of(model).levels.groupby(level).indices,
+        sales.level,
+        sales.members,
         in_prose(horizon, model.shared.window.clock),
         None if outlook is None else outlook.horizon,
         None if outlook is None else outlook.evaluation,
-        sudden_moves(model, results["till"], Weeks.of(forecaster.timeline), level),
+        sales.sudden_moves,
         alert,
+        sales.by_period,
     )
     return replace(findings, tables=findings.tables | tables, shop=shop)
 
@@ -145,6 +139,7 @@ def answer_tables(findings: Findings) -> dict[str, pd.DataFrame]:
     own = {name: found.get(name) for name in EXACT if name != "lapsing"} | {
         "products": found.get("product_trends"),
         "tastes": found.get("factors"),
+        "product_sales": findings.shop and findings.shop.product_sales,
     }
     own["taste_leaders"] = found.get("taste_categories", found.get("taste_products"))
     own["segment_favourites"] = found.get("segment_categories", found.get("segment_products"))

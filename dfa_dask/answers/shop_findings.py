@@ -25,9 +25,10 @@ class ShopFindings:
     stories: pd.DataFrame
     segments: SegmentTables | None
     level: str | None  # of the categories that the page leads with
-    members: dict[str, NDArray[np.intp]]  # their products
+    members: dict[str, NDArray[np.intp]]  # their rows of the timeline
     span: str  # of the latest days, and of the chance of a visit
     horizon: str | None  # this and the rest come from an outlook
     evaluation: dict[str, Any] | None
     sudden_moves: pd.DataFrame  # at that level, or else of products
     long_miss: str | None  # a warning that sales have left the outlook's interval
+    product_sales: pd.DataFrame  # by period, for the server's charts

@@ -30,6 +30,11 @@ class Spans:
         )
         return Spans(length, {name: end - window.tolerance for name, end in ends.items()}, tuple(covered))
 
+    @property
+    def cuts(self) -> list[float]:
+        """Where the spans begin and end."""
+        return [1 - self.ends[name] - back for name in self.covered for back in (0, self.length)]
+
     def within(self, t: Array) -> dict[str, NDArray[np.bool_]]:
         return {name: (t <= 1 - end) & (t > 1 - end - self.length) for name, end in self.ends.items()}
 

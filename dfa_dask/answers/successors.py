@@ -17,12 +17,12 @@ def successors(trends: pd.DataFrame, catalogue: Catalogue, window: Window) -> pd
     The two have one finest category, or else one name. One ended as the other began, and they sold at a like pace.
     """
     links = pd.DataFrame("", trends.index, ["replaced_by", "replaces"], dtype="str")
-    kind = catalogue.levels.iloc[:, -1] if catalogue.levels.shape[1] else catalogue.labels.get("name")
+    kind = catalogue.categories.iloc[:, -1] if catalogue.levels.shape[1] else catalogue.labels.get("name")
     if kind is None:
         return links
     moving = trends[trends["trend"].isin(["gone", "new"]) & kind.notna()]
     first, last = (window.scale(window.clock.to_numbers(moving[end])) for end in ("first_sold", "last_sold"))
-    pace = np.log(moving["purchases"] / np.maximum(last - first, 0.02))
+    pace = np.log(moving["till_purchases"] / np.maximum(last - first, 0.02))
     rows = pd.DataFrame({"row": moving.index, "kind": kind[moving.index], "first": first, "last": last, "pace": pace})
     old, new = rows[moving["trend"] == "gone"], rows[moving["trend"] == "new"]
     if old["kind"].value_counts().mul(new["kind"].value_counts()).sum() > _MOST_PAIRS:  # too coarse to tell

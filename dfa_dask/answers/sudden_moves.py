@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dfa_dask.core.model_data import ModelData
-from dfa_dask.forecast.till.counting import PRODUCT, TillSales, group_names
+from dfa_dask.core.sales_table import DailySales
 from dfa_dask.forecast.till.weeks import Weeks
 from dfa_dask.numerics.arrays import Array
 from dfa_dask.numerics.counting import membership
@@ -14,16 +13,18 @@ _LEAST_FACTOR, _LEAST_STAKE = 2.0, 0.02  # of the change; and its share of the t
 _DEVIATIONS = 5.0  # of the group's own scatter between weeks
 
 
-def sudden_moves(model: ModelData, sales: TillSales, weeks: Weeks, level: str | None) -> pd.DataFrame:
+def sudden_moves(sales: DailySales, weeks: Weeks, subjects: pd.Index) -> pd.DataFrame:
     """The `subject`, its `usual` and its `latest` spend, or else purchases, in LATEST_WEEKS. Falls come first.
 
-    A move that the same weeks had a year before is a season, and is left out.
+    `subjects` has one for each row of the sales. A move that the same weeks had a year before is a season, and
+    is left out.
     """
     table = pd.DataFrame({"subject": pd.array([], "str"), "usual": np.empty(0), "latest": np.empty(0)})
     if not weeks.are_of_days or weeks.count <= LATEST_WEEKS + _FEWEST_WEEKS:
         return table
-    group, names = pd.factorize(group_names(model, level or PRODUCT, sales.groups.others), sort=True)
-    members, tables = membership(group).T.tocsr(), sales.groups.tables
+    group, names = pd.factorize(subjects, sort=True)
+    members = membership(group).T.tocsr()
+    tables = {name: sales.binned(name, weeks.width) for name in sales.tables.keys() & {"purchases", "spend"}}
     ages = np.arange(min(LATEST_WEEKS + _USUAL_WEEKS, weeks.count - 1))  # the oldest week may be a part of one
     sold, worth = (
         members @ each[:, : len(ages)] for each in (tables["purchases"], tables.get("spend", tables["purchases"]))

@@ -15,6 +15,7 @@ from dfa_dask.store.arrow_bytes import from_parquet
 from dfa_dask.store.switching import read_published
 
 _DIGITS = 6
+_AFTER_DATE = ("till_", "earlier_from", "recent_from")  # how the names of columns begin that follow `as_of`
 _TIMES = (
     "time",
     "as_of",
@@ -24,6 +25,8 @@ _TIMES = (
     "first_sold",
     "last_sold",
     "peak",
+    "earlier_from",
+    "recent_from",
 )  # numbers, in a numeric log
 
 
@@ -56,7 +59,8 @@ class LargeTable:
 def write_answer(named: tuple[str, pd.DataFrame], place: str) -> None:
     name, table = named
     write_table([table], f"{place}/{folder.EXACT[name]}")
-    write_table([for_people(table)], f"{place}/{folder.ANSWERS[name]}")
+    if name in folder.ANSWERS:
+        write_table([for_people(table)], f"{place}/{folder.ANSWERS[name]}")
 
 
 def read_answer(model: ModelData, name: str) -> pd.DataFrame | None:
@@ -70,8 +74,8 @@ def dated(frame: pd.DataFrame, window: Window) -> pd.DataFrame:
 
 
 def till_last(frame: pd.DataFrame) -> pd.DataFrame:
-    """The whole till's columns come after those of its known customers."""
-    return frame[sorted(frame.columns, key=lambda name: str(name).startswith("till_"))]
+    """The whole till's columns come after those of its known customers, and so do other additions to a table."""
+    return frame[sorted(frame.columns, key=lambda name: str(name).startswith(_AFTER_DATE))]
 
 
 def for_people(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,9 +1,8 @@
 """Products whose share of the shop's purchases rose, fell, peaked, recurs each year, began or ended.
 
-Every test compares shares, so a busy month is no product's trend, and purchases a day, so others' rise is not its fall.
- Purchases come in clumps, several to a basket or a
-run by one buyer, so each test is quasi-binomial: counts are divided by the product's own scatter between neighbouring
-periods. docs/report.md defines the labels.
+Every test compares shares, so a busy month is no product's trend, and purchases a day, so others' rise is not its
+fall. Purchases come in clumps, several to a basket or a run by one buyer, so each test is quasi-binomial: counts are
+divided by the product's own scatter between neighbouring periods. docs/report.md defines the labels.
 """
 
 from dataclasses import dataclass
@@ -18,6 +17,10 @@ from scipy.special import stdtr, xlogy
 
 from dfa_dask.answers.discoveries import discoveries
 from dfa_dask.core.model_data import Shared
+from dfa_dask.core.window import Window
+from dfa_dask.forecast.till.counting import MOST_DAYS
+from dfa_dask.forecast.till.weeks import Weeks, step_labels
+from dfa_dask.history.timeline import Timeline
 
 Array = NDArray[np.float64]
 TRENDS = ("rising", "falling", "new", "gone", "seasonal", "peaked")
@@ -29,44 +32,51 @@ LEAST_PEAK = 2.0  # likewise for a season or a peak, which is short and so must 
 _DAY, _YEAR = 86400.0, 365.25 * 86400
 _FEWEST_BINS = 8  # to measure the scatter from
 _FEWEST_DAYS = 28  # in less, the days of the week would pass for trends
-_MOST_DAYS, _MOST_BINS = 70, 400  # past ten weeks, days are counted by the week
+_MOST_BINS = 400
 _CELLS = 2**20  # products x bins in memory at once
 
 
 @dataclass(frozen=True)
-class BinnedSales:
-    """The calendar's sales in bins of whole periods. Bins in which the shop sold nothing are left out."""
+class Bins:
+    """Stretches of a log, in order. Each is a run of `width` steps, though one at an end may be shorter."""
 
-    sales: sparse.csr_array  # products x bins
-    first_periods: NDArray[np.intp]
-    place: Array  # of each bin's middle, as t
-    days: Array  # each bin's length, or for numeric times in their own unit
-    years: float  # the window's length; 0 for numeric times
-    testable: bool
+    window: Window
+    width: int
+    starts: pd.Index  # in the log's own time
+    edges: Array  # 2 x bins, in t
 
     @staticmethod
-    def of(shared: Shared) -> "BinnedSales":
-        calendar = shared.require_calendar()
-        periods, window = calendar.periods, shared.window
-        daily = window.clock.dated and periods.length == _DAY and periods.count > _MOST_DAYS
-        step = max(7 if daily else 1, -(-periods.count // _MOST_BINS))
-        every = np.arange(periods.count, dtype=np.int32)
-        binning = sparse.csr_array((np.ones(periods.count), (every, every // step)))
-        sales = sparse.vstack([run @ binning for _, run in calendar.sales.runs()], format="csr")
+    def back_from_end(window: Window, timeline: Timeline, most: int = _MOST_BINS) -> "Bins":
+        """Days in a short log, and otherwise runs of whole weeks, counted back from the last day."""
+        steps = timeline.steps
+        width = 1 if steps <= MOST_DAYS else Weeks.of(timeline).width
+        width *= -(-steps // (width * most))
+        ahead = 1 - np.append(steps, np.arange(0, steps, width)[::-1])
+        edges = (1 + timeline.step * (ahead + (0 if timeline.coarse else timeline.slack - 1))).clip(0, timeline.span)
+        return Bins(window, width, step_labels(window, timeline, ahead[:-1]), np.array([edges[:-1], edges[1:]]))
+
+    def with_sales(self, sales: sparse.csr_array) -> "BinnedSales":
         busy = np.flatnonzero(sales.sum(axis=0))
-        ends = calendar.edges(window)[[busy * step, np.minimum((busy + 1) * step, periods.count)]]
-        place, days = ends.clip(0, 1).mean(axis=0), np.maximum(ends[1] - ends[0], 1e-9) * window.days
-        testable = len(busy) >= _FEWEST_BINS and (not window.clock.dated or window.days >= _FEWEST_DAYS - 1)
-        return BinnedSales(
-            sales[:, busy], busy * step, place, days, window.clock.dated * window.length / _YEAR, testable
-        )
+        return BinnedSales(self.window, self.width, self.starts[busy], self.edges[:, busy], sales[:, busy], busy)
 
     @cached_property
-    def total_sales(self) -> Array:
-        return self.sales.sum(axis=0)
+    def place(self) -> Array:
+        """Of each bin's middle, as t."""
+        return self.edges.clip(0, 1).mean(axis=0)
 
-    def bins_of(self, periods: NDArray[np.integer]) -> NDArray[np.intp]:
-        return np.maximum(np.searchsorted(self.first_periods, periods, "right") - 1, 0)
+    @cached_property
+    def days(self) -> Array:
+        """Each bin's length, or for numeric times in their own unit."""
+        return np.maximum(self.edges[1] - self.edges[0], 1e-9) * self.window.days
+
+    @property
+    def years(self) -> float:
+        """The window's length; 0 for numeric times."""
+        return self.window.clock.dated * self.window.length / _YEAR
+
+    @property
+    def testable(self) -> bool:
+        return len(self.starts) >= _FEWEST_BINS and (not self.years or self.window.days >= _FEWEST_DAYS - 1)
 
     @property
     def shows_seasons(self) -> bool:
@@ -84,6 +94,39 @@ class BinnedSales:
         first, cut = (1 - 2 * self.year, 1 - self.year) if self.shows_seasons else (0, 2 / 3)
         return (self.place >= first) & (self.place < cut), self.place >= cut
 
+    @property
+    def compared_days(self) -> Array:
+        return np.maximum([self.days @ span for span in self.compared], 1e-9)
+
+
+@dataclass(frozen=True)
+class BinnedSales(Bins):
+    """Purchases in bins. Those in which the shop sold nothing are left out."""
+
+    sales: sparse.csr_array  # products x bins
+    numbers: NDArray[np.intp]  # of the bins, among all
+
+    @staticmethod
+    def of(shared: Shared) -> "BinnedSales":
+        """The customers' purchases as they were fitted, for what must know them before the pass."""
+        calendar = shared.require_calendar()
+        periods, window = calendar.periods, shared.window
+        daily = window.clock.dated and periods.length == _DAY and periods.count > MOST_DAYS
+        step = max(7 if daily else 1, -(-periods.count // _MOST_BINS))
+        every = np.arange(periods.count, dtype=np.int32)
+        binning, first = sparse.csr_array((np.ones(periods.count), (every, every // step))), every[::step]
+        edges = calendar.edges(window)[[first, np.minimum(first + step, periods.count)]]
+        sales = sparse.vstack([run @ binning for _, run in calendar.sales.runs()], format="csr")
+        return Bins(window, step, periods.labels(window.clock)[first], edges).with_sales(sales)
+
+    @cached_property
+    def total_sales(self) -> Array:
+        return self.sales.sum(axis=0)
+
+    def bins_of(self, periods: NDArray[np.integer]) -> NDArray[np.intp]:
+        """For periods of the calendar."""
+        return np.maximum(np.searchsorted(self.numbers, periods // self.width, "right") - 1, 0)
+
     def curves(self, rows: NDArray[np.intp], points: int) -> Array:
         """These products' shares of all purchases, at no more than so many points."""
         step = -(-len(self.place) // points)
@@ -94,9 +137,8 @@ class BinnedSales:
         return np.add.reduceat(self.sales[rows].toarray(), opens, axis=1) / np.add.reduceat(self.total_sales, opens)
 
 
-def product_trends(shared: Shared) -> pd.DataFrame:
-    """A row for every product. Only one without a purchase lacks the times of its first, last and best period."""
-    line = BinnedSales.of(shared)
+def product_trends(line: BinnedSales) -> pd.DataFrame:
+    """A row for each row of the sales. Only one without a purchase lacks a `peak`."""
     sales, total_sales, purchases = line.sales, line.total_sales, line.sales.sum(axis=1)
     trend, p_value = np.full(len(purchases), UNTESTED, object), np.ones(len(purchases))
     if line.testable and len(tested := np.flatnonzero(purchases >= FEWEST_PURCHASES)):
@@ -105,32 +147,24 @@ def product_trends(shared: Shared) -> pd.DataFrame:
     before, after = (max(total_sales[span].sum(), 1) for span in line.compared)
     # One purchase more, shared out evenly over time, keeps the ratio finite.
     change = (recent / after + 1 / (before + after)) / (earlier / before + 1 / (before + after))
-    starts = shared.require_calendar().periods.labels(shared.window.clock)[line.first_periods]
-    return pd.DataFrame(
-        {
-            "product": pd.array(shared.products, "str"),
-            "purchases": purchases.astype(np.int64),
-            "trend": pd.array(trend, "str"),
-            "change": change,
-            "p_value": p_value,
-            "earlier": earlier.astype(np.int64),
-            "recent": recent.astype(np.int64),
-            **{name: starts[at].where(purchases > 0) for name, at in _landmarks(sales, total_sales).items()},
-            "earlier_rate": earlier / max(line.days @ line.compared[0], 1e-9),
-            "recent_rate": recent / max(line.days @ line.compared[1], 1e-9),
-        }
+    columns = {"trend": pd.array(trend, "str"), "change": change, "p_value": p_value}
+    return pd.DataFrame(columns).assign(
+        earlier=earlier.astype(np.int64),
+        recent=recent.astype(np.int64),
+        peak=line.starts[_peaks(sales, total_sales)].where(purchases > 0),
+        earlier_rate=earlier / line.compared_days[0],
+        recent_rate=recent / line.compared_days[1],
     )
 
 
-def _landmarks(sales: sparse.csr_array, total_sales: Array) -> dict[str, NDArray[np.intp]]:
-    """Each product's first bin, its last, and the one with the most purchases beyond its usual share."""
-    marks, step = [], max(_CELLS // len(total_sales), 1)
+def _peaks(sales: sparse.csr_array, total_sales: Array) -> NDArray[np.intp]:
+    """Each product's bin with the most purchases beyond its usual share."""
+    peaks, step = [], max(_CELLS // len(total_sales), 1)
     for first in range(0, sales.shape[0], step):
         run = sales[first : first + step].toarray()
-        sold, excess = run > 0, run - np.outer(run.sum(axis=1) / total_sales.sum(), total_sales)
-        last = len(total_sales) - 1 - sold[:, ::-1].argmax(axis=1)
-        marks.append([sold.argmax(axis=1), last, np.where(sold, excess, -np.inf).argmax(axis=1)])
-    return dict(zip(("first_sold", "last_sold", "peak"), np.hstack(marks), strict=True))
+        excess = run - np.outer(run.sum(axis=1) / total_sales.sum(), total_sales)
+        peaks.append(np.where(run > 0, excess, -np.inf).argmax(axis=1))
+    return np.concatenate(peaks)
 
 
 def _labels(line: BinnedSales, tested: NDArray[np.intp]) -> tuple[NDArray[np.object_], Array]:

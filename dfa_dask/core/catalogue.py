@@ -90,6 +90,20 @@ class Catalogue:
                 return coarser
         return None
 
+    def categories_of(self, levels: pd.DataFrame) -> pd.DataFrame:
+        """The full names for further products, given their bare ones. A category that is not here is missing."""
+        table = pd.DataFrame(index=levels.index)
+        for level, names in self.categories.items():
+            lineage = [str(level)]
+            while (parent := self.parent(lineage[-1])) is not None:
+                lineage.append(parent)
+            ours, theirs = (
+                pd.MultiIndex.from_frame(each.reindex(columns=lineage).astype("str").fillna(""))
+                for each in (self.levels, levels)
+            )
+            table[level] = names.set_axis(ours)[~ours.duplicated()].reindex(theirs).array
+        return table
+
     def groups(self, name: str) -> NDArray[np.int32]:
         """Each product's group at a level, numbered from 0.
 

@@ -29,18 +29,19 @@ class OpenBlock:
     number: int
     source: Any
     shared: Shared
-    ledger: Sequence[Any] = ()  # the sources of its lines, if it is in memory
+    ledger: Sequence[Any] = ()  # the layers of its lines
     cache: dict[str, Any] = field(default_factory=dict)  # for what several answers work out
 
     @cached_property
-    def stored_lines(self) -> Any:
-        """None unless it is stored with a ledger."""
-        return self.source.lines() if getattr(self.source, "ledger", ()) else None
+    def lines(self) -> Any:
+        """The lines that stand in its ledger. None in a model without one."""
+        layers = [layer.read() for layer in self.ledger]
+        return layers[0].join(layers).standing() if layers else None
 
     @cached_property
     def purchases(self) -> Purchases:
-        if self.stored_lines is not None and self.shared.members is None:
-            return self.source.purchases_in(self.stored_lines, self.shared)
+        if getattr(self.source, "ledger", ()) and self.shared.members is None:
+            return self.source.purchases_in(self.lines, self.shared)
         purchases = open_part(getattr(self.source, "without_paths", self.source), self.shared, True).purchases
         assert purchases is not None
         return purchases
@@ -78,8 +79,7 @@ class Pass:
 
     def __init__(self, model: ModelData) -> None:
         self._sources, self._runner, self._answers = model.sources, model.runner, dict[str, Any]()
-        self._ledgers = [list(each) for each in model.ledger] if model.folder is None else []
-        self._ledgers += [[]] * (len(model.sources) - len(self._ledgers))
+        self._ledgers = [list(each) for each in model.ledger] or [[]] * len(model.sources)
         # Only the readers of a stored model's parts can travel inside it.
         portable = replace(model, runner=Runner(), sources=model.sources if model.folder else (), ledger=())
         self._model = self._runner.share(portable if self._runner.concurrent else model)

@@ -1,19 +1,58 @@
-"""Purchases by product and period, compressed.
-
-A busy calendar takes under two bytes a cell here, against twelve or more as a sparse matrix. The driver, the scheduler
-and every worker each hold several copies.
-"""
+"""Sales by product and time: the till's, which all answers share, and the purchases of a method's calendar."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 from scipy import sparse
 
 _CELLS_A_RUN = 2**20  # products x periods that are unpacked at once
+
+
+@dataclass(frozen=True, eq=False)
+class DailySales:
+    """The till's sales by product, or by store, and day. Guests are included, and a return counts on its own day.
+
+    The first rows are those that all blocks know, such as a model's products. The `others` follow, in order.
+    Columns go back from the log's last day. Where days would make too many cells, they are whole weeks. A column is
+    split in two where a compared span ends within it.
+    """
+
+    others: pd.Index
+    tables: dict[str, sparse.csr_array]  # by measure, and the guests' part as "guest_" and the measure
+    age: NDArray[np.intp]  # of each column's last day
+    t: NDArray[np.float64]  # for each column, a time that lies in the same compared spans
+
+    def __add__(self, other: "DailySales") -> "DailySales":
+        others = self.others.union(other.others).sort_values()
+        ours, theirs = self._among(others), other._among(others)
+        return replace(self, others=others, tables={name: table + theirs[name] for name, table in ours.items()})
+
+    def _among(self, others: pd.Index) -> dict[str, sparse.csr_array]:
+        if others.equals(self.others):
+            return self.tables
+        fixed = self.tables["purchases"].shape[0] - len(self.others)
+        rows, tables = np.append(np.arange(fixed), fixed + others.get_indexer(self.others)), {}
+        for name, table in self.tables.items():
+            widths = np.zeros(fixed + len(others) + 1, table.indptr.dtype)
+            widths[rows + 1] = np.diff(table.indptr)
+            cells = table.data, table.indices, np.cumsum(widths, dtype=widths.dtype)
+            tables[name] = sparse.csr_array(cells, (fixed + len(others), table.shape[1]))
+        return tables
+
+    def binned(self, measure: str, days: int) -> sparse.csr_array:
+        """Rows x runs of so many days, the latest first. A run must hold whole columns."""
+        columns = np.arange(len(self.age), dtype=np.int32)
+        bins = sparse.csr_array((np.ones(len(columns)), (columns, (self.age // days).astype(np.int32))))
+        return (self.tables[measure] @ bins).sorted_indices()
+
+    def total(self, measure: str, columns: NDArray[np.bool_] | bool = True) -> NDArray[np.float64]:
+        """Each row's sum over the marked columns."""
+        return self.tables[measure] @ (np.ones(len(self.age)) * columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +74,12 @@ class _Packed:
 
 @dataclass(frozen=True, eq=False)
 class SalesTable:
+    """Purchases by product and period, compressed.
+
+    A busy calendar takes under two bytes a cell here, against twelve or more as a sparse matrix. The driver, the
+    scheduler and every worker each hold several copies.
+    """
+
     by_product: NDArray[np.float64]
     by_period: NDArray[np.float64]
     _runs: tuple[tuple[_Packed, _Packed, _Packed], ...]  # of products: each one's number of cells, periods, purchases

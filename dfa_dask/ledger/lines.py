@@ -60,6 +60,10 @@ class Lines(EventColumns):
             return filled[0] if filled else Lines.none()
         return Lines(**Lines.joined_columns(filled))
 
+    def read(self) -> "Lines":
+        """Themselves, so that they can stand wherever a reader of stored lines does."""
+        return self
+
     @property
     def of_guests(self) -> Mask:
         return by_entry(self.customer, pc.starts_with(self.customer.dictionary, _GUEST))
@@ -108,7 +112,7 @@ class Lines(EventColumns):
 
 def open_lines(sources: Sequence[Any]) -> Lines:
     """The lines that stand after all of some Lines, or of readers of stored ones."""
-    return Lines.join([each if isinstance(each, Lines) else each.read() for each in sources]).standing()
+    return Lines.join([each.read() for each in sources]).standing()
 
 
 def with_guest_ids(customer: pa.DictionaryArray, time: NDArray[np.float64]) -> pa.DictionaryArray:

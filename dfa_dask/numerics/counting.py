@@ -18,3 +18,13 @@ def count_table(row: NDArray, column: NDArray, shape: tuple[int, int]) -> sparse
 def membership(group: NDArray[np.integer]) -> sparse.csr_array:
     """Members x groups, with a 1 for each member."""
     return count_table(np.arange(len(group)), group, (len(group), int(group.max()) + 1))
+
+
+def row_ends(table: sparse.csr_array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The first and the last column in which each row has a cell. An empty row gets the table's last for both."""
+    table.sort_indices()
+    columns, is_empty = np.append(table.indices, 0), np.diff(table.indptr) == 0
+    first, last = (
+        np.where(is_empty, table.shape[1] - 1, columns[at]) for at in (table.indptr[:-1], table.indptr[1:] - 1)
+    )
+    return first, last

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 from dfa_dask.answers.findings import Findings
-from dfa_dask.answers.sales_review import ONE_BUYER
+from dfa_dask.answers.product_sales import ONE_BUYER
 from dfa_dask.answers.shop_findings import ShopFindings
 from dfa_dask.answers.trends import TRENDS
 from dfa_dask.report.movers import of_trend, subjects

@@ -74,7 +74,7 @@ def _shop_context(findings: Findings, shop: ShopFindings) -> dict[str, Any]:
         "sentences": sentences.sentences(findings, shop),
         "listed": listings.listed_products(findings, shop),
         "trend_cards": partial(listings.trend_cards, findings, shop),
-        "recent_start": movers.recent_start(findings, shop),
+        "compared_spans": movers.compared_spans(findings),
         "charts": shop_charts,
         "tested_days": sentences.tested_days(findings, shop),
         "cash": money_of(findings),

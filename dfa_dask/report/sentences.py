@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.answers.findings import Findings
-from dfa_dask.answers.sales_review import ONE_BUYER
+from dfa_dask.answers.product_sales import ONE_BUYER
 from dfa_dask.answers.shop import clear_effects, clear_growth
 from dfa_dask.answers.shop_findings import ShopFindings
 from dfa_dask.answers.totals import RULE_NAMES, SIMPLE_RULES
@@ -211,8 +211,7 @@ def _movers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
             if "recent_spend" in top and (top["gain"] > 0) == (trend == "rising"):
                 worth = f" ({money_of(findings)(roughly(top['gain']), sign=True)} in spend)"
             moves.append(f"{quoted(top['shown'])} {'rose' if trend == 'rising' else 'fell'} {paces}{worth}")
-        since = f"Since {movers.recent_start(findings, shop)}, against "
-        since += "the year before" if shop.timeline.shows_seasons else "the time before"
+        since = "From {1}, against {0}".format(*movers.compared_spans(findings))
         yield Sentence("products", f"{joined(counts)}.", f"{since}: {joined(moves)}.{_may_be_a_season(shop)}")
     bulk = table[table["trend"] == ONE_BUYER]
     if abs((bulk["recent_rate"] - bulk["earlier_rate"]).sum()) > 0.05 * table["earlier_rate"].sum() > 0:
@@ -231,7 +230,7 @@ def _movers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         yield Sentence(
             "products",
             headline,
-            f"The most bought is {quoted(top['shown'])}, with {counted(top['purchases'], 'purchase')}.",
+            f"The most bought is {quoted(top['shown'])}, with {counted(top['till_purchases'], 'purchase')}.",
         )
 
 
@@ -261,7 +260,9 @@ def _range(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
             )
             top = rows.iloc[0]
             when = f"{'since' if trend == 'new' else 'until'} {moment(top[end], window.length)}"
-            details.append(f"{words} is {quoted(top['shown'])}, with {counted(top['purchases'], 'purchase')} {when}.")
+            details.append(
+                f"{words} is {quoted(top['shown'])}, with {counted(top['till_purchases'], 'purchase')} {when}."
+            )
     if counts:
         replaced = int((table["replaces"] != "").sum()) if "replaces" in table else 0
         others = f" Not counted: {counted(replaced, 'product')} that gave way to another of the same name." * bool(

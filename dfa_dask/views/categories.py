@@ -1,6 +1,6 @@
 """A model seen by category: the same customers and history, with a level's categories for products."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,9 @@ from dfa_dask.core.money import SPEND
 from dfa_dask.core.sales_table import SalesTable
 from dfa_dask.errors import InputError
 from dfa_dask.numerics.counting import membership
-from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.store.side_tables import catalogue_from, catalogue_of
 from dfa_dask.store.tables import numbered
+from dfa_dask.views.leaders import taste_weights
 
 NO_CATEGORY = ""  # holds the products that have none, whose purchases are visits all the same
 _MOST_CATEGORIES = 500  # at the level that a page leads with
@@ -49,32 +50,40 @@ def by_category(model: ModelData, categories: pd.Series) -> ModelData:
     return replace(model, shared=shared, manifest=replace(model.manifest, n_products=len(names), transformed=False))
 
 
-def category_table(model: ModelData, trends: Sequence[pd.DataFrame] = ()) -> pd.DataFrame:
+def row_categories(model: ModelData, others: pd.Index) -> pd.DataFrame:
+    """By level, the categories of the model's products and then of `others`, such as those that only guests buy."""
+    table = (catalogue := catalogue_of(model)).categories
+    if len(others) and table.shape[1]:
+        theirs = catalogue_from(model.tables, others.to_numpy(object), list(table)).levels
+        table = pd.concat([table, catalogue.categories_of(theirs)], ignore_index=True)
+    return table.fillna(NO_CATEGORY)
+
+
+def category_table(model: ModelData, trends: Mapping[str, pd.DataFrame] | None = None) -> pd.DataFrame:
     """A row for each category of each level, the largest first. Its loadings are against the average purchase.
 
-    `trends` has a table for each level, in the order of its view.
+    `trends` has further columns for each level, by category.
     """
-    catalogue, tables = catalogue_of(model), []
+    catalogue, shared, tables = catalogue_of(model), model.shared, []
     if not catalogue.levels.shape[1]:
         raise InputError("The model has no categories. Give it a table of products with --products.")
-    for at, (level, categories) in enumerate(catalogue.levels.items()):
-        shared, parent = by_category(model, categories).shared, catalogue.parent(str(level))
-        table = pd.DataFrame({"level": level, "category": pd.array(shared.products, "str")})
-        table["parent"] = table["category"].map(_usual(catalogue.levels, str(level), parent)).astype("str")
-        table["products"] = table["category"].map(categories.value_counts())
-        table["purchases"] = shared.counts
-        table["share"] = shared.counts / shared.counts.sum()
-        if trends:
-            table = table.join(trends[at].drop(columns=["product", "purchases"]))
-        loadings = shared.loadings - table["share"].to_numpy() @ shared.loadings
-        table[numbered("factor", loadings.shape[1])] = loadings
+    counts, factors = pd.Series(shared.counts), numbered("factor", shared.loadings.shape[1])
+    weighted = pd.DataFrame(shared.counts[:, None] * taste_weights(shared)[0], columns=factors)
+    for level, categories in catalogue.categories.items():
+        parent, purchases = catalogue.parent(str(level)), counts.groupby(categories).sum()
+        table = pd.DataFrame({"level": level, "category": purchases.index}, purchases.index)
+        table["parent"] = (
+            pd.Series(dtype="str") if parent is None else catalogue.categories.groupby(categories)[parent].first()
+        )
+        table = table.assign(products=categories.value_counts(), purchases=purchases, share=purchases / counts.sum())
+        if trends is not None:
+            table = table.join(trends[str(level)].drop(columns="past_spend", errors="ignore"))
+        table = table.join(weighted.groupby(categories).sum().div(purchases.clip(lower=1), axis="index"))
         if shared.spend is not None:
-            table["past_spend"] = shared.spend
-        table = table[table["category"] != NO_CATEGORY].astype({"products": int})
+            table["past_spend"] = (
+                pd.Series(shared.spend).groupby(categories).sum()
+                if trends is None
+                else trends[str(level)]["past_spend"]
+            )
         tables.append(table.sort_values("purchases", ascending=False, kind="stable"))
     return pd.concat(tables, ignore_index=True)
-
-
-def _usual(levels: pd.DataFrame, level: str, parent: str | None) -> dict[str, str]:
-    """The parent that most of each category's products have."""
-    return {} if parent is None else dict(levels[[level, parent]].value_counts(ascending=True).index)

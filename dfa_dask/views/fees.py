@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.catalogue import Catalogue
+from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.ingest.columns.vocabulary import are_fees
 from dfa_dask.store.side_tables import catalogue_of
 
@@ -14,12 +15,18 @@ _OF_PRODUCTS = r"(?i)\W*(?:post|manual|tips?|(?:(?:plastic|paper|shopping)[\W_]+
 
 def fee_products(model: ModelData) -> NDArray[np.bool_]:
     """Those that `analyze` was given, or else those whose name or finest category says nothing but that."""
-    ids = pd.Series(model.shared.products, dtype="str")
-    if (given := model.manifest.analysis.get("fees")) is not None:
-        return ids.isin(given).to_numpy()
-    catalogue = catalogue_of(model)
+    catalogue, given, cache = catalogue_of(model), model.manifest.analysis.get("fees"), model.shared.cache
+    if given is not None:
+        return model.shared.product_index.isin(given)
+    if (known := cache.get("fees")) is None or known[0] is not catalogue:
+        known = cache["fees"] = catalogue, _guessed(catalogue, model.shared)
+    return known[1]
+
+
+def _guessed(catalogue: Catalogue, shared: Shared) -> NDArray[np.bool_]:
+    ids = pd.Series(shared.products, dtype="str")
     names = catalogue.labels["name"].fillna(ids) if "name" in catalogue.labels else ids
     fees = are_fees(names) | names.str.fullmatch(_OF_PRODUCTS, na=False).to_numpy()
     if catalogue.levels.shape[1]:
         fees |= are_fees(catalogue.levels.iloc[:, -1])
-    return fees & (model.shared.counts[fees].sum() < model.shared.counts.sum() / 2)  # or they are what the shop sells
+    return fees & (shared.counts[fees].sum() < shared.counts.sum() / 2)  # or they are what the shop sells

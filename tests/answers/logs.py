@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dfa_dask.answers.trends import BinnedSales, product_trends
 from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.links import LINKS
 from dfa_dask.core.model_data import Shared
@@ -28,6 +29,10 @@ def shop_of(sales, *, period=7 * DAY, start=0.0, loadings=None):
         LINKS["exp"],
         calendar=calendar,
     )
+
+
+def trends_of(shared):
+    return product_trends(BinnedSales.of(shared))
 
 
 def coded(log, truth):

@@ -5,15 +5,15 @@ import pandas as pd
 
 from dfa_dask import DynamicFactorAnalysis
 from dfa_dask.answers.changes import taste_changes
-from dfa_dask.answers.trends import TRENDS, product_trends
+from dfa_dask.answers.trends import TRENDS
 from dfa_dask.simulate import RetailDesign, simulate
-from tests.answers.logs import coded
+from tests.answers.logs import coded, trends_of
 
 STILL = RetailDesign(customers=400, products=100, events_per_customer=300, separable=True, constant=True, mood=0.3)
 
 
 def shifts(purchases, shared):
-    return taste_changes(purchases, shared, product_trends(shared)["trend"].isin(TRENDS).to_numpy())
+    return taste_changes(purchases, shared, trends_of(shared)["trend"].isin(TRENDS).to_numpy())
 
 
 def test_a_favourite_that_is_launched_or_withdrawn_is_no_change_of_taste():

@@ -94,7 +94,7 @@ def test_tastes_keep_the_credit_in_a_shop_without_habits(shop):
 def test_money_and_categories_lead_and_a_replaced_pack_is_linked(shop):
     receipts = shop("grocer")
     assert re.match("Customers spent .*In the next", " ".join(receipts.sentences[:2]))
-    assert "1 category is rising. Since" in (said := " ".join(receipts.sentences))
+    assert "1 category is rising. From" in (said := " ".join(receipts.sentences))
     assert "“Wine” rose" in said
     assert "gone" not in said
     products = receipts.answer("products").set_index("product")

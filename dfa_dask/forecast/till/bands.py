@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from dfa_dask.forecast.till.shop import COVER
+from dfa_dask.forecast.till.shop import COVER, DEVIATIONS
 from dfa_dask.numerics.arrays import Array
 
 _CLASS_RATIO, _FEWEST_IN_CLASS = 2.0, 60  # of expected purchases; and of errors
 _TAILS = ((1 - COVER) / 2, (1 + COVER) / 2)
-_DEVIATIONS = 1.28  # of chance alone, where there are no errors to go by
 
 
 def band_factors(purchases: Array, ratios: Array, wanted: Array) -> Array:
@@ -15,8 +14,8 @@ def band_factors(purchases: Array, ratios: Array, wanted: Array) -> Array:
 
     `purchases` are those that were expected in the past, and `ratios` what came over what was expected.
     """
-    if len(ratios) < _FEWEST_IN_CLASS / 4:
-        reach = _DEVIATIONS * np.sqrt(1 / np.maximum(wanted, 0.1) + 0.1)
+    if len(ratios) < _FEWEST_IN_CLASS / 4:  # with no errors to go by, chance alone
+        reach = DEVIATIONS * np.sqrt(1 / np.maximum(wanted, 0.1) + 0.1)
         return np.array([(1 - reach).clip(0), 1 + reach])
     order = np.argsort(purchases, kind="stable")
     sizes, ratios, edges = np.log(purchases[order]), ratios[order], [0]

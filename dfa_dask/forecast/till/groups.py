@@ -19,27 +19,11 @@ _AS_KNOWN = 0.0005  # a well-known group's claim on the sales of those yet to be
 
 @dataclass(frozen=True, eq=False)
 class GroupSales:
-    """The first rows are groups that all blocks know, such as a model's products. The `others` follow, in order."""
+    """The rows of a `DailySales` by week."""
 
     others: pd.Index
     tables: dict[str, sparse.csr_array]  # by measure, with "purchases": groups x weeks, by age
     of_guests: Array  # their purchases of late
-
-    def __add__(self, other: "GroupSales") -> "GroupSales":
-        others = self.others.union(other.others).sort_values()
-        ours, theirs = self._among(others), other._among(others)
-        tables = {name: table + theirs.tables[name] for name, table in ours.tables.items()}
-        return GroupSales(others, tables, ours.of_guests + theirs.of_guests)
-
-    def _among(self, others: pd.Index) -> "GroupSales":
-        if others.equals(self.others):
-            return self
-        fixed = len(self.of_guests) - len(self.others)
-        rows = np.append(np.arange(fixed), fixed + others.get_indexer(self.others))
-        placing = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (fixed + len(others), len(rows)))
-        return GroupSales(
-            others, {name: placing @ each for name, each in self.tables.items()}, placing @ self.of_guests
-        )
 
     def before(self, origin: int) -> "GroupSales":
         return GroupSales(self.others, {name: each[:, origin:] for name, each in self.tables.items()}, self.of_guests)

@@ -12,25 +12,20 @@ from numpy.typing import NDArray
 from dfa_dask.core.model_data import Shared
 from dfa_dask.core.money import is_believable
 from dfa_dask.core.one_pass import OpenBlock
-from dfa_dask.ledger.lines import SALE, Lines, Mask, bits, by_entry, combined, open_lines
+from dfa_dask.ledger.lines import SALE, Lines, Mask, bits, by_entry, combined
 from dfa_dask.ledger.migration import lines_of
 from dfa_dask.numerics.arrays import Array, Index, run_starts
 
-MEASURES = ("visits", "purchases", "units", "spend")
-
 
 def till_measures(shared: Shared) -> tuple[str, ...]:
-    return MEASURES[: 3 if shared.spend is None else 4]
+    return ("visits", "purchases", "units", "spend")[: 3 if shared.spend is None else 4]
 
 
 def till_lines(block: OpenBlock) -> "TillLines":
     """Made once for all the answers of a pass. A model of an earlier format has only its purchases."""
     if "till" not in block.cache:
         shared = block.shared
-        if (lines := block.stored_lines) is None:
-            lines = (
-                open_lines(block.ledger) if block.ledger else lines_of(block.purchases, shared.products, shared.window)
-            )
+        lines = block.lines if block.ledger else lines_of(block.purchases, shared.products, shared.window)
         believed = is_believable(shared.window.scale(lines.time))
         undated = 0.0 if lines.amount is None else float(np.nansum(lines.amount[~believed]))
         block.cache["till"] = TillLines(lines if believed.all() else lines.take_rows(believed), shared, undated)

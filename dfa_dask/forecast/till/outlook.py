@@ -18,7 +18,7 @@ from dfa_dask.forecast.till.weeks import midnights, step_labels
 from dfa_dask.numerics.arrays import Array, Index, run_starts
 from dfa_dask.numerics.counting import membership
 from dfa_dask.store.side_tables import catalogue_of
-from dfa_dask.views.categories import leading_level
+from dfa_dask.views.categories import NO_CATEGORY, leading_level
 
 SHOWN = ("spend", "units", "visits")
 _PRIOR_PURCHASES = 5.0  # at the shop's share of guests, beside a group's own
@@ -94,9 +94,7 @@ class TillOutlook:
             for name, shares in self._shares(of_stores).items()
         }
         # One visit can hold several products, so visits add up over stores alone.
-        a_purchase = self.sales.visits.reindex(names).to_numpy() / np.maximum(
-            members @ self.sales.groups.lately("purchases"), 1e-300
-        )
+        a_purchase = members @ self.sales.visits / np.maximum(members @ self.sales.groups.lately("purchases"), 1e-300)
         visits, whole = parts["purchases"] * a_purchase.clip(max=1)[:, None], shop["visits"].sum(axis=1)[:, None]
         parts["visits"] = (
             visits * whole / np.maximum(visits.sum(axis=1, keepdims=True), 1e-300)
@@ -148,9 +146,10 @@ class TillOutlook:
     @cached_property
     def _levels(self) -> list[Index]:
         """The leading level and all finer ones. Coarser ones are sums of those."""
-        levels, others = catalogue_of(self._model).levels, self.sales.groups.others
+        levels = catalogue_of(self._model).levels
         chosen = [] if (first := leading_level(levels.nunique())) is None else list(levels.loc[:, first:])
-        return [pd.factorize(group_names(self._model, level, others), sort=True)[0] for level in chosen]
+        rows = levels.reindex(range(len(self.sales.groups.of_guests))).fillna(NO_CATEGORY)
+        return [pd.factorize(rows[level], sort=True)[0] for level in chosen]
 
     def _shares(self, of_stores: bool) -> dict[str, Array]:
         groups, year = self.sales.groups, self.shop.weeks.year

@@ -17,7 +17,7 @@ from dfa_dask.forecast.learners.regression import regress
 from dfa_dask.forecast.till.smoother import SeasonalSmoother
 from dfa_dask.history.counts import fading
 from dfa_dask.numerics.arrays import Array, Index, batches
-from dfa_dask.numerics.counting import membership
+from dfa_dask.numerics.counting import membership, row_ends
 
 _HALF_LIVES = (40.0, 10.0, 3.0, 1.0)  # in weeks; each rate is shrunk to the one before
 _STRETCHES = (0, 1, 4, 13, 52)  # edges of the weeks after an origin that make one example
@@ -44,12 +44,6 @@ class Family:
         sold.eliminate_zeros()
         sold.sort_indices()
         return Family(sold, parent, (membership(parent).T @ sold).toarray())
-
-    def ends(self) -> tuple[Index, Index]:
-        """The ages of each group's last and first sale."""
-        ages, never = np.append(self.sold.indices, 0), np.diff(self.sold.indptr) == 0
-        newest, oldest = (np.where(never, 0, ages[at]) for at in (self.sold.indptr[:-1], self.sold.indptr[1:] - 1))
-        return newest, oldest
 
     def exposed(self, ages: Index, weight: Array | float = 1.0) -> Array:
         """The parent's purchases in the weeks that are younger than each group's age."""
@@ -121,7 +115,7 @@ def _smoothed(family: Family, year: float, count: int) -> tuple[Index, Array, Ar
 
 def _features(family: Family) -> tuple[Array, Array]:
     """The design, and the log of the slowest share, which is its offset."""
-    (newest, oldest), total, ages = family.ends(), family.sold.sum(axis=1), np.arange(family.sold.shape[1])
+    (newest, oldest), total, ages = row_ends(family.sold), family.sold.sum(axis=1), np.arange(family.sold.shape[1])
     whole, rates = np.full(len(total), len(ages)), list[Array]()
     for half_life in _HALF_LIVES:
         weight = fading(ages, half_life).astype(float)
@@ -178,7 +172,7 @@ def _regressed(family: Family, count: int) -> Array:
 
 def _gone(family: Family, year: float) -> NDArray[np.bool_]:
     """Silent for longer than chance allows, unless it was as silent at this time last year and then came back."""
-    (newest, oldest), span = family.ends(), family.sold.shape[1]
+    (newest, oldest), span = row_ends(family.sold), family.sold.shape[1]
     silence = family.exposed(newest)
     missed = silence / np.maximum(family.exposed(oldest + 1) - silence, 1)
     gone = (missed * (np.diff(family.sold.indptr) - 1) >= _MISSED_WEEKS) | (

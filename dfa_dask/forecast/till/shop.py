@@ -21,7 +21,7 @@ from dfa_dask.numerics.arrays import Array, Index
 COVER = 0.8  # of every interval
 PARTS = ("known", "new", "guests")
 GUEST = -1  # in place of the age of a customer's first visit
-_DEVIATIONS = float(ndtri((1 + COVER) / 2))
+DEVIATIONS = float(ndtri((1 + COVER) / 2))  # of a normal error, that such an interval reaches
 _PRIOR_ERROR, _PRIOR_ORIGINS = 0.15, 0.5  # the log error to expect of an unknown shop, and its weight
 _MOST_ORIGINS, _ARRIVAL_ORIGINS = 24, 13
 _ARRIVAL_WEEKS = 4.0  # the half-life of the newcomers' share of trade, in a log of some length
@@ -96,7 +96,7 @@ class ShopForecast:
         typical = np.array(weight) @ np.abs(np.reshape(errors, (-1, len(self._offset)))) / max(count, 1e-9)
         variance = (count * typical**2 * np.pi / 2 + _PRIOR_ORIGINS * self._prior_error**2) / (count + _PRIOR_ORIGINS)
         variance *= np.sqrt(max(wanted / length, length / max(wanted, 1 / self.weeks.width), 1.0))
-        return np.sqrt(np.maximum(variance, 1 / (visits + 1))) * _DEVIATIONS  # chance alone sets a floor
+        return np.sqrt(np.maximum(variance, 1 / (visits + 1))) * DEVIATIONS  # chance alone sets a floor
 
     def band(self, expected: Array, ahead: Array, length: Array) -> Array:
         """Low and high x measures x stretches, which lie so many weeks `ahead` and have this `length` in weeks."""
@@ -109,7 +109,7 @@ class ShopForecast:
             weeks.append(np.flatnonzero(self.is_whole[ages]) + 1.0)
             errors.append(np.abs(error[:, self.is_whole[ages]]))
         reach = np.array([_reach(np.concatenate(weeks), each, ahead, length) for each in np.hstack(errors)])
-        reach = np.maximum(reach, _DEVIATIONS / np.sqrt(expected[0] + self._offset[0] * length))
+        reach = np.maximum(reach, DEVIATIONS / np.sqrt(expected[0] + self._offset[0] * length))
         offset = self._offset[:, None] * length * (expected > 0)
         return ((expected + offset) * np.exp([-reach, reach]) - offset).clip(0)
 
@@ -170,7 +170,7 @@ def _reach(weeks: Array, errors: Array, ahead: Array, length: Array) -> Array:
     mean = (errors.sum() + prior) / (len(errors) + 1)
     slope = min(slope, mean / 2 / weeks.mean()) if slope else 0.0
     noise, tested = mean - (slope * weeks.mean() if slope else 0.0), weeks.max(initial=1.0)
-    ratios = np.append(errors / (noise + slope * weeks), np.full(2, _DEVIATIONS * np.sqrt(np.pi / 2)))
+    ratios = np.append(errors / (noise + slope * weeks), np.full(2, DEVIATIONS * np.sqrt(np.pi / 2)))
     further = np.maximum(ahead / tested, 1) ** 0.25
     # Errors of one week at several origins are much the same, so few weeks call for a higher quantile.
     level = min(COVER * (1 + 1 / max(int((weeks == 1).sum()), 1)), (1 + COVER) / 2)
