@@ -161,13 +161,16 @@ def _newcomers(self: Receipts, days: str, total: str) -> None:
 @claim(rf"^(?=\d)(?:{N} customers? (?:is|are) slipping)?(?: and )?(?:{N} (?:customers? )?ha\w+ lapsed)?\.(.*)")
 def _lapsing(self: Receipts, slipping: str | None, lapsed: str | None, detail: str) -> None:
     states, last = self.customers["lapse_state"], self.log.groupby("customer")["time"].max()
-    for said, state, most in ((slipping, "slipping", 2 / 3), (lapsed, "lapsed", 1 / 3)):
+    value = "spend" if "usual_spend" in self.customers else "purchases"
+    days = self.log["time"].dt.normalize().groupby(self.log["customer"]).nunique()
+    for said, state, most in ((slipping, "slipping", 0.9), (lapsed, "lapsed", 0.5)):
         rows = self.customers[states == state]
         assert agrees(said or "0", len(rows))
-        assert (rows["p_visit"] <= most + 0.05).all()
-        assert ((self.end - last[rows.index]) / DAY + 1 >= 1.5 * rows["usual_gap"]).all()
-    if at_risk := re.search(rf"about {N} more", detail):
-        assert agrees(at_risk[1], self.customers["spend_at_risk"][states.isin(["slipping", "lapsed"])].sum(), True)
+        assert (days[rows.index] > 1).all()
+        rows = rows[(self.end - last[rows.index]) / DAY < 363]
+        assert (rows[f"expected_{value}"] <= most * rows[f"usual_{value}"] + 0.01)[rows[f"usual_{value}"] > 0].all()
+    if at_risk := re.search(rf"About {N} is at risk", detail):
+        assert agrees(at_risk[1], self.customers["spend_at_risk"].sum(), True)
 
 
 @claim(rf"^{N} customers? clearly changed")

@@ -18,7 +18,7 @@ _KEYWORDS = (
     *("link", "period", "grid", "bound", "missing", "seed", "tolerance", "max-rounds", "blocks", "overwrite", "reuse"),
     *("keep", "forget", "holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
     *("only", "exclude", "origins", "segments", "levels", "level", "category", "like", "trust-dates", "trust-prices"),
-    *("as-of", "treated", "control", "fees", "by"),
+    *("as-of", "treated", "control", "fees", "by", "target", "at-least", "under"),
 )
 _SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only", "trust-dates", "trust-prices")
 # These surface in calls such as `fit` that do not take them, so the message says which function does.

@@ -37,6 +37,7 @@ from dfa_dask.views import frames
 if TYPE_CHECKING:
     from dfa_dask.answers.totals import BacktestedForecast
     from dfa_dask.forecast import Forecast
+    from dfa_dask.forecast.questions.prediction import Prediction
     from dfa_dask.forecast.recommender import Recommender
     from dfa_dask.forecast.storage import Forecasters
     from dfa_dask.report import Report
@@ -114,12 +115,11 @@ class Model:
     @property
     def categories(self) -> pd.DataFrame:
         """A row for each category of each level: its size, its trend in a retail model, and its mean loadings."""
-        from dfa_dask.answers.sales_review import SalesReviewer
-        from dfa_dask.core.one_pass import answered
+        from dfa_dask.answers.sales_review import review_sales
         from dfa_dask.views.categories import category_table
 
         has_trends = method_named(self._held.manifest.method).finds_tastes
-        reviewed = answered(self._data, SalesReviewer).categories if has_trends else None
+        reviewed = review_sales(self._data).categories if has_trends else None
         return category_table(self._held) if reviewed is None else reviewed
 
     @property
@@ -240,6 +240,37 @@ class Model:
         till = self.forecast(horizon)._till(by)
         return till.of_shop().drop(columns=["first", "last"]) if by is None else till.of_groups(by)
 
+    def predict(
+        self,
+        target: str,
+        horizon: Any,
+        *,
+        category: Any = None,
+        product: Any = None,
+        store: Any = None,
+        new_only: bool = False,
+        at_least: float | str | None = None,
+        under: float | str | None = None,
+    ) -> "Prediction":
+        """Every customer's answer to a question about the time after the window. It needs a retail model.
+
+        Args:
+            target: "spend", "visits", "purchases", "units" or "returns".
+            horizon: As for `forecast`.
+            category: Count only these categories, of one level.
+            product: Count only these products, beside any categories.
+            store: Count only these stores.
+            new_only: Ask only about customers who never bought there.
+            at_least: Also give the chance of at least so much. "150%" is that share of each customer's usual.
+            under: Or the chance of less than so much, given in the same way.
+        """
+        from dfa_dask.forecast.questions.question import Question, Scope, Threshold
+
+        if not method_named(method := self._held.manifest.method).keeps_ledger:
+            raise InputError(f"The {method} method keeps no ledger, which a question needs. Fit with --method retail.")
+        scope, threshold = Scope.of(self._held, category, product, store), Threshold.of(at_least, under)
+        return self.forecast(horizon)._answer(Question(target, scope, threshold, bool(new_only)))
+
     @cached_property
     def _forecasters(self) -> "Forecasters":
         from dfa_dask.forecast.storage import Forecasters
@@ -309,19 +340,21 @@ class Model:
         shifts = find_shifts(self._data)
         return shifts.table if all else shifts.discoveries
 
-    def features(self, as_of: Any) -> Any:
+    def features(self, as_of: Any, *, category: Any = None, level: str | None = None) -> Any:
         """A lazy Dask frame of what was known of each customer before each date, to train your own models on.
 
         It has `customer`, `as_of`, tastes with their standard errors, `segment`, `recency`, `tenure`, `frequency`,
-        `purchases` and `spend`. They come from the customer's own earlier rows; the loadings, the calendar and the
-        segments' centres come from the whole log.
+        `purchases`, `spend` and `returns`. They come from the customer's own earlier rows; the loadings, the calendar
+        and the segments' centres come from the whole log.
 
         Args:
             as_of: A date or a list of them, also after the window. A bare date is its midnight.
+            category: Add recency, purchases and spend in each of these categories, of one level.
+            level: Or in every category of this level.
         """
-        from dfa_dask.answers.features import feature_frame
+        from dfa_dask.answers.features import chosen_categories, feature_frame
 
-        return feature_frame(self._data, as_of)
+        return feature_frame(self._data, as_of, chosen_categories(self._data, category, level))
 
     def effect(self, treated: Any, *, start: Any, end: Any, control: Any = None, category: Any = None) -> "Effect":
         """What a campaign added to its recipients' spend, visits and purchases. It needs a retail model.

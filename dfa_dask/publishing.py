@@ -29,7 +29,7 @@ from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import ThreadRunner, side_by_side
 from dfa_dask.store.claim import ClaimLost, check_claim
 from dfa_dask.store.folder import PIECES, REPORT, read_manifest_json
-from dfa_dask.store.label_tables import PRODUCTS, contents
+from dfa_dask.store.label_tables import PRODUCTS, content
 from dfa_dask.store.switching import as_in_folder
 
 _SIDE_BY_SIDE_EVENTS = (
@@ -92,8 +92,8 @@ class Publisher:
         with stage("Writing the report"):
             check_claim(model.folder)
             self.report.save(f"{place}/{REPORT}")
-        for name, content in forecasters.as_files().items():
-            files.write_bytes(f"{place}/{name}", content)
+        for name, data in forecasters.as_files().items():
+            files.write_bytes(f"{place}/{name}", data)
 
     def _write_answers(self, model: ModelData, forecasters: Forecasters, place: str) -> Report:
         manifest, window = model.manifest, model.shared.window
@@ -126,6 +126,6 @@ class Publisher:
 def _last_night(model: ModelData, forecaster: HabitForecaster, place: str) -> LastNight:
     """Someone who is forgotten may have been a product's only buyer, and it may be on others' lists."""
     manifest = model.manifest
-    products = [zlib.crc32(table) for kind, table in contents(model.tables).items() if kind == PRODUCTS]
+    products = PRODUCTS in model.tables and zlib.crc32(content(model.tables[PRODUCTS]))
     basis = forecaster.origin, manifest.analysis, products, sum(each.forgotten_customers for each in manifest.updates)
     return LastNight(str(model.folder), place, repr(basis))

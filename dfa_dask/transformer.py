@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from dfa_dask.answers.features import features_of
+from dfa_dask.answers.features import chosen_categories, features_of
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import as_ids
 from dfa_dask.model import Model, load_model
@@ -75,4 +75,6 @@ class CustomerFeatures(TransformerMixin, BaseEstimator):
             )
         data = (self.model if isinstance(self.model, Model) else load_model(self.model))._data
         moments = data.shared.window.clock.to_numbers(rows.get(self.as_of, self.as_of))
-        return features_of(data, as_ids(rows[self.customer]), np.resize(moments, len(rows))).set_axis(rows.index)
+        return features_of(
+            data, as_ids(rows[self.customer]), np.resize(moments, len(rows)), chosen_categories(data, None, None)
+        ).set_axis(rows.index)

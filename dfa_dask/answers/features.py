@@ -8,21 +8,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.core.calendar import DAY
 from dfa_dask.core.model_data import ModelData, Part, Shared
-from dfa_dask.core.money import net_amounts, returns_in, without_later_returns
+from dfa_dask.core.money import net_amounts, product_amounts, returns_in, without_later_returns
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.segments import centres_of, nearest
 from dfa_dask.core.window import Window
 from dfa_dask.engine.transform import stored_settings
 from dfa_dask.errors import InputError
+from dfa_dask.ingest import as_ids
 from dfa_dask.methods import method_named
 from dfa_dask.numerics.arrays import Array, Index, run_starts
+from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.store.tables import numbered
 from dfa_dask.views.frames import lazy_map, parts_of
 
 SPANS = (7, 28, 91, 364)  # in days, or in a numeric log's own unit
+_RECENT = 91  # the one span of returns and of categories
 _EVENTS_AT_ONCE = 1_000_000
+_Wanted = tuple[Options, pd.Categorical]
 
 
 def just_before(window: Window, numbers: NDArray[np.float64] | float) -> NDArray[np.float64]:
@@ -53,20 +58,75 @@ def counts_before(past: Purchases, shared: Shared, moments: NDArray[np.float64])
     back, slack = returns_in(past), window.resolution * window.days / window.length
     return_age = (now[owner[back.row]] - back.made(past, window.length)) * window.days
     for suffix, span in {"": np.inf, **{f"_{span}": span for span in SPANS}}.items():
-        within = age <= span + slack
+        reach = np.full(len(now), span + slack)
+        if window.clock.timezone and suffix:  # where clocks change, so many days may be an hour more or less
+            reach = (moments - window.clock.shifted(moments, -span * DAY)) / DAY + slack
+        within = age <= reach[owner]
         for name, values in measures.items():
             sums = np.bincount(owner, values * within, len(now))
             columns[name + suffix] = sums.astype(np.int64 if values.dtype == bool else np.float64)
         if "spend" in measures:
             columns["spend" + suffix] -= np.bincount(
-                owner[back.row], back.paid * (return_age <= span + slack), len(now)
+                owner[back.row], back.paid * (return_age <= reach[owner[back.row]]), len(now)
             )
     return columns
 
 
+def returns_before(past: Purchases, shared: Shared, moments: NDArray[np.float64]) -> dict[str, NDArray]:
+    """The lines sent back and the money paid for them, in all and of late."""
+    window, back, count = shared.window, returns_in(past), len(moments)
+    owner, columns = past.owner[back.row], {}
+    is_recent = back.made(past, window.length) >= _recent_from(window, moments)[owner]
+    for suffix, within in (("", slice(None)), (f"_{_RECENT}", is_recent)):
+        columns["returns" + suffix] = np.bincount(owner[within], minlength=count)
+        columns["returned" + suffix] = np.bincount(owner[within], back.paid[within], count).astype(float)
+    return columns
+
+
+def categories_before(
+    past: Purchases, shared: Shared, moments: NDArray[np.float64], categories: pd.Categorical
+) -> dict[str, NDArray]:
+    """`categories` has each product's, if it is wanted. Who never bought in one has been away since the log began."""
+    window, own = shared.window, past.where(categories.codes[past.product] >= 0)
+    shape, now = (len(categories.categories), len(moments)), window.scale(moments)
+    cell = categories.codes[own.product].astype(np.int64) * shape[1] + own.owner
+    last, is_recent = np.zeros(shape[0] * shape[1]), own.t >= _recent_from(window, moments)[own.owner]
+    np.maximum.at(last, cell, own.t)
+    tables = {
+        "recency": (now.clip(0) - last.reshape(shape)) * window.days,
+        "purchases": np.bincount(cell, minlength=len(last)),
+        f"purchases_{_RECENT}": np.bincount(cell[is_recent], minlength=len(last)),
+    }
+    if shared.spend is not None:
+        tables["spend"] = np.bincount(cell, np.nan_to_num(product_amounts(own)), len(last)).astype(float)
+    return {
+        f"{measure}_in_{name}": table.reshape(shape)[at]
+        for at, name in enumerate(categories.categories)
+        for measure, table in tables.items()
+    }
+
+
+def _recent_from(window: Window, moments: NDArray[np.float64]) -> NDArray[np.float64]:
+    return just_before(window, window.clock.shifted(moments, -_RECENT * window.length / window.days))
+
+
+def chosen_categories(model: ModelData, category: Any, level: str | None) -> pd.Categorical:
+    """Each product's category, if that is named or of the named level."""
+    if category is not None and level is not None:
+        raise InputError("Features are of some categories or of a whole level. Give --category or --level, not both.")
+    if level is not None:
+        return pd.Categorical(catalogue_of(model).level(level))
+    if category is None:
+        return pd.Categorical([None] * len(model.shared.products))
+    names, of_products = catalogue_of(model).find(as_ids(category).tolist())
+    return pd.Categorical(of_products.where(of_products.isin(names)), [*dict.fromkeys(names)])
+
+
 class FeatureMaker:
-    def __init__(self, shared: Shared, settings: Options) -> None:
-        self._shared, self._rank = shared, shared.loadings.shape[1]
+    """Without `categories`, the features leave out those and the returns."""
+
+    def __init__(self, shared: Shared, settings: Options, categories: pd.Categorical | None = None) -> None:
+        self._shared, self._rank, self._categories = shared, shared.loadings.shape[1], categories
         self._read_tastes = method_named(shared.method).taste_reader(settings, shared) if self._rank else None
 
     def at(self, purchases: Purchases, positions: Index, moments: NDArray[np.float64]) -> pd.DataFrame:
@@ -87,7 +147,11 @@ class FeatureMaker:
         columns.update(zip(numbered("factor", self._rank), factors.T, strict=True))
         columns.update(zip(numbered("se", self._rank), errors.T, strict=True))
         columns["segment"] = nearest(factors, centres_of(shared)) + 1
-        return pd.DataFrame(columns | counts_before(past, shared, moments))
+        columns |= counts_before(past, shared, moments)
+        if self._categories is not None:
+            columns |= {} if shared.spend is None else returns_before(past, shared, moments)
+            columns |= categories_before(past, shared, moments, self._categories)
+        return pd.DataFrame(columns)
 
     def of_strangers(self, customers: NDArray[np.object_], moments: NDArray[np.float64]) -> pd.DataFrame:
         return self.of(Purchases.none(customers), moments)
@@ -109,39 +173,42 @@ def checked_moments(model: ModelData, as_of: Any) -> NDArray[np.float64]:
     return np.unique(moments)
 
 
-def feature_tables(model: ModelData, as_of: Any) -> Iterator[pd.DataFrame]:
-    return model.histories.map(_of_everyone, feature_settings(model), checked_moments(model, as_of), history=True)
+def feature_tables(model: ModelData, as_of: Any, categories: pd.Categorical) -> Iterator[pd.DataFrame]:
+    wanted = feature_settings(model), categories
+    return model.histories.map(_of_everyone, wanted, checked_moments(model, as_of), history=True)
 
 
-def feature_frame(model: ModelData, as_of: Any) -> Any:
+def feature_frame(model: ModelData, as_of: Any, categories: pd.Categorical) -> Any:
     import dask.dataframe as dd
 
-    settings = feature_settings(model)
-    tasks = lazy_map(model.histories, _of_everyone, settings, checked_moments(model, as_of), history=True)
-    empty = FeatureMaker(model.shared, settings).of_strangers(np.empty(0, object), np.empty(0))
+    wanted = feature_settings(model), categories
+    tasks = lazy_map(model.histories, _of_everyone, wanted, checked_moments(model, as_of), history=True)
+    empty = FeatureMaker(model.shared, *wanted).of_strangers(np.empty(0, object), np.empty(0))
     return dd.from_delayed(tasks, meta=empty, verify_meta=False)
 
 
-def features_of(model: ModelData, customers: NDArray[np.object_], moments: NDArray[np.float64]) -> pd.DataFrame:
+def features_of(
+    model: ModelData, customers: NDArray[np.object_], moments: NDArray[np.float64], categories: pd.Categorical
+) -> pd.DataFrame:
     """A row for each customer and moment, in their order. `known` is whether the model has that customer."""
-    settings, only = feature_settings(model), parts_of(model, customers)
-    found = pd.concat(model.histories.map(_of_some, settings, customers, moments, history=True, only=only))
+    wanted, only = (feature_settings(model), categories), parts_of(model, customers)
+    found = pd.concat(model.histories.map(_of_some, wanted, customers, moments, history=True, only=only))
     unknown = np.setdiff1d(np.arange(len(customers)), found.index)
-    strangers = FeatureMaker(model.shared, settings).of_strangers(customers[unknown], moments[unknown])
+    strangers = FeatureMaker(model.shared, *wanted).of_strangers(customers[unknown], moments[unknown])
     return pd.concat([found.assign(known=True), strangers.set_axis(unknown).assign(known=False)]).sort_index()
 
 
-def _of_everyone(part: Part, shared: Shared, settings: Options, moments: NDArray[np.float64]) -> pd.DataFrame:
+def _of_everyone(part: Part, shared: Shared, wanted: _Wanted, moments: NDArray[np.float64]) -> pd.DataFrame:
     assert part.purchases is not None
     first: Array = part.purchases.t[part.purchases.starts[:-1]]
     position, at = np.nonzero(first[:, None] <= just_before(shared.window, moments))
-    return FeatureMaker(shared, settings).at(part.purchases, position, moments[at])
+    return FeatureMaker(shared, *wanted).at(part.purchases, position, moments[at])
 
 
 def _of_some(
-    part: Part, shared: Shared, settings: Options, customers: NDArray[np.object_], moments: NDArray[np.float64]
+    part: Part, shared: Shared, wanted: _Wanted, customers: NDArray[np.object_], moments: NDArray[np.float64]
 ) -> pd.DataFrame:
     assert part.purchases is not None
     position = pd.Index(part.customers, dtype=object).get_indexer(pd.Index(customers, dtype=object))
     rows = np.flatnonzero(position >= 0)
-    return FeatureMaker(shared, settings).at(part.purchases, position[rows], moments[rows]).set_axis(rows)
+    return FeatureMaker(shared, *wanted).at(part.purchases, position[rows], moments[rows]).set_axis(rows)

@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.answers import sides
-from dfa_dask.answers.diagnostics import Sample
+from dfa_dask.answers.customer_facts import CustomerFacts
+from dfa_dask.answers.diagnostics import Diagnostics, Sample
 from dfa_dask.answers.dominance import dominant_categories, dominant_products
-from dfa_dask.answers.regression import Regression, regress
+from dfa_dask.answers.regression import Regression
 from dfa_dask.answers.shop_findings import ShopFindings
 from dfa_dask.answers.sides import Match
 from dfa_dask.answers.variability import variability
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Shared
-from dfa_dask.errors import DataWarning, InputError, with_flags
+from dfa_dask.core.one_pass import Pass
+from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.runtime.progress import logger
-from dfa_dask.store.label_tables import CUSTOMERS, unpacked
 from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.store.tables import numbered
 from dfa_dask.views.titles import SEPARATOR, product_title
@@ -56,22 +57,24 @@ class Findings:
         return pd.DataFrame() if table is None else table[table["factor"] == factor]
 
 
-def find(model: ModelData, sample: Sample, strict: bool) -> Findings:
-    """What any model has. Unless `strict`, a table of customers that fails is left out."""
+def ask_for_findings(single: Pass) -> None:
+    single.ask("diagnostics", Diagnostics)
+    single.ask("facts", CustomerFacts)
+
+
+def find(model: ModelData, results: dict[str, Any], strict: bool) -> Findings:
+    """What any model has, from a pass's results. Unless `strict`, a table of customers that fails is left out."""
     shared, manifest, labels = model.shared, model.manifest, catalogue_of(model).labels
-    matches, regression = [*filter(None, [sides.product_match(model)])], None
-    customers, facts = unpacked(model.tables, CUSTOMERS)
-    if customers is not None and len(customers):  # all may have been forgotten
-        try:
-            scores, covariates, match = sides.customer_scores(customers, model)
-            regression = regress(scores, covariates, facts.get("formula")) if match.matched and manifest.rank else None
-            matches.append(match)
-        except InputError as error:
-            if strict:
-                raise
-            message = f"The report leaves out the table of customers. {with_flags(error)}"
-            warnings.warn(message, DataWarning, stacklevel=2)
+    sample, facts = results["diagnostics"], results["facts"]
+    if facts.fault and strict:
+        raise InputError(facts.fault)
+    if facts.fault:
+        warnings.warn(f"The report leaves out the table of customers. {facts.fault}", DataWarning, stacklevel=2)
+    matches, regression = [*filter(None, [sides.product_match(model), facts.match])], facts.regression
     for match in matches:
+        if not match.matched:
+            message = f"No id in the {match.role} table is one of the model's. {match.remark}"
+            warnings.warn(message, DataWarning, stacklevel=2)
         logger.info(f"The {match.role} table covers {match.matched:,} of {match.among:,} ({match.share:.0%}).")
 
     catalogue = pd.DataFrame({"product": shared.products}).join(labels)

@@ -11,15 +11,15 @@ _SHOWN = 10
 class Lapses:
     slipping: int
     lapsed: int
-    repeat: int  # of both, those who came more than once
     purchases: int
     spend_at_risk: float | None
-    leading: pd.DataFrame  # the repeat customers with the most at stake
+    leading: pd.DataFrame  # those with the most at stake
     table: pd.DataFrame | None  # of all, unless a worker has written it
 
     @staticmethod
     def of(table: pd.DataFrame) -> "Lapses":
-        slipping, repeat = int((table["lapse_state"] == "slipping").sum()), table[table["visits"] > 1]
+        slipping = int((table["lapse_state"] == "slipping").sum())
         at_risk = table["spend_at_risk"].sum() if "spend_at_risk" in table else None
-        leading = repeat.head(_SHOWN).copy()
-        return Lapses(slipping, len(table) - slipping, len(repeat), table["purchases"].sum(), at_risk, leading, table)
+        return Lapses(
+            slipping, len(table) - slipping, table["purchases"].sum(), at_risk, table.head(_SHOWN).copy(), table
+        )

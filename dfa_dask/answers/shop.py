@@ -13,9 +13,8 @@ from dfa_dask.answers.changes import taste_changes
 from dfa_dask.answers.cohorts import Cohorts, has_cohorts
 from dfa_dask.answers.customer_mix import CustomerMix
 from dfa_dask.answers.customers import CustomerScores, LargeTables, ask_for_customers
-from dfa_dask.answers.diagnostics import Diagnostics
 from dfa_dask.answers.discoveries import FALSE_SHARE, discoveries
-from dfa_dask.answers.findings import Findings, find, labelled
+from dfa_dask.answers.findings import Findings, ask_for_findings, find, labelled
 from dfa_dask.answers.outlook import outlook_tables
 from dfa_dask.answers.sales_review import SalesReviewer
 from dfa_dask.answers.segments import SegmentSurvey, SegmentTables
@@ -50,7 +49,7 @@ def shop_findings(
 ) -> Findings:
     """In one pass, which also writes the large `tables` of an analysis."""
     single = Pass(model)
-    single.ask("diagnostics", Diagnostics)
+    ask_for_findings(single)
     single.ask("mix", CustomerMix)
     if model.shared.layout.segments and model.manifest.rank:
         single.ask("segments", SegmentSurvey)
@@ -73,7 +72,7 @@ def shop_findings(
         single.ask("cohorts", Cohorts)
     with stage("Working out the answers") as progress, threadpool_limits(1):
         results = single.results(progress) | ({} if of_customers is single else of_customers.results())
-    findings = find(model, results["diagnostics"], strict)
+    findings = find(model, results, strict)
     return _with_shop(model, findings, results, outlook, sample, studied.manifest.n_customers, horizon, forecaster)
 
 

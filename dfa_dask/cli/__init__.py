@@ -16,6 +16,7 @@ _COMMANDS = (
     "report",
     "serve",
     "outlook",
+    "predict",
     "forecast",
     "audience",
     "customers",

@@ -15,6 +15,9 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.one_pass import answered
 from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.forecast.learners.customers import MEASURES
+from dfa_dask.forecast.questions.answering import answer
+from dfa_dask.forecast.questions.prediction import Prediction
+from dfa_dask.forecast.questions.question import Question, Scope, Threshold
 from dfa_dask.forecast.scoring import customer_tables, tables
 from dfa_dask.forecast.scoring.customers import OutlookForecaster
 from dfa_dask.forecast.scoring.forecasters import Forecaster, HabitForecaster, PaperForecaster
@@ -22,7 +25,7 @@ from dfa_dask.forecast.scoring.ranking import checked_top
 from dfa_dask.forecast.scoring.restrictions import Restrictions
 from dfa_dask.forecast.similar import one_product
 from dfa_dask.forecast.storage import Forecasters
-from dfa_dask.forecast.till.counting import TillCounter
+from dfa_dask.forecast.till.counting import PRODUCT, STORE, TillCounter
 from dfa_dask.forecast.till.outlook import TillOutlook
 from dfa_dask.ingest import as_ids
 from dfa_dask.numerics.arrays import Index
@@ -30,7 +33,7 @@ from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.progress import stage
 from dfa_dask.runtime.spreadsheet import check_ending, write_table
 from dfa_dask.store.side_tables import catalogue_of
-from dfa_dask.views.categories import NO_CATEGORY, by_category
+from dfa_dask.views.categories import NO_CATEGORY, without_categories
 from dfa_dask.views.deals import Deals
 from dfa_dask.views.fees import fee_products
 from dfa_dask.views.frames import lazy_map, positions
@@ -142,22 +145,31 @@ class Forecast:
         """
         if sum(given is not None for given in (products, category, like)) != 1:
             raise InputError("An audience needs products, or --category, or --like. Give one of the three.")
+        if category is not None and (self._rule == "paper" or self._held.shared.members is not None):
+            raise InputError("--category needs a forecast of products by the habit rule. Drop --rule and --level.")
         if category is not None:
-            names, categories = catalogue_of(self._held).find(as_ids(category).tolist())
-            return self._of(by_category(self._held, categories)).audience(names, top, new_only=new_only)
+            return self._audience_of_any(Scope.of(self._held, category), top, new_only)
         if like is not None and self._rule == "paper":
             raise InputError("The paper's rule does not forecast launches. Drop --rule.")
         shared = self._held.shared
         columns = np.unique(positions(shared.products, as_ids(products if like is None else like), shared.item))
         if not len(columns):
             raise InputError("An audience needs a product. Name at least one.")
+        if like is None and len(columns) > 1 and self._rule != "paper":
+            listed = np.arange(len(shared.products)) if shared.members is None else shared.members[1]
+            whole = self if shared.members is None else self._of(without_categories(self._held))
+            ids = whole._held.shared.products[np.isin(listed, columns)]
+            return whole._audience_of_any(Scope.of(whole._held, product=ids), top, new_only)
         return self._audience(
             columns, top, new_only, "probability", tables.audience if like is None else tables.launch_audience
         )
 
+    def _audience_of_any(self, scope: Scope, top: int, new_only: bool) -> pd.DataFrame:
+        """A question of its own, as the chances of products that are bought together do not combine."""
+        question = Question("purchases", scope, Threshold.of(1, None), new_only)
+        return self._answer(question, checked_top(top)).table[["customer", "probability", "expected", "position"]]
+
     def _of(self, model: ModelData) -> "Forecast":
-        if self._rule == "paper" or self._held.shared.members is not None:
-            raise InputError("--category needs a forecast of products by the habit rule. Drop --rule and --level.")
         other = copy.copy(self)
         other._held = model
         for cached in ("_digest", "_deals"):
@@ -224,6 +236,13 @@ class Forecast:
         with stage("Forecasting the till") as progress, threadpool_limits(1):
             sales = answered(model, TillCounter, forecaster.timeline, by, progress=progress)
             return TillOutlook(model, sales, forecaster, digest, self._horizon)
+
+    def _answer(self, question: Question, top: int | None = None) -> Prediction:
+        question.check(self._held)
+        scope, forecaster = question.scope, self._of_customers()
+        till = self._till(STORE if scope.stores else None if scope.products is None else PRODUCT)
+        steps = self._horizon / self._window.length / forecaster.timeline.step
+        return answer(self._held.usable(), question, till, forecaster.timeline, steps, top)
 
     def _of_customers(self) -> OutlookForecaster:
         return self._forecasters.of_customers(self._horizon, self._held)

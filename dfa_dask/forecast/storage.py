@@ -19,6 +19,7 @@ from dfa_dask.forecast.features.affinity import Affinity
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.pairs import Frailty, ProductFeatures
 from dfa_dask.forecast.features.tastes import Tastes
+from dfa_dask.forecast.features.usual import TradeClock
 from dfa_dask.forecast.learners.customers import CustomerForecaster
 from dfa_dask.forecast.learners.hurdle import Hurdle
 from dfa_dask.forecast.learners.learning import learn, learn_outlook
@@ -41,7 +42,15 @@ from dfa_dask.version import identity
 _OF_PAIRS = (ProductFeatures, Market, Affinity, Tastes, Frailty, Hurdle, Network)
 _RECORDS = {
     kind.__name__: kind
-    for kind in (HabitForecaster, Timeline, CustomerForecaster, VisitForecaster, SpendForecaster, *_OF_PAIRS)
+    for kind in (
+        HabitForecaster,
+        Timeline,
+        CustomerForecaster,
+        VisitForecaster,
+        SpendForecaster,
+        TradeClock,
+        *_OF_PAIRS,
+    )
 }
 
 

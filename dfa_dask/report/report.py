@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from dfa_dask.answers.diagnostics import Diagnostics
-from dfa_dask.answers.findings import Findings, find, with_variability
+from dfa_dask.answers.findings import Findings, ask_for_findings, find, with_variability
 from dfa_dask.answers.shop import shop_findings, with_taste_changes
 from dfa_dask.answers.totals import BacktestedForecast
 from dfa_dask.core.model_data import ModelData
-from dfa_dask.core.one_pass import answered
+from dfa_dask.core.one_pass import Pass
 from dfa_dask.errors import InputError
 from dfa_dask.methods import method_named
 from dfa_dask.report.notebook import framed
@@ -85,7 +84,8 @@ def build_report(model: ModelData, *, outlook: BacktestedForecast | None = None,
     """With the side tables that the model holds. Unless `strict`, a table of customers that fails is left out."""
     if method_named(model.manifest.method).finds_tastes:
         return Report(shop_findings(model, outlook, strict))
-    return Report(find(model, answered(model, Diagnostics), strict))
+    ask_for_findings(single := Pass(model))
+    return Report(find(model, single.results(), strict))
 
 
 def warm_up() -> None:

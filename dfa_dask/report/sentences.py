@@ -160,23 +160,20 @@ def tested_days(findings: Findings, shop: ShopFindings) -> str:
 
 def _lapsing(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     lapses, window = shop.lapses, findings.shared.window
-    slipping, lapsed, repeat = lapses.slipping, lapses.lapsed, lapses.repeat
+    slipping, lapsed = lapses.slipping, lapses.lapsed
     if window.clock.dated and window.days < _FEW_DAYS:
         return
-    if repeat < min(_FEW_VISITORS, (slipping + lapsed) / 2) or not repeat:
+    if not slipping + lapsed:
         return
     states = [f"{counted(slipping, 'customer')} {verb(slipping, 'is', 'are')} slipping"] * bool(slipping)
     states += [
         f"{f'{lapsed:,}' if slipping else counted(lapsed, 'customer')} {verb(lapsed, 'has', 'have')} lapsed"
     ] * bool(lapsed)
-    detail = f"Of them, {repeat:,} had come more than once. " if repeat < slipping + lapsed else ""
     if lapses.spend_at_risk is not None:
         at_risk = money_of(findings)(roughly(lapses.spend_at_risk))
-        detail += (
-            f"At their usual pace they would spend about {at_risk} more in the next {shop.span} than is now expected."
-        )
+        detail = f"About {at_risk} is at risk in the next {shop.span}: their usual share of trade, less the forecast."
     else:
-        detail += f"Together they have made {counted(lapses.purchases, 'purchase')}."
+        detail = f"Together they have made {counted(lapses.purchases, 'purchase')}."
     yield Sentence("lapsing", f"{joined(states)}.", detail + _of_sample(findings, shop.studied))
 
 

@@ -25,7 +25,7 @@ _ANSWERS = (
     *("tastes", "taste_leaders", "segments", "segment_favourites", "segment_shares"),
 )
 ANSWERS = {name: f"answers/{name}.csv" for name in _ANSWERS}
-EXACT = {name: f"answers/parquet/{name}.parquet" for name in _ANSWERS if name != "next_purchases"}
+EXACT = {name: f"answers/parquet/{name}.parquet" for name in (*_ANSWERS, "product_sales") if name != "next_purchases"}
 BACKTEST = "answers/backtest.json"
 KEPT_ROWS = "answers/_kept"  # of a large shop: what its next night need not work out again
 PIECES = "_pieces"  # of large tables, in a staging folder

@@ -30,8 +30,13 @@ def kind_of(name: str) -> str | None:
     return OF_LOG if name == _LOG_FILE else match[1] if (match := _SIDE_FILE.fullmatch(name)) else None
 
 
+def content(table: Any) -> bytes:
+    """Of a table in memory or in a file."""
+    return table if isinstance(table, bytes) else table.read()
+
+
 def contents(tables: Mapping[str, Any]) -> dict[str, bytes]:
-    return {kind: table if isinstance(table, bytes) else table.read() for kind, table in tables.items()}
+    return {kind: content(table) for kind, table in tables.items()}
 
 
 def packed(table: pd.DataFrame, facts: Mapping[str, Any]) -> bytes:
@@ -45,7 +50,7 @@ def unpacked(tables: Mapping[str, Any], kind: str) -> tuple[pd.DataFrame | None,
     """The table of that kind, if there is one, and the facts that were packed with it."""
     if kind not in tables:
         return None, {}
-    arrow = from_parquet(contents({kind: tables[kind]})[kind])
+    arrow = from_parquet(content(tables[kind]))
     return arrow.to_pandas(), json.loads(arrow.schema.metadata[_FACTS])
 
 

@@ -23,7 +23,7 @@ from dfa_dask.store.calendar_table import calendar_arrays, calendar_file
 from dfa_dask.store.claim import check_claim, fenced
 from dfa_dask.store.folder import MANIFEST, remove_answers
 from dfa_dask.store.ledger_files import ledger_file
-from dfa_dask.store.reading import read_model
+from dfa_dask.store.reading import StoredFile, read_model
 from dfa_dask.store.row_groups import indexed_parquet, stamp_of
 from dfa_dask.store.switching import Publish, retire, staging_folder, switch, write_manifest
 
@@ -129,7 +129,11 @@ def _write(folder: str, name: str, data: bytes) -> Written:
 
 def _write_kept(folder: str, kept: Mapping[str, Any], in_place: Mapping[str, FileEntry]) -> Written:
     written: Written = {}
-    for kind, data in label_tables.contents(kept).items():
+    for kind, table in kept.items():
+        if isinstance(table, StoredFile) and in_place.get(table.name) == FileEntry(table.size, table.crc32):
+            written[table.name] = in_place[table.name]  # unread, as a table of customers may be large
+            continue
+        data = label_tables.content(table)
         name, entry = label_tables.file_name(kind, data), FileEntry(len(data), zlib.crc32(data))
         written |= {name: entry} if in_place.get(name) == entry else _write(folder, name, data)
     return written

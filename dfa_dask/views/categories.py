@@ -50,6 +50,13 @@ def by_category(model: ModelData, categories: pd.Series) -> ModelData:
     return replace(model, shared=shared, manifest=replace(model.manifest, n_products=len(names), transformed=False))
 
 
+def without_categories(view: ModelData) -> ModelData:
+    """The model that a view `by_category` is of."""
+    assert view.shared.members is not None
+    whole = view.shared.members[0]
+    return replace(view, shared=whole, manifest=replace(view.manifest, n_products=len(whole.products)))
+
+
 def row_categories(model: ModelData, others: pd.Index) -> pd.DataFrame:
     """By level, the categories of the model's products and then of `others`, such as those that only guests buy."""
     table = (catalogue := catalogue_of(model)).categories

@@ -56,6 +56,27 @@ def test_counts_are_those_of_the_rows_before_each_date(log, model):
         assert found.loc[date, "spend"].sum() == pytest.approx(past["amount"].sum(), abs=3)
 
 
+def test_returns_and_categories_are_those_of_the_rows_before_each_date(log, model):
+    found = model.features(DATES[:2], level="category").compute(scheduler="sync").set_index(["as_of", "customer"])
+    for date in DATES[:2]:
+        past = log[log["time"] < date].merge(shops.catalogue())
+        back, wine = past[past["amount"] < 0], past[past["category"] == "Wine"]
+        bought, since = wine[wine["amount"] > 0], date - pd.Timedelta(days=91)
+        expected = {
+            "returns": back.groupby("customer").size(),
+            "returned_91": -back[back["time"] >= since].groupby("customer")["amount"].sum(),
+            "purchases_in_Wine": bought.groupby("customer").size(),
+            "purchases_91_in_Wine": bought[bought["time"] >= since].groupby("customer").size(),
+            "spend_in_Wine": wine.groupby("customer")["amount"].sum(),
+            "recency_in_Wine": (date - bought.groupby("customer")["time"].max()).dt.days,
+        }
+        expected = pd.DataFrame(expected, found.loc[date].index)
+        expected = expected.fillna({"recency_in_Wine": (date - log["time"].min()).days}).fillna(0)
+        np.testing.assert_allclose(found.loc[date][expected.columns], expected, atol=1e-6)
+    named = model.features(DATES[:2], category="wine").compute(scheduler="sync").set_index(["as_of", "customer"])
+    pd.testing.assert_frame_equal(named, found.loc[:, ~found.columns.str.contains("_in_(?!Wine)")])
+
+
 def test_tastes_grow_surer_and_end_as_the_models_own(model):
     found, last = table(model), model.factors.compute(scheduler="sync").query("t == 1").set_index("customer")
     assert found.loc[DATES[0], "se_1"].mean() > found.loc[DATES[1], "se_1"].mean() > found.loc[DATES[2], "se_1"].mean()

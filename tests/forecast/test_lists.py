@@ -86,16 +86,14 @@ def test_lists_stay_full_when_all_candidates_are_excluded(model, pairs, monkeypa
     assert lists.merge(exclude, on=["customer", "product"]).empty
 
 
-def test_an_audience_is_likelier_to_buy_any_of_its_products_than_each(model, pairs):
-    forecast, products = model.forecast("28d"), model.loadings.index[[3, 8]]
-    both, *each = (forecast.audience(some, 10**6).set_index("customer") for some in (products, *products))
-    chances = pd.concat([one["probability"] for one in each], axis=1).loc[both.index]
-    assert both["probability"].is_monotonic_decreasing
-    assert both["probability"].between(chances.max(axis=1), chances.sum(axis=1)).all()
-    theirs = pairs[pairs["product"].isin(products)].groupby("customer")
-    np.testing.assert_allclose(both["expected"], theirs["expected"].sum()[both.index], rtol=1e-4)
-    strangers = both.index[~theirs["bought"].any()[both.index]]
-    assert forecast.audience(products, 9, new_only=True)["customer"].tolist() == strangers[:9].tolist()
+def test_an_audience_of_one_product_has_its_pairs_figures(model, pairs):
+    forecast, product = model.forecast("28d"), model.loadings.index[3]
+    audience, theirs = forecast.audience(product, 10**6).set_index("customer"), pairs[pairs["product"] == product]
+    assert audience["probability"].is_monotonic_decreasing
+    theirs = theirs.set_index("customer").loc[audience.index]
+    np.testing.assert_allclose(audience["expected"], theirs["expected"], rtol=1e-4)
+    strangers = audience.index[~theirs["bought"]]
+    assert forecast.audience(product, 9, new_only=True)["customer"].tolist() == strangers[:9].tolist()
 
 
 def test_expected_purchases_grow_with_the_horizon(model):

@@ -61,7 +61,10 @@ def test_those_who_left_are_lapsed_and_their_usual_spend_is_at_risk(shop, table)
     assert (table.drop(left.index)["lapse_state"] == "active").mean() > 0.75
     tenure = (shop[0]["time"].max() - shop[0].groupby("customer")["time"].min()).dt.days + 1
     usual = left["past_spend"] * HORIZON / tenure[left.index]
-    np.testing.assert_allclose(left["spend_at_risk"], (usual - left["expected_spend"]).clip(lower=0), rtol=1e-4)
+    # Their leaving has slowed the shop, and their usual is a share of its trade.
+    np.testing.assert_allclose(left["usual_spend"] / usual, (left["usual_spend"] / usual).mean(), rtol=0.05)
+    assert table["usual_spend"].sum() == pytest.approx(table["expected_spend"][table["past_visits"] > 1].sum())
+    np.testing.assert_allclose(left["spend_at_risk"], left["usual_spend"] - left["expected_spend"], rtol=1e-4)
 
 
 def test_totals_and_their_parts_agree_with_the_customers_and_with_what_came(shop, forecast, table):

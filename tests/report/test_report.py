@@ -11,11 +11,12 @@ import pytest
 from matplotlib.figure import Figure
 
 from dfa_dask import ClusterError, DataWarning, DynamicFactorAnalysis, InputError, Model, load_model
-from dfa_dask.answers import diagnostics, sides
+from dfa_dask.answers import customer_facts, diagnostics
 from dfa_dask.cli import main
 from dfa_dask.core.links import LINKS
 from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Part, Shared
+from dfa_dask.core.one_pass import answered
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Clock, Window
 from dfa_dask.ingest.columns.product_table import product_labels
@@ -23,6 +24,7 @@ from dfa_dask.report import build_report
 from dfa_dask.runtime import files
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.store.reading import _AbsentLink
+from dfa_dask.store.side_tables import read_given
 from tests.report.pages import AWKWARD, Page
 
 
@@ -133,12 +135,11 @@ def test_ids_join_whatever_their_type(manifest, kind):
     }
 
 
-def test_ids_that_differ_only_in_zeros_are_not_confused(manifest):
+def test_ids_that_differ_only_in_zeros_are_not_confused(manifest, monkeypatch):
     customers = pd.DataFrame({"customer": ["7", "08", "008", "9"], "x": [1, 2, 3, 4]})
-    _, covariates, _ = sides.customer_scores(
-        customers.set_index("customer"), planted(manifest, ids=["007", "7", "8", "09"])
-    )
-    assert covariates["x"].tolist() == [1, 4]
+    monkeypatch.setattr(customer_facts, "regress", lambda scores, covariates, formula: covariates)
+    model = replace(planted(manifest, ids=["007", "7", "8", "09"]), tables=read_given(None, customers))
+    assert answered(model, customer_facts.CustomerFacts).regression["x"].tolist() == [1, 4]
 
 
 @pytest.mark.parametrize(
@@ -227,7 +228,7 @@ def test_without_its_link_a_model_loses_only_the_counts(manifest):
 
 def test_the_page_says_where_it_samples(stored, monkeypatch):
     monkeypatch.setattr(diagnostics, "MOST_CUSTOMERS", 50)
-    monkeypatch.setattr(sides, "MOST_REGRESSED", 20)
+    monkeypatch.setattr(customer_facts, "MOST_REGRESSED", 20)
     model = load_model(stored)
     report = model.report(customers=pd.DataFrame({"customer": model.customers}).assign(x=lambda frame: frame.index))
     assert report.tables["matches"]["among"].item() == model.info["parts"][0]["customers"]

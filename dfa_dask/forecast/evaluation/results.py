@@ -104,6 +104,8 @@ def _spend(spend: dict[str, Any] | None) -> str:
     return (
         f"Spend, by Gini and RMSE: {'; '.join(rules)}. Expected over actual: "
         f"{spend['forecast']['expected_over_actual']:.2f}. {spend['above_high']:.0%} spent above their interval.\n"
+        "Slipping: {customers:,} customers had {at_risk:,.0f} at risk, and fell {lost:,.0f} short of their usual "
+        "share. As many by longest absence fell {lost_by_recency:,.0f} short.\n".format(**spend["slipping"])
     )
 
 

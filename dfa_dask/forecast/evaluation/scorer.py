@@ -111,6 +111,9 @@ class Scorer:
             "recent_spend": batch.spending.faded(_RECENT_SPEND) * self._steps / exposure(steps, _RECENT_SPEND),
             "low": money["spend_low"],
             "high": money["spend_high"],
+            "usual": batch.usual.value,
+            "at_risk": money["spend_at_risk"],
+            "absence": batch.history.absence,
         }
         return SpendOutcomes(pd.DataFrame(columns | {"actual": actual, "hash": hashes}))
 

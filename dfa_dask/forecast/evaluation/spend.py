@@ -14,7 +14,7 @@ _MOST_CUSTOMERS = 200_000
 
 @dataclass(frozen=True, eq=False)
 class SpendOutcomes:
-    """A row for each customer, or for those of least `hash`: RULES, `low`, `high` and `actual`."""
+    """A row for each customer, or for those of least `hash`: RULES, `low`, `high`, `actual`, and their risk."""
 
     rows: pd.DataFrame
 
@@ -33,7 +33,21 @@ class SpendOutcomes:
             "deciles": [{"forecast": rows["forecast"].iloc[at].mean(), "observed": actual[at].mean()} for at in tenths],
             "below_low": float((rows["actual"] < rows["low"]).mean()),
             "above_high": float((rows["actual"] > rows["high"]).mean()),
+            "slipping": _slipping(rows[rows["usual"] > 0]),
         }
+
+
+def _slipping(rows: pd.DataFrame) -> dict[str, float]:
+    """How far those at risk fell short of their usual share of what came, and as many who were longest away."""
+    lost = rows["usual"] * rows["actual"].sum() / max(rows["usual"].sum(), 1e-300) - rows["actual"]
+    flagged = rows["at_risk"] > 0
+    longest = np.argsort(-rows["absence"].to_numpy(), kind="stable")[: flagged.sum()]
+    return {
+        "customers": int(flagged.sum()),
+        "at_risk": float(rows["at_risk"].sum()),
+        "lost": float(lost[flagged].sum()),
+        "lost_by_recency": float(lost.iloc[longest].sum()),
+    }
 
 
 def _measures(forecast: Array, actual: Array) -> dict[str, float]:

@@ -11,6 +11,7 @@ from dfa_dask.history.counts import HALF_LIVES, fading, gamma_multiplier, popula
 from dfa_dask.history.occasions import OccasionCounts
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.numerics.arrays import Array
+from dfa_dask.numerics.counting import row_ends
 
 _TRENDS = {"slow_trend": 56.0, "trend": 14.0, "fast_trend": 4.0, "last_trend": 1.0}  # half-lives, in steps
 MOMENTUM = (*_TRENDS, "surge")  # the features that say how a product's sales are moving
@@ -49,7 +50,7 @@ class Market:
             shares.append(_shrunk(sold @ fading(age, half_life), shares[-1]))
             features[name] = np.log(shares[-1] / shares[-2])
         share = (shares[2] + shares[3]) / 2
-        total_sales, (newest, oldest) = sold.sum(axis=0), _ends(sold)
+        total_sales, (newest, oldest) = sold.sum(axis=0), row_ends(sold)
         since = np.append(0, np.cumsum(total_sales))
         while_sold = total / np.maximum(since[oldest + 1] - since[newest], 1)
         # A fall in sales tends to last, but a rise over the product's own norm is often a promotion that ends.
@@ -81,14 +82,6 @@ class Market:
 def _shrunk(counts: Array, prior: Array) -> Array:
     shares = prior * gamma_multiplier(_PSEUDO_COUNT, counts, prior * counts.sum())
     return shares / shares.sum()
-
-
-def _ends(sold: sparse.csr_array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The ages of each product's last and first sale."""
-    sold.sort_indices()
-    ages, never = np.append(sold.indices, 0), np.diff(sold.indptr) == 0
-    newest, oldest = (np.where(never, sold.shape[1] - 1, ages[at]) for at in (sold.indptr[:-1], sold.indptr[1:] - 1))
-    return newest, oldest
 
 
 def _seasons(sold: sparse.csr_array, timeline: Timeline, length: int, overall: Array, now: Array) -> dict[str, Array]:

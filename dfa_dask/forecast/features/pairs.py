@@ -18,13 +18,10 @@ from dfa_dask.forecast.features.customers import (
 from dfa_dask.forecast.features.groups import GroupFeatures, GroupShares
 from dfa_dask.forecast.features.market import Market
 from dfa_dask.forecast.features.tastes import Tastes
-from dfa_dask.history.correspondence import correspondence
 from dfa_dask.history.counts import HALF_LIVES, History, exposure, fading, gamma_multiplier
 from dfa_dask.numerics.arrays import Array, Index
-from dfa_dask.numerics.counting import membership
 
 PLAIN_PAIRS = {"rate": 1.0, "volume": 1.0, "season": 0.5}  # the plain rule: see `Hurdle`
-_POWER_STEPS = 4
 _FLOOR = 0.3  # of a product's usual affinity, so that a score of zero has a logarithm
 _OF_CUSTOMERS_IN_PAIRS = ("level", "pace", "trips", "absence", "tenure", "age", "basket")
 
@@ -67,13 +64,8 @@ class ProductFeatures:
     def of(market: Market, history: History, loadings: Array | int, group: NDArray | None) -> "ProductFeatures":
         """`history` is a sample's. Given a rank instead of loadings, they are found from that history."""
         bought = history.matrix()
-        if isinstance(loadings, int) and not loadings:
-            loadings = np.empty((bought.shape[1], 0))
-        elif isinstance(loadings, int):
-            table = bought if group is None else (bought @ membership(group)).log1p()
-            loadings = correspondence(table, loadings, 0, _POWER_STEPS)[slice(None) if group is None else group]
         affinity = Affinity.of(bought, market.buyers * market.share)
-        return ProductFeatures(market, affinity, Tastes.of(loadings, bought, market.buyers), group)
+        return ProductFeatures(market, affinity, Tastes.found(bought, loadings, group, market.buyers), group)
 
 
 @dataclass(frozen=True)

@@ -41,10 +41,3 @@ class Spending:
             self._product,
             self._lines.clip(1e-9) * fading(history.trip_age[trip], half_life),
         )
-
-    def at_usual_pace(self, steps: float) -> Array:
-        """In `steps`, at their mean over the last year, or since their first trip if that is later. 0 for newcomers."""
-        history = self.history
-        year, tenure = history.timeline.year or np.inf, self.by_customer(history.trip_age * history.first_trips) + 1
-        lately = self.by_customer(self.by_trip * (history.trip_age < year)).clip(0)
-        return (history.trips > 1) * lately * np.minimum(steps / np.minimum(tenure, year), np.maximum(steps / year, 1))

@@ -7,9 +7,14 @@ loadings come from a correspondence analysis of the earlier purchases. Both are 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from dfa_dask.history.correspondence import correspondence
 from dfa_dask.numerics.arrays import Array
+from dfa_dask.numerics.counting import membership
+
+_POWER_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,16 @@ class Tastes:
         between = (sums.T * weight) @ sums - (white.T * (weight @ bought)) @ white
         variance, axes = np.linalg.eigh(between / max(weight @ (breadth * (breadth - 1)), 1))
         return Tastes((white @ axes).astype(np.float32), variance.clip(0, 1).astype(np.float32))
+
+    @staticmethod
+    def found(bought: sparse.csr_array, loadings: Array | int, group: NDArray | None, buyers: Array) -> "Tastes":
+        """Given a rank instead of loadings, they are found from `bought`, for the products' groups if there are any."""
+        if isinstance(loadings, int) and not loadings:
+            loadings = np.empty((bought.shape[1], 0))
+        elif isinstance(loadings, int):
+            table = bought if group is None else (bought @ membership(group)).log1p()
+            loadings = correspondence(table, loadings, 0, _POWER_STEPS)[slice(None) if group is None else group]
+        return Tastes.of(loadings, bought, buyers)
 
     def of_customers(self, bought: sparse.csr_array) -> tuple[Array, Array]:
         """Customers x rank: their tastes, and the weight in them of one product's loading."""

@@ -9,6 +9,7 @@ from dfa_dask.core.money import dated_returns, net_amounts
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.forecast.features.customers import customer_features, usual_trips
 from dfa_dask.forecast.features.spend import Spending
+from dfa_dask.forecast.features.usual import TradeClock
 from dfa_dask.forecast.learners.hurdle import Hurdle
 from dfa_dask.forecast.learners.spend import SpendForecaster
 from dfa_dask.forecast.learners.visits import VisitForecaster, traffic_offset
@@ -28,6 +29,7 @@ class CustomerForecaster:
     margins: Array  # of the shop's totals, by MEASURES: see `Level`
     usual_gap: float  # in steps
     rest_of_day: float  # see `Timeline.rest_of_day`
+    clock: TradeClock
 
 
 def learn_customers(
@@ -58,7 +60,8 @@ def learn_customers(
         forecaster = replace(forecaster, hurdle=replace(hurdle, exposure=exposure)).scaled_to(
             visits, purchases, features
         )
-    spend = None
+    spend, outlook = None, forecaster.outlook(features)
+    value, expected = history.by_trip(), outlook[2]
     if has_money:
         spend = SpendForecaster(mean_line, max(float(spending.by_trip.sum() / spending.visits_by_trip.sum()), 1e-9))
         if earlier is None:
@@ -66,10 +69,11 @@ def learn_customers(
             spend = spend.with_spread(log_visits, ratios, level.margin[2])
         else:
             spend = replace(spend, classes=earlier.classes, quantiles=earlier.quantiles)
-        outlook = forecaster.outlook(features)
         a_visit = spent / visits if visits else spend.mean_visit
         spend = spend.scaled_to(a_visit * outlook[1].sum(), spending, outlook)
-    return CustomerForecaster(forecaster, spend, level.margin, usual_gap(history), rest_of_day)
+        value, expected = spending.by_trip, spend.expected(spending, outlook)
+    clock = TradeClock.of(history, value, expected, steps)
+    return CustomerForecaster(forecaster, spend, level.margin, usual_gap(history), rest_of_day, clock)
 
 
 def _trade_sums(sample: Purchases, history: History, spending: Spending, length: float) -> TradeSums:

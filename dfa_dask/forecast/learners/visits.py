@@ -9,6 +9,7 @@ from dfa_dask.forecast.learners.hurdle import Hurdle
 from dfa_dask.forecast.learners.spend import Expectations
 
 _PSEUDO_TRIPS = 10.0
+_STEADIEST = 8.0  # the gamma shape of a pace that is known, which still varies by a third between horizons
 
 
 def traffic_offset(trips: float, usual: float) -> float:
@@ -29,7 +30,12 @@ class VisitForecaster:
         chance, means = self.hurdle.predict(features, self.stretch)
         if not self.hurdle.names:  # the plain rule counts trips
             means = means * np.exp(np.column_stack([features["baskets_a_trip"], features["events_a_trip"]]))
-        return chance, chance * means[:, 0], chance * np.maximum(means[:, 0], self.size * means[:, 1])
+        visits, purchases = chance * means[:, 0], chance * np.maximum(means[:, 0], self.size * means[:, 1])
+        if self.hurdle.kind == "plain":  # whose geometric count suits a stranger, but a regular's pace is known
+            shape = 1 / (np.exp(-features["trips"].astype(float)) + 1 / _STEADIEST)
+            trips = visits / np.exp(features["baskets_a_trip"])
+            chance = np.maximum(chance, -np.expm1(-shape * np.log1p(trips / shape)))
+        return chance, visits, purchases
 
     def scaled_to(self, visits: float, purchases: float, features: Features) -> "VisitForecaster":
         """So that these customers' forecasts add up to the totals. Half a visit keeps every chance above 0."""

@@ -16,7 +16,7 @@ from dfa_dask.views.deals import Deals
 
 _OUTLOOK = ("p_visit", "expected_visits", "expected_purchases")
 _SUMMED = ("customers", *_OUTLOOK, "past_spend", "expected_spend", "spend_at_risk")
-_OF_LAPSING = ("lapse_state", "p_visit", "usual_gap", "past_spend", "expected_spend", "spend_at_risk")
+_OF_LAPSING = ("lapse_state", "p_visit", "usual_gap", "past_spend", "expected_spend", "spend_at_risk", "usual_spend")
 _MIX_HALF_LIVES = 2  # in horizons
 _EVENTS_AT_ONCE = 500_000
 
@@ -27,6 +27,7 @@ def no_customers(shared: Shared) -> pd.DataFrame:
     standing = {"lapse_state": [], "as_of": no_times, "past_visits": np.empty(0, int)}
     standing |= {"past_purchases": np.empty(0, int), "last_visit": no_times, "usual_gap": nothing}
     money: dict[str, Array] = {} if shared.spend is None else dict.fromkeys(MONEY, nothing)
+    standing |= {"usual_spend" if money else "usual_purchases": nothing, "lapse_p_value": nothing}
     part = Part(np.empty(0, object), shared.loadings[:0, None].astype(np.float32))
     return _frame(part, shared, [nothing] * 3, money, nothing, standing)
 
@@ -98,8 +99,6 @@ def digest(part: Part, shared: Shared, forecaster: OutlookForecaster) -> Digest:
 
 
 def _lapsing(rows: pd.DataFrame) -> pd.DataFrame:
-    away = rows["as_of"] - rows["last_visit"]
-    days = away / pd.Timedelta(days=1) if away.dtype.kind == "m" else away
     first = rows[["customer", "past_purchases", "past_visits", "last_visit"]]
     first = first.rename(columns=lambda name: name.removeprefix("past_"))
-    return first.assign(p_value=np.exp(-days / rows["usual_gap"])).join(rows.filter(_OF_LAPSING))
+    return first.assign(p_value=rows["lapse_p_value"]).join(rows.filter(_OF_LAPSING))

@@ -5,14 +5,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.window import Window
 from dfa_dask.forecast.features.customers import Features, customer_features
 from dfa_dask.forecast.features.spend import Spending
+from dfa_dask.forecast.features.usual import Usual
 from dfa_dask.forecast.learners.customers import CustomerForecaster
 from dfa_dask.forecast.learners.spend import Expectations
-from dfa_dask.forecast.scoring.lapse_states import lapse_states, own_gaps
+from dfa_dask.forecast.scoring.lapse_states import LAPSING, lapse_states, own_gaps
 from dfa_dask.history.counts import History
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.numerics.arrays import Array
@@ -50,32 +52,42 @@ class CustomerBatch:
         return Spending(self.history, self._purchases, self._forecaster.customers.spend.mean_line)
 
     @cached_property
+    def expected_value(self) -> Array:
+        """Their spend in the horizon, or without money their purchases."""
+        spend = self._forecaster.customers.spend
+        return self.outlook[2] if spend is None else spend.expected(self.spending, self.outlook)
+
+    @cached_property
+    def usual(self) -> Usual:
+        forecaster = self._forecaster
+        value = self.history.by_trip() if forecaster.customers.spend is None else self.spending.by_trip
+        return Usual(self.history, value, forecaster.customers.clock, forecaster.stretch * forecaster.length)
+
+    @cached_property
+    def states(self) -> NDArray[np.object_]:
+        return lapse_states(self.history, self.usual, self.expected_value, self._forecaster.customers.usual_gap)
+
+    @cached_property
     def money(self) -> dict[str, Array]:
         """The customers' columns of money, if the model has it."""
         if (forecaster := self._forecaster.customers.spend) is None:
             return {}
-        expected = forecaster.expected(self.spending, self.outlook)
-        usual = self.spending.at_usual_pace(self._forecaster.stretch * self._forecaster.length)
-        columns = self.spending.past, expected, *forecaster.interval(expected, self.outlook), (usual - expected).clip(0)
+        expected = self.expected_value
+        at_risk = (self.usual.value - expected).clip(0) * np.isin(self.states, LAPSING)
+        columns = self.spending.past, expected, *forecaster.interval(expected, self.outlook), at_risk
         return dict(zip(MONEY, columns, strict=True))
 
     def standing(self, window: Window) -> dict[str, Any]:
         """`lapse_state`, and the facts that it can be checked by."""
         history, forecaster, purchases = self.history, self._forecaster, self._purchases
-        gap, steps = own_gaps(history, forecaster.customers.usual_gap), forecaster.stretch * forecaster.length
-        # In a horizon that is far from the one learned, nearly everyone comes or nobody does, which tells nothing.
-        chance, steps = (
-            (self.outlook[0], steps) if 0.5 < forecaster.stretch < 2 else (self._chance_as_learned, forecaster.length)
-        )
+        gap = own_gaps(history, forecaster.customers.usual_gap)
         return {
-            "lapse_state": lapse_states(history, chance, steps, gap, forecaster.customers.usual_gap),
+            "lapse_state": self.states,
             "as_of": window.times(np.ones(len(gap))),
             "past_visits": history.baskets,
             "past_purchases": history.events,
             "last_visit": window.clock.to_times(window.rounded(purchases.t[purchases.starts[1:] - 1])),
             "usual_gap": gap.astype(float) * forecaster.timeline.step * window.days,
+            "usual_spend" if self.money else "usual_purchases": self.usual.value,
+            "lapse_p_value": np.minimum(self.usual.p_of_absence, self.usual.p_of_shortfall),
         }
-
-    @cached_property
-    def _chance_as_learned(self) -> Array:
-        return self._forecaster.customers.visits.hurdle.predict(self.of_customers)[0]

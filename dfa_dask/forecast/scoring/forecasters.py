@@ -207,4 +207,4 @@ class HabitBatch(CustomerBatch):
     def _stretch(self) -> Array:
         """Those who come in a longer horizon are not only more: they also come more often."""
         hurdle, stretch = self._forecaster.customers.visits.hurdle, self._forecaster.stretch
-        return stretch * self._chance_as_learned / hurdle.predict(self._features.of_customers, stretch)[0]
+        return stretch * hurdle.predict(self.of_customers)[0] / hurdle.predict(self.of_customers, stretch)[0]

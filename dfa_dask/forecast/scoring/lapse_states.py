@@ -1,18 +1,21 @@
-"""Where each customer stands: new, active, slipping or lapsed.
+"""Where each customer stands: new, one-time, active, slipping or lapsed.
 
-A customer slips or lapses only if two things agree. They are overdue by their own rhythm, and the forecast gives them
-a much lower chance of a visit than that rhythm would.
+A customer slips only if two things agree. The forecast gives them less than their usual share of the shop's trade,
+and they have been away for longer, or have bought less of late, than chance would explain.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dfa_dask.forecast.features.usual import Usual
 from dfa_dask.history.counts import History
 from dfa_dask.numerics.arrays import Array
 
-STATES = ("new", "active", "slipping", "lapsed")
-LAPSING = STATES[2:]
-_SLIPPING, _LAPSED = (1.5, 2 / 3), (3.0, 1 / 3)  # the least gaps away, and the most of their usual chance
+STATES = ("new", "active", "slipping", "lapsed", "one-time")
+LAPSING = STATES[2:4]
+_MOST_SHARE = 0.9  # of their usual, that is forecast
+_P_OF_ABSENCE, _P_OF_SHORTFALL = 0.01, 0.02  # the second test is conservative, so about 1 in 100 is flagged by chance
+_LAPSED_SHARE, _LAPSED_GAPS = 0.5, 3.0
 
 
 def usual_gap(history: History) -> float:
@@ -37,11 +40,13 @@ def _gaps(history: History, count: int, length: float) -> Array:
     return span / np.maximum(np.minimum(history.trips - 1 + count, 2 * span**2 / np.maximum(squares, 1e-9) - 1), 1)
 
 
-def lapse_states(history: History, chance: Array, length: float, gap: Array, shops_gap: float) -> NDArray[np.object_]:
-    """`chance` is that of a visit in `length` steps."""
-    absence, tenure = history.absence, history.tenure
-    gaps_away, kept = absence / gap, chance / -np.expm1(-length / gap)
-    slipping, lapsed = ((gaps_away >= away) & (kept <= most) for away, most in (_SLIPPING, _LAPSED))
+def lapse_states(history: History, usual: Usual, expected: Array, shops_gap: float) -> NDArray[np.object_]:
+    """`expected` is each customer's value in the horizon."""
+    # Someone who has been away for all of the last year is set against the time before.
+    share = expected / np.maximum(np.where(usual.value > 0, usual.value, usual.over(history.steps)), 1e-300)
+    is_away = usual.p_of_absence <= _P_OF_ABSENCE
+    slipping = (share <= _MOST_SHARE) & (is_away | (usual.p_of_shortfall <= _P_OF_SHORTFALL))
+    lapsed = slipping & (share <= _LAPSED_SHARE) & (usual.gaps_away >= _LAPSED_GAPS)
     # Those who were there when the log began are not known to be new.
-    new = (tenure < 1.5 * shops_gap) & (tenure < history.steps / 4)
-    return np.array(STATES, object)[np.select([lapsed, slipping, new], [3, 2, 0], 1)]
+    new = (history.tenure < 1.5 * shops_gap) & (history.tenure < history.steps / 4)
+    return np.array(STATES, object)[np.select([lapsed, slipping, new, history.trips == 1], [3, 2, 0, 4], 1)]

@@ -77,6 +77,12 @@ class TillOutlook:
             :, : len(self._model.shared.products)
         ]
 
+    def known_totals(self, rows: Index, of_stores: bool) -> dict[str, float]:
+        """By measure but for visits: what known customers will bring to these products or stores."""
+        known = dict(zip(self.measures, self._by_row()[0].sum(axis=2), strict=True))
+        shares = self._shares(of_stores).items()
+        return {name: float((self._mixes(own, of_stores)[0][rows] @ known[name]).sum()) for name, own in shares}
+
     def of_groups(self, by: str) -> pd.DataFrame:
         """`by` is the `grouping` that the sales were counted for."""
         of_stores, rows = by == STORE, group_names(self._model, by, self.sales.groups.others)

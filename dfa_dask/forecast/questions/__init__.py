@@ -1,0 +1,1 @@
+"""Any question about each customer's coming days, learned from the same question at earlier origins."""

@@ -1,0 +1,131 @@
+"""From a question to every customer's answer: a sample is learned from, and then the workers score everyone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from dfa_dask.core.model_data import ModelData
+from dfa_dask.core.one_pass import Answer, OpenBlock, answered
+from dfa_dask.errors import InputError
+from dfa_dask.forecast.questions.activity import OWN, RELATED, SHOP, Activity
+from dfa_dask.forecast.questions.backtest import question_backtest
+from dfa_dask.forecast.questions.features import Past, Scales
+from dfa_dask.forecast.questions.leanings import Leanings
+from dfa_dask.forecast.questions.prediction import Prediction
+from dfa_dask.forecast.questions.predictor import Predictor
+from dfa_dask.forecast.questions.question import Question
+from dfa_dask.forecast.questions.sampling import Draw, QuestionSampler
+from dfa_dask.forecast.questions.snapshots import Study
+from dfa_dask.forecast.till.groups import LATELY
+from dfa_dask.forecast.till.outlook import TillOutlook
+from dfa_dask.history.counts import fading
+from dfa_dask.history.timeline import Timeline
+from dfa_dask.ingest.columns.roles import listed
+from dfa_dask.runtime.progress import stage
+from dfa_dask.store.side_tables import catalogue_of
+
+
+def answer(
+    model: ModelData, question: Question, till: TillOutlook, timeline: Timeline, horizon: float, top: int | None = None
+) -> Prediction:
+    """`horizon` is in steps. With `top`, only so many of the first customers are wanted, and no backtest."""
+    stores = till.sales.groups.others.difference([""])
+    if unknown := [name for name in question.scope.stores if name not in stores]:
+        cure = f"It has {listed([*stores])}" if len(stores) else "Fit it again, and name their column with --store"
+        raise InputError(f"The model's log has no store {unknown[0]!r}. {cure}.")
+    with stage("Learning from earlier days") as progress, threadpool_limits(1):
+        draw = answered(model, QuestionSampler, question, timeline, progress=progress)
+        study = Study(question, Scales.of(draw.activity, draw.weight, question.target), timeline, horizon)
+        pasts = (study.past(draw.activity, origin) for origin in study.origins)
+        origins = [study.snapshot(past, _leanings(model, past), draw.weight) for past in pasts]
+        backtest = question_backtest(study, origins) if top is None else None
+        predictor, total = Predictor.learn(study, origins), _outlook_total(till, question, draw)
+        leanings = _leanings(model, now := study.past(draw.activity, 0))
+        level = predictor.level(study.snapshot(now, leanings, draw.weight), total)
+    with stage("Scoring the customers") as progress, threadpool_limits(1):
+        table = answered(model, QuestionScorer, study, predictor, leanings, level, total, top, progress=progress)
+    window = model.shared.window
+    held_out = window.clock.label(window.end - (study.length - timeline.slack) * timeline.step * window.length)
+    facts = {"question": str(question), "method": "plain count" if predictor.is_plain else "learned"}
+    return Prediction(table, facts | {"backtest": backtest and backtest | {"since": held_out}})
+
+
+def _leanings(model: ModelData, past: Past) -> Leanings | None:
+    """The model's loadings have seen the days after an earlier origin, so there they are found afresh."""
+    question, shared, catalogue = past.question, model.shared, catalogue_of(model)
+    if question.scope.is_whole_shop and question.target != "returns":
+        return None
+    category = catalogue.groups(catalogue.levels.columns[-1]) if catalogue.levels.shape[1] else None
+    loadings = shared.loadings.shape[1] if past.origin else shared.loadings
+    own = None if question.target == "returns" or question.scope.stores else question.scope.products
+    return Leanings.of(past.activity.bought_by(past.origin), past.ever_did, own, category, loadings, shared.groups)
+
+
+def _outlook_total(till: TillOutlook, question: Question, draw: Draw) -> float:
+    """What the outlook expects of known customers. Where it has no such figure, the nearest in its recent ratio."""
+    scope, target, activity = question.scope, question.target, draw.activity
+    if scope.stores:
+        totals = till.known_totals(np.flatnonzero(till.sales.groups.others.isin(scope.stores)), True)
+        covered = OWN if scope.products is None else RELATED
+    elif scope.products is None:
+        totals, covered = till.totals()["known"].to_dict(), SHOP
+    else:
+        totals, covered = till.known_totals(np.flatnonzero(scope.products), False), OWN
+    measure = target if target in totals else "purchases"
+    weight = draw.weight[activity.owner] * fading(activity.age // till.shop.weeks.width, LATELY)
+    ratio = weight @ activity.own[target] / max(weight @ activity.sums[covered][measure], 1e-300)
+    return max(float(totals[measure] * ratio), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Scores:
+    tables: list[pd.DataFrame]
+    total: float  # of the means of all customers, asked or not
+
+
+class QuestionScorer(Answer[_Scores, pd.DataFrame]):
+    """The means are scaled so that those of all customers add up to `total`."""
+
+    def __init__(
+        self,
+        model: ModelData,
+        study: Study,
+        predictor: Predictor,
+        leanings: Leanings | None,
+        level: float,
+        total: float,
+        top: int | None,
+    ) -> None:
+        self._study, self._predictor, self._leanings = study, predictor, leanings
+        self._level, self._total, self._top = level, total, top
+
+    def reduce(self, block: OpenBlock) -> _Scores:
+        study, question = self._study, self._study.question
+        activity = Activity.of(block, question.scope, study.timeline)
+        now = study.snapshot(study.past(activity, 0), self._leanings, np.ones(len(activity.customers)))
+        customers, means = pd.array(activity.customers[now.position], "str"), self._predictor.means(now)
+        table = pd.DataFrame({"customer": customers, "expected": means})
+        if question.threshold is not None:
+            table = table.assign(probability=self._predictor.chances(now, self._level), threshold=now.thresholds)
+        table = table[now.is_asked]
+        return _Scores([table if self._top is None else self._ranked(table)], float(means.sum()))
+
+    def combine(self, earlier: _Scores, later: _Scores) -> _Scores:
+        tables = earlier.tables + later.tables
+        return _Scores(tables if self._top is None else [self._ranked(pd.concat(tables))], earlier.total + later.total)
+
+    def finish(self, total: _Scores) -> pd.DataFrame:
+        table, threshold = pd.concat(total.tables), self._study.question.threshold
+        table["expected"] *= self._total / max(total.total, 1e-300)
+        if threshold is not None:
+            # The two are learned apart, and whoever reaches the threshold brings at least that much.
+            most = table["expected"] / table.pop("threshold")
+            table["probability"] = table["probability"].clip(*((1 - most, 1) if threshold.is_under else (0, most)))
+        table = self._ranked(table)
+        return table.assign(position=np.arange(1, len(table) + 1))
+
+    def _ranked(self, table: pd.DataFrame) -> pd.DataFrame:
+        by = "probability" if "probability" in table else "expected"
+        return table.sort_values([by, "customer"], ascending=[False, True], ignore_index=True)[: self._top]
