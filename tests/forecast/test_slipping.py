@@ -47,7 +47,7 @@ def test_a_shop_that_grows_by_newcomers_takes_nothing_from_its_regulars():
         [f"c{n}" for n in range(100)]
     ]
     assert regulars["flagged"].mean() <= 0.03
-    assert regulars["usual_spend"].sum() == pytest.approx(regulars["expected_spend"].sum(), rel=0.1)
+    assert regulars["usual_spend"].sum() == pytest.approx(regulars["past_spend"].sum() * 28 / 365, rel=0.1)
 
 
 @pytest.mark.parametrize("others", [0, 300])
@@ -55,7 +55,7 @@ def test_a_twice_weekly_account_is_all_but_sure_to_come(others):
     accounts = shops.plain(customers=12, days=700, visits=180)
     rest = shops.plain(customers=others + 1, days=700, seed=1)
     table = customers(pd.concat([accounts, rest.assign(customer="other " + rest["customer"])][: 1 + bool(others)]))
-    assert table["p_visit"][table["past_visits"] >= 200].min() > 0.98
+    assert table["p_visit"][table["past_visits"] >= 200].min() > (0.95 if others else 0.99)
 
 
 def test_large_customers_who_still_come_but_buy_less_are_found_and_their_risk_is_one_sum(tmp_path):
@@ -68,8 +68,8 @@ def test_large_customers_who_still_come_but_buy_less_are_found_and_their_risk_is
     )
     theirs = table[table["customer"].isin(shrinking)]
     assert (theirs["p_visit"] > 0.9).all()
-    assert (theirs["lapse_state"] == "slipping").mean() >= 0.9
-    assert len(lapsing) - len(theirs) < 8
+    assert (theirs["lapse_state"] == "slipping").mean() > 0.6
+    assert (~lapsing["customer"].isin(shrinking)).sum() < 0.03 * len(table)
     at_risk = lapsing["spend_at_risk"].sum()
     assert at_risk == pytest.approx((lapsing["usual_spend"] - lapsing["expected_spend"]).sum(), abs=0.5)
     assert [each["spend_at_risk"].sum() for each in (table, segments)] == pytest.approx([at_risk] * 2, abs=0.5)

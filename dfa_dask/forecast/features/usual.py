@@ -24,17 +24,18 @@ class TradeClock:
 
     trips: Array
     value: Array  # spend, or without money purchases
+    gap: float  # the median customer's, which counts as one of everyone's own
     ahead: float = 0.0  # the value's in the horizon
     unevenness: float = 1.0  # the squared coefficient of variation of a customer's gaps: 1 if they come at random
 
     @staticmethod
-    def of(history: History, value: Array, expected: Array, horizon: float) -> "TradeClock":
+    def of(history: History, value: Array, expected: Array, horizon: float, gap: float) -> "TradeClock":
         """`value` is of each trip, and `expected` each customer's in `horizon` steps."""
         clocks = _clock(history, np.ones(len(value))), _clock(history, value.clip(0))
-        usual = Usual(history, value, TradeClock(*clocks, 1.0), horizon)
+        usual = Usual(history, value, TradeClock(*clocks, gap, 1.0), horizon)
         ahead = expected[history.trips > 1].sum() / max(usual.value.sum(), 1e-300)
         squares, degrees = (each.sum() for each in usual.spread_of_gaps)
-        return TradeClock(*clocks, float(ahead), float((squares + _PRIOR_GAPS) / (degrees + _PRIOR_GAPS)))
+        return TradeClock(*clocks, gap, float(ahead), float((squares + _PRIOR_GAPS) / (degrees + _PRIOR_GAPS)))
 
 
 def _first_age(history: History) -> Index:
@@ -76,21 +77,19 @@ class Usual:
         return spent * self._clock.ahead / np.maximum(traded, min(self._horizon, history.steps / 4))
 
     @cached_property
-    def gaps_away(self) -> Array:
-        """Their absence over their mean gap."""
-        return self._absence * self._count / np.maximum(self._sum(self._gaps), 1e-9)
+    def p_value(self) -> Array:
+        """The lesser of two, for their absence and for their shortfall."""
+        return np.minimum(self._p_of_absence(), self._p_of_shortfall())
 
-    @cached_property
-    def p_of_absence(self) -> Array:
+    def _p_of_absence(self) -> Array:
         """The chance of so long a gap, if it follows the gamma distribution of their others."""
         squares, degrees = self.spread_of_gaps
         unevenness = (squares + _PRIOR_GAPS * self._clock.unevenness) / (degrees + _PRIOR_GAPS)
-        shape, span = 1 / np.maximum(unevenness, _LEAST_UNEVENNESS), self._sum(self._gaps)
-        chance = betainc(np.maximum(self._count, 1) * shape, shape, span / np.maximum(span + self._absence, 1e-9))
+        shape, span = 1 / np.maximum(unevenness, _LEAST_UNEVENNESS), self._sum(self._gaps) + self._clock.gap
+        chance = betainc((self._count + 1) * shape, shape, span / (span + self._absence))
         return np.where(self._count > 0, chance, 1.0)
 
-    @cached_property
-    def p_of_shortfall(self) -> Array:
+    def _p_of_shortfall(self) -> Array:
         """The least chance that so little of their year falls in a recent stretch, given the sizes of their trips."""
         age, clock = self._history.trip_age, self._clock.value
         value = self._value.clip(0) * (age < _YEAR)
@@ -103,7 +102,7 @@ class Usual:
             due = self._since(clock, steps) / np.maximum(traded, 1e-300)
             rows = np.flatnonzero((due < 2 / 3) & (total > 0) & (self._count > 0))
             came = (trips * self._sum(value * (age < steps)) / np.maximum(total, 1e-300))[rows]
-            binomial = betainc(np.maximum(trips[rows] - came, 1e-9), came + 1, 1 - due[rows])
+            binomial = betainc(trips[rows] - came + 0.5, came + 0.5, 1 - due[rows])  # about the mid-p value
             least[rows] = np.minimum(least[rows], binomial)
         return least
 

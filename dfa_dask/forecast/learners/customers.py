@@ -27,7 +27,6 @@ class CustomerForecaster:
     visits: VisitForecaster
     spend: SpendForecaster | None
     margins: Array  # of the shop's totals, by MEASURES: see `Level`
-    usual_gap: float  # in steps
     rest_of_day: float  # see `Timeline.rest_of_day`
     clock: TradeClock
 
@@ -72,8 +71,8 @@ def learn_customers(
         a_visit = spent / visits if visits else spend.mean_visit
         spend = spend.scaled_to(a_visit * outlook[1].sum(), spending, outlook)
         value, expected = spending.by_trip, spend.expected(spending, outlook)
-    clock = TradeClock.of(history, value, expected, steps)
-    return CustomerForecaster(forecaster, spend, level.margin, usual_gap(history), rest_of_day, clock)
+    clock = TradeClock.of(history, value, expected, steps, usual_gap(history))
+    return CustomerForecaster(forecaster, spend, level.margin, rest_of_day, clock)
 
 
 def _trade_sums(sample: Purchases, history: History, spending: Spending, length: float) -> TradeSums:

@@ -65,7 +65,7 @@ class CustomerBatch:
 
     @cached_property
     def states(self) -> NDArray[np.object_]:
-        return lapse_states(self.history, self.usual, self.expected_value, self._forecaster.customers.usual_gap)
+        return lapse_states(self.history, self.usual, self.expected_value, self._forecaster.customers.clock.gap)
 
     @cached_property
     def money(self) -> dict[str, Array]:
@@ -80,7 +80,7 @@ class CustomerBatch:
     def standing(self, window: Window) -> dict[str, Any]:
         """`lapse_state`, and the facts that it can be checked by."""
         history, forecaster, purchases = self.history, self._forecaster, self._purchases
-        gap = own_gaps(history, forecaster.customers.usual_gap)
+        gap = own_gaps(history, forecaster.customers.clock.gap)
         return {
             "lapse_state": self.states,
             "as_of": window.times(np.ones(len(gap))),
@@ -89,5 +89,5 @@ class CustomerBatch:
             "last_visit": window.clock.to_times(window.rounded(purchases.t[purchases.starts[1:] - 1])),
             "usual_gap": gap.astype(float) * forecaster.timeline.step * window.days,
             "usual_spend" if self.money else "usual_purchases": self.usual.value,
-            "lapse_p_value": np.minimum(self.usual.p_of_absence, self.usual.p_of_shortfall),
+            "lapse_p_value": self.usual.p_value,
         }

@@ -14,7 +14,7 @@ from dfa_dask.numerics.arrays import Array
 STATES = ("new", "active", "slipping", "lapsed", "one-time")
 LAPSING = STATES[2:4]
 _MOST_SHARE = 0.9  # of their usual, that is forecast
-_P_OF_ABSENCE, _P_OF_SHORTFALL = 0.01, 0.02  # the second test is conservative, so about 1 in 100 is flagged by chance
+_MOST_P_VALUE = 0.02  # of their absence or their shortfall
 _LAPSED_SHARE, _LAPSED_GAPS = 0.5, 3.0
 
 
@@ -44,9 +44,8 @@ def lapse_states(history: History, usual: Usual, expected: Array, shops_gap: flo
     """`expected` is each customer's value in the horizon."""
     # Someone who has been away for all of the last year is set against the time before.
     share = expected / np.maximum(np.where(usual.value > 0, usual.value, usual.over(history.steps)), 1e-300)
-    is_away = usual.p_of_absence <= _P_OF_ABSENCE
-    slipping = (share <= _MOST_SHARE) & (is_away | (usual.p_of_shortfall <= _P_OF_SHORTFALL))
-    lapsed = slipping & (share <= _LAPSED_SHARE) & (usual.gaps_away >= _LAPSED_GAPS)
+    slipping = (share <= _MOST_SHARE) & (usual.p_value <= _MOST_P_VALUE)
+    lapsed = slipping & (share <= _LAPSED_SHARE) & (history.absence >= _LAPSED_GAPS * own_gaps(history, shops_gap))
     # Those who were there when the log began are not known to be new.
     new = (history.tenure < 1.5 * shops_gap) & (history.tenure < history.steps / 4)
     return np.array(STATES, object)[np.select([lapsed, slipping, new, history.trips == 1], [3, 2, 0, 4], 1)]
