@@ -71,6 +71,9 @@ class Receipts:
         for _, column in () if self.labels is None else self.labels.items():
             ids = column.index[column.isin([name, bare])]
             found += [product.isin(ids), *(product == one for one in ids[:200] if column.nunique() > len(column) / 2)]
+        if " in " in bare and self.labels is not None:  # a category's full name, with its parents
+            within = np.logical_and.reduce([(self.labels == part).any(axis="columns") for part in bare.split(" in ")])
+            found.append(product.isin(self.labels.index[within]))
         return [rows for rows in found if rows.any()]
 
 
@@ -174,13 +177,14 @@ def _lapsing(self: Receipts, slipping: str | None, lapsed: str | None, detail: s
 def _shifts(self: Receipts, count: str) -> None:
     shifts = self.answer("shifts")
     assert agrees(count, shifts["customer"].nunique())
-    by_customer = self.log.groupby("customer")
+    by_customer, things = self.log.groupby("customer"), {}
     for row in shifts.itertuples():
         rows = by_customer.get_group(row.customer)
-        kind = rows["product"] if row.level == "product" else rows["product"].map(self.labels[row.level])
-        held = (kind == row.category).groupby(rows["time"]).any()
-        shares = held.groupby(held.index >= pd.Timestamp(row.time)).mean()
-        assert np.allclose(shares, [row.before, row.after], atol=1e-5), (row, shares)
+        if row.category not in things:
+            things[row.category] = self.meanings(row.category)
+        held = [each[rows.index].groupby(rows["time"]).any() for each in things[row.category]]
+        shares = [each.groupby(each.index >= pd.Timestamp(row.time)).mean() for each in held]
+        assert any(np.allclose(each, [row.before, row.after], atol=1e-5) for each in shares), (row, shares)
 
 
 @claim(rf"^{N} (categor|product)\w* (?:is|are) (rising|falling|new|gone)(?: and {N} \w+ (\w+))?\.")
@@ -237,14 +241,19 @@ def _tastes(self: Receipts, count: str) -> None:
     assert agrees(count, (self.answer("tastes")["correlation"] >= 0.7).sum())
 
 
-@claim(rf"^Customers fall into {N} .*?Segment (\d+) has {N}% of them and {N}% of the \w+\.(?: {NAME} has {N} times)?")
-def _segments(self: Receipts, count: str, number: str, of_them: str, share: str, name: str | None, lift: str) -> None:
+@claim(rf"^Customers fall into {N} .*?Segment (\d+) has {N}% of them and {N}% of the \w+\.(.*)")
+def _segments(self: Receipts, count: str, number: str, of_them: str, share: str, detail: str) -> None:
     segment = self.customers["segment"]
     theirs = self.log["customer"].map(segment) == int(number)
     assert agrees(count, segment.nunique())
     assert agrees(of_them, 100 * (segment == int(number)).mean())
     assert agrees(share, 100 * self.log["value"][theirs].sum() / self.log["value"].sum())
-    assert name is None or any(agrees(lift, rows[theirs].mean() / rows.mean()) for rows in self.meanings(name))
+    for name, lift, buyers in re.findall(rf"{NAME} has {N} times.*? {N}% of them have bought it", detail):
+        found = [
+            (rows[theirs].mean() / rows.mean(), rows[theirs].groupby(self.log["customer"]).any().mean())
+            for rows in self.meanings(name)
+        ]
+        assert any(agrees(lift, times) and agrees(buyers, 100 * reach) for times, reach in found), found
 
 
 @claim(rf"^{N} products? \w+ never recommended.* The {N} purchases?")

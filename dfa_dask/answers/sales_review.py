@@ -82,10 +82,10 @@ class _Counts:
         )
 
 
-def review_sales(model: ModelData) -> SalesReview:
-    """In a pass of its own, at the model's usual horizon."""
+def review_sales(model: ModelData, span: float | None = None) -> SalesReview:
+    """In a pass of its own. The `span` is by default the model's usual horizon."""
     timeline = Timeline.of(model.shared.window, sample_histories(model, SAMPLE_EVENTS // 10).t)
-    return answered(model, SalesReviewer, usual_horizon(model), timeline, False)
+    return answered(model, SalesReviewer, span or usual_horizon(model), timeline, False)
 
 
 class SalesReviewer(Answer[_Counts, SalesReview]):
@@ -95,7 +95,8 @@ class SalesReviewer(Answer[_Counts, SalesReview]):
         shared, spans = model.shared, Spans.of(model.shared.window, span)
         self._model, self._timeline, self._for_outlook = model, timeline, for_outlook
         self._plan = _Plan(_periods(shared), spans, leading_taste(taste_weights(shared)[0]))
-        self._counter = SalesCounter(model, timeline, ["purchases", till_measures(shared)[-1]], spans.cuts)
+        cuts = [1 - spans.ends[name] - back for name in spans.covered for back in (0, spans.length)]
+        self._counter = SalesCounter(model, timeline, ["purchases", till_measures(shared)[-1]], cuts)
         self._bins, self._bridge = Bins.back_from_end(shared.window, timeline), bridge.Bridge(model, spans)
         categories = catalogue_of(model).categories
         self._groups = [np.arange(len(shared.products)), *(pd.factorize(categories[level])[0] for level in categories)]

@@ -1,36 +1,35 @@
-"""What a retail model's segments are like: their size, purchases, growth, and the moves between them."""
+"""What a retail model's segments are like: their size, purchases, growth, and the moves between them.
 
-from collections.abc import Sequence
+The same sample of customers tells what those at either end of each taste buy.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
+from dfa_dask.answers.portraits import Portraits
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.money import net_amounts
 from dfa_dask.core.one_pass import Answer, OpenBlock, answered, quotas
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.segments import centres_of, clearly_nearer, nearest, segments_of
 from dfa_dask.errors import InputError
-from dfa_dask.numerics.counting import count_table
 from dfa_dask.store.tables import numbered
-from dfa_dask.views.leaders import taste_categories
 
 Array = NDArray[np.float64]
 _MOST_CUSTOMERS, _MOST_EVENTS = 50_000, 3_000_000  # put a segment's share within about a point
-_LISTED_PRODUCTS = 10
-_FEWEST_BUYERS = 3
-_LEAST_LIFT = 1.2
-_HEAVIEST = 5  # times the mean customer's purchases, that one may count for
 
 
 @dataclass(frozen=True)
 class SegmentTables:
     summary: pd.DataFrame
-    products: pd.DataFrame
-    categories: pd.DataFrame | None
+    words: pd.DataFrame  # each one's title and sentence
+    favourites: dict[str, pd.DataFrame]  # by "product" and any "category"
+    opposites: pd.DataFrame  # what each buys less of
+    taste_leaders: dict[str, pd.DataFrame]  # likewise
+    taste_words: pd.DataFrame
     by_time: pd.DataFrame
     moves: pd.DataFrame
     sampled: bool
@@ -47,32 +46,26 @@ class SegmentSurvey(Answer[list[tuple[pd.DataFrame, Purchases]], SegmentTables])
     """Of a sample of the customers. Their paths, which are far larger than their purchases, stay in their blocks."""
 
     def __init__(self, model: ModelData) -> None:
-        manifest, self._shared, self._categories = model.manifest, model.shared, taste_categories(model)
+        manifest, self._model = model.manifest, model
         size = min(_MOST_CUSTOMERS, max(_MOST_EVENTS * manifest.n_customers // manifest.n_events, 1))
-        self._quotas, self._population = quotas(model, size), manifest.n_customers
+        self._quotas = quotas(model, size)
 
     def reduce(self, block: OpenBlock) -> list[tuple[pd.DataFrame, Purchases]]:
         if not (size := self._quotas[block.number]):
             return []
         sample, shared = block.tastes.take(np.arange(size)), block.shared
         assert sample.purchases is not None
-        return [
-            (_moves(sample, shared, centres_of(shared)).assign(segment=segments_of(sample, shared)), sample.purchases)
-        ]
+        places = _moves(sample, shared).assign(segment=segments_of(sample, shared))
+        places[numbered("factor", shared.loadings.shape[1])] = sample.factors[:, -1]
+        return [(places, sample.purchases)]
 
     def finish(self, total: list[tuple[pd.DataFrame, Purchases]]) -> SegmentTables:
-        return _tables(total, self._shared, int(self._quotas.sum()), self._population, self._categories)
+        places, histories = zip(*total, strict=True)
+        return _tables(self._model, pd.concat(places), Purchases.join(histories))
 
 
-def _tables(
-    of_parts: Sequence[tuple[pd.DataFrame, Purchases]],
-    shared: Shared,
-    size: int,
-    population: int,
-    categories: pd.Series | None,
-) -> SegmentTables:
-    (places, histories), centres = zip(*of_parts, strict=True), centres_of(shared)
-    sample, purchases = pd.concat(places), Purchases.join(histories)
+def _tables(model: ModelData, sample: pd.DataFrame, purchases: Purchases) -> SegmentTables:
+    shared, centres, size, population = model.shared, centres_of(model.shared), len(sample), model.manifest.n_customers
     segment = sample["segment"].to_numpy()
     member = np.eye(len(centres))[segment]
     growth, error = _growth(member, purchases.owner, purchases.t)
@@ -90,16 +83,15 @@ def _tables(
     if shared.spend is not None:
         spend = np.bincount(purchases.owner, np.nan_to_num(net_amounts(purchases)), size)
         summary["share_of_spend"] = spend @ member / (spend.sum() or 1)
-    of_categories = None
-    if categories is not None:
-        group, names = pd.factorize(categories, use_na_sentinel=False)
-        of_categories = _favourites(member, purchases.owner, group[purchases.product], names.to_numpy(object))
-        of_categories = of_categories.rename(columns={"product": "category"}).dropna().reset_index(drop=True)
+    portraits, tastes = Portraits(model, purchases), sample.filter(like="factor_").to_numpy(float)
+    favourites, opposites, words = portraits.of_segments(member)
     moves = sample[sample["moved"]].groupby(["source", "target"]).size().reset_index(name="customers")
     return SegmentTables(
         summary,
-        _favourites(member, purchases.owner, purchases.product, shared.products),
-        of_categories,
+        words,
+        favourites,
+        opposites,
+        *(portraits.of_tastes(tastes) if tastes.shape[1] else ({}, pd.DataFrame())),
         _by_time(segment[purchases.owner], purchases.t, len(centres), shared),
         moves.assign(customers=np.rint(moves["customers"] * population / size).astype(np.int64)),
         size < population,
@@ -124,26 +116,6 @@ def _growth(member: Array, owner: NDArray, t: Array) -> tuple[Array, Array]:
     return ratio - 1, ratio * np.sqrt(np.sum((influences[1] - influences[0]) ** 2, axis=0) + unseen)
 
 
-def _favourites(member: Array, owner: NDArray, product: NDArray, products: NDArray[np.object_]) -> pd.DataFrame:
-    """What each segment buys more of than the average customer, in bulk.
-
-    A lift counts only as far as it holds with each customer's purchases damped, so that one bulk buyer cannot decide.
-    """
-    bought = count_table(owner, product, (len(member), len(products)))
-    sizes = bought.sum(axis=1)
-    lighter = (bought * np.minimum(_HEAVIEST * sizes.mean() / np.maximum(sizes, 1), 1)[:, None]).sqrt()
-    purchases, damped, buyers = ((table.T @ member).T for table in (bought, lighter, bought.sign()))
-    expected, of_damped = (np.outer(each.sum(axis=1), each.sum(axis=0)) / each.sum() for each in (purchases, damped))
-    lift = np.minimum(purchases / np.maximum(expected, 1e-12), (damped / np.maximum(of_damped, 1e-12)) ** 2)
-    listed = (lift >= _LEAST_LIFT) & (buyers >= _FEWEST_BUYERS) & (damped - of_damped >= 2 * np.sqrt(of_damped))
-    surprise = np.where(listed, expected * special.kl_div(lift, 1), 0)  # half the Poisson deviance
-    best = np.argsort(-surprise, axis=1, kind="stable")[:, :_LISTED_PRODUCTS]
-    row, place = np.nonzero(np.take_along_axis(listed, best, axis=1))
-    cells = row, best[row, place]
-    columns = {"lift": purchases[cells] / expected[cells], "purchases": purchases[cells].astype(np.int64)}
-    return pd.DataFrame({"segment": row + 1, "product": pd.array(products[cells[1]], "str"), **columns})
-
-
 def _by_time(segment: NDArray, t: Array, count: int, shared: Shared) -> pd.DataFrame:
     """Each segment's share of the purchases nearest to each grid point that has any."""
     points = len(shared.grid)
@@ -154,7 +126,7 @@ def _by_time(segment: NDArray, t: Array, count: int, shared: Shared) -> pd.DataF
     return pd.DataFrame({"segment": row + 1, "time": shared.window.times(shared.grid[point]), "share": share})
 
 
-def _moves(sample: Part, shared: Shared, centres: Array) -> pd.DataFrame:
+def _moves(sample: Part, shared: Shared) -> pd.DataFrame:
     """Each customer's segments at their first and last purchases, and whether a border clearly lies between."""
     purchases, rows, sure = sample.purchases, np.arange(len(sample.customers)), []
     assert purchases is not None
@@ -163,7 +135,7 @@ def _moves(sample: Part, shared: Shared, centres: Array) -> pd.DataFrame:
         np.rint(purchases.t[at] * (len(shared.grid) - 1)).astype(int)
         for at in (purchases.starts[:-1], purchases.starts[1:] - 1)
     ]
-    source, target = (nearest(sample.factors[rows, end], centres) for end in ends)
+    source, target = (nearest(sample.factors[rows, end], shared) for end in ends)
     for end, own, other in zip(ends, (source, target), (target, source), strict=True):
-        sure.append(clearly_nearer(sample.factors[rows, end], sample.errors[rows, end], centres, own, other))
+        sure.append(clearly_nearer(sample.factors[rows, end], sample.errors[rows, end], shared, own, other))
     return pd.DataFrame({"source": source + 1, "target": target + 1, "moved": sure[0] & sure[1]})

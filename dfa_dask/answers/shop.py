@@ -37,9 +37,7 @@ from dfa_dask.forecast.scoring.customers import OutlookForecaster
 from dfa_dask.forecast.till.outlook import TillOutlook
 from dfa_dask.runtime.progress import stage
 from dfa_dask.store.folder import EXACT
-from dfa_dask.views.leaders import leading_categories, leading_products, taste_categories
 from dfa_dask.views.samples import model_of, sample_histories
-from dfa_dask.views.titles import category_title, product_title, taste_titles
 
 # Without an outlook, which has been through all customers, the page of a log beyond MOST_EVENTS takes a third of that.
 MOST_EVENTS, MOST_SHUFFLED_EVENTS = 1_500_000, 400_000
@@ -96,8 +94,7 @@ def _with_shop(
         **({} if lapses.table is None else {"lapsing": lapses.table}),
         "shifts": shifts.discoveries,
         **({} if sales.categories is None else {"categories": sales.categories}),
-        **(_taste_tables(findings, model) if findings.rank else {}),
-        **({} if segments is None else _segment_tables(segments, findings.catalogue)),
+        **({} if segments is None else _taste_tables(findings, segments)),
         **({} if sales.bridge is None else {"bridge": sales.bridge}),
         **({} if results.get("cohorts") is None else {"cohorts": results["cohorts"]}),
     }
@@ -202,24 +199,29 @@ def _with_expected_spend(segments: pd.DataFrame, digest: Digest) -> pd.DataFrame
     return segments.join(sums.reindex(segments["segment"], fill_value=0.0), on="segment")
 
 
-def _taste_tables(findings: Findings, model: ModelData) -> dict[str, pd.DataFrame]:
-    """The paper's dominant products are mostly rare ones in a whole catalogue, so titles come from the leaders."""
-    shared, titles, factors = findings.shared, taste_titles(model), findings.tables["factors"]
-    tables = {"taste_products": labelled(leading_products(shared), findings.catalogue)}
-    if (categories := taste_categories(model)) is not None:
-        tables["taste_categories"] = leading_categories(shared, categories)
-    high, low = (pd.Series([titles.get((k, side)) for k in factors["factor"]], dtype="str") for side in ("high", "low"))
-    opposite = low.where(factors["opposite"].notna())
-    return tables | {"factors": factors.assign(title=high.fillna(factors["title"]), opposite=opposite)}
+def _taste_tables(findings: Findings, survey: SegmentTables) -> dict[str, pd.DataFrame]:
+    """Those of tastes and of segments.
 
-
-def _segment_tables(segments: SegmentTables, catalogue: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    products, summary = labelled(segments.products, catalogue), segments.summary.copy()
-    tables = {"segment_products": products, "segment_shares": segments.by_time, "segment_moves": segments.moves}
-    titles = {segment: product_title(rows) for segment, rows in products.groupby("segment")}
-    if segments.categories is not None:
-        tables["segment_categories"] = segments.categories
-        leaders = segments.categories.groupby("segment")["category"]
-        titles = {segment: category_title(pd.Series(1.0, names)) for segment, names in leaders}
-    summary.insert(1, "title", [titles.get(segment, "Nothing stands out") for segment in summary["segment"]])
-    return tables | {"segments": summary}
+    The paper's dominant products are mostly rare ones in a whole catalogue, so titles come from the leaders.
+    """
+    factors, words, segments = (
+        findings.tables["factors"],
+        survey.taste_words,
+        survey.summary.join(survey.words["sentence"]),
+    )
+    segments.insert(1, "title", survey.words["title"])
+    tables = {"segment_opposites": survey.opposites}
+    for owner, by_kind in (("taste", survey.taste_leaders), ("segment", survey.favourites)):
+        tables |= {
+            f"{owner}_{'products' if kind == 'product' else 'categories'}": table for kind, table in by_kind.items()
+        }
+    return {
+        name: labelled(table, findings.catalogue) if "product" in table else table for name, table in tables.items()
+    } | {
+        "factors": factors.assign(
+            title=words["title"].fillna(factors["title"]), opposite=words["opposite"], sentence=words["sentence"]
+        ),
+        "segments": segments,
+        "segment_shares": survey.by_time,
+        "segment_moves": survey.moves,
+    }

@@ -15,7 +15,17 @@ from dfa_dask.store.arrow_bytes import from_parquet
 from dfa_dask.store.switching import read_published
 
 _DIGITS = 6
-_AFTER_DATE = ("till_", "earlier_from", "recent_from")  # how the names of columns begin that follow `as_of`
+# How the names of the columns begin that come last, after `as_of`.
+_AFTER_DATE = (
+    "till_",
+    "earlier_from",
+    "recent_from",
+    "sentence",
+    "share_of_members",
+    "share_of_others",
+    "category_level",
+    "unstable",
+)
 _TIMES = (
     "time",
     "as_of",

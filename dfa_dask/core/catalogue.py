@@ -90,13 +90,15 @@ class Catalogue:
                 return coarser
         return None
 
+    def lineage(self, name: str) -> list[str]:
+        """This level, its parent, and so on."""
+        return [name] if (parent := self.parent(name)) is None else [name, *self.lineage(parent)]
+
     def categories_of(self, levels: pd.DataFrame) -> pd.DataFrame:
         """The full names for further products, given their bare ones. A category that is not here is missing."""
         table = pd.DataFrame(index=levels.index)
         for level, names in self.categories.items():
-            lineage = [str(level)]
-            while (parent := self.parent(lineage[-1])) is not None:
-                lineage.append(parent)
+            lineage = self.lineage(str(level))
             ours, theirs = (
                 pd.MultiIndex.from_frame(each.reindex(columns=lineage).astype("str").fillna(""))
                 for each in (self.levels, levels)

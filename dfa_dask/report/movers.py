@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.answers.findings import Findings
+from dfa_dask.answers.product_sales import ONE_BUYER
 from dfa_dask.answers.shop_findings import ShopFindings
+from dfa_dask.answers.spans import Spans
+from dfa_dask.answers.trends import NO_TREND, UNTESTED
+from dfa_dask.core.calendar import DAY
 from dfa_dask.core.window import Window
-from dfa_dask.report.wording import moment
+from dfa_dask.report.wording import day, moment, rate
 from dfa_dask.views.titles import display_names
 
 
@@ -50,6 +54,43 @@ def span_words(row: Mapping[str, Any] | pd.Series, window: Window) -> tuple[str,
     eve = recent - pd.Timedelta(hours=12) if window.clock.dated and window.days >= 14 else recent
     earlier, eve, recent, end = (moment(time, window.length) for time in (earlier, eve, recent, end))
     return f"{earlier} to {eve}", f"{recent} to {end}"
+
+
+def trend_words(row: Mapping[str, Any], window: Window) -> tuple[str, str]:
+    """A product's or category's trend: its name, and the dates and figures that it stands on."""
+    trend, (earlier, recent) = row["trend"], span_words(row, window)
+    if not row["till_purchases"]:
+        return "Never sold.", ""
+    first, last, peak = (moment(row[name], window.length) for name in ("first_sold", "last_sold", "peak"))
+    unit = "a day" if window.clock.dated else "a unit of time"
+    then, now = rate(row["earlier_rate"]), rate(row["recent_rate"])
+    paces = f"It had {then} purchases {unit} from {earlier}, and {now} from {recent}."
+    words = {
+        "gone": ("Gone.", f"It sold from {first} to {last}, and nobody has bought it since."),
+        "new": ("New.", f"It first sold on {first}, and last on {last}."),
+        "peaked": ("Peaked.", f"It sold best from {peak}, and has fallen back. It last sold on {last}."),
+        "seasonal": ("Seasonal.", f"Its season returns each year. It sold best from {peak}, and last on {last}."),
+        ONE_BUYER: ("Moved by one customer.", paces),
+        NO_TREND: ("No clear trend.", paces),
+        UNTESTED: ("Too few sales to show a trend.", f"It last sold on {last}."),
+    }
+    return words.get(trend, (f"{trend.capitalize()}.", paces))
+
+
+def period_dates(window: Window, span: float) -> dict[str, str]:
+    """The ends of the whole `past`, and of each span of this length that sales are compared in."""
+    spans, end = Spans.of(window, span), window.times([1])[0]
+    dates = {"past": " to ".join(moment(time, window.length) for time in window.times([0, 1]))}
+    for name in spans.covered:
+        last = 1 - spans.ends[name] - window.tolerance
+        times = window.clock.to_times(window.rounded([last - spans.length, last]))
+        if not window.clock.dated:
+            dates[name] = f"after {moment(times[0], window.length)}, to {moment(times[1], window.length)}"
+        elif end == end.normalize() and span >= DAY:  # a log of whole days
+            dates[name] = f"{day(times[0] + pd.Timedelta(hours=36))} to {day(times[1])}"
+        else:
+            dates[name] = " to ".join(f"{day(time)} {time:%H:%M}" for time in times)
+    return dates
 
 
 def renumbered(findings: Findings) -> bool:

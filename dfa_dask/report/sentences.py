@@ -14,6 +14,7 @@ from dfa_dask.answers.totals import RULE_NAMES, SIMPLE_RULES
 from dfa_dask.report import movers, till_sentences, wording
 from dfa_dask.report.sentence import Sentence, money_of
 from dfa_dask.report.wording import about, change, counted, joined, label, moment, percent, quoted, rate, roughly, verb
+from dfa_dask.views.leaders import unstable_tastes
 from dfa_dask.views.titles import SEPARATOR, display_names
 
 CLEAR_GROUPS = 0.25  # Kaufman and Rousseeuw's silhouette below which there is no substantial structure
@@ -293,7 +294,8 @@ def _segments(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     favourites = findings.tables.get("segment_categories", findings.tables["segment_products"])
     if len(own := favourites[favourites["segment"] == top["segment"]]):
         name = (own["category"] if "product" not in own else display_names(own)).iloc[0]
-        detail += f" {quoted(name)} has {own['lift'].iloc[0]:.1f} times its average share of their purchases."
+        detail += f" {quoted(name)} has {own['lift'].iloc[0]:.1f} times its average share of their purchases"
+        detail += f", and {about(own['share_of_members'].iloc[0])} of them have bought it."
     if len(grown := table[clear_growth(table) & (table["growth"] > 0)]):
         best = grown.loc[grown["growth"].idxmax()]
         detail += f" Segment {best['segment']} gained most in its share of purchases ({change(1 + best['growth'])})."
@@ -335,5 +337,7 @@ def _regression(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     detail = (
         f"The clearest link: {quoted(top['term'])} goes with {'more' if top['effect'] > 0 else 'less'} of taste "
         f"{top['factor']}, led by {_lead(title)}."
+        + " That taste is unstable."
+        * (top["factor"] in unstable_tastes(findings.manifest))
     )
     yield Sentence("customers", f"The customer table explains up to {about(most)} of a taste.", detail)

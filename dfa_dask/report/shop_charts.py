@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from dfa_dask.numerics.arrays import Array
 from dfa_dask.report.canvas import INK, MUTED, colour
 from dfa_dask.report.charts import Chart, Line
 
@@ -14,6 +15,18 @@ _FEWEST_POINTS, _MOST_POINTS = 4, 30  # of a share, which is too noisy to read b
 def sales_chart(sales: pd.DataFrame) -> Chart | None:
     measure = "spend" if "spend" in sales else "purchases"
     return Chart([Line(measure, sales["time"], sales[measure])]) if len(sales) >= _FEWEST_POINTS else None
+
+
+def product_chart(times: pd.Index, till: Array, guests: Array) -> Chart | None:
+    """Periods are counted back from the log's end, so the first may be a part of one. It is then left out."""
+    if len(times) < _FEWEST_POINTS:
+        return None
+    whole = slice(int(times[1] - times[0] < 0.9 * (times[2] - times[1])), None)
+    lines = [
+        Line("The whole till", times[whole], till[whole]),
+        Line("Of which guests", times[whole], guests[whole], MUTED),
+    ]
+    return Chart(lines[: 1 + bool(guests.any())])
 
 
 def outlook_chart(weeks: pd.DataFrame) -> Chart:
@@ -46,7 +59,9 @@ def period_name(sales: pd.DataFrame) -> str:
     step = sales["time"].diff().median()
     if not isinstance(step, pd.Timedelta):
         return "period"
-    return {0: "hour", 1: "day", 7: "week", 28: "four weeks"}.get(round(step / pd.Timedelta(days=1)), "period")
+    return {0: "hour", 1: "day", 7: "week", 14: "two weeks", 21: "three weeks", 28: "four weeks"}.get(
+        round(step / pd.Timedelta(days=1)), "period"
+    )
 
 
 def taste_chart(sales: pd.DataFrame, tastes: Iterable[int]) -> Chart | None:

@@ -30,7 +30,10 @@ def by_category(model: ModelData, categories: pd.Series) -> ModelData:
     category, calendar = category.astype(np.int32), whole.calendar
     weights = membership(category).T * whole.counts
     counts = weights.sum(axis=1)
-    arrays = {name: whole.arrays[name] for name in whole.arrays.keys() & {"rotation", "fit/segment_centres"}}
+    arrays = {
+        name: whole.arrays[name]
+        for name in whole.arrays.keys() & {"rotation", "fit/segment_centres", "fit/segment_metric"}
+    }
     if whole.spend is not None:
         arrays[SPEND] = whole.spend @ membership(category)
     shared = Shared(

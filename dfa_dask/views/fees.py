@@ -1,5 +1,7 @@
 """Lines that are bought but are nothing to recommend: postage, fees, parcel insurance, carrier bags and fuel."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -21,6 +23,11 @@ def fee_products(model: ModelData) -> NDArray[np.bool_]:
     if (known := cache.get("fees")) is None or known[0] is not catalogue:
         known = cache["fees"] = catalogue, _guessed(catalogue, model.shared)
     return known[1]
+
+
+def without_fees(model: ModelData) -> Shared:
+    """What its customers share, as if nobody had bought a fee. So no fee leads a taste."""
+    return replace(model.shared, counts=model.shared.counts * ~fee_products(model))
 
 
 def _guessed(catalogue: Catalogue, shared: Shared) -> NDArray[np.bool_]:

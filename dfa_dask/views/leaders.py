@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dfa_dask.core.manifest import Manifest
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.store.side_tables import catalogue_of
 
@@ -55,17 +56,25 @@ def leading_categories(shared: Shared, categories: pd.Series) -> pd.DataFrame:
 def taste_categories(model: ModelData) -> pd.Series | None:
     """Each product's category at the level that the tastes are for, or else the one that pages show.
 
+    The series has the level's name, which is empty if the categories are no level.
     None if a taste cuts across the categories, as a size of clothes does: they would then misname it.
     """
     catalogue, level, shared = catalogue_of(model), model.manifest.catalogue.get("level"), model.shared
     if level in catalogue.levels:
-        return catalogue.levels[level]
+        return catalogue.categories[level]
     if (categories := catalogue.labels.get("category")) is None:
         return None
+    own = [catalogue.categories[header] for header, names in catalogue.levels.items() if names.equals(categories)]
+    categories = own[0] if own else categories.rename("")
     loadings, group = taste_weights(shared)[0], pd.factorize(categories, use_na_sentinel=False)[0]
     sums = pd.DataFrame(shared.counts[:, None] * loadings).groupby(group).sum().to_numpy()
     between = (1 / np.bincount(group, shared.counts).clip(min=1)) @ sums**2
     return categories if (between >= _LEAST_EXPLAINED * (shared.counts @ loadings**2)).all() else None
+
+
+def unstable_tastes(manifest: Manifest) -> list[int]:
+    """The numbers of those that two halves of the customers do not agree on."""
+    return [row.factor for row in manifest.stability if not row.stable]
 
 
 def leading_taste(loadings: NDArray[np.float64]) -> NDArray[np.intp]:

@@ -10,7 +10,14 @@ from scipy import sparse
 
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.store.side_tables import catalogue_of
-from dfa_dask.views.leaders import leading_categories, leading_products, taste_categories, taste_weights
+from dfa_dask.views.fees import without_fees
+from dfa_dask.views.leaders import (
+    leading_categories,
+    leading_products,
+    taste_categories,
+    taste_weights,
+    unstable_tastes,
+)
 
 SEPARATOR = " · "
 _PARTS = 3
@@ -38,7 +45,7 @@ def product_title(products: pd.DataFrame) -> str:
 
 def taste_titles(model: ModelData) -> dict[tuple[int, str], str]:
     """By taste, from 1, and by side: "high" or "low"."""
-    shared, labels, categories = model.shared, catalogue_of(model).labels, taste_categories(model)
+    shared, labels, categories = without_fees(model), catalogue_of(model).labels, taste_categories(model)
     if not model.manifest.rank:
         return {}
     products = leading_products(shared).merge(pd.DataFrame({"product": shared.products}).join(labels), "left")
@@ -47,11 +54,16 @@ def taste_titles(model: ModelData) -> dict[tuple[int, str], str]:
         for key, rows in leading_categories(shared, categories).groupby(["factor", "side"]):
             titles[key] = category_title(rows.set_index("category")["weight"])
     if "name" in labels and (categories is None or categories.dropna().str.isdigit().all()):
-        phrases, weights = Phrases(labels["name"], shared.counts), taste_weights(shared)[1]
+        phrases, weights = Phrases.of(model), taste_weights(shared)[1]
         for factor, side in titles:
             signed = weights[:, factor - 1] * (1 if side == "high" else -1)
             titles[factor, side] = phrases.title(signed) or titles[factor, side]
     return titles
+
+
+def stable_titles(model: ModelData) -> dict[tuple[int, str], str]:
+    """Without the unstable tastes, for where there is no room to mark them."""
+    return {key: title for key, title in taste_titles(model).items() if key[0] not in unstable_tastes(model.manifest)}
 
 
 def category_title(weights: pd.Series) -> str:
@@ -77,6 +89,14 @@ class Phrases:
         self._holders = sparse.csc_array((np.ones(len(column)), cells), (len(names), len(self._texts)))
         self._bonus = _PER_WORD ** np.array([text.count(" ") for text in self._texts])
         self._purchases = purchases
+
+    @staticmethod
+    def of(model: ModelData) -> "Phrases":
+        """Made once for a model with names."""
+        catalogue, cache = catalogue_of(model), model.shared.cache
+        if (known := cache.get("phrases")) is None or known[0] is not catalogue:
+            known = cache["phrases"] = catalogue, Phrases(catalogue.labels["name"], model.shared.counts)
+        return known[1]
 
     def title(self, weights: NDArray[np.float64]) -> str | None:
         """Each part covers the most weight that is left, discounted if it is as common among other products."""

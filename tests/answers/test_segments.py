@@ -50,8 +50,10 @@ def test_planted_groups_are_found_and_described(log, model):
     early, late = (of_rows[rows].value_counts(normalize=True) for rows in (log["time"] < 100, log["time"] > 200))
     np.testing.assert_allclose(summary["growth"], (late / early - 1).sort_index(), rtol=0.01, atol=0.005)
     assert (summary["growth"] > 2 * summary["growth_se"]).tolist() == [False, False, True]
-    assert (tables.products["product"].astype(int) // 40 + 1 == tables.products["segment"]).all()
-    assert (tables.products["lift"] > 1.2).all()
+    assert (
+        tables.favourites["product"]["product"].astype(int) // 40 + 1 == tables.favourites["product"]["segment"]
+    ).all()
+    assert (tables.favourites["product"]["lift"] > 1.2).all()
     np.testing.assert_allclose(tables.by_time.groupby("time")["share"].sum(), 1)
 
 
@@ -61,9 +63,7 @@ def test_only_clear_moves_are_counted(model):
     factors[:] = centres[0]
     factors[:7, 5:] = centres[1]
     factors[7:20, 5:] = 0.49 * centres[0] + 0.51 * centres[1]  # over the border, but within the error
-    moves = segments._moves(
-        replace(part, factors=factors, errors=np.full_like(factors, 0.2)), model._data.shared, centres
-    )
+    moves = segments._moves(replace(part, factors=factors, errors=np.full_like(factors, 0.2)), model._data.shared)
     assert moves[moves["moved"]].values.tolist() == [[1, 2, True]] * 7
     found = answered(model._data, SegmentSurvey).moves
     assert found["customers"].sum() <= MOVERS
@@ -96,9 +96,32 @@ def test_a_large_model_is_described_from_the_same_sample_however_it_is_split(log
 def test_distinct_groups_are_counted_and_a_continuum_is_told_from_them(groups, seed):
     rng = np.random.default_rng(seed)
     cloud = rng.normal(size=(400, 5))
-    centres, silhouette = find_segments(0.1 * cloud + np.eye(5)[rng.integers(groups, size=400)], np.eye(5), None, seed)
+    centres, silhouette = find_segments(
+        0.1 * cloud + np.eye(5)[rng.integers(groups, size=400)], np.eye(5), np.eye(5), None, seed
+    )
     assert len(centres) == groups
-    assert silhouette > 0.15 > find_segments(cloud[:, : groups - 1], np.eye(groups - 1), None, seed)[1]
+    assert silhouette > 0.15 > find_segments(cloud[:, : groups - 1], *[np.eye(groups - 1)] * 2, None, seed)[1]
+
+
+def test_two_samples_of_a_round_cloud_are_cut_alike_by_what_people_buy():
+    rng, metric = np.random.default_rng(0), np.diag([9.0, 3, 0.1, 0.1, 0.1, 0.1])
+    first, second, others = rng.normal(size=(3, 1500, 6))
+
+    def agreement(metric):
+        centres = [find_segments(cloud, np.eye(6), metric, 3, seed)[0] for seed, cloud in enumerate((first, second))]
+        return adjusted_rand_score(
+            *(((others[:, None] - each) ** 2 @ metric.diagonal()).argmin(axis=1) for each in centres)
+        )
+
+    assert agreement(metric) > 0.7 > agreement(np.eye(6))
+
+
+def test_a_customer_joins_the_centre_whose_shares_of_products_are_nearest_to_theirs(model):
+    shared, part = model._data.shared, next(model._data.map(lambda part, shared: part))
+    logs = (part.factors[:, -1, None] - segments.centres_of(shared)) @ shared.loadings.T
+    share = shared.counts / shared.counts.sum()
+    nearest = (logs**2 @ share - (logs @ share) ** 2).argmin(axis=1) + 1
+    assert members(model)[part.customers.astype(int)].tolist() == nearest.tolist()
 
 
 def test_the_number_can_be_given_and_rank_0_has_one_segment(log, retail_model):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, analyze, load_model
+from dfa_dask.answers.sales_review import review_sales
 from tests import shops
 
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
@@ -120,6 +121,31 @@ def test_a_cheap_product_sold_by_the_thousand_is_no_change_of_price(tmp_path):
     changes = answer(tmp_path, "bridge").query("by == 'customers'").set_index("part")["change"]
     assert changes["units a visit"] < -1000
     assert changes.drop("units a visit").abs().max() < 1e-6
+
+
+def test_products_add_up_to_the_rows_by_day_or_by_week_in_any_blocks(past, folder, monkeypatch):
+    products, by_period = answer(folder, "products").set_index("product"), answer(folder, "product_sales")
+    spans = {"till": past, "till_guest": past[past["customer"].isna()], "past": past.dropna(subset="customer")}
+    spans |= {
+        f"till_{name}": stretch(past, folder, ago)
+        for name, ago in [("latest", 0), ("before", 28), ("year_before", 364)]
+    }
+    spans["recent"] = past[past["time"] >= products["recent_from"].iloc[0]]
+    for name, rows in spans.items():
+        sums = rows.groupby("product")["amount"].sum().reindex(products.index, fill_value=0)
+        np.testing.assert_allclose(products[f"{name}_spend"], sums, atol=1e-6)
+    starts = pd.DatetimeIndex(by_period["time"].unique()).sort_values()
+    sums = past["amount"].groupby([past["product"], starts[starts.searchsorted(past["time"], "right") - 1]]).sum()
+    assert by_period.set_index(["product", "time"])["spend"].reindex(
+        sums.index, fill_value=0
+    ).tolist() == pytest.approx(sums.tolist())
+    assert by_period["spend"].sum() == pytest.approx(past["amount"].sum())
+    monkeypatch.setattr("dfa_dask.forecast.till.counting._MOST_CELLS", 0)
+    weekly = review_sales(
+        DynamicFactorAnalysis(method="retail", rank=0, blocks=1).fit(past, client="serial")._data, 28 * 86400
+    )
+    weekly = weekly.products.set_index("product")
+    pd.testing.assert_frame_equal(weekly, products.loc[weekly.index, weekly.columns])
 
 
 def test_a_collapse_leads_the_page_and_a_steady_shop_has_none():

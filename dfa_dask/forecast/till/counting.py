@@ -12,6 +12,7 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.one_pass import Answer, OpenBlock
 from dfa_dask.core.sales_table import DailySales
 from dfa_dask.errors import InputError
+from dfa_dask.forecast.till.credits import moved_spend
 from dfa_dask.forecast.till.groups import LATELY, GroupSales
 from dfa_dask.forecast.till.lines import TillLines, till_lines, till_measures
 from dfa_dask.forecast.till.shop import GUEST, TradeSums
@@ -22,6 +23,7 @@ from dfa_dask.ledger.lines import combined
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.views.categories import NO_CATEGORY
+from dfa_dask.views.fees import fee_products
 
 PRODUCT, STORE = "product", "store"
 MOST_DAYS = 70  # a log of up to so many is always counted by the day
@@ -81,7 +83,7 @@ class SalesCounter:
     def __init__(
         self, model: ModelData, timeline: Timeline, measures: Sequence[str], cuts: Iterable[float] = ()
     ) -> None:
-        self._timeline, self._measures, steps = timeline, measures, timeline.steps
+        self._timeline, self._measures, self._fees, steps = timeline, measures, fee_products(model), timeline.steps
         is_small = steps <= MOST_DAYS or steps * len(model.shared.products) <= _MOST_CELLS
         self._width = 1 if is_small else Weeks.of(timeline).width
         self._cuts = np.array(sorted((cut for cut in cuts if 0 <= cut < 1), reverse=True))
@@ -103,6 +105,10 @@ class SalesCounter:
         tables |= self._tables(
             row[guests], column[guests], size, {f"guest_{name}": each[guests] for name, each in measures.items()}
         )
+        if "spend" in tables and not of_stores and len((moved := moved_spend(till, self._fees))[0]):
+            tables["spend"] = (
+                tables["spend"] + self._tables(moved[1], column[moved[0]], size, {"spend": moved[2]})["spend"]
+            )
         return DailySales(others, tables, self._age, self._t)
 
     def _tables(

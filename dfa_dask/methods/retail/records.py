@@ -67,6 +67,7 @@ class RetailParameters(TasteParameters):
     habit: Array  # the fields of `Habit`
     volume: Array  # a typical customer's part of all purchases, a half-life in periods, and two pseudo-counts
     segment_centres: Array  # segments x rank
+    segment_metric: Array  # rank x rank: of the distance to a centre
     segment_silhouette: Array  # one number
 
     @property
@@ -108,6 +109,8 @@ class NestedParameters(RetailParameters):
 
 
 def stored_parameters(arrays: Mapping[str, Array]) -> RetailParameters:
+    if "segment_metric" not in arrays:  # earlier releases counted all rotated factors alike
+        arrays = {**arrays, "segment_metric": np.linalg.inv(arrays["taste_covariance"])}
     return (NestedParameters if "group" in arrays else RetailParameters).from_arrays(arrays)
 
 

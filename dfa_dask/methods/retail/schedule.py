@@ -33,7 +33,7 @@ from dfa_dask.methods.retail.groups.within import learn_within
 from dfa_dask.methods.retail.records import Array, EarlierTastes, RetailParameters, TasteParameters
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
-from dfa_dask.methods.retail.tastes.segmentation import find_segments
+from dfa_dask.methods.retail.tastes.segmentation import find_segments, purchase_metric
 from dfa_dask.methods.retail.tastes.start import first_parameters, taste_directions
 from dfa_dask.methods.retail.validation.stability import stable_first
 from dfa_dask.methods.retail.validation.term_gains import TermGains
@@ -139,7 +139,8 @@ def _finished(
 ) -> RetailParameters:
     few = prior_sample(sample, shop.seed)
     prior, evidence = learn_prior(few, shop, parameters)
-    centres, silhouette = find_segments(evidence.means(prior)[0], prior.covariance, segments, shop.seed)
+    metric = purchase_metric(parameters.loadings, shop.popularity)
+    centres, silhouette = find_segments(evidence.means(prior)[0], prior.covariance, metric, segments, shop.seed)
     volume, dynamics = learn_volume(sample, shop.window, shop.calendar.periods, shop.seed), prior.dynamics
     return RetailParameters(
         **parameters.as_arrays(),
@@ -153,6 +154,7 @@ def _finished(
         habit=np.array(astuple(terms.habit)),
         volume=np.array([1 / n_customers, volume.half_lives[1], *volume.pseudo_counts]),
         segment_centres=centres,
+        segment_metric=metric,
         segment_silhouette=np.array(silhouette),
     )
 
