@@ -114,6 +114,19 @@ def _outlook(self: Receipts, total: str, low: str, high: str, visitors: str) -> 
     assert agrees(high, row["high"], True)
 
 
+@claim(rf"closed, or nearly, for about {N} of the (last )?(\d+) days")
+def _closed(self: Receipts, count: str, is_latest: str | None, days: str) -> None:
+    daily = self.within(days, 0 if is_latest else float(days))["time"].dt.normalize().value_counts()
+    is_open = daily > 0.2 * self.log["time"].dt.normalize().value_counts().median()
+    assert abs(int(days) - is_open.sum() - int(count)) <= 7
+
+
+@claim(r"n the next (\d+) days, (?:expect [^“]*?, )?if the shop stays open")
+def _closed_last_year(self: Receipts, days: str) -> None:
+    then = self.within(days, 364 - float(days))
+    assert then["time"].dt.normalize().nunique() < 0.9 * float(days)
+
+
 @claim(r"^Hardly any of these customers")
 def _nobody(self: Receipts) -> None:
     assert self.customers["p_visit"].sum() < 5

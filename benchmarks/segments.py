@@ -50,9 +50,8 @@ def main(path: Path, products: Path | None, models: Path | None) -> None:
     for name in before:
         table = pd.crosstab(before[name], later := after[name][before.index]).to_numpy()
         kept = table[linear_sum_assignment(table, maximize=True)].sum() / table.sum()
-        print(
-            f"{name}: {kept:.0%} keep theirs, ARI {adjusted_rand_score(before[name], later):.2f}, segments {table.shape}"
-        )
+        agreement = adjusted_rand_score(before[name], later)
+        print(f"{name}: {kept:.0%} keep theirs, ARI {agreement:.2f}, segments {table.shape}")
 
 
 if __name__ == "__main__":

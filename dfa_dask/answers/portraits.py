@@ -12,7 +12,15 @@ from dfa_dask.numerics.counting import count_table
 from dfa_dask.store.side_tables import catalogue_of
 from dfa_dask.views.fees import fee_products, without_fees
 from dfa_dask.views.leaders import LEAST_LIFT, leading_categories, leading_products, taste_categories, unstable_tastes
-from dfa_dask.views.titles import SEPARATOR, Phrases, category_title, display_names, product_title, taste_titles
+from dfa_dask.views.titles import (
+    SEPARATOR,
+    Phrases,
+    category_title,
+    display_names,
+    product_title,
+    short_names,
+    taste_titles,
+)
 
 _END = 10  # one customer in so many is at each end of a taste
 _MOST = 0.5  # of a segment's members must have bought what it is named by
@@ -115,10 +123,9 @@ class Portraits:
         )
 
     def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
-        if self._kind == "category":
-            return table.assign(
-                shown=table["category"].mask(table["category"].str.isdigit(), "Category " + table["category"])
-            )
+        if self._categories is not None:
+            names = table["category"].map(short_names(self._model, self._categories)).astype("str")
+            return table.assign(short=names, shown=names.mask(names.str.isdigit(), "Category " + names))
         table = table.merge(self._products, on="product", how="left")
         return table.assign(shown=display_names(table))
 
@@ -127,9 +134,7 @@ class Portraits:
         if favourites.empty:
             return "Nothing stands out"
         if len(common := favourites[favourites["share_of_members"] >= _MOST]):
-            return (
-                product_title(common) if self._kind == "product" else category_title(pd.Series(1.0, common["category"]))
-            )
+            return product_title(common) if self._kind == "product" else category_title(pd.Series(1.0, common["short"]))
         words = self._common_words(members) if self._kind == "product" and "name" in self._products else []
         return SEPARATOR.join(words) or f"Mixed, with some {favourites['shown'].iloc[0]}"
 

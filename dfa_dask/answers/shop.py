@@ -35,6 +35,7 @@ from dfa_dask.forecast.learners.learning import learn_outlook
 from dfa_dask.forecast.scoring.customer_tables import Digest
 from dfa_dask.forecast.scoring.customers import OutlookForecaster
 from dfa_dask.forecast.till.outlook import TillOutlook
+from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime.progress import stage
 from dfa_dask.store.folder import EXACT
 from dfa_dask.views.samples import model_of, sample_histories
@@ -125,6 +126,7 @@ def _with_shop(
         None if outlook is None else outlook.evaluation,
         sales.sudden_moves,
         alert,
+        _closed_days(forecaster.timeline, horizon / model.shared.window.length),
         sales.by_period,
     )
     return replace(findings, tables=findings.tables | tables, shop=shop)
@@ -180,6 +182,11 @@ def clear_growth(segments: pd.DataFrame) -> NDArray[np.bool_]:
     """Whether each segment's growth, up or down, is a discovery. The ratio's log is the nearer to normal."""
     ratio, error = 1 + segments["growth"].to_numpy(), segments["growth_se"].to_numpy()
     return discoveries(2 * ndtr(-np.abs(np.log(ratio)) * ratio / np.maximum(error, 1e-12)))
+
+
+def _closed_days(timeline: Timeline, span: float) -> tuple[int, int]:
+    spans_ago = np.array(timeline.closed) // max(round(span / timeline.step), 1)
+    return int((spans_ago == 0).sum()), int((spans_ago == 1).sum())
 
 
 def _with_currency(totals: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:

@@ -31,4 +31,5 @@ class ShopFindings:
     evaluation: dict[str, Any] | None
     sudden_moves: pd.DataFrame  # at that level, or else of products
     long_miss: str | None  # a warning that sales have left the outlook's interval
+    closed_days: tuple[int, int]  # in closures of a week or more: of the latest days, and of those before
     product_sales: pd.DataFrame  # by period, for the server's charts

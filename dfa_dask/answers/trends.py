@@ -183,12 +183,12 @@ def _labels(line: BinnedSales, tested: NDArray[np.intp]) -> tuple[NDArray[np.obj
 
 
 def _in_shares_and_rates(line: BinnedSales, sales: Array, dispersion: Array) -> dict[str, Array]:
-    """The p-values of the shares, where the purchases a day show the same."""
+    """The p-values of the shares, or of the purchases a day where those must show the same and are less sure."""
     level_trade = line.days * line.total_sales.sum() / line.days.sum()
     of_shares = _Tests(line, line.total_sales, sales, dispersion, LEAST_CHANGE, LEAST_PEAK).p_values()
     of_rates = _Tests(line, level_trade, sales, dispersion, LEAST_OWN_CHANGE, LEAST_CHANGE).p_values()
     both = ("rising", "falling", "seasonal", "peaked")
-    return {name: np.where(of_rates[name] < 0.05, p, 1) if name in both else p for name, p in of_shares.items()}
+    return {name: np.maximum(p, of_rates[name]) if name in both else p for name, p in of_shares.items()}
 
 
 def _dispersion(sales: Array, total_sales: Array) -> Array:

@@ -31,14 +31,15 @@ def subjects(findings: Findings, shop: ShopFindings) -> tuple[pd.DataFrame, str]
 def of_trend(table: pd.DataFrame, trend: str, shop: ShopFindings) -> pd.DataFrame:
     """Those with the most at stake come first, not those with the largest ratio, which are rare ones.
 
-    `gain` is the recent span's spend, or else purchases, beyond the earlier pace. A product that only took another's
-    place, or gave way to one, is left out.
+    `gain` is the recent span's purchases beyond the earlier pace. With money they count at what one brings now, so
+    that inflation is no gain. A product that only took another's place, or gave way to one, is left out.
     """
     table, line = table[table["trend"] == trend], shop.timeline
     if "replaces" in table:
         table = table[(table["replaces"] == "") & (table["replaced_by"] == "")]
     earlier, recent = table.get("earlier_spend", table["earlier"]), table.get("recent_spend", table["recent"])
-    table = table.assign(gain=recent - earlier * line.compared_days[1] / line.compared_days[0])
+    worth = (recent / table["recent"]).where(table["recent"] > 0, earlier / table["earlier"]).fillna(0).clip(lower=0)
+    table = table.assign(gain=(table["recent_rate"] - table["earlier_rate"]) * line.compared_days[1] * worth)
     stakes = {"rising": table["gain"], "falling": -table["gain"], "new": recent, "gone": earlier + recent}
     return table.iloc[np.argsort(-stakes.get(trend, table["till_purchases"]).to_numpy(), kind="stable")]
 

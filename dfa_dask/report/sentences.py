@@ -85,7 +85,7 @@ def _customers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     count = findings.manifest.n_customers
     mix = f"{about(shop.came_once)} came only once." if shop.came_once else "All came more than once."
     if shop.came_once == 1:
-        mix = "Nobody came twice, so the log cannot show habits, tastes or who is lapsing."
+        mix = "Nobody came twice, so the log cannot show habits or who is lapsing."
     elif count >= FEW_CUSTOMERS:
         mix += f" The busiest tenth made {about(shop.busiest_tenth)} of the purchases."
     mix += " With so few customers, only large effects can show." * (count < FEW_CUSTOMERS)
@@ -98,7 +98,7 @@ def _sales(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     if recent := findings.tables["totals"].iloc[0].get("latest", 0) >= _FEW_VISITS:
         trend += _against(total["latest"], total["before"], f"the {shop.span} before")
         trend += _against(total["latest"], total.get("year_before", 0), "the same days a year ago")
-    compared = f"That is {joined(trend)}. " * bool(trend)
+    compared = f"That is {joined(trend)}. {till_sentences.closure(shop)}" * bool(trend)
     if total["measure"] != "spend":
         if trend:
             yield Sentence(
@@ -148,6 +148,9 @@ def _outlook(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         detail += " It could not be tested on this log, so treat it as a rough guide."
     action = "spend" if has_money else "make"
     headline = f"In the next {shop.horizon}, expect these customers to {action} about {told(expected)}."
+    if till_sentences.closed_last_year(findings):
+        headline = f"{headline[:-1]}, if the shop stays open."
+        detail = f"A year ago it was closed at this time, and the forecast does not allow for that. {detail}"
     yield Sentence("sales", headline, detail + newcomers)
 
 
@@ -209,8 +212,8 @@ def _movers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         for trend, top in ((trend, rows.iloc[0]) for trend, rows in found.items()):
             paces = f"from {rate(top['earlier_rate'])} to {rate(top['recent_rate'])} purchases {unit}"
             worth = ""
-            if "recent_spend" in top and (top["gain"] > 0) == (trend == "rising"):
-                worth = f" ({money_of(findings)(roughly(top['gain']), sign=True)} in spend)"
+            if "recent_spend" in top and top["gain"]:
+                worth = f" ({money_of(findings)(roughly(top['gain']), sign=True)} at recent prices)"
             moves.append(f"{quoted(top['shown'])} {'rose' if trend == 'rising' else 'fell'} {paces}{worth}")
         since = "From {1}, against {0}".format(*movers.compared_spans(findings))
         yield Sentence("products", f"{joined(counts)}.", f"{since}: {joined(moves)}.{_may_be_a_season(shop)}")

@@ -12,6 +12,7 @@ from dfa_dask.answers.findings import Findings
 from dfa_dask.answers.shop_findings import ShopFindings
 from dfa_dask.answers.spans import COMPARED
 from dfa_dask.answers.sudden_moves import LATEST_WEEKS
+from dfa_dask.history.timeline import WEEK
 from dfa_dask.report.sentence import Sentence, money_of
 from dfa_dask.report.wording import about, counted, joined, quoted, roughly
 from dfa_dask.views.titles import display_names
@@ -35,10 +36,27 @@ _CAUSES = {
 _NAMED_MOVES = 3
 _NOTABLE = 0.01  # of the till: less of it from newcomers and guests, or a smaller change, gets no sentence
 _FEW_VISITS = 30
+_SHUT, _BUSY_WEEK = 0.2, 10  # of the outlook; and visits, with which a week is never empty by chance
 
 
 def _told(findings: Findings) -> Callable[[float], str]:
     return partial(counted, noun="purchase") if findings.shared.spend is None else money_of(findings)
+
+
+def closure(shop: ShopFindings) -> str:
+    """What to know before the latest days are set against those before. Empty if both were open alike."""
+    latest, before = shop.closed_days
+    if abs(latest - before) < WEEK:
+        return ""
+    when = f"the last {shop.span}" if latest > before else f"the {shop.span} before"
+    return f"The shop was closed, or nearly, for about {max(latest, before)} of {when}. "
+
+
+def closed_last_year(findings: Findings) -> bool:
+    """Whether much of the outlook falls in weeks that sold nothing a year ago. It never foresees a long closure."""
+    weeks = findings.tables["outlook_weeks"]
+    is_busy = findings.tables["totals"]["till_expected"].iloc[0] >= _BUSY_WEEK * weeks["expected"].count()
+    return bool(is_busy and weeks["expected"][weeks["year_before"] == 0].sum() > _SHUT * weeks["expected"].sum())
 
 
 def sudden(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
@@ -65,9 +83,10 @@ def outlook(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         return
     expected, low, high = (roughly(total[f"till_{key}"]) for key in ("expected", "low", "high"))
     parts = {"known customers": total["expected"], "new ones": total["till_new"], "guests": total["till_guests"]}
-    named = [f"{told(roughly(value))} from {who}" for who, value in parts.items() if value > _NOTABLE * expected / 10]
+    named = [f"{told(roughly(value))} from {who}" for who, value in parts.items() if value > _NOTABLE * expected / 2]
     detail = f"The 80% interval runs from {told(low)} to {told(high)}. That is {joined(named)}."
-    yield Sentence("outlook", f"The whole till should take about {told(expected)} in the next {shop.horizon}.", detail)
+    headline = f"The whole till should take about {told(expected)} in the next {shop.horizon}"
+    yield Sentence("outlook", headline + ", if the shop stays open" * closed_last_year(findings) + ".", detail)
 
 
 def bridge(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
@@ -86,12 +105,14 @@ def bridge(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     turnover = of_customers["part"].isin(["new", "returning", "lost"])
     causes = of_customers["change"].groupby(of_customers["part"].mask(turnover, "turnover")).sum()
     cause = leading(causes.reset_index())
-    detail = f"The largest part is {_CAUSES[cause['part']]} ({cash(roughly(cause['change']))})."
+    detail = closure(shop).strip()
+    if not detail and shop.came_once < 1:  # or customers' coming and going says nothing
+        detail = f"The largest part is {_CAUSES[cause['part']]} ({cash(roughly(cause['change']))})."
     if len(categories := rows[(rows["by"] == shop.level) & (rows["part"] != "")]):
         top = leading(categories)
-        detail += f" Among categories it is {quoted(top['part'])} ({cash(roughly(top['change']))})."
+        detail += f" Among categories, the largest change is in {quoted(top['part'])} ({cash(roughly(top['change']))})."
     moved = f"{money_of(findings)(roughly(abs(change)))} {'more' if change > 0 else 'less'}"
-    yield Sentence("moved", f"The till took {moved} than in the {shop.span} before.", detail)
+    yield Sentence("moved", f"The till took {moved} than in the {shop.span} before.", detail.strip())
 
 
 def worth(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:

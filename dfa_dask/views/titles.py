@@ -21,6 +21,7 @@ from dfa_dask.views.leaders import (
 
 SEPARATOR = " · "
 _PARTS = 3
+_NEARLY_ALL = 0.98
 _MINOR = 0.1  # what has less than this share of the leader's weight is no part of a title
 _WORD = re.compile(r"[^\W\d_][^\W\d_'’]*(?:['’][^\W\d_]+)?|\S")
 _VARIANT = re.compile(r" [-–/] [^\W_]{1,2}$")  # a size, as in "Parka - XL", which is too short to be a phrase
@@ -51,8 +52,9 @@ def taste_titles(model: ModelData) -> dict[tuple[int, str], str]:
     products = leading_products(shared).merge(pd.DataFrame({"product": shared.products}).join(labels), "left")
     titles = {key: product_title(rows) for key, rows in products.groupby(["factor", "side"])}
     if categories is not None:
+        short = short_names(model, categories)
         for key, rows in leading_categories(shared, categories).groupby(["factor", "side"]):
-            titles[key] = category_title(rows.set_index("category")["weight"])
+            titles[key] = category_title(rows["weight"].set_axis(rows["category"].map(short)))
     if "name" in labels and (categories is None or categories.dropna().str.isdigit().all()):
         phrases, weights = Phrases.of(model), taste_weights(shared)[1]
         for factor, side in titles:
@@ -64,6 +66,13 @@ def taste_titles(model: ModelData) -> dict[tuple[int, str], str]:
 def stable_titles(model: ModelData) -> dict[tuple[int, str], str]:
     """Without the unstable tastes, for where there is no room to mark them."""
     return {key: title for key, title in taste_titles(model).items() if key[0] not in unstable_tastes(model.manifest)}
+
+
+def short_names(model: ModelData, categories: pd.Series) -> pd.Series:
+    """What to call each category in prose, by its full name: its bare one, if it has nearly all purchases of that."""
+    bare, counts = catalogue_of(model).levels.get(str(categories.name), categories), pd.Series(model.shared.counts)
+    own, of_name = (counts.groupby(names).transform("sum") for names in (categories, bare))
+    return bare.where(own >= _NEARLY_ALL * of_name, categories).groupby(categories).first()
 
 
 def category_title(weights: pd.Series) -> str:

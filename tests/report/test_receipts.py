@@ -27,8 +27,32 @@ def grocer():
     return shops.priced(log), table.assign(name=table["product"].replace({"p99": "Next day delivery"}))
 
 
+def summer():
+    """Open from May to September. The log ends with its second season."""
+    log = shops.priced(shops.plain(customers=200, visits=100, days=638))
+    return log[log["time"].dt.month.between(5, 9)]
+
+
+def summer_begun():
+    return summer().pipe(lambda log: log[shops.day_of(log) < 515])
+
+
+def one_time_buyers():
+    log = shops.priced(shops.plain(customers=100))
+    return log.assign(customer=log.groupby(["customer", "time"]).ngroup())
+
+
+def hyperinflation():
+    """Prices double each month. Two products fall to a fifth: p0, which sells most, and p40."""
+    log = shops.priced(shops.plain(visits=40))
+    log = log[~log["product"].isin(["p0", "p40"]) | (shops.day_of(log) < 245) | (np.arange(len(log)) % 5 == 0)]
+    return log.assign(amount=(log["amount"] * 2 ** (shops.day_of(log) / 30)).round(2))
+
+
 MAKERS = {name: getattr(shops, name) for name in ("plain", "wholesaler", "subscribers", "renumbered", "house_card")}
 MAKERS |= {"reopened": shops.reopened, "stepped_up": shops.stepped_up}
+WITHOUT_TASTES = {each.__name__: each for each in (summer, summer_begun, one_time_buyers, hyperinflation)}
+MAKERS |= WITHOUT_TASTES
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +61,11 @@ def shop(tmp_path_factory):
     def analysed(name):
         (log, products), out = grocer() if name == "grocer" else (MAKERS[name](), None), tmp_path_factory.mktemp(name)
         analyze(
-            log, products=products, out=out, rank=0 if name in ("subscribers", "stepped_up") else 3, client="serial"
+            log,
+            products=products,
+            out=out,
+            rank=0 if name in ("subscribers", "stepped_up", *WITHOUT_TASTES) else 3,
+            client="serial",
         )
         return Receipts(out, log, products)
 
@@ -63,6 +91,23 @@ def test_the_check_notices_a_false_headline(shop):
 @pytest.mark.parametrize("name", ["plain", "wholesaler", "house_card", "reopened"])
 def test_where_no_product_moved_none_is_said_to(shop, name):
     assert not re.search("rising|falling|are new|are gone|clearly changed", " ".join(shop(name).sentences))
+
+
+def test_a_summer_shop_is_told_of_its_closures_and_no_other_is(shop):
+    assert "if the shop stays open. A year ago it was closed" in " ".join(shop("summer").sentences)
+    assert "was closed, or nearly, for about" in (said := " ".join(shop("summer_begun").sentences))
+    assert "coming and going" not in said
+    assert "closed" not in " ".join(shop("grocer").sentences)
+
+
+def test_a_shop_of_one_time_buyers_is_told_nothing_of_regulars(shop):
+    assert not re.search("known customers|coming and going|slipping", " ".join(shop("one_time_buyers").sentences))
+
+
+def test_inflation_does_not_hide_the_largest_fall(shop):
+    assert re.search(
+        r"“Product p0” fell [^.]*\.\d[^(]*\(−[\d,]+ at recent prices", " ".join(shop("hyperinflation").sentences)
+    )
 
 
 def test_one_bulk_buyer_is_told_as_that(shop):
