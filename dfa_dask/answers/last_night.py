@@ -30,9 +30,19 @@ class LastNight:
         self, name: str, block: OpenBlock, work: Callable[[NDArray[np.intp]], Frames], count: int = 1
     ) -> Frames:
         """`work` gives `count` frames for the customers at some positions: those whose purchases have changed."""
-        customers, names = pd.Index(block.purchases.customers, dtype="str"), [f"{name}-{at}" for at in range(count + 1)]
+        names = [f"{name}-{at + 1}" for at in range(count)]
+        frames = self.merged(name, block, work, [self.read(each, block) for each in names])
+        for each, frame in zip(names, frames, strict=True):
+            self.write(each, block, frame)
+        return frames
+
+    def merged(
+        self, name: str, block: OpenBlock, work: Callable[[NDArray[np.intp]], Frames], kept: list[pd.DataFrame | None]
+    ) -> Frames:
+        """The same, for an answer that stores its frames itself, and has `kept` last night's."""
+        customers = pd.Index(block.purchases.customers, dtype="str")
         digests = pd.DataFrame({"customer": customers, "digest": self._digests(block)})
-        kept = [self.read(each, block) for each in names]
+        kept = [self.read(f"{name}-0", block), *kept]
 
         def places(frame: pd.DataFrame) -> NDArray[np.intp]:
             """Of each row's customer in the block, or -1."""
@@ -47,8 +57,7 @@ class LastNight:
             if not same.all():
                 frames = [pd.concat(both) for both in zip(frames, work(np.flatnonzero(~same)), strict=True)]
             frames = [frame.iloc[np.argsort(places(frame), kind="stable")].reset_index(drop=True) for frame in frames]
-        for each, frame in zip(names, [digests, *frames], strict=True):
-            self.write(each, block, frame)
+        self.write(f"{name}-0", block, digests)
         return frames
 
     def read(self, name: str, block: OpenBlock) -> pd.DataFrame | None:

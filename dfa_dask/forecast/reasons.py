@@ -1,18 +1,18 @@
-"""Why a product is on a customer's list, from the terms of its own score."""
-
-from functools import cached_property
+"""Why a product is on a customer's list, from the terms of its own score: first as numbers, and then in words."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData
+from dfa_dask.forecast.features.customers import Features
 from dfa_dask.forecast.scoring.forecasters import HabitBatch, HabitForecaster
 from dfa_dask.history.counts import History
-from dfa_dask.numerics.arrays import Index
+from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.views.leaders import taste_weights
 from dfa_dask.views.titles import SEPARATOR, taste_titles
 
 SELLING_NOW = "selling well now"
-# Each feature is the log of a lift, so it is 0 where it has nothing to say.
+# Each feature is the log of a lift, so it is 0 where it has nothing to say. Stored lists hold their numbers, from 1.
 _TERMS = {
     "fits their taste": ("taste",),
     "goes with what they buy": ("affinity", "recent_affinity"),
@@ -21,44 +21,84 @@ _TERMS = {
     "selling more lately": ("slow_trend", "trend"),
 }
 _LEAST_LIFT, _LEAST_TERM = np.log(1.25), 0.1  # of a feature; and of what it adds to the log odds
-_MOST = 3
+_LARGEST_TERMS = ("term_1", "term_2", "term_3")
+EVIDENCE = np.dtype(
+    [
+        ("occasions", np.int32),  # on which the customer has bought the product
+        ("since", np.int32),  # the steps since the last of them
+        ("gap", np.float32),  # the median steps between them
+        ("taste", np.int16),  # the factor, from 1, that the two share most; negative at its low end, and 0 for none
+        *((name, np.uint8) for name in _LARGEST_TERMS),
+    ]
+)
+
+
+def evidence_of(batch: HabitBatch, keys: Index, forecaster: HabitForecaster, loadings: Array) -> NDArray[np.void]:
+    """A row of EVIDENCE for each pair of a batch. `loadings` are those of `taste_weights`."""
+    evidence, history = np.zeros(len(keys), EVIDENCE), batch.history
+    for bought, rows, pairs, features in batch.features_of(keys):
+        terms = _largest_terms(features, (forecaster.repeat if bought else forecaster.new).weights)
+        for name, column in zip(_LARGEST_TERMS, terms, strict=False):
+            evidence[name][rows] = column
+        if bought:
+            evidence["occasions"][rows] = history.occasions[pairs]
+            evidence["since"][rows] = history.age[history.last[pairs]]
+            evidence["gap"][rows] = _median_gaps(history, pairs)
+    if loadings.shape[1]:
+        customer, product = np.divmod(keys, history.shape[1])
+        agreement = (history.matrix() @ loadings)[customer] * loadings[product]
+        factor = agreement.argmax(axis=1)
+        evidence["taste"] = (factor + 1) * np.sign(loadings[product, factor]) * (agreement.max(axis=1) > 0)
+    return evidence
+
+
+def _largest_terms(features: Features, weights: dict[str, float]) -> Index:
+    """Ranks x pairs: the numbers of the terms that add to a score, the largest first, and then zeros."""
+    terms = np.zeros((len(_TERMS), len(features["rate"])))
+    for term, family in zip(terms, _TERMS.values(), strict=True):
+        if names := [name for name in family if name in features]:
+            term += sum(weights.get(name, 0) * features[name] for name in names) * (features[names[0]] >= _LEAST_LIFT)
+    order = np.argsort(-terms, axis=0, kind="stable")
+    return (order + 1) * (np.take_along_axis(terms, order, axis=0) >= _LEAST_TERM)
+
+
+def _median_gaps(history: History, pairs: Index) -> Array:
+    """0 for a pair of one occasion."""
+    counts = history.occasions[pairs] - 1
+    starts, owner = np.cumsum(counts) - counts, np.repeat(np.arange(len(pairs)), counts)
+    earlier = np.arange(len(owner)) + (history.first[pairs] - starts)[owner]
+    gaps = history.age[earlier] - history.age[earlier + 1]
+    gaps = np.append(gaps[np.lexsort((gaps, owner))], 0)
+    return (gaps[starts + (counts - 1) // 2] + gaps[starts + counts // 2]) / 2 * (counts > 0)
 
 
 class Reasons:
     def __init__(self, model: ModelData, forecaster: HabitForecaster) -> None:
         self._model, self._forecaster = model, forecaster
-        self._weights = {True: forecaster.repeat.weights, False: forecaster.new.weights}
         self._step = forecaster.timeline.step * model.shared.window.days
+        self._loadings = taste_weights(model.shared)[0]
+        self._words = {(term, 0): words for term, words in enumerate(_TERMS, 1)}  # by term and taste
+        for (factor, side), title in taste_titles(model).items():
+            taste = factor if side == "high" else -factor
+            self._words[1, taste] = f"{self._words[1, 0]} for “{title.split(SEPARATOR)[0]}”"
 
     def of(self, batch: HabitBatch, products: Index) -> list[list[str]]:
-        """For a batch of one customer. Their own history with a product comes first, and then the largest terms."""
-        told: list[list[str]] = [[] for _ in products]
-        for bought, rows, places, features in batch.features_of(products):
-            names = {words: [name for name in family if name in features] for words, family in _TERMS.items()}
-            terms = {
-                words: sum(self._weights[bought].get(name, 0) * features[name] for name in family)
-                * (features[family[0]] >= _LEAST_LIFT)
-                for words, family in names.items()
-                if family
-            }
-            for at, row in enumerate(rows):
-                largest = sorted(
-                    (words for words in terms if terms[words][at] >= _LEAST_TERM), key=lambda w: -terms[w][at]
-                )
-                own = [self._rhythm(batch.history, places[at])] if bought else []
-                said = [*own, *(self._named(words, batch.history, products[row]) for words in largest)]
-                told[row] = said[:_MOST] or [SELLING_NOW]
-        return told
+        """For a batch of one customer."""
+        return [self.worded(*row) for row in evidence_of(batch, products, self._forecaster, self._loadings).tolist()]
 
-    def _rhythm(self, history: History, pair: int) -> str:
-        ages = history.age[history.first[pair] : history.last[pair] + 1]
-        count, since = len(ages), ages[-1]
+    def worded(self, occasions: int, since: int, gap: float, taste: int, *terms: int) -> list[str]:
+        """One row of EVIDENCE. The customer's own history with the product comes first, and then the largest terms."""
+        said = [self._rhythm(occasions, since, gap)] if occasions else []
+        said += [self._words.get((term, taste)) or self._words[term, 0] for term in terms if term]
+        return said[: len(_LARGEST_TERMS)] or [SELLING_NOW]
+
+    def _rhythm(self, count: int, since: int, gap: float) -> str:
         if count < 3:
             return f"bought {'once' if count == 1 else 'twice, last'} {self._span(since, ' ago')}"
-        gap, ahead = float(np.median(-np.diff(ages))), self._forecaster.stretch * self._forecaster.length
-        usually = f"usually every {self._span(max(gap, 1))}".replace("every 1 ", "every ")
+        ahead = self._forecaster.stretch * self._forecaster.length
         if since > 3 * gap + ahead:
             return f"bought {count} times, last {self._span(since, ' ago')}"
+        usually = f"usually every {self._span(max(gap, 1))}".replace("every 1 ", "every ")
         return f"due again, {usually}" if since >= max(gap - ahead, gap / 2) else f"bought {count} times, {usually}"
 
     def _span(self, steps: float, suffix: str = "") -> str:
@@ -69,20 +109,3 @@ class Reasons:
             return f"{days:.3g} units of time{suffix}"
         count, unit = (round(days), "day") if self._step > 0.9 else (max(round(24 * days), 1), "hour")
         return f"{count} {unit}{'s' * (count != 1)}{suffix}"
-
-    def _named(self, words: str, history: History, product: int) -> str:
-        """A taste is named by the factor on which the product and the customer's products agree most."""
-        if "taste" not in words:
-            return words
-        agreement = self._loadings[history.product].mean(axis=0) * self._loadings[product]
-        factor = int(agreement.argmax())
-        title = self._titles.get((factor + 1, "high" if self._loadings[product, factor] > 0 else "low"))
-        return f"{words} for “{title.split(SEPARATOR)[0]}”" if title and agreement[factor] > 0 else words
-
-    @cached_property
-    def _loadings(self) -> np.ndarray:
-        return taste_weights(self._model.shared)[0]
-
-    @cached_property
-    def _titles(self) -> dict[tuple[int, str], str]:
-        return taste_titles(self._model)
