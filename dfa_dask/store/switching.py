@@ -6,6 +6,7 @@ folder, model.json is pointed at that, and only then are the files put in place.
 
 import json
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -23,6 +24,8 @@ from dfa_dask.store.reading import read_draft
 
 # Writes a model's page and answers into a folder, and returns the `analysis` that they are for.
 Publish = Callable[[ModelData, str], Mapping[str, Any]]
+# A server trusts a look at a remote model.json for so long, and so no switch there ends sooner.
+REMOTE_LEASE_SECONDS = 0.25
 
 
 @contextmanager
@@ -56,7 +59,9 @@ def switch(
     before()
     remove_answers(folder, but=files.list_files(f"{folder}/{manifest.data_folder}"))  # those that no new one replaces
     write_manifest(folder, manifest.as_json())
+    seen_by_all = time.monotonic() + REMOTE_LEASE_SECONDS * ("://" in folder)
     settle(folder, runner)
+    time.sleep(max(seen_by_all - time.monotonic(), 0))
 
 
 def retire(folder: str, manifest: Manifest, keep_previous: bool, runner: Runner) -> None:
@@ -99,7 +104,10 @@ def read_published(model: ModelData, name: str) -> bytes | None:
     if (staging := model.manifest.data_folder) is not None:
         with suppress(FileNotFoundError):
             return files.read_bytes(f"{model.folder}/{staging}/{name}")
-        if files.exists(f"{model.folder}/{staging}"):  # so any in the folder itself is the last model's
+        # Until the switch is settled, any in the folder itself is the last model's. Then the staged ones go in turn.
+        was_switched_to = model.manifest.stored.get("data_folder") == staging
+        is_settled = was_switched_to and (read_manifest_json(model.folder) or {}).get("data_folder") != staging
+        if not is_settled and files.exists(f"{model.folder}/{staging}"):
             return None
     with suppress(FileNotFoundError, NotADirectoryError):
         return files.read_bytes(f"{model.folder}/{name}")
