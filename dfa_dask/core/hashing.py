@@ -35,6 +35,18 @@ def hash_text(text: pa.Array) -> NDArray[np.uint64]:
     return state
 
 
+def hash_one(text: str) -> int:
+    """`hash_text` for a single string, where arrays would take far longer."""
+    data = text.encode()
+    state = len(data) + 0x9E3779B97F4A7C15
+    for word in (b"", *(data[at : at + _WORD] for at in range(0, len(data) or 1, _WORD))):
+        state ^= int.from_bytes(word, "little")
+        state = (state ^ state >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        state = (state ^ state >> 27) * 0x94D049BB133111EB % 2**64
+        state ^= state >> 31
+    return state
+
+
 def mix(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The finaliser of SplitMix64, a bijection in which every input bit moves every output bit."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

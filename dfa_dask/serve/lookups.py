@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from fastapi import HTTPException
 
 from dfa_dask.core.model_data import Part
@@ -33,6 +32,11 @@ def standing(served: ServedModel, part: Part) -> dict[str, Any]:
 
 
 def recommendations(served: ServedModel, customer: str, top: int, basket: list[str]) -> list[dict[str, Any]]:
-    rows = served.recommender.rows(customer, top, basket)
-    places = served.recommender.reader.positions(np.array([row["product"] for row in rows], object))
-    return [served.product(place) | row for place, row in zip(places, rows, strict=True)]
+    """The stored list, where there is one that is long enough."""
+    stored = None if basket else stored_list(served, customer, top, wait=True)
+    return stored or served.scored_list(customer, top, basket)
+
+
+def stored_list(served: ServedModel, customer: str, top: int, wait: bool) -> list[dict[str, Any]] | None:
+    lists = served.lists(wait)
+    return None if lists is None else lists.rows(customer, top, wait)

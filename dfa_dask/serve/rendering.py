@@ -1,15 +1,29 @@
 """A page of the server, in the report's style and from its templates."""
 
+import re
 from functools import partial
 from typing import Any
 
 from fastapi.responses import HTMLResponse
+from starlette.types import Receive, Scope, Send
 
 from dfa_dask.report import wording
 from dfa_dask.report.addresses import address, with_links
 from dfa_dask.report.page import templates
 from dfa_dask.serve.listing import choice_text
 from dfa_dask.serve.served_model import ServedModel
+
+_BEFORE_A_LINK = re.compile(rb'<(?:a|form)\s[^<>]*?\b(?:href|action)="(?=/)')  # users' text has no bare <
+
+
+class _PrefixedPage(HTMLResponse):
+    """Links are written from the root, also in the stored report. They get the server's root path as they are sent."""
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if prefix := scope["prefix"].encode():
+            self.body = _BEFORE_A_LINK.sub(rb"\g<0>" + prefix, self.body)
+            self.headers["content-length"] = str(len(self.body))
+        await super().__call__(scope, receive, send)
 
 
 def page(template: str, served: ServedModel, **context: Any) -> HTMLResponse:
@@ -42,4 +56,4 @@ def menu(served: ServedModel) -> dict[str, str]:
 
 
 def _response(html: str, status: int = 200) -> HTMLResponse:
-    return HTMLResponse(html.encode(errors="replace"), status)
+    return _PrefixedPage(html.encode(errors="replace"), status)

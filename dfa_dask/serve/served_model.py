@@ -16,10 +16,12 @@ from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
 from dfa_dask.forecast.horizon import in_prose, in_words
 from dfa_dask.forecast.recommender import SAMPLE_EVENTS, Recommender, usual_horizon
+from dfa_dask.forecast.scoring.candidates import USUAL_TOP
 from dfa_dask.forecast.storage import Forecasters
 from dfa_dask.methods import method_named
 from dfa_dask.report import Report, build_report
 from dfa_dask.runtime.allocator import release_freed_memory
+from dfa_dask.serve.stored_lists import StoredLists
 from dfa_dask.store.folder import REPORT
 from dfa_dask.store.label_tables import CUSTOMERS, unpacked
 from dfa_dask.store.side_tables import catalogue_of
@@ -50,13 +52,37 @@ class ServedModel:
 
     def warm(self) -> None:
         """Make all that a list needs."""
+        if (lists := self.lists()) is not None:
+            for number in range(len(self.model.sources)):
+                lists.copy_part(number)
         self.recommender.rows("", 10, self.shared.products[np.argsort(-self.shared.counts)[:5]].tolist())
-        _ = self.products, self.titles
+        _ = self.titles
+
+    def lists(self, wait: bool = True) -> StoredLists | None:
+        """None if the night stores none for this horizon, or without `wait`, if they are still to be opened."""
+
+        def opened() -> StoredLists | None:
+            if not self._has_analysis_horizon:
+                return None
+            return StoredLists(self.model, self.recommender, self.products, self.scored_list("", USUAL_TOP, []))
+
+        return self.once("lists", opened) if wait else self._made.get("lists")
+
+    def scored_list(self, customer: str, top: int, basket: list[str]) -> list[dict[str, Any]]:
+        rows = self.recommender.rows(customer, top, basket)
+        places = self.recommender.reader.positions(np.array([row["product"] for row in rows], object))
+        as_of = {"as_of": self.shared.window.times([1])[0]}
+        return [self.product(place) | row | as_of for place, row in zip(places, rows, strict=True)]
 
     @property
     def horizon(self) -> float:
         clock = self.shared.window.clock
         return self.once("horizon", lambda: clock.duration(self._asked) if self._asked else usual_horizon(self.model))
+
+    @property
+    def _has_analysis_horizon(self) -> bool:
+        written = self.model.manifest.analysis.get("horizon")
+        return written is not None and self.shared.window.clock.duration(written) == self.horizon
 
     @property
     def span(self) -> str:
@@ -127,10 +153,7 @@ class ServedModel:
     def stored(self, name: str) -> pd.DataFrame | None:
         """One of the answers, if the folder has it for this horizon. It is looked for until it is found."""
         if f"stored {name}" not in self._made:
-            written = self.model.manifest.analysis.get("horizon")
-            if written is None or self.shared.window.clock.duration(written) != self.horizon:
-                return None
-            if (table := read_answer(self.model, name)) is None:
+            if not self._has_analysis_horizon or (table := read_answer(self.model, name)) is None:
                 return None
             self._made[f"stored {name}"] = table
         return self._made[f"stored {name}"]

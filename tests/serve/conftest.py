@@ -6,7 +6,7 @@ import pytest
 from dfa_dask import analyze
 from tests import shops
 from tests.report.pages import AWKWARD
-from tests.serve.servers import CUT, odd_shop, serving
+from tests.serve.servers import CUT, made_token, odd_shop, serving
 
 
 @pytest.fixture(scope="session")
@@ -29,4 +29,12 @@ def analysed(tmp_path_factory):
 @pytest.fixture(scope="session")
 def server(analysed):
     with serving(analysed) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def deployed(analysed):
+    """As it would stand behind a proxy, though nobody gave it a token."""
+    with serving(analysed, "--root-path", "/shop", "--workers", "2", guarded=True) as running:
+        running.token = made_token(running)
         yield running

@@ -8,6 +8,7 @@ import sys
 import urllib.error
 import urllib.request
 from contextlib import contextmanager
+from urllib.parse import urlsplit
 
 import numpy as np
 import pandas as pd
@@ -35,8 +36,9 @@ def odd_shop():
 
 
 class Server:
-    def __init__(self, address):
+    def __init__(self, address, process=None):
         self.address, self._opener = address, urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        self.port, self.process = urlsplit(address).port, process
 
     def get(self, path, method="GET", data=None, **headers):
         """The status and the text."""
@@ -54,18 +56,27 @@ class Server:
         return json.loads(text)
 
 
+def made_token(server):
+    """What a server that was given no token prints after its address."""
+    link, told = server.process.stdout.readline(), server.process.stdout.readline()
+    token = urlsplit(link.removeprefix("Open ")).password
+    assert token in told
+    return token
+
+
 @contextmanager
-def serving(folder, *options, **environment):
+def serving(folder, *options, guarded=False, **environment):
     """`dfa-dask serve` as a process, on a free port of loopback. It must stop cleanly, with no traceback."""
+    options += () if guarded else ("--no-token",)
     command = [sys.executable, "-m", "dfa_dask", "serve", str(folder), "--port", "0", *options]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
+    with subprocess.Popen(command, env=os.environ | {"DFA_DASK_TOKEN": ""} | environment, **pipes) as process:
         try:
             said = ""
             while not (ready := re.search(r"at (http://127\.0\.0\.1:\d+)/", said)):
                 said += (line := process.stdout.readline())
                 assert line, said
-            yield Server(ready[1])
+            yield Server(ready[1], process)
         finally:
             process.terminate()
         said = process.communicate(timeout=60)[0]

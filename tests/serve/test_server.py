@@ -12,14 +12,16 @@ from urllib.parse import quote
 import pandas as pd
 import pytest
 
-from dfa_dask import load_model
+from dfa_dask import DynamicFactorAnalysis, load_model
 from dfa_dask.cli import main
 from dfa_dask.report.addresses import address
+from dfa_dask.runtime import files
+from dfa_dask.serve import lookups
+from dfa_dask.serve.live import LiveModel
 from dfa_dask.store import switching, writing
 from tests import shops
 from tests.report.pages import AWKWARD, Page
 from tests.serve.servers import CUT, ODD_IDS, odd_shop, serving
-from tests.servers import wait_until
 from tests.store.folders import after_first
 from tests.store.test_released_folders import FIXTURES
 
@@ -131,11 +133,19 @@ def test_a_bad_request_gets_a_clear_refusal(server, path, options, status, words
     assert (found, words in text) == (status, True)
 
 
-def test_another_address_needs_a_token(analysed, tmp_path, monkeypatch, capsys):
+def test_unsafe_or_unclear_flags_are_refused(analysed, tmp_path, monkeypatch, capsys):
     monkeypatch.delenv("DFA_DASK_TOKEN", raising=False)
-    monkeypatch.setattr("dfa_dask.serve.app.serve", lambda *_: pytest.fail("It must not come to listening."))
+    monkeypatch.setattr("dfa_dask.serve.processes.serve", lambda *_: pytest.fail("It must not come to listening."))
     (tmp_path / "empty").write_text("\n")
-    for options, words in [([], "needs a token"), (["--token-file", str(tmp_path / "empty")], "too short")]:
+    (tmp_path / "token").write_text(TOKEN)
+    for options, words in [
+        ([], "needs a token"),
+        (["--no-token"], "needs a token"),
+        (["--token-file", str(tmp_path / "empty")], "too short"),
+        (["--token-file", str(tmp_path / "token"), "--no-token"], "cannot go with"),
+        (["--token-file", str(tmp_path / "token"), "--root-path", 'a"b'], "letters and digits"),
+        (["--token-file", str(tmp_path / "token"), "--root-path", "/api/"], "addresses of its own"),
+    ]:
         with pytest.raises(SystemExit, match=r"^2$"):
             main(["serve", str(analysed), "--host", "0.0.0.0", *options])
         assert words in capsys.readouterr().err
@@ -143,10 +153,10 @@ def test_another_address_needs_a_token(analysed, tmp_path, monkeypatch, capsys):
 
 def test_a_token_guards_an_earlier_releases_pages_and_api_and_nothing_is_written(tmp_path):
     folder = shutil.copytree(FIXTURES / "v2-analyze", tmp_path / "shop")
-    files = {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
+    before = {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
     (tmp_path / "token").write_text(f"{TOKEN}\n")
     basic = "Basic " + base64.b64encode(f"anyone:{TOKEN}".encode()).decode()
-    with serving(folder, "--token-file", str(tmp_path / "token")) as server:
+    with serving(folder, "--token-file", str(tmp_path / "token"), guarded=True) as server:
         for path in ("/", "/customers", "/openapi.json", "/api/customers/1/recommendations"):
             wrong = [{}, {"Authorization": "Bearer wrong"}, {"Authorization": "Basic ???"}, {"Authorization": TOKEN}]
             assert [server.get(path, **headers)[0] for headers in wrong] == [401] * 4
@@ -154,7 +164,7 @@ def test_a_token_guards_an_earlier_releases_pages_and_api_and_nothing_is_written
         assert server.json("/api/health") == {"status": "ok"}
         server._opener.addheaders = [("Authorization", basic)]
         assert len(crawl(server, 1)) > 15
-    assert {path: path.stat().st_mtime_ns for path in folder.rglob("*")} == files
+    assert {path: path.stat().st_mtime_ns for path in folder.rglob("*")} == before
 
 
 def test_a_model_of_the_papers_method_is_served_from_s3(s3):
@@ -177,7 +187,7 @@ def test_an_update_is_taken_up_with_no_failed_request_and_the_forgotten_vanish(a
             assert "Ada Quill" in server.get("/customers")[1] + server.get("/search?q=c100")[1]
             model = load_model(folder).update(log[shops.day_of(log) >= CUT], client="serial")
             end = model.info["window"]["end_label"]
-            wait_until(lambda: server.json("/api/health")["as_of"] == end, "the update")
+            assert server.json("/api/health")["as_of"] == end
             model.update(forget=["c100"], client="serial", report=False)
             assert [server.get(path)[0] for path in ("/api/customers/c100", "/customers/c100")] == [404, 404]
             assert not server.json("/api/customers/c100/recommendations")[0]["personal"]
@@ -196,9 +206,9 @@ def test_last_nights_answers_are_served_until_the_switch_and_the_next_request_ha
     with serving(folder) as server:
 
         def look():
-            seen.append(
-                (server.json("/api/health")["as_of"], server.get("/")[1], server.get("/customers?format=csv")[1])
-            )
+            day, listed = server.json("/api/health")["as_of"], server.json("/api/customers/c101/recommendations")
+            assert pd.Timestamp(listed[0]["as_of"]).round("s") == pd.Timestamp(day)
+            seen.append((day, server.get("/")[1], server.get("/customers?format=csv")[1]))
 
         look()
         with (
@@ -213,9 +223,31 @@ def test_last_nights_answers_are_served_until_the_switch_and_the_next_request_ha
     assert all("Tested on the last" in page for _, page, _ in seen)
 
 
-def test_no_request_on_s3_sees_someone_once_they_are_forgotten(analysed, s3):
-    load_model(analysed).save(home := "s3://logs/forgetting", report=False)
+def test_no_request_on_s3_sees_someone_once_they_are_forgotten(analysed, s3, monkeypatch):
+    home, theirs = "s3://logs/forgetting", "/api/customers/c100/recommendations"
+    for name in files.list_files(str(analysed)):
+        files.write_bytes(f"{home}/{name}", (analysed / name).read_bytes())
     with serving(home) as server, ThreadPoolExecutor(8) as pool:
         assert server.get("/api/customers/c100")[0] == 200
-        load_model(home).update(forget=["c100"], client="serial", report=False)
+        write = switching.write_manifest
+
+        def look_and_write(*arguments):  # the worst case: a look just before the switch, and no work after it
+            assert server.json(theirs)[0]["personal"]
+            write(*arguments)
+
+        with monkeypatch.context() as patched:
+            patched.setattr(switching, "write_manifest", look_and_write)
+            patched.setattr(switching, "settle", lambda *_: None)
+            load_model(home).update(forget=["c100"], client="serial", report=False)
+        assert not server.json(theirs)[0]["personal"]
         assert {status for status, *_ in pool.map(server.get, ["/api/customers/c100"] * 32)} == {404}
+
+
+def test_a_model_without_a_forecaster_also_shows_the_new_day_at_once(tmp_path):
+    log, out = shops.plain(customers=40), tmp_path / "model"
+    estimator = DynamicFactorAnalysis(method="retail", rank=0)
+    estimator.fit(log[shops.day_of(log) < 300], client="serial", out=out, report=False)
+    live = LiveModel(str(out), "14d")
+    model = load_model(out).update(log, client="serial", report=False)
+    listed = live.answer(lambda served: lookups.recommendations(served, "c1", 3, []))
+    assert listed[0]["as_of"] == model.times[-1] > log["time"].min() + pd.Timedelta(days=301)
