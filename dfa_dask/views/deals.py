@@ -19,7 +19,7 @@ from dfa_dask.views.weekly_prices import WeeklyPrices, priced, weeks_of
 
 _SAMPLE_EVENTS = 500_000
 _LARGEST_CUT = 0.7  # in the log price: beyond about a half, it is more likely a slip or another unit
-_CUT = 0.1  # the figure is for a cut of this size
+_CUT = -np.log(0.9)  # in the log price: the figure is for a cut of 10%
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class Deals:
     dispersion: float = 1.0  # lines of one basket move together, and so tell less than as many others
     mean: float = 0.0  # of the slopes
     variance: float = 0.0
+    depth: float = _CUT  # of the shop's cuts: their third central moment over their second, and at least _CUT
 
     @staticmethod
     def of(model: ModelData) -> "Deals":
@@ -55,15 +56,19 @@ class Deals:
         shared_score, room = (np.bincount(owner, x) ** 2 - np.bincount(owner, x**2) for x in (score, information))
         variance = max(float(weight @ shared_score / max(weight @ room, 1e-12)), 0.0)
         dispersion = float((score @ score - variance * information @ information) / information.sum())
-        return replace(deals, dispersion=max(dispersion, 1.0), mean=mean, variance=variance)
+        return replace(deals, dispersion=max(dispersion, 1.0), mean=mean, variance=variance, depth=_depth(lines, cuts))
 
     def proneness(self, purchases: Purchases, shared: Shared) -> Array:
         """0.05 means that a cut of 10% draws 5% more purchases from them than from the average customer."""
         if not self.variance:
             return np.zeros(purchases.n_customers)
         score, information = self.by_customer(purchases, shared)
-        slope = (score - self.mean * information) / (information + self.dispersion / self.variance)
-        return np.expm1(-np.log1p(-_CUT) * slope)
+        score = score - self.mean * information
+        step = score / (information + self.dispersion / self.variance)
+        # A step towards rare, deep cuts overshoots, by thousands of percent for someone who waits for sales. But the
+        # slope lies below the likeliest one without a prior, which this gives for rare cuts of one depth.
+        likeliest = np.log1p(self.depth * score.clip(0) / np.maximum(information, 1e-12)) / self.depth
+        return np.expm1(_CUT * np.minimum(step, likeliest))
 
     def by_customer(self, purchases: Purchases, shared: Shared) -> Array:
         owner, *sums = self.by_basket(purchases, shared)
@@ -100,3 +105,9 @@ class Deals:
         opens = run_starts(owner, some.basket)
         score, information = (np.bincount(np.cumsum(opens) - 1, x).astype(float) for x in (scores, variances))
         return owner[opens], score, information
+
+
+def _depth(lines: Array, cuts: Array) -> float:
+    cut = np.clip(cuts / np.maximum(lines, 1), -_LARGEST_CUT, _LARGEST_CUT)
+    cut -= np.average(cut, 1, lines, keepdims=True)
+    return max(float((lines * cut**3).sum() / (lines * cut**2).sum()), _CUT)

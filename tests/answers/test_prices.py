@@ -75,6 +75,19 @@ def test_deal_proneness_follows_the_planted_trait_at_its_own_size(alike):
     assert proneness(alike).std() < proneness(model).std() / 4
 
 
+def test_deal_proneness_stays_near_the_truth_for_those_who_wait_for_a_rare_sale():
+    """Each product is 30% off in one week of twenty. A tenth of the customers then buy thirty times as much of it."""
+    rng, shape = np.random.default_rng(0), (CUSTOMERS, WEEKS, len(PRODUCTS))
+    sale, waits = (np.arange(WEEKS)[:, None] + np.arange(shape[2])) % 20 == 0, np.arange(CUSTOMERS) < 40
+    chance = np.where(waits[:, None, None], 0.03 * np.where(sale, 30, 1), 0.25)
+    customer, week, product = np.nonzero(rng.random(shape) < chance)
+    log = shops.rows(customer, product, 5.5 + 7 * week).assign(amount=np.where(sale[week, product], 1.4, 2))
+    found = proneness(DynamicFactorAnalysis(method="retail", rank=0).fit(log, client="serial"))
+    truth = 30 ** (np.log(0.9) / np.log(0.7))
+    assert 1 + found[[f"c{number}" for number in range(40)]].median() == pytest.approx(truth, rel=0.35)
+    assert 1 + found.max() < 1.5 * truth
+
+
 def test_without_money_there_is_no_response():
     model = DynamicFactorAnalysis(method="retail", rank=0).fit(shops.plain(customers=20), client="serial")
     with pytest.raises(InputError, match="has no money"):
