@@ -11,7 +11,7 @@ from dfa_dask.core.catalogue import LEVEL, Catalogue
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import read_side_table
-from dfa_dask.ingest.columns.product_table import product_labels
+from dfa_dask.ingest.columns.product_table import DETAILS, product_labels
 from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.ingest.rows.ids import matching_rows
 from dfa_dask.ledger.erasures import Erasures
@@ -59,6 +59,14 @@ def prices_in(tables: Mapping[str, Any]) -> pd.Series | None:
     """By product, if the user's table of products has them."""
     table = unpacked(tables, PRODUCTS)[0]
     return None if table is None else table.get("price")
+
+
+def product_details(model: ModelData) -> pd.DataFrame:
+    """Each product's `brand`, `size` and `colour`, as far as the user's table of products has them."""
+    if (table := unpacked(model.tables, PRODUCTS)[0]) is None:
+        return pd.DataFrame()
+    rows = matching_rows(pd.Index(model.shared.products, dtype="str"), table.index)
+    return table.filter(DETAILS).reset_index(drop=True).reindex(rows).reset_index(drop=True)
 
 
 def catalogue_of(model: ModelData) -> Catalogue:

@@ -1,4 +1,4 @@
-"""Which columns of a table of products give the name, the category and the levels."""
+"""Which columns of a table of products give the name, the category, the levels and the details."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +17,11 @@ from dfa_dask.ingest.table import whole
 _CATEGORIES = ("category", "categoryname", "commoditydesc", "commodity", "group", "aisle", "department", "type")
 _NAMES = ("name", "description", "title", "label", "subcommoditydesc", "desc", "type")
 _NOT_NAMES = ("brand", "manufacturer", "supplier", "vendor", "department", "category", "aisle", "group")
+DETAILS = {  # what tells products of one name apart
+    "brand": ("brand", "brandname", "manufacturer", "manufacturername", "vendor"),
+    "size": ("size", "sizeofproduct", "pack", "volume"),
+    "colour": ("colour", "color", "colourname", "colorname"),
+}
 
 
 def product_labels(table: pd.DataFrame, levels: Sequence[str] | None) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -32,6 +37,9 @@ def product_labels(table: pd.DataFrame, levels: Sequence[str] | None) -> tuple[p
     chosen = {role: column for role, column in chosen.items() if column != prices}
     if not (chosen or prices):
         raise InputError("The product table has no text to show. Give it a column called name, or category, or both.")
+    rest = [column for column in table if column not in chosen.values()]
+    details = {role: _called(endings, rest) for role, endings in DETAILS.items()}
+    chosen |= {role: column for role, column in details.items() if column is not None}
     chosen |= {f"{LEVEL}{column}": column for column in found}
     labels = pd.DataFrame({role: _as_text(table[column]) for role, column in chosen.items()})
     if prices:
@@ -42,20 +50,13 @@ def product_labels(table: pd.DataFrame, levels: Sequence[str] | None) -> tuple[p
 def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
     """By their headers, or else by their values: categories repeat, and names hardly do."""
     headers = {column: simplify(str(column)) for column in table.columns}
-
-    def called(endings: tuple[str, ...], among: list[Any]) -> Any:
-        matching = (
-            c for end in endings for c in sorted(among, key=lambda c: len(headers[c])) if headers[c].endswith(end)
-        )
-        return next(matching, None)
-
-    category = called(_CATEGORIES, list(headers))
+    category = _called(_CATEGORIES, list(headers))
     if category is None:  # department_name, Category Description
-        category = called(
+        category = _called(
             tuple(stem + end for stem in _CATEGORIES for end in ("name", "description", "desc")), list(headers)
         )
     rest = [column for column in headers if column != category and not any(w in headers[column] for w in _NOT_NAMES)]
-    name = called(LABELS["name"], rest) or called(_NAMES, rest)
+    name = _called(LABELS["name"], rest) or _called(_NAMES, rest)
     if name is None or category is None:
         texts = [column for column in rest if column != name and table[column].dtype.kind in "OU"]
         distinct = {column: count for column in texts if (count := _as_text(table[column]).nunique()) > 1}
@@ -66,6 +67,12 @@ def _label_columns(table: pd.DataFrame) -> dict[str, Any]:
         if name is None:
             name = max(varied, key=distinct.__getitem__, default=None)
     return {role: column for role, column in (("name", name), ("category", category)) if column is not None}
+
+
+def _called(endings: tuple[str, ...], among: list[Any]) -> Any:
+    """The column with the shortest header that has the first of these endings, or None."""
+    headers = sorted(((simplify(str(column)), column) for column in among), key=lambda pair: len(pair[0]))
+    return next((column for end in endings for header, column in headers if header.endswith(end)), None)
 
 
 def _prices(column: pd.Series) -> pd.Series:
