@@ -129,6 +129,16 @@ def test_a_change_of_store_and_a_withdrawn_product_are_named_as_causes(changed, 
     assert set(found["cause"]) == {"withdrawn product"}
 
 
+def test_a_story_tells_products_of_one_name_apart(steady):
+    loyal = steady[steady["customer"] == "c0"].drop_duplicates("time")
+    loyal = loyal.assign(product=np.where(shops.day_of(loyal) < 180, "p58", "p59"))
+    names = KINDS[["product"]].assign(name=[*(f"Thing {n}" for n in range(58)), "Cat food", "Cat food"])
+    others = steady[(steady["customer"] != "c0") | ~steady["product"].isin(["p58", "p59"])]
+    stories = " ".join(fitted(pd.concat([others, loyal]), names).shifts()["story"])
+    assert "Stopped buying “Cat food” (product p58)" in stories
+    assert "Started buying “Cat food” (product p59)" in stories
+
+
 def test_an_update_lists_the_shifts_that_are_new(changed, tmp_path, capsys):
     def keys(table):
         return set(zip(table["customer"], table["category"], strict=True))

@@ -15,8 +15,8 @@ from dfa_dask.numerics.arrays import run_starts
 
 _APART, _DAYS_APART = 1 / 8, 60  # a share of the window, but at most so many days: such a gap parts two stories
 _NAMED = 3
-_VERBS = {"started": "Started buying", "stopped": "Stopped buying", "more": "Buys more", "less": "Buys less"}
-_BECAUSE = {
+VERBS = {"started": "Started buying", "stopped": "Stopped buying", "more": "Buys more", "less": "Buys less"}
+BECAUSE = {
     STORE: " A change of store explains it.",
     WITHDRAWN: " What they bought is off sale.",
     LAUNCHED: " What they buy is new on sale.",
@@ -50,19 +50,20 @@ def story_table(discoveries: pd.DataFrame) -> pd.DataFrame:
 def _told(story: Sequence[Any], window: Window) -> str:
     lead = story[0]
     others = [_name(row) for row in story if row.level == lead.level and row is not lead]
-    text = f"{_VERBS[lead.kind]} {_name(lead)} {'in' if lead.kind in ('started', 'stopped') else 'since'} "
+    text = f"{VERBS[lead.kind]} {_name(lead)} {'in' if lead.kind in ('started', 'stopped') else 'since'} "
     text += f"{_when(lead.time, window)}: from {_share(lead.before)} to {_share(lead.after)} of baskets"
     if lead.kind == "stopped":
         text += f", in {lead.baskets_after:,} visit{'s' * (lead.baskets_after > 1)} since"
+    text += f".{BECAUSE.get(lead.cause, '')}"  # the cause is the lead's, and need not be the others'
     if others:
         more = f" and {len(others) - _NAMED} more" if len(others) > _NAMED else ""
-        text += f". Also {'up' if lead.rose else 'down'}: {', '.join(others[:_NAMED])}{more}"
-    return f"{text}.{_BECAUSE.get(lead.cause, '')}"
+        text += f" Also {'up' if lead.rose else 'down'}: {', '.join(others[:_NAMED])}{more}."
+    return text
 
 
 def _name(row: Any) -> str:
     if isinstance(name := getattr(row, "name", None), str):
-        return f"“{name}”"
+        return f"“{name}”" + f" (product {row.category})" * row.has_namesake
     noun = "product " if row.level == OF_PRODUCTS else "category " * row.category.isdigit()
     return f"{noun}“{row.category}”"
 

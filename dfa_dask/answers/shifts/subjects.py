@@ -26,9 +26,9 @@ class Subjects:
 
     @staticmethod
     def of(model: ModelData) -> tuple["Subjects", pd.DataFrame]:
-        """Also each category's `level`, `category` and, for named products, `name`."""
+        """Also each category's `level`, `category` and, for named products, `name` and whether it `has_namesake`."""
         shared, catalogue = model.shared, catalogue_of(model)
-        levels = catalogue.levels if catalogue.levels.shape[1] else pd.DataFrame({OF_PRODUCTS: shared.products})
+        levels = catalogue.categories if catalogue.levels.shape[1] else pd.DataFrame({OF_PRODUCTS: shared.products})
         codes, tables, count = {}, [], 0
         for level, column in levels.items():
             code, names = pd.factorize(column)
@@ -37,6 +37,7 @@ class Subjects:
         names = pd.concat(tables, ignore_index=True)
         if not catalogue.levels.shape[1] and "name" in catalogue.labels:
             names["name"] = catalogue.labels["name"]
+            names["has_namesake"] = names["name"].duplicated(keep=False)
         finest = codes.get(model.manifest.catalogue.get("level", ""), codes[levels.columns[-1]])
         taste = _leading_taste(shared, finest, count)
         pool = np.where(taste < 0, -1, taste + count).astype(np.int32)
