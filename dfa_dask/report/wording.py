@@ -64,11 +64,32 @@ def roughly(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def money(amount: float, currency: str = "", sign: bool = False) -> str:
-    """In whole units, but for small sums. A currency's symbol goes before it, and its code after."""
-    digits = number(abs(amount), ",.0f" if abs(amount) >= 100 or amount == round(amount) else ",.2f")
+def money(amount: float, currency: str = "", sign: bool = False, places: int | None = None) -> str:
+    """In whole units, but for small sums, unless `places` are given. A symbol goes before it, and a code after."""
+    if not math.isfinite(amount):
+        return "–"
+    if places is None:
+        places = 0 if abs(amount) >= 100 or amount == round(amount) else 2
+    digits = number(abs(amount), f",.{places}f")
     text = f"{digits}\u00a0{currency}" if currency[-1:].isalpha() else f"{currency}{digits}"
-    return ("−" if amount < 0 else "+" * sign) + text
+    return ("−" if round(amount, places) < 0 else "+" * sign) + text
+
+
+def exact_money(amount: float, currency: str = "") -> str:
+    """To the cent, or to the thousandth where that is exact, as for dinars and for prices of fuel."""
+    has_thousandths = abs(amount - round(amount, 3)) < 1e-7 < abs(amount - round(amount, 2))
+    return money(amount, currency, places=3 if has_thousandths else 2)
+
+
+def unit_price(price: float, currency: str = "") -> str:
+    """As `exact_money`, but a price under ten cents keeps three digits."""
+    if 0 < abs(price) < 0.1 and abs(price - round(price, 3)) > 1e-7:
+        return money(price, currency, places=2 - math.floor(math.log10(abs(price))))
+    return exact_money(price, currency)
+
+
+def quantity(units: float) -> str:
+    return number(units, ",.3f").rstrip("0").rstrip(".")
 
 
 def rate(value: float) -> str:

@@ -1,7 +1,8 @@
-"""One Parquet or CSV file from a stream of frames: whole or absent, and safe to open in a spreadsheet."""
+"""Tables as Parquet, CSV or Excel files: whole or absent, and safe to open in a spreadsheet."""
 
 import codecs
 import contextlib
+import io
 import itertools
 import os
 import tempfile
@@ -21,6 +22,9 @@ from dfa_dask.runtime.redaction import redact
 
 _ENDINGS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv"}
 _PIECE = 50_000  # rows
+SHEET_ROWS = 2**20 - 1  # that a worksheet holds under its header
+_LONGEST_CELL = 2**15 - 1  # characters
+_EXACT_BELOW = 10**15  # a spreadsheet keeps 15 digits of a number
 _FORMULA = r"^'*(?:\s*[=+\-@＝＋－＠]|[\t\r\n])"  # with apostrophes too, or '=1 could not be told from a shielded =1
 _NEGATIVE_NUMBER = r"^-\d+(?:\.\d+)?$"
 
@@ -94,6 +98,37 @@ def csv_pieces(frame: pd.DataFrame, with_header: bool = True) -> Iterator[bytes]
     table = pa.Table.from_pandas(frame, preserve_index=False)
     table = table.cast(_plain(table.schema))
     return _csv_pieces((table.slice(first, _PIECE) for first in range(0, max(len(table), 1), _PIECE)), with_header)
+
+
+def workbook(frame: pd.DataFrame) -> bytes:
+    """An Excel file of at most `SHEET_ROWS` rows.
+
+    Its cells have types, which a CSV file's lack: so an id such as 00024 or 1E5 stays as it is, and no text is run.
+    """
+    import xlsxwriter
+
+    file = io.BytesIO()
+    options = {"constant_memory": True, "default_date_format": "yyyy-mm-dd hh:mm:ss", "remove_timezone": True}
+    with xlsxwriter.Workbook(file, options | {"nan_inf_to_errors": True}) as book:
+        sheet, bold = book.add_worksheet(), book.add_format({"bold": True})
+        sheet.add_write_handler(str, type(sheet).write_string)  # `write` would look in text for formulas and links
+        sheet.freeze_panes(1, 0)
+        for at, (name, column) in enumerate(frame.items()):
+            width = max(len(str(value)) for value in [name, *column.head(100)])
+            sheet.set_column(at, at, min(width, 50) + 2)
+        sheet.write_row(0, 0, map(str, frame.columns), bold)
+        for first in range(0, len(frame), _PIECE):
+            columns = [_cells(column) for _, column in frame.iloc[first : first + _PIECE].items()]
+            for row, cells in enumerate(zip(*columns, strict=True), first + 1):
+                sheet.write_row(row, 0, cells)
+    return file.getvalue()
+
+
+def _cells(column: pd.Series) -> list[object]:
+    """With None for a blank. Whole numbers that would be rounded, such as those of cards, become text."""
+    if column.dtype.kind not in "biufM" or (column.dtype.kind in "iu" and (column.abs() >= _EXACT_BELOW).any()):
+        column = column.astype("str").str[:_LONGEST_CELL].replace("", None)
+    return column.astype(object).where(column.notna(), None).tolist()
 
 
 def write_pieces(pieces: Iterable[bytes], url: str) -> None:

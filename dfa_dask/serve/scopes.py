@@ -1,0 +1,107 @@
+"""The category and store that a list is narrowed to, and what was bought within them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dfa_dask.core.model_data import Part, Shared
+from dfa_dask.core.money import net_amounts, product_amounts
+from dfa_dask.serve import lookups
+from dfa_dask.serve.served_model import ServedModel
+
+_KEPT_SCOPES = 4  # each took a pass over all purchases, which paging and sorting must not repeat
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    products: NDArray[np.bool_] | None  # marks those of the category
+    store: str | None
+
+    @staticmethod
+    def keys(served: ServedModel) -> list[str]:
+        """The parameters of an address that set it."""
+        levels = list(served.catalogue.levels)
+        return list(dict.fromkeys(["category"] * bool(levels) + levels + ["store"] * bool(stores(served))))
+
+    @staticmethod
+    def of(served: ServedModel, asked: Mapping[str, str]) -> "Scope":
+        given = {key: asked[key] for key in Scope.keys(served) if key in asked}
+        store = given.pop("store", None)
+        masks = [_members(served, key, name) for key, name in given.items()]
+        return Scope(np.logical_and.reduce(masks) if masks else None, store)
+
+    def sums(self, served: ServedModel) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """`matching_purchases` and any `matching_spend`: by the id of each buyer, and by product's row."""
+        summed = served.once("sums of scopes", lambda: lru_cache(_KEPT_SCOPES)(partial(_summed, served)))
+        return summed(None if self.products is None else self.products.tobytes(), self.store)
+
+    def holds(self, served: ServedModel, table: pd.DataFrame) -> NDArray[np.bool_]:
+        """Marks the rows whose `category`, at their `level`, lies wholly within it."""
+        inside = np.full(len(table), self.products is None)
+        for level, names in served.catalogue.categories.items() if self.products is not None else ():
+            # An earlier release's tables have bare names.
+            for spelling in (served.catalogue.levels[level], names):
+                whole = pd.Series(self.products).groupby(spelling).all()
+                inside |= (table["level"] == level).to_numpy() & table["category"].isin(whole.index[whole]).to_numpy()
+        return inside
+
+
+def stores(served: ServedModel) -> list[str]:
+    """Those that the model's first part has seen. Its customers are a random share of all."""
+    return served.once("stores", lambda: next(served.model.histories.map(_stores, history=True, only=[0])))
+
+
+def _stores(part: Part, shared: Shared) -> list[str]:
+    assert part.purchases is not None
+    seen = part.purchases.store
+    return [] if seen is None else sorted(seen.dictionary.take(pc.unique(seen.indices).drop_null()).to_pylist())
+
+
+def _members(served: ServedModel, key: str, name: str) -> NDArray[np.bool_]:
+    """Marks the products of a category, in any case. The key `category` takes any level, after its own."""
+    catalogue, wanted = served.catalogue, name.strip().casefold()
+
+    def at(level: str) -> NDArray[np.bool_]:
+        known = [*catalogue.categories[level].dropna().unique(), *catalogue.levels[level].dropna().unique()]
+        spelled = name if name in known else next((each for each in known if each.casefold() == wanted), None)
+        return catalogue.members(level, spelled)
+
+    members = at(key) if key in catalogue.levels else np.zeros(0, bool)
+    if key == "category" and not members.any():
+        members = np.logical_or.reduce([at(level) for level in catalogue.levels])
+    if not members.any():
+        raise lookups.missing("category", name)
+    return members
+
+
+def _summed(served: ServedModel, products: bytes | None, store: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    wanted = None if products is None else np.frombuffer(products, bool)
+    of_customers, of_products = [], pd.DataFrame()
+    with served.heavy:
+        for by_customer, by_product in served.model.histories.map(_sums, wanted, store, history=True):
+            of_customers.append(by_customer)
+            of_products = pd.concat([of_products, by_product]).groupby(level=0).sum()
+    return pd.concat(of_customers), of_products
+
+
+def _sums(
+    part: Part, shared: Shared, products: NDArray[np.bool_] | None, store: str | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    purchases = part.purchases
+    assert purchases is not None
+    keep = np.ones(len(purchases.t), bool) if products is None else products[purchases.product]
+    if store is not None:
+        keep &= purchases.store is not None and np.asarray(pc.equal(purchases.store, store).fill_null(False))
+    some = purchases.where(keep)
+    of_customers = of_products = pd.DataFrame({"matching_purchases": np.ones(len(some.t), int)})
+    if shared.spend is not None:  # a credit for something that was not bought lowers a store's spend, but no product's
+        of_products = of_products.assign(matching_spend=product_amounts(some))
+        of_customers = of_customers.assign(matching_spend=net_amounts(some)) if products is None else of_products
+    by_customer = of_customers.groupby(some.owner).sum()
+    ids = pd.Index(some.customers[by_customer.index], dtype="str")
+    return by_customer.set_axis(ids), of_products.groupby(some.product).sum()
