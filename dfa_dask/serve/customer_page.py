@@ -1,41 +1,129 @@
 """The page of one customer."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from fastapi import APIRouter, Response
+from numpy.typing import ArrayLike, NDArray
 
+from dfa_dask.answers.decline import Decline
+from dfa_dask.answers.receipts import receipt_lines, receipt_totals
+from dfa_dask.answers.shifts.stories import BECAUSE, VERBS
+from dfa_dask.answers.shifts.subjects import OF_PRODUCTS
+from dfa_dask.answers.tables import beside
 from dfa_dask.core.model_data import Part
-from dfa_dask.core.money import net_amounts
+from dfa_dask.forecast.scoring.lapse_states import LAPSING
+from dfa_dask.report import wording
 from dfa_dask.report.canvas import colour
 from dfa_dask.report.charts import Chart, Line
 from dfa_dask.serve import list_pages, lookups
 from dfa_dask.serve.api import Key, Live
-from dfa_dask.serve.rendering import page
+from dfa_dask.serve.downloads import download, file_name
+from dfa_dask.serve.listing import page_of
+from dfa_dask.serve.rendering import page as rendered
 from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.views.categories import leading_level
 
 router = APIRouter(include_in_schema=False)
-_DRAWN_TASTES, _LISTED, _BASKETS = 6, 10, 10
+Row = dict[Any, Any]
+_DRAWN_TASTES, _LISTED, _RECEIPTS = 6, 10, 10
 
 
 @router.get("/customers/{id:path}")
-def customer(live: Live, key: Key) -> Response:
+def customer(live: Live, key: Key, page: str = "1", format: str | None = None) -> Response:
+    """`page` is of their receipts, the latest first. With a `format`, all their lines come as a file."""
+
     def render(served: ServedModel) -> Response:
         part, facts = lookups.customer_part(served, key), served.facts
-        shifts = list_pages.stories(served) if served.of_shop else pd.DataFrame({"customer": []})
-        return page(
+        lines = receipt_lines(served.recommender.reader.lines(key), served.shared.window.clock)
+        money = served.model.manifest.rows.get("money", {})
+        if format is not None:
+            return download(_with_labels(served, lines), file_name(served, ["receipts", key]), format)
+        row, totals = lookups.standing(served, part), receipt_totals(lines)
+        number, last = page_of(page, len(totals), _RECEIPTS)
+        shifts, listed = _shifts(served, key), lookups.recommendations(served, key, _LISTED, [])
+        stopped = [shift for shift in shifts if shift["kind"] == "stopped"]
+        expected = [item for item in listed if not any(_is_of(served, item["product"], shift) for shift in stopped)]
+        currency, is_lapsing = wording.label(money.get("currency", ""), 8), row["lapse_state"] in LAPSING
+        return rendered(
             "customer",
             served,
-            row=lookups.standing(served, part),
-            facts=facts.loc[key].dropna().to_dict() if key in facts.index else {},
+            row=row,
+            facts=facts.loc[[key]].dropna(axis="columns").to_dict("index")[key] if key in facts.index else {},
+            is_lapsing=is_lapsing,
+            decline=_decline(served, lines, row) if is_lapsing else None,
+            product_name=partial(_product_name, served),
+            subject_level=_subject_level(served),
+            receipts=_receipts(served, lines, totals[::-1][(number - 1) * _RECEIPTS :][:_RECEIPTS]),
+            kinds=totals.groupby("kind")["amount"].agg(["size", "sum"]).to_dict("index"),
+            receipts_page=(number, last),
+            has_quantities=lines["quantity"].notna().any(),
+            has_foreign="currency" in lines,
+            itemised=not money.get("of_orders"),
+            shifts=shifts,
+            verbs=VERBS,
+            because=BECAUSE,
+            next=expected,
+            given_up=[item for item in listed if item not in expected],
             paths=_taste_paths(served, part),
-            stories=shifts[shifts["customer"] == key].to_dict("records"),
-            baskets=_recent_baskets(served, part),
-            next=lookups.recommendations(served, key, _LISTED, []),
+            paid=partial(wording.exact_money, currency=currency),
+            unit_price=partial(wording.unit_price, currency=currency),
+            quantity=wording.quantity,
         )
 
     return live.answer(render)
+
+
+def _with_labels(served: ServedModel, lines: pd.DataFrame) -> pd.DataFrame:
+    """With the name, category and details of each line's product."""
+    return beside(lines, "product", pd.DataFrame(served.products).set_index("product").drop(columns="shown"))
+
+
+def _receipts(served: ServedModel, lines: pd.DataFrame, totals: pd.DataFrame) -> list[Row]:
+    """Each of these with its `lines`, whose product is under `item` if the model has it."""
+    lines = lines[lines["receipt"].isin(totals.index)]
+    rows = served.recommender.reader.positions(lines["product"].to_numpy(object))
+    lines = lines.assign(item=[None if row < 0 else served.product(row) for row in rows])
+    own = {number: some.to_dict("records") for number, some in lines.groupby("receipt")}
+    return [receipt | {"lines": own[receipt["receipt"]]} for receipt in totals.reset_index().to_dict("records")]
+
+
+def _product_name(served: ServedModel, product: str) -> str | None:
+    (row,) = served.recommender.reader.positions(np.array([product], object))
+    return None if row < 0 else served.product(row).get("name")
+
+
+def _subject_level(served: ServedModel) -> str:
+    """The level at which a fall is told."""
+    return served.once("leading level", lambda: leading_level(served.catalogue.categories.nunique()) or OF_PRODUCTS)
+
+
+def _subjects(served: ServedModel, products: ArrayLike, level: str) -> NDArray[np.object_]:
+    """What each product counts as at a level: its category or itself. NaN if there is nothing."""
+    rows = served.recommender.reader.positions(np.asarray(products, object))
+    names = served.catalogue.categories.get(level)
+    return (pd.Series(served.shared.products, dtype=object) if names is None else names).reindex(rows).to_numpy(object)
+
+
+def _decline(served: ServedModel, lines: pd.DataFrame, row: Row) -> Decline | None:
+    sales = lines[lines["kind"] == "sale"]
+    subjects = _subjects(served, sales["product"], _subject_level(served))
+    sales = sales.assign(subject=subjects, size=sales["amount"] if "past_spend" in row else 1.0)
+    return Decline.of(sales, served.shared.window, served.horizon, row["usual_gap"])
+
+
+def _shifts(served: ServedModel, customer: str) -> list[Row]:
+    """The latest first."""
+    if not served.of_shop:
+        return []
+    table = list_pages.shifts(served)
+    return table[table["customer"] == customer].sort_values("time", ascending=False, kind="stable").to_dict("records")
+
+
+def _is_of(served: ServedModel, product: str, shift: Row) -> bool:
+    return bool(_subjects(served, [product], shift["level"])[0] == shift["category"])
 
 
 def _taste_paths(served: ServedModel, part: Part) -> list[tuple[int, Chart]]:
@@ -51,18 +139,3 @@ def _taste_paths(served: ServedModel, part: Part) -> list[tuple[int, Chart]]:
         )
         charts.append((at + 1, Chart([Line("", shared.window.times(grid), path, colour(at + 1), band)])))
     return charts
-
-
-def _recent_baskets(served: ServedModel, part: Part) -> list[dict[str, Any]]:
-    """The latest first."""
-    assert part.purchases is not None
-    purchases, window = part.purchases, served.shared.window
-    opens, amounts = purchases.basket_starts[-_BASKETS - 1 :], net_amounts(purchases)
-    return [
-        {
-            "time": window.clock.to_times(window.rounded(purchases.t[first]))[0],
-            "products": [served.product(row) for row in purchases.product[first:end]],
-            "amount": None if np.isnan(amounts[first:end]).all() else float(np.nansum(amounts[first:end])),
-        }
-        for first, end in zip(opens[-2::-1], opens[:0:-1], strict=True)
-    ]
