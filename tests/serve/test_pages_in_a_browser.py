@@ -7,7 +7,7 @@ from dfa_dask.report.addresses import address
 from tests.serve.servers import ODD_IDS
 
 PATHS = ["/", "/customers", "/shifts", "/products", "/categories", "/tastes", "/tastes/1", "/segments/1", "/search?q=c"]
-PATHS += ["/customers/c140", "/products/p30", "/categories/Wine"]
+PATHS += ["/customers/c140", "/products/p30", "/categories/Wine", "/lapsing", "/customers?category=Wine"]
 
 
 @pytest.fixture
@@ -32,8 +32,8 @@ def test_a_customer_is_found_by_keyboard_and_leads_on_to_an_audience(page):
     assert page.locator(".paths polygon").count() == 3
     page.locator(".reasons a").first.press("Enter")
     with page.expect_download() as download:
-        page.get_by_text("Download its audience").press("Enter")
-    assert download.value.path().read_text("utf-8-sig").startswith('"customer","probability"')
+        page.get_by_role("button", name="As CSV").press("Enter")
+    assert download.value.path().read_text("utf-8-sig").startswith('"customer","name","probability"')
 
 
 def test_a_list_is_filtered_and_sorted(page):
@@ -43,8 +43,8 @@ def test_a_list_is_filtered_and_sorted(page):
     page.get_by_role("link", name="Visits").click()
     expect(page.locator("th[aria-sort=descending]")).to_contain_text("Visits")
     cells = [row.split("\t") for row in page.locator("tbody tr").all_inner_texts()]
-    assert {row[3] for row in cells} == {"2"}
-    assert (visits := [int(row[5]) for row in cells]) == sorted(visits, reverse=True)
+    assert {row[2] for row in cells} == {"2"}
+    assert (visits := [int(row[4]) for row in cells]) == sorted(visits, reverse=True)
 
 
 def test_awkward_ids_reach_their_own_pages(page):
