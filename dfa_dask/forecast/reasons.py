@@ -93,13 +93,15 @@ class Reasons:
         return said[: len(_LARGEST_TERMS)] or [SELLING_NOW]
 
     def _rhythm(self, count: int, since: int, gap: float) -> str:
-        if count < 3:
-            return f"bought {'once' if count == 1 else 'twice, last'} {self._span(since, ' ago')}"
+        """`count` is of steps, such as days, and one of those may hold many receipts."""
+        if count == 1:
+            return f"bought {self._span(since, ' ago')}"
+        bought = f"bought on {count} days" if self._forecaster.timeline.daily else f"bought {count} or more times"
+        if count == 2 or since > 3 * gap:  # after so many missed gaps, they may have stopped
+            return f"{bought}, last {self._span(since, ' ago')}"
         ahead = self._forecaster.stretch * self._forecaster.length
-        if since > 3 * gap + ahead:
-            return f"bought {count} times, last {self._span(since, ' ago')}"
         usually = f"usually every {self._span(max(gap, 1))}".replace("every 1 ", "every ")
-        return f"due again, {usually}" if since >= max(gap - ahead, gap / 2) else f"bought {count} times, {usually}"
+        return f"{'due again' if since >= max(gap - ahead, gap / 2) else bought}, {usually}"
 
     def _span(self, steps: float, suffix: str = "") -> str:
         days = steps * self._step

@@ -11,12 +11,19 @@ from starlette.routing import Route
 from dfa_dask.errors import ClusterError, InputError, with_flags
 from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
-from dfa_dask.serve import api, customer_page, list_pages, product_pages, rendering, taste_pages
+from dfa_dask.serve import api, audience, customer_page, list_pages, product_pages, rendering, taste_pages
 from dfa_dask.serve.guard import HEALTH, Guard
 from dfa_dask.serve.live import LiveModel
 from dfa_dask.version import __version__
 
-_ROUTERS = (api.router, list_pages.router, customer_page.router, product_pages.router, taste_pages.router)
+_ROUTERS = (
+    api.router,
+    list_pages.router,
+    customer_page.router,
+    product_pages.router,
+    taste_pages.router,
+    audience.router,
+)
 
 
 def application(model: LiveModel, token: str | None, prefix: str) -> Guard:

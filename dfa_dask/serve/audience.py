@@ -8,12 +8,10 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import BeforeValidator, Field
 
 from dfa_dask.answers.tables import beside, for_people
-from dfa_dask.forecast import Forecast
 from dfa_dask.serve import lookups, product_lookups
 from dfa_dask.serve.api import Live
 from dfa_dask.serve.downloads import download, file_name
 from dfa_dask.serve.served_model import ServedModel
-from dfa_dask.views.categories import by_category
 
 router = APIRouter(include_in_schema=False)
 _USUAL_SIZE = 1000
@@ -32,10 +30,10 @@ def audience(
     """`least_chance` is in percent. Given both that and a `size`, the audience keeps to both."""
 
     def file(served: ServedModel) -> Response:
-        forecast, items, title = _subject(served, request.query_params)
+        products, title = _subject(served, request.query_params)
         top = size or (_USUAL_SIZE if least_chance is None else served.model.manifest.n_customers)
         with served.heavy:
-            rows = forecast.audience(items, top, new_only=new_only)
+            rows = served.forecast.audience(products, top, new_only=new_only)
         rows = for_people(rows[rows["probability"] >= (least_chance or 0) / 100])
         limit = f"from {least_chance:g} percent" if least_chance and len(rows) != size else f"top {len(rows)}"
         name = file_name(served, ["audience", title, "new buyers" * new_only, limit])
@@ -44,14 +42,14 @@ def audience(
     return live.answer(file)
 
 
-def _subject(served: ServedModel, asked: Mapping[str, str]) -> tuple[Forecast, list[str], str]:
-    """The forecast to ask, the products or categories to ask it for, and what to call them."""
+def _subject(served: ServedModel, asked: Mapping[str, str]) -> tuple[list[str], str]:
+    """The products that are asked for, and what to call them."""
     product, category, catalogue = asked.get("product"), asked.get("category"), served.catalogue
     if (product is None) == (category is None):
         raise HTTPException(400, "An audience is for one thing. Give product=ID, or category=NAME and level=LEVEL.")
     if product is not None:
         name = served.product(product_lookups.product_row(served, product)).get("name")
-        return served.forecast, [product], f"{product} {name or ''}"
+        return [product], f"{product} {name or ''}"
     levels = [level for level in catalogue.levels if asked.get("level", level) == level]
     levels = [level for level in levels if catalogue.members(level, category).any()]
     if len(levels) > 1:
@@ -61,6 +59,4 @@ def _subject(served: ServedModel, asked: Mapping[str, str]) -> tuple[Forecast, l
     masks += [catalogue.members(parent, asked[parent]) for parent in parents]
     if not levels or not (members := np.all(masks, axis=0)).any():
         raise lookups.missing("category", category)
-    categories = catalogue.categories[levels[0]]
-    names = categories[members].unique().tolist()
-    return served.forecast._of(by_category(served.model, categories)), names, " ".join(names)
+    return served.shared.products[members].tolist(), " ".join(catalogue.categories[levels[0]][members].unique())

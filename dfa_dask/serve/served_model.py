@@ -24,7 +24,7 @@ from dfa_dask.runtime.allocator import release_freed_memory
 from dfa_dask.serve.stored_lists import StoredLists
 from dfa_dask.store.folder import REPORT
 from dfa_dask.store.label_tables import CUSTOMERS, unpacked
-from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.store.side_tables import catalogue_of, product_details
 from dfa_dask.store.switching import read_published
 from dfa_dask.views import frames
 from dfa_dask.views.samples import model_of, sample_histories
@@ -105,11 +105,11 @@ class ServedModel:
 
     @property
     def products(self) -> dict[str, np.ndarray]:
-        """Columns in the model's order: `product`, what it is `shown` as, and any `name` and `category`."""
+        """Columns in the model's order: `product`, what it is `shown` as, and any `name`, `category` and details."""
 
         def columns() -> dict[str, np.ndarray]:
             table = pd.DataFrame({"product": self.shared.products}).join(self.catalogue.labels)
-            table = table.assign(shown=display_names(table))
+            table = table.join(product_details(self.model)).assign(shown=display_names(table))
             return {str(name): column.to_numpy(object, na_value=None) for name, column in table.items()}
 
         return self.once("labels", columns)

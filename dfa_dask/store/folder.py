@@ -27,6 +27,7 @@ _ANSWERS = (
 ANSWERS = {name: f"answers/{name}.csv" for name in _ANSWERS}
 EXACT = {name: f"answers/parquet/{name}.parquet" for name in (*_ANSWERS, "product_sales") if name != "next_purchases"}
 BACKTEST = "answers/backtest.json"
+LISTS = "answers/_lists"  # each part's lists of next purchases, with the evidence for their reasons
 KEPT_ROWS = "answers/_kept"  # of a large shop: what its next night need not work out again
 PIECES = "_pieces"  # of large tables, in a staging folder
 _DATA = re.compile(
@@ -53,10 +54,10 @@ def remove_answers(folder: str, but: Container[str] = ()) -> None:
     ours = {REPORT, BACKTEST, *ANSWERS.values(), *EXACT.values()}
     for name in [*files.top_names(folder), *(f"answers/{name}" for name in files.list_files(f"{folder}/answers"))]:
         whole = re.sub(r"(^|/)\.([^/]+)\.\w+\.partial$", r"\1\2", name)
-        if (whole in ours or name.startswith(f"{KEPT_ROWS}/")) and name not in but:
+        if (whole in ours or name.startswith((f"{KEPT_ROWS}/", f"{LISTS}/"))) and name not in but:
             files.remove(f"{folder}/{name}")
     if "://" not in folder:
-        for name in (KEPT_ROWS, "answers/parquet", "answers"):
+        for name in (KEPT_ROWS, LISTS, "answers/parquet", "answers"):
             with suppress(OSError):  # unless it has a stranger's files
                 os.rmdir(f"{folder}/{name}")
 

@@ -70,12 +70,16 @@ def test_reasons_are_true_of_the_receipts(analysed):
         for row in model.recommend(customer, 20).itertuples():
             kinds |= {re.sub(r"[\d“].*", "", reason) for reason in row.reasons}
             assert row.reasons[0].startswith(("due", "bought")) == (row.product in days)
+            if count := re.match(r"bought on (\d+) days", row.reasons[0]):
+                assert int(count[1]) == len(days[row.product])
             if gap := re.search(r"usually every (\d+) days", row.reasons[0]):
                 own = days[row.product]
                 assert int(gap[1]) == pytest.approx(pd.Series(own).diff().dt.days.median(), abs=0.51)
                 away = (log["time"].max().normalize() - own[-1]).days
                 assert not row.reasons[0].startswith("due") or away >= int(gap[1]) / 2 - 0.51
-    assert {"due again, usually every ", "fits their taste for ", "bought once "} <= kinds
+                assert away <= 3 * (int(gap[1]) + 0.51)
+    assert {"due again, usually every ", "fits their taste for ", "bought ", "bought on "} <= kinds
+    assert not [kind for kind in kinds if re.search("once|twice", kind)]
 
 
 def test_a_stranger_gets_what_is_selling_and_a_basket_makes_it_personal(analysed):

@@ -98,7 +98,7 @@ def test_lists_sort_filter_and_download(server, analysed):
     pages = [Page(server.get(f"/customers?page={number}")[1]).links for number in (1, 2, 3)]
     assert len({link for links in pages for link in links if link.startswith("/customers/")}) == len(stored)
     assert "c140" in set(table(server.get("/shifts?kind=stopped&format=csv")[1])["customer"])
-    audience = table(server.get("/categories/Wine?audience=30")[1])
+    audience = table(server.get("/audience?category=Wine&size=30")[1])
     expected = load_model(analysed).forecast(server.json("/api/health")["horizon"]).audience(category="Wine", top=30)
     assert audience["probability"].tolist() == pytest.approx(expected["probability"].tolist(), rel=1e-4)
 
@@ -191,7 +191,7 @@ def test_an_update_is_taken_up_with_no_failed_request_and_the_forgotten_vanish(a
             model.update(forget=["c100"], client="serial", report=False)
             assert [server.get(path)[0] for path in ("/api/customers/c100", "/customers/c100")] == [404, 404]
             assert not server.json("/api/customers/c100/recommendations")[0]["personal"]
-            for path in ("/", "/search?q=c10", "/customers?format=csv", "/products/p20?audience=999"):
+            for path in ("/", "/search?q=c10", "/customers?format=csv", "/audience?product=p20"):
                 assert not re.search("c100|Quill", server.get(path)[1])
         finally:
             stop.set()

@@ -14,6 +14,7 @@ from dfa_dask.history.controls import controls_beside
 from dfa_dask.history.draws import Purpose, random_keys
 from dfa_dask.numerics.arrays import Array, Index, batches, run_starts
 
+USUAL_TOP = 10  # the length of the stored lists. A shorter list has their candidates, and so is their head.
 _SPARE = 70  # candidates beyond a list's length, since candidate scores are rough
 # A small shop's customers get more, up to where no list gained: so many pairs take under a second to score.
 _CHEAP_PAIRS, _AMPLE = 500_000, 500
@@ -81,7 +82,7 @@ class Shortlist:
     def __init__(self, forecaster: Forecaster, allowed: NDArray[np.bool_], top: int, n_customers: int) -> None:
         """`n_customers` is the whole model's, so that no list depends on the blocks."""
         self._allowed, self._top = allowed, top
-        self._wanted = max(top + max(_SPARE, top), min(_CHEAP_PAIRS // n_customers, _AMPLE))
+        self._wanted = max(max(top, USUAL_TOP) + max(_SPARE, top), min(_CHEAP_PAIRS // n_customers, _AMPLE))
         self.pool = forecaster.pool(np.flatnonzero(allowed), self._wanted)
         self._column = np.full(len(allowed), -1)
         self._column[self.pool] = np.arange(len(self.pool))

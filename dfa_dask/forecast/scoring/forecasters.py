@@ -162,13 +162,14 @@ class HabitBatch(CustomerBatch):
         expected = cut * scores[1]
         return np.minimum(-np.expm1(cut * np.log1p(-np.minimum(scores[0], 1 - 1e-16))), expected), expected
 
-    def features_of(self, products: Index) -> Iterator[tuple[bool, Index, Index, Features]]:
-        """For one customer's repeat products, and then their new ones: rows, places in the history, and features."""
-        place, own = lookup(self.history.keys, products)
+    def features_of(self, keys: Index) -> Iterator[tuple[bool, Index, Index, Features]]:
+        """For the repeat pairs, and then the new ones: their rows, places in the history, and features."""
+        place, own = lookup(self.history.keys, keys)
         if len(rows := np.flatnonzero(own)):
             yield True, rows, place[rows], self._features.repeat(place[rows], self._forecaster.habit)
         if len(rows := np.flatnonzero(~own)):
-            yield False, rows, place[rows], self._features.new(0 * rows, products[rows], self._forecaster.habit)
+            customer, product = np.divmod(keys[rows], self.history.shape[1])
+            yield False, rows, place[rows], self._features.new(customer, product, self._forecaster.habit)
 
     @cached_property
     def _coherence(self) -> Array:
