@@ -6,9 +6,10 @@ shop, three about categories, and four about first purchases. A yes or no is sco
 
 import logging
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import click
 import lightgbm
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask import DynamicFactorAnalysis, Model
+from dfa_dask.forecast.features.tastes import Tastes
 from dfa_dask.forecast.questions.backtest import ranking_quality
 
 DAY = pd.Timedelta(days=1)
@@ -106,12 +108,10 @@ class Rivals:
 def contest(log: pd.DataFrame, cut: pd.Timestamp, days: int) -> pd.DataFrame:
     past, rows = log[log["time"] < cut], []
     model, rivals = DynamicFactorAnalysis(method="retail").fit(past, client="serial"), Rivals(past, cut)
-    shared = model._data.shared
-    tasteless = Model(replace(model._data, shared=replace(shared, loadings=shared.loadings[:, :0])))
-    vars(tasteless)["_forecasters"] = model._forecasters
     for asked in questions(log, cut, days):
         truth, found = asked.truth(log, cut), rivals.of(asked) | {"predict": asked.of(model)}
-        found["no tastes"] = asked.of(tasteless) if asked.category else found["predict"]
+        with mock.patch.object(Tastes, "of_customers", lambda _, bought: [np.zeros((bought.shape[0], 1))]):
+            found["no tastes"] = asked.of(model) if asked.category else found["predict"]
         row = {
             name: ranking_quality(
                 each[truth.index].to_numpy(), truth.to_numpy(), np.ones(len(truth)), bool(asked.at_least)
