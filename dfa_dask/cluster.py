@@ -1,12 +1,13 @@
 """Joining a Dask cluster, or starting one on this machine."""
 
+import asyncio
 import logging
 import math
 import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dfa_dask.errors import ClusterError, InputError
 from dfa_dask.runtime.allocator import ENVIRONMENT
@@ -14,7 +15,11 @@ from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import PATIENCE_SECONDS, PAUSE_CURE, DaskRunner, Runner
 
+if TYPE_CHECKING:
+    from tornado.ioloop import IOLoop
+
 _LEAST_MEMORY = 500e6  # a worker's imports and compiled kernels take most of this
+_BATCH_SECONDS = 0.02  # longer than any of Dask's streams waits between two batches of messages
 
 _timeouts: dict[Any, float] = {}  # by client, for as long as its `connect` block is open
 
@@ -56,11 +61,12 @@ def connect(
         raise InputError("--workers and --memory-limit size a local cluster. Drop them, or drop --scheduler.")
     address = scheduler or (None if local else dask.config.get("scheduler-address", None))
     with ExitStack() as stack:
+        loop = stack.enter_context(_event_loop())
         if address:
             stack.enter_context(_without_client_tracebacks())
-            client = _join(address, timeout)
+            client = _join(address, timeout, loop)
         else:
-            cluster = _local_cluster(workers, memory_limit)
+            cluster = _local_cluster(workers, memory_limit, loop)
             stack.callback(_close, cluster)
             client = Client(cluster, set_as_default=False)
         stack.callback(_close, client)
@@ -107,6 +113,26 @@ def _current_client() -> Any:
 
 
 @contextmanager
+def _event_loop() -> Iterator["IOLoop"]:
+    """A loop in a thread, which runs on briefly after the client and the cluster have closed.
+
+    They leave the timers of their batched streams behind, and would stop a loop of their own at once. A timer that
+    comes due in a loop's last turn is never awaited, and asyncio prints "Future exception was never retrieved".
+    """
+    from distributed.utils import LoopRunner, sync
+
+    thread = LoopRunner()
+    thread.start()
+    try:
+        yield thread.loop
+    finally:
+        with suppress(TimeoutError):
+            sync(thread.loop, asyncio.sleep, _BATCH_SECONDS, callback_timeout=1)
+        with suppress(TimeoutError):
+            thread.stop()
+
+
+@contextmanager
 def _without_client_tracebacks() -> Iterator[None]:
     """A client logs tracebacks when its scheduler goes away; the error that we raise says it better."""
 
@@ -121,13 +147,13 @@ def _without_client_tracebacks() -> Iterator[None]:
         yield
 
 
-def _join(address: str, timeout: float) -> Any:
+def _join(address: str, timeout: float, loop: "IOLoop") -> Any:
     from distributed import Client
 
     logger.info("Connecting to %s ...", redact(address))
     client = Client.__new__(Client)  # in hand even if it fails to start: left unclosed, it blocks the exit
     try:
-        Client.__init__(client, address, timeout=timeout, set_as_default=False)
+        Client.__init__(client, address, loop=loop, timeout=timeout, set_as_default=False)
         return client
     except Exception as error:
         _close(client)
@@ -183,13 +209,13 @@ def _too_few(client: Any, running: int, count: int, timeout: float) -> ClusterEr
     )
 
 
-def _local_cluster(workers: int | None, memory_limit: str | int | None) -> Any:
+def _local_cluster(workers: int | None, memory_limit: str | int | None, loop: "IOLoop") -> Any:
     import dask
     from dask.system import CPU_COUNT
     from dask.utils import parse_bytes
     from distributed import LocalCluster
 
-    common = {"silence_logs": logging.ERROR, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    common = {"loop": loop, "silence_logs": logging.ERROR, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     if workers is None and memory_limit is None:
         # TCP, since Dask's in-process transport would name the machine's outward address.
         return LocalCluster(n_workers=1, threads_per_worker=CPU_COUNT, processes=False, protocol="tcp://", **common)
