@@ -14,7 +14,7 @@ from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.runner import ThreadRunner
 from dfa_dask.store.claim import claimed_destination
-from dfa_dask.store.folder import REPORT
+from dfa_dask.store.folder import MANIFEST, REPORT
 from dfa_dask.store.label_tables import contents
 from dfa_dask.store.reading import read_model
 from dfa_dask.store.switching import settle
@@ -46,6 +46,8 @@ def run_job(
     publishing = _Publishing(None if report is True else report, earlier) if report and target is not None else None
     claim = nullcontext() if target is None else claimed_destination(target, command, overwrite, reuse)
     with claim, runner_for(client) as runner:
+        if (stored := target if earlier is None else earlier.folder) is not None:
+            runner.check_shared(stored, MANIFEST)
         with loading_the_report() if publishing else nullcontext(), job_at(target, runner) as job:
             job.publish = publishing
             if target is not None:

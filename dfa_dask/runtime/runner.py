@@ -3,11 +3,11 @@
 import asyncio
 import math
 import operator
-import os
 import shutil
 import threading
 import time
 import uuid
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +22,10 @@ T = TypeVar("T")
 FAN_IN = 8
 PATIENCE_SECONDS = 60.0
 PAUSE_CURE = "Add workers, or give them more memory, more disk or a higher distributed.worker.memory.max-spill"
+SHARING_CURE = (
+    "Use storage that the driver and all workers share, such as an s3:// URL with the same AWS_ENDPOINT_URL for all. "
+    "Or work on this machine alone, without the cluster"
+)
 _LOOK_SECONDS = 2.0
 _CONFIGURING = threading.Lock()  # Dask's settings are the whole process's, and threads would restore each other's
 
@@ -86,9 +90,9 @@ class Runner:
 
     def worker_memory(self) -> list[tuple[int, int]]:
         """Each worker's memory in bytes, and its threads."""
-        import psutil
+        from distributed.system import MEMORY_LIMIT  # a container's, if that is less than the machine's
 
-        return [(psutil.virtual_memory().total, self.threads)]
+        return [(MEMORY_LIMIT, self.threads)]
 
     def spill_room(self) -> float:
         """The bytes that all workers together may move to their disks."""
@@ -99,22 +103,41 @@ class Runner:
         return {}
 
     def check_visible(self, paths: list[str]) -> None:
+        """Refuse workers that lack any of these paths."""
         for worker, unseen in self.on_each_worker(_unseen, paths).items():
             if unseen:
-                raise InputError(
-                    f"Worker {worker} cannot see {redact(unseen[0])}. Put it on storage that the driver and all "
-                    "workers share, such as S3, and give them the same AWS_ENDPOINT_URL."
-                )
+                raise InputError(f"Worker {worker} cannot see {redact(unseen[0])}. {SHARING_CURE}.")
+
+    def check_shared(self, folder: str, name: str) -> None:
+        """If the folder has a file of this name, refuse workers that find none there, or another."""
+        url = f"{folder}/{name}"
+        for _ in range(2):  # a writer may replace it while the workers look
+            theirs = self.on_each_worker(_checksum, url)
+            if not theirs or (ours := _checksum(url)) is None or set(theirs.values()) == {ours}:
+                return
+        worker = next(worker for worker in theirs if theirs[worker] != ours)
+        instead = "" if theirs[worker] is None else ": it has another folder at that path"
+        raise InputError(f"Worker {worker} cannot see {redact(folder)}{instead}. {SHARING_CURE}.")
 
 
 def _unseen(paths: list[str]) -> list[str]:
     return [path for path in paths if not files.exists(path)]
 
 
+def _checksum(url: str) -> int | None:
+    try:
+        return zlib.crc32(files.read_bytes(url))
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
+
+
 class ThreadRunner(Runner):
     """Streams on this machine's cores. For reading a stored model, which needs no cluster."""
 
-    threads = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    def __init__(self) -> None:
+        from dask.system import CPU_COUNT  # a container's quota, if that is less than the machine's cores
+
+        self.threads = min(8, CPU_COUNT)
 
     def stream(self, function: Callable[[Any, Any], T], items: Iterable[Any], common: Any) -> Iterator[T]:
         with ThreadPoolExecutor(self.threads) as pool:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import uuid
 from typing import Any
 
 import pandas as pd
@@ -53,8 +54,10 @@ def write_simulation(design: Design, out: files.PathLike, *, client: Any = None,
     """
     out, source = files.absolute(out), _source(design)
     runner = Runner() if client in (None, "serial") else checked_runner(client)
+    runner.check_shared(out, MANIFEST)  # before an earlier simulation is deleted
     _clear(out, overwrite)
-    files.write_bytes(f"{out}/{_STARTED}", b"Written while a simulation is under way.\n")
+    files.write_bytes(f"{out}/{_STARTED}", f"Written while simulation {uuid.uuid4()} is under way.\n".encode())
+    runner.check_shared(out, _STARTED)
     n_events = 0
     for done, rows in enumerate(runner.stream(_write_part, range(source.n_parts), (source, out)), start=1):
         n_events += rows

@@ -2,6 +2,7 @@
 
 import json
 import re
+import socket
 import zlib
 from collections import defaultdict
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from dfa_dask.ledger.purchases import purchases_of
 from dfa_dask.methods import METHODS, method_named
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.redaction import redact
-from dfa_dask.runtime.runner import Runner
+from dfa_dask.runtime.runner import SHARING_CURE, Runner
 from dfa_dask.store import tables
 from dfa_dask.store.arrow_bytes import from_parquet, parquet_file, unpack_arrays
 from dfa_dask.store.calendar_table import calendar_from
@@ -62,7 +63,12 @@ class StoredFile:
             replaced = now["files"].get(self.name, {}).get("crc32") != self.crc32
         except InputError:
             raise
-        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
+        except (FileNotFoundError, NotADirectoryError):  # as on a worker that no check has met, such as a late one
+            raise InputError(
+                f"{socket.gethostname()} cannot see the model at {redact(self.folder)}. Either it was moved after it "
+                f"was opened, or that host is a worker with a disk of its own. {SHARING_CURE}."
+            ) from None
+        except (ValueError, KeyError, TypeError, AttributeError):
             now, replaced = {}, False
         if replaced:
             raise InputError(
