@@ -3,28 +3,30 @@
 PYTHON ?= python3
 RUN := .venv
 DEV := .venv-dev
+KUBERNETES := .venv-kubernetes
 SITE := build/docs
 PIP_OPTIONS := --quiet --disable-pip-version-check --no-deps
-PIN := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
-    --custom-compile-command "make pins"
+COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-annotate --custom-compile-command "make pins"
+PIN := $(COMPILE) pyproject.toml
 QUICK := $(addprefix tests/, numerics history answers test_contract.py test_layout.py methods/retail/test_objective.py \
     forecast/test_pieces.py forecast/test_lists.py update/test_merge.py \
     $(addprefix ingest/test_, columns.py ids.py times.py money.py))
 
-.PHONY: help install grocery test test-quick test-network lint docs benchmark pins clean
+.PHONY: help install grocery test test-quick test-network test-kubernetes lint docs benchmark pins clean
 .DEFAULT_GOAL := help
 
 help:
-	@echo "make grocery       fit the packaged grocery data and write a report"
-	@echo "make install       install the command as $(RUN)/bin/dfa-dask"
-	@echo "make test          run the tests"
-	@echo "make test-quick    run a minute's worth of them"
-	@echo "make test-network  cut the network under a fit (needs root, Linux and nftables)"
-	@echo "make lint          run ruff and mypy"
-	@echo "make docs          build the manual as $(SITE)/html/index.html, and check it"
-	@echo "make benchmark     run the benchmarks"
-	@echo "make pins          update requirements/ from pyproject.toml (needs uv)"
-	@echo "make clean         remove the virtual environments"
+	@echo "make grocery          fit the packaged grocery data and write a report"
+	@echo "make install          install the command as $(RUN)/bin/dfa-dask"
+	@echo "make test             run the tests"
+	@echo "make test-quick       run a minute's worth of them"
+	@echo "make test-network     cut the network under a fit (needs root, Linux and nftables)"
+	@echo "make test-kubernetes  run the manifests on a real control plane (needs root, Linux and micromamba)"
+	@echo "make lint             run ruff and mypy"
+	@echo "make docs             build the manual as $(SITE)/html/index.html, and check it"
+	@echo "make benchmark        run the benchmarks"
+	@echo "make pins             update requirements/ from pyproject.toml (needs uv)"
+	@echo "make clean            remove the virtual environments"
 
 install: $(RUN)/ready
 
@@ -37,9 +39,12 @@ test: $(DEV)/ready
 test-quick: $(DEV)/ready
 	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(QUICK) $(ARGS)
 
-# In a network of its own, which has no way out and ends with the test.
+# These two run in a network of their own, which has no way out and ends with the test.
 test-network: $(DEV)/ready
 	unshare --net $(DEV)/bin/python -m pytest tests/storage/cut_network.py $(ARGS)
+
+test-kubernetes: $(DEV)/ready $(KUBERNETES)/ready
+	unshare --net $(DEV)/bin/python -m pytest tests/deploy/on_kubernetes.py $(ARGS)
 
 lint: $(DEV)/ready
 	$(DEV)/bin/ruff check .
@@ -61,9 +66,10 @@ pins:
 	$(PIN) -o requirements/lakes.txt -c requirements/dev.txt --extra delta --extra iceberg $(ARGS)
 	$(PIN) -o requirements/benchmarks.txt -c requirements/dev.txt --extra benchmarks $(ARGS)
 	$(PIN) -o requirements/docs.txt -c requirements/dev.txt --extra docs $(ARGS)
+	grep ^dask-kubernetes requirements/deploy-checks.txt | $(COMPILE) - -o requirements/operator.txt $(ARGS)
 
 clean:
-	rm -rf $(RUN) $(DEV)
+	rm -rf $(RUN) $(DEV) $(KUBERNETES)
 
 define new_environment
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
@@ -81,6 +87,15 @@ $(RUN)/ready: requirements/runtime.txt pyproject.toml
 $(DEV)/ready: requirements/dev.txt requirements/deploy-checks.txt pyproject.toml
 	$(new_environment)
 	$(DEV)/bin/python -m pip download $(PIP_OPTIONS) -r requirements/deploy-checks.txt --dest $(DEV)/deploy-checks
+	@touch $@
+
+# The Dask operator is kept apart, since it adds a plugin that every `dask` command would load.
+$(KUBERNETES)/ready: requirements/operator.txt
+	rm -rf $(@D)
+	micromamba create --quiet --yes --prefix $(CURDIR)/$(@D) --override-channels --channel conda-forge \
+	    kubernetes-server=1.34.3 kubernetes-client=1.34.3 etcd=3.4.16 bubblewrap=0.11.1
+	$(PYTHON) -m venv $(@D)/operator
+	$(@D)/operator/bin/python -m pip install $(PIP_OPTIONS) -r $<
 	@touch $@
 
 $(DEV)/ready-for-%: requirements/%.txt $(DEV)/ready

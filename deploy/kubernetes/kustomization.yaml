@@ -6,7 +6,7 @@ namespace: dfa-dask
 resources:
   - common
   - plain  # or `operator`, for a DaskJob
-  # - nightly  # update and forecast every night; needs a model of --method retail at OUTPUT
+  # - nightly  # update the model at OUTPUT and its answers every night
   # - serve  # pages and an API on the model at OUTPUT; needs the secret dfa-dask-serve, with a `token`
 
 images:
@@ -19,15 +19,19 @@ configMapGenerator:
     literals:
       - INPUT=s3://my-bucket/logs/
       - OUTPUT=s3://my-bucket/models/first
-      - FIT_OPTIONS=--rank 1-5
+      - COMMAND=analyze  # or `fit`, for a model without answers
+      - FIT_OPTIONS=
       - MIN_WORKERS=2
       - AWS_DEFAULT_REGION=us-east-1
       # - AWS_ENDPOINT_URL=https://s3.example.com
       # For `nightly` alone:
       - UPDATE_INPUT=s3://my-bucket/recent/
-      - UPDATE_OPTIONS=
-      - FORECAST_OUTPUT=s3://my-bucket/forecasts/latest.parquet
-      - FORECAST_OPTIONS=--horizon 28d
+      - UPDATE_OPTIONS=--quick
+      # Only for lists other than those of OUTPUT/answers/, since all are scored again:
+      # - FORECAST_OUTPUT=s3://my-bucket/forecasts/latest.parquet
+      # - FORECAST_OPTIONS=--horizon 28d --new-only
+      # For `serve` alone:
+      - SERVE_OPTIONS=
     envs:
       - transport/tcp.env  # or transport/tls.env
     options:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.deploy.manifests import ROOT
+from tests.deploy.manifests import KUBERNETES
 
 ARCHIVES = Path(sys.prefix) / "deploy-checks"
 
@@ -56,4 +56,4 @@ def daskjob_schema():
 @pytest.fixture
 def folder(tmp_path):
     """A copy of deploy/kubernetes, to edit as a user would or to break."""
-    return shutil.copytree(ROOT / "deploy/kubernetes", tmp_path / "kubernetes")
+    return shutil.copytree(KUBERNETES, tmp_path / "kubernetes")

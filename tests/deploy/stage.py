@@ -1,8 +1,7 @@
-"""Runs containers' commands as processes, with every host on loopback and every mount in a folder."""
+"""Runs the Compose file's commands as processes, with every host on loopback and every mount in a folder."""
 
 import os
 import re
-import shlex
 import signal
 import subprocess
 from contextlib import suppress
@@ -10,7 +9,6 @@ from dataclasses import dataclass, field
 
 import psutil
 
-from tests.deploy.manifests import ROOT
 from tests.servers import BIN, answers, free_ports, wait_until
 
 LOOPBACK = "127.0.0.1"
@@ -29,16 +27,9 @@ class Container:
     name: str
     command: list
     environment: dict
-    mounts: dict  # path in the container -> folder with its files, or None for an empty one
+    mounts: list  # paths in the container
     health: list = field(default_factory=list)  # URLs
     process: subprocess.Popen = None
-
-
-def image_environment():
-    """The Dockerfile's ENV. Programs and compiled kernels are those of the tests, which saves compiling again."""
-    lines = (ROOT / "deploy/Dockerfile").read_text().replace("\\\n", " ").splitlines()
-    found = dict(pair.split("=", 1) for line in lines if line.startswith("ENV ") for pair in shlex.split(line)[1:])
-    return {name: value for name, value in found.items() if name not in ("PATH", "NUMBA_CACHE_DIR")}
 
 
 class Stage:
@@ -72,9 +63,9 @@ class Stage:
         return _PATH.sub(lambda match: self._mounted(name, match[0]), text)
 
     def _mounted(self, name, path):
-        for mount, source in self.containers[name].mounts.items():
+        for mount in self.containers[name].mounts:
             if f"{path}/".startswith(f"{mount}/"):
-                folder = source or self.folder / name / mount.lstrip("/")
+                folder = self.folder / name / mount.lstrip("/")
                 folder.mkdir(parents=True, exist_ok=True)
                 return f"{folder}{path.removeprefix(mount)}"
         raise RehearsalError(f"{name} has no volume at {path}")
@@ -107,7 +98,6 @@ class Stage:
             )
         if server:
             self._servers.append(name)
-        return container.process
 
     def log(self, name):
         return (self.folder / f"{name}.log").read_text()
@@ -116,7 +106,7 @@ class Stage:
         def look():
             for name, container in self.containers.items():
                 code = container.process and container.process.poll()
-                if code is not None and (name in self._servers or code not in (0, 128 + signal.SIGTERM)):
+                if code is not None and (name in self._servers or code):
                     raise RehearsalError(f"{name} exited {code}:\n{self.log(name)}")
             return condition()
 
@@ -127,11 +117,8 @@ class Stage:
         assert urls, f"{name} has no health check"
         self.wait(lambda: all(map(answers, urls)), name)
 
-    def wait_finished(self, name, code=0):
-        process = self.containers[name].process
-        self.wait(lambda: process.poll() is not None, name)
-        if process.returncode != code:
-            raise RehearsalError(f"{name} exited {process.returncode}:\n{self.log(name)}")
+    def wait_finished(self, name):
+        self.wait(lambda: self.containers[name].process.poll() == 0, name)
         return self.log(name)
 
     def listening_hosts(self):

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 import s3fs
 
-from tests.deploy.manifests import ROOT, replaced
-from tests.deploy.stage import LOOPBACK, Container, RehearsalError, Stage, image_environment
+from tests.deploy.manifests import ROOT, image_environment, replaced
+from tests.deploy.stage import LOOPBACK, Container, RehearsalError, Stage
 from tests.serve.servers import Server
 
 FILE = (ROOT / "docker-compose.yml").read_text()
@@ -56,7 +56,7 @@ def up(stage, services, before_fit=lambda: None):
         health = re.findall(r"http://[^' ]+", " ".join(service.get("healthcheck", {}).get("test", [])))
         command = service["command"] if ours else ["weed", *service["command"]]
         environment = (image_environment() if ours else {}) | service["environment"]
-        stage.add(Container(name, command, environment, dict.fromkeys(mounts), health))
+        stage.add(Container(name, command, environment, mounts, health))
     for name, service in services.items():
         for port in service.get("ports", []):  # the link that the last step prints is for the host's browser
             stage.ports["report", int(port["published"])] = stage.port(name, port["target"])

@@ -1,5 +1,4 @@
-import os
-import subprocess
+"""What can be told of the manifests without a control plane. on_kubernetes.py has the rest."""
 
 import jsonschema
 import kubernetes_validate
@@ -7,10 +6,10 @@ import pytest
 import yaml
 from dask.utils import parse_bytes
 
-from tests.deploy.manifests import ROOT, choose, edit, of_kind, pods, render, services
-from tests.servers import wait_until
+from tests.deploy.manifests import KUBERNETES, ROOT, edit, manifest_files, objects_in, of_kind, pods, services
 
 OLDEST, NEWEST = "1.31", "1.37"
+PARTS = ("common", "plain", "operator", "nightly", "serve")
 each_variant = pytest.mark.parametrize("variant", ["plain", "operator"])
 
 
@@ -32,11 +31,9 @@ def validate(objects, daskjob_schema, version=NEWEST):
             kubernetes_validate.validate({"apiVersion": "v1", "kind": "Pod", "spec": pod.spec}, version, strict=True)
 
 
-@each_variant
-@pytest.mark.parametrize(("transport", "version"), [("tcp", OLDEST), ("tls", NEWEST)])
-def test_the_schemas_accept_them(folder, daskjob_schema, variant, transport, version):
-    namespace = yaml.safe_load((folder / "namespace.yaml").read_text())
-    validate([namespace, *render(choose(folder, variant, transport))], daskjob_schema, version)
+@pytest.mark.parametrize("version", [OLDEST, NEWEST])
+def test_the_schemas_accept_them(daskjob_schema, version):
+    validate(objects_in(".", *PARTS), daskjob_schema, version)
 
 
 @pytest.mark.parametrize(
@@ -44,6 +41,7 @@ def test_the_schemas_accept_them(folder, daskjob_schema, variant, transport, ver
     [
         ("plain/workers.yaml", "livenessProbe:", "livelinessProbe:", "livelinessProbe"),
         ("plain/job.yaml", "backoffLimit: 6", "backoffLimit: six", "six"),
+        ("nightly/cronjob.yaml", "timeZone:", "timezone:", "timezone"),
         ("operator/daskjob.yaml", "replicas:", "replica:", "replica"),
         ("operator/daskjob.yaml", "type: ClusterIP", "kind: ClusterIP", "kind"),
         ("operator/daskjob.yaml", "dask.org/v1", "dask.org/v2", "dask.org/v1"),
@@ -56,11 +54,20 @@ def test_the_schemas_refuse_a_broken_copy(folder, daskjob_schema, file, old, new
     assert complaint in refusal.value.message
 
 
+def test_each_part_lists_its_files_and_the_night_and_the_server_are_opt_in():
+    def resources(part):
+        return yaml.safe_load((KUBERNETES / part / "kustomization.yaml").read_text())["resources"]
+
+    assert resources(".") == ["common", "plain"]
+    for part in PARTS:
+        assert sorted(resources(part)) == [path.name for path in manifest_files(part)]
+
+
 @each_variant
-def test_pods_keep_to_the_restricted_profile(folder, variant):
-    objects = render(choose(folder, variant))
+def test_pods_keep_to_the_restricted_profile(variant):
+    objects = objects_in("common", variant, "nightly", "serve")
     (account,) = of_kind(objects, "ServiceAccount")
-    assert pods(objects).keys() == {"scheduler", "worker", "fit"}
+    assert pods(objects).keys() == {"scheduler", "worker", "fit", "nightly", "serve"}
     for pod in pods(objects).values():
         outer = pod.spec["securityContext"]
         assert outer["runAsNonRoot"]
@@ -74,12 +81,12 @@ def test_pods_keep_to_the_restricted_profile(folder, variant):
         assert not [key for key in pod.spec if key.startswith("host")]
         assert all(volume.keys() & {"emptyDir", "secret"} for volume in pod.spec["volumes"])
         assert pod.spec["serviceAccountName"] == account["metadata"]["name"]
-        assert pod.container["image"] == "registry.example.com/dfa-dask:0.1.0"
+        assert pod.container["image"] == "dfa-dask"  # the name that the kustomization replaces
 
 
 @each_variant
-def test_pods_are_granted_all_that_dask_counts_on(folder, variant):
-    found = pods(render(choose(folder, variant)))
+def test_pods_are_granted_all_that_dask_counts_on(variant):
+    found = pods(objects_in("common", variant))
     for pod in found.values():
         resources = pod.container["resources"]
         assert resources["limits"].items() <= resources["requests"].items()
@@ -91,8 +98,8 @@ def test_pods_are_granted_all_that_dask_counts_on(folder, variant):
 
 
 @each_variant
-def test_only_the_jobs_pods_and_the_operator_may_connect(folder, variant):
-    objects = render(choose(folder, variant))
+def test_only_the_jobs_pods_and_the_operator_may_connect(variant):
+    objects = objects_in("common", variant)
     policy, *others = (one["spec"] for one in of_kind(objects, "NetworkPolicy"))
     assert all(pod.matches(policy["podSelector"]["matchLabels"]) for pod in pods(objects).values())
     assert policy["ingress"] == [{"from": [{"podSelector": policy["podSelector"]}]}]
@@ -105,39 +112,37 @@ def test_only_the_jobs_pods_and_the_operator_may_connect(folder, variant):
     assert {service.get("type", "ClusterIP") for service in services(objects).values()} == {"ClusterIP"}
 
 
-def test_each_deployment_selects_its_own_pods(folder):
-    objects = render(folder)
+def test_each_deployment_selects_its_own_pods():
+    objects = objects_in("plain", "nightly", "serve")
     for one in of_kind(objects, "Deployment"):
         chosen = [pod.spec for pod in pods(objects).values() if pod.matches(one["spec"]["selector"]["matchLabels"])]
         assert chosen == [one["spec"]["template"]["spec"]]
 
 
-def test_the_operators_runner_has_no_deadline_and_is_kept_from_eviction(folder):
-    objects = render(choose(folder, "operator"))
+def test_the_operators_runner_has_no_deadline_and_is_kept_from_eviction():
+    objects = objects_in("operator")
     (budget,) = (one["spec"] for one in of_kind(objects, "PodDisruptionBudget"))
     assert [name for name, pod in pods(objects).items() if pod.matches(budget["selector"]["matchLabels"])] == ["fit"]
     assert budget["minAvailable"] == 1
     assert "activeDeadlineSeconds" not in pods(objects)["fit"].spec
 
 
-def start_runner(folder, fit):
-    """The runner's command, with a script for `dfa-dask` and no pauses."""
-    for name, script in {"dfa-dask": fit, "sleep": ""}.items():
-        (folder / name).write_text(f"#!/bin/sh\n{script}\n")
-        (folder / name).chmod(0o755)
-    command = pods(render(choose(folder, "operator")))["fit"].container["command"]
-    return subprocess.Popen(command, cwd=folder, env={"PATH": f"{folder}:{os.defpath}"})
+def test_the_night_is_guarded_and_retried_as_the_fit_is():
+    objects = objects_in("common", "plain", "nightly")
+    (cron,), (job,), (policy,) = (of_kind(objects, kind) for kind in ("CronJob", "Job", "NetworkPolicy"))
+    nightly, fit, run = pods(objects)["nightly"], pods(objects)["fit"], cron["spec"]["jobTemplate"]["spec"]
+    assert nightly.spec | {"containers": None} == fit.spec | {"containers": None}
+    own = dict.fromkeys(("name", "command", "env", "resources"))
+    assert nightly.container | own == fit.container | own
+    assert nightly.container["resources"]["limits"] == nightly.container["resources"]["requests"]
+    assert nightly.matches(policy["spec"]["podSelector"]["matchLabels"])
+    assert cron["spec"]["concurrencyPolicy"] == "Forbid"
+    assert run["activeDeadlineSeconds"] < 86400
+    job["spec"]["podFailurePolicy"]["rules"][1]["onExitCodes"]["containerName"] = "nightly"
+    assert all(run[key] == job["spec"][key] for key in ("backoffLimit", "podFailurePolicy"))
 
 
-@pytest.mark.parametrize(("codes", "tries", "last"), [("0", 1, 0), ("2", 1, 2), ("1 137 0", 3, 0), ("1 " * 9, 7, 1)])
-def test_the_operators_runner_retries_as_the_plain_job_does(folder, codes, tries, last):
-    runner = start_runner(folder, f"echo >> tries; exit $(echo {codes} | cut -d ' ' -f $(wc -l < tries))")
-    assert (runner.wait(60), (folder / "tries").read_text().count("\n")) == (last, tries)
-
-
-def test_the_operators_runner_passes_sigterm_on(folder):
-    runner = start_runner(folder, "trap 'kill $!; touch stopped; exit 143' TERM; /bin/sleep 60 & touch up; wait")
-    wait_until((folder / "up").exists, "the fit")
-    runner.terminate()
-    assert runner.wait(60) == 143
-    assert (folder / "stopped").exists()
+def test_the_server_is_kept_apart_from_the_cluster():
+    objects = objects_in("common", "serve")
+    (policy,) = of_kind(objects, "NetworkPolicy")
+    assert not pods(objects)["serve"].matches(policy["spec"]["podSelector"]["matchLabels"])

@@ -45,6 +45,7 @@ spec:
                   trap 'kill $!; wait; exit 143' TERM
                   dfa-dask update "$OUTPUT" "$UPDATE_INPUT" $UPDATE_OPTIONS &
                   wait $! || exit
+                  [ -n "$FORECAST_OUTPUT" ] || exit 0  # the update has written the answers
                   exec dfa-dask forecast "$OUTPUT" --out "$FORECAST_OUTPUT" $FORECAST_OPTIONS
               envFrom:
                 - configMapRef: {name: dfa-dask}

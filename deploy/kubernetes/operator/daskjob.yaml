@@ -25,10 +25,11 @@ spec:
             - sh
             - -fc
             - |
+              [ "${COMMAND:=fit}" != fit ] || COMMAND="fit --reuse"  # analyze reuses a finished model unasked
               trap 'kill $!; wait; exit 143' TERM
               for pause in 0 10 20 40 80 160 320; do
                 sleep $pause & wait $!
-                dfa-dask fit "$INPUT" --out "$OUTPUT" --reuse \
+                dfa-dask $COMMAND "$INPUT" --out "$OUTPUT" \
                   --wait-for-workers "$MIN_WORKERS" --timeout 900 $FIT_OPTIONS & wait $!
                 code=$?
                 case $code in 0|2) break;; esac

@@ -33,9 +33,10 @@ spec:
           command:
             - sh
             - -fc
-            - >-
-              exec dfa-dask fit "$INPUT" --out "$OUTPUT" --reuse
-              --wait-for-workers "$MIN_WORKERS" --timeout 900 $FIT_OPTIONS
+            - |
+              [ "${COMMAND:=fit}" != fit ] || COMMAND="fit --reuse"  # analyze reuses a finished model unasked
+              exec dfa-dask $COMMAND "$INPUT" --out "$OUTPUT" \
+                --wait-for-workers "$MIN_WORKERS" --timeout 900 $FIT_OPTIONS
           envFrom:
             - configMapRef: {name: dfa-dask}
             - secretRef: {name: dfa-dask-s3, optional: true}

@@ -31,7 +31,11 @@ spec:
       containers:
         - name: serve
           image: dfa-dask
-          command: [dfa-dask, serve, $(OUTPUT), --host=0.0.0.0, --port=8000, --token-file=/etc/dfa-dask/token]
+          # The shell splits SERVE_OPTIONS into words, and `exec` lets SIGTERM reach the server.
+          command:
+            - sh
+            - -fc
+            - exec dfa-dask serve "$OUTPUT" --host=0.0.0.0 --port=8000 --token-file=/etc/dfa-dask/token $SERVE_OPTIONS
           envFrom:
             - configMapRef: {name: dfa-dask}
             - secretRef: {name: dfa-dask-s3, optional: true}
