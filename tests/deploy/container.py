@@ -18,7 +18,7 @@ from tests.deploy.manifests import IMAGE, ROOT, image_environment
 from tests.servers import BIN, answers, kill, wait_until
 
 KERNELS = TOOLS / "kernels"  # stands for the image's compiled kernels
-_PROGRAMS = ("/usr", "/bin", "/lib", "/lib64", "/etc/ld.so.cache", sys.base_prefix, sys.prefix, ROOT)
+_PROGRAMS = ("/usr", "/bin", "/lib", "/lib64", "/etc/ld.so.cache", "/etc/fonts", sys.base_prefix, sys.prefix, ROOT)
 
 
 def ip(*lines, enter=()):

@@ -303,7 +303,7 @@ def test_a_missed_night_is_made_up_and_the_server_takes_it_up(undisturbed, log, 
     assert (outcome(node, name)[1]["type"], exit_codes(node, "nightly")) == ("Complete", [0])
     assert not re.search("Traceback|Forecast at", node.started("nightly")[0].log)
     model = load_model(output)
-    assert model.info["n_events"] == len(log.drop_duplicates(["customer", "product", "time"]))
+    assert model.info["n_events"] == len(log)
     assert lists(output)["customer"].nunique() == model.info["n_customers"]
     assert lists(output)["as_of"].str.startswith(last_day).all()
     node.wait(lambda: server.json("/api/health", **signed)["as_of"].startswith(last_day), "the server's new model")

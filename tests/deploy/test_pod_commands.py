@@ -1,10 +1,11 @@
-"""The pods' shell scripts, around a stand-in for `dfa-dask`."""
+"""The pods' commands: their flags, and their shell scripts around a stand-in for `dfa-dask`."""
 
 import os
 import subprocess
 
 import pytest
 import yaml
+from distributed.cli import dask_scheduler, dask_worker
 
 from dfa_dask.cli import cli
 from tests.deploy.manifests import KUBERNETES, objects_in, pods
@@ -58,6 +59,17 @@ def test_the_server_takes_its_token_and_more_options(tmp_path):
     assert start(tmp_path, "serve", SERVE_OPTIONS="--horizon 7d").wait(60) == 0
     ((name, options),) = calls(tmp_path)
     assert (name, options["token_file"], options["horizon"]) == ("serve", "/etc/dfa-dask/token", "7d")
+
+
+@pytest.mark.parametrize("part", ["plain", "operator"])
+def test_dask_takes_its_flags_and_listens_at_the_ports_that_its_pods_name(part):
+    found = pods(objects_in(part))
+    for name, program in {"scheduler": dask_scheduler.main, "worker": dask_worker.main}.items():
+        container = found[name].container
+        words = [word.replace("$(CPU_LIMIT)", "2") for word in container["command"][2:]]
+        options = program.make_context(name, words).params
+        ports = [options.get("port"), options["dashboard_address"].lstrip(":")]
+        assert [int(port) for port in ports if port] == [port["containerPort"] for port in container["ports"]]
 
 
 @pytest.mark.parametrize(("codes", "tries", "last"), [("0", 1, 0), ("2", 1, 2), ("1 137 0", 3, 0), ("1 " * 9, 7, 1)])
