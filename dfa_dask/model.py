@@ -523,5 +523,5 @@ def load_model(
     access.grant(storage_options, path)
     source = files.absolute(path)
     runner = ThreadRunner() if client is None else Runner() if client == "serial" else checked_runner(client)
-    runner.check_visible([f"{source}/{folder.MANIFEST}"] if files.exists(f"{source}/{folder.MANIFEST}") else [])
+    runner.check_shared(source, folder.MANIFEST)
     return Model(read_model(source, runner, link))

@@ -51,10 +51,12 @@ class Database:
 
     def __init__(self, tables: Mapping[str, Sequence[Table]], skip_bad_rows: bool) -> None:
         import duckdb
+        from dask.system import CPU_COUNT
 
         self.tables, self._skip, self._loaded = tables, skip_bad_rows, set[str]()
         self._folder, self.malformed = tempfile.TemporaryDirectory(prefix="dfa-dask-sql-"), 0
-        settings = {"memory_limit": f"{limits.QUERY_BYTES}B", "threads": "2", "python_enable_replacements": "false"}
+        settings = {"memory_limit": f"{limits.QUERY_BYTES}B", "python_enable_replacements": "false"}
+        settings["threads"] = str(min(2, CPU_COUNT))
         self.connection = duckdb.connect(Path(self._folder.name, "tables.duckdb"), config={**settings})
         # A query may come with a model, so it sees these tables and nothing else.
         self.connection.execute("SET enable_progress_bar = false; SET enable_external_access = false")
