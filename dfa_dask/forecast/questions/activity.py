@@ -80,6 +80,13 @@ class Activity:
         """Customers x products: 1 where the pair had been bought."""
         return (self.first_bought > origin).astype(np.float32)
 
+    def first_tried(self, category: NDArray[np.int32] | None) -> sparse.csr_array:
+        """As `first_bought`, for categories if there are any."""
+        if category is None:
+            return self.first_bought
+        pairs, shape = self.first_bought.tocoo(), (len(self.customers), int(category.max()) + 1)
+        return first_purchases(pairs.row, category[pairs.col], pairs.data - 1, shape)
+
     def take(self, rows: Index) -> "Activity":
         """The customers at these positions, which rise."""
         place = np.full(len(self.customers), -1)

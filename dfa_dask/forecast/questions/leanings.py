@@ -7,11 +7,14 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from dfa_dask.forecast.features.tastes import Tastes
+from dfa_dask.forecast.questions.activity import Activity
 from dfa_dask.forecast.questions.features import Features
+from dfa_dask.history.counts import fading
 from dfa_dask.numerics.arrays import Array
 from dfa_dask.numerics.counting import membership
 
-TASTES, OTHER_PURCHASES = "tastes", "what else they buy"
+TASTES, OTHER_PURCHASES, NOVELTY = "tastes", "what else they buy", "how often they try something new"
+_HALF_LIVES = (28.0, 112.0, np.inf)  # in steps
 _MOST_COLUMNS = 500
 _NOISE = 20.0  # the variance that other purchases cannot explain, over the variance that they can
 
@@ -23,6 +26,7 @@ class Leanings:
     Both learn from everyone who ever did, who are many more than those who do it for the first time in one horizon.
     """
 
+    category: NDArray[np.int32] | None  # of each product
     columns: sparse.csr_array  # products x the leading categories or products; the question's own are in none
     weights: Array  # of those
     others: Array  # 1 for each product that is not the question's own
@@ -49,13 +53,18 @@ class Leanings:
         # What is left beside the breadth of their purchases, which other features tell.
         basis = np.vander(np.log(breadth[has]), 3)
         surplus = did[has] - basis @ np.linalg.lstsq(basis, did[has])[0]
-        table, scores = _profiles(bought[has], columns), _taste_scores(bought[has], others, tastes)
-        return Leanings(
-            columns, _ridge(table, surplus, basis), others, tastes, _ridge(sparse.csr_array(scores), surplus, basis)
-        )
+        weights = _ridge(_profiles(bought[has], columns), surplus, basis)
+        direction = _ridge(sparse.csr_array(_taste_scores(bought[has], others, tastes)), surplus, basis)
+        return Leanings(category, columns, weights, others, tastes, direction)
 
-    def features(self, bought: sparse.csr_array) -> Features:
+    def features(self, activity: Activity, origin: int) -> Features:
+        bought, tried = activity.bought_by(origin), activity.first_tried(self.category).tocoo()
+        age, count = tried.data - 1 - origin, len(activity.customers)
+        novelties = {
+            life: np.bincount(tried.row, fading(age.clip(0), life) * (age >= 0), count) for life in _HALF_LIVES
+        }
         return {
+            **{(NOVELTY, f"{life}"): np.log(each + 0.5) for life, each in novelties.items()},
             (OTHER_PURCHASES, "leaning"): _profiles(bought, self.columns) @ self.weights,
             (OTHER_PURCHASES, "breadth"): np.log1p(bought @ self.others),
             (TASTES, "leaning"): _taste_scores(bought, self.others, self.tastes) @ self.direction,

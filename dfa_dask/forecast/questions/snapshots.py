@@ -72,7 +72,7 @@ class Study:
     def snapshot(self, past: Past, leanings: Leanings | None, weight: Array) -> Snapshot:
         features, activity, rows = past.features(), past.activity, np.flatnonzero(past.is_known)
         if leanings is not None:
-            features |= leanings.features(activity.bought_by(past.origin))
+            features |= leanings.features(activity, past.origin)
         thresholds = past.thresholds * (1 if past.origin else self.horizon / self.length)
         outcome = activity.between(activity.own[self.question.target], past.origin, self.length).clip(0)
         columns = past.plain_count, past.plain_rate, past.size, past.is_new, past.is_asked, thresholds, weight, outcome
