@@ -17,21 +17,23 @@ _YEAR = 364 * DAY  # whole weeks, so that a day keeps its weekday
 class Spans:
     """All in t."""
 
-    length: float
-    ends: dict[str, float]  # by name: how long before the window's end
+    bounds: dict[str, tuple[float, float]]  # by name: after the first, and up to the second
     covered: tuple[str, ...]  # by the log
 
     @staticmethod
     def of(window: Window, span: float) -> "Spans":
         length, year = float(span / window.length), float(_YEAR / window.length)
-        ends = {"latest": 0.0, "before": length, "year_before": year}
+        bounds = {}
+        for name, ago in {"latest": 0.0, "before": span, "year_before": _YEAR}.items():
+            first, last = window.scale(window.clock.shifted(window.end, [-ago - span, -ago])) + window.tolerance
+            bounds[name] = float(first), float(last)
         covered = ["latest", "before"] * (length <= 0.5) + ["year_before"] * (
             window.clock.dated and length <= year <= 1 - length
         )
-        return Spans(length, {name: end - window.tolerance for name, end in ends.items()}, tuple(covered))
+        return Spans(bounds, tuple(covered))
 
     def within(self, t: Array) -> dict[str, NDArray[np.bool_]]:
-        return {name: (t <= 1 - end) & (t > 1 - end - self.length) for name, end in self.ends.items()}
+        return {name: (first < t) & (t <= last) for name, (first, last) in self.bounds.items()}
 
     def is_after(self, t: Array, name: str) -> NDArray[np.bool_]:
-        return t > 1 - self.ends[name]
+        return t > self.bounds[name][1]

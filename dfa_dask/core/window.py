@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from dfa_dask.errors import InputError
 
+_OFFSET = r"(\d[T ]\d\d[\d:.]*) *(?:Z|[+-]\d\d[\d:]*) *$"  # after a time of day, which it captures
+
 
 @dataclass(frozen=True)
 class Clock:
@@ -44,7 +46,15 @@ class Clock:
     def _seconds(self, values: pd.Index) -> NDArray[np.float64]:
         if pd.api.types.is_numeric_dtype(values):
             raise ValueError
-        stamps = pd.DatetimeIndex(pd.to_datetime(values, format="ISO8601"))
+        if not isinstance(values, pd.DatetimeIndex):
+            # Each may have an offset of its own, or none, and pandas parses only one kind at a time.
+            text = values.astype("str")
+            wall = text.str.replace(_OFFSET, r"\1", regex=True)
+            seconds = self._seconds(pd.to_datetime(wall, format="ISO8601")).copy()
+            if self.timezone and (zoned := wall != text).any():
+                seconds[zoned] = self._seconds(pd.to_datetime(text[zoned], format="ISO8601", utc=True))
+            return seconds
+        stamps = values
         if stamps.tz is None:
             stamps = stamps.tz_localize(self.timezone or "UTC", ambiguous=True, nonexistent="shift_forward")
         elif self.timezone is None:
@@ -58,6 +68,22 @@ class Clock:
             return pd.Index(flat)
         stamps = pd.DatetimeIndex(np.round(flat * 1e6).astype("datetime64[us]"))
         return stamps.tz_localize("UTC").tz_convert(self.timezone) if self.timezone else stamps
+
+    def shifted(self, numbers: ArrayLike, by: ArrayLike) -> NDArray[np.float64]:
+        """So much later. Whole days go by the shop's own clock, on which one may have 23 or 25 hours."""
+        start, by = (np.ravel(each).astype(np.float64) for each in np.broadcast_arrays(numbers, by))
+        moved = start + by
+        if self.timezone and (days := (by % 86400 == 0) & (by != 0)).any():
+            wall = self.to_times(start[days]).tz_localize(None)
+            moved[days] = self._seconds(wall + by[days].astype("timedelta64[s]"))
+        return moved
+
+    def elapsed(self, first: float, last: float) -> float:
+        """The time between two moments by the shop's own clock, so that midnights are whole days apart."""
+        if not self.timezone:
+            return last - first
+        wall = self.to_times([first, last]).tz_localize(None)
+        return float((wall[1] - wall[0]).total_seconds())
 
     def label(self, number: float) -> str:
         return str(self.to_times(round(number))[0]) if self.dated else f"{number:.10g}"

@@ -43,7 +43,7 @@ def choose_window(
         _check_history(job, stored, delivered, both)
     if request.keep is not None and end - request.keep > start:
         counted_from = end if request.trust_dates else _keep_counts_from(job, both, end)
-        start = max(start, counted_from - request.keep)
+        start = max(start, old.clock.shifted(counted_from, -request.keep).item())
     if start >= end:
         raise InputError("All purchases that would be left have the same time. Check --start and --end.")
     return held, Window(old.clock, start, end), strays
