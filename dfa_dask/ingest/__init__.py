@@ -2,7 +2,7 @@
 
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest.events import Events, Log, read_events, with_levels, without_money
-from dfa_dask.ingest.id_lists import read_ids
+from dfa_dask.ingest.id_lists import read_id_table, read_ids
 from dfa_dask.ingest.remembered import choice_of_rows, with_choice_of_rows
 from dfa_dask.ingest.rows.batch import Batch
 from dfa_dask.ingest.rows.ids import as_ids
@@ -19,6 +19,7 @@ __all__ = [
     "choice_of_rows",
     "hash_text",
     "read_events",
+    "read_id_table",
     "read_ids",
     "read_pairs",
     "read_side_table",

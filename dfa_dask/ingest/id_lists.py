@@ -2,8 +2,9 @@
 
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,12 +20,17 @@ from dfa_dask.runtime.spreadsheet import without_shields
 
 
 def read_ids(source: Any, role: str, *, encoding: str | None = None) -> NDArray[np.object_]:
+    return read_id_table(source, role, encoding=encoding).index.to_numpy(object)
+
+
+def read_id_table(source: object, role: str, *, encoding: str | None = None) -> pd.DataFrame:
+    """The ids as an index, with any other columns that came with them."""
     if isinstance(source, list | tuple | set) or getattr(source, "ndim", None) == 1:
-        return as_ids(list(source))
+        return pd.DataFrame(index=pd.Index(as_ids(list(cast(Iterable[object], source))), dtype=object))
     source = spooled(source)
     if isinstance(source, str | os.PathLike) and (lines := _bare_lines(files.absolute(source), role, encoding)):
         source = pd.DataFrame({role: without_shields(pa.array(lines))})
-    return read_side_table(source, role, encoding=encoding).index.to_numpy(object)
+    return read_side_table(source, role, encoding=encoding)
 
 
 def _bare_lines(url: str, role: str, encoding: str | None) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from dfa_dask.core.window import Window
 from dfa_dask.errors import InputError
 from dfa_dask.report.notebook import framed
-from dfa_dask.report.wording import counted, joined, moment, number, quoted
+from dfa_dask.report.wording import counted, joined, label, moment, money, number, percent, quoted, roughly
 from dfa_dask.runtime import files
 from dfa_dask.runtime.files import PathLike
 from dfa_dask.runtime.redaction import redact
@@ -22,8 +22,8 @@ _MEASURES = ("spend", "visits", "purchases")
 class Effect:
     """What a campaign added. Made by `Model.effect`. Print it, or read its `lifts` and `info`."""
 
-    def __init__(self, info: dict[str, Any], window: Window) -> None:
-        self._info, self._window = info, window
+    def __init__(self, info: dict[str, Any], window: Window, currency: str = "") -> None:
+        self._info, self._window, self._currency = info, window, label(currency, 8)
         self._measures = [name for name in _MEASURES if name in info]
         self._main = "spend" if "spend" in info else "purchases"
 
@@ -35,7 +35,7 @@ class Effect:
 
     @property
     def info(self) -> dict[str, Any]:
-        """What `save` writes: the lifts, in all and by segment, the checks, and whether it can be `trusted`."""
+        """What `save` writes: the lifts, in all and by segment, the `payoff`, and whether it can be `trusted`."""
         return copy.deepcopy(self._info)
 
     @property
@@ -61,7 +61,7 @@ class Effect:
             ]
             chart = Chart(lines, shaded=clock.to_times(clock.to_numbers([info["start"], info["before"]])))
         context = {"info": info, "measures": self._measures, "main": self._main, "drawing": chart, "span": self._span}
-        return templates().get_template("effect.html").render(context, sentences=self._sentences)
+        return templates().get_template("effect.html").render(context, sentences=self._sentences, payoff=self._payoff)
 
     def save(self, path: PathLike) -> None:
         """Write `info` to a .json file, and the page beside it as .html."""
@@ -92,7 +92,28 @@ class Effect:
             pulled = (info[self._main]["lift"] or 0) > 0 > after[self._main]["high"]
             said.append(f"Afterwards, {self._span(after)}, {self._main}: {_told(after[self._main])}")
             said[-1] += " So some buying was only pulled forward." * pulled
-        return [*said, f"It assumes this: {info['assumes']}"]
+        return [*said, *self._payoff, f"It assumes this: {info['assumes']}"]
+
+    @property
+    def _payoff(self) -> list[str]:
+        """The verdict and then its sums, or nothing if no cost was given."""
+        if (payoff := self._info["payoff"]) is None:
+            return []
+        if payoff["profit"] is None:
+            return ["There is too little to say whether it paid."]
+        unsure = "It is not clear whether it paid" if self._info["trusted"] else "Whether it paid cannot be said"
+        verdict = {True: "It paid", False: "It did not pay", None: unsure}[payoff["paid"]]
+        profit, low, high = (
+            money(roughly(payoff[key]), self._currency, sign=True) for key in ("profit", "low", "high")
+        )
+        earned = money(roughly(payoff["profit"] + payoff["total_cost"]), self._currency)
+        dip = ", less the dip afterwards," * (payoff["before"] != self._info["before"])
+        return [
+            f"{verdict}: the profit is about {profit} (95% interval {low} to {high}).",
+            f"A margin of {percent(payoff['margin'])} on the added spend{dip} makes about {earned}, and the recipients "
+            f"cost {money(payoff['total_cost'], self._currency)}. To break even takes a lift of "
+            f"{number(payoff['break_even'], '+.1%')} over {self._span(payoff)}.",
+        ]
 
 
 def _told(effect: dict[str, Any]) -> str:

@@ -5,38 +5,81 @@ With y an outcome, m its regression on the features among the others, and w the 
     baseline = Σ_recipients m + Σ_others w (y - m).
 
 That is right if either m or w is. Each customer's m and w are learned without their own fold (Chernozhukov and
-others, 2018). In a randomised test w is a constant, and m only narrows the interval.
+others, 2018). In a randomised test w is a constant, and m only narrows the interval. There it is learned from both
+sides, since a holdout is often too small to learn from, and scaled to the holdout's total.
 """
 
-import warnings
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import ndtri
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression, Ridge
+from scipy.optimize import minimize
+from scipy.special import expit, ndtri
+from sklearn.linear_model import Ridge
 
-from dfa_dask.answers.effect.campaign import CHOSEN
+from dfa_dask.answers.effect.outcomes import CHOSEN
 from dfa_dask.answers.features import SPANS
 from dfa_dask.numerics.arrays import Array, Index
 
+Z95 = float(ndtri(0.975))
+FEWEST, FEW = 10, 50  # customers on each side: to estimate at all, and for the interval to hold
+FEW_BUYERS = 30  # likewise of those who bought, as few may in one category
 _FOLDS = 5
 _MOST_LEARNED, _PREDICTED_AT_ONCE = 100_000, 50_000  # customers
 _KNOTS = np.linspace(0, 1, 5)[1:-1]  # quantiles
-_PROPENSITY_C, _RIDGE = 0.03, 100.0
+_PROPENSITY_RIDGE, _RIDGE = 1 / 0.03, 100.0
 _MOST_ODDS = 50.0
 _FREAK, _FREAK_QUANTILE = 2.0, 0.999  # an outcome counts up to twice that quantile of the buyers'
 _LEAST_SIZE = 0.3  # of the mean customer's, so that nobody is ruled out
 _FEWEST_BUYERS = 5  # on each side, for any lift to be given
-_Z95 = float(ndtri(0.975))
+
+
+@dataclass(frozen=True)
+class Lift:
+    """The recipients' total over its baseline."""
+
+    observed: float
+    baseline: float
+    error: float = math.nan  # of the ratio's log; NaN if there is too little to compare
+    gap: "Lift | None" = None  # a placebo's, which may or may not be part of this one
+
+    @property
+    def is_known(self) -> bool:
+        return not math.isnan(self.error)
+
+    @property
+    def ratio(self) -> float:
+        return self.observed / self.baseline
+
+    @property
+    def z(self) -> float:
+        return math.log(self.ratio) / max(self.error, 1e-12)
+
+    @property
+    def ratios(self) -> tuple[float, float, float]:
+        """The estimate and its 95% interval. With a gap, that also covers the ratio without the gap."""
+        readings = [(self.ratio, self.error)]
+        if self.gap is not None:
+            readings.append((self.ratio / self.gap.ratio, math.hypot(self.error, self.gap.error)))
+        ends = [ratio * math.exp(side * min(Z95 * error, 50)) for ratio, error in readings for side in (-1, 1)]
+        return self.ratio, min(ends), max(ends)
+
+    def doubting(self, gap: "Lift | None") -> "Lift":
+        return replace(self, gap=gap) if gap is not None and gap.is_known else self
+
+    def as_json(self) -> dict[str, float | None]:
+        lifts = [ratio - 1 for ratio in self.ratios] if self.is_known else [None] * 3
+        totals = {"observed": self.observed, "baseline": max(self.baseline, 0.0)}
+        return {**dict(zip(("lift", "low", "high"), lifts, strict=True)), **totals}
 
 
 @dataclass(frozen=True)
 class Baseline:
     treated: NDArray[np.bool_]
+    randomised: bool
     propensity: Array
     observed: pd.DataFrame  # with freak orders cut down, as one of them could outweigh a campaign
     expected: pd.DataFrame  # m, in the same columns
@@ -46,28 +89,36 @@ class Baseline:
         """Of the others, before they are scaled to the recipients' number. 0 for a recipient."""
         return np.minimum(self.propensity / (1 - self.propensity + 1e-12), _MOST_ODDS) * ~self.treated
 
-    def compare(self, outcome: str, among: NDArray[np.bool_] | None = None) -> dict[str, float | None]:
-        """The recipients' total, its baseline, and the lift with a 95% interval, from the influence function."""
+    def compare(self, outcome: str, among: NDArray[np.bool_] | None = None) -> Lift:
+        """The recipients' total and its baseline, with a standard error."""
         rows = slice(None) if among is None else among
         treated, weight = self.treated[rows], self.weights[rows]
         y, m = (table[outcome].to_numpy(float)[rows] for table in (self.observed, self.expected))
+        if self.randomised:
+            m = m.clip(1e-9)
+            m *= y[~treated].sum() / m[~treated].sum()
         corrected = treated * m + weight * treated.sum() / max(weight.sum(), 1e-12) * (y - m)
         total, baseline = float(y @ treated), float(corrected.sum())
-        ends: list[float | None] = [None] * 3
         buyers = min(np.count_nonzero(y[side] > 0) for side in (treated, ~treated))
-        if baseline > 0 and total > 0 and buyers >= _FEWEST_BUYERS:
-            error = np.linalg.norm(treated * y / total - corrected / baseline)
-            ends = [float(total / baseline * np.exp(min(side * _Z95 * error, 50)) - 1) for side in (0, -1, 1)]
-        return dict(zip(("lift", "low", "high"), ends, strict=True)) | {
-            "observed": total,
-            "baseline": max(baseline, 0.0),
-        }
+        if baseline <= 0 or total <= 0 or buyers < _FEWEST_BUYERS:
+            return Lift(total, baseline)
+        if self.randomised:  # the influence function is too hopeful where one customer is much of a small holdout
+            influence = np.concatenate([_left_out(y[side]) - _left_out(m[side]) for side in (treated, ~treated)])
+        else:
+            influence = treated * y / total - corrected / baseline
+        return Lift(total, baseline, float(np.linalg.norm(influence)))
+
+
+def _left_out(values: Array) -> Array:
+    """The jackknife: how the log of their sum moves without each of them."""
+    return np.log1p(-np.minimum(values / values.sum(), 0.99))
 
 
 def estimate_baseline(table: pd.DataFrame, treated: NDArray[np.bool_], randomised: bool) -> Baseline:
     """`table` has the features, and outcomes in columns that are named "MEASURE SPAN"."""
     observed, rng = table.filter(like=" "), np.random.default_rng(0)
-    observed = observed.clip(upper=_FREAK * observed[observed > 0].quantile(_FREAK_QUANTILE), axis="columns")
+    most = (_FREAK * observed[observed > 0].quantile(_FREAK_QUANTILE)).fillna(np.inf).to_numpy()
+    observed = observed.clip(upper=most, axis="columns")
     order = rng.permutation(len(table))
     fold = np.empty(len(table), int)
     fold[order[np.argsort(treated[order], kind="stable")]] = np.arange(len(table)) % _FOLDS
@@ -78,10 +129,12 @@ def estimate_baseline(table: pd.DataFrame, treated: NDArray[np.bool_], randomise
     design, propensity = basis.of(learned), np.full(len(table), treated.mean())
     measures = observed.columns.str.split().str[0]
     expected = np.empty(observed.shape, np.float32)
+    choice = np.zeros(1 + design.shape[1])
     for held in range(_FOLDS):
         rows = fold[learned] != held
-        others = rows & ~treated[learned]
-        choice = None if randomised else _fitted_choice(design[rows], treated[learned][rows])
+        others = rows if randomised else rows & ~treated[learned]
+        if not randomised:
+            choice = _logistic_regression(design[rows], treated[learned][rows], choice)
         fits = {}
         for measure in measures.unique():
             x, size = basis.for_outcome(measure, learned[others], design[others])
@@ -90,29 +143,47 @@ def estimate_baseline(table: pd.DataFrame, treated: NDArray[np.bool_], randomise
         wanted = np.flatnonzero(fold == held)
         for some in np.array_split(wanted, len(wanted) // _PREDICTED_AT_ONCE + 1):
             own = basis.of(some)
-            if choice is not None:
-                odds = np.exp(choice.decision_function(own).astype(float).clip(-30, 30)) / sampling
+            if not randomised:
+                odds = np.exp((choice[0] + own @ choice[1:]).clip(-30, 30)) / sampling
                 propensity[some] = odds / (1 + odds)
             for measure, fit in fits.items():
                 x, size = basis.for_outcome(measure, some, own)
                 expected[np.ix_(some, measures == measure)] = fit.predict(x).reshape(len(x), -1) * size[:, None]
-    return Baseline(treated, propensity, observed, pd.DataFrame(expected, table.index, observed.columns))
+    expected = np.minimum(expected, most)  # or a house card's, which is far past the cut, would swamp the rest
+    return Baseline(treated, randomised, propensity, observed, pd.DataFrame(expected, table.index, observed.columns))
 
 
-def _fitted_choice(design: Array, treated: NDArray[np.bool_]) -> LogisticRegression:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ConvergenceWarning)  # the loss is strongly convex, so that would be a fault
-        return LogisticRegression(C=_PROPENSITY_C, solver="newton-cholesky", tol=1e-6).fit(design, treated)
+def _logistic_regression(design: Array, chosen: NDArray[np.bool_], start: Array) -> Array:
+    """The intercept and then the coefficients, under a ridge.
+
+    scikit-learn's has no way to give that ridge which all the versions that we allow understand.
+    """
+    x = np.column_stack([np.ones(len(design)), design])
+    ridge = np.append(0.0, np.full(design.shape[1], _PROPENSITY_RIDGE))
+
+    def loss_and_gradient(beta: Array) -> tuple[float, Array]:
+        logit = x @ beta
+        loss = np.logaddexp(0, logit).sum() - logit @ chosen + ridge @ beta**2 / 2
+        return loss, (expit(logit) - chosen) @ x + ridge * beta
+
+    def hessian(beta: Array) -> Array:
+        chance = expit(x @ beta)
+        scaled = x * np.sqrt(chance * (1 - chance))[:, None]
+        return scaled.T @ scaled + np.diag(ridge)
+
+    options = {"gtol": 1e-6 * len(x)}
+    return minimize(loss_and_gradient, start, jac=True, hess=hessian, method="trust-exact", options=options).x
 
 
 class _Basis:
     """Linear splines in the logs of the features and in each recent span's share of the whole, beside the tastes."""
 
     def __init__(self, table: pd.DataFrame, learned: Index) -> None:
-        self._sums = table.filter(regex=rf"^({CHOSEN})?(frequency|purchases|spend)(_\d+)?$").clip(lower=0)
+        sums = table.filter(regex=rf"^({CHOSEN})?(frequency|purchases|spend)(_\d+)?$").clip(lower=0)
+        self._relative = {name: past.to_numpy() / max(past.mean(), 1e-9) for name, past in sums.items()}
         self._prefix = CHOSEN if f"{CHOSEN}purchases" in table else ""
         self._tastes = table.filter(regex=r"^factor_").to_numpy()
-        logs = np.log(self._sums + self._sums.mean() / 100 + 1e-9)
+        logs = np.log(sums + sums.mean() / 100 + 1e-9)
         shares = {name: logs[name] - logs[name.rsplit("_", 1)[0]] for name in logs.filter(regex=r"\d$")}
         times = table.filter(regex=r"(recency|tenure)$")
         self._curved = np.hstack([logs, pd.DataFrame(shares), np.log(times + times.mean() / 100 + 1e-9)])
@@ -130,7 +201,7 @@ class _Basis:
 
         So it gains the measure's own past over the size, which makes it linear in that past.
         """
-        past = self._sums[[self._prefix + measure + suffix for suffix in ("", *(f"_{span}" for span in SPANS))]]
-        relative = past.to_numpy()[rows] / np.maximum(past.mean().to_numpy(), 1e-9)
+        names = [self._prefix + measure + suffix for suffix in ("", *(f"_{span}" for span in SPANS))]
+        relative = np.column_stack([self._relative[name][rows] for name in names])
         size = relative.mean(axis=1, dtype=float) + _LEAST_SIZE
         return np.hstack([design, 3 * relative / size[:, None]]), size

@@ -1,40 +1,32 @@
-"""A campaign's dates and customers, and for each customer what came before it and what they then bought."""
+"""A campaign's dates, customers and products."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.answers.features import (
-    FeatureMaker,
-    counts_before,
-    feature_settings,
-    just_before,
-    measures_of,
-    rows_before,
-)
+from dfa_dask.answers.effect.lists import read_sides
+from dfa_dask.answers.features import feature_settings
 from dfa_dask.core.calendar import DAY
-from dfa_dask.core.model_data import ModelData, Part, Shared
-from dfa_dask.core.options import Options
-from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.window import Window
 from dfa_dask.errors import InputError
-from dfa_dask.ingest import as_ids, read_ids
-from dfa_dask.runtime.progress import stage
+from dfa_dask.ingest import as_ids
 from dfa_dask.store.side_tables import catalogue_of
 
 Span = tuple[float, float]  # from the first, and before the second, in the clock's numbers
-CHOSEN = "chosen_"  # before the features that count only the chosen categories
 _WEEKS_AROUND = 8
 # In weeks before the start. Neither is a span of the features, which would balance it by construction.
-_PLACEBOS = ((8, 4), (3, 1))
+_LATE_PLACEBOS = ((8, 4), (3, 1))
+_FEWEST_WEEKS = 4  # of the past, for any placebo
+_MOST_PAST = 546 * DAY  # so that in a long log its first third lies beyond the year on which lists are chosen
 
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
-    spans: dict[str, Span]  # "during", and "placebo" and "after" where the log has them
+    spans: dict[str, Span]  # "during", and where the log has them "late_placebo", "after" and "with_after"
+    thirds: list[Span]  # of the time before it, from the earliest; none if that is too short
     weeks: NDArray[np.float64]  # their edges
     products: NDArray[np.bool_] | None  # those that count, if not all
     categories: list[str]
@@ -42,36 +34,38 @@ class Campaign:
     control: pd.Index | None
 
     @staticmethod
-    def read(model: ModelData, treated: Any, control: Any, start: Any, end: Any, category: Any) -> "Campaign":
+    def read(
+        model: ModelData, treated: object, control: object, start: object, end: object, category: object
+    ) -> "Campaign":
         feature_settings(model)  # which refuses other methods
-        window, products, names = model.shared.window, None, list[str]()
-        first, last = _checked_span(window, start, end, needs_history=control is None)
+        window, shifted = model.shared.window, model.shared.window.clock.shifted
+        recipients, holdout = read_sides(model, treated, control)
+        first, last = _checked_span(window, start, end, needs_history=holdout is None)
         week = 7 * DAY if window.clock.dated else (last - first) / 4
-        known_until = _day_after(window, window.end)
-        spans = {"during": (first, last)}
-        for far, near in reversed(_PLACEBOS):
-            if first - (far + 1) * week >= window.start:
-                spans["placebo"] = first - far * week, first - near * week
-        if (until := min(last + _WEEKS_AROUND * week, 2 * last - first, known_until)) >= last + min(week, last - first):
-            spans["after"] = last, until
-        edges = first + week * np.arange(-_WEEKS_AROUND, np.ceil((last - first) / week) + _WEEKS_AROUND + 1)
-        if category is not None:
-            names, level = catalogue_of(model).find(as_ids(category).tolist())
-            products = level.isin(names).to_numpy()
-        recipients, holdout = _ids(treated, "--treated"), None if control is None else _ids(control, "--control")
-        if holdout is not None and len(both := recipients.intersection(holdout)):
-            raise InputError(
-                f"{len(both):,} customer(s), such as {both[0]!r}, are in both --treated and --control. "
-                "List each in one of them."
-            )
+        length, known_until = window.clock.elapsed(first, last), _day_after(window, window.end)
+        past = window.clock.elapsed(window.start, first)
+        spans, thirds = {"during": (first, last)}, []
+        for far, near in reversed(_LATE_PLACEBOS):
+            if past >= (far + 1) * week:
+                spans["late_placebo"] = shifted(first, -far * week).item(), shifted(first, -near * week).item()
+        if past >= _FEWEST_WEEKS * week:
+            third = min(past, _MOST_PAST) / 3 // DAY * DAY if window.clock.dated else past / 3
+            cuts = shifted(first, third * np.arange(-3, 1)).tolist()
+            thirds = [(cuts[at], cuts[at + 1]) for at in range(3)]
+        until = min(shifted(last, min(_WEEKS_AROUND * week, length)).item(), known_until)
+        if until >= shifted(last, min(week, length)).item():
+            spans |= {"after": (last, until), "with_after": (first, until)}
+        edges = shifted(first, week * np.arange(-_WEEKS_AROUND, np.ceil(length / week) + _WEEKS_AROUND + 1))
         weeks = edges[(edges >= window.start - week / 7) & (edges <= known_until)]
-        return Campaign(spans, weeks, products, names, recipients, holdout)
+        return Campaign(spans, thirds, weeks, *chosen_products(model, category), recipients, holdout)
 
 
-def _ids(source: Any, flag: str) -> pd.Index:
-    if not len(ids := pd.Index(read_ids(source, "customer"), dtype=object).dropna().unique()):
-        raise InputError(f"The list for {flag} has no customer. Give one id a line, or a table with a customer column.")
-    return ids
+def chosen_products(model: ModelData, category: object) -> tuple[NDArray[np.bool_] | None, list[str]]:
+    """The products that count, if not all do, and the names of their categories."""
+    if category is None:
+        return None, []
+    names, level = catalogue_of(model).find(as_ids(category).tolist())
+    return level.isin(names).to_numpy(), names
 
 
 def _day_after(window: Window, moment: float) -> float:
@@ -82,7 +76,7 @@ def _day_after(window: Window, moment: float) -> float:
     return float(window.clock.to_numbers(day + pd.Timedelta(days=1))[0])
 
 
-def _checked_span(window: Window, start: Any, end: Any, needs_history: bool) -> Span:
+def _checked_span(window: Window, start: object, end: object, needs_history: bool) -> Span:
     first, last = (float(window.clock.to_numbers(moment)[0]) for moment in (start, end))
     begins, ends, label = window.clock.label(window.start), window.clock.label(window.end), window.clock.label
     if last < first:
@@ -95,54 +89,3 @@ def _checked_span(window: Window, start: Any, end: Any, needs_history: bool) -> 
         raise InputError(f"The log starts at {begins}, so it shows nothing before the campaign. Give a later --start.")
     at_midnight = window.clock.dated and _day_after(window, last - 1) == last
     return first, _day_after(window, last) if at_midnight else last + 2 * window.resolution
-
-
-def main_measure(shared: Shared) -> str:
-    return "purchases" if shared.spend is None else "spend"
-
-
-def customer_table(model: ModelData, campaign: Campaign) -> pd.DataFrame:
-    """Features as of the start, and a column "MEASURE SPAN" for each outcome, by customer. `known` marks the model's.
-
-    With a holdout it has everyone in the two lists, as one who never bought is an outcome too. Otherwise it has all
-    who had bought before the start.
-    """
-    settings, frames = feature_settings(model), []
-    with stage("Describing the customers before the campaign") as progress:
-        for done, frame in enumerate(model.histories.map(_of_part, settings, campaign, history=True), 1):
-            frames.append(frame)
-            progress.count(done, len(model.sources), "parts")
-    table = pd.concat(frames).assign(known=True)
-    if campaign.control is None:
-        return table
-    ids = campaign.treated.union(campaign.control).difference(table.index.astype(object)).to_numpy(object)
-    return pd.concat([table, _described(Purchases.none(ids), model.shared, settings, campaign).assign(known=False)])
-
-
-def _of_part(part: Part, shared: Shared, settings: Options, campaign: Campaign) -> pd.DataFrame:
-    assert part.purchases is not None
-    if campaign.control is None:
-        wanted = part.purchases.t[part.purchases.starts[:-1]] <= just_before(shared.window, campaign.spans["during"][0])
-    else:
-        wanted = pd.Index(part.customers, dtype=object).isin(campaign.treated.append(campaign.control))
-    return _described(part.purchases.take(np.flatnonzero(wanted)), shared, settings, campaign)
-
-
-def _described(purchases: Purchases, shared: Shared, settings: Options, campaign: Campaign) -> pd.DataFrame:
-    window, count = shared.window, purchases.n_customers
-    moments = np.full(count, campaign.spans["during"][0])
-    table = FeatureMaker(shared, settings).at(purchases, np.arange(count), moments).drop(columns="as_of")
-    columns: dict[str, Any] = {}
-    if campaign.products is not None:
-        purchases = purchases.where(campaign.products[purchases.product])
-        chosen = counts_before(rows_before(purchases, window, moments), shared, moments)
-        columns |= {CHOSEN + name: column for name, column in chosen.items()}
-    owner, measures = purchases.owner, measures_of(purchases, shared)
-    for name, values in measures.items():
-        for title, span in campaign.spans.items():
-            within = np.searchsorted(just_before(window, np.array(span)), purchases.t) == 1
-            columns[f"{name} {title}"] = np.bincount(owner, values * within, count)
-    main, week = main_measure(shared), np.searchsorted(just_before(window, campaign.weeks), purchases.t) - 1
-    for at in range(len(campaign.weeks) - 1):
-        columns[f"{main} week {at}"] = np.bincount(owner[week == at], measures[main][week == at], count)
-    return table.join(pd.DataFrame(columns)).set_index("customer").astype(np.float32)

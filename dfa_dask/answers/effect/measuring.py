@@ -5,44 +5,55 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.answers.effect.baseline import Baseline, estimate_baseline
-from dfa_dask.answers.effect.campaign import Campaign, customer_table, main_measure
+from dfa_dask.answers.effect.baseline import FEW, FEW_BUYERS, FEWEST, Baseline, Lift, estimate_baseline
+from dfa_dask.answers.effect.campaign import Campaign, Span
+from dfa_dask.answers.effect.outcomes import MEASURES, campaign_table, main_measure
+from dfa_dask.answers.effect.payoff import Costing
+from dfa_dask.answers.effect.placebo import early_placebo, fails, lasting_measure
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.errors import InputError
 from dfa_dask.runtime.progress import stage
 
-_NAMES = {"spend": "spend", "frequency": "visits", "purchases": "purchases"}
-_FEWEST, _FEW = 10, 50  # customers on each side: to estimate at all, and for the interval to hold
-_FEW_BUYERS = 30  # likewise of those who bought, as few may in one category
 _CERTAIN, _MOST_CERTAIN = 0.9, 0.2  # a propensity past which hardly anyone compares, and the share that may have it
-_PLACEBO_P, _PLACEBO_LIFT = 0.01, 0.03  # a placebo fails if it is both beyond chance and large enough to matter
+_UNLIKE_P = 0.001  # under which a holdout does not pass for random
+_CURE = "Next time, split the list with `dfa-dask holdout`."
 _ASSUMES = {
     True: "The holdout was drawn at random, from the same customers as the recipients.",
     False: "Recipients were chosen on what the log shows of their past, and nothing else reached only them meanwhile.",
 }
 
 
-def measure_effect(model: ModelData, campaign: Campaign) -> dict[str, Any]:
+def measure_effect(model: ModelData, campaign: Campaign, costing: Costing | None) -> dict[str, Any]:
     """In the shape of `Effect.info`."""
-    table, randomised = customer_table(model, campaign), campaign.control is not None
-    treated, clock = table.index.isin(campaign.treated), model.shared.window.clock
+    table, randomised = campaign_table(model, campaign), campaign.control is not None
+    treated, clock, main = table.index.isin(campaign.treated), model.shared.window.clock, main_measure(model.shared)
     _check_sides(table, treated, campaign)
-    with stage("Estimating the baseline"), threadpool_limits(1):
-        baseline = estimate_baseline(table, treated, randomised)
-    measures, main = {own: name for own, name in _NAMES.items() if f"{own} during" in table}, main_measure(model.shared)
+    with threadpool_limits(1):
+        with stage("Estimating the baseline"):
+            baseline = estimate_baseline(table, treated, randomised)
+        placebo = early_placebo(model, campaign)
+        lasting = lasting_measure(model, campaign, placebo) if placebo and not randomised else None
+    gaps = placebo.lifts if placebo and lasting else {}
+    measures = [name for name in MEASURES if f"{name} during" in table]
 
-    def lifts(span: str, among: Any = None) -> dict[str, Any]:
-        return {name: baseline.compare(f"{own} {span}", among) for own, name in measures.items()}
+    def lifts(span: str, among: NDArray[np.bool_] | None = None) -> dict[str, Lift]:
+        return {name: baseline.compare(f"{name} {span}", among).doubting(gaps.get(name)) for name in measures}
+
+    def by_measure(found: dict[str, Lift]) -> dict[str, Any]:
+        return {MEASURES[name]: lift.as_json() for name, lift in found.items()}
+
+    def dates(span: Span) -> dict[str, Any]:
+        return {"start": clock.label(span[0]), "before": clock.label(span[1])}
 
     def over(span: str) -> dict[str, Any]:
-        return dict(zip(("start", "before"), map(clock.label, campaign.spans[span]), strict=True)) | lifts(span)
+        return dates(campaign.spans[span]) | by_measure(lifts(span))
 
     members = {int(segment): (table["segment"] == segment).to_numpy() for segment in np.unique(table["segment"])}
     weights, sides = baseline.weights, {"recipients": treated, "others": ~treated}
-    info = over("during") | {
+    info: dict[str, Any] = over("during") | {
         "design": "randomised" if randomised else "observational",
         "assumes": _ASSUMES[randomised],
         "categories": campaign.categories,
@@ -56,22 +67,30 @@ def measure_effect(model: ModelData, campaign: Campaign) -> dict[str, Any]:
             "unmatched_share": 0.0 if randomised else float((baseline.propensity[treated] > _CERTAIN).mean()),
             "effective_others": float(weights.sum() ** 2 / (weights @ weights)),
         },
-        **{span: over(span) if span in campaign.spans else None for span in ("placebo", "after")},
+        "placebo": None if placebo is None else dates(placebo.span) | by_measure(placebo.lifts),
+        **{span: over(span) if span in campaign.spans else None for span in ("after", "late_placebo")},
+        "lasting": lasting and MEASURES[lasting],
         "segments": [
-            {"segment": segment, "recipients": int((rows & treated).sum()), **lifts("during", rows)}
+            {"segment": segment, "recipients": int((rows & treated).sum()), **by_measure(lifts("during", rows))}
             for segment, rows in members.items()
-            if len(members) > 1 and min((rows & treated).sum(), (rows & ~treated).sum()) >= _FEW
+            if len(members) > 1 and min((rows & treated).sum(), (rows & ~treated).sum()) >= FEW
         ],
         "weeks": [
-            {"start": clock.label(start), **baseline.compare(f"{main} week {at}")}
+            {"start": clock.label(start), **baseline.compare(f"{main} week {at}").as_json()}
             for at, start in enumerate(campaign.weeks[:-1])
         ],
     }
-    doubts = [*_doubts(info, main, model), *(_unlike(table, baseline, main, info) if randomised else ())]
-    return info | {"trusted": not doubts, "warnings": doubts}
+    checks = _unlike(table, baseline, main, info) if randomised else _failed_placebos(campaign, baseline, main, info)
+    doubts, payoff = [*_doubts(info, main, model), *checks], None
+    if costing is not None:
+        # Buying that was only pulled forward earned nothing, so a clear dip afterwards counts.
+        dipped = info["after"] and info["after"]["spend"]["lift"] is not None and info["after"]["spend"]["high"] < 0
+        span = "with_after" if dipped else "during"
+        payoff = dates(campaign.spans[span]) | costing.payoff(lifts(span)["spend"], info["recipients"], not doubts)
+    return info | {"trusted": not doubts, "warnings": doubts, "payoff": payoff}
 
 
-def _check_sides(table: pd.DataFrame, treated: Any, campaign: Campaign) -> None:
+def _check_sides(table: pd.DataFrame, treated: NDArray[np.bool_], campaign: Campaign) -> None:
     for flag, ids, rows in (("--treated", campaign.treated, treated), ("--control", campaign.control, ~treated)):
         if ids is not None and not table["known"][rows].any():
             when = " who bought before --start" * (campaign.control is None)
@@ -79,49 +98,54 @@ def _check_sides(table: pd.DataFrame, treated: Any, campaign: Campaign) -> None:
                 f"No id in {flag}, such as {ids[0]!r}, is a customer of the model{when}. "
                 "Check that they are written as in the log."
             )
-    if min(treated.sum(), (~treated).sum()) < _FEWEST:
+    if min(treated.sum(), (~treated).sum()) < FEWEST:
         raise InputError(
             f"There are {treated.sum():,} recipient(s) and {(~treated).sum():,} other customer(s) to compare. It takes "
-            f"{_FEWEST} of each. Check --treated; a campaign that reached everyone cannot be measured."
+            f"{FEWEST} of each. Check --treated; a campaign that reached everyone cannot be measured."
         )
 
 
 def _doubts(info: dict[str, Any], main: str, model: ModelData) -> Iterator[str]:
-    observational, overlap = info["design"] == "observational", info["overlap"]
-    cure = "Next time, hold out a random group and pass it as --control."
-    if info[main]["lift"] is None or min(info["buyers"].values()) < _FEW_BUYERS:
+    overlap = info["overlap"]
+    if info[main]["lift"] is None or min(info["buyers"].values()) < FEW_BUYERS:
         yield (
             "Only {recipients:,} of the recipients and {others:,} of the others bought in these days, which is too "
             "few to rely on. Measure more categories, or more days."
         ).format(**info["buyers"])
-    if min(info["recipients"], overlap["effective_others"]) < _FEW:
+    if min(info["recipients"], round(overlap["effective_others"])) < FEW:
         yield (
             f"It rests on {info['recipients']:,} recipients and about {overlap['effective_others']:,.0f} comparable "
-            f"customers. With under {_FEW} of either, the interval may be too narrow."
+            f"customers. With under {FEW} of either, the interval may be too narrow."
         )
     if overlap["unmatched_share"] > _MOST_CERTAIN:
         yield (
             f"The groups hardly overlap: for {overlap['unmatched_share']:.0%} of the recipients, nearly everyone like "
-            f"them was a recipient too. Their baseline is a guess. {cure}"
+            f"them was a recipient too. Their baseline is a guess. {_CURE}"
         )
     if info["left_out"] > info["recipients"]:
         yield f"Most listed recipients ({info['left_out']:,}) had not bought before, and are left out. Check their ids."
     if model.manifest.dropped.get("light_customer"):
         yield "The model lacks its lightest customers, which favours whoever then bought. Fit it without --min-events."
-    if observational and info["placebo"] is None:
-        yield f"The log has under four weeks before the campaign: too little to compare customers on. {cure}"
-    elif observational and _fails(placebo := info["placebo"][main]):
+
+
+def _failed_placebos(campaign: Campaign, baseline: Baseline, main: str, info: dict[str, Any]) -> Iterator[str]:
+    if not campaign.thirds:
+        yield f"The log has under four weeks before the campaign: too little to compare customers on. {_CURE}"
+    elif (placebo := info["placebo"]) is None or placebo[main]["lift"] is None:
+        yield f"Too few of these customers bought well before the campaign to show that the groups are alike. {_CURE}"
+    elif measure := info["lasting"]:
         yield (
-            f"The placebo fails: in weeks before the campaign, the same method finds a lift of {placebo['lift']:+.0%} "
-            f"in {main}. So recipients differ in ways that the features miss, or had an earlier campaign. {cure}"
+            "The placebo fails: long before the campaign, the same method finds a lift of "
+            f"{placebo[measure]['lift']:+.0%} in {measure}. Either the recipients always differ by about that much, or "
+            "they were chosen on totals that reach back so far, which does no harm. The log cannot tell which, so the "
+            f"intervals cover both. {_CURE}"
         )
-
-
-def _fails(placebo: dict[str, Any]) -> bool:
-    if placebo["lift"] is None or abs(placebo["lift"]) < _PLACEBO_LIFT:
-        return False
-    error = (np.log1p(placebo["high"]) - np.log1p(placebo["lift"])) / 1.96
-    return bool(2 * ndtr(-abs(np.log1p(placebo["lift"])) / max(error, 1e-12)) < _PLACEBO_P)
+    elif "late_placebo" in campaign.spans and fails(late := baseline.compare(f"{main} late_placebo")):
+        yield (
+            "The late placebo fails: in weeks before the campaign, the same method finds a lift of "
+            f"{late.ratio - 1:+.0%} in {main}. So recipients differ in ways that the features miss, or had an earlier "
+            f"campaign. {_CURE}"
+        )
 
 
 def _unlike(table: pd.DataFrame, baseline: Baseline, main: str, info: dict[str, Any]) -> Iterator[str]:
@@ -130,7 +154,7 @@ def _unlike(table: pd.DataFrame, baseline: Baseline, main: str, info: dict[str, 
 
     unknown, compared = info["unknown"], np.ones(len(table), bool)
     odds, p_value = fisher_exact([[count, info[side] - count] for side, count in unknown.items()])
-    if p_value < _PLACEBO_P / 10 and not 0.5 < odds < 2:
+    if p_value < _UNLIKE_P and not 0.5 < odds < 2:
         yield (
             f"The log lacks {unknown['recipients']:,} of the ids in --treated but {unknown['others']:,} of those in "
             "--control, and they count as having bought nothing. Check that they are written as in the log."
@@ -138,9 +162,10 @@ def _unlike(table: pd.DataFrame, baseline: Baseline, main: str, info: dict[str, 
         compared = table["known"].to_numpy()
     for past in (table[main], table[f"{main}_28"]):
         sides = past[compared & baseline.treated], past[compared & ~baseline.treated]
-        if past.nunique() > 1 and mannwhitneyu(*sides).pvalue < _PLACEBO_P / 10:
+        if past.nunique() > 1 and mannwhitneyu(*sides).pvalue < _UNLIKE_P:
             yield (
                 f"The holdout does not look random: before the campaign, recipients' mean {main} was "
-                f"{sides[0].mean():,.1f} and the holdout's {sides[1].mean():,.1f}. If it was not, drop --control."
+                f"{sides[0].mean():,.1f} and the holdout's {sides[1].mean():,.1f}. If it was not, drop --control "
+                "and list only the recipients."
             )
             return
