@@ -19,6 +19,7 @@ _KEYWORDS = (
     *("keep", "forget", "holdout", "horizon", "rule", "top", "new-only", "customers", "products", "formula"),
     *("only", "exclude", "origins", "segments", "levels", "level", "category", "like", "trust-dates", "trust-prices"),
     *("as-of", "treated", "control", "fees", "by", "target", "at-least", "under"),
+    *("share", "lift", "cost", "margin"),
 )
 _SWITCHES = ("overwrite", "reuse", "skip-bad-rows", "keep-non-purchases", "new-only", "trust-dates", "trust-prices")
 # These surface in calls such as `fit` that do not take them, so the message says which function does.

@@ -356,28 +356,73 @@ class Model:
 
         return feature_frame(self._data, as_of, chosen_categories(self._data, category, level))
 
-    def effect(self, treated: Any, *, start: Any, end: Any, control: Any = None, category: Any = None) -> "Effect":
+    def holdout(
+        self,
+        customers: Any,
+        horizon: Any,
+        *,
+        share: float | None = None,
+        lift: float | None = None,
+        category: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Split a list at random, in strata, for a campaign that `effect` will measure. It needs a retail model.
+
+        Returns the columns `customer` and `group`, which is "treated" or "control". Among the frame's `attrs`,
+        `detectable_lift` is the lift that `effect` would find four times in five.
+
+        Args:
+            customers: A list of ids, or a file or frame with a customer column.
+            horizon: How long the campaign will be measured for, as for `forecast`.
+            share: The share to hold out. By default it is 0.2.
+            lift: Or hold out as few as can show this lift, where 0.1 is 10%.
+            category: Plan to count only these categories, of one level.
+            seed: The same list, model and seed give the same split.
+        """
+        from dfa_dask.answers.effect.holdout import split_list
+
+        table = split_list(self._data, customers, horizon, share, lift, category, seed)
+        for message in table.attrs["warnings"]:
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return table
+
+    def effect(
+        self,
+        treated: Any,
+        *,
+        start: Any,
+        end: Any,
+        control: Any = None,
+        category: Any = None,
+        cost: float | None = None,
+        margin: float | None = None,
+    ) -> "Effect":
         """What a campaign added to its recipients' spend, visits and purchases. It needs a retail model.
 
-        Without `control`, it assumes that the recipients were chosen on what the log shows. A `DataWarning` says
+        Without a holdout, it assumes that the recipients were chosen on what the log shows. A `DataWarning` says
         when the answer cannot be trusted.
 
         Args:
-            treated: The recipients: a list of ids, or a file or frame with a customer column.
+            treated: The recipients: a list of ids, or a file or frame with a customer column. The table
+                that `holdout` made gives both them and the holdout.
             start: The campaign's first day.
             end: Its last day, which counts too.
             control: A holdout that was drawn at random, given in the same way.
             category: Count only these categories, of one level.
+            cost: What each recipient cost. With `margin`, the answer says whether the campaign paid.
+            margin: The share of spend that the shop keeps, where 0.3 is 30%.
         """
         from dfa_dask.answers.effect.campaign import Campaign
         from dfa_dask.answers.effect.measuring import measure_effect
+        from dfa_dask.answers.effect.payoff import Costing
         from dfa_dask.report.effect import Effect
 
         data = self._data
-        info = measure_effect(data, Campaign.read(data, treated, control, start, end, category))
+        costing = Costing.read(data.shared, cost, margin)
+        info = measure_effect(data, Campaign.read(data, treated, control, start, end, category), costing)
         if not info["trusted"]:
             warnings.warn(f"The effect cannot be trusted. {' '.join(info['warnings'])}", DataWarning, stacklevel=2)
-        return Effect(info, data.shared.window)
+        return Effect(info, data.shared.window, data.manifest.rows.get("money", {}).get("currency", ""))
 
     def price_response(self, level: str | None = None) -> pd.DataFrame:
         """For each category: how its products' shares answered to the shop's past price changes.

@@ -31,10 +31,20 @@ class CustomerFeatures(TransformerMixin, BaseEstimator):
         model: A retail `Model`, or its folder. Give the folder if the pipeline is to be pickled.
         customer: The input's column of customer ids. A Series or list of ids needs none.
         as_of: The input's column of dates, or else one date for all rows.
+        category: Add columns for each of these categories, as `Model.features` does.
+        level: Or for every category of this level.
     """
 
-    def __init__(self, model: Model | PathLike, *, customer: str = "customer", as_of: Any = "as_of") -> None:
-        self.model, self.customer, self.as_of = model, customer, as_of
+    def __init__(
+        self,
+        model: Model | PathLike,
+        *,
+        customer: str = "customer",
+        as_of: Any = "as_of",
+        category: Any = None,
+        level: str | None = None,
+    ) -> None:
+        self.model, self.customer, self.as_of, self.category, self.level = model, customer, as_of, category, level
 
     def __sklearn_clone__(self) -> Self:
         """A clone shares the model, which it never changes."""
@@ -108,7 +118,9 @@ class CustomerFeatures(TransformerMixin, BaseEstimator):
             )
         moments = data.shared.window.clock.to_numbers(rows.get(self.as_of, self.as_of))
         categories = chosen_categories(data, self.category, self.level)
-        return features_of(data, as_ids(rows[self.customer]), np.resize(moments, len(rows)), categories).set_axis(rows.index)
+        return features_of(data, as_ids(rows[self.customer]), np.resize(moments, len(rows)), categories).set_axis(
+            rows.index
+        )
 
 
 def _lineage(manifest: Manifest) -> list[str]:

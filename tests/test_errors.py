@@ -81,6 +81,7 @@ def test_every_keyword_exists():
         Forecast.save,
         Forecast.audience,
         Model.features,
+        Model.holdout,
         Model.effect,
         dfa_dask.analyze,
     )

@@ -25,6 +25,7 @@ _COMMANDS = (
     "changes",
     "shifts",
     "features",
+    "holdout",
     "effect",
     "prices",
     "simulate",

@@ -146,7 +146,7 @@ def _stretches(
         raise TooFewEvents(
             f"--holdout {holdout}{times} leaves nothing to fit: the log runs from {span}. Hold out less."
         )
-    moments = clock.to_times(window.end - length * np.arange(1, origins + 1))
+    moments = clock.to_times(clock.shifted(window.end, -length * np.arange(1, origins + 1)))
     cuts = clock.to_numbers(moments).tolist()
     if whole.last <= cuts[0] or cuts[0] >= window.end:
         raise TooFewEvents(f"The log has no events after {clock.label(cuts[0])}. Check --holdout and --end.")
