@@ -5,12 +5,12 @@ from typing import Any
 import click
 
 from dfa_dask.cli import options as flags
+from dfa_dask.cli.many_values import ManyValues
 from dfa_dask.runtime.redaction import redact
 
 
-@click.command("holdout")
+@click.command("holdout", cls=ManyValues)
 @click.argument("model_path", metavar="MODEL")
-@click.argument("more", metavar="", nargs=-1)  # click has no flag with any number of values
 @click.option("--customers", required=True, metavar="FILE", help="The list: one id a line, or a table of customers.")
 @click.option("--horizon", required=True, metavar="SPAN", help="How long the campaign will be measured for: 28d.")
 @click.option("--share", type=float, metavar="X", help="The share to hold out. By default it is 0.2.")
@@ -19,18 +19,16 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--seed", type=int, default=0, help="The same list, model and seed give the same split.")
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
-def command(model_path: str, customers: str, horizon: str, more: tuple[str, ...], out: str, **options: Any) -> None:
+def command(model_path: str, customers: str, horizon: str, out: str, **options: Any) -> None:
     """Split a list at random for a campaign, and say what lift that could detect."""
     from dfa_dask import load_model
     from dfa_dask.report.holdout import split_in_words
     from dfa_dask.runtime.spreadsheet import check_ending, write_table
 
-    if more and not options["category"]:
-        raise click.UsageError(f"Got an unexpected extra argument ({more[0]}).")
     check_ending(out)
     asked = {name: options[name] for name in ("share", "lift", "seed")}
     with flags.cluster_if_asked(options) as client:
         model = load_model(model_path, client=client)
-        split = model.holdout(customers, horizon, category=[*options["category"], *more] or None, **asked)
+        split = model.holdout(customers, horizon, category=[*options["category"]] or None, **asked)
     write_table([split], out)
     click.echo(redact("\n".join(split_in_words(split, out))))
