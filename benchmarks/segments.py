@@ -32,6 +32,8 @@ def fitted(log: pd.DataFrame, products: Path | None, days_ago: int, models: Path
 
 
 def segmentations(model: Model) -> pd.DataFrame:
+    if not model.rank:
+        raise click.ClickException("This log shows no tastes, and so has no segments.")
     shared, part = model._data.shared, Part.join(list(model._data.map(lambda part, _: part)))
     found, stable = {"ours": segments_of(part, shared)}, np.array([row["stable"] for row in model.info["stability"]])
     for name, used in (("all tastes alike", stable | True), ("stable tastes alone", stable | ~stable.any())):

@@ -28,9 +28,8 @@ def complements(model: ModelData, product: int, top: int, baskets: Baskets | Non
     own, lift = meetings[0], lifts(meetings, kinds)
     is_clear = _beyond_chance(own.observed, own.expected)
     if kinds is not None:
-        is_clear |= _beyond_chance(
-            *(np.bincount(kinds, each) for each in (meetings[1].observed, meetings[1].expected))
-        )[kinds]
+        for each in meetings:
+            is_clear |= _beyond_chance(*each.by_kind(kinds))[kinds]
     rows = np.flatnonzero(is_clear & (lift >= LEAST_LIFT) & (own.buyers >= _FEWEST_BUYERS) & ~(fees | fees[product]))
     rows = rows[np.argsort(-own.added(lift)[rows].round(9), kind="stable")[:top]]
     return pd.DataFrame(

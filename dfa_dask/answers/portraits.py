@@ -174,10 +174,11 @@ def _of_taste(leaders: pd.DataFrame) -> str:
 
 
 def _of_segment(more: pd.DataFrame, less: pd.DataFrame) -> str:
-    sentences = [
-        f"They buy {side} of “{row['shown']}”: it has {row['lift']:.1f} times its usual share of purchases, and "
-        f"{_percent(row['share_of_members'])} of them have bought it, {_against(row)}."
-        for side, table in (("more", more), ("less", less))
-        for _, row in table[:1].iterrows()
-    ]
+    sentences = []
+    for side, table in (("more", more), ("less", less)):
+        if len(table):
+            row = table.iloc[0]
+            times = format(row["lift"], ".1f" if row["lift"] >= 0.1 else ".2f")
+            bought = f"{_percent(row['share_of_members'])} of them have bought it, {_against(row)}"
+            sentences.append(f"They buy {side} of “{row['shown']}”, {times} times its usual share: {bought}.")
     return " ".join(sentences) or "They buy much as the average customer does."

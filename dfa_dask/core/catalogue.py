@@ -111,6 +111,13 @@ class Catalogue:
 
         A category such as "Other" is a different group under each parent. A product that has neither is alone.
         """
+        return self._groups[name].copy()
+
+    @cached_property
+    def _groups(self) -> dict[str, NDArray[np.int32]]:
+        return {level: self._numbered(level) for level in self.levels}
+
+    def _numbered(self, name: str) -> NDArray[np.int32]:
         keys = self.levels[[key for key in (self.parent(name), name) if key is not None]]
         number = keys.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
         alone = keys.isna().all(axis="columns").to_numpy()

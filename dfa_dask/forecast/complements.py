@@ -41,6 +41,10 @@ class Meetings(Summable):
     def expected(self) -> Array:
         return self.by_habit + self.by_shop * self.shop / max(self.shop.sum(), 1)
 
+    def by_kind(self, kinds: NDArray[np.int32]) -> tuple[Array, Array]:
+        """Observed and expected."""
+        return np.bincount(kinds, self.observed), np.bincount(kinds, self.expected)
+
     def added(self, lift: Array) -> Array:
         """The weighted baskets that hold each product beyond chance. Those seen count as much as those foreseen."""
         return (self.observed + lift * self.expected) / 2 * (1 - 1 / lift)
@@ -95,10 +99,15 @@ def anchors(product: int, kinds: NDArray[np.int32] | None) -> list[Index]:
 
 
 def lifts(meetings: list[Meetings], kinds: NDArray[np.int32] | None) -> Array:
-    """Observed over expected. A pair's is drawn towards that of its two kinds, and theirs towards 1."""
+    """Observed over expected.
+
+    A pair's is drawn towards the product's with the other's whole kind, that towards the two kinds', and theirs to 1.
+    """
     lift: Array = np.ones(1)
     if kinds is not None:
-        lift = _drawn(np.bincount(kinds, meetings[1].observed), np.bincount(kinds, meetings[1].expected), lift)[kinds]
+        for each in reversed(meetings):
+            lift = _drawn(*each.by_kind(kinds), lift)
+        lift = lift[kinds]
     return _drawn(meetings[0].observed, meetings[0].expected, lift)
 
 

@@ -31,6 +31,7 @@ def catalogue():
         ("scoop", "Ice cream", "Premium"),
         ("sauce", "Pets", "Pets 0"),
         ("M", None, None),
+        ("rare", "Pets", "Pets 1"),
         ("POST", "Wine", "Wine 0"),
     ]
     table = pd.concat([table, pd.DataFrame(more, columns=table.columns)], ignore_index=True)
@@ -51,6 +52,7 @@ def log():
     ]
     added = {
         "scoop": log[log["customer"].isna() & (log["product"] == "p4")],
+        "rare": log.dropna()[:2],
         "sauce": log[log["product"] == "p8"][::2],
         "POST": log[log["product"].isin(["p3", "p7", "p11"])],
     }
@@ -208,6 +210,12 @@ def test_complements_and_substitutes_are_goods(page, rows):
     page.goto("/products/p15")  # on the shelf of postage
     assert cells(page, "#substitutes")
     assert "Postage" not in page.locator("main").inner_text()
+
+
+def test_a_product_with_few_buyers_says_that_the_evidence_is_too_weak(page):
+    page.goto("/products/rare")
+    expect(page.locator("#substitutes")).to_contain_text("too weak to say")
+    expect(page.locator("#complements")).to_contain_text("Nothing clearly")
 
 
 def assert_shares(page, selector, members, rows):
