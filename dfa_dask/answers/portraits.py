@@ -53,8 +53,8 @@ class Portraits:
         """The leaders by kind, and each taste's `title`, `opposite` and `sentence`. `tastes` are the customers'."""
         model, goods, size = self._model, without_fees(self._model), -(-len(tastes) // _END)
         order, member = np.argsort(-tastes, axis=0, kind="stable"), np.zeros((len(tastes), 2, tastes.shape[1]))
-        for side, rows in enumerate((order[:size], order[-size:])):
-            np.put_along_axis(member[:, side], rows, 1.0, axis=0)
+        for side, ends in enumerate((order[:size], order[-size:])):
+            np.put_along_axis(member[:, side], ends, 1.0, axis=0)
         leaders, unstable = {"product": leading_products(goods)}, unstable_tastes(model.manifest)
         if self._categories is not None:
             leaders["category"] = leading_categories(goods, self._categories)
@@ -62,7 +62,7 @@ class Portraits:
             end = (table["side"] == "low") * tastes.shape[1] + table["factor"] - 1
             table = self._with_shares(table, kind, member.reshape(len(tastes), -1), end.to_numpy(int))
             leaders[kind] = table.assign(unstable=table["factor"].isin(unstable))
-        titles, named, rows = taste_titles(model), self._shown(leaders[self._kind]), []
+        titles, named, rows = taste_titles(model), self._shown(leaders[self._kind]), list[tuple[str | None, ...]]()
         for factor in range(1, tastes.shape[1] + 1):
             high, low = (titles.get((factor, side)) for side in ("high", "low"))
             sentence = _of_taste(named[named["factor"] == factor])

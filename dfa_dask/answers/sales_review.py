@@ -135,7 +135,7 @@ class SalesReviewer(Answer[_Counts, SalesReview]):
             level,
             {} if level is None else categories.groupby(level).indices,
             sudden_moves(daily, weeks, subjects),
-            total.trade and TillSales.of(total.trade, of_outlook, weeks),
+            None if total.trade is None else TillSales.of(total.trade, of_outlook, weeks),
         )
 
 

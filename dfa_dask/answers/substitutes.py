@@ -33,7 +33,7 @@ class _Diversion(Summable):
     by_habit: Array  # the purchases that go to it, by its buyers' own choices
     lasting: Array  # everyone's faded purchases
     current: Array
-    buyers: Array  # of the product too
+    buyers: NDArray[np.intp]  # of the product too
     undecided: float  # purchases that follow the shop
 
 

@@ -31,7 +31,7 @@ class Meetings(Summable):
 
     baskets: int
     together: Array  # baskets, unweighted
-    buyers: Array  # of those baskets
+    buyers: Index  # of those baskets
     observed: Array
     by_habit: Array  # expected by chance, from the customers' own other baskets
     by_shop: float  # the further purchases that are expected, to be shared as the shop's are
@@ -43,7 +43,7 @@ class Meetings(Summable):
 
     def by_kind(self, kinds: NDArray[np.int32]) -> tuple[Array, Array]:
         """Observed and expected."""
-        return np.bincount(kinds, self.observed), np.bincount(kinds, self.expected)
+        return np.bincount(kinds, self.observed).astype(float), np.bincount(kinds, self.expected).astype(float)
 
     def added(self, lift: Array) -> Array:
         """The weighted baskets that hold each product beyond chance. Those seen count as much as those foreseen."""
@@ -69,6 +69,7 @@ class Baskets:
         customers, owner = np.unique(self._owner[rows], return_inverse=True)
         counts = np.bincount(owner)
         weight = self._part[rows] / np.sqrt(counts[owner])
+        # By chance, the rest of those baskets would be like their buyers' other baskets, and a few of the shop's.
         others = np.setdiff1d(np.flatnonzero(np.isin(self._owner, customers)), rows, assume_unique=True)
         theirs, volume = np.searchsorted(customers, self._owner[others]), self._weight * self._size
         prior = _PRIOR_BASKETS * np.bincount(owner, volume[rows]) / counts
@@ -78,13 +79,8 @@ class Baskets:
         is_other[products] = False
         by_habit = (beside[theirs] * self._weight[others]) @ self._held[others]
         together, observed = np.ones(len(rows)) @ held * is_other, weight @ held * is_other
-        buyers = (
-            np.bincount(
-                (sparse.csr_array((weight, (owner, np.arange(len(rows)))), (len(customers), len(rows))) @ held).indices,
-                minlength=len(is_other),
-            )
-            * is_other
-        )
+        of_customer = sparse.csr_array((weight, (owner, np.arange(len(rows)))), (len(customers), len(rows)))
+        buyers = np.bincount((of_customer @ held).indices, minlength=len(is_other)) * is_other
         return Meetings(len(rows), together, buyers, observed, by_habit, float(beside @ prior), self._shop * is_other)
 
 

@@ -15,7 +15,7 @@ GOODS += ["Sun protection", "Protection", "Care package", "Insurance law handboo
 
 def spotted(names, counts, monkeypatch):
     monkeypatch.setattr(fees, "catalogue_of", lambda _: Catalogue(pd.DataFrame({"name": names}, dtype="str")))
-    shared = SimpleNamespace(products=np.arange(len(names)).astype(str), counts=np.array(counts))
+    shared = SimpleNamespace(cache={}, products=np.arange(len(names)).astype(str), counts=np.array(counts))
     return fees.fee_products(SimpleNamespace(shared=shared, manifest=SimpleNamespace(analysis={}))).tolist()
 
 

@@ -44,7 +44,7 @@ class TillSales:
         def lately(measure: str) -> Array:
             return daily.tables[measure] @ fading(daily.age // weeks.width, LATELY).astype(float)
 
-        tables = {
+        tables: dict[str, sparse.csr_array] = {
             name: daily.binned(name, weeks.width) for name in ("purchases", "units", "spend") if name in daily.tables
         }
         groups = GroupSales(daily.others, tables, lately("guest_purchases"))
