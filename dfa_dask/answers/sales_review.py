@@ -95,8 +95,7 @@ class SalesReviewer(Answer[_Counts, SalesReview]):
         shared, spans = model.shared, Spans.of(model.shared.window, span)
         self._model, self._timeline, self._for_outlook = model, timeline, for_outlook
         self._plan = _Plan(_periods(shared), spans, leading_taste(taste_weights(shared)[0]))
-        cuts = [1 - spans.ends[name] - back for name in spans.covered for back in (0, spans.length)]
-        self._counter = SalesCounter(model, timeline, ["purchases", till_measures(shared)[-1]], cuts)
+        self._counter = SalesCounter(model, timeline, ["purchases", till_measures(shared)[-1]], spans.cuts)
         self._bins, self._bridge = Bins.back_from_end(shared.window, timeline), bridge.Bridge(model, spans)
         categories = catalogue_of(model).categories
         self._groups = [np.arange(len(shared.products)), *(pd.factorize(categories[level])[0] for level in categories)]
