@@ -31,7 +31,7 @@ class Meetings(Summable):
 
     baskets: int
     together: Array  # baskets, unweighted
-    buyers: Array  # of those baskets
+    buyers: Index  # of those baskets
     observed: Array
     by_habit: Array  # expected by chance, from the customers' own other baskets
     by_shop: float  # the further purchases that are expected, to be shared as the shop's are
@@ -40,6 +40,10 @@ class Meetings(Summable):
     @property
     def expected(self) -> Array:
         return self.by_habit + self.by_shop * self.shop / max(self.shop.sum(), 1)
+
+    def by_kind(self, kinds: NDArray[np.int32]) -> tuple[Array, Array]:
+        """Observed and expected."""
+        return np.bincount(kinds, self.observed).astype(float), np.bincount(kinds, self.expected).astype(float)
 
     def added(self, lift: Array) -> Array:
         """The weighted baskets that hold each product beyond chance. Those seen count as much as those foreseen."""
@@ -65,6 +69,7 @@ class Baskets:
         customers, owner = np.unique(self._owner[rows], return_inverse=True)
         counts = np.bincount(owner)
         weight = self._part[rows] / np.sqrt(counts[owner])
+        # By chance, the rest of those baskets would be like their buyers' other baskets, and a few of the shop's.
         others = np.setdiff1d(np.flatnonzero(np.isin(self._owner, customers)), rows, assume_unique=True)
         theirs, volume = np.searchsorted(customers, self._owner[others]), self._weight * self._size
         prior = _PRIOR_BASKETS * np.bincount(owner, volume[rows]) / counts
@@ -74,13 +79,8 @@ class Baskets:
         is_other[products] = False
         by_habit = (beside[theirs] * self._weight[others]) @ self._held[others]
         together, observed = np.ones(len(rows)) @ held * is_other, weight @ held * is_other
-        buyers = (
-            np.bincount(
-                (sparse.csr_array((weight, (owner, np.arange(len(rows)))), (len(customers), len(rows))) @ held).indices,
-                minlength=len(is_other),
-            )
-            * is_other
-        )
+        of_customer = sparse.csr_array((weight, (owner, np.arange(len(rows)))), (len(customers), len(rows)))
+        buyers = np.bincount((of_customer @ held).indices, minlength=len(is_other)) * is_other
         return Meetings(len(rows), together, buyers, observed, by_habit, float(beside @ prior), self._shop * is_other)
 
 
@@ -95,10 +95,15 @@ def anchors(product: int, kinds: NDArray[np.int32] | None) -> list[Index]:
 
 
 def lifts(meetings: list[Meetings], kinds: NDArray[np.int32] | None) -> Array:
-    """Observed over expected. A pair's is drawn towards that of its two kinds, and theirs towards 1."""
+    """Observed over expected.
+
+    A pair's is drawn towards the product's with the other's whole kind, that towards the two kinds', and theirs to 1.
+    """
     lift: Array = np.ones(1)
     if kinds is not None:
-        lift = _drawn(np.bincount(kinds, meetings[1].observed), np.bincount(kinds, meetings[1].expected), lift)[kinds]
+        for each in reversed(meetings):
+            lift = _drawn(*each.by_kind(kinds), lift)
+        lift = lift[kinds]
     return _drawn(meetings[0].observed, meetings[0].expected, lift)
 
 
