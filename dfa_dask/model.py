@@ -288,6 +288,7 @@ class Model:
             top: The length of the list.
             horizon: As for `forecast`. By default it is that of `analyze`, or else one that suits the log.
             basket: The products that they have just bought, which the model has not seen: ids, or a frame of `product`.
+                The list is then in order of what goes with them, for this customer.
         """
         from dfa_dask.forecast.recommender import Recommender, usual_horizon
 
@@ -306,7 +307,8 @@ class Model:
     def substitutes(self, product: Any, top: int = 10) -> pd.DataFrame:
         """What its buyers would take if this product were withdrawn: `product`, and the `share` that would go to it.
 
-        The rivals are the other products of its category, or without categories those most similar to it.
+        The rivals are the other products of its category, or without one those of a like name, and never fees. `buyers`
+        counts its buyers who also bought the rival, and `weak` marks a share with too little to go by.
         """
         from dfa_dask.answers.substitutes import substitutes
         from dfa_dask.forecast.scoring.ranking import checked_top
@@ -316,6 +318,18 @@ class Model:
         return substitutes(
             self._data, row, by_likeness(self._held.shared, row)[0], checked_top(top), catalogue_of(self._data)
         )
+
+    def complements(self, product: Any, top: int = 10) -> pd.DataFrame:
+        """What is bought together with this product beyond chance. The table is empty if nothing clearly is.
+
+        Returns the columns `product`; its `lift` over what the same customers buy in their other baskets; and the
+        `share` and the number of this product's `baskets` that held it. Those that it adds to most baskets come first.
+        """
+        from dfa_dask.answers.complements import complements
+        from dfa_dask.forecast.scoring.ranking import checked_top
+        from dfa_dask.forecast.similar import one_product
+
+        return complements(self._data, one_product(self._held.shared, product), checked_top(top))
 
     def changes(self) -> Any:
         """A Dask frame with each customer's most likely shift of taste. Making it reads the history once.

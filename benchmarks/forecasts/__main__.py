@@ -58,7 +58,8 @@ def ours(past: Past, folder: Path, tastes: bool) -> dict[str, Any]:
     if model.rank and not tastes:  # the forecast reads only a model's history and loadings, so this spares a fit
         data = model._data
         arrays = data.shared.arrays | {"rotation": data.shared.arrays["rotation"][:, :0]}
-        shared = replace(data.shared, loadings=data.shared.loadings[:, :0], arrays=arrays)
+        layout = replace(data.shared.layout, segments=False)
+        shared = replace(data.shared, loadings=data.shared.loadings[:, :0], arrays=arrays, layout=layout)
         model = Model(replace(data, shared=shared, folder=None))
     forecast = model.forecast(f"{past.days}d")
     listed, new = (forecast.top_products(new_only=only).compute(scheduler="sync") for only in (False, True))

@@ -13,7 +13,7 @@ from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.money import net_amounts, product_amounts, returns_in, without_later_returns
 from dfa_dask.core.options import Options
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.core.segments import centres_of, nearest
+from dfa_dask.core.segments import nearest
 from dfa_dask.core.window import Window
 from dfa_dask.engine.transform import stored_settings
 from dfa_dask.errors import InputError
@@ -146,7 +146,7 @@ class FeatureMaker:
         columns = {"customer": pd.array(past.customers, "str"), "as_of": shared.window.clock.to_times(moments)}
         columns.update(zip(numbered("factor", self._rank), factors.T, strict=True))
         columns.update(zip(numbered("se", self._rank), errors.T, strict=True))
-        columns["segment"] = nearest(factors, centres_of(shared)) + 1
+        columns["segment"] = nearest(factors, shared) + 1
         columns |= counts_before(past, shared, moments)
         if self._categories is not None:
             columns |= {} if shared.spend is None else returns_before(past, shared, moments)

@@ -9,7 +9,7 @@ from dfa_dask.forecast.scoring.forecasters import HabitBatch, HabitForecaster
 from dfa_dask.history.counts import History
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.views.leaders import taste_weights
-from dfa_dask.views.titles import SEPARATOR, taste_titles
+from dfa_dask.views.titles import SEPARATOR, stable_titles
 
 SELLING_NOW = "selling well now"
 # Each feature is the log of a lift, so it is 0 where it has nothing to say. Stored lists hold their numbers, from 1.
@@ -78,7 +78,7 @@ class Reasons:
         self._step = forecaster.timeline.step * model.shared.window.days
         self._loadings = taste_weights(model.shared)[0]
         self._words = {(term, 0): words for term, words in enumerate(_TERMS, 1)}  # by term and taste
-        for (factor, side), title in taste_titles(model).items():
+        for (factor, side), title in stable_titles(model).items():
             taste = factor if side == "high" else -factor
             self._words[1, taste] = f"{self._words[1, 0]} for “{title.split(SEPARATOR)[0]}”"
 

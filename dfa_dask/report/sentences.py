@@ -173,7 +173,7 @@ def _lapsing(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     states += [
         f"{f'{lapsed:,}' if slipping else counted(lapsed, 'customer')} {verb(lapsed, 'has', 'have')} lapsed"
     ] * bool(lapsed)
-    if lapses.spend_at_risk is not None:
+    if lapses.spend_at_risk is not None and lapses.spend_at_risk >= 1:
         at_risk = money_of(findings)(roughly(lapses.spend_at_risk))
         detail = f"About {at_risk} is at risk in the next {shop.span}: their usual share of trade, less the forecast."
     else:

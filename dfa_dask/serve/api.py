@@ -93,6 +93,12 @@ class Recommendation(Named):
 
 class Substitute(Named):
     share: float = Field(description="Of the product's purchases, that would go to this one.")
+    weak: bool = Field(description="Whether there is too little to go by.")
+
+
+class Complement(Named):
+    lift: float = Field(description="Over what the same customers buy in their other baskets.")
+    share: float = Field(description="Of the product's baskets, that held this one.")
 
 
 class ProductAnswer(Named):
@@ -101,6 +107,7 @@ class ProductAnswer(Named):
     categories: dict[str, str] = Field(description="By level.")
     loadings: list[float]
     substitutes: list[Substitute]
+    complements: list[Complement]
 
 
 class CustomerAnswer(BaseModel):

@@ -11,7 +11,6 @@ from dfa_dask.answers import sides
 from dfa_dask.answers.shop import answer_tables
 from dfa_dask.answers.tables import read_answer
 from dfa_dask.answers.totals import BacktestedForecast
-from dfa_dask.answers.trends import BinnedSales
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
 from dfa_dask.forecast.horizon import in_prose, in_words
@@ -120,10 +119,6 @@ class ServedModel:
     @property
     def titles(self) -> dict[tuple[int, str], str]:
         return self.once("titles", lambda: taste_titles(self.model))
-
-    @property
-    def sales(self) -> BinnedSales | None:
-        return self.once("binned sales", lambda: BinnedSales.of(self.shared) if self.of_shop else None)
 
     @property
     def sample(self) -> ModelData:

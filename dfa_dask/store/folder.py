@@ -22,7 +22,7 @@ _OF_PARTS = ("factors", "history", "ledger")
 _ANSWERS = (
     *("customers", "products", "categories", "next_purchases", "totals", "sales", "lapsing", "shifts"),
     *("outlook", "bridge", "cohorts", "track_record"),
-    *("tastes", "taste_leaders", "segments", "segment_favourites", "segment_shares"),
+    *("tastes", "taste_leaders", "segments", "segment_favourites", "segment_opposites", "segment_shares"),
 )
 ANSWERS = {name: f"answers/{name}.csv" for name in _ANSWERS}
 EXACT = {name: f"answers/parquet/{name}.parquet" for name in (*_ANSWERS, "product_sales") if name != "next_purchases"}
