@@ -35,7 +35,7 @@ class Spans:
     @property
     def cuts(self) -> list[float]:
         """Where the spans begin and end."""
-        return [1 - self.ends[name] - back for name in self.covered for back in (0, self.length)]
+        return [end for name in self.covered for end in self.bounds[name]]
 
     def within(self, t: Array) -> dict[str, NDArray[np.bool_]]:
         return {name: (first < t) & (t <= last) for name, (first, last) in self.bounds.items()}

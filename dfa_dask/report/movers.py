@@ -83,8 +83,7 @@ def period_dates(window: Window, span: float) -> dict[str, str]:
     spans, end = Spans.of(window, span), window.times([1])[0]
     dates = {"past": " to ".join(moment(time, window.length) for time in window.times([0, 1]))}
     for name in spans.covered:
-        last = 1 - spans.ends[name] - window.tolerance
-        times = window.clock.to_times(window.rounded([last - spans.length, last]))
+        times = window.clock.to_times(window.rounded(np.array(spans.bounds[name]) - window.tolerance))
         if not window.clock.dated:
             dates[name] = f"after {moment(times[0], window.length)}, to {moment(times[1], window.length)}"
         elif end == end.normalize() and span >= DAY:  # a log of whole days
