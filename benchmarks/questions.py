@@ -18,7 +18,7 @@ import pandas as pd
 
 from dfa_dask import DynamicFactorAnalysis, Model
 from dfa_dask.forecast.features.tastes import Tastes
-from dfa_dask.forecast.questions.backtest import ranking_quality
+from dfa_dask.numerics.ranking_quality import normalised_gini
 
 DAY = pd.Timedelta(days=1)
 _TREES = {"learning_rate": 0.03, "num_leaves": 12, "min_data_in_leaf": 60, "feature_fraction": 0.6, "lambda_l2": 10}
@@ -112,12 +112,11 @@ def contest(log: pd.DataFrame, cut: pd.Timestamp, days: int) -> pd.DataFrame:
         truth, found = asked.truth(log, cut), rivals.of(asked) | {"predict": asked.of(model)}
         with mock.patch.object(Tastes, "of_customers", lambda _, bought: [np.zeros((bought.shape[0], 1))]):
             found["no tastes"] = asked.of(model) if asked.category else found["predict"]
-        row = {
-            name: ranking_quality(
-                each[truth.index].to_numpy(), truth.to_numpy(), np.ones(len(truth)), bool(asked.at_least)
-            )
+        ginis = {
+            name: normalised_gini(each[truth.index].to_numpy(), truth.to_numpy(), np.ones(len(truth)))
             for name, each in found.items()
         }
+        row = {name: (1 + gini) / 2 if asked.at_least else gini for name, gini in ginis.items()}
         totals = {f"{name}'s total": found[name][truth.index].sum() / truth.sum() for name in ("LightGBM", "predict")}
         rows.append(vars(asked) | {"cases": int((truth > 0).sum())} | row | totals)
     return pd.DataFrame(rows)

@@ -21,7 +21,7 @@ from dfa_dask.answers.segments import SegmentSurvey, SegmentTables
 from dfa_dask.answers.shifts.stories import story_table
 from dfa_dask.answers.shifts.table import ShiftSearch
 from dfa_dask.answers.shop_findings import ShopFindings
-from dfa_dask.answers.tables import till_last
+from dfa_dask.answers.tables import in_released_order
 from dfa_dask.answers.totals import BacktestedForecast, backtest_tables, totals_table
 from dfa_dask.answers.track_record import long_miss, track_record
 from dfa_dask.answers.trends import TRENDS
@@ -106,7 +106,7 @@ def _with_shop(
         alert = long_miss(tables["track_record"], till.measures[-1], till)
         if model.shared.spend is not None and "segments" in tables:
             tables["segments"] = _with_expected_spend(tables["segments"], digest)
-    tables = {name: till_last(table) for name, table in tables.items()}
+    tables = {name: in_released_order(table) for name, table in tables.items()}
     came_once, busiest_tenth = results["mix"]
     shop = ShopFindings(
         sales.timeline,

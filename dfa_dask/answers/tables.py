@@ -80,11 +80,11 @@ def read_answer(model: ModelData, name: str) -> pd.DataFrame | None:
 
 
 def dated(frame: pd.DataFrame, window: Window) -> pd.DataFrame:
-    return frame if "as_of" in frame else till_last(frame.assign(as_of=window.times(np.ones(len(frame)))))
+    return frame if "as_of" in frame else in_released_order(frame.assign(as_of=window.times(np.ones(len(frame)))))
 
 
-def till_last(frame: pd.DataFrame) -> pd.DataFrame:
-    """The whole till's columns come after those of its known customers, and so do other additions to a table."""
+def in_released_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """Columns that were added to a table come after those that it first had, as the till's do."""
     return frame[sorted(frame.columns, key=lambda name: str(name).startswith(_AFTER_DATE))]
 
 

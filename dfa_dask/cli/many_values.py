@@ -14,7 +14,7 @@ class ManyValues(click.Command):
         for word in words:
             if (option := options.get(name := word.partition("=")[0])) is not None:
                 spelled += [word, *islice(words, not option.is_flag and name == word)]
-                repeated = name if option.multiple and str(option.metavar).endswith("...") else repeated
+                repeated = name if option.multiple and str(option.metavar).endswith("...") else None
             else:
                 spelled += [repeated, word] if repeated and has_argument and not word.startswith("-") else [word]
                 has_argument = True

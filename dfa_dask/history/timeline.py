@@ -67,6 +67,10 @@ class Timeline:
         """The window's length in t. In a log of whole days or weeks, the last one counts in full."""
         return 1 + self.step * self.coarse
 
+    def in_steps(self, days: int) -> int:
+        """A step that is shorter than a day, or has no date, stands for one."""
+        return max(round(days * min(self.year * DAY / _YEAR or 1, 1)), 1)
+
     def age(self, t: Array) -> NDArray[np.int32]:
         """At the end of the window."""
         return ((1 - t) / self.step + self.slack).astype(np.int32)

@@ -16,7 +16,7 @@ from dfa_dask.serve import rendering
 from dfa_dask.serve.api import Live
 from dfa_dask.serve.downloads import download, file_name
 from dfa_dask.serve.listing import TESTS, Listing, View, asked_in
-from dfa_dask.serve.scopes import Scope, stores
+from dfa_dask.serve.scopes import PurchaseFilter, stores
 from dfa_dask.serve.searching import SearchIndex
 from dfa_dask.serve.served_model import ServedModel
 from dfa_dask.views.titles import display_names
@@ -118,26 +118,26 @@ def _with_sums(table: pd.DataFrame, sums: pd.DataFrame) -> Narrowed:
     return table.join(filled), filled["matching_purchases"].to_numpy() > 0
 
 
-def _narrowed_customers(served: ServedModel, table: pd.DataFrame, scope: Scope) -> Narrowed:
+def _narrowed_customers(served: ServedModel, table: pd.DataFrame, scope: PurchaseFilter) -> Narrowed:
     return _with_sums(table, scope.sums(served)[0].reindex(table["customer"]))
 
 
-def _narrowed_shifts(served: ServedModel, table: pd.DataFrame, scope: Scope) -> Narrowed:
+def _narrowed_shifts(served: ServedModel, table: pd.DataFrame, scope: PurchaseFilter) -> Narrowed:
     """A store's are those of the customers who have bought anything there."""
     keep = scope.holds(served, table)
     if scope.store is not None:
-        keep &= table["customer"].isin(Scope(None, scope.store).sums(served)[0].index).to_numpy()
+        keep &= table["customer"].isin(PurchaseFilter(None, scope.store).sums(served)[0].index).to_numpy()
     return table, keep
 
 
-def _narrowed_products(served: ServedModel, table: pd.DataFrame, scope: Scope) -> Narrowed:
+def _narrowed_products(served: ServedModel, table: pd.DataFrame, scope: PurchaseFilter) -> Narrowed:
     rows = served.shared.product_index.get_indexer(pd.Index(table["product"], dtype=object))
     if scope.store is not None:
         return _with_sums(table, scope.sums(served)[1].reindex(rows))
     return table, np.isin(rows, np.flatnonzero(np.asarray(scope.products)))
 
 
-def _narrowed_categories(served: ServedModel, table: pd.DataFrame, scope: Scope) -> Narrowed:
+def _narrowed_categories(served: ServedModel, table: pd.DataFrame, scope: PurchaseFilter) -> Narrowed:
     keep = scope.holds(served, table)
     if scope.store is None:
         return table, keep
@@ -149,7 +149,7 @@ def _narrowed_categories(served: ServedModel, table: pd.DataFrame, scope: Scope)
 @dataclass(frozen=True)
 class _List:
     table: Callable[[ServedModel], pd.DataFrame]
-    narrowed: Callable[[ServedModel, pd.DataFrame, Scope], Narrowed]
+    narrowed: Callable[[ServedModel, pd.DataFrame, PurchaseFilter], Narrowed]
     searched: tuple[str, ...]  # beside the user's own columns
     view: View
 
@@ -175,7 +175,7 @@ _LISTS = {
             _OF_CUSTOMERS | {"spend_at_risk": "At risk"} | _OF_SCOPE,
             ("lapse_state", "segment"),
             ("-spend_at_risk", "-past_purchases"),
-            "Much less is expected of them than they usually bring. Each one's page says why.",
+            "Less is expected of them than they usually bring. Each one's page says why.",
         ),
     ),
     "shifts": _List(
@@ -254,13 +254,13 @@ def _people(served: ServedModel) -> pd.DataFrame:
 
 
 def _listing(served: ServedModel, name: str, asked: dict[str, str]) -> Listing:
-    listed, scope = _LISTS[name], Scope.of(served, asked)
+    listed, scope = _LISTS[name], PurchaseFilter.of(served, asked)
     table = listed.table(served)
     keep = _matching(served, name, table, listed.searched, asked["q"]) if "q" in asked else np.ones(len(table), bool)
     if scope.products is not None or scope.store is not None:
         table, within = listed.narrowed(served, table, scope)
         keep &= within
-    return Listing(listed.view, table, asked, keep, Scope.keys(served))
+    return Listing(listed.view, table, asked, keep, PurchaseFilter.keys(served))
 
 
 def _file(served: ServedModel, name: str, listing: Listing) -> Response:
@@ -282,7 +282,12 @@ def _list_route(name: str) -> Callable[..., Response]:
             largest = _plain_categories(served).nlargest(_SUGGESTED, "purchases")["category"]
             suggested = {"category": sorted(set(largest)), "store": stores(served)[:_SUGGESTED]}
             return rendering.page(
-                "list", served, listing=listing, scope_keys=Scope.keys(served), suggested=suggested, tests=TESTS
+                "list",
+                served,
+                listing=listing,
+                scope_keys=PurchaseFilter.keys(served),
+                suggested=suggested,
+                tests=TESTS,
             )
 
         return live.answer(listed)

@@ -18,7 +18,7 @@ _KEPT_SCOPES = 4  # each took a pass over all purchases, which paging and sortin
 
 
 @dataclass(frozen=True, eq=False)
-class Scope:
+class PurchaseFilter:
     products: NDArray[np.bool_] | None  # marks those of the category
     store: str | None
 
@@ -29,11 +29,11 @@ class Scope:
         return list(dict.fromkeys(["category"] * bool(levels) + levels + ["store"] * bool(stores(served))))
 
     @staticmethod
-    def of(served: ServedModel, asked: Mapping[str, str]) -> "Scope":
-        given = {key: asked[key] for key in Scope.keys(served) if key in asked}
+    def of(served: ServedModel, asked: Mapping[str, str]) -> "PurchaseFilter":
+        given = {key: asked[key] for key in PurchaseFilter.keys(served) if key in asked}
         store = given.pop("store", None)
         masks = [_members(served, key, name) for key, name in given.items()]
-        return Scope(np.logical_and.reduce(masks) if masks else None, store)
+        return PurchaseFilter(np.logical_and.reduce(masks) if masks else None, store)
 
     def sums(self, served: ServedModel) -> tuple[pd.DataFrame, pd.DataFrame]:
         """`matching_purchases` and any `matching_spend`: by the id of each buyer, and by product's row."""

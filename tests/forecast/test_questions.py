@@ -12,10 +12,10 @@ from dfa_dask.cli import main
 from dfa_dask.core.one_pass import answered
 from dfa_dask.forecast.questions import sampling
 from dfa_dask.forecast.questions.answering import _leanings
-from dfa_dask.forecast.questions.backtest import ranking_quality
 from dfa_dask.forecast.questions.features import Scales
 from dfa_dask.forecast.questions.question import Question, Scope, Threshold
 from dfa_dask.forecast.questions.snapshots import Study
+from dfa_dask.numerics.ranking_quality import normalised_gini
 from tests import shops
 
 CUT, HORIZON = 336, 28
@@ -177,6 +177,28 @@ def test_a_sample_of_a_large_shop_gives_the_same_answer(model, monkeypatch):
     assert drawn["probability"].corr(whole["probability"]) > 0.9
 
 
+def test_chances_move_smoothly_with_the_horizon_whatever_its_steps():
+    log = shops.plain(customers=500, visits=8)
+    log = log.assign(time=log["time"].dt.to_period("W").dt.start_time)
+    model = DynamicFactorAnalysis(method="retail", rank=0).fit(log, client="serial")
+    horizons = "21d", "25d", pd.Timedelta(days=28, seconds=-1), "28d"
+    sums = [model.predict("visits", horizon, at_least=1).table["probability"].sum() for horizon in horizons]
+    assert sums[0] < sums[1] < sums[2] == pytest.approx(sums[3], rel=1e-3)
+    assert sums[1] == pytest.approx(model.forecast("25d").customers()["p_visit"].sum().compute(), rel=0.05)
+
+
+def test_what_is_gone_gets_no_chance_but_keeps_its_order_and_says_so():
+    log = shops.plain(customers=200).merge(shops.catalogue())
+    log = log[(log["category"] != "Wine") | (shops.day_of(log) < 250)]
+    model = DynamicFactorAnalysis(method="retail", rank=0).fit(log, client="serial")
+    prediction = model.predict("purchases", "28d", category="Wine", at_least=1)
+    assert not prediction.table["probability"].any()
+    assert "The outlook expects none" in repr(prediction)
+    first = prediction.table["customer"][:30]
+    assert (first.str[1:].astype(int) % 4 == 3).mean() > 0.8
+    assert model.forecast("28d").audience(category="Wine", top=30)["customer"].tolist() == first.tolist()
+
+
 def test_too_few_cases_fall_back_to_the_plain_count_and_say_so():
     log = shops.priced(shops.plain(customers=12, visits=6, days=90))
     model = DynamicFactorAnalysis(method="retail", rank=0).fit(log, client="serial")
@@ -189,12 +211,12 @@ def test_too_few_cases_fall_back_to_the_plain_count_and_say_so():
     assert not model.predict("returns", "14d", at_least=1).table["probability"].any()
 
 
-def test_ranking_quality_is_the_weighted_auc():
+def test_the_gini_of_a_yes_or_no_follows_from_its_weighted_auc():
     rng = np.random.default_rng(0)
     order, weight = rng.integers(8, size=300), rng.integers(1, 5, 300)
     truth = rng.random(300) < order / 10
     expected = roc_auc_score(truth, order, sample_weight=weight)
-    assert ranking_quality(order, truth * 1.0, weight, True) == pytest.approx(expected)
+    assert normalised_gini(order, truth * 1.0, weight) == pytest.approx(2 * expected - 1)
 
 
 @pytest.mark.parametrize(
@@ -224,3 +246,5 @@ def test_the_command_on_a_cluster_gives_the_same_table(folder, model, tmp_path, 
     expected = model.predict("visits", "14d", category=["Wine", "Pets"], store=["North", "South"])
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "out.parquet"), expected.table)
     assert repr(expected) in capsys.readouterr().out
+    with pytest.raises(SystemExit, match="2"):  # a stray word is no value of an earlier flag
+        main(["predict", str(folder), *words, "Baby", "--out", str(tmp_path / "out.parquet")])

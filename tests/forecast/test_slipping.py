@@ -50,6 +50,16 @@ def test_a_shop_that_grows_by_newcomers_takes_nothing_from_its_regulars():
     assert regulars["usual_spend"].sum() == pytest.approx(regulars["past_spend"].sum() * 28 / 365, rel=0.1)
 
 
+def test_a_fall_of_thirteen_weeks_shows_in_a_weekly_log():
+    log = shops.priced(shops.plain(visits=150, days=1000))
+    number, day = log["customer"].str[1:].astype(int), shops.day_of(log)
+    log = thinned(log, np.where((number < 40) & (day > 909), 0.2, 1))
+    table = customers(log.assign(time=log["time"].dt.to_period("W").dt.start_time))
+    fell = table.index.str[1:].astype(int) < 40
+    assert (table["lapse_p_value"][fell] <= 0.02).mean() > 0.5
+    assert table["flagged"][fell].mean() > 5 * max(table["flagged"][~fell].mean(), 0.02)
+
+
 @pytest.mark.parametrize("others", [0, 300])
 def test_a_twice_weekly_account_is_all_but_sure_to_come(others):
     accounts = shops.plain(customers=12, days=700, visits=180)

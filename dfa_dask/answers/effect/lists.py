@@ -6,7 +6,7 @@ import pandas as pd
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import read_id_table
-from dfa_dask.ingest.rows.ids import matching_rows
+from dfa_dask.ingest.rows.ids import matching_rows, unpadded
 
 TREATED, CONTROL = "treated", "control"
 
@@ -20,14 +20,14 @@ def read_list(model: ModelData, source: object, flag: str) -> pd.DataFrame:
     listed = table.index.astype("str")
     ids = listed.to_numpy(object, copy=True)
     if listed.str.isdigit().any():  # a spreadsheet saves 007 as 7
-        known = pd.Index(np.concatenate(list(model.histories.map(_customers))), dtype="str")
+        known = pd.Index(np.concatenate(list(model.histories.map(_resembling, unpadded(listed).unique()))), dtype="str")
         rows = matching_rows(listed, known)
         ids[rows >= 0] = known[rows[rows >= 0]]
     return table.set_axis(pd.Index(ids, dtype=object))
 
 
-def _customers(part: Part, shared: Shared) -> np.ndarray:
-    return part.customers
+def _resembling(part: Part, shared: Shared, listed: pd.Index) -> np.ndarray:
+    return part.customers[unpadded(pd.Index(part.customers, dtype="str")).isin(listed)]
 
 
 def read_sides(model: ModelData, treated: object, control: object) -> tuple[pd.Index, pd.Index | None]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.numerics.arrays import Array
+from dfa_dask.numerics.ranking_quality import normalised_gini
 
 RULES = ("forecast", "past_spend", "recent_spend")
 _MOST_CUSTOMERS = 200_000
@@ -52,12 +53,7 @@ def _slipping(rows: pd.DataFrame) -> dict[str, float]:
 
 def _measures(forecast: Array, actual: Array) -> dict[str, float]:
     return {
-        "gini": _gini(forecast, actual) / _gini(actual, actual),
+        "gini": normalised_gini(forecast, actual, np.ones(len(actual))),
         "rmse": float(np.sqrt(np.mean((forecast - actual) ** 2)) / actual.std()),
         "expected_over_actual": float(forecast.sum() / actual.sum()),
     }
-
-
-def _gini(order_by: Array, actual: Array) -> float:
-    gathered = np.cumsum(actual[np.argsort(-order_by, kind="stable")]) / actual.sum()
-    return float(2 * gathered.mean() - 1 - 1 / len(actual))

@@ -12,8 +12,8 @@ from scipy.special import betainc
 from dfa_dask.history.counts import History
 from dfa_dask.numerics.arrays import Array, Index
 
-_YEAR = 364  # in steps, as are these stretches in which a fall is looked for
-_RECENT = (28, 56, 91, 182)
+_YEAR = 364  # in steps, as is the memory of the forecast that it is set against
+_RECENT = (28, 56, 91, 182)  # in days: the stretches in which a fall is looked for
 _ROUNDS, _PRIOR_SHARE = 5, 0.02  # of the customers, who trade at the mean pace and steady the log's first days
 _PRIOR_GAPS, _LEAST_UNEVENNESS = 2, 0.1
 
@@ -98,7 +98,7 @@ class Usual:
             total**2 / np.maximum(self._sum(value**2), 1e-300),
             np.ones(len(total)),
         )  # Kish's effective number
-        for steps in _RECENT:
+        for steps in map(self._history.timeline.in_steps, _RECENT):
             due = self._since(clock, steps) / np.maximum(traded, 1e-300)
             rows = np.flatnonzero((due < 2 / 3) & (total > 0) & (self._count > 0))
             came = (trips * self._sum(value * (age < steps)) / np.maximum(total, 1e-300))[rows]

@@ -43,9 +43,11 @@ def answer(
         backtest = question_backtest(study, origins) if top is None else None
         predictor, total = Predictor.learn(study, origins), _outlook_total(till, question, draw)
         leanings = _leanings(model, now := study.past(draw.activity, 0))
-        level = predictor.level(study.snapshot(now, leanings, draw.weight), total)
+        sample = study.snapshot(now, leanings, draw.weight)
+        scale = total / max(float(sample.weight @ predictor.means(sample)), 1e-300)
+        level = _Level(total, scale, predictor.level(sample, total) if total else 1.0)
     with stage("Scoring the customers") as progress, threadpool_limits(1):
-        table = answered(model, QuestionScorer, study, predictor, leanings, level, total, top, progress=progress)
+        table = answered(model, QuestionScorer, study, predictor, leanings, level, top, progress=progress)
     window = model.shared.window
     held_out = window.clock.label(window.end - (study.length - timeline.slack) * timeline.step * window.length)
     facts = {"question": str(question), "method": "plain count" if predictor.is_plain else "learned"}
@@ -79,6 +81,13 @@ def _outlook_total(till: TillOutlook, question: Question, draw: Draw) -> float:
     return max(float(totals[measure] * ratio), 0.0)
 
 
+@dataclass(frozen=True)
+class _Level:
+    total: float  # the outlook's
+    of_means: float  # the factor by which a sample's means add up to that
+    of_chances: float  # see `Predictor.chances`
+
+
 @dataclass(frozen=True, eq=False)
 class _Scores:
     tables: list[pd.DataFrame]
@@ -86,7 +95,7 @@ class _Scores:
 
 
 class QuestionScorer(Answer[_Scores, pd.DataFrame]):
-    """The means are scaled so that those of all customers add up to `total`."""
+    """The means are scaled so that those of all customers add up to the outlook's total."""
 
     def __init__(
         self,
@@ -94,21 +103,24 @@ class QuestionScorer(Answer[_Scores, pd.DataFrame]):
         study: Study,
         predictor: Predictor,
         leanings: Leanings | None,
-        level: float,
-        total: float,
+        level: _Level,
         top: int | None,
     ) -> None:
         self._study, self._predictor, self._leanings = study, predictor, leanings
-        self._level, self._total, self._top = level, total, top
+        self._level, self._top = level, top
 
     def reduce(self, block: OpenBlock) -> _Scores:
         study, question = self._study, self._study.question
         activity = Activity.of(block, question.scope, study.timeline)
         now = study.snapshot(study.past(activity, 0), self._leanings, np.ones(len(activity.customers)))
         customers, means = pd.array(activity.customers[now.position], "str"), self._predictor.means(now)
-        table = pd.DataFrame({"customer": customers, "expected": means})
+        table = pd.DataFrame({"customer": customers, "expected": means, "order": means})
         if question.threshold is not None:
-            table = table.assign(probability=self._predictor.chances(now, self._level), threshold=now.thresholds)
+            # The two are learned apart, and whoever reaches the threshold brings at least that much.
+            most = means * self._level.of_means / np.maximum(now.thresholds, 1e-300)
+            chances = self._predictor.chances(now, self._level.of_chances)
+            bounded = np.maximum(chances, 1 - most) if question.threshold.is_under else np.minimum(chances, most)
+            table = table.assign(probability=bounded, order=chances)
         table = table[now.is_asked]
         return _Scores([table if self._top is None else self._ranked(table)], float(means.sum()))
 
@@ -117,15 +129,13 @@ class QuestionScorer(Answer[_Scores, pd.DataFrame]):
         return _Scores(tables if self._top is None else [self._ranked(pd.concat(tables))], earlier.total + later.total)
 
     def finish(self, total: _Scores) -> pd.DataFrame:
-        table, threshold = pd.concat(total.tables), self._study.question.threshold
-        table["expected"] *= self._total / max(total.total, 1e-300)
-        if threshold is not None:
-            # The two are learned apart, and whoever reaches the threshold brings at least that much.
-            most = table["expected"] / table.pop("threshold")
-            table["probability"] = table["probability"].clip(*((1 - most, 1) if threshold.is_under else (0, most)))
-        table = self._ranked(table)
-        return table.assign(position=np.arange(1, len(table) + 1))
+        table = self._ranked(pd.concat(total.tables)).drop(columns="order")
+        expected = table["expected"] * self._level.total / max(total.total, 1e-300)
+        return table.assign(expected=expected, position=np.arange(1, len(table) + 1))
 
     def _ranked(self, table: pd.DataFrame) -> pd.DataFrame:
-        by = "probability" if "probability" in table else "expected"
-        return table.sort_values([by, "customer"], ascending=[False, True], ignore_index=True)[: self._top]
+        """The `order` still holds where the outlook leaves nobody a chance."""
+        by = [name for name in ("probability", "order") if name in table]
+        return table.sort_values([*by, "customer"], ascending=[False] * len(by) + [True], ignore_index=True)[
+            : self._top
+        ]

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from dfa_dask.forecast.questions.predictor import Predictor
-from dfa_dask.forecast.questions.snapshots import Snapshot, Study
+from dfa_dask.forecast.questions.snapshots import CustomersAtOrigin, Study
 from dfa_dask.numerics.arrays import Array
+from dfa_dask.numerics.ranking_quality import normalised_gini
 
 _LEAST_SCORED = 5  # customers with each outcome
 
 
-def question_backtest(study: Study, origins: Sequence[Snapshot]) -> dict[str, Any] | None:
+def question_backtest(study: Study, origins: Sequence[CustomersAtOrigin]) -> dict[str, Any] | None:
     """Learned from the origins whose horizons end before the latest. None if too few customers could score it."""
     if not origins:
         return None
@@ -27,9 +28,10 @@ def question_backtest(study: Study, origins: Sequence[Snapshot]) -> dict[str, An
     level = predictor.level(held, held.total)  # so this tests the order, and not the outlook
 
     def quality(order: Array) -> float:
-        return ranking_quality(order[asked], truth.astype(float), held.weight[asked], question.threshold is not None)
+        gini = normalised_gini(order[asked], truth.astype(float), held.weight[asked])
+        return gini if question.threshold is None else (1 + gini) / 2
 
-    def of_predictor(past: Snapshot) -> float:
+    def of_predictor(past: CustomersAtOrigin) -> float:
         return quality(predictor.means(past) if question.threshold is None else predictor.chances(past, level))
 
     plain = held.plain_count
@@ -46,7 +48,7 @@ def question_backtest(study: Study, origins: Sequence[Snapshot]) -> dict[str, An
     }
 
 
-def _shuffled(past: Snapshot, family: str, study: Study) -> Snapshot:
+def _shuffled(past: CustomersAtOrigin, family: str, study: Study) -> CustomersAtOrigin:
     """With one family of features dealt out at random among those who are asked."""
     order, asked = np.arange(len(past.design)), np.flatnonzero(past.is_asked)
     order[asked] = np.random.default_rng(0).permutation(asked)
@@ -54,15 +56,3 @@ def _shuffled(past: Snapshot, family: str, study: Study) -> Snapshot:
     if family == study.question.plain_family:
         return replace(past, plain_rate=past.plain_rate[order], size=past.size[order])
     return past
-
-
-def ranking_quality(order: Array, truth: Array, weight: Array, is_yes_or_no: bool) -> float:
-    """The AUC of a yes or no, or the normalised Gini of an amount. Ties share their places."""
-
-    def gini(by: Array) -> float:
-        rank = np.unique(by, return_inverse=True)[1]
-        customers, amount = np.bincount(rank, weight) / weight.sum(), np.bincount(rank, weight * truth)
-        return float(amount @ (np.cumsum(customers) - customers / 2) / amount.sum() - 0.5)
-
-    normalised = gini(order) / max(gini(truth), 1e-300)
-    return (1 + normalised) / 2 if is_yes_or_no else normalised

@@ -1,5 +1,6 @@
 """What a question's learner is told of each customer at an origin. Most features are logarithms."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,7 @@ Features = dict[tuple[str, str], Array]  # by family, in the words that a user s
 PLAIN_HALF_LIFE = 112.0  # in steps, of the plain count
 _HALF_LIVES = (7.0, 28.0, PLAIN_HALF_LIFE, 448.0)
 _PLACES = {SHOP: "in the shop", OWN: "there", RELATED: "nearby"}
-_PAST_HORIZONS, _USUAL_STEPS = 8, 364
+_PAST_HORIZONS, _USUAL_DAYS = 8, 364
 
 
 @dataclass(frozen=True)
@@ -88,19 +89,20 @@ class Past:
         weight = self._faded[_HALF_LIVES[-1]] * (self._target > 0)
         return (self.activity.total(weight * self._target) + self._mean) / (self.activity.total(weight) + 1)
 
-    @cached_property
-    def thresholds(self) -> Array:
-        """For `length` steps. A relative one goes by their mean over the last year, or since their first trip."""
-        threshold, total = self.question.threshold, self.activity.total
+    def thresholds(self, steps: float) -> Array:
+        """For so many steps. A relative one goes by their mean over the last year, or since their first trip."""
+        threshold, total, year = self.question.threshold, self.activity.total, self._timeline.in_steps(_USUAL_DAYS)
         if threshold is None or not threshold.is_relative:
-            return np.full(len(self.is_known), (threshold.value if threshold else 1) * self._length / self._horizon)
+            value, share = threshold.value if threshold else 1, steps / self._horizon
+            scaled = value * share if self.question.target == "spend" else max(round(math.ceil(value) * share), 1)
+            return np.full(len(self.is_known), float(scaled))
         tenure = total(self._age * run_starts(self.activity.owner)) + 1
-        lately = total(self._target * self._before * (self._age < _USUAL_STEPS)).clip(0)
-        return threshold.value * lately * self._length / np.maximum(np.minimum(tenure, _USUAL_STEPS), self._length)
+        lately = total(self._target * self._before * (self._age < year)).clip(0)
+        return threshold.value * lately * steps / np.maximum(np.minimum(tenure, year), self._length)
 
     @property
     def is_asked(self) -> NDArray[np.bool_]:
-        return self.is_known & (self.is_new | (not self.question.new_only)) & (self.thresholds > 0)
+        return self.is_known & (self.is_new | (not self.question.new_only)) & (self.thresholds(self._length) > 0)
 
     @property
     def ever_did(self) -> NDArray[np.bool_]:
@@ -121,7 +123,7 @@ class Past:
         features[family, "year ago"] = np.log1p(year_ago.clip(0) / self._mean)
         features[family, "plain rate"] = np.log(self.plain_rate)
         features[family, "size"] = np.log(self.size)
-        met = past > 0 if self.question.threshold is None else past >= self.thresholds
+        met = past > 0 if self.question.threshold is None else past >= self.thresholds(length)
         features[family, "horizons met"] = np.average(met, 0, fading(np.arange(count), _PAST_HORIZONS / 2))
         if OWN in activity.sums:
             # How many trips there they would have made by now, if they bought it as others do.

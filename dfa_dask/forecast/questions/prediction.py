@@ -41,6 +41,8 @@ class Prediction:
         likely = f", and a yes from about {table['probability'].sum():,.0f}" if "probability" in table else ""
         lines = [f"{self._facts['question']}: {len(table):,} customers."]
         lines.append(f"Expected in all: {table['expected'].sum():,.0f}{likely}.")
+        if not table["expected"].any():
+            lines.append("The outlook expects none, as there has been none of late. The order is for if it comes back.")
         if self._facts["method"] != "learned":
             lines.append("The log has too few earlier cases to learn from, so this is a plain count of the past.")
         if tested is None:

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 from dfa_dask.forecast.questions.learner import Cases, Learner
 from dfa_dask.forecast.questions.question import Question
-from dfa_dask.forecast.questions.snapshots import Snapshot, Study
+from dfa_dask.forecast.questions.snapshots import CustomersAtOrigin, Study
 from dfa_dask.numerics.arrays import Array
 
 _LEAST_CASES = 30  # customers with each outcome, in horizons that do not overlap
@@ -33,33 +33,33 @@ class Predictor:
         learners = self.of_means if self.question.threshold is None else self.of_chances
         return True not in learners if self.question.new_only else not learners
 
-    def means(self, past: Snapshot, boosted: bool = True) -> Array:
+    def means(self, past: CustomersAtOrigin, boosted: bool = True) -> Array:
         """Up to a factor, which the outlook settles."""
         offset = np.log(past.plain_rate / self.unit)
         return self.unit * np.exp(_by_stratum(self.of_means, past, past.design, offset, boosted))
 
-    def level(self, past: Snapshot, total: float) -> float:
+    def level(self, past: CustomersAtOrigin, total: float) -> float:
         """The factor by which the means that are not boosted add up to `total`."""
         return total / max(float(past.weight @ self.means(past, False)), 1e-300)
 
-    def chances(self, past: Snapshot, level: float) -> Array:
+    def chances(self, past: CustomersAtOrigin, level: float) -> Array:
         assert self.question.threshold is not None
         odds = _by_stratum(self.of_chances, past, *self._plain_odds(past, level))
         return expit(-odds if self.question.threshold.is_under else odds)
 
-    def _plain_odds(self, past: Snapshot, level: float) -> tuple[Array, Array]:
+    def _plain_odds(self, past: CustomersAtOrigin, level: float) -> tuple[Array, Array]:
         """Features, and the log odds of reaching the threshold if the trips are geometric, and so is their sum."""
         mean = np.maximum(level * self.means(past, False), _RAREST * self.unit)
         trips, given_any = mean / past.size, mean + past.size
         if self.question.target == "spend":
             beyond = -past.thresholds / given_any
         else:
-            beyond = (np.ceil(past.thresholds) - 1).clip(0) * np.log(np.maximum(1 - 1 / given_any, _RAREST))
+            beyond = (np.ceil(past.thresholds - 1e-9) - 1).clip(0) * np.log(np.maximum(1 - 1 / given_any, _RAREST))
         odds = logit((trips / (1 + trips) * np.exp(beyond)).clip(_RAREST, 1 - _RAREST))
         return np.column_stack([past.design, odds, np.log(trips), np.log1p(trips)]).astype(np.float32), odds
 
     @staticmethod
-    def learn(study: Study, origins: Sequence[Snapshot], with_means: bool = True) -> "Predictor":
+    def learn(study: Study, origins: Sequence[CustomersAtOrigin], with_means: bool = True) -> "Predictor":
         """Each origin is taken at the level that came. Without `with_means`, only what the chances need is learned."""
         predictor = Predictor(study.question, study.scales.of_target, {}, {})
         origins = [past for past in origins if past.outcome.any()]
@@ -77,20 +77,20 @@ class Predictor:
                 predictor.of_chances[is_new] = Learner.fit("logistic", _thinned(cases, overlap))
         return predictor
 
-    def _mean_cases(self, past: Snapshot, number: int) -> Cases:
+    def _mean_cases(self, past: CustomersAtOrigin, number: int) -> Cases:
         mean = self.level(past, past.total) * past.plain_rate / self.unit
         emphasis = np.maximum(mean / np.average(mean, weights=mean * past.weight), 0.05) ** (1 - _TWEEDIE_POWER)
         weight = past.weight * emphasis / np.average(emphasis, weights=mean * past.weight)
         return Cases(past.design, past.outcome / self.unit, np.log(mean), weight, np.full(len(mean), number))
 
-    def _chance_cases(self, past: Snapshot, number: int, is_new: bool) -> Cases:
+    def _chance_cases(self, past: CustomersAtOrigin, number: int, is_new: bool) -> Cases:
         design, odds = self._plain_odds(past, self.level(past, past.total))
         cases = Cases(design, past.met.astype(float), odds, past.weight, np.full(len(odds), number))
         return cases.where(past.is_asked & (past.is_new == is_new))
 
 
 def _by_stratum(
-    learners: dict[bool, Learner], past: Snapshot, design: Array, offset: Array, boosted: bool = True
+    learners: dict[bool, Learner], past: CustomersAtOrigin, design: Array, offset: Array, boosted: bool = True
 ) -> Array:
     score = offset.copy()
     for is_new, learner in learners.items():

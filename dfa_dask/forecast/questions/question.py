@@ -85,7 +85,7 @@ class Threshold:
         return Threshold(value / 100 if text.endswith("%") else value, text.endswith("%"), at_least is None)
 
     def __str__(self) -> str:
-        size = f"{self.value:.0%} of their usual" if self.is_relative else f"{self.value:,.10g}"
+        size = f"{100 * self.value:g}% of their usual" if self.is_relative else f"{self.value:,.10g}"
         return f"{'under' if self.is_under else 'at least'} {size}"
 
 

@@ -17,7 +17,7 @@ _MOST_ORIGINS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class CustomersAtOrigin:
     """It has the customers who were known at the origin."""
 
     position: Index  # among all
@@ -69,13 +69,13 @@ class Study:
     def past(self, activity: Activity, origin: int) -> Past:
         return Past(activity, self.question, self.scales, self.timeline, origin, self.length, self.horizon)
 
-    def snapshot(self, past: Past, leanings: Leanings | None, weight: Array) -> Snapshot:
+    def snapshot(self, past: Past, leanings: Leanings | None, weight: Array) -> CustomersAtOrigin:
         features, activity, rows = past.features(), past.activity, np.flatnonzero(past.is_known)
         if leanings is not None:
             features |= leanings.features(activity, past.origin)
-        thresholds = past.thresholds * (1 if past.origin else self.horizon / self.length)
+        thresholds = past.thresholds(self.length if past.origin else self.horizon)
         outcome = activity.between(activity.own[self.question.target], past.origin, self.length).clip(0)
         columns = past.plain_count, past.plain_rate, past.size, past.is_new, past.is_asked, thresholds, weight, outcome
         taken: list[NDArray] = [column[rows] for column in columns]
         design = np.array([values[rows] for values in features.values()], np.float32).T
-        return Snapshot(rows, tuple(family for family, _ in features), design, *taken)
+        return CustomersAtOrigin(rows, tuple(family for family, _ in features), design, *taken)

@@ -14,7 +14,7 @@ from dfa_dask.ingest.money.deductions import Asked, Deductions, Doubt, standing_
 from dfa_dask.ingest.money.figures import EVIDENCE, MOST, Figures, close, mostly
 from dfa_dask.ingest.money.identities import GOODS, Figure, Till
 from dfa_dask.ingest.money.names import ENDING, meaning, named_like
-from dfa_dask.ingest.money.reading import NAMED_ROLES, MoneyReading, Question
+from dfa_dask.ingest.money.reading import NAMED_ROLES, Ambiguity, MoneyReading
 from dfa_dask.ingest.money.spelling import minor_unit
 from dfa_dask.ingest.rows.filters import RowFilter
 from dfa_dask.ingest.table import Table
@@ -64,7 +64,7 @@ def find_money(
     if doubts:
         cause, choices = doubts[0]
         rivals = {_as_flags(choice): _settle(figures, _with(asked | named, choice))[0] for choice in choices}
-        reading = replace(reading, question=Question(cause, {flags: one for flags, one in rivals.items() if one}))
+        reading = replace(reading, question=Ambiguity(cause, {flags: one for flags, one in rivals.items() if one}))
     return replace(reading, named=bool({"amount", "price"} & set(named))), []
 
 

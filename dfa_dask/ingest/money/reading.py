@@ -45,7 +45,7 @@ class Amounts:
     foreign: NDArray[np.object_] | None  # the currency, where it is not the log's own; otherwise ""
 
 
-class Question(NamedTuple):
+class Ambiguity(NamedTuple):
     """Why a log's money has several readings, and those by the flags that choose each."""
 
     cause: str
@@ -74,7 +74,7 @@ class MoneyReading:
     left_out: Sequence[str] = ()  # the other columns that look like money
     named: bool = False  # by the user, so a value that is no number is refused
     doubts: tuple[str, ...] = ()
-    question: Question | None = None
+    question: Ambiguity | None = None
     prices: pd.Series | None = field(default=None, repr=False)  # by product, from the table of products
 
     def as_json(self) -> dict[str, Any]:
