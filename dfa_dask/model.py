@@ -37,6 +37,7 @@ from dfa_dask.views import frames
 if TYPE_CHECKING:
     from dfa_dask.answers.totals import BacktestedForecast
     from dfa_dask.forecast import Forecast
+    from dfa_dask.forecast.questions.prediction import Prediction
     from dfa_dask.forecast.recommender import Recommender
     from dfa_dask.forecast.storage import Forecasters
     from dfa_dask.report import Report
@@ -114,12 +115,11 @@ class Model:
     @property
     def categories(self) -> pd.DataFrame:
         """A row for each category of each level: its size, its trend in a retail model, and its mean loadings."""
-        from dfa_dask.answers.sales_review import SalesReviewer
-        from dfa_dask.core.one_pass import answered
+        from dfa_dask.answers.sales_review import review_sales
         from dfa_dask.views.categories import category_table
 
         has_trends = method_named(self._held.manifest.method).finds_tastes
-        reviewed = answered(self._data, SalesReviewer).categories if has_trends else None
+        reviewed = review_sales(self._data).categories if has_trends else None
         return category_table(self._held) if reviewed is None else reviewed
 
     @property
@@ -240,6 +240,37 @@ class Model:
         till = self.forecast(horizon)._till(by)
         return till.of_shop().drop(columns=["first", "last"]) if by is None else till.of_groups(by)
 
+    def predict(
+        self,
+        target: str,
+        horizon: Any,
+        *,
+        category: Any = None,
+        product: Any = None,
+        store: Any = None,
+        new_only: bool = False,
+        at_least: float | str | None = None,
+        under: float | str | None = None,
+    ) -> "Prediction":
+        """Every customer's answer to a question about the time after the window. It needs a retail model.
+
+        Args:
+            target: "spend", "visits", "purchases", "units" or "returns".
+            horizon: As for `forecast`.
+            category: Count only these categories, of one level.
+            product: Count only these products, beside any categories.
+            store: Count only these stores.
+            new_only: Ask only about customers who never bought there.
+            at_least: Also give the chance of at least so much. "150%" is that share of each customer's usual.
+            under: Or the chance of less than so much, given in the same way.
+        """
+        from dfa_dask.forecast.questions.question import Question, Scope, Threshold
+
+        if not method_named(method := self._held.manifest.method).keeps_ledger:
+            raise InputError(f"The {method} method keeps no ledger, which a question needs. Fit with --method retail.")
+        scope, threshold = Scope.of(self._held, category, product, store), Threshold.of(at_least, under)
+        return self.forecast(horizon)._answer(Question(target, scope, threshold, bool(new_only)))
+
     @cached_property
     def _forecasters(self) -> "Forecasters":
         from dfa_dask.forecast.storage import Forecasters
@@ -257,6 +288,7 @@ class Model:
             top: The length of the list.
             horizon: As for `forecast`. By default it is that of `analyze`, or else one that suits the log.
             basket: The products that they have just bought, which the model has not seen: ids, or a frame of `product`.
+                The list is then in order of what goes with them, for this customer.
         """
         from dfa_dask.forecast.recommender import Recommender, usual_horizon
 
@@ -275,7 +307,8 @@ class Model:
     def substitutes(self, product: Any, top: int = 10) -> pd.DataFrame:
         """What its buyers would take if this product were withdrawn: `product`, and the `share` that would go to it.
 
-        The rivals are the other products of its category, or without categories those most similar to it.
+        The rivals are the other products of its category, or without one those of a like name, and never fees. `buyers`
+        counts its buyers who also bought the rival, and `weak` marks a share with too little to go by.
         """
         from dfa_dask.answers.substitutes import substitutes
         from dfa_dask.forecast.scoring.ranking import checked_top
@@ -285,6 +318,18 @@ class Model:
         return substitutes(
             self._data, row, by_likeness(self._held.shared, row)[0], checked_top(top), catalogue_of(self._data)
         )
+
+    def complements(self, product: Any, top: int = 10) -> pd.DataFrame:
+        """What is bought together with this product beyond chance. The table is empty if nothing clearly is.
+
+        Returns the columns `product`; its `lift` over what the same customers buy in their other baskets; and the
+        `share` and the number of this product's `baskets` that held it. Those that it adds to most baskets come first.
+        """
+        from dfa_dask.answers.complements import complements
+        from dfa_dask.forecast.scoring.ranking import checked_top
+        from dfa_dask.forecast.similar import one_product
+
+        return complements(self._data, one_product(self._held.shared, product), checked_top(top))
 
     def changes(self) -> Any:
         """A Dask frame with each customer's most likely shift of taste. Making it reads the history once.
@@ -309,42 +354,89 @@ class Model:
         shifts = find_shifts(self._data)
         return shifts.table if all else shifts.discoveries
 
-    def features(self, as_of: Any) -> Any:
+    def features(self, as_of: Any, *, category: Any = None, level: str | None = None) -> Any:
         """A lazy Dask frame of what was known of each customer before each date, to train your own models on.
 
         It has `customer`, `as_of`, tastes with their standard errors, `segment`, `recency`, `tenure`, `frequency`,
-        `purchases` and `spend`. They come from the customer's own earlier rows; the loadings, the calendar and the
-        segments' centres come from the whole log.
+        `purchases`, `spend` and `returns`. They come from the customer's own earlier rows; the loadings, the calendar
+        and the segments' centres come from the whole log.
 
         Args:
             as_of: A date or a list of them, also after the window. A bare date is its midnight.
+            category: Add recency, purchases and spend in each of these categories, of one level.
+            level: Or in every category of this level.
         """
-        from dfa_dask.answers.features import feature_frame
+        from dfa_dask.answers.features import chosen_categories, feature_frame
 
-        return feature_frame(self._data, as_of)
+        return feature_frame(self._data, as_of, chosen_categories(self._data, category, level))
 
-    def effect(self, treated: Any, *, start: Any, end: Any, control: Any = None, category: Any = None) -> "Effect":
+    def holdout(
+        self,
+        customers: Any,
+        horizon: Any,
+        *,
+        share: float | None = None,
+        lift: float | None = None,
+        category: Any = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Split a list at random, in strata, for a campaign that `effect` will measure. It needs a retail model.
+
+        Returns the columns `customer` and `group`, which is "treated" or "control". Among the frame's `attrs`,
+        `detectable_lift` is the lift that `effect` would find four times in five.
+
+        Args:
+            customers: A list of ids, or a file or frame with a customer column.
+            horizon: How long the campaign will be measured for, as for `forecast`.
+            share: The share to hold out. By default it is 0.2.
+            lift: Or hold out as few as can show this lift, where 0.1 is 10%.
+            category: Plan to count only these categories, of one level.
+            seed: The same list, model and seed give the same split.
+        """
+        from dfa_dask.answers.effect.holdout import split_list
+
+        table = split_list(self._data, customers, horizon, share, lift, category, seed)
+        for message in table.attrs["warnings"]:
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return table
+
+    def effect(
+        self,
+        treated: Any,
+        *,
+        start: Any,
+        end: Any,
+        control: Any = None,
+        category: Any = None,
+        cost: float | None = None,
+        margin: float | None = None,
+    ) -> "Effect":
         """What a campaign added to its recipients' spend, visits and purchases. It needs a retail model.
 
-        Without `control`, it assumes that the recipients were chosen on what the log shows. A `DataWarning` says
+        Without a holdout, it assumes that the recipients were chosen on what the log shows. A `DataWarning` says
         when the answer cannot be trusted.
 
         Args:
-            treated: The recipients: a list of ids, or a file or frame with a customer column.
+            treated: The recipients: a list of ids, or a file or frame with a customer column. The table
+                that `holdout` made gives both them and the holdout.
             start: The campaign's first day.
             end: Its last day, which counts too.
             control: A holdout that was drawn at random, given in the same way.
             category: Count only these categories, of one level.
+            cost: What each recipient cost. With `margin`, the answer says whether the campaign paid.
+            margin: The share of spend that the shop keeps, where 0.3 is 30%.
         """
         from dfa_dask.answers.effect.campaign import Campaign
         from dfa_dask.answers.effect.measuring import measure_effect
+        from dfa_dask.answers.effect.payoff import Costing
         from dfa_dask.report.effect import Effect
 
         data = self._data
-        info = measure_effect(data, Campaign.read(data, treated, control, start, end, category))
+        costing = Costing.read(data.shared, cost, margin)
+        info = measure_effect(data, Campaign.read(data, treated, control, start, end, category), costing)
         if not info["trusted"]:
             warnings.warn(f"The effect cannot be trusted. {' '.join(info['warnings'])}", DataWarning, stacklevel=2)
-        return Effect(info, data.shared.window)
+        return Effect(info, data.shared.window, data.manifest.rows.get("money", {}).get("currency", ""))
 
     def price_response(self, level: str | None = None) -> pd.DataFrame:
         """For each category: how its products' shares answered to the shop's past price changes.
@@ -490,5 +582,5 @@ def load_model(
     access.grant(storage_options, path)
     source = files.absolute(path)
     runner = ThreadRunner() if client is None else Runner() if client == "serial" else checked_runner(client)
-    runner.check_visible([f"{source}/{folder.MANIFEST}"] if files.exists(f"{source}/{folder.MANIFEST}") else [])
+    runner.check_shared(source, folder.MANIFEST)
     return Model(read_model(source, runner, link))

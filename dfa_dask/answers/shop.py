@@ -9,22 +9,19 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
-from dfa_dask.answers.bridge import Bridge
 from dfa_dask.answers.changes import taste_changes
 from dfa_dask.answers.cohorts import Cohorts, has_cohorts
 from dfa_dask.answers.customer_mix import CustomerMix
 from dfa_dask.answers.customers import CustomerScores, LargeTables, ask_for_customers
-from dfa_dask.answers.diagnostics import Diagnostics
 from dfa_dask.answers.discoveries import FALSE_SHARE, discoveries
-from dfa_dask.answers.findings import Findings, find, labelled
+from dfa_dask.answers.findings import Findings, ask_for_findings, find, labelled
 from dfa_dask.answers.outlook import outlook_tables
 from dfa_dask.answers.sales_review import SalesReviewer
 from dfa_dask.answers.segments import SegmentSurvey, SegmentTables
 from dfa_dask.answers.shifts.stories import story_table
 from dfa_dask.answers.shifts.table import ShiftSearch
 from dfa_dask.answers.shop_findings import ShopFindings
-from dfa_dask.answers.sudden_moves import sudden_moves
-from dfa_dask.answers.tables import till_last
+from dfa_dask.answers.tables import in_released_order
 from dfa_dask.answers.totals import BacktestedForecast, backtest_tables, totals_table
 from dfa_dask.answers.track_record import long_miss, track_record
 from dfa_dask.answers.trends import TRENDS
@@ -36,16 +33,11 @@ from dfa_dask.forecast.horizon import in_prose, suitable_horizon
 from dfa_dask.forecast.learners.learning import learn_outlook
 from dfa_dask.forecast.scoring.customer_tables import Digest
 from dfa_dask.forecast.scoring.customers import OutlookForecaster
-from dfa_dask.forecast.till.counting import TillCounter
 from dfa_dask.forecast.till.outlook import TillOutlook
-from dfa_dask.forecast.till.weeks import Weeks
+from dfa_dask.history.timeline import Timeline
 from dfa_dask.runtime.progress import stage
 from dfa_dask.store.folder import EXACT
-from dfa_dask.store.side_tables import catalogue_of
-from dfa_dask.views.categories import leading_level
-from dfa_dask.views.leaders import leading_categories, leading_products, taste_categories
 from dfa_dask.views.samples import model_of, sample_histories
-from dfa_dask.views.titles import category_title, product_title, taste_titles
 
 # Without an outlook, which has been through all customers, the page of a log beyond MOST_EVENTS takes a third of that.
 MOST_EVENTS, MOST_SHUFFLED_EVENTS = 1_500_000, 400_000
@@ -56,7 +48,7 @@ def shop_findings(
 ) -> Findings:
     """In one pass, which also writes the large `tables` of an analysis."""
     single = Pass(model)
-    single.ask("diagnostics", Diagnostics)
+    ask_for_findings(single)
     single.ask("mix", CustomerMix)
     if model.shared.layout.segments and model.manifest.rank:
         single.ask("segments", SegmentSurvey)
@@ -68,20 +60,18 @@ def shop_findings(
         assert sample is not None
         studied = model_of(sample, model)
         of_customers, horizon = Pass(studied), suitable_horizon(studied)
-    single.ask("sales", SalesReviewer, horizon)
     of_customers.ask("shifts", ShiftSearch, FALSE_SHARE, tables and tables.last_night)
     if outlook is None:
         of_customers.ask("customers", CustomerScores, forecaster := learn_outlook(studied, horizon))
     else:
         ask_for_customers(single, model, outlook, tables)
         forecaster = outlook.forecast._of_customers()
-    single.ask("till", TillCounter, forecaster.timeline)
-    single.ask("bridge", Bridge, horizon)
+    single.ask("sales", SalesReviewer, horizon, forecaster.timeline, outlook is not None)
     if has_cohorts(model):
         single.ask("cohorts", Cohorts)
     with stage("Working out the answers") as progress, threadpool_limits(1):
         results = single.results(progress) | ({} if of_customers is single else of_customers.results())
-    findings = find(model, results["diagnostics"], strict)
+    findings = find(model, results, strict)
     return _with_shop(model, findings, results, outlook, sample, studied.manifest.n_customers, horizon, forecaster)
 
 
@@ -104,19 +94,19 @@ def _with_shop(
         **({} if lapses.table is None else {"lapsing": lapses.table}),
         "shifts": shifts.discoveries,
         **({} if sales.categories is None else {"categories": sales.categories}),
-        **(_taste_tables(findings, model) if findings.rank else {}),
-        **({} if segments is None else _segment_tables(segments, findings.catalogue)),
-        **{name: results[name] for name in ("bridge", "cohorts") if results.get(name) is not None},
+        **({} if segments is None else _taste_tables(findings, segments)),
+        **({} if sales.bridge is None else {"bridge": sales.bridge}),
+        **({} if results.get("cohorts") is None else {"cohorts": results["cohorts"]}),
     }
-    level, alert = leading_level(catalogue_of(model).levels.nunique()), None
+    alert = None
     if outlook is not None:
-        till = TillOutlook(model, results["till"], forecaster, digest, horizon)
+        till = TillOutlook(model, sales.till, forecaster, digest, horizon)
         tables |= backtest_tables(outlook.evaluation or {}) | outlook_tables(model, till, tables)
         tables["track_record"] = track_record(till, model.shared.window.times([1])[0], outlook.track_record)
         alert = long_miss(tables["track_record"], till.measures[-1], till)
         if model.shared.spend is not None and "segments" in tables:
             tables["segments"] = _with_expected_spend(tables["segments"], digest)
-    tables["totals"] = till_last(tables["totals"])
+    tables = {name: in_released_order(table) for name, table in tables.items()}
     came_once, busiest_tenth = results["mix"]
     shop = ShopFindings(
         sales.timeline,
@@ -128,13 +118,15 @@ def _with_shop(
         shifts.customers,
         _by_size(story_table(tables["shifts"])),
         segments,
-        level,
-        {} if level is None else catalogue_of(model).levels.groupby(level).indices,
+        sales.level,
+        sales.members,
         in_prose(horizon, model.shared.window.clock),
         None if outlook is None else outlook.horizon,
         None if outlook is None else outlook.evaluation,
-        sudden_moves(model, results["till"], Weeks.of(forecaster.timeline), level),
+        sales.sudden_moves,
         alert,
+        _closed_days(forecaster.timeline, horizon / model.shared.window.length),
+        sales.by_period,
     )
     return replace(findings, tables=findings.tables | tables, shop=shop)
 
@@ -145,6 +137,7 @@ def answer_tables(findings: Findings) -> dict[str, pd.DataFrame]:
     own = {name: found.get(name) for name in EXACT if name != "lapsing"} | {
         "products": found.get("product_trends"),
         "tastes": found.get("factors"),
+        "product_sales": findings.shop and findings.shop.product_sales,
     }
     own["taste_leaders"] = found.get("taste_categories", found.get("taste_products"))
     own["segment_favourites"] = found.get("segment_categories", found.get("segment_products"))
@@ -190,6 +183,11 @@ def clear_growth(segments: pd.DataFrame) -> NDArray[np.bool_]:
     return discoveries(2 * ndtr(-np.abs(np.log(ratio)) * ratio / np.maximum(error, 1e-12)))
 
 
+def _closed_days(timeline: Timeline, span: float) -> tuple[int, int]:
+    spans_ago = np.array(timeline.closed) // max(round(span / timeline.step), 1)
+    return int((spans_ago == 0).sum()), int((spans_ago == 1).sum())
+
+
 def _with_currency(totals: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     currency = manifest.rows.get("money", {}).get("currency")
     return totals.assign(currency=totals["measure"].map({"spend": currency}).astype("str")) if currency else totals
@@ -207,24 +205,29 @@ def _with_expected_spend(segments: pd.DataFrame, digest: Digest) -> pd.DataFrame
     return segments.join(sums.reindex(segments["segment"], fill_value=0.0), on="segment")
 
 
-def _taste_tables(findings: Findings, model: ModelData) -> dict[str, pd.DataFrame]:
-    """The paper's dominant products are mostly rare ones in a whole catalogue, so titles come from the leaders."""
-    shared, titles, factors = findings.shared, taste_titles(model), findings.tables["factors"]
-    tables = {"taste_products": labelled(leading_products(shared), findings.catalogue)}
-    if (categories := taste_categories(model)) is not None:
-        tables["taste_categories"] = leading_categories(shared, categories)
-    high, low = (pd.Series([titles.get((k, side)) for k in factors["factor"]], dtype="str") for side in ("high", "low"))
-    opposite = low.where(factors["opposite"].notna())
-    return tables | {"factors": factors.assign(title=high.fillna(factors["title"]), opposite=opposite)}
+def _taste_tables(findings: Findings, survey: SegmentTables) -> dict[str, pd.DataFrame]:
+    """Those of tastes and of segments.
 
-
-def _segment_tables(segments: SegmentTables, catalogue: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    products, summary = labelled(segments.products, catalogue), segments.summary.copy()
-    tables = {"segment_products": products, "segment_shares": segments.by_time, "segment_moves": segments.moves}
-    titles = {segment: product_title(rows) for segment, rows in products.groupby("segment")}
-    if segments.categories is not None:
-        tables["segment_categories"] = segments.categories
-        leaders = segments.categories.groupby("segment")["category"]
-        titles = {segment: category_title(pd.Series(1.0, names)) for segment, names in leaders}
-    summary.insert(1, "title", [titles.get(segment, "Nothing stands out") for segment in summary["segment"]])
-    return tables | {"segments": summary}
+    The paper's dominant products are mostly rare ones in a whole catalogue, so titles come from the leaders.
+    """
+    factors, words, segments = (
+        findings.tables["factors"],
+        survey.taste_words,
+        survey.summary.join(survey.words["sentence"]),
+    )
+    segments.insert(1, "title", survey.words["title"])
+    tables = {"segment_opposites": survey.opposites}
+    for owner, by_kind in (("taste", survey.taste_leaders), ("segment", survey.favourites)):
+        tables |= {
+            f"{owner}_{'products' if kind == 'product' else 'categories'}": table for kind, table in by_kind.items()
+        }
+    return {
+        name: labelled(table, findings.catalogue) if "product" in table else table for name, table in tables.items()
+    } | {
+        "factors": factors.assign(
+            title=words["title"].fillna(factors["title"]), opposite=words["opposite"], sentence=words["sentence"]
+        ),
+        "segments": segments,
+        "segment_shares": survey.by_time,
+        "segment_moves": survey.moves,
+    }

@@ -15,6 +15,17 @@ from dfa_dask.store.arrow_bytes import from_parquet
 from dfa_dask.store.switching import read_published
 
 _DIGITS = 6
+# How the names of the columns begin that come last, after `as_of`.
+_AFTER_DATE = (
+    "till_",
+    "earlier_from",
+    "recent_from",
+    "sentence",
+    "share_of_members",
+    "share_of_others",
+    "category_level",
+    "unstable",
+)
 _TIMES = (
     "time",
     "as_of",
@@ -24,6 +35,8 @@ _TIMES = (
     "first_sold",
     "last_sold",
     "peak",
+    "earlier_from",
+    "recent_from",
 )  # numbers, in a numeric log
 
 
@@ -56,7 +69,8 @@ class LargeTable:
 def write_answer(named: tuple[str, pd.DataFrame], place: str) -> None:
     name, table = named
     write_table([table], f"{place}/{folder.EXACT[name]}")
-    write_table([for_people(table)], f"{place}/{folder.ANSWERS[name]}")
+    if name in folder.ANSWERS:
+        write_table([for_people(table)], f"{place}/{folder.ANSWERS[name]}")
 
 
 def read_answer(model: ModelData, name: str) -> pd.DataFrame | None:
@@ -66,12 +80,12 @@ def read_answer(model: ModelData, name: str) -> pd.DataFrame | None:
 
 
 def dated(frame: pd.DataFrame, window: Window) -> pd.DataFrame:
-    return frame if "as_of" in frame else till_last(frame.assign(as_of=window.times(np.ones(len(frame)))))
+    return frame if "as_of" in frame else in_released_order(frame.assign(as_of=window.times(np.ones(len(frame)))))
 
 
-def till_last(frame: pd.DataFrame) -> pd.DataFrame:
-    """The whole till's columns come after those of its known customers."""
-    return frame[sorted(frame.columns, key=lambda name: str(name).startswith("till_"))]
+def in_released_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """Columns that were added to a table come after those that it first had, as the till's do."""
+    return frame[sorted(frame.columns, key=lambda name: str(name).startswith(_AFTER_DATE))]
 
 
 def for_people(frame: pd.DataFrame) -> pd.DataFrame:

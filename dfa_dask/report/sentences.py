@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from dfa_dask.answers.findings import Findings
-from dfa_dask.answers.sales_review import ONE_BUYER
+from dfa_dask.answers.product_sales import ONE_BUYER
 from dfa_dask.answers.shop import clear_effects, clear_growth
 from dfa_dask.answers.shop_findings import ShopFindings
 from dfa_dask.answers.totals import RULE_NAMES, SIMPLE_RULES
 from dfa_dask.report import movers, till_sentences, wording
 from dfa_dask.report.sentence import Sentence, money_of
 from dfa_dask.report.wording import about, change, counted, joined, label, moment, percent, quoted, rate, roughly, verb
+from dfa_dask.views.leaders import unstable_tastes
 from dfa_dask.views.titles import SEPARATOR, display_names
 
 CLEAR_GROUPS = 0.25  # Kaufman and Rousseeuw's silhouette below which there is no substantial structure
@@ -84,7 +85,7 @@ def _customers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     count = findings.manifest.n_customers
     mix = f"{about(shop.came_once)} came only once." if shop.came_once else "All came more than once."
     if shop.came_once == 1:
-        mix = "Nobody came twice, so the log cannot show habits, tastes or who is lapsing."
+        mix = "Nobody came twice, so the log cannot show habits or who is lapsing."
     elif count >= FEW_CUSTOMERS:
         mix += f" The busiest tenth made {about(shop.busiest_tenth)} of the purchases."
     mix += " With so few customers, only large effects can show." * (count < FEW_CUSTOMERS)
@@ -97,7 +98,7 @@ def _sales(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     if recent := findings.tables["totals"].iloc[0].get("latest", 0) >= _FEW_VISITS:
         trend += _against(total["latest"], total["before"], f"the {shop.span} before")
         trend += _against(total["latest"], total.get("year_before", 0), "the same days a year ago")
-    compared = f"That is {joined(trend)}. " * bool(trend)
+    compared = f"That is {joined(trend)}. {till_sentences.closure(shop)}" * bool(trend)
     if total["measure"] != "spend":
         if trend:
             yield Sentence(
@@ -147,6 +148,9 @@ def _outlook(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         detail += " It could not be tested on this log, so treat it as a rough guide."
     action = "spend" if has_money else "make"
     headline = f"In the next {shop.horizon}, expect these customers to {action} about {told(expected)}."
+    if till_sentences.closed_last_year(findings):
+        headline = f"{headline[:-1]}, if the shop stays open."
+        detail = f"A year ago it was closed at this time, and the forecast does not allow for that. {detail}"
     yield Sentence("sales", headline, detail + newcomers)
 
 
@@ -160,23 +164,20 @@ def tested_days(findings: Findings, shop: ShopFindings) -> str:
 
 def _lapsing(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     lapses, window = shop.lapses, findings.shared.window
-    slipping, lapsed, repeat = lapses.slipping, lapses.lapsed, lapses.repeat
+    slipping, lapsed = lapses.slipping, lapses.lapsed
     if window.clock.dated and window.days < _FEW_DAYS:
         return
-    if repeat < min(_FEW_VISITORS, (slipping + lapsed) / 2) or not repeat:
+    if not slipping + lapsed:
         return
     states = [f"{counted(slipping, 'customer')} {verb(slipping, 'is', 'are')} slipping"] * bool(slipping)
     states += [
         f"{f'{lapsed:,}' if slipping else counted(lapsed, 'customer')} {verb(lapsed, 'has', 'have')} lapsed"
     ] * bool(lapsed)
-    detail = f"Of them, {repeat:,} had come more than once. " if repeat < slipping + lapsed else ""
-    if lapses.spend_at_risk is not None:
+    if lapses.spend_at_risk is not None and lapses.spend_at_risk >= 1:
         at_risk = money_of(findings)(roughly(lapses.spend_at_risk))
-        detail += (
-            f"At their usual pace they would spend about {at_risk} more in the next {shop.span} than is now expected."
-        )
+        detail = f"About {at_risk} is at risk in the next {shop.span}: their usual share of trade, less the forecast."
     else:
-        detail += f"Together they have made {counted(lapses.purchases, 'purchase')}."
+        detail = f"Together they have made {counted(lapses.purchases, 'purchase')}."
     yield Sentence("lapsing", f"{joined(states)}.", detail + _of_sample(findings, shop.studied))
 
 
@@ -208,11 +209,10 @@ def _movers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         for trend, top in ((trend, rows.iloc[0]) for trend, rows in found.items()):
             paces = f"from {rate(top['earlier_rate'])} to {rate(top['recent_rate'])} purchases {unit}"
             worth = ""
-            if "recent_spend" in top and (top["gain"] > 0) == (trend == "rising"):
-                worth = f" ({money_of(findings)(roughly(top['gain']), sign=True)} in spend)"
+            if "recent_spend" in top and top["gain"]:
+                worth = f" ({money_of(findings)(roughly(top['gain']), sign=True)} at recent prices)"
             moves.append(f"{quoted(top['shown'])} {'rose' if trend == 'rising' else 'fell'} {paces}{worth}")
-        since = f"Since {movers.recent_start(findings, shop)}, against "
-        since += "the year before" if shop.timeline.shows_seasons else "the time before"
+        since = "From {1}, against {0}".format(*movers.compared_spans(findings))
         yield Sentence("products", f"{joined(counts)}.", f"{since}: {joined(moves)}.{_may_be_a_season(shop)}")
     bulk = table[table["trend"] == ONE_BUYER]
     if abs((bulk["recent_rate"] - bulk["earlier_rate"]).sum()) > 0.05 * table["earlier_rate"].sum() > 0:
@@ -231,7 +231,7 @@ def _movers(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
         yield Sentence(
             "products",
             headline,
-            f"The most bought is {quoted(top['shown'])}, with {counted(top['purchases'], 'purchase')}.",
+            f"The most bought is {quoted(top['shown'])}, with {counted(top['till_purchases'], 'purchase')}.",
         )
 
 
@@ -261,7 +261,9 @@ def _range(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
             )
             top = rows.iloc[0]
             when = f"{'since' if trend == 'new' else 'until'} {moment(top[end], window.length)}"
-            details.append(f"{words} is {quoted(top['shown'])}, with {counted(top['purchases'], 'purchase')} {when}.")
+            details.append(
+                f"{words} is {quoted(top['shown'])}, with {counted(top['till_purchases'], 'purchase')} {when}."
+            )
     if counts:
         replaced = int((table["replaces"] != "").sum()) if "replaces" in table else 0
         others = f" Not counted: {counted(replaced, 'product')} that gave way to another of the same name." * bool(
@@ -292,7 +294,8 @@ def _segments(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     favourites = findings.tables.get("segment_categories", findings.tables["segment_products"])
     if len(own := favourites[favourites["segment"] == top["segment"]]):
         name = (own["category"] if "product" not in own else display_names(own)).iloc[0]
-        detail += f" {quoted(name)} has {own['lift'].iloc[0]:.1f} times its average share of their purchases."
+        detail += f" {quoted(name)} has {own['lift'].iloc[0]:.1f} times its average share of their purchases"
+        detail += f", and {about(own['share_of_members'].iloc[0])} of them have bought it."
     if len(grown := table[clear_growth(table) & (table["growth"] > 0)]):
         best = grown.loc[grown["growth"].idxmax()]
         detail += f" Segment {best['segment']} gained most in its share of purchases ({change(1 + best['growth'])})."
@@ -334,5 +337,7 @@ def _regression(findings: Findings, shop: ShopFindings) -> Iterator[Sentence]:
     detail = (
         f"The clearest link: {quoted(top['term'])} goes with {'more' if top['effect'] > 0 else 'less'} of taste "
         f"{top['factor']}, led by {_lead(title)}."
+        + " That taste is unstable."
+        * (top["factor"] in unstable_tastes(findings.manifest))
     )
     yield Sentence("customers", f"The customer table explains up to {about(most)} of a taste.", detail)

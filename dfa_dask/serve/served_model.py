@@ -11,18 +11,19 @@ from dfa_dask.answers import sides
 from dfa_dask.answers.shop import answer_tables
 from dfa_dask.answers.tables import read_answer
 from dfa_dask.answers.totals import BacktestedForecast
-from dfa_dask.answers.trends import BinnedSales
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.forecast import Forecast
 from dfa_dask.forecast.horizon import in_prose, in_words
 from dfa_dask.forecast.recommender import SAMPLE_EVENTS, Recommender, usual_horizon
+from dfa_dask.forecast.scoring.candidates import USUAL_TOP
 from dfa_dask.forecast.storage import Forecasters
 from dfa_dask.methods import method_named
 from dfa_dask.report import Report, build_report
 from dfa_dask.runtime.allocator import release_freed_memory
+from dfa_dask.serve.stored_lists import StoredLists
 from dfa_dask.store.folder import REPORT
 from dfa_dask.store.label_tables import CUSTOMERS, unpacked
-from dfa_dask.store.side_tables import catalogue_of
+from dfa_dask.store.side_tables import catalogue_of, product_details
 from dfa_dask.store.switching import read_published
 from dfa_dask.views import frames
 from dfa_dask.views.samples import model_of, sample_histories
@@ -50,13 +51,37 @@ class ServedModel:
 
     def warm(self) -> None:
         """Make all that a list needs."""
+        if (lists := self.lists()) is not None:
+            for number in range(len(self.model.sources)):
+                lists.copy_part(number)
         self.recommender.rows("", 10, self.shared.products[np.argsort(-self.shared.counts)[:5]].tolist())
-        _ = self.products, self.titles
+        _ = self.titles
+
+    def lists(self, wait: bool = True) -> StoredLists | None:
+        """None if the night stores none for this horizon, or without `wait`, if they are still to be opened."""
+
+        def opened() -> StoredLists | None:
+            if not self._has_analysis_horizon:
+                return None
+            return StoredLists(self.model, self.recommender, self.products, self.scored_list("", USUAL_TOP, []))
+
+        return self.once("lists", opened) if wait else self._made.get("lists")
+
+    def scored_list(self, customer: str, top: int, basket: list[str]) -> list[dict[str, Any]]:
+        rows = self.recommender.rows(customer, top, basket)
+        places = self.recommender.reader.positions(np.array([row["product"] for row in rows], object))
+        as_of = {"as_of": self.shared.window.times([1])[0]}
+        return [self.product(place) | row | as_of for place, row in zip(places, rows, strict=True)]
 
     @property
     def horizon(self) -> float:
         clock = self.shared.window.clock
         return self.once("horizon", lambda: clock.duration(self._asked) if self._asked else usual_horizon(self.model))
+
+    @property
+    def _has_analysis_horizon(self) -> bool:
+        written = self.model.manifest.analysis.get("horizon")
+        return written is not None and self.shared.window.clock.duration(written) == self.horizon
 
     @property
     def span(self) -> str:
@@ -79,11 +104,11 @@ class ServedModel:
 
     @property
     def products(self) -> dict[str, np.ndarray]:
-        """Columns in the model's order: `product`, what it is `shown` as, and any `name` and `category`."""
+        """Columns in the model's order: `product`, what it is `shown` as, and any `name`, `category` and details."""
 
         def columns() -> dict[str, np.ndarray]:
             table = pd.DataFrame({"product": self.shared.products}).join(self.catalogue.labels)
-            table = table.assign(shown=display_names(table))
+            table = table.join(product_details(self.model)).assign(shown=display_names(table))
             return {str(name): column.to_numpy(object, na_value=None) for name, column in table.items()}
 
         return self.once("labels", columns)
@@ -94,10 +119,6 @@ class ServedModel:
     @property
     def titles(self) -> dict[tuple[int, str], str]:
         return self.once("titles", lambda: taste_titles(self.model))
-
-    @property
-    def sales(self) -> BinnedSales | None:
-        return self.once("binned sales", lambda: BinnedSales.of(self.shared) if self.of_shop else None)
 
     @property
     def sample(self) -> ModelData:
@@ -127,10 +148,7 @@ class ServedModel:
     def stored(self, name: str) -> pd.DataFrame | None:
         """One of the answers, if the folder has it for this horizon. It is looked for until it is found."""
         if f"stored {name}" not in self._made:
-            written = self.model.manifest.analysis.get("horizon")
-            if written is None or self.shared.window.clock.duration(written) != self.horizon:
-                return None
-            if (table := read_answer(self.model, name)) is None:
+            if not self._has_analysis_horizon or (table := read_answer(self.model, name)) is None:
                 return None
             self._made[f"stored {name}"] = table
         return self._made[f"stored {name}"]
