@@ -42,7 +42,7 @@ from dfa_dask.numerics.rotation import readable_axes, turn_towards
 
 _TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT = 2_000_000, 100  # fewer events a product would favour low ranks
 _GROWTH, _LARGEST_SAMPLE = 6, 1 / 3  # a round on a sample must cost little beside one on the next
-# In its first rounds an idle factor echoes a real one, in both halves alike, so they must rest longer than a fit need.
+# In its first rounds an idle factor echoes a real one, in both halves alike, so they must go on for longer.
 _HALVES_TOLERANCE = 1 / 4
 _ONE_TASK_EVENTS, _FEWEST_CUSTOMERS = 2_000_000, 200
 # The most bought decide the axes, as a rare product's loading is mostly noise. Varimax takes fourth powers, so with
