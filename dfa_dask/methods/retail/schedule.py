@@ -71,7 +71,7 @@ def fit_retail(options: Options, engine: Engine, grid: Array) -> Solution:
 
     kept, whole = (Shop(log.window, calendar, seed) for calendar in calendars)
     # Choosing a rank takes every product's loading. Scores and correlations weigh products by their purchases.
-    effective_products = 1 / (whole.popularity @ whole.popularity)
+    effective_products = 1 / float(whole.popularity @ whole.popularity)
     hash_range = _trial_customers(log, whole.n_products if len(options.rank) > 1 else effective_products)
     sample = grouped(of_products)
     on_trial = RetailSolver(kept, grid, holds_out=True, group=group)
