@@ -57,7 +57,8 @@ class DynamicFactorAnalysis(Settings):
         top_products: Keep this many of the most bought products; 0 keeps all.
         min_events: Keep the customers who have at least this many purchases of those products.
         seed: The seed of the random numbers that the fit starts from.
-        tolerance: Stop when about this much log-likelihood per event is left to gain.
+        tolerance: Stop when about this much log-likelihood per event is left to gain. The retail method also stops
+            when its tastes have come to rest, by a bound that is in proportion to this.
         max_rounds: Give up, with a `ConvergenceWarning`, after this many passes over the customers.
         blocks: How many blocks to split the customers into. By default it follows the workers' memory.
 

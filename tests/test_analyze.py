@@ -225,7 +225,7 @@ def test_a_remembered_table_that_no_longer_serves_is_left_out_and_costs_no_secon
         raise InputError("Too few customers are left.")
 
     model, studies = load_model(shop, client="serial"), []
-    monkeypatch.setattr("dfa_dask.answers.findings.regress", refuse)
+    monkeypatch.setattr("dfa_dask.answers.customer_facts.regress", refuse)
     monkeypatch.setattr("dfa_dask.answers.shop.SalesReviewer", lambda *args: studies.append(1) or SalesReviewer(*args))
     with pytest.warns(DataWarning, match="leaves out the table of customers. Too few"):
         report = model.report()

@@ -76,6 +76,7 @@ def test_every_keyword_exists():
         *fitting,
         Model.forecast,
         Model.outlook,
+        Model.predict,
         Model.report,
         Model.update,
         Forecast.save,

@@ -62,7 +62,7 @@ def ours(past: Past, folder: Path, tastes: bool) -> dict[str, Any]:
         shared = replace(data.shared, loadings=data.shared.loadings[:, :0], arrays=arrays, layout=layout)
         model = Model(replace(data, shared=shared, folder=None))
     forecast = model.forecast(f"{past.days}d")
-    listed, new = (forecast.top_products(new_only=only).compute(scheduler="sync") for only in (False, True))
+    listed, new = (forecast.top_products(new_only=only, fees=True).compute(scheduler="sync") for only in (False, True))
     p_visit = forecast.customers().compute(scheduler="sync").set_index("customer")["p_visit"][past.customers].to_numpy()
     lists, rows = past.lists_from(listed), past.customers.get_indexer(listed["customer"])
     bought = hits(lists, past.truth, np.arange(len(lists)))[rows, listed["position"] - 1]

@@ -5,12 +5,12 @@ from typing import Any
 import click
 
 from dfa_dask.cli import options as flags
-from dfa_dask.cli.many_values import ManyValues
 from dfa_dask.runtime.redaction import redact
 
 
-@click.command("audience", cls=ManyValues)
+@click.command("audience")
 @click.argument("model_path", metavar="MODEL")
+@click.argument("more", metavar="", nargs=-1)  # click has no flag with any number of values
 @click.option("--product", "products", multiple=True, metavar="ID...", help="One or more products.")
 @click.option("--category", multiple=True, metavar="NAME...", help="Or one or more categories of one level.")
 @click.option("--like", multiple=True, metavar="ID...", help="Or, for a launch, products that the new one resembles.")
@@ -25,7 +25,7 @@ def command(model_path: str, horizon: str, top: int, new_only: bool, out: str, *
     from dfa_dask.runtime.spreadsheet import check_ending, write_table
 
     check_ending(out)
-    asked = {name: [*options[name]] for name in ("products", "category", "like") if options[name]}
+    asked = {name: [*options[name], *options["more"]] for name in ("products", "category", "like") if options[name]}
     if len(asked) != 1:
         raise click.UsageError("Give one of --product, --category and --like.")
     load_model(model_path).forecast(horizon)  # refuse bad input before a cluster is started

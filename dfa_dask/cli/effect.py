@@ -6,12 +6,12 @@ from typing import Any
 import click
 
 from dfa_dask.cli import options as flags
-from dfa_dask.cli.many_values import ManyValues
 from dfa_dask.runtime.redaction import redact
 
 
-@click.command("effect", cls=ManyValues)
+@click.command("effect")
 @click.argument("model_path", metavar="MODEL")
+@click.argument("more", metavar="", nargs=-1)  # click has no flag with any number of values
 @click.option(
     "--treated", required=True, metavar="FILE", help="The file that holdout wrote, or a list of the recipients."
 )
@@ -25,16 +25,18 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--margin", type=float, metavar="X", help="The share of spend that the shop keeps: 0.3 is 30%.")
 @click.option("--out", required=True, metavar="FILE.json", help="The figures. A page goes beside them, as FILE.html.")
 @flags.cluster_options
-def command(model_path: str, treated: str, out: str, **options: Any) -> None:
+def command(model_path: str, treated: str, more: tuple[str, ...], out: str, **options: Any) -> None:
     """Measure what a campaign added to its recipients' spend, visits and purchases."""
     from dfa_dask import load_model
     from dfa_dask.report.effect import check_effect_name
 
+    if more and not options["category"]:
+        raise click.UsageError(f"Got an unexpected extra argument ({more[0]}).")
     check_effect_name(out)
     asked = {name: options[name] for name in ("start", "end", "control", "cost", "margin")}
     with flags.cluster_if_asked(options) as client, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The effect cannot be trusted")  # the summary says so
         model = load_model(model_path, client=client)
-        effect = model.effect(treated, category=[*options["category"]] or None, **asked)
+        effect = model.effect(treated, category=[*options["category"], *more] or None, **asked)
     effect.save(out)
     click.echo(redact(f"{effect}\nFigures at {out}, and a page at {out[:-5]}.html."))

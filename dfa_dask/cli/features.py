@@ -11,12 +11,13 @@ from dfa_dask.runtime.redaction import redact
 
 @click.command("features", cls=ManyValues)
 @click.argument("model_path", metavar="MODEL")
+@click.argument("more", metavar="", nargs=-1)  # dates that stand apart from their flag
 @click.option("--as-of", required=True, multiple=True, metavar="DATE...", help="Use only the rows before each date.")
 @click.option("--category", multiple=True, metavar="NAME...", help="Add columns for each of these categories.")
 @click.option("--level", metavar="COL", help="Or for every category of this level.")
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
-def command(model_path: str, as_of: tuple[str, ...], out: str, **options: Any) -> None:
+def command(model_path: str, more: tuple[str, ...], as_of: tuple[str, ...], out: str, **options: Any) -> None:
     """Give each customer's tastes, segment, recency, frequency, spend and returns as they stood before some dates."""
     from dfa_dask import load_model
     from dfa_dask.answers.features import chosen_categories, feature_tables
@@ -27,7 +28,7 @@ def command(model_path: str, as_of: tuple[str, ...], out: str, **options: Any) -
     with flags.cluster_if_asked(options) as client:
         model = load_model(model_path, client=client)._data
         tables = feature_tables(
-            model, [*as_of], chosen_categories(model, options["category"] or None, options["level"])
+            model, [*as_of, *more], chosen_categories(model, options["category"] or None, options["level"])
         )
         with stage("Finding the features"):
             rows = write_table(tables, out)

@@ -120,7 +120,7 @@ model_options = _group(
     _setting("--bound", "Largest squared length of a customer's factors or a product's loadings."),
     missing_option,
     _setting("--seed", "Seed of the random numbers that the fit starts from."),
-    _setting("--tolerance", "Stop when this much log-likelihood per event is left to gain."),
+    _setting("--tolerance", "Stop when this much log-likelihood per event is left to gain, or the tastes rest."),
     _setting("--max-rounds", "Give up and warn after this many passes over the customers."),
     _setting("--blocks", "Blocks of customers; by default sized from the workers' memory.", type=int),
 )

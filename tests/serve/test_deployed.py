@@ -68,6 +68,7 @@ def test_nor_under_a_root_path_where_every_link_stays(deployed, tmp_path):
             assert links
             assert all(link.startswith("/shop/") for link in links), path
             kinds |= {tuple(re.split("[/?]", link)[2:3]): html.unescape(link) for link in links}
+        kinds["audience",] += "?product=p30"  # which its form would send
         assert {proxy.get(link, **token)[0] for link in kinds.values()} == {200}
     assert deployed.json("/api/health") == {"status": "ok"}  # a probe need not know the prefix
 

@@ -14,7 +14,7 @@ from dfa_dask import analyze, load_model
 from dfa_dask.core import one_pass
 from dfa_dask.forecast import storage
 from dfa_dask.forecast.learners import learning
-from dfa_dask.store.reading import StoredPart
+from dfa_dask.store.reading import StoredLines, StoredPart
 from tests import shops
 from tests.store.folders import contents
 
@@ -100,18 +100,19 @@ def test_a_quick_night_writes_no_stored_row_again_and_says_what_lags(log, shop):
 def test_all_answers_read_a_block_once(log, shop, monkeypatch):
     opened = Counter()
 
-    def counted(name, method):
+    def counted(name, method, id_of):
         def call(part, *args):
             caller = sys._getframe(1).f_globals["__name__"]
-            opened.update([(name, part.factors.name)] * (caller == one_pass.__name__))
+            opened.update([(name, id_of(part))] * (caller == one_pass.__name__))
             return method(part, *args)
 
         return call
 
-    for name in ("lines", "purchases_in", "read"):
-        monkeypatch.setattr(StoredPart, name, counted(name, getattr(StoredPart, name)))
+    for name in ("purchases_in", "read"):
+        monkeypatch.setattr(StoredPart, name, counted(name, getattr(StoredPart, name), lambda part: part.factors.name))
+    monkeypatch.setattr(StoredLines, "read", counted("lines", StoredLines.read, lambda layer: layer.file.name))
     deliver(shop, log, CUT)
-    assert list(opened.values()) == [1] * 6
+    assert list(opened.values()) == [1] * 9  # three parts, each with two layers of lines
     assert {name for name, _ in opened} == {"lines", "purchases_in"}
 
 
