@@ -80,6 +80,7 @@ def test_large_customers_who_still_come_but_buy_less_are_found_and_their_risk_is
     assert (theirs["p_visit"] > 0.9).all()
     assert (theirs["lapse_state"] == "slipping").mean() > 0.6
     assert (~lapsing["customer"].isin(shrinking)).sum() < 0.03 * len(table)
+    assert (lapsing["p_visit"][lapsing["lapse_state"] == "lapsed"] <= 0.5).all()
     at_risk = lapsing["spend_at_risk"].sum()
     assert at_risk == pytest.approx((lapsing["usual_spend"] - lapsing["expected_spend"]).sum(), abs=0.5)
     assert [each["spend_at_risk"].sum() for each in (table, segments)] == pytest.approx([at_risk] * 2, abs=0.5)

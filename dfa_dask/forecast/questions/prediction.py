@@ -48,7 +48,7 @@ class Prediction:
         if tested is None:
             return "\n".join([*lines, "The latest days have too few cases to test it on."])
         lines.append(
-            f"Tested on the days since {tested['since']}, with {tested['cases']:,} cases: "
+            f"Tested on the days since {tested['since'].removesuffix(' 00:00:00')}, with {tested['cases']:,} cases: "
             f"{'AUC' if tested['measure'] == 'auc' else 'Gini'} {tested['score']:.3f}, "
             f"against {tested['plain_count']:.3f} for a plain count of the past."
         )

@@ -29,6 +29,11 @@ class OutlookForecaster:
     stretch: float  # the horizon over that length
     customers: CustomerForecaster
 
+    @property
+    def steps(self) -> float:
+        """Of trade, in the horizon."""
+        return self.stretch * self.length
+
 
 class CustomerBatch:
     def __init__(self, forecaster: OutlookForecaster, purchases: Purchases, n_products: int) -> None:
@@ -61,11 +66,12 @@ class CustomerBatch:
     def usual(self) -> Usual:
         forecaster = self._forecaster
         value = self.history.by_trip() if forecaster.customers.spend is None else self.spending.by_trip
-        return Usual(self.history, value, forecaster.customers.clock, forecaster.stretch * forecaster.length)
+        return Usual(self.history, value, forecaster.customers.clock, forecaster.steps)
 
     @cached_property
     def states(self) -> NDArray[np.object_]:
-        return lapse_states(self.history, self.usual, self.expected_value, self._forecaster.customers.clock.gap)
+        forecaster, forecast = self._forecaster, (self.expected_value, self.outlook[0])
+        return lapse_states(self.history, self.usual, *forecast, forecaster.steps, forecaster.customers.clock.gap)
 
     @cached_property
     def money(self) -> dict[str, Array]:

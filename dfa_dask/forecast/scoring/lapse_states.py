@@ -15,7 +15,7 @@ STATES = ("new", "active", "slipping", "lapsed", "one-time")
 LAPSING = STATES[2:4]
 _MOST_SHARE = 0.9  # of their usual, that is forecast
 _MOST_P_VALUE = 0.02  # of their absence or their shortfall
-_LAPSED_SHARE, _LAPSED_GAPS = 0.5, 3.0
+_LAPSED_SHARE, _LAPSED_GAPS = 0.5, 3.0  # the share is of their usual value, and of their usual chance of a visit
 
 
 def usual_gap(history: History) -> float:
@@ -40,12 +40,16 @@ def _gaps(history: History, count: int, length: float) -> Array:
     return span / np.maximum(np.minimum(history.trips - 1 + count, 2 * span**2 / np.maximum(squares, 1e-9) - 1), 1)
 
 
-def lapse_states(history: History, usual: Usual, expected: Array, shops_gap: float) -> NDArray[np.object_]:
-    """`expected` is each customer's value in the horizon."""
+def lapse_states(
+    history: History, usual: Usual, expected: Array, chance: Array, horizon: float, shops_gap: float
+) -> NDArray[np.object_]:
+    """`expected` is each customer's value in the `horizon`, which is in steps, and `chance` that of a visit."""
     # Someone who has been away for all of the last year is set against the time before.
     share = expected / np.maximum(np.where(usual.value > 0, usual.value, usual.over(history.steps)), 1e-300)
     slipping = (share <= _MOST_SHARE) & (usual.p_value <= _MOST_P_VALUE)
-    lapsed = slipping & (share <= _LAPSED_SHARE) & (history.absence >= _LAPSED_GAPS * own_gaps(history, shops_gap))
+    gap = own_gaps(history, shops_gap)
+    kept = np.maximum(share, chance / -np.expm1(-horizon / gap))
+    lapsed = slipping & (kept <= _LAPSED_SHARE) & (history.absence >= _LAPSED_GAPS * gap)
     # Those who were there when the log began are not known to be new.
     new = (history.tenure < 1.5 * shops_gap) & (history.tenure < history.steps / 4)
     return np.array(STATES, object)[np.select([lapsed, slipping, new, history.trips == 1], [3, 2, 0, 4], 1)]
