@@ -136,6 +136,5 @@ class QuestionScorer(Answer[_Scores, pd.DataFrame]):
     def _ranked(self, table: pd.DataFrame) -> pd.DataFrame:
         """The `order` still holds where the outlook leaves nobody a chance."""
         by = [name for name in ("probability", "order") if name in table]
-        return table.sort_values([*by, "customer"], ascending=[False] * len(by) + [True], ignore_index=True)[
-            : self._top
-        ]
+        ranked = table.sort_values([*by, "customer"], ascending=[False] * len(by) + [True], ignore_index=True)
+        return ranked[: self._top]
