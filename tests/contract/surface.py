@@ -151,10 +151,11 @@ def output_facts(method, folder):
     customer, product = model.customers[0], model.loadings.index[0]
     forecast = model.forecast("28d")
     evaluation = estimator.evaluate(log, holdout="56d", client="serial", out=folder / "scores.json")
+    # Categories name the tastes only where they follow them, so these are cut along the fitted loadings.
+    ranks = model.loadings[["factor_1", "factor_2"]].rank(pct=True).reindex(list(map(str, range(20))))
+    categories = ["wxyz"[quadrant] for quadrant in (ranks > 0.5) @ [1, 2]]
     report = model.report(
-        products=pd.DataFrame(
-            {"product": range(20), "name": list("abcdefghijklmnopqrst"), "category": ["x", "y"] * 10}
-        ),
+        products=pd.DataFrame({"product": range(20), "name": list("abcdefghijklmnopqrst"), "category": categories}),
         customers=pd.DataFrame({"customer": range(60), "age": range(20, 80)}),
     )
     _command("forecast", out, "--horizon", "28d", "--out", folder / "forecast.csv")
