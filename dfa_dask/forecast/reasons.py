@@ -99,7 +99,7 @@ class Reasons:
         bought = f"bought on {count} days" if self._forecaster.timeline.daily else f"bought {count} or more times"
         if count == 2 or since > 3 * gap:  # after so many missed gaps, they may have stopped
             return f"{bought}, last {self._span(since, ' ago')}"
-        ahead = self._forecaster.stretch * self._forecaster.length
+        ahead = self._forecaster.steps
         usually = f"usually every {self._span(max(gap, 1))}".replace("every 1 ", "every ")
         return f"{'due again' if since >= max(gap - ahead, gap / 2) else bought}, {usually}"
 

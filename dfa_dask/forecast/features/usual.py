@@ -94,10 +94,8 @@ class Usual:
         age, clock = self._history.trip_age, self._clock.value
         value = self._value.clip(0) * (age < _YEAR)
         total, traded = self._sum(value), self._since(clock, np.minimum(self._first + 1, _YEAR))
-        trips, least = (
-            total**2 / np.maximum(self._sum(value**2), 1e-300),
-            np.ones(len(total)),
-        )  # Kish's effective number
+        trips = total**2 / np.maximum(self._sum(value**2), 1e-300)  # Kish's effective number
+        least = np.ones(len(total))
         for steps in map(self._history.timeline.in_steps, _RECENT):
             due = self._since(clock, steps) / np.maximum(traded, 1e-300)
             rows = np.flatnonzero((due < 2 / 3) & (total > 0) & (self._count > 0))

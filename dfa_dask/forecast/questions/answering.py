@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.one_pass import Answer, OpenBlock, answered
 from dfa_dask.errors import InputError
+from dfa_dask.forecast.complements import kinds_of
 from dfa_dask.forecast.questions.activity import OWN, RELATED, SHOP, Activity
 from dfa_dask.forecast.questions.backtest import question_backtest
 from dfa_dask.forecast.questions.features import Past, Scales
@@ -56,10 +57,10 @@ def answer(
 
 def _leanings(model: ModelData, past: Past) -> Leanings | None:
     """The model's loadings have seen the days after an earlier origin, so there they are found afresh."""
-    question, shared, catalogue = past.question, model.shared, catalogue_of(model)
+    question, shared = past.question, model.shared
     if question.scope.is_whole_shop and question.target != "returns":
         return None
-    category = catalogue.groups(catalogue.levels.columns[-1]) if catalogue.levels.shape[1] else None
+    category = kinds_of(catalogue_of(model))
     loadings = shared.loadings.shape[1] if past.origin else shared.loadings
     own = None if question.target == "returns" or question.scope.stores else question.scope.products
     return Leanings.of(past.activity.bought_by(past.origin), past.ever_did, own, category, loadings, shared.groups)
