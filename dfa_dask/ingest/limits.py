@@ -6,6 +6,7 @@ PIECE_BYTES = 64 * MIB  # of text in one task
 PIECE_ROWS = 2_000_000
 BLOCK_BYTES = 16 * MIB  # of text parsed at once
 HEAD_BYTES = MIB // 4  # of text searched for the header
+ENCODING_BYTES = 256 * MIB  # of all files together, searched for text that tells their encodings
 HEAD_ROWS = 200
 SAMPLE_ROWS, SAMPLE_PLACES = 32_768, 8  # to guess columns and the layout from
 INSPECTED_ROWS, INSPECTED_PLACES = 250_000, 32

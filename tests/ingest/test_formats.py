@@ -172,6 +172,21 @@ def test_cp1252_is_settled_by_a_byte_far_into_the_file(pack, write, read, tiny_p
     assert set(read(write(pack(text.encode("cp1252"))))["product"]) == {"milk", "£5 voucher", "crème brûlée"}
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+def test_the_first_accent_may_lie_at_the_edge_of_what_is_searched_at_once(encoding, write, read, tiny_pieces):
+    for letters in range(1, 11):
+        text = "customer,product,day\n" + "1,milk,3\n" * 130 + f"1,{'c' * letters}é,3\n1,milk,4\n"
+        assert set(read(write(text.encode(encoding)))["product"]) == {"milk", "c" * letters + "é"}
+
+
+def test_an_accent_beyond_the_search_stops_the_read_and_names_the_cure(write, read, tiny_pieces, monkeypatch):
+    monkeypatch.setattr("dfa_dask.ingest.limits.ENCODING_BYTES", 1200)
+    path = write(b"customer,product,day\n" + b"1,milk,3\n" * 400 + b"1,caf\xe9,4\n")
+    with pytest.raises(InputError, match=r"line 402.*cp1252"):
+        read(path)
+    assert set(read(path, encoding="cp1252")["product"]) == {"milk", "café"}
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
 @pytest.mark.parametrize("product", ["Å", "É", "™", "½ kg", "año", "“x”"])
 def test_one_odd_character_is_enough_to_tell_the_encoding(encoding, product, write, rows):

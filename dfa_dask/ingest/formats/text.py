@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import IO, Any
 
 import chardet
@@ -17,7 +18,7 @@ from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Table
 
 WESTERN = ("cp1252", "iso8859-1")  # what text is taken for if it is not Unicode
-_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *WESTERN)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *WESTERN)
 _PEEKED_BYTES = 64 * 1024
 _ROW_BYTES = 64  # about
 _MARKUP = re.compile(
@@ -53,18 +54,22 @@ class Head:
         }
 
 
-def _encoding_of(data: bytes) -> str:
+def _encoding_of(blob: Blob, head: bytes, searched: int) -> str:
+    """chardet sees the head and the first run of bytes that are not ASCII, as a file's first accent may come late."""
+    with blob.open() as stream:
+        runs = itertools.islice(iter(partial(stream.read, limits.HEAD_BYTES), b""), searched // limits.HEAD_BYTES)
+        data = head + next((run + stream.read(4) for run in runs if not run.isascii()), b"") if head.isascii() else head
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, compat_names=False)
     return found["encoding"] or "utf-8"
 
 
-def read_head(blob: Blob, encoding: str | None) -> Head:
+def read_head(blob: Blob, encoding: str | None, searched: int) -> Head:
     size = limits.HEAD_BYTES
     data = blob.start(size)
     if len(data) == size and max(data.count(b"\n"), data.count(b"\r")) < 3:
         data = blob.start(size := 3 * limits.LINE_BYTES)
     complete = len(data) < size
-    encoding = encoding or _encoding_of(data)
+    encoding = encoding or _encoding_of(blob, data, 0 if complete else searched)
     text = data.decode(encoding, "replace").removeprefix("\ufeff")
     _check_is_text(blob, text)
     if JSON_ARRAY.match(text):  # often one line
@@ -243,18 +248,16 @@ class TextTable(Table):
 
     def utf8(self, size: int) -> Iterator[tuple[bytes, bool]]:
         """The range's text in steps of about so many bytes, and whether each is its last."""
-        encoding, decoder, line = self.encoding, None, 1
+        decoder, line = codecs.getincrementaldecoder(self.encoding)(), 1
         for data, final in (self if self.aligned else self._align())._raw(size):
-            if encoding != "ascii" or not data.isascii():
-                encoding = _encoding_of(data) if encoding == "ascii" else encoding  # the head could not tell
-                decoder = decoder or codecs.getincrementaldecoder(encoding)()
-                try:
+            try:
+                if self.encoding != "utf-8" or not data.isascii() or decoder.getstate()[0]:  # else it needs no copy
                     data = decoder.decode(data, final).removeprefix("\ufeff").encode()
-                except UnicodeDecodeError as error:
-                    line += error.object[: error.start].decode(encoding, "replace").count(self.newline.decode())
-                    raise InputError(
-                        f"{self.place(line)}: the bytes {error.object[error.start : error.end]!r} are not {encoding} "
-                        "text. Name the file's --encoding, such as cp1250 or shift_jis, or export it again as UTF-8."
-                    ) from None
+            except UnicodeDecodeError as error:
+                line += error.object[: error.start].decode(self.encoding, "replace").count(self.newline.decode())
+                raise InputError(
+                    f"{self.place(line)}: the bytes {error.object[error.start : error.end]!r} are not {self.encoding} "
+                    "text. Name the file's --encoding, such as cp1252 or shift_jis, or export it again as UTF-8."
+                ) from None
             yield data, final
             line += count_lines(data, self.newline)
