@@ -47,6 +47,7 @@ class Problem:
     customers: Any  # from `Engine.encode`
     start: Callable[[], Parameters]  # called only if there is no checkpoint
     tolerance: float
+    stops_early: Callable[[Any], bool] | None = None  # asked of the search after each round that has not settled it
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,6 +91,7 @@ class OptimisationStage:
     max_rounds: int
     checkpoints: Checkpoints
     progress: Stage
+    stops_early: Callable[[Search], bool] | None = None
 
     def __call__(self, candidate: Candidate, stop: threading.Event) -> None:
         if candidate.level < self.level:
@@ -110,7 +111,7 @@ class OptimisationStage:
             candidate.logliks.append(search.loglik)
             text = f"round {len(candidate.logliks)}" + f", L = {search.loglik:,.1f}" * self.progress.details
             self.progress.show(text, line=f", {candidate.name}")
-            if search.settled(self.tolerance):
+            if search.settled(self.tolerance) or (self.stops_early is not None and self.stops_early(search)):
                 candidate.reached = self.tolerance
                 break
             if (began := time.monotonic()) > due and not stop.is_set():

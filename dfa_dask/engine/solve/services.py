@@ -79,8 +79,16 @@ class Services:
                 problem = problem_of[candidate.rank, candidate.label]
                 if candidate.parameters is None:
                     candidate.parameters = problem.start()
-                solver, customers = problem.solver, problem.customers
-                OptimisationStage(solver, customers, 0, problem.tolerance, most, checkpoints, progress)(candidate, stop)
+                OptimisationStage(
+                    problem.solver,
+                    problem.customers,
+                    0,
+                    problem.tolerance,
+                    most,
+                    checkpoints,
+                    progress,
+                    problem.stops_early,
+                )(candidate, stop)
                 candidate.search = None  # its memory of past steps is many times the size of the loadings
                 if progress.details and not stop.is_set():
                     logger.info(candidate.summary)

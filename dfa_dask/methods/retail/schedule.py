@@ -42,6 +42,7 @@ from dfa_dask.numerics.rotation import readable_axes, turn_towards
 
 _TRIAL_EVENTS, _TRIAL_EVENTS_PER_PRODUCT = 2_000_000, 100  # fewer events a product would favour low ranks
 _GROWTH, _LARGEST_SAMPLE = 6, 1 / 3  # a round on a sample must cost little beside one on the next
+_LARGEST_TRIAL = 1 / 2  # a trial takes several times as many rounds as the fit that follows it
 # In its first rounds an idle factor echoes a real one, in both halves alike, so they must go on for longer.
 _HALVES_TOLERANCE = 1 / 4
 _ONE_TASK_EVENTS, _FEWEST_CUSTOMERS = 2_000_000, 200
@@ -141,7 +142,7 @@ def _enough_customers(log: LogFacts, n_products: float) -> float:
 
 def _trial_customers(log: LogFacts, n_products: float) -> HashRange:
     share = _enough_customers(log, n_products)
-    return HashRange(0.0, share if share <= _LARGEST_SAMPLE else 1.0)
+    return HashRange(0.0, share if share <= _LARGEST_TRIAL else 1.0)
 
 
 def _grown(

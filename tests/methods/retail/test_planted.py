@@ -12,8 +12,10 @@ from scipy.special import kl_div
 from benchmarks.retail_simulated import SHOP, calendar_correlation, fitted, path_measures
 from dfa_dask import DataWarning, DynamicFactorAnalysis
 from dfa_dask.engine.solve.rounds import CustomerSet
+from dfa_dask.methods.engine_interface import Problem
 from dfa_dask.methods.retail import shop
 from dfa_dask.methods.retail.tastes.pairs import Controls
+from dfa_dask.methods.retail.validation import trial
 from dfa_dask.simulate import RetailDesign, simulate
 
 SMALL = replace(SHOP, customers=600, products=120, events_per_customer=120)
@@ -32,6 +34,18 @@ def test_the_planted_rank_is_chosen(tastes, seed):
     assert ("no tastes" in " ".join(model.info["notices"])) == (tastes == 0)
     for term in ("calendar", "habit", "lasting tastes")[: 2 + bool(tastes)]:
         assert gains(model)[term]["gain"] > 5 * gains(model)[term]["se"]
+
+
+def test_a_trial_with_idle_factors_stops_when_its_held_out_score_peaks(monkeypatch):
+    """Beside it runs a trial that waits for its tastes to rest."""
+    designs = [replace(SMALL, rank=3, products=400, events_per_customer=40, seed=seed) for seed in range(3)]
+    estimator, logs = DynamicFactorAnalysis(method="retail", rank=12), [simulate(design)[0] for design in designs]
+    peaked = pd.concat(estimator.fit(log, client="serial").selection for log in logs)
+    monkeypatch.setattr(trial, "Problem", lambda *fields: Problem(*fields[:6]))
+    rested = pd.concat(estimator.fit(log, client="serial").selection for log in logs)
+    assert peaked["converged"].all()
+    assert peaked["rounds"].sum() < rested["rounds"].sum()
+    assert peaked["gain"].mean() > rested["gain"].mean()
 
 
 def test_a_card_that_buys_as_the_crowd_does_hides_no_taste():
@@ -94,7 +108,7 @@ def test_sampling_the_unbought_products_costs_little(monkeypatch):
 
 
 @pytest.mark.parametrize("fault", ["driver", "worker"])
-@pytest.mark.parametrize(("at", "share_of_tolerance"), [(10, 1), (40, 0.01)], ids=["in the trial", "in the last fit"])
+@pytest.mark.parametrize(("at", "share_of_tolerance"), [(10, 1), (36, 0.01)], ids=["in the trial", "in the last fit"])
 def test_a_fault_leaves_the_rates_within_the_tolerance(fault, at, share_of_tolerance, tmp_path, monkeypatch):
     """Heavy shoppers, few products and no habits: the optimum is flat, so the stopping point depends on the path."""
     log, _ = simulate(RetailDesign(customers=200, products=60, events_per_customer=400, basket_size=3, seed=2))

@@ -78,13 +78,19 @@ class TasteSearch:
         # An anchor leaves no flat direction to crawl along, so after one step the prediction can be trusted.
         near = self._anchor is not None and len(minimiser.values) > 1 and minimiser.predicted_reduction <= slack
         # Intercepts and habits are not in the tastes' movement, so nothing large may be left to gain either.
-        rests = minimiser.predicted_reduction <= _QUIET_STEP * slack and self._tastes_rest(tolerance)
+        rests = self.takes_small_steps(tolerance) and self._tastes_rest(tolerance)
         return not self._unsolved and (near or rests or minimiser.settled(slack))
+
+    def takes_small_steps(self, tolerance: float) -> bool:
+        """Whether the first, large steps are over. The next is then a full one, which promises little."""
+        minimiser, slack = self._minimiser, max(tolerance * self.n_events, _NEGLIGIBLE)
+        little = minimiser.predicted_reduction <= _QUIET_STEP * slack
+        return little and not self._unsolved and bool(minimiser.full_steps)
 
     def _tastes_rest(self, tolerance: float) -> bool:
         """Whether the last step and the next are both quiet. One alone proves nothing."""
         steps, (count, rank) = self._minimiser.full_steps, self._shape
-        if not (steps and rank) or self._anchor is not None:
+        if not rank or self._anchor is not None:
             return False
         moves = (step[: count * rank].reshape(count, rank) for step in steps)
         return all(movement(self.best.loadings, move, self._popularity) <= _QUIET_STEP * tolerance for move in moves)

@@ -1,6 +1,7 @@
 """Candidate ranks, fitted without a fifth of the baskets and scored on those.
 
 Only a rank above all earlier ones is fitted. A lower one is the next higher fit without its weakest directions.
+A fit ends when its tastes rest, or sooner if its next step would not raise the held-out score.
 """
 
 from dataclasses import dataclass, replace
@@ -19,12 +20,14 @@ from dfa_dask.methods.retail.records import Array, TasteParameters
 from dfa_dask.methods.retail.shop import Shop
 from dfa_dask.methods.retail.solver import RetailSolver
 from dfa_dask.methods.retail.tastes.principal_axes import truncated
+from dfa_dask.methods.retail.tastes.search import TasteSearch
 from dfa_dask.methods.retail.tastes.start import first_parameters, taste_directions
 from dfa_dask.methods.retail.validation.rank_choice import choose, next_wave, rank_notices
 from dfa_dask.methods.retail.validation.scoring import MOST_CELLS, HeldOut, Score
 from dfa_dask.methods.retail.validation.term_gains import score_rank, term_gains
 
 _HABITS_TOLERANCE = 7e-4  # a third of the error of a held-out score
+_FEW_CELLS = MOST_CELLS // 5  # enough to compare two fits that are much alike
 _HALF_LIVES = (1 / 54, 1 / 18, 1 / 6, 1 / 2)  # of the window, for the passing habit: its score is flat between them
 
 
@@ -53,8 +56,15 @@ def run_trial(
         def start() -> TasteParameters:
             return first_parameters(engine.result(directions) if rank else np.empty((n_products, 0)), rank, log_shape)
 
-        tolerance = options.tolerance if rank else max(options.tolerance, _HABITS_TOLERANCE)
-        return Problem(rank, "", solver, customers, start, tolerance)
+        if not rank:
+            return Problem(rank, "", solver, customers, start, max(options.tolerance, _HABITS_TOLERANCE))
+        return Problem(rank, "", solver, customers, start, options.tolerance, score_has_peaked)
+
+    def score_has_peaked(search: TasteSearch) -> bool:
+        if not search.takes_small_steps(options.tolerance):  # a large one may overshoot, and the next mend it
+            return False
+        now, then = (engine.submit(score_rank, glance, each) for each in (search.best, search.trial))
+        return engine.result(then).mean - engine.result(now).mean < options.tolerance
 
     def fit_of(rank: int) -> Optimum:
         fit = fits[min(fitted for fitted in fits if fitted >= rank)]
@@ -63,7 +73,9 @@ def run_trial(
     fits = {0: engine.optimise("Learning habits", [problem(0, np.zeros(n_products))])[0]}
     log_shape, half_lives = fits[0].parameters.log_shape, np.multiply(_HALF_LIVES, solver.shop.calendar.periods.count)
     tried = [engine.submit(_score_half_life, sample, shop, fits[0].parameters, each) for each in half_lives]
-    held = engine.submit(_held_out, sample, shop, half_lives, *tried)
+    held, glance = (
+        engine.submit(_held_out, sample, shop, cells, half_lives, *tried) for cells in (MOST_CELLS, _FEW_CELLS)
+    )
     scoring, scores = {0: engine.submit(score_rank, held, fits[0].parameters)}, dict[int, Score]()
     wave = next_wave(candidates, scores)  # which is fitted while those tasks run
     while wave or scoring:
@@ -85,11 +97,11 @@ def _directions(sample: Purchases, shop: Shop, rank: int) -> Array:
 
 
 def _score_half_life(sample: Purchases, shop: Shop, parameters: TasteParameters, half_life: float) -> float:
-    return score_rank(HeldOut.of(sample, shop, half_life, MOST_CELLS // 5), parameters).mean
+    return score_rank(HeldOut.of(sample, shop, half_life, _FEW_CELLS), parameters).mean
 
 
-def _held_out(sample: Purchases, shop: Shop, half_lives: Array, *scores: float) -> HeldOut:
-    return HeldOut.of(sample, shop, float(half_lives[np.argmax(scores)]))
+def _held_out(sample: Purchases, shop: Shop, cells: int, half_lives: Array, *scores: float) -> HeldOut:
+    return HeldOut.of(sample, shop, float(half_lives[np.argmax(scores)]), cells)
 
 
 def _row(rank: int, fit: Optimum, score: Score, without_tastes: Score) -> RankRow:
