@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -12,7 +12,7 @@ from dfa_dask.core.calendar import DAY, Periods
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.purchases import Purchases
 from dfa_dask.core.records import Summable
-from dfa_dask.numerics.arrays import Array, Index
+from dfa_dask.numerics.arrays import Array, Index, batches
 from dfa_dask.runtime.progress import stage
 
 _FEWEST_WEEKS, _FEWEST_LINES = 8, 30
@@ -56,9 +56,8 @@ class WeeklyPrices:
         sold, count = lines > 0, np.maximum(lines, 1)
         pp, pq, qq = sums.moments[:, products] - (np.array([p * p, p * q, q * q]) / count).sum(axis=2)  # within weeks
         price = np.where(sold, p / count, np.nan)
-        nearby = pd.DataFrame(price.T).rolling(_USUAL_WEEKS, min_periods=1, center=True)
-        usual = nearby.quantile(_USUAL_QUANTILE).to_numpy().T
-        between = np.nansum(lines * (price - nearby.median().to_numpy().T) ** 2, axis=1)
+        usual, median = _rolling_quantiles(price, (_USUAL_QUANTILE, 0.5))
+        between = np.nansum(lines * (price - median) ** 2, axis=1)
         noise = pp * sold.sum(axis=1) / np.maximum((lines - sold).sum(axis=1), 1)
         moves = between - noise >= np.maximum(_RELIABLE * between, _LEAST_MOVE**2 * lines.sum(axis=1))
         by_quantity = pq**2 / np.maximum(qq, 1e-9) > np.maximum(_BY_QUANTITY * (pp + between), 1e-6)
@@ -80,6 +79,20 @@ def priced(purchases: Purchases, wanted: NDArray[np.bool_]) -> tuple[Purchases, 
     some = purchases.where(paid & wanted[purchases.product])
     units = np.ones(len(some.t)) if some.quantity is None else np.where(some.quantity > 0, some.quantity, 1.0)
     return some, np.log((units if some.amount is None else some.amount) / units), np.log(units, dtype=float)
+
+
+def _rolling_quantiles(price: Array, shares: tuple[float, ...]) -> Array:
+    """Quantiles of each product's known prices in the weeks around each week. pandas takes seconds for a large shop."""
+    found, reach = np.empty((len(shares), *price.shape)), _USUAL_WEEKS // 2
+    for rows in batches(len(price), price.shape[1] * _USUAL_WEEKS):
+        padded = np.pad(price[rows], ((0, 0), (reach, reach)), constant_values=np.nan)
+        ordered = np.sort(sliding_window_view(padded, _USUAL_WEEKS, axis=1))  # NaN comes last
+        last = np.maximum(np.sum(~np.isnan(ordered), axis=2, keepdims=True) - 1, 0)
+        for quantiles, share in zip(found, shares, strict=True):
+            place = share * last
+            low, high = (np.take_along_axis(ordered, side(place).astype(int), 2) for side in (np.floor, np.ceil))
+            quantiles[rows] = (low + (high - low) * (place % 1))[..., 0]
+    return found
 
 
 def _sums(part: Part, shared: Shared, wanted: NDArray[np.bool_]) -> _PriceSums:

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 
 from dfa_dask import DynamicFactorAnalysis, InputError
 from dfa_dask.answers.price_response import two_way_poisson
+from dfa_dask.views.weekly_prices import _rolling_quantiles
 from tests import shops
 
 CUSTOMERS, WEEKS, EACH = 400, 40, 10
@@ -39,6 +40,14 @@ def alike():
 
 def proneness(model):
     return model.forecast("28d").customers().compute(scheduler="sync").set_index("customer")["deal_proneness"]
+
+
+@pytest.mark.parametrize(("weeks", "unsold"), [(1, 0.5), (5, 0), (40, 0.3), (40, 0.95)])
+def test_usual_prices_are_the_rolling_quantiles_of_pandas(weeks, unsold):
+    random = np.random.default_rng(weeks)
+    price = np.where(random.random((30, weeks)) < unsold, np.nan, random.normal(size=(30, weeks)))
+    nearby = pd.DataFrame(price.T).rolling(13, min_periods=1, center=True)
+    np.testing.assert_allclose(_rolling_quantiles(price, (0.75, 0.5)), [nearby.quantile(0.75).T, nearby.median().T])
 
 
 def test_the_regression_is_that_of_statsmodels():
