@@ -149,9 +149,9 @@ class Shared:
         """Each product's net amount, if the model has money."""
         return self.arrays.get(SPEND)
 
-    def require_calendar(self) -> Calendar:
+    def require_calendar(self, wanted: str = "calendar", cure: str = "Fit with --method retail.") -> Calendar:
         if self.calendar is None:
-            raise InputError(f"The {self.method} method has no calendar. Fit with --method retail.")
+            raise InputError(f"The {self.method} method has no {wanted}. {cure}")
         return self.calendar
 
     def interpolation(self, t: ArrayLike) -> NDArray[np.float64]:

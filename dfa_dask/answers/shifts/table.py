@@ -16,7 +16,6 @@ from dfa_dask.answers.shifts.subjects import Subjects
 from dfa_dask.core.model_data import ModelData, Shared
 from dfa_dask.core.one_pass import Answer, OpenBlock, answered
 from dfa_dask.core.purchases import Purchases
-from dfa_dask.errors import InputError
 from dfa_dask.runtime.progress import stage
 
 _COLUMNS = (
@@ -40,8 +39,7 @@ class Shifts:
 
 def find_shifts(model: ModelData) -> Shifts:
     """Every row with a small p-value."""
-    if (shared := model.shared).calendar is None:
-        raise InputError(f"The {shared.method} method has no shifts. Use `changes`, or fit with --method retail.")
+    model.shared.require_calendar("shifts", "Use `changes`, or fit with --method retail.")
     with stage("Looking for shifts") as progress:
         return answered(model, ShiftSearch, 1.0, progress=progress)
 
