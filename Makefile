@@ -4,15 +4,19 @@ PYTHON ?= python3
 RUN := .venv
 DEV := .venv-dev
 KUBERNETES := .venv-kubernetes
+VERSIONS := .venv-versions
+UV := $(DEV)/bin/uv
 SITE := build/docs
 PIP_OPTIONS := --quiet --disable-pip-version-check --no-deps
-COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-annotate --custom-compile-command "make pins"
+COMPILE := $(UV) pip compile --quiet --universal --python-version 3.11 --no-annotate --custom-compile-command "make pins"
 PIN := $(COMPILE) pyproject.toml
 QUICK := $(addprefix tests/, numerics history answers test_contract.py test_layout.py methods/retail/test_objective.py \
     forecast/test_pieces.py forecast/test_lists.py update/test_merge.py \
     $(addprefix ingest/test_, columns.py ids.py times.py money.py))
+QUICK_TOOLS := pytest pytest-xdist hypothesis openpyxl polars
+DEPRECATIONS := $(addprefix -W error::, DeprecationWarning PendingDeprecationWarning FutureWarning)
 
-.PHONY: help install grocery test test-quick test-network test-kubernetes lint docs benchmark pins clean
+.PHONY: help install grocery test test-quick test-versions test-network test-kubernetes lint docs benchmark pins clean
 .DEFAULT_GOAL := help
 
 help:
@@ -20,12 +24,13 @@ help:
 	@echo "make install          install the command as $(RUN)/bin/dfa-dask"
 	@echo "make test             run the tests"
 	@echo "make test-quick       run a minute's worth of them"
+	@echo "make test-versions    run those on the lowest allowed packages, and on the newest under Python 3.13"
 	@echo "make test-network     cut the network under a fit (needs root, Linux and nftables)"
 	@echo "make test-kubernetes  run the manifests on a real control plane (needs root, Linux and micromamba)"
 	@echo "make lint             run ruff and mypy"
 	@echo "make docs             build the manual as $(SITE)/html/index.html, and check it"
 	@echo "make benchmark        run the benchmarks"
-	@echo "make pins             update requirements/ from pyproject.toml (needs uv)"
+	@echo "make pins             update requirements/ from pyproject.toml"
 	@echo "make clean            remove the virtual environments"
 
 install: $(RUN)/ready
@@ -38,6 +43,10 @@ test: $(DEV)/ready
 
 test-quick: $(DEV)/ready
 	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(QUICK) $(ARGS)
+
+test-versions: $(DEV)/ready
+	$(call test_unpinned,lowest-direct,3.11)
+	$(call test_unpinned,highest,3.13)
 
 # These two run in a network of their own, which has no way out and ends with the test.
 test-network: $(DEV)/ready
@@ -60,7 +69,7 @@ docs: $(DEV)/ready-for-docs
 benchmark: $(DEV)/ready-for-benchmarks
 	$(DEV)/bin/python -m benchmarks $(ARGS)
 
-pins:
+pins: $(DEV)/ready
 	$(PIN) -o requirements/runtime.txt $(ARGS)
 	$(PIN) -o requirements/dev.txt -c requirements/runtime.txt --extra dev $(ARGS)
 	$(PIN) -o requirements/lakes.txt -c requirements/dev.txt --extra delta --extra iceberg $(ARGS)
@@ -69,7 +78,7 @@ pins:
 	grep ^dask-kubernetes requirements/deploy-checks.txt | $(COMPILE) - -o requirements/operator.txt $(ARGS)
 
 clean:
-	rm -rf $(RUN) $(DEV) $(KUBERNETES)
+	rm -rf $(RUN) $(DEV) $(KUBERNETES) $(VERSIONS)
 
 define new_environment
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
@@ -78,6 +87,15 @@ define new_environment
 	@echo "Installing pinned packages into $(@D). This happens once." >&2
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python -m pip install $(PIP_OPTIONS) -r $< --editable .
+endef
+
+# The quick tests on what a user may get, by uv's resolution $(1) and under Python $(2). The test tools move nothing.
+define test_unpinned
+	$(UV) venv --quiet --clear --python $(2) $(VERSIONS)
+	$(UV) pip install --quiet --python $(VERSIONS) --resolution $(1) --editable .
+	$(UV) pip freeze --quiet --python $(VERSIONS) --exclude-editable > $(VERSIONS)/resolved.txt
+	$(UV) pip install --quiet --python $(VERSIONS) --constraint $(VERSIONS)/resolved.txt $(QUICK_TOOLS)
+	$(VERSIONS)/bin/python -m pytest -n 2 --dist loadfile $(DEPRECATIONS) $(QUICK) $(ARGS)
 endef
 
 $(RUN)/ready: requirements/runtime.txt pyproject.toml

@@ -11,7 +11,7 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -19,4 +19,6 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: requirements/*.txt
-      - run: .ci/run
+      - uses: mamba-org/setup-micromamba@v2
+      # The Kubernetes tests make a network namespace of their own, which takes root.
+      - run: sudo env "PATH=$PATH" CI=true .ci/run
