@@ -107,9 +107,10 @@ class DynamicFactorAnalysis(Settings):
             products: A file or frame with each product's name and categories. The model remembers it, and the retail
                 method learns from it.
             client: A Dask client, or "serial" to work in this thread. By default the current client
-                is used, or else a local cluster is started for the fit.
+                is used, or else a local cluster is started for the fit. Inside a Dask task it must be "serial".
             out: A folder to store the model in. It also holds checkpoints, so the same call resumes
-                an interrupted fit. Without it, the model stays in memory until `Model.save`.
+                an interrupted fit. Without it, the model stays in memory until `Model.save`. If it was fitted on your
+                client, it lives in that cluster, so save it before you close the client.
             overwrite: Replace a model that is already at `out`.
             reuse: If `out` holds a model of the same data and settings, return it instead of fitting. If the
                 fitting code or the categories have changed, it is fitted again and replaced.
@@ -164,12 +165,13 @@ class DynamicFactorAnalysis(Settings):
             holdout: How much of the end to hold out: "56d" or a timedelta, or for a numeric log a number.
             origins: How many holdouts to score, one after another up to the log's end. Each costs a fit.
             trust_dates: As for `fit`.
+            products: As for `fit`.
             client: As for `fit`.
             out: A .json file for the scores. Checkpoints are kept beside it, so the same call resumes.
             storage_options: As for `fit`.
 
         Returns:
-            An `Evaluation`. Print it, or read its `scores` and `info`.
+            An `Evaluation`. Print it, or read its `scores` and `info`. `dfa-dask evaluate --help` describes the keys.
         """
         from dfa_dask.forecast.evaluation.refit import evaluate
 

@@ -45,7 +45,13 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """Made by `DynamicFactorAnalysis.fit`, `load_model` or `Model.transform`."""
+    """A fitted model, and all the questions that it answers.
+
+    It is made by `analyze`, `DynamicFactorAnalysis.fit`, `load_model` or `Model.transform`. Ids come back as text, and
+    may be passed as text or numbers. Where a command gives the same table, its help describes each column.
+
+    Inside a Dask task, compute the lazy members with `scheduler="sync"`, since a task that waits on tasks can deadlock.
+    """
 
     def __init__(self, data: ModelData) -> None:
         self._held = data
@@ -77,7 +83,7 @@ class Model:
 
     @property
     def loadings(self) -> pd.DataFrame:
-        """One row for each product: `factor_1` ..., and `intercept` for the pooled method."""
+        """One row for each product: `factor_1` ..., and `intercept` for the pooled and retail methods."""
         shared = self._held.shared
         frame = tables.loadings_table(shared).to_pandas().set_index("product")
         if shared.layout.segments and self.rank:
@@ -86,7 +92,18 @@ class Model:
 
     @property
     def selection(self) -> pd.DataFrame:
-        """One row for each candidate rank."""
+        """One row for each candidate `rank`, with its `loglik`, `rounds` and whether it `converged`.
+
+        For the kernel, static and pooled methods the least `ic` wins. `gain` is the rise in twice the log-likelihood
+        for each pair of customer and product, and `noise` is what a factor would gain by chance. The pooled method's
+        are of `held_out`, the log probability of held-out products, and its `noise` is two standard errors.
+
+        A rank that had clearly lost is marked `stopped_early`, with the `share` of customers that it was fitted to.
+        Its `loglik` is an estimate, and its `converged` refers to a rough tolerance.
+
+        For the retail method, `gain` is over rank 0, in nats for each held-out purchase, and `noise` is its standard
+        error. A rank that was read from a higher fit has that fit's `loglik`, `rounds` and `converged`.
+        """
         rows = [row.as_json() for row in self._held.manifest.selection]
         return pd.DataFrame(rows).astype(dict.fromkeys(("penalty", "ic", "gain", "noise"), float))
 
@@ -107,14 +124,23 @@ class Model:
 
     @property
     def segments(self) -> pd.DataFrame:
-        """A retail model's groups of customers by taste: each one's size, share of purchases, growth and centre."""
+        """A retail model's groups of customers by taste.
+
+        A row has the `segment`, its `customers`, `share_of_customers`, `share_of_purchases`, with money
+        `share_of_spend`, and its centre as `factor_1` ... `growth` is its share of purchases in the window's last third
+        over that in the first, less 1, and `growth_se` is the standard error. Segment 1 was the largest at the fit.
+        A large model's table comes from a sample of 50,000 customers or 3 million events.
+        """
         from dfa_dask.answers.segments import segment_summary
 
         return segment_summary(self._data)
 
     @property
     def categories(self) -> pd.DataFrame:
-        """A row for each category of each level: its size, its trend in a retail model, and its mean loadings."""
+        """A row for each category of each level.
+
+        It has the `parent`, `products`, `purchases`, `share`, the mean loadings, and in a retail model the `trend`.
+        """
         from dfa_dask.answers.sales_review import review_sales
         from dfa_dask.views.categories import category_table
 
@@ -137,13 +163,14 @@ class Model:
 
     @property
     def activity_array(self) -> Any:
-        """The pooled method's activity, customers x grid; None for the other methods."""
+        """A lazy Dask array of activity, customers x grid. It is None for the kernel and static methods."""
         return frames.path_array(self._data, "activity") if self._held.shared.layout.activity else None
 
     def rate(self, customers: Any, products: Any, times: Any) -> pd.DataFrame:
         """Expected purchases per day (per unit of time for a numeric log), for every combination.
 
-        Returns the columns `customer`, `product`, `time` and `rate`. Times must lie in the window.
+        Returns the columns `customer`, `product`, `time` and `rate`. Times must lie in the window. A retail model sums
+        over the catalogue for each customer and time, and reads their history, so ask for many at once.
         """
         return frames.rate_frame(self._data, customers, products, times)
 
@@ -171,9 +198,43 @@ class Model:
     def report(
         self, *, products: Any = None, customers: Any = None, formula: str | None = None, remember: bool = False
     ) -> "Report":
-        """The tables, figures and page that explain the factors.
+        """The page, with its tables and figures. In a notebook it shows itself.
 
         A side table that is not given is the one that the model remembers, if any. False stands for none.
+
+        The report's `tables` are these, as far as the model and the side tables supply them:
+
+        - `summary`, `dropped`, `selection` and `loadings` describe the model, `objective` each round, and `matches` the
+          share of the model's ids that each side table covers.
+        - `factors` has each one's `title`, its `opposite` side, its `share` of the squared loadings, and in a retail
+          model its `correlation` between two halves of the customers and whether it is `stable`.
+        - `dominant_products` and `dominant_categories` have each factor's 60 most dominant products among its positive
+          loadings. The dominance of product j on factor k is a_jk² / ‖a_j‖².
+        - `factor_paths` has the mean and quartiles over time, and `customer_paths` three customers' own. Scores are in
+          standard deviations, with their mean left in, so zero is not the average customer.
+        - `regression` and `regression_fit` have each term's estimate and interval, and each factor's R². The figures
+          draw a numeric term for one standard deviation of it (`term_sd`), and the tables for one unit.
+        - `variability` has the total variation of the log rate between grid points, for the 18 most bought categories.
+        - `fit_by_time` and `fit_by_product` set observed against fitted purchases. They do not test a forecast, and
+          `missing` pairs count as fitted.
+
+        A retail model adds these:
+
+        - `gains`: what each term of the model adds on held-out baskets.
+        - `product_trends`, `totals`, `sales`, `categories`, `lapsing`, `shifts`, `bridge` and `cohorts`, as in
+          `answers/`.
+        - `taste_products` and `taste_categories`: the leaders of each taste's `high` and `low` `side`.
+        - `segments`, `segment_products`, `segment_categories`, `segment_opposites`, `segment_shares` and
+          `segment_moves`.
+        - `taste_changes`: the customers with 10 baskets or more whom `changes` names at 5% false discoveries.
+        - After `analyze`: `outlook`, `outlook_weeks`, `track_record`, `forecast_scores` and `calibration`.
+
+        Its `figures` are `factor_1` ..., `regression_1` ..., `customer_1` ..., `variability`, `criterion`, `gain`,
+        `fit_by_time`, `fit_by_product`, `objective`, `calibration`, and `loadings_1_2`, `loadings_1_3` and
+        `loadings_2_3`, or `loadings_1` at rank 1.
+
+        Dense work runs on samples, and the page says where: paths on 5,000 customers, the regression on 200,000, and
+        `taste_changes` on 1.5 million purchases. Without `analyze`, a large model's lapsing and shifts are sampled too.
 
         Args:
             products: A file or frame with each product's name or category.
@@ -210,6 +271,12 @@ class Model:
 
     def forecast(self, horizon: Any, *, rule: str = "habit", level: str | None = None) -> "Forecast":
         """Purchases and visits after the window, as lists and totals. Nothing is computed until one is asked for.
+
+        The first use of a horizon learns its forecaster, and stores it in the model's folder if that can be written.
+        The forecast's `info` says whether anything was `learned`, which takes 200 events and 20 customers. It has the
+        `chosen` form and the `weights` of each part (`activity`, `repeat` and `new`), the habit's `half_life` and
+        `habit_strength`, and under `rehearsal` the size of the training folds and the `horizon` that was learned.
+        Above 10 million pairs, `product_totals` sums first purchases from a sample, so a rare product's is rough.
 
         Args:
             horizon: How far ahead: "28d" or a timedelta, or for a numeric log a number in its unit.
@@ -288,7 +355,8 @@ class Model:
             top: The length of the list.
             horizon: As for `forecast`. By default it is that of `analyze`, or else one that suits the log.
             basket: The products that they have just bought, which the model has not seen: ids, or a frame of `product`.
-                The list is then in order of what goes with them, for this customer.
+                The list is then in order of what goes with them, for this customer, by lifts from a sample of up to
+                1.5 million purchases. `probability` and `expected` stay those of the horizon.
         """
         from dfa_dask.forecast.recommender import Recommender, usual_horizon
 
@@ -307,8 +375,9 @@ class Model:
     def substitutes(self, product: Any, top: int = 10) -> pd.DataFrame:
         """What its buyers would take if this product were withdrawn: `product`, and the `share` that would go to it.
 
-        The rivals are the other products of its category, or without one those of a like name, and never fees. `buyers`
-        counts its buyers who also bought the rival, and `weak` marks a share with too little to go by.
+        The rivals are the other products of its finest category that has three, or else those of a like name, or else
+        the 30 with the most similar loadings. Fees are never rivals. `buyers` counts its buyers who also bought the
+        rival. `weak` marks a row with under five of those, or where only the loadings are alike.
         """
         from dfa_dask.answers.substitutes import substitutes
         from dfa_dask.forecast.scoring.ranking import checked_top
@@ -324,6 +393,9 @@ class Model:
 
         Returns the columns `product`; its `lift` over what the same customers buy in their other baskets; and the
         `share` and the number of this product's `baskets` that held it. Those that it adds to most baskets come first.
+
+        A product is listed if its lift is 1.5 or more, three customers bought the two together, and the pair or their
+        categories pass a test at 5% false discoveries. Guests' baskets are not read.
         """
         from dfa_dask.answers.complements import complements
         from dfa_dask.forecast.scoring.ranking import checked_top
@@ -501,7 +573,21 @@ class Model:
         """Add new rows to a retail model. Rows that it already holds are not counted again.
 
         Without `out`, this object and the folder that it was read from are changed, and it is returned.
-        `info["updates"]` says what each update did.
+
+        `info["updates"]` has a record of each update, as `model.json` does, with these keys:
+
+        - `at`, `end`, `previous_end`: when it ran, and the window's end after and before.
+        - `added`, `known`, `dropped`: the delivery's rows that were new, held already, and left out by reason.
+        - `late`, `of_new_customers`, `of_new_products`: added rows that lie in the old window, or have a new id.
+          `new_customers` and `new_products` count those ids.
+        - `repriced`, `cancelled`, `returns`, `of_guests`: held rows whose amount changed, held rows that were cancelled
+          or moved to another customer, new returns, and new sales to guests.
+        - `expired`, `forgotten`, `forgotten_customers`, `unmatched`: rows that left the window, the rows and customers
+          that `forget` removed, and its ids that matched nobody.
+        - `strays`: the first five stray dates, each with its rows.
+        - `adjusted`: whether the loadings were adjusted and all paths found anew.
+        - `score`, `se`, `scored`: how much better than popularity the old model foresaw the new days, in nats a
+          purchase, as a mean over `scored` rows of up to about 2,000 known customers.
 
         Args:
             events: As for `fit`. The model's own columns are tried first.
@@ -515,6 +601,7 @@ class Model:
             products: A new table of products, in place of the one that the model remembers.
             quick: Keep the loadings, and the tastes of customers with no new rows, until 2% of the model has changed.
             out: A folder for the updated model, which leaves this one as it is.
+            report: False leaves out the page and the answers. `dfa-dask report` brings both back.
         """
         access.grant(storage_options, events, forget, products, out)
         asked = {"keep": keep, "start": start, "end": end, "forget": forget, "products": products}
@@ -576,7 +663,7 @@ def load_model(
     Args:
         path: The model's folder, local or on S3.
         client: A Dask client for the work that is done with it; by default, this machine's threads.
-        link: The `Link` of your own that it was fitted with, if any.
+        link: The `Link` of your own that it was fitted with, if any. A model stores only the link's name.
         storage_options: fsspec's options for `path`.
     """
     access.grant(storage_options, path)

@@ -1,1 +1,1 @@
-"""The forecast beside its rivals, on logs of your own. See docs/forecasts.md."""
+"""The forecast beside its rivals, on logs of your own. See docs/evidence.md."""

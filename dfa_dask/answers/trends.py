@@ -2,7 +2,7 @@
 
 Every test compares shares, so a busy month is no product's trend, and purchases a day, so others' rise is not its
 fall. Purchases come in clumps, several to a basket or a run by one buyer, so each test is quasi-binomial: counts are
-divided by the product's own scatter between neighbouring periods. docs/report.md defines the labels.
+divided by the product's own scatter between neighbouring periods. docs/tables.md defines the labels.
 """
 
 from dataclasses import dataclass

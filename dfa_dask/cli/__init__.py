@@ -43,7 +43,19 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="dfa-dask")
 def cli() -> None:
-    """Find tastes, segments and next purchases in a retail log. Start with `analyze`. Any path may be an s3:// URL."""
+    """Answer a shop's questions from its log of purchases. Start with `analyze`.
+
+    Any path may be an s3:// URL. A SPAN is 28d, 4w or 12h, or a plain number if the log's times are numbers. An output
+    FILE is Parquet or CSV by its ending. Results go to stdout, and progress and warnings to stderr. `python -m
+    dfa_dask` is the same command.
+
+    \b
+    Exit code 0: done.
+    1: the cluster, the storage or the program failed. A stored model
+    is unchanged, and the same command resumes.
+    2: bad input or usage. One message names the cure.
+    130, 143: stopped by Ctrl-C or SIGTERM. The same command resumes.
+    """
 
 
 def main(args: list[str] | None = None) -> None:

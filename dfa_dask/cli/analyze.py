@@ -35,7 +35,15 @@ _SETTINGS = ("segments", "levels", "start", "end", "rank", "top_products", "min_
 def command(
     logs: tuple[str, ...], out: str, overwrite: bool, horizon: str | None, trust_dates: bool, **options: Any
 ) -> None:
-    """From a raw export to a report and its tables. Run it again to resume after an interruption."""
+    """Turn a raw export into a page of findings and the tables behind it.
+
+    It fits the retail method, tests its forecast on the log's last weeks, and writes DIR/report.html and DIR/answers/.
+    DIR is a model, so every other command takes it. Run the same command again to resume after an interruption. If DIR
+    already holds the model of this log, nothing is fitted, so another horizon is cheap.
+
+    The default horizon is the shortest of 7, 14, 28 and 91 days that holds two of the median customer's gaps between
+    visits, but at most a sixth of the log. A log of weekly or monthly totals gets 1, 2 or 4 of its steps.
+    """
     settings = {name: options[name] for name in _SETTINGS if options[name] is not None}
     events = flags.events_from(logs, options)
     products, customers = flags.side_tables_from(options)

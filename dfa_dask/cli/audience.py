@@ -20,7 +20,11 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
 def command(model_path: str, horizon: str, top: int, new_only: bool, out: str, **options: Any) -> None:
-    """List the customers most likely to buy any of some products, from a category, or a new product."""
+    """List the customers who are most likely to buy some products, from a category, or a new product.
+
+    The columns are `customer`, `probability`, `expected` and `position`, as for `forecast`. The audience of a category
+    or of several products is learned as one question, as by `predict`.
+    """
     from dfa_dask import load_model
     from dfa_dask.runtime.spreadsheet import check_ending, write_table
 

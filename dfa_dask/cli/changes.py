@@ -14,7 +14,19 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file, one row a customer.")
 @flags.cluster_options
 def command(model_path: str, out: str, **options: Any) -> None:
-    """Test each customer for a shift of taste: when, in which tastes, and with what p-value."""
+    """Test each customer for one step along the factors. It takes a model of any method.
+
+    For every gap between two baskets, the mean loadings of the items before are compared with those after, less what
+    all customers did at that time. A steady drift shows as a step near its middle. The columns are `customer` and:
+
+    \b
+    `time`: the first basket after the likeliest step. Everyone gets one,
+    but it means something only where `p_value` is small.
+    `score`: twice the log-likelihood that the step gains. Sort by it.
+    `p_value`: from up to 1,999 shuffles of whole baskets. It is not
+    corrected for testing many customers.
+    `shift_1` ...: the move along each factor, in standard deviations.
+    """
     from dfa_dask import load_model
     from dfa_dask.answers.changes import change_tables
     from dfa_dask.runtime.progress import stage

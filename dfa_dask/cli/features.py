@@ -18,7 +18,22 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
 def command(model_path: str, more: tuple[str, ...], as_of: tuple[str, ...], out: str, **options: Any) -> None:
-    """Give each customer's tastes, segment, recency, frequency, spend and returns as they stood before some dates."""
+    """Give each customer's tastes, recency, frequency, spend and returns as they stood before some dates.
+
+    It needs a retail model, and reads it once for all dates. A bare date means its midnight, and may lie after the
+    window. A customer has a row for each date by which they had bought something. The columns are `customer`, `as_of`
+    and:
+
+    \b
+    `factor_1` ..., `se_1` ...: their tastes, with standard errors.
+    `segment`: the one whose centre is nearest to those tastes.
+    `recency`, `tenure`: days since their last and their first purchase.
+    `frequency`, `purchases`, `spend`: baskets, rows and net amount so far,
+    and with `_7`, `_28`, `_91` or `_364` in so many days before.
+    `returns`, `returned`: lines and money sent back; also with `_91`.
+    `recency_in_X`, `purchases_in_X`, `purchases_91_in_X`, `spend_in_X`:
+    for each category X of `--category` or `--level`.
+    """
     from dfa_dask import load_model
     from dfa_dask.answers.features import chosen_categories, feature_tables
     from dfa_dask.runtime.progress import stage

@@ -11,7 +11,7 @@ from dfa_dask.cli import options as flags
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True)
 @flags.destination_options
 @click.option("--reuse", is_flag=True, help="Succeed at once if MODEL was fitted to the same data and settings.")
-@click.option("--start-from", metavar="MODEL", help="Keep this retail model's tastes, in their order and sign.")
+@click.option("--start-from", metavar="MODEL", help="Refit by the retail method, keeping this model's tastes in order.")
 @flags.trust_dates_option
 @flags.products_option
 @flags.reading_options
@@ -20,7 +20,13 @@ from dfa_dask.cli import options as flags
 def command(
     logs: tuple[str, ...], out: str, overwrite: bool, reuse: bool, start_from: str | None, **options: Any
 ) -> None:
-    """Fit a model to logs: files, folders or globs. Run it again to resume after an interruption."""
+    """Fit a model of any method to logs, which are files, folders or globs.
+
+    It prints the table of ranks and stores the model, but writes no answers: for a shop, use `analyze`. The default
+    method is the paper's own estimator. The defaults below are that method's, and the retail method instead has
+    `--top-products 0`, `--min-events 1`, `--tolerance 2e-4` and ranks from 0 to 32. Run the same command again to
+    resume after an interruption.
+    """
     start, method = (None, {}) if start_from is None else _stored_start(start_from)
     settings = flags.settings_from(options, **method)
     events, (products, _) = flags.events_from(logs, options), flags.side_tables_from(options)

@@ -26,7 +26,18 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
 def command(model_path: str, horizon: str, top: int, new_only: bool, rule: str, out: str, **options: Any) -> None:
-    """List the products that each customer is most likely to buy."""
+    """List the products that each customer is most likely to buy.
+
+    A file for `--only` or `--exclude` has a product column. If it also has a customer column, each row is a pair, and
+    `--only` gives no list to a customer without a row. Unknown ids are passed over. Lists keep their length while
+    enough products are allowed, and a pair's figures do not depend on these flags. The columns are `customer`,
+    `product` and:
+
+    \b
+    `probability`: the chance of a purchase in the horizon (retail models).
+    `expected`: the expected number of purchases.
+    `position`: the place in the list, from 1.
+    """
     from dfa_dask import load_model
 
     asked = {"rule": rule, "level": options["level"]}

@@ -20,7 +20,12 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
 def command(model_path: str, customers: str, horizon: str, out: str, **options: Any) -> None:
-    """Split a list at random for a campaign, and say what lift that could detect."""
+    """Split a list at random for a campaign, and say what lift the split could detect.
+
+    It needs a retail model. Everyone has the same chance to be held out, and the draw is stratified by past spend. The
+    file has the columns `customer` and `group`, which is `treated` or `control`. Ids that the log lacks are split too,
+    and are expected to buy nothing. Without money, the lift is of purchases.
+    """
     from dfa_dask import load_model
     from dfa_dask.report.holdout import split_in_words
     from dfa_dask.runtime.spreadsheet import check_ending, write_table

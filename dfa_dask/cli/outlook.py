@@ -15,7 +15,19 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
 def command(model_path: str, horizon: str, by: str | None, out: str, **options: Any) -> None:
-    """Forecast the whole till by week: spend, units and visits, of known and new customers and guests."""
+    """Forecast the whole till by week: spend, units and visits.
+
+    It needs a retail model. The horizon begins with the day after the log's last, so the first and last week may be
+    short. A log of numeric times has runs of steps in place of weeks. The columns are:
+
+    \b
+    `time`: the week's Monday.
+    `group`: with `--by`; empty for sales that have none.
+    `measure`: `spend` (after returns), `units` or `visits`.
+    `expected`, `low`, `high`: the forecast and its 80% interval.
+    `known`, `new`, `guests`: the parts of `expected` that come from the
+    model's customers, from customers yet to come, and from guests.
+    """
     from dfa_dask import load_model
     from dfa_dask.runtime.spreadsheet import check_ending, write_table
 

@@ -22,7 +22,18 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--out", required=True, metavar="FILE", help="A .parquet or .csv file.")
 @flags.cluster_options
 def command(model_path: str, target: str, horizon: str, out: str, **options: Any) -> None:
-    """Answer a question about every customer, such as who will spend over 50 on coffee."""
+    """Answer a question about every customer, such as who will spend over 50 on coffee.
+
+    It needs a retail model. `spend` and `units` are after returns, `purchases` counts lines bought, and `returns` lines
+    sent back. A line counts if it is in any of the categories or products, and in any of the stores. A percentage is of
+    the customer's own mean over the last year, and only those who have such a mean are asked. The columns are
+    `customer` and:
+
+    \b
+    `expected`: the mean to expect.
+    `probability`: with `--at-least` or `--under`, the chance of a yes.
+    `position`: 1 for the highest `probability`, or else `expected`.
+    """
     from dfa_dask import load_model
     from dfa_dask.runtime.spreadsheet import check_ending
 

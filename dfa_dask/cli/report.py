@@ -19,7 +19,20 @@ from dfa_dask.runtime.redaction import redact
 @click.option("--tables", metavar="DIR", help="Also write each table there, as CSV.")
 @flags.cluster_options
 def command(model_path: str, formula: str | None, out: str | None, tables: str | None, **options: Any) -> None:
-    """Write the page that explains a stored model's factors. The model remembers side tables; `none` drops one."""
+    """Write a stored model's page again, with new tables of products or customers if you give them.
+
+    It does not need the log. The model remembers the tables and the formula, and `none` drops a table. In a folder of
+    `analyze`, the answers are written again too. With `--out` and no new table, the folder is left alone.
+
+    Each factor's mean over time is regressed on the customers' columns by least squares. The intervals leave out the
+    factors' own estimation error. Without a formula, columns are skipped if they are dates, constant, mostly blank, or
+    text with over 20 values. Customers with a blank in a used column are left out. The baseline of a text column is its
+    commonest value, and that of a pandas categorical its first.
+
+    The formula is in patsy's language, which evaluates Python, so use only formulas that you trust. It may have 100
+    terms, such as `income * children`, `C(store)`, `np.log(spend)`, `I(age ** 2)` or `C(income, Treatment('75K+'))`.
+    Put a header with spaces in backticks.
+    """
     from dfa_dask import InputError, load_model
     from dfa_dask.report.report import check_page_name
     from dfa_dask.runtime import files

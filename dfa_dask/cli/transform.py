@@ -23,7 +23,13 @@ def command(
     min_events: int,
     **options: Any,
 ) -> None:
-    """Score other customers on a model's tastes. Its loadings and window stay fixed, so the scores compare."""
+    """Score other customers on a model's tastes, so that old and new scores compare.
+
+    The loadings, rotation, window, and any prior and calendar stay fixed. The log is read by the model's columns where
+    it has them. Rows of products that the model lacks are counted as `unknown_product`, and rows outside its window are
+    left out with a warning. A model does not store its missing pairs, so pass `--missing` again if they apply. The
+    result is a model like any other, with the products' names but no answers and no table of customers.
+    """
     from dfa_dask import load_model
     from dfa_dask.cli.tables import describe
     from dfa_dask.engine.transform import read_alike

@@ -1,4 +1,4 @@
-"""The findings that docs/grocery.md states, on the packaged year."""
+"""The findings that docs/paper.md states, on the packaged year."""
 
 import re
 from pathlib import Path
@@ -16,7 +16,7 @@ LEADING = {
 
 
 def stated_r_squared():
-    page = (Path(__file__).parents[2] / "docs/grocery.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/paper.md").read_text("utf-8")
     papers_and_ours = re.findall(r"\d\.\d+", re.search(r"^\| \*\*R²\*\*.*", page, re.MULTILINE)[0])
     return [float(ours) for ours in papers_and_ours[1::2]]
 

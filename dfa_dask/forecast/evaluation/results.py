@@ -22,7 +22,7 @@ class Evaluation:
 
     @property
     def info(self) -> dict[str, Any]:
-        """What the JSON file holds. docs/forecasts.md has its keys."""
+        """What the JSON file holds. `dfa-dask evaluate --help` describes its keys."""
         return copy.deepcopy(self._facts)
 
     @property

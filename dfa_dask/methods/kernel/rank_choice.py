@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-# These three are judgements that the paper's designs bear out (docs/simulation.md), not derived values.
+# These three are judgements that the paper's designs bear out (docs/paper.md), not derived values.
 # c over a surplus factor's gain. Surplus gains scatter, so at 1 some would be kept. A weak real factor, as in
 # design S2 at the low rate, gains little more than they do, so a wide margin would lose it.
 _MARGIN = 1.3

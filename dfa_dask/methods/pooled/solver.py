@@ -7,7 +7,7 @@ loss (modes.py), the fit minimises over the loadings, intercepts, mean and curve
     -L = Σ_i [loss_i(ẑ_i) + |ẑ_i|² / 2 + log det(I + Zᵀ H_i Z) / 2] + penalty,
 
 where the mode ẑ_i minimises the first two terms, and H_i stands for loss_i's Hessian in the rows. marginal.py
-and docs/pooled.md say how it departs from that Hessian. A round is:
+and docs/methods.md say how it departs from that Hessian. A round is:
 
 1. `prepare` tabulates the sums over products (product_sums.py).
 2. `update` finds a block's modes by Newton's method (modes.py), and their share of -L and its gradient.
