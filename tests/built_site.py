@@ -50,8 +50,11 @@ def test_the_python_reference_has_the_public_names():
     assert {name for name in wanted if not any(entry.endswith(f".{name}") for entry in documented)} == set()
 
 
-def test_the_command_reference_has_every_command():
-    assert {f"dfa-dask-{name}" for name in cli.list_commands(None)} <= IDS[SITE / "reference/commands.html"]
+def test_the_command_reference_has_every_command_and_flag():
+    for name in cli.list_commands(None):
+        section = PAGES[SITE / "reference/commands.html"].select_one(f"section#dfa-dask-{name}")
+        flags = {flag for option in cli.get_command(None, name).params for flag in option.opts if flag[:2] == "--"}
+        assert flags <= {tag.get_text() for tag in section.select("dt .sig-name")}
 
 
 def test_the_tutorial_shows_what_it_should():

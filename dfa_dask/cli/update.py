@@ -31,6 +31,10 @@ def command(model_path: str, logs: tuple[str, ...], out: str | None, **options: 
 
     Rows that the model already holds are not counted again. The logs are read as the model's own log was, unless a flag
     says otherwise. An empty delivery warns and exits 0.
+
+    A model that was fitted with `--top-products` takes new products only while it has room. With `--min-events`, a
+    customer enters once their lines are enough. Rows that are older than `--keep` stay out of later deliveries too.
+    A remembered `--where` is skipped if the delivery lacks its column, or if you give one for that column.
     """
     from dfa_dask import load_model
     from dfa_dask.cli.tables import describe, new_shifts, update_summary

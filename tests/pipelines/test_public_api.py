@@ -17,7 +17,7 @@ PUBLIC = {
     "dfa_dask.simulate": simulate.__all__,
     "dfa_dask.version": ["identity"],
 }
-DOCS = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "simulation.md"))
+DOCUMENTED = re.findall(r"^\.\. \w+:: (?:\w+\.)*(\w+)", (ROOT / "docs/reference/python.rst").read_text(), re.MULTILINE)
 
 
 def private_uses(source):
@@ -26,7 +26,7 @@ def private_uses(source):
             yield from (alias.name for alias in node.names if alias.name.startswith("dfa_dask"))
         elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("dfa_dask"):
             for name in (alias.name for alias in node.names):
-                if name not in PUBLIC.get(node.module, ()) or not re.search(rf"`[\w.]*\b{name}\b", DOCS):
+                if name not in PUBLIC.get(node.module, ()) or name not in DOCUMENTED:
                     yield name
         elif isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr) and ast.unparse(node.value) != "self":
             yield node.attr
