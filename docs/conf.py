@@ -33,6 +33,12 @@ html_show_copyright = False
 html_copy_source = False
 
 
+def as_lists(_app: Sphinx, _context: object, lines: list[str]) -> None:
+    """A help's lists are kept from click's rewrapping, which sphinx-click would show as blocks of plain lines."""
+    lines[:] = [line.removeprefix("| ") for line in lines]
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("sphinx-click-process-description", as_lists)
     # A command's usage line shows its arguments, and click has no help for them.
     app.connect("sphinx-click-process-arguments", lambda _app, _context, lines: lines.clear())

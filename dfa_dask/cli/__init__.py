@@ -46,15 +46,17 @@ def cli() -> None:
     """Answer a shop's questions from its log of purchases. Start with `analyze`.
 
     Any path may be an s3:// URL. A SPAN is 28d, 4w or 12h, or a plain number if the log's times are numbers. An output
-    FILE is Parquet or CSV by its ending. Results go to stdout, and progress and warnings to stderr. `python -m
-    dfa_dask` is the same command.
+    FILE is Parquet or CSV by its ending. Results go to stdout, and progress and warnings to stderr.
+    `python -m dfa_dask` is the same command.
+
+    The exit codes are:
 
     \b
-    Exit code 0: done.
-    1: the cluster, the storage or the program failed. A stored model
-    is unchanged, and the same command resumes.
-    2: bad input or usage. One message names the cure.
-    130, 143: stopped by Ctrl-C or SIGTERM. The same command resumes.
+    - 0: done.
+    - 1: the cluster, the storage or the program failed. A stored model is
+      unchanged, and the same command resumes.
+    - 2: bad input or usage. One message names the cure.
+    - 130, 143: stopped by Ctrl-C or SIGTERM. The same command resumes.
     """
 
 

@@ -20,12 +20,12 @@ def command(model_path: str, out: str, **options: Any) -> None:
     all customers did at that time. A steady drift shows as a step near its middle. The columns are `customer` and:
 
     \b
-    `time`: the first basket after the likeliest step. Everyone gets one,
-    but it means something only where `p_value` is small.
-    `score`: twice the log-likelihood that the step gains. Sort by it.
-    `p_value`: from up to 1,999 shuffles of whole baskets. It is not
-    corrected for testing many customers.
-    `shift_1` ...: the move along each factor, in standard deviations.
+    - `time`: the first basket after the likeliest step. Everyone gets one, but
+      it means something only where `p_value` is small.
+    - `score`: twice the log-likelihood that the step gains. Sort by it.
+    - `p_value`: from up to 1,999 shuffles of whole baskets. It is not corrected
+      for testing many customers.
+    - `shift_1` ...: the move along each factor, in standard deviations.
     """
     from dfa_dask import load_model
     from dfa_dask.answers.changes import change_tables

@@ -19,20 +19,20 @@ def command(model_path: str, horizon: str, out: str, **options: Any) -> None:
     The columns are `customer` and these, as far as the model has them:
 
     \b
-    `p_visit`, `expected_visits`, `expected_purchases`: for the horizon.
-    `segment`, `factor_1` ...: the segment and tastes at the window's end.
-    `past_spend`, `past_visits`, `past_purchases`, `last_visit`: so far.
-    `expected_spend`: the mean to expect, after returns.
-    `spend_low`, `spend_high`: its 80% interval.
-    `lapse_state`: active, new, one-time, slipping or lapsed.
-    `lapse_p_value`: the chance of so long an absence, or so large a fall.
-    `usual_spend`, or without money `usual_purchases`: what their share
-    of the last year's trade would bring in the horizon.
-    `spend_at_risk`: usual less expected, if they slip or have lapsed.
-    `usual_gap`: days between visits; a burst of visits counts as one.
-    `deal_proneness`: at 0.05, a price cut of 10% draws 5% more purchases
-    from them than from the average customer.
-    `as_of`: the end of the window.
+    - `p_visit`, `expected_visits`, `expected_purchases`: for the horizon.
+    - `segment`, `factor_1` ...: the segment and tastes at the window's end.
+    - `past_spend`, `past_visits`, `past_purchases`, `last_visit`: so far.
+    - `expected_spend`: the mean to expect, after returns.
+    - `spend_low`, `spend_high`: its 80% interval.
+    - `lapse_state`: active, new, one-time, slipping or lapsed.
+    - `lapse_p_value`: the chance of so long an absence, or so large a fall.
+    - `usual_spend`, or without money `usual_purchases`: what their share of the
+      last year's trade would bring in the horizon.
+    - `spend_at_risk`: usual less expected, if they slip or have lapsed.
+    - `usual_gap`: days between visits; a burst of visits counts as one.
+    - `deal_proneness`: at 0.05, a price cut of 10% draws 5% more purchases from
+      them than from the average customer.
+    - `as_of`: the end of the window.
     """
     from dfa_dask import load_model
 

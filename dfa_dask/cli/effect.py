@@ -32,21 +32,21 @@ def command(model_path: str, treated: str, more: tuple[str, ...], out: str, **op
     out, with their cost. The keys of the file are:
 
     \b
-    `spend`, `visits`, `purchases`: the `lift` (0.1 is 10%), its 95% interval
-    from `low` to `high`, and the `observed` and `baseline` totals.
-    `payoff`: the `profit` from `low` to `high`, `paid` (null if that is
-    not clear), the `break_even` lift, and the `total_cost`.
-    `segments`: lifts for each segment with 50 customers on both sides.
-    `after`: the same for as many days afterwards, up to eight weeks.
-    `placebo`: the same for the first third of up to 18 months before.
-    `lasting` names a measure in which it fails.
-    `late_placebo`: the same for weeks 5 to 8 before, or in a short log
-    2 and 3. It finds a bump, such as an earlier campaign.
-    `weeks`: the weekly curves.
-    `trusted`, `warnings`, `assumes`: the checks, and the assumption.
-    `recipients`, `others`, `left_out`, `capped`, `overlap`: who was compared.
-    `buyers`, `unknown`: on each side, those who bought in the campaign's
-    days, and the listed ids that the log lacks.
+    - `spend`, `visits`, `purchases`: the `lift` (0.1 is 10%), its 95% interval
+      from `low` to `high`, and the `observed` and `baseline` totals.
+    - `payoff`: the `profit` from `low` to `high`, `paid` (null if that is not
+      clear), the `break_even` lift, and the `total_cost`.
+    - `segments`: lifts for each segment with 50 customers on both sides.
+    - `after`: the same for as many days afterwards, up to eight weeks.
+    - `placebo`: the same for the first third of up to 18 months before.
+      `lasting` names a measure in which it fails.
+    - `late_placebo`: the same for weeks 5 to 8 before, or in a short log weeks
+      2 and 3. It finds a bump, such as an earlier campaign.
+    - `weeks`: the weekly curves.
+    - `trusted`, `warnings`, `assumes`: the checks, and the assumption.
+    - `recipients`, `others`, `left_out`, `capped`, `overlap`: who was compared.
+    - `buyers`, `unknown`: on each side, those who bought in the campaign's
+      days, and the listed ids that the log lacks.
     """
     from dfa_dask import load_model
     from dfa_dask.report.effect import check_effect_name

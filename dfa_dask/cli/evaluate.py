@@ -27,29 +27,29 @@ def command(logs: tuple[str, ...], holdout: str, origins: int, out: str, **optio
     The rows of the scores are:
 
     \b
-    `forecast`: the learned forecast.
-    `factors_and_habit`, `factors_alone`: shares from the stored factors.
-    `paper_rule`: the last fitted rate, held level.
-    `own_counts`: the customer's own counts, and then popularity.
-    `recent_counts`: the same, with counts that halve in four holdouts.
-    `popularity`: the customer's events times the product's share.
+    - `forecast`: the learned forecast.
+    - `factors_and_habit`, `factors_alone`: shares from the stored factors.
+    - `paper_rule`: the last fitted rate, held level.
+    - `own_counts`: the customer's own counts, and then popularity.
+    - `recent_counts`: the same, with counts that halve in four holdouts.
+    - `popularity`: the customer's events times the product's share.
 
     The keys of the file are:
 
     \b
-    `scores`: Poisson `deviance` per event (lower is better), `ndcg_at_10`,
-    `recall_at_10` and `expected_over_actual`. Those that begin
-    with `new_` leave out pairs that were bought before.
-    `differences`: the forecast less each other row, with 95% intervals.
-    These cover the luck of the customers, not that of the dates.
-    `origins`: the scores at each date.
-    `visits`: `auc`, `brier`, and expected over actual.
-    `spend`: `gini`, `rmse` and `deciles`, beside `past_spend` and
-    `recent_spend`; the intervals' cover; and what the `slipping` lost.
-    `totals`: each total, with its interval and the truth.
-    `audience`: the share of 20 best sellers' buyers in the top tenth.
-    `calibration`: `probability` and `p_visit` against what came, by decile.
-    `held_out`, `training`, `rule`, `settings`: what was scored and fitted.
+    - `scores`: Poisson `deviance` per event (lower is better), `ndcg_at_10`,
+      `recall_at_10` and `expected_over_actual`. Those that begin with `new_`
+      leave out pairs that were bought before.
+    - `differences`: the forecast less each other row, with 95% intervals. These
+      cover the luck of the customers, not that of the dates.
+    - `origins`: the scores at each date.
+    - `visits`: `auc`, `brier`, and expected over actual.
+    - `spend`: `gini`, `rmse` and `deciles`, beside `past_spend` and
+      `recent_spend`; the intervals' cover; and what the `slipping` lost.
+    - `totals`: each total, with its interval and the truth.
+    - `audience`: the share of 20 best sellers' buyers in the top tenth.
+    - `calibration`: `probability` and `p_visit` against what came, by decile.
+    - `held_out`, `training`, `rule`, `settings`: what was scored and fitted.
     """
     settings = flags.settings_from(options)
     events, (products, _) = flags.events_from(logs, options), flags.side_tables_from(options)

@@ -25,14 +25,14 @@ def command(model_path: str, more: tuple[str, ...], as_of: tuple[str, ...], out:
     and:
 
     \b
-    `factor_1` ..., `se_1` ...: their tastes, with standard errors.
-    `segment`: the one whose centre is nearest to those tastes.
-    `recency`, `tenure`: days since their last and their first purchase.
-    `frequency`, `purchases`, `spend`: baskets, rows and net amount so far,
-    and with `_7`, `_28`, `_91` or `_364` in so many days before.
-    `returns`, `returned`: lines and money sent back; also with `_91`.
-    `recency_in_X`, `purchases_in_X`, `purchases_91_in_X`, `spend_in_X`:
-    for each category X of `--category` or `--level`.
+    - `factor_1` ..., `se_1` ...: their tastes, with standard errors.
+    - `segment`: the one whose centre is nearest to those tastes.
+    - `recency`, `tenure`: days since their last and their first purchase.
+    - `frequency`, `purchases`, `spend`: baskets, rows and net amount so far,
+      and with `_7`, `_28`, `_91` or `_364` in so many days before.
+    - `returns`, `returned`: lines and money sent back; also with `_91`.
+    - `recency_in_X`, `purchases_in_X`, `purchases_91_in_X`, `spend_in_X`: for
+      each category X of `--category` or `--level`.
     """
     from dfa_dask import load_model
     from dfa_dask.answers.features import chosen_categories, feature_tables

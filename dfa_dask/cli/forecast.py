@@ -34,9 +34,9 @@ def command(model_path: str, horizon: str, top: int, new_only: bool, rule: str, 
     `product` and:
 
     \b
-    `probability`: the chance of a purchase in the horizon (retail models).
-    `expected`: the expected number of purchases.
-    `position`: the place in the list, from 1.
+    - `probability`: the chance of a purchase in the horizon (retail models).
+    - `expected`: the expected number of purchases.
+    - `position`: the place in the list, from 1.
     """
     from dfa_dask import load_model
 

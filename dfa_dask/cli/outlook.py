@@ -21,12 +21,12 @@ def command(model_path: str, horizon: str, by: str | None, out: str, **options: 
     short. A log of numeric times has runs of steps in place of weeks. The columns are:
 
     \b
-    `time`: the week's Monday.
-    `group`: with `--by`; empty for sales that have none.
-    `measure`: `spend` (after returns), `units` or `visits`.
-    `expected`, `low`, `high`: the forecast and its 80% interval.
-    `known`, `new`, `guests`: the parts of `expected` that come from the
-    model's customers, from customers yet to come, and from guests.
+    - `time`: the week's Monday.
+    - `group`: with `--by`; empty for sales that have none.
+    - `measure`: `spend` (after returns), `units` or `visits`.
+    - `expected`, `low`, `high`: the forecast and its 80% interval.
+    - `known`, `new`, `guests`: the parts of `expected` that come from the
+      model's customers, from customers yet to come, and from guests.
     """
     from dfa_dask import load_model
     from dfa_dask.runtime.spreadsheet import check_ending, write_table

@@ -30,9 +30,9 @@ def command(model_path: str, target: str, horizon: str, out: str, **options: Any
     `customer` and:
 
     \b
-    `expected`: the mean to expect.
-    `probability`: with `--at-least` or `--under`, the chance of a yes.
-    `position`: 1 for the highest `probability`, or else `expected`.
+    - `expected`: the mean to expect.
+    - `probability`: with `--at-least` or `--under`, the chance of a yes.
+    - `position`: 1 for the highest `probability`, or else `expected`.
     """
     from dfa_dask import load_model
     from dfa_dask.runtime.spreadsheet import check_ending

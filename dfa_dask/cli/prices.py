@@ -20,11 +20,11 @@ def command(model_path: str, level: str | None, out: str, **options: Any) -> Non
     prices hardly move, or where they follow the quantity bought, as a wholesaler's do. The columns are `category` and:
 
     \b
-    `response`, `se`: at -2, a price 1% lower came with 2% more of the
-    category's purchases. Errors are clustered by product.
-    `placebo`, `placebo_se`: the same for next week's price; expect 0.
-    `products`, `purchases`: how many moved in price; the category's size.
-    `note`: why there is no figure, or that the placebo fails.
+    - `response`, `se`: at -2, a price 1% lower came with 2% more of the
+      category's purchases. Errors are clustered by product.
+    - `placebo`, `placebo_se`: the same for next week's price; expect 0.
+    - `products`, `purchases`: how many moved in price; the category's size.
+    - `note`: why there is no figure, or that the placebo fails.
     """
     from dfa_dask import load_model
     from dfa_dask.runtime.spreadsheet import check_ending, write_table

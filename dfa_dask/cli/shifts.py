@@ -20,20 +20,20 @@ def command(model_path: str, everything: bool, out: str, **options: Any) -> None
     are:
 
     \b
-    `customer`, `category`, `level`: who, and in what.
-    `kind`: `started`, `stopped`, `more` or `less`.
-    `time`: the first basket after the shift.
-    `before`, `after`: the share of their baskets that held the category,
-    out of `baskets_before` and `baskets_after`.
-    `p_value`: the chance of such a step by luck.
-    `q_value`: the share of false discoveries among rows as sure as this.
-    `cause`: `change of store`, `withdrawn product` or `new product`, if
-    that explains half of the shift.
-    `spend_change`: what the shift has won or lost so far. A loss is at
-    most what they had spent on the category before.
-    `new`: whether the latest update that added rows brought it to light.
-    A borderline shift can be new twice.
-    `story`: the shift in words. Categories that moved together share one.
+    - `customer`, `category`, `level`: who, and in what.
+    - `kind`: `started`, `stopped`, `more` or `less`.
+    - `time`: the first basket after the shift.
+    - `before`, `after`: the share of their baskets that held the category, out
+      of `baskets_before` and `baskets_after`.
+    - `p_value`: the chance of such a step by luck.
+    - `q_value`: the share of false discoveries among rows as sure as this.
+    - `cause`: `change of store`, `withdrawn product` or `new product`, if that
+      explains half of the shift.
+    - `spend_change`: what the shift has won or lost so far. A loss is at most
+      what they had spent on the category before.
+    - `new`: whether the latest update that added rows brought it to light. A
+      borderline shift can be new twice.
+    - `story`: the shift in words. Categories that moved together share one.
     """
     from dfa_dask import load_model
     from dfa_dask.answers.shifts.table import find_shifts
