@@ -16,11 +16,12 @@ QUICK := $(addprefix tests/, numerics history answers test_contract.py test_layo
 QUICK_TOOLS := pytest pytest-xdist hypothesis openpyxl polars
 DEPRECATIONS := $(addprefix -W error::, DeprecationWarning PendingDeprecationWarning FutureWarning)
 
-.PHONY: help install grocery test test-quick test-versions test-network test-kubernetes lint docs benchmark pins clean
+.PHONY: help install demo grocery test test-quick test-versions test-network test-kubernetes lint docs benchmark pins clean
 .DEFAULT_GOAL := help
 
 help:
-	@echo "make grocery          fit the packaged grocery data and write a report"
+	@echo "make demo             analyse the packaged grocery data, and write shop/report.html"
+	@echo "make grocery          repeat the paper's study of that data"
 	@echo "make install          install the command as $(RUN)/bin/dfa-dask"
 	@echo "make test             run the tests"
 	@echo "make test-quick       run a minute's worth of them"
@@ -34,6 +35,9 @@ help:
 	@echo "make clean            remove the virtual environments"
 
 install: $(RUN)/ready
+
+demo: $(RUN)/ready
+	$(RUN)/bin/python -m pipelines.demo $(ARGS)
 
 grocery: $(RUN)/ready
 	$(RUN)/bin/python -m pipelines.grocery $(ARGS)
