@@ -1,7 +1,7 @@
 """A large shop with categories and money, from its log to a served model: `python -m benchmarks.large_shop FOLDER`.
 
-It analyses all but the last day, adds that day, and measures a campaign that never was. Then give the folder's `model`
-to `benchmarks.serving`.
+It analyses all but the last day, adds that day, asks for an outlook and a prediction, and measures a campaign that never
+was. Then give the folder's `model` to `benchmarks.serving`.
 """
 
 import json
@@ -38,6 +38,9 @@ def main(work: Path, customers: int) -> None:
 
     pd.read_parquet(log, filters=[("time", ">=", _LAST_DAY)]).to_parquet(work / "night.parquet")
     measure("update", model, work / "night.parquet", "--quick")
+    measure("outlook", model, "--horizon", "13w", "--by", "category", "--out", work / "outlook.parquet")
+    question = "--target", "spend", "--at-least", "50", "--horizon", "28d"
+    measure("predict", model, *question, "--out", work / "predicted.parquet")
 
     chosen = pd.DataFrame({"customer": 1 + np.flatnonzero(np.random.default_rng(0).random(customers) < 0.3)})
     chosen.to_parquet(work / "treated.parquet")
