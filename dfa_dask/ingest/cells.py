@@ -16,7 +16,20 @@ Mask = NDArray[np.bool_]
 NULL_MARKS = ("", "NULL", "null", "\\N", "#N/A", "<NA>", "(null)", "(blank)")
 NULL_WORDS = (*NULL_MARKS, "NA", "N/A", "n/a", "NaN", "nan", "NaT", "None", "Null", "-", "--", "–", "—", "?")
 PADDING = " \t\r\n\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in a second, by the unit of a timestamp
 _SAMPLE = 4096
+
+
+def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+    """The column in one chunk."""
+    if isinstance(column, pa.ChunkedArray):
+        return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return column
+
+
+def strings(values: Iterable[object]) -> pa.Array:
+    """A column of text from pandas, as one of Arrow."""
+    return whole(pa.array(values, pa.string()))
 
 
 def distinct(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
@@ -28,6 +41,17 @@ def distinct(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
         codes = codes.fill_null(len(values))
         values = pa.concat_arrays([values, pa.nulls(1, values.type)])
     return values, codes.to_numpy()
+
+
+def distinct_text(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
+    """Like `distinct`, with the values `as_text`."""
+    values, codes = distinct(column)
+    return as_text(values), codes
+
+
+def spread(mask: Mask, codes: NDArray[np.int32]) -> Mask:
+    """`mask[codes]`, without the work in the usual case that nothing is marked."""
+    return mask.take(codes) if mask.any() else np.zeros(len(codes), bool)
 
 
 def is_varied(column: pa.Array) -> bool:

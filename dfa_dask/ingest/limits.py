@@ -7,6 +7,7 @@ PIECE_ROWS = 2_000_000
 BLOCK_BYTES = 16 * MIB  # of text parsed at once
 HEAD_BYTES = MIB // 4  # of text searched for the header
 HEAD_ROWS = 200
+PEEKED_ROWS = 4096  # in a first chunk that must come fast
 SAMPLE_ROWS, SAMPLE_PLACES = 32_768, 8  # to guess columns and the layout from
 INSPECTED_ROWS, INSPECTED_PLACES = 250_000, 32
 TOTALLED_PIECES, TOTALLED_ROWS = 4, 8_000_000  # up to which `inspect` adds up all of a log's money

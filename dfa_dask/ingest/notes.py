@@ -1,13 +1,13 @@
 """What reading a log has to say. Each thing is said once, and kept for the model and for `inspect`."""
 
 import contextlib
-import logging
 import threading
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from dfa_dask.errors import DataWarning
+from dfa_dask.runtime.progress import logger
 
 _CATCHING = threading.RLock()  # catch_warnings swaps the state of the whole process
 
@@ -23,7 +23,7 @@ class Notes:
         if message not in self.notices:
             self.notices.append(message)
             if not self.quiet:
-                logging.getLogger("dfa_dask").info(message)
+                logger.info(message)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

@@ -15,7 +15,7 @@ from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.roles import Wanted, names_an_id
 from dfa_dask.ingest.columns.vocabulary import known, simplify
 from dfa_dask.ingest.formats.frames import is_frame
-from dfa_dask.ingest.rows.ids import ROUNDED, read_ids
+from dfa_dask.ingest.rows.ids import ROUNDED, parse_ids
 from dfa_dask.ingest.rows.numerals import parse_numbers
 from dfa_dask.ingest.sources.opening import Source, open_source
 from dfa_dask.ingest.sources.pipes import spooled
@@ -110,7 +110,7 @@ def _chunks(tables: list[Table]) -> Iterator[tuple[Table, Chunk]]:
 
 
 def _ids(chunk: Chunk, role: str, table: Table) -> pd.Series:
-    ids = read_ids(chunk.columns[role], role)
+    ids = parse_ids(chunk.columns[role], role)
     if (rounded := ids.rounded[ids.codes]).any():
         row = int(rounded.argmax())
         name, value = table.all_names[table.fields[role]], str(chunk.columns[role][row])
@@ -152,8 +152,7 @@ def _series(column: pa.Array, table: Table) -> pd.Series:
 
 def _typed(column: pd.Series, table: Table) -> pd.Series:
     """Numbers if every value is one or says it is missing. Codes with leading zeros stay text."""
-    values, codes = cells.distinct(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
-    text = cells.as_text(values)
+    text, codes = cells.distinct_text(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
     missing = cells.among(text, cells.NULL_WORDS)
     if table.types or missing.all() or cells.matches(text, r"0\d.*|\d{16,}").any():
         return column

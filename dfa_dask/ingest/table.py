@@ -119,12 +119,6 @@ def pack(tables: Iterable[Table]) -> list[Piece]:
     return [Piece(tuple(group)) for group in groups]
 
 
-def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
-    if isinstance(column, pa.ChunkedArray):
-        return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    return column
-
-
 def is_totals_row(row: Sequence[object], fields: dict[str, int]) -> bool:
     """Whether a row at the foot of a table starts with "Total", and is not the sale of a product so named."""
     texts = [str(cell).strip() for cell in row]

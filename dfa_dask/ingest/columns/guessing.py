@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from dfa_dask.errors import DataWarning
 from dfa_dask.ingest import cells
@@ -25,7 +24,7 @@ from dfa_dask.ingest.columns.vocabulary import (
 )
 from dfa_dask.ingest.rows.numerals import parse_quantities
 from dfa_dask.ingest.sources.sampling import sample_text
-from dfa_dask.ingest.table import Table, whole
+from dfa_dask.ingest.table import Table
 from dfa_dask.ingest.times.dates import ORDERS
 from dfa_dask.ingest.times.reading import CLOCK, parse_calendar, without_zone_names
 
@@ -111,7 +110,7 @@ class Values:
         self.name = simplify(str(text.name))
         self.header = set(map(simplify, header))
         self.filled = text[~(text.str.fullmatch(PATTERNS["missing"]) | text.str.fullmatch(PATTERNS["no_customer"]))]
-        self.distinct = whole(pa.array(self.filled.unique(), pa.string()))
+        self.distinct = cells.strings(self.filled.unique())
 
     @cached_property
     def integers(self) -> pd.Series:
@@ -162,7 +161,7 @@ def sound(
 def group_alike(role: str, text: pd.DataFrame) -> bool:
     """Whether it makes no difference which of these sampled columns plays an optional role."""
     if role == "quantity":
-        groups = [parse_quantities(whole(pa.array(text[name], pa.string()))) <= 0 for name in text]
+        groups = [parse_quantities(cells.strings(text[name])) <= 0 for name in text]
     else:
         groups = [pd.factorize(text[name].mask(text[name] == ""))[0] for name in text]
     return all(np.array_equal(groups[0], other) for other in groups[1:])

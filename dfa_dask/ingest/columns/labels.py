@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.catalogue import LEVEL
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.vocabulary import DOUBTFUL_LABELS, LABELS, names_a_level, simplify
-from dfa_dask.ingest.rows.ids import read_ids
+from dfa_dask.ingest.rows.ids import parse_ids
 from dfa_dask.ingest.sources.sampling import sample_text
 from dfa_dask.ingest.table import Piece, Table
 from dfa_dask.runtime.runner import Runner
@@ -120,12 +120,12 @@ def _count_piece(piece: Piece, job: tuple[Sequence[LabelColumn], pa.Array]) -> d
         places = label_positions(table, columns)
         fields = {f"={column.name}": at for column, at in places.items()}
         for chunk in replace(table, fields=table.fields | fields).chunks(["customer", "product", *fields]):
-            ids = read_ids(chunk.columns["product"], "product")
+            ids = parse_ids(chunk.columns["product"], "product")
             row = pc.index_in(ids.text, products).fill_null(-1).to_numpy()[ids.codes]
             for column in places:
                 if pa.types.is_nested((raw := chunk.columns[f"={column.name}"]).type):
                     continue
-                text, codes = _distinct_text(raw)
+                text, codes = cells.distinct_text(raw)
                 filled = ~cells.among(text, cells.NULL_WORDS)[codes]
                 kept = filled & (row >= 0)
                 pairs, rows = np.unique(row[kept].astype(np.int64) * len(text) + codes[kept], return_counts=True)
@@ -141,11 +141,6 @@ def _count_piece(piece: Piece, job: tuple[Sequence[LabelColumn], pa.Array]) -> d
                     }
                     judged[column].append(pa.table(triples).to_pandas())
     return {each: _Votes(_leading(pd.concat(counts[each])), _agreement(pd.concat(judged[each]))) for each in counts}
-
-
-def _distinct_text(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
-    values, codes = cells.distinct(column)
-    return cells.as_text(values), codes
 
 
 def _leading(counts: pd.DataFrame) -> pd.DataFrame:

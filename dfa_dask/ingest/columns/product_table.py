@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
 from dfa_dask.core.catalogue import LEVEL
 from dfa_dask.errors import InputError
+from dfa_dask.ingest.cells import strings
 from dfa_dask.ingest.columns.vocabulary import LABELS, names_a_level, simplify
 from dfa_dask.ingest.money.names import named_like
 from dfa_dask.ingest.money.spelling import decimal_mark, read_sums
-from dfa_dask.ingest.table import whole
 
 # Best first. A header matches if it ends in one, so product_category and ItemName do.
 _CATEGORIES = ("category", "categoryname", "commoditydesc", "commodity", "group", "aisle", "department", "type")
@@ -77,7 +76,7 @@ def _called(endings: tuple[str, ...], among: list[Any]) -> Any:
 
 def _prices(column: pd.Series) -> pd.Series:
     """NaN where there is none, and throughout if they are in several currencies."""
-    text = whole(pa.array(_as_text(column), pa.string())).fill_null("")
+    text = strings(_as_text(column)).fill_null("")
     sums = read_sums(text, decimal_mark(text) or ".")
     several = sums.marks is not None and len(set(sums.marks) - {""}) > 1
     return pd.Series(sums.numbers, column.index).mask(several | (sums.numbers < 0))

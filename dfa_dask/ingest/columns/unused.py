@@ -3,14 +3,13 @@
 from collections.abc import Iterable
 
 import pandas as pd
-import pyarrow as pa
 
+from dfa_dask.ingest.cells import strings
 from dfa_dask.ingest.columns.roles import listed
 from dfa_dask.ingest.columns.vocabulary import fits, known, says, simplify, words_of
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.filters import Status
 from dfa_dask.ingest.rows.numerals import parse_quantities
-from dfa_dask.ingest.table import whole
 
 _MOST_VALUES = 12
 _MOST = 0.9
@@ -48,7 +47,7 @@ def _signed_quantity(name: str, counts: pd.Series) -> str | None:
     """Small whole numbers, hardly ever 0, of which some are negative. In a column of ids, -1 stands for none."""
     if set(known("id")).intersection(words_of(name)[-1:]):
         return None
-    numbers = parse_quantities(whole(pa.array(counts.index, pa.string())))
+    numbers = parse_quantities(strings(counts.index))
     shares = counts.to_numpy() / counts.sum()
     counted = shares[(numbers == numbers.round()) & (numbers != 0)].sum()
     small = shares[(numbers > 0) & (numbers <= _DOZEN)].sum()

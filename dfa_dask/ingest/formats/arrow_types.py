@@ -3,10 +3,10 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dfa_dask.ingest import cells
 from dfa_dask.ingest.formats.json_objects import evaluate
 
 _PLAIN = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary(), pa.float16(): pa.float32()}
-_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _FIRST_DAY, _DAY_AFTER_LAST = -719_162, 2_932_897  # of Python's calendar
 
 
@@ -35,11 +35,11 @@ def _ticks(column: pa.Array) -> tuple[pa.Array, int]:
     """Dates as counts, and how many of them make a day."""
     if pa.types.is_date32(column.type):
         return column.view(pa.int32()), 1
-    return column.view(pa.int64()), 86400 * _TICKS[getattr(column.type, "unit", "ms")]
+    return column.view(pa.int64()), 86400 * cells.TICKS[getattr(column.type, "unit", "ms")]
 
 
 def _leaves_the_calendar(column: pa.Array) -> bool:
-    if not (pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)) or column.null_count == len(column):
+    if not cells.is_date(column.type) or column.null_count == len(column):
         return False
     ticks, per_day = _ticks(column)
     ends = pc.min_max(ticks).as_py()

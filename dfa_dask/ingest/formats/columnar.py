@@ -10,13 +10,13 @@ import pyarrow.feather
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
+from dfa_dask.ingest.cells import whole
 from dfa_dask.ingest.columns.roles import stamped
 from dfa_dask.ingest.formats.arrow_types import plain_column, plain_type
 from dfa_dask.ingest.sources.blob import Blob
-from dfa_dask.ingest.table import Chunk, Table, whole
+from dfa_dask.ingest.table import Chunk, Table
 
 MAGIC = {b"ARROW1": "arrow", b"\xff\xff\xff\xff": "stream", b"FEA1": "feather 1", b"ORC": "orc"}
-_PEEKED_ROWS = 4096
 _FAR_TIME = "out of range for nanosecond"
 
 
@@ -68,7 +68,7 @@ class ColumnarTable(Table):
         return [replace(self, parts=self.parts[at : at + size], weight=self.weight / count) for at in starts]
 
     def _chunks(self, fields: dict[str, int], peek: bool) -> Iterator[Chunk]:
-        size = _PEEKED_ROWS if peek else limits.PIECE_ROWS
+        size = limits.PEEKED_ROWS if peek else limits.PIECE_ROWS
         with self.blob.open_seekable() as stream:
             *_, read = _open(stream, self.kind, sorted(fields.values()) or [0])
             for part in self.parts:

@@ -15,11 +15,11 @@ import pyarrow.csv as arrow_csv
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
-from dfa_dask.ingest.cells import PADDING
+from dfa_dask.ingest.cells import PADDING, whole
 from dfa_dask.ingest.columns.roles import Wanted, stamped, wrong_count
 from dfa_dask.ingest.formats.quotes import runaway_quote
 from dfa_dask.ingest.formats.text import Block, Head, TextTable, count_lines
-from dfa_dask.ingest.table import SKIP_HINT, Chunk, Table, is_totals_row, whole
+from dfa_dask.ingest.table import SKIP_HINT, Chunk, Table, is_totals_row
 
 _DELIMITERS = ",;\t| "
 _RULE = re.compile(r"[-=+|,;:\s\x1a\x00\ufeff]*")

@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.ingest import limits
-from dfa_dask.ingest.cells import text_of_cells
+from dfa_dask.ingest.cells import text_of_cells, whole
 from dfa_dask.ingest.columns.roles import stamped
-from dfa_dask.ingest.table import Chunk, Piece, Table, whole
+from dfa_dask.ingest.table import Chunk, Piece, Table
 from dfa_dask.runtime.runner import Runner
 
 _SLICE_BYTES = 8 * limits.MIB  # Dask warns of tasks that carry more
@@ -59,7 +59,7 @@ class FrameTable(Table):
         frame = self.frame.compute(scheduler="sync") if self.lazy else self.frame
         # Objects may be typed dates at first and text further down, and only the text tells the order of dates.
         mixed = "time" in fields and _column(frame, fields["time"]).dtype == object
-        size = 4096 if peek and not mixed else limits.PIECE_ROWS
+        size = limits.PEEKED_ROWS if peek and not mixed else limits.PIECE_ROWS
         for start in range(0, len(frame), size):
             rows = frame.iloc[start : start + size]
             columns = {key: to_arrow(_column(rows, at)) for key, at in fields.items()}

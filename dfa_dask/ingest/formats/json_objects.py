@@ -17,7 +17,7 @@ from dfa_dask.ingest import cells, limits
 from dfa_dask.ingest.columns.roles import listed, stamped
 from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.ingest.formats.text import JSON_ARRAY, Head, TextTable
-from dfa_dask.ingest.table import SKIP_HINT, Chunk, whole
+from dfa_dask.ingest.table import SKIP_HINT, Chunk
 
 JSON_START = re.compile(r'((?:(?:#|//|```)[^\r\n]*[\r\n]+)*)\s*(?:\{\s*["}]|\[\s*\{|\[\s*\]\s*$)')  # after comments
 _NEXT_PAGE = re.compile(rb"\][ \r]*\n\s*\[")  # where one array ends and another begins, as the pages of an API do
@@ -38,7 +38,7 @@ def _database() -> Any:
 def evaluate(expression: str, json: pa.Array) -> pa.Array:
     """The result of an expression of SQL on a column named `json`."""
     with _database().cursor() as database:
-        return whole(database.from_arrow(pa.table({"json": json})).select(expression).to_arrow_table().column(0))
+        return cells.whole(database.from_arrow(pa.table({"json": json})).select(expression).to_arrow_table().column(0))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,7 +16,6 @@ from dfa_dask.ingest.formats.arrow_types import plain_column, plain_type
 from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Chunk, Table
 
-_PEEKED_ROWS = 4096
 _TEXT = (pa.string(), pa.large_string())
 _OPTIONS = {"coerce_int96_timestamp_unit": "us"}  # in nanoseconds, Spark's 9999-12-31 would wrap around
 _DAY = {"milliseconds": 86400 * 10**3, "microseconds": 86400 * 10**6, "nanoseconds": 86400 * 10**9}
@@ -58,7 +57,7 @@ class ParquetTable(Table):
             file = pq.ParquetFile(
                 stream, pre_buffer=False, buffer_size=4 * limits.MIB, read_dictionary=coded, **_OPTIONS
             )
-            size, first = _PEEKED_ROWS if peek else limits.PIECE_ROWS, self.first_row
+            size, first = limits.PEEKED_ROWS if peek else limits.PIECE_ROWS, self.first_row
             for batch in file.iter_batches(size, groups, list(names.values()), use_threads=False):
                 rows: range | NDArray[np.intp] = range(first, first + batch.num_rows)
                 columns = {key: self._column(batch, at) for key, at in fields.items()}

@@ -46,7 +46,7 @@ class SqliteTable(Table):
         columns, first = ", ".join(quoted(self.names[at]) for at in fields.values()) or "1", 0
         with _connect(self.blob) as database:
             cursor = database.execute(f"SELECT {columns} FROM {quoted(self.name)}")
-            while rows := cursor.fetchmany(4096 if peek else limits.PIECE_ROWS // 20):
+            while rows := cursor.fetchmany(limits.PEEKED_ROWS if peek else limits.PIECE_ROWS // 20):
                 texts = dict(zip(fields, map(text_of_cells, zip(*rows, strict=True)), strict=False))
                 yield Chunk(texts, len(rows), partial(self._where, first))
                 first += len(rows)

@@ -1,6 +1,5 @@
 """Finds the versioned tables that listed files lie in, and puts each table's live files in their place."""
 
-import logging
 import re
 import warnings
 from collections import defaultdict
@@ -16,6 +15,7 @@ from dfa_dask.ingest.lakes.snapshot import Snapshot
 from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import real_path
+from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 
 _LIBRARIES = {"Delta": "deltalake", "Iceberg": "pyiceberg"}
@@ -75,7 +75,7 @@ class Lakes:
             table = f"{self._kinds[root]} table {redact(root)}"
             if blobs:
                 counts = f"{len(self._read[root]):,} of its {len(snapshot.files):,} live file(s)"
-                logging.getLogger("dfa_dask").info(f"Reading {snapshot.name} of the {table}: {counts}.")
+                logger.info(f"Reading {snapshot.name} of the {table}: {counts}.")
             elif self._left_out:
                 self._warn(
                     f"{self._left_out[0].label} is no live file of the {table}, and is read all the same. "

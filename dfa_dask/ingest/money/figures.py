@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.cells import Mask, strings
 from dfa_dask.ingest.columns.roles import positions
 from dfa_dask.ingest.columns.vocabulary import known, simplify
 from dfa_dask.ingest.money.names import WORD, meaning, named_like
@@ -16,7 +16,7 @@ from dfa_dask.ingest.money.reading import Array, currencies
 from dfa_dask.ingest.money.spelling import Sums, decimal_mark, read_sums
 from dfa_dask.ingest.rows.filters import RowFilter, Status, Where
 from dfa_dask.ingest.sources.sampling import sample_text
-from dfa_dask.ingest.table import Table, whole
+from dfa_dask.ingest.table import Table
 
 MOST = 0.9
 EVIDENCE = 8  # rows or orders, below which a pattern may be chance
@@ -51,7 +51,9 @@ class Figures:
         self.currency_columns = named_like("currency", header)
         unseen = [name for name in tables[0].names if name not in top and name not in own.values()]
         free = [name for name in top if name not in own.values()] + [n for n in unseen if meaning(n).rank[0] < WORD]
-        free = [name for name in free if meaning(name).rank[0] < WORD or _is_numeric(read_sums(_text(top[name]), "."))]
+        free = [
+            name for name in free if meaning(name).rank[0] < WORD or _is_numeric(read_sums(strings(top[name]), "."))
+        ]
         free = sorted(free, key=lambda name: (meaning(name).kind == "other", meaning(name).rank))[:_MOST_COLUMNS]
         numeric = list(dict.fromkeys([*named, *free, *([own["quantity"]] if "quantity" in own else [])]))
         text = sample_text(tables, list(dict.fromkeys([*own.values(), *numeric, *self.currency_columns, *self.rules])))
@@ -80,7 +82,7 @@ class Figures:
         self.subtotals = self.of_orders("amount", "")
 
     def cells(self, name: str) -> pa.Array:
-        return _text(self.text[name])
+        return strings(self.text[name])
 
     def _decimal_mark(self, name: str) -> str | None:
         return "." if name in self.typed else decimal_mark(self.cells(name).unique(), self.currency(name)[1])
@@ -175,10 +177,6 @@ def first_rows(table: Table) -> pd.DataFrame:
 
 def is_converted(name: str) -> bool:
     return simplify(name).startswith("converted")
-
-
-def _text(column: pd.Series) -> pa.Array:
-    return whole(pa.array(column, pa.string()))
 
 
 def _is_numeric(sums: Sums) -> bool:

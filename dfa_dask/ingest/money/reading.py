@@ -196,8 +196,7 @@ def is_waived(discount: Array, shipping: Array, shortfall: Array) -> Mask:
 
 
 def currencies(column: pa.Array) -> NDArray[np.object_]:
-    values, codes = cells.distinct(column)
-    text = cells.as_text(values)
+    text, codes = cells.distinct_text(column)
     plain = pc.utf8_upper(pc.utf8_rtrim(narrow(text), "."))
     return np.where(cells.among(text, cells.NULL_WORDS), "", plain.to_numpy(zero_copy_only=False))[codes]
 

@@ -30,8 +30,7 @@ def read_sums(column: pa.Array, decimal: str, *, of_units: bool = False) -> Sums
     if cells.is_number(column.type):
         numbers = cells.as_floats(column)
         return Sums(np.where(np.isinf(numbers), np.nan, numbers), np.isinf(numbers))
-    values, codes = cells.distinct(column)
-    text = cells.as_text(values)
+    text, codes = cells.distinct_text(column)
     bare, marks = (without_units(text), None) if of_units else _without_marks(text)
     numbers = parse_numbers(bare, decimal)
     if (unreadable := np.isnan(numbers) & ~cells.among(bare, cells.NULL_WORDS)).any():

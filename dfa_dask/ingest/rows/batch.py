@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.event_columns import take
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
-from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.cells import Mask, spread
 from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES
 from dfa_dask.ingest.money.reading import Amounts, MoneyReading, remarks
 from dfa_dask.ingest.rows.filters import RowFilter, Status
@@ -22,7 +22,7 @@ from dfa_dask.ingest.rows.orders import Orders
 from dfa_dask.ingest.rows.parsing import ParsedRows, parse_rows, read_labels, with_stand_ins
 from dfa_dask.ingest.rows.product_lists import ProductLists
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table
-from dfa_dask.ingest.times.reading import TimeReading, spread
+from dfa_dask.ingest.times.reading import TimeReading
 from dfa_dask.ledger.erasures import Erasures
 from dfa_dask.ledger.lines import RETURN, SALE, VOID, Lines, combined, with_guest_ids
 
@@ -260,8 +260,7 @@ def _read_quantities(column: pa.Array) -> tuple[NDArray[np.float64], Mask]:
     """The numbers, and where there is something else. A blank is NaN, but no fault."""
     if cells.is_number(column.type) or pa.types.is_boolean(column.type):
         return cells.as_floats(column), np.zeros(len(column), bool)
-    values, codes = cells.distinct(column)
-    text = cells.as_text(values)
+    text, codes = cells.distinct_text(column)
     numbers = parse_quantities(text)
     return numbers.take(codes), spread(np.isnan(numbers) & ~cells.among(text, cells.NULL_WORDS), codes)
 

@@ -38,7 +38,7 @@ class Ids:
         return pa.DictionaryArray.from_arrays(pa.array(codes, mask=mask), self.text, safe=False)
 
 
-def read_ids(column: pa.Array, role: str) -> Ids:
+def parse_ids(column: pa.Array, role: str) -> Ids:
     if column.type == pa.uuid():
         values, codes = cells.distinct(column.storage)
         column = cells.text_of_cells(pa.ExtensionArray.from_storage(column.type, values).to_pylist()).take(codes)

@@ -12,10 +12,9 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.rows.ids import read_ids
+from dfa_dask.ingest.cells import Mask, strings
+from dfa_dask.ingest.rows.ids import parse_ids
 from dfa_dask.ingest.rows.parsing import ParsedRows
-from dfa_dask.ingest.table import whole
 
 _TELLING_SHARE = 0.05  # the share of rows without a time that is no accident
 _MOST = 0.9
@@ -110,12 +109,12 @@ class Orders:
         times[at] = filled["time"].replace(np.inf, np.nan)
 
         def text(key: str) -> pa.Array:
-            return whole(pa.array(filled[key].reindex(range(rows.chunk.rows)), pa.string()))
+            return strings(filled[key].reindex(range(rows.chunk.rows)))
 
         if basket is not None:
             basket[at], rows = filled["order"], replace(rows, order=text("order_id").dictionary_encode())
         for key in set(self.keys) & set(ids):
-            ids[key] = read_ids(text(key), "product")
+            ids[key] = parse_ids(text(key), "product")
         return replace(rows, ids=ids, times=replace(rows.times, values=times), basket=basket), after, int(gained.sum())
 
 

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.hashing import hash_text
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.cells import Mask, spread
 from dfa_dask.ingest.columns.vocabulary import PATTERNS, are_fees, simplify
-from dfa_dask.ingest.rows.ids import Ids, read_ids
+from dfa_dask.ingest.rows.ids import Ids, parse_ids
 from dfa_dask.ingest.table import TOTALS, Chunk
-from dfa_dask.ingest.times.reading import TimeReading, Times, spread
+from dfa_dask.ingest.times.reading import TimeReading, Times
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class ParsedRows:
 def parse_rows(
     chunk: Chunk, names: Mapping[str, str], reading: TimeReading, labels: Iterable[str], guest_ids: Sequence[str] = ()
 ) -> ParsedRows:
-    customer, nobody = _read_ids(chunk.columns["customer"], "customer")
+    customer, nobody = _without_placeholders(chunk.columns["customer"], "customer")
     if guest_ids:
         nobody = nobody | cells.among(customer.text, guest_ids)
         customer = replace(customer, blank=customer.blank | nobody)
-    ids = {"customer": customer, "product": _read_ids(chunk.columns["product"], "product")[0]}
+    ids = {"customer": customer, "product": _without_placeholders(chunk.columns["product"], "product")[0]}
     ids |= {key: read_labels(chunk.columns[key]) for key in labels if key in chunk.columns}
     guests: Counter[str] = Counter()
     if nobody.any():
@@ -54,7 +54,7 @@ def parse_rows(
         guests.update(dict(zip(customer.text.filter(nobody).to_pylist(), counts, strict=True)))
     basket, order, rounded = None, None, np.zeros(chunk.rows, bool)
     if "basket" in names:
-        orders = _read_ids(chunk.columns["basket"], "basket")[0]
+        orders = _without_placeholders(chunk.columns["basket"], "basket")[0]
         basket = np.where(orders.blank, np.uint64(0), hash_text(orders.text)).take(orders.codes)
         order, rounded = orders.column(), spread(orders.rounded, orders.codes)
     rows = ParsedRows(chunk, ids, reading.read(chunk.columns["time"]), basket, order, rounded, {}, +guests)
@@ -69,7 +69,7 @@ def parse_rows(
 
 def with_stand_ins(products: pa.Array, names: pa.Array) -> pa.Array:
     """The products, with the name in place of a blank one, unless that is postage or a fee."""
-    ids, labels = _read_ids(products, "product")[0], read_labels(names)
+    ids, labels = _without_placeholders(products, "product")[0], read_labels(names)
     if not (blank := spread(ids.blank, ids.codes)).any() or ids.rounded.any():
         return products
     blank &= ~are_fees(labels.text.to_pandas())[labels.codes]
@@ -80,12 +80,12 @@ def read_labels(column: pa.Array) -> Ids:
     """A column of any type that a rule looks at."""
     kind = column.type
     plain = pa.types.is_dictionary(kind) or cells.is_number(kind) or kind in (pa.string(), pa.large_string())
-    return read_ids(column if plain else cells.as_text(column), "product")
+    return parse_ids(column if plain else cells.as_text(column), "product")
 
 
-def _read_ids(column: pa.Array, role: str) -> tuple[Ids, Mask]:
+def _without_placeholders(column: pa.Array, role: str) -> tuple[Ids, Mask]:
     """The ids with placeholders blank, and which entries those are."""
-    ids = read_ids(column, role)
+    ids = parse_ids(column, role)
     placeholder = _says(ids.text, PATTERNS[f"no_{role}"])
     return replace(ids, blank=ids.blank | placeholder), placeholder
 
@@ -103,8 +103,8 @@ def _totals(chunk: Chunk, roles: Iterable[str], customer: Ids, suspects: Mask) -
     is_total = spread(_says(customer.text, TOTALS), customer.codes)
     if suspects.any():
         for role in roles:
-            values, codes = cells.distinct(chunk.columns[role].filter(suspects))
-            is_total[suspects] |= cells.matches(cells.as_text(values), TOTALS).take(codes)
+            text, codes = cells.distinct_text(chunk.columns[role].filter(suspects))
+            is_total[suspects] |= cells.matches(text, TOTALS).take(codes)
     return is_total
 
 

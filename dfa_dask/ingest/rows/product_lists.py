@@ -13,7 +13,7 @@ from dfa_dask.ingest import cells
 from dfa_dask.ingest.columns.vocabulary import simplify
 from dfa_dask.ingest.money.reading import SHARE
 from dfa_dask.ingest.notes import Notes
-from dfa_dask.ingest.table import Chunk, whole
+from dfa_dask.ingest.table import Chunk
 
 # Not "[FURN_7] Desk, oak [160x80]", whose first bracket closes early.
 _BRACKETED = r"\[\s*['\"].*\]|\[[^\[\]{]*\]|\{[^:]*\}|\(['\"].*\)"
@@ -39,8 +39,8 @@ class ProductLists:
         return [re.sub(r"\\(['\"])", r"\1", "".join(item)) for item in _QUOTED.findall(cell[1:-1])] or [""]
 
     def explode(self, chunk: Chunk) -> Chunk:
-        values, codes = cells.distinct(chunk.columns["product"])
-        items = [self.items(cell) for cell in cells.as_text(values).to_pylist()]
+        text, codes = cells.distinct_text(chunk.columns["product"])
+        items = [self.items(cell) for cell in text.to_pylist()]
         lists = pa.array(items, pa.list_(pa.string())).take(codes)
         rows = pc.list_parent_indices(lists).to_numpy()
         columns = {key: column.take(rows) for key, column in chunk.columns.items()} | {"product": lists.flatten()}
@@ -51,7 +51,7 @@ class ProductLists:
 def find_lists(lines: pd.DataFrame, column: str, notes: Notes) -> ProductLists | None:
     """How the sampled lines list products, if they do."""
     lines = lines[["order", "customer", "time", "product"]].dropna(subset="product")
-    text = whole(pa.array(lines["product"].unique(), pa.string()))
+    text = cells.strings(lines["product"].unique())
     varied = _is_plural(column) and len(lines) < _RECURRING * len(text)
     if not varied and not cells.matches(text, r"(?s).*[\n|;,'\"].*").any():
         return None

@@ -1,6 +1,5 @@
 """The files that paths, folders and globs stand for."""
 
-import logging
 import os
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -14,6 +13,7 @@ from dfa_dask.ingest.lakes.tables import Lakes
 from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import real_path
+from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 
 _FIRST_ANSWER_SECONDS = 15.0  # storage that is silent from the start is more likely mistyped than down
@@ -32,7 +32,7 @@ def data_names(names: Sequence[str], place: str) -> list[str]:
     visible = [name for name in names if name and not name.endswith("/") and not _HIDDEN.search(name)]
     if documents := [name for name in visible if _NOT_DATA.search(name)]:
         shown = ", ".join(documents[:5]) + (", ..." if len(documents) > 5 else "")
-        logging.getLogger("dfa_dask").info(f"Left out of {place}, as not data: {shown}")
+        logger.info(f"Left out of {place}, as not data: {shown}")
     return [name for name in visible if not _NOT_DATA.search(name)]
 
 

@@ -1,6 +1,5 @@
 """From whatever the user hands over to tables whose columns are known."""
 
-import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from dfa_dask.ingest.sources.joins import Schema
 from dfa_dask.ingest.sources.queries import Database, by_name, columns_of
 from dfa_dask.ingest.table import Table
 from dfa_dask.runtime import access
+from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 
 NO_PRODUCT = "none"  # the column of products, in a log of receipts
@@ -77,7 +77,7 @@ def open_source(
     filled = [table for table in tables if not table.empty]
     columns, bound, others = bind(filled or tables, wanted)
     for table in others:
-        logging.getLogger("dfa_dask").info(f"Left out, as it has other columns: {table.label}")
+        logger.info(f"Left out, as it has other columns: {table.label}")
     if "time" in columns:
         bound = _with_utc_stated(bound, timezone)
     if "time" in columns and "product" not in columns:

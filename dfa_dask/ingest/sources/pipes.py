@@ -8,6 +8,7 @@ import sys
 import tempfile
 import weakref
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from dfa_dask.errors import InputError
@@ -26,7 +27,7 @@ class Spool(os.PathLike[str]):
         if pipe in _STANDARD_INPUT and (sys.stdin is None or sys.stdin.isatty()):
             raise InputError("Nothing is piped to standard input. Pipe a log in, or name a file.")
         descriptor, self.path = tempfile.mkstemp(prefix="dfa-dask-pipe-")
-        weakref.finalize(self, _remove, self.path)
+        weakref.finalize(self, Path(self.path).unlink, missing_ok=True)
         with open(descriptor, "wb") as copy:
             if pipe in _STANDARD_INPUT:
                 shutil.copyfileobj(sys.stdin.buffer, copy)
@@ -41,11 +42,6 @@ class Spool(os.PathLike[str]):
 
     def __str__(self) -> str:
         return self.path
-
-
-def _remove(path: str) -> None:
-    if os.path.exists(path):
-        os.remove(path)
 
 
 def spooled(source: Any, storage_options: Mapping[str, Any] | None = None) -> Any:

@@ -21,7 +21,7 @@ from dfa_dask.ingest.formats.parquet import parquet_table
 from dfa_dask.ingest.formats.sqlite import quoted
 from dfa_dask.ingest.money.spelling import decimal_mark
 from dfa_dask.ingest.sources.blob import Blob
-from dfa_dask.ingest.table import Chunk, Table, whole
+from dfa_dask.ingest.table import Chunk, Table
 
 _WHOLE = r"-?(0|[1-9]\d{0,17})"  # 007 is an id
 _TIME = r"(19|20)\d\d-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
@@ -91,7 +91,7 @@ class Database:
         """Gives a column of text the first type that all its values have. In a text file, 1.250 may be thousands."""
         value = quoted(column)
         marked = self.connection.sql(f"SELECT {value} FROM {table} WHERE regexp_matches({value}, '[.,]') LIMIT 4096")
-        mark = decimal_mark(whole(marked.to_arrow_table().column(0))) if is_text_file else "."
+        mark = decimal_mark(cells.whole(marked.to_arrow_table().column(0))) if is_text_file else "."
         is_id = says(column, "id") or any(names_an_id(role, [column]) for role in ("customer", "product"))
         decimals = r"(\.0)?" if is_id else rf"([{mark}]\d+(e-\d+)?)?" if mark else ""
         for kind, pattern in {

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.window import Clock
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.cells import Mask, spread
 from dfa_dask.ingest.columns.vocabulary import PATTERNS, ZONES
 from dfa_dask.ingest.rows.numerals import parse_numbers
 from dfa_dask.ingest.table import SKIP_HINT
@@ -35,7 +35,6 @@ PLAIN = ("number", "decimal-comma")
 CLOCK = r"(?i)(?:(?:1899-12-3[01]|1900-01-0[01]|1970-01-01)[ T])?\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)?"
 _ZONE_NAME = r"[A-Z]{1,4}T|MSK|WIB"
 _NO_TIME = (*cells.NULL_WORDS, "0000-00-00", "0000-00-00 00:00:00", "00.00.0000", "00/00/0000", "00000000")
-_TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EXCEL_1970 = 25569
 _YEAR_1, _YEAR_10000 = -62135596800 + 86400, 253402300800
 
@@ -159,11 +158,6 @@ class TimeReading:
         return numbers / EPOCHS.get(self.format, 1.0), None
 
 
-def spread(mask: Mask, codes: NDArray[np.int32]) -> Mask:
-    """`mask[codes]`, without the work in the usual case that nothing is marked."""
-    return mask.take(codes) if mask.any() else np.zeros(len(codes), bool)
-
-
 def time_text(values: pa.Array) -> pa.Array:
     """Values as text, with 20060413.0 as 20060413."""
     if pa.types.is_floating(values.type):
@@ -211,7 +205,7 @@ def _parse_calendar(text: pa.Array, form: str) -> tuple[NDArray[np.float64], Mas
 def _typed_seconds(values: pa.Array) -> NDArray[np.float64]:
     if pa.types.is_date(values.type):
         values = values.cast(pa.timestamp("ms"))
-    return values.view(pa.int64()).to_numpy(zero_copy_only=False) / _TICKS[values.type.unit]
+    return values.view(pa.int64()).to_numpy(zero_copy_only=False) / cells.TICKS[values.type.unit]
 
 
 def _to_utc(seconds: NDArray[np.float64], zone: str) -> NDArray[np.float64]:
