@@ -11,11 +11,12 @@ import pyarrow as pa
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import limits
+from dfa_dask.ingest.columns.roles import with_fields
 from dfa_dask.ingest.formats.frames import FrameTable
 from dfa_dask.ingest.inspection import Inspection
 from dfa_dask.ingest.log import Log, ReadingPlan, open_log
 from dfa_dask.ingest.money.books import Books, priced_lines
-from dfa_dask.ingest.money.reading import NAMED_ROLES, with_fields
+from dfa_dask.ingest.money.reading import NAMED_ROLES
 from dfa_dask.ingest.rows.batch import NAME, STORE, Batch
 from dfa_dask.ingest.rows.tally import Tally
 from dfa_dask.ingest.sources.sampling import excerpts
@@ -29,29 +30,29 @@ class Events:
     """A log whose files are listed and whose columns are known. Made by `read_events`; holds no events."""
 
     def __init__(self, plan: ReadingPlan) -> None:
-        self._plan, self._source = plan, plan.source
+        self._plan = plan
 
     @property
     def columns(self) -> dict[str, str]:
         """The column of each role: customer, product, time, and the optional ones that the log has."""
         money, store = self._plan.money, self._plan.store
         of_money = {role: money.columns[role] for role in NAMED_ROLES if role in money.columns} if money else {}
-        return {**self._source.columns, **of_money, **({"store": store} if store else {})}
+        return {**self._plan.source.columns, **of_money, **({"store": store} if store else {})}
 
     @property
     def paths(self) -> list[str]:
         """The files, as absolute paths or URLs. A frame has none."""
-        return list(self._source.paths)
+        return list(self._plan.source.paths)
 
     def __repr__(self) -> str:
-        return f"<Events in {self._source.label}: {described(self.columns)}>"
+        return f"<Events in {self._plan.source.label}: {described(self.columns)}>"
 
     def open(self, runner: Runner) -> Log:
         """Settle what takes all the values to settle, and cut the log into pieces."""
-        self._ask()
+        self._refuse_ambiguous_money()
         return open_log(self._plan, self._tables, runner, self._plan.notes.copy())
 
-    def _ask(self) -> None:
+    def _refuse_ambiguous_money(self) -> None:
         """Stop if the money has several readings whose totals differ."""
         if not (self._plan.money and (question := self._plan.money.question)):
             return
@@ -82,7 +83,7 @@ class Events:
 
     def inspect(self) -> Inspection:
         """How the log is read: its columns and why, its first events, drops and warnings. A large log is sampled."""
-        self._ask()
+        self._refuse_ambiguous_money()
         plan = self._plan
         notes, tables, complete = plan.notes.copy(quiet=True), self._tables, True
         strict = [replace(table, skip_bad_rows=plan.inference.skip_bad_rows) for table in tables]
@@ -129,9 +130,8 @@ def _to_pandas(log: Log) -> pd.DataFrame:
     ).to_pandas()
     frame["time"] = log.clock.to_times(purchases.time)
     if "basket" in log.read.columns:
-        frame["basket"] = pd.factorize(np.append(np.uint64(0), purchases.keys("basket") * purchases.has("basket")))[0][
-            1:
-        ]
+        keys = purchases.keys("basket") * purchases.has("basket")
+        frame["basket"] = pd.factorize(np.append(np.uint64(0), keys))[0][1:]  # so that 0 stays the number of none
     if money := log.read.money:
         frame["amount"], frame.attrs["amounts"] = priced_lines(lines, money)
     dropped = Counter(repeated=sum(map(len, batches)) - len(purchases))

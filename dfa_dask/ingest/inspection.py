@@ -33,13 +33,12 @@ class Inspection:
                 f"from {events['time'].min()} to {events['time'].max()}"
             )
         counts += [f"{rows:,} dropped: {reason.replace('_', ' ')}" for reason, rows in self.dropped.items()]
+        totalled = "the whole log" if self.money and self.money.whole else "that sample"
         sections = {
             "Columns": [f"{role:9} {name!r:{width}}  {why}" for role, name, why in self.columns.itertuples()],
             "First events": [events.head(_SHOWN_ROWS).to_string(index=False) if len(events) else "none"],
             "Rows" if self.complete else "Rows, in a sample of the log": counts,
-            "Money, in the whole log"
-            if self.money and self.money.whole
-            else "Money, in that sample": self.money.lines() if self.money else [],
+            f"Money, in {totalled}": self.money.lines() if self.money else [],
             "Notes": self.notices,
             "Warnings": self.warnings or ["none"],
         }

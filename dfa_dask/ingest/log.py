@@ -1,7 +1,7 @@
 """The plan for reading a log, and the log that it opens for workers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -79,18 +79,18 @@ class ReadingPlan:
     guesses: Mapping[str, ColumnGuess]
     notes: Notes
     given: Any  # holds the copies of pipes alive
-    keep_non_purchases: bool = False
-    lacks_quantity: bool = False  # whether one was to be guessed, and none was found
+    keep_non_purchases: bool
+    lacks_quantity: bool  # whether one was to be guessed, and none was found
+    money: MoneyReading | None
+    store: str | None
+    named: frozenset[str]  # the roles whose flags were given
+    guests: tuple[str, ...] | None  # ids that stand for them; None asks for a guess
+    remembered: Mapping[str, Any]  # the `encoding`, `names` and `sql` for a model
+    top: pd.DataFrame  # the log's first rows
+    asked: Asked  # the flags of money
+    unread: Sequence[str]  # the columns that look like money, in a log that is read without any
+    stand_in: str | None  # the column of names, for the rows that have no product id
     levels: Sequence[str] | None = None  # the columns of categories, if the user named them
-    money: MoneyReading | None = None
-    store: str | None = None
-    named: frozenset[str] = frozenset()  # the roles whose flags were given
-    guests: tuple[str, ...] | None = None  # ids that stand for them; None asks for a guess
-    remembered: Mapping[str, Any] = field(default_factory=dict)  # the `encoding`, `names` and `sql` for a model
-    top: pd.DataFrame = field(default_factory=pd.DataFrame)  # the log's first rows
-    asked: Asked = field(default_factory=dict)  # the flags of money
-    unread: Sequence[str] = ()  # the columns that look like money, in a log that is read without any
-    stand_in: str | None = None  # the column of names, for the rows that have no product id
 
 
 def open_log(plan: ReadingPlan, tables: Sequence[Table], runner: Runner, notes: Notes) -> Log:

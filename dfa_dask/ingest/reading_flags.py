@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 from dfa_dask.errors import EmptyLog, InputError, with_flags
 from dfa_dask.ingest.columns.guessing import BY_VALUES, ColumnGuess
 from dfa_dask.ingest.columns.labels import name_for_blank_products
-from dfa_dask.ingest.columns.roles import Wanted, positions
+from dfa_dask.ingest.columns.roles import Wanted, positions, with_fields
 from dfa_dask.ingest.events import Events, described
 from dfa_dask.ingest.formats.frames import is_frame
 from dfa_dask.ingest.formats.text import WESTERN
@@ -15,7 +15,7 @@ from dfa_dask.ingest.log import ReadingPlan
 from dfa_dask.ingest.money.deductions import Asked
 from dfa_dask.ingest.money.figures import first_rows
 from dfa_dask.ingest.money.guessing import DECIMAL_MARKS, find_money, find_store, table_with_money
-from dfa_dask.ingest.money.reading import Form, with_fields
+from dfa_dask.ingest.money.reading import Form
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.filters import bind_rules, parse_where
 from dfa_dask.ingest.rows.ids import as_ids
@@ -131,20 +131,27 @@ def read_events(
     for role, guess in wanted.guesses.items():
         if guess.losers:
             logger.info(f"The {role} is {guess.name!r}, as {' and '.join(guess.losers)}.")
-    inference = TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows)
-    opened = replace(opened, label=with_pipe_names(opened.label, source), tables=tables)
-    lacks_quantity = "quantity" in roles and "quantity" not in opened.columns
+    remembered = {"encoding": encoding, "names": list(wanted.names), "sql": opened.query}
     plan = ReadingPlan(
-        opened, inference, tuple(rules), wanted.guesses, notes, source, bool(keep_non_purchases), lacks_quantity
+        source=replace(opened, label=with_pipe_names(opened.label, source), tables=tables),
+        inference=TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows),
+        rules=tuple(rules),
+        guesses=wanted.guesses,
+        notes=notes,
+        given=source,
+        keep_non_purchases=bool(keep_non_purchases),
+        lacks_quantity="quantity" in roles and "quantity" not in opened.columns,
+        money=money,
+        store=branch,
+        named=named,
+        guests=_guest_ids(guests),
+        remembered=remembered | {"joined": opened.query and not sql},
+        top=top,
+        asked=asked,
+        unread=unread,
+        stand_in=stand_in,
     )
-    plan = replace(plan, money=money, unread=unread, asked=asked, top=top, store=branch, stand_in=stand_in)
-    remembered = {
-        "encoding": encoding,
-        "names": list(wanted.names),
-        "sql": opened.query,
-        "joined": opened.query and not sql,
-    }
-    return Events(replace(plan, named=named, guests=_guest_ids(guests), remembered=remembered))
+    return Events(plan)
 
 
 def _spelling(**given: Any) -> Asked:

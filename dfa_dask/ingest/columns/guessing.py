@@ -195,10 +195,8 @@ def _qualifies(role: str, candidate: ColumnGuess, values: Values, times: Values 
             return values.are_dates
         if role == "quantity" and (values.filled.str.fullmatch(r"0[.,]?0*").mean() > 1 - _MOST):
             return False  # it counts something that most rows need not have
-        if role != "quantity" and set(map(simplify, values.distinct[:3].to_pylist())) <= {
-            *known("yes"),
-            *known("no"),
-        }:
+        yes_or_no = {*known("yes"), *known("no")}
+        if role != "quantity" and set(map(simplify, values.distinct[:3].to_pylist())) <= yes_or_no:
             return False
     if role == "quantity":
         return not len(values.distinct) or bool(np.mean(parse_quantities(values.distinct) > 0) > 0.25)

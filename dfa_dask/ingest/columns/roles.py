@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from dfa_dask.errors import DataWarning, InputError
@@ -182,6 +182,16 @@ def positions(table: Table, name: str) -> list[int]:
             if places := [at for at, other in enumerate(names) if form(other) == form(name)]:
                 return places
     return []
+
+
+def with_fields(tables: Iterable[Table], names: Mapping[str, str]) -> list[Table]:
+    """The tables with further fields: `names` are columns by key. A table may lack any of them."""
+    bound, known = [], dict[tuple[str, ...], dict[str, int]]()
+    for table in tables:
+        if table.all_names not in known:
+            known[table.all_names] = {key: at[0] for key, name in names.items() if (at := positions(table, name))}
+        bound.append(replace(table, fields=table.fields | known[table.all_names]))
+    return bound
 
 
 def bind(tables: Sequence[Table], wanted: Wanted) -> tuple[dict[str, str], list[Table], list[Table]]:

@@ -28,7 +28,6 @@ _SIGNS = {
 _BOOKKEEPING = re.compile(r"/_delta_log/|/metadata/[^/]+\.(json|json\.gz|avro|text|stats|puffin)$")
 _COLUMNAR = re.compile(r"\.(parquet|parq|pq|orc|avro|puffin)$|/[^./]+$", re.IGNORECASE)
 _ICEBERG_FILE = re.compile(r"/\d{5}-\d+-[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}[-\w]*\.parquet$")
-_ALL_READ = "also those of rows that were since changed or deleted"
 _THREADS = 32
 
 
@@ -141,8 +140,9 @@ class Lakes:
                 doubt = "may be a partition of a versioned table, but the folder above it may not be listed"
             else:
                 continue
+            read = "All files are read, also those of rows that were since changed or deleted, if any"
             cure = "If it is part of one, name the table's own folder"
-            return self._warn(f"{redact(url)} {doubt}. All files are read, {_ALL_READ}, if any. {cure}.", doubt)
+            return self._warn(f"{redact(url)} {doubt}. {read}. {cure}.", doubt)
 
     def _is_below_closed_root(self, url: str) -> bool:
         folders = _folders_above(url)

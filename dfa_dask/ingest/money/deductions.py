@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import cast, get_args
 
 import numpy as np
-import pandas as pd
 from scipy.special import bdtrc
 
 from dfa_dask.ingest import limits
@@ -116,8 +115,8 @@ class Deductions:
         self.reading = replace(self.reading, discount=form)
         goods = self.net
         if self.reading.on_first_lines or self.reading.repeated:
-            goods, off = self.figures.by_order(self.net), pd.Series(off).groupby(self.figures.order).transform("max")
-            off = self._less_shipping(off.to_numpy(), goods) if form == "money" else off.to_numpy()
+            goods, off = self.figures.by_order(self.net), self.figures.on_all_lines(off)
+            off = self._less_shipping(off, goods) if form == "money" else off
         self.net = self.net * (1 - term(form, off, goods, self.till.units) / np.where(goods > 0, goods, np.nan))
 
     def _take_further_discount(self) -> None:
@@ -141,7 +140,7 @@ class Deductions:
     def _is_before(self, name: str) -> bool:
         """Whether amounts are before a discount: they stay at the price, or at what the product costs without one."""
         off = np.nan_to_num(self.figures.values[name])
-        each, rows, said = self.net / self.till.units.clip(1e-9), (off > 0) & (self.net > 0), meaning(self.main.column)
+        each, rows, said = self.till.per_unit(self.net), (off > 0) & (self.net > 0), meaning(self.main.column)
         if self.main.each and self.asked.get("discount"):
             return True
         for one in self.identities:
@@ -155,7 +154,7 @@ class Deductions:
             forms = (term(form, off, usual, self.till.units) for form in get_args(Form))
             if max(close(self.net + money, usual)[known].mean() for money in forms) > 0.5:
                 return False
-        varies = not any(self.figures.is_steady(off / units) for units in (1, self.till.units.clip(1e-9)))
+        varies = not (self.figures.is_steady(off) or self.figures.is_steady(self.till.per_unit(off)))
         if said.gross or (varies and rows.mean() > 0.5 and self.figures.is_steady(each)):
             return True
         if not (self.main.each or said.net or self.reading.of_orders or self.asked.get("amount")):
@@ -174,9 +173,8 @@ class Deductions:
             return ["fraction" if given.max(initial=0) <= 1 else "percent"]
         if says(name, "each") and given.max(initial=0) > 1:
             return ["each"]
-        if says(name, "amount") or "value" in simplify(name) or not 0 < given.max(initial=0) <= 100:
-            return ["money"]
-        if self._has_round_rates(name):
+        named_as_money = says(name, "amount") or "value" in simplify(name)
+        if named_as_money or not 0 < given.max(initial=0) <= 100 or self._has_round_rates(name):
             return ["money"]
         if given.max() <= 1 and given.min() < 1 and len(set(given)) <= _MOST_DISCOUNTS:
             return ["fraction"]
@@ -205,20 +203,19 @@ class Deductions:
         if not main.each or any(one.multiplies for one in self.identities):
             return
         for name in self._unexplained() if not taken else ():
-            off, marks = np.nan_to_num(figures.values[name]), figures.sums[name].marks
-            is_rate = "%" in name or (marks is not None and "%" in marks)
+            off, is_rate = np.nan_to_num(figures.values[name]), "%" in name or figures.sums[name].has_percent_sign
             by_chance = ((off > 0) != (figures.usual(off) > 0)).any()  # unlike a product's tax
             if by_chance and (is_rate or self._has_round_rates(name)):
                 self.doubts.append((f"Column {name!r} may be a discount", [{"discount": name}, {"discount": "none"}]))
 
     def _take_postage(self, tax: str | None) -> None:
         """Shipping that the amounts include: only without it do products keep their price, or taxes a round rate."""
-        figures, units = self.figures, self.till.units.clip(1e-9)
+        figures, per_unit = self.figures, self.till.per_unit
         for name in self._columns("shipping")[:1] if not self.main.each else ():
             bare, rows = self.net - np.nan_to_num(figures.values[name]), (figures.values[name] > 0) & (self.net > 0)
             taxes = figures.values[tax][rows] if tax else np.zeros(0)
             without, within = (
-                figures.is_steady(goods / units) or (taxes.any() and is_tax(taxes, goods[rows] - taxes))
+                figures.is_steady(per_unit(goods)) or (taxes.any() and is_tax(taxes, goods[rows] - taxes))
                 for goods in (bare, self.net)
             )
             if without and not within and mostly(bare > 0, rows, EVIDENCE) and not self._identity_with(name):
@@ -237,9 +234,9 @@ class Deductions:
     def _take_tax(self, name: str) -> bool:
         """Whether amounts include it: an identity shows that, or else which sum it is a round rate of."""
         tax, goods, said = self.figures.values[name], self._goods(name), meaning(self.main.column)
-        rows, shown, marks = (tax > 0) & (goods > 0), self._identity_with(name), self.figures.sums[name].marks
+        rows, shown = (tax > 0) & (goods > 0), self._identity_with(name)
         few = len(set(given := tax[rows])) <= 4 and len(set(goods[rows])) > EVIDENCE and given.max() <= 30
-        is_rate = few or "%" in name or says(name, "rate") or (marks is not None and "%" in marks)
+        is_rate = few or "%" in name or says(name, "rate") or self.figures.sums[name].has_percent_sign
         form: Form = shown[1] if shown else "money" if not is_rate else "fraction" if (given < 1).all() else "percent"
         alike = {side.column for one in self.identities if not one.parts for side in (one.base, one.result)}
         # In English, a gross sum is before discounts.

@@ -138,11 +138,15 @@ class Figures:
         """For each row, the sum over its order."""
         return np.bincount(self.order, np.nan_to_num(values))[self.order]
 
+    def on_all_lines(self, values: Array) -> Array:
+        """For each row, the value that its order states on any of its lines."""
+        return pd.Series(values).groupby(self.order).transform("max").to_numpy()
+
     def of_orders(self, *kinds: str) -> dict[str, Array]:
         """The columns of these kinds that have whole orders' sums, with each order's on all its lines."""
         names = [name for name in self.values if meaning(name).kind in kinds]
         names = [name for name in names if self.is_on_first_lines(name) or self.is_repeated(name, 1)]
-        return {name: pd.Series(self.values[name]).groupby(self.order).transform("max").to_numpy() for name in names}
+        return {name: self.on_all_lines(self.values[name]) for name in names}
 
     def is_on_first_lines(self, name: str) -> bool:
         """Whether every order states it, if only as 0, and none on a later line."""

@@ -232,8 +232,8 @@ def _beside_rivals(till: Till, main: Figure, names: list[str], doubts: list[Doub
         if odd.sum() <= max(0.02 * rows.sum(), 1):
             continue
         higher = (value > till[rival]) & odd
-        is_listed = figures.is_steady(till[rival] / till.units.clip(1e-9))
-        is_varied = not figures.is_steady(value / till.units.clip(1e-9))
+        is_listed = figures.is_steady(till.per_unit(till[rival]))
+        is_varied = not figures.is_steady(till.per_unit(value))
         if not rival.each:
             if is_listed and is_varied and higher.sum() > rows.sum() / 2:
                 return rival  # the other has shipping or tax in it

@@ -69,6 +69,9 @@ class Till:
     def __getitem__(self, figure: Figure) -> Array:
         return self.values[figure.column] * (self.units if figure.each else 1)
 
+    def per_unit(self, sums: Array) -> Array:
+        return sums / self.units.clip(1e-9)
+
     def makes_subtotal(self, figure: Figure) -> bool:
         """Whether the lines of an order sum to another column, in the orders that could show it."""
         figures, goods = self.figures, self.figures.by_order(self[figure])
@@ -123,12 +126,12 @@ class Till:
             fits = mostly(holds, stated, least) and mostly(holds, telling, 1 if sure else 3)
             if fits and (identity := self._interpreted(Identity(result, base, parts))):
                 return identity
-        equal = mostly(close(target, start), telling, 1 if sure else 3) and mostly(close(target, start), both)
         same = close(target, start)
         lower, often = both & ~same & (target < start), (same & telling).sum() >= max(3, telling.sum() / 4)
         is_paid = not result.each or meaning(result.column).kind == "price"
         if base.each and is_paid and lower.any() and mostly(same | lower, both) and often:
             return Identity(result, base, (), lowered=True)
+        equal = mostly(same, telling, 1 if sure else 3) and mostly(same, both)
         return Identity(result, base, ()) if equal else None
 
     def _fitting(self, target: Array, start: Array, rows: Array, sides: set[str]) -> list[tuple[Summand, ...]]:

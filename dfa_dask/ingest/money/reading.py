@@ -1,7 +1,7 @@
 """How a log's columns give each row's amount. It is settled once, and a model remembers it for its updates."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.columns.roles import positions
+from dfa_dask.ingest.columns.roles import with_fields
 from dfa_dask.ingest.money.spelling import minor_unit, read_sums
 from dfa_dask.ingest.rows.ids import matching_rows
 from dfa_dask.ingest.rows.numerals import narrow
@@ -39,7 +39,7 @@ class Amounts:
     """For each row of a chunk."""
 
     net: Array  # after discounts, and in the row's own currency; NaN where it is not known
-    negative: Mask  # before discounts
+    negative: Mask  # in its sum before discounts, or in its units
     units: Array | None
     unreadable: dict[str, Mask]  # by role
     foreign: NDArray[np.object_] | None  # the currency, where it is not the log's own; otherwise ""
@@ -142,7 +142,8 @@ class MoneyReading:
             for mark in set(marks[other]) if self.minor_units else ():
                 digits[marks == mark] = minor_unit(mark)
         unreadable = {role: each.unreadable for role, each in sums.items()}
-        return Amounts(net / 10.0**digits, value < 0, units, unreadable, foreign)
+        negative = value < 0 if units is None else (value < 0) | (units < 0)
+        return Amounts(net / 10.0**digits, negative, units, unreadable, foreign)
 
     def _net(self, net: Array, count: Any, sums: Mapping[str, Array], rows: ParsedRows, last_order: int) -> Array:
         """The lines' values, less all that comes off them."""
@@ -199,16 +200,6 @@ def currencies(column: pa.Array) -> NDArray[np.object_]:
     text, codes = cells.distinct_text(column)
     plain = pc.utf8_upper(pc.utf8_rtrim(narrow(text), "."))
     return np.where(cells.among(text, cells.NULL_WORDS), "", plain.to_numpy(zero_copy_only=False))[codes]
-
-
-def with_fields(tables: Iterable[Table], names: Mapping[str, str]) -> list[Table]:
-    """`names` are columns by key."""
-    bound, known = [], dict[tuple[str, ...], dict[str, int]]()
-    for table in tables:
-        if table.all_names not in known:
-            known[table.all_names] = {key: at[0] for key, name in names.items() if (at := positions(table, name))}
-        bound.append(replace(table, fields=table.fields | known[table.all_names]))
-    return bound
 
 
 def remarks(amounts: Amounts, kept: Mask) -> Counter[tuple[str, Any]]:

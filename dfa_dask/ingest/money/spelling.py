@@ -24,6 +24,10 @@ class Sums:
     unreadable: Mask
     marks: NDArray[np.object_] | None = None  # each one's currency or percent sign, or ""; None if no cell has one
 
+    @property
+    def has_percent_sign(self) -> bool:
+        return self.marks is not None and "%" in self.marks
+
 
 def read_sums(column: pa.Array, decimal: str, *, of_units: bool = False) -> Sums:
     """A value that is a number only with the other decimal mark is read with that."""

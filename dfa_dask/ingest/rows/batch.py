@@ -144,9 +144,7 @@ class Reader:
         if quantity is not None:
             drop("nonpositive_quantity", quantity <= 0)
         if amounts:
-            drop(
-                "negative_amount", amounts.negative if amounts.units is None else amounts.negative | (amounts.units < 0)
-            )
+            drop("negative_amount", amounts.negative)
         kind = np.where(keep, np.int8(SALE), self._kinds(rows, usable, quantity, amounts))
         if (clash := times.clash & (kind >= 0)).any():
             fault = "but only some of the log's times name their zone. Give that of the others with --timezone"
@@ -184,7 +182,7 @@ class Reader:
                 else:
                     unwanted |= rejected
         if amounts:
-            back |= amounts.negative if amounts.units is None else amounts.negative | (amounts.units < 0)
+            back |= amounts.negative
         wanted = ~unwanted
         kinds = {RETURN: wanted & back, VOID: usable & ~back & (cancelled | wanted & void), SALE: wanted & ~no_sale}
         return np.select(list(kinds.values()), list(kinds), -1).astype(np.int8)

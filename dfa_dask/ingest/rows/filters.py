@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells
 from dfa_dask.ingest.cells import Mask
-from dfa_dask.ingest.columns.roles import listed, positions
+from dfa_dask.ingest.columns.roles import listed, positions, with_fields
 from dfa_dask.ingest.columns.vocabulary import ENGLISH, NAMES, fits, known, says, short_names, simplify, words_of
 from dfa_dask.ingest.notes import Notes
 from dfa_dask.ingest.rows.ids import Ids, as_ids
@@ -328,8 +328,4 @@ def bind_rules(
         if simplify(name) not in taken and (kind := _kind_of(name)):
             taken.add(simplify(name))
             rules.append(kind(name))
-    fields = {
-        names: {rule.key: at[0] for rule in rules if (at := positions(table, rule.column))}
-        for names, table in headers.items()
-    }
-    return rules, [replace(table, fields=table.fields | fields[table.all_names]) for table in tables]
+    return rules, with_fields(tables, {rule.key: rule.column for rule in rules})

@@ -29,8 +29,7 @@ _HEAVIEST = 64
 class Tally:
     rows: int = 0
     events: int = 0
-    first: float = np.inf
-    last: float = -np.inf
+    first: float = np.inf  # the earliest time
     seen: Counter[tuple[str, Any]] = field(default_factory=Counter)
     heaviest: Counter[str] = field(default_factory=Counter)  # events of the customers who led some batch
     doubtful: Counter[str] = field(default_factory=Counter)  # events of ids such as 0, and of their neighbours
@@ -54,8 +53,9 @@ class Tally:
         doubtful = events_of(
             np.flatnonzero(cells.matches(customers, f"{NEIGHBOURS}|(?:{PATTERNS['doubtful_customer']})"))
         )
-        span = float(batch.time.min()), float(batch.time.max())
-        return Tally(batch.rows_read, len(batch.time), *span, batch.seen, heaviest, doubtful, sketches)
+        return Tally(
+            batch.rows_read, len(batch.time), float(batch.time.min()), batch.seen, heaviest, doubtful, sketches
+        )
 
     def __add__(self, other: "Tally") -> "Tally":
         both = {key: _merged(self.sketches[key], other.sketches[key]) for key in self.sketches if key in other.sketches}
@@ -63,7 +63,6 @@ class Tally:
             self.rows + other.rows,
             self.events + other.events,
             min(self.first, other.first),
-            max(self.last, other.last),
             self.seen + other.seen,
             Counter(dict((self.heaviest + other.heaviest).most_common(16 * _HEAVIEST))),
             self.doubtful + other.doubtful,

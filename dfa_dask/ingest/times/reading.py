@@ -123,10 +123,7 @@ class TimeReading:
         blank, styles = cells.nulls(values), frozenset[str]()
         zoned: Mask | None
         if cells.is_date(values.type):
-            seconds, zoned = (
-                _typed_seconds(values),
-                np.full(len(values), bool(getattr(values.type, "tz", None))),
-            )
+            seconds, zoned = _typed_seconds(values), np.full(len(values), bool(getattr(values.type, "tz", None)))
             if not self.clock.dated:
                 seconds[:] = np.nan
         elif cells.is_number(values.type) and not self._is_calendar:
