@@ -130,9 +130,14 @@ class Window:
         return self.end - self.start
 
     @property
+    def day(self) -> float:
+        """A day in the clock's numbers, or a numeric log's own unit."""
+        return 86400.0 if self.clock.dated else 1.0
+
+    @property
     def days(self) -> float:
         """The length in days, or in its own unit for a numeric log."""
-        return float(self.length) / (86400 if self.clock.dated else 1)
+        return float(self.length) / self.day
 
     @property
     def resolution(self) -> float:
