@@ -27,11 +27,10 @@ class Decline:
         Lately is the longest of the horizon, a few of their usual gaps and their absence, in whole days. But it is at
         most half of their time as a customer. None for someone who came once, and so has nothing usual.
         """
-        day = window.length / window.days
         time = pd.Series(window.clock.to_numbers(sales["time"]), sales.index).groupby(sales["receipt"]).transform("min")
         if time.nunique() < 2:
             return None
-        first = time.min()
+        first, day = time.min(), window.day
         length = min(max(horizon, _GAPS * usual_gap * day, window.end - time.max()), (window.end - first) / 2)
         if window.clock.dated and length >= day:
             length = length // day * day

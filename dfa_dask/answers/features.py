@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.core.calendar import DAY
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.money import net_amounts, product_amounts, returns_in, without_later_returns
 from dfa_dask.core.options import Options
@@ -55,20 +54,16 @@ def counts_before(past: Purchases, shared: Shared, moments: NDArray[np.float64])
     age, recency, tenure = (now[owner] - past.t) * window.days, now.clip(0) * window.days, np.zeros(len(now))
     recency[known], tenure[known] = age[past.starts[known + 1] - 1], age[past.starts[known]]
     columns, measures = {"recency": recency, "tenure": tenure}, measures_of(replace(past, returns=None), shared)
-    back, slack = returns_in(past), window.resolution * window.days / window.length
-    return_age = (now[owner[back.row]] - back.made(past, window.length)) * window.days
-    for suffix, span in {"": np.inf, **{f"_{span}": span for span in SPANS}}.items():
-        reach = np.full(len(now), span + slack)
-        if window.clock.timezone and suffix:  # where clocks change, so many days may be an hour more or less
-            reach = (moments - window.clock.shifted(moments, -span * DAY)) / DAY + slack
-        within = age <= reach[owner]
+    back = returns_in(past)
+    returner, returned_at = owner[back.row], back.made(past, window.length)
+    starts = {f"_{span}": _span_start(window, moments, span) for span in SPANS}
+    for suffix, start in {"": np.full(len(now), -np.inf), **starts}.items():
+        within = past.t >= start[owner]
         for name, values in measures.items():
             sums = np.bincount(owner, values * within, len(now))
             columns[name + suffix] = sums.astype(np.int64 if values.dtype == bool else np.float64)
         if "spend" in measures:
-            columns["spend" + suffix] -= np.bincount(
-                owner[back.row], back.paid * (return_age <= reach[owner[back.row]]), len(now)
-            )
+            columns["spend" + suffix] -= np.bincount(returner, back.paid * (returned_at >= start[returner]), len(now))
     return columns
 
 
@@ -76,7 +71,7 @@ def returns_before(past: Purchases, shared: Shared, moments: NDArray[np.float64]
     """The lines sent back and the money paid for them, in all and of late."""
     window, back, count = shared.window, returns_in(past), len(moments)
     owner, columns = past.owner[back.row], {}
-    is_recent = back.made(past, window.length) >= _recent_from(window, moments)[owner]
+    is_recent = back.made(past, window.length) >= _span_start(window, moments, _RECENT)[owner]
     for suffix, within in (("", slice(None)), (f"_{_RECENT}", is_recent)):
         columns["returns" + suffix] = np.bincount(owner[within], minlength=count)
         columns["returned" + suffix] = np.bincount(owner[within], back.paid[within], count).astype(float)
@@ -90,7 +85,7 @@ def categories_before(
     window, own = shared.window, past.where(categories.codes[past.product] >= 0)
     shape, now = (len(categories.categories), len(moments)), window.scale(moments)
     cell = categories.codes[own.product].astype(np.int64) * shape[1] + own.owner
-    last, is_recent = np.zeros(shape[0] * shape[1]), own.t >= _recent_from(window, moments)[own.owner]
+    last, is_recent = np.zeros(shape[0] * shape[1]), own.t >= _span_start(window, moments, _RECENT)[own.owner]
     np.maximum.at(last, cell, own.t)
     tables = {
         "recency": (now.clip(0) - last.reshape(shape)) * window.days,
@@ -106,8 +101,9 @@ def categories_before(
     }
 
 
-def _recent_from(window: Window, moments: NDArray[np.float64]) -> NDArray[np.float64]:
-    return just_before(window, window.clock.shifted(moments, -_RECENT * window.length / window.days))
+def _span_start(window: Window, moments: NDArray[np.float64], days: int) -> NDArray[np.float64]:
+    """In t, so many days before each moment. Where clocks change, that may be an hour more or less."""
+    return just_before(window, window.clock.shifted(moments, -days * window.day))
 
 
 def chosen_categories(model: ModelData, category: Any, level: str | None) -> pd.Categorical:

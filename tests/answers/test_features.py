@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from dfa_dask import CustomerFeatures, DynamicFactorAnalysis, InputError, Model, load_model
+from dfa_dask.answers.features import categories_before, counts_before
+from dfa_dask.core.purchases import Purchases
+from dfa_dask.core.window import Clock, Window
 from tests import shops
 
 DATES = pd.to_datetime(["2025-01-20", "2025-07-01", "2026-03-01"])
@@ -75,6 +79,18 @@ def test_returns_and_categories_are_those_of_the_rows_before_each_date(log, mode
         np.testing.assert_allclose(found.loc[date][expected.columns], expected, atol=1e-6)
     named = model.features(DATES[:2], category="wine").compute(scheduler="sync").set_index(["as_of", "customer"])
     pd.testing.assert_frame_equal(named, found.loc[:, ~found.columns.str.contains("_in_(?!Wine)")])
+
+
+def test_every_span_goes_by_the_shops_clock_whatever_the_length_of_the_log():
+    """Summer time begins between the span's start and the date, so the purchase at 23:30 is outside it."""
+    clock = Clock(True, "Europe/Berlin")
+    date, start = clock.to_numbers("2025-04-02"), clock.to_numbers("2024-11-01")[0]
+    times = clock.to_numbers(["2024-12-31 23:30", "2025-01-01 00:00"])
+    for end in date[0] + 1000.0 * np.arange(50):
+        shared = SimpleNamespace(window=(window := Window(clock, start, end)), spend=None)
+        past = Purchases(np.array(["c"], object), np.array([0, 2]), np.zeros(2, int), window.scale(times), np.arange(2))
+        assert counts_before(past, shared, date)["purchases_91"] == [1]
+        assert categories_before(past, shared, date, pd.Categorical(["Tea"]))["purchases_91_in_Tea"] == [1]
 
 
 def test_tastes_grow_surer_and_end_as_the_models_own(model):

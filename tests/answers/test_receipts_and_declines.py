@@ -39,3 +39,10 @@ def test_a_decline_tells_fewer_visits_from_smaller_ones(kept, fallen, subjects):
     assert (decline.fallen, decline.falls.index.tolist()) == (fallen, subjects)
     assert decline.figures["usual"].tolist() == pytest.approx([30, 300, 10], rel=0.01)
     assert Decline.of(sales[:2], Window(Clock(False), 0, 100), horizon=30, usual_gap=1) is None
+
+
+def test_lately_is_the_whole_horizon_whatever_the_length_of_the_log():
+    clock, day = Clock(True), np.arange(260)
+    sales = pd.DataFrame({"receipt": day, "time": clock.to_times(86400 * day), "subject": "milk", "size": 1})
+    for end in 260 * 86400 + 1000.0 * np.arange(50):
+        assert Decline.of(sales, Window(clock, 0, end), horizon=28 * 86400, usual_gap=1).border == end - 28 * 86400
