@@ -106,7 +106,7 @@ def _span_start(window: Window, moments: NDArray[np.float64], days: int) -> NDAr
     return just_before(window, window.clock.shifted(moments, -days * window.day))
 
 
-def chosen_categories(model: ModelData, category: Any, level: str | None) -> pd.Categorical:
+def chosen_categories(model: ModelData, category: Any, level: str | None = None) -> pd.Categorical:
     """Each product's category, if that is named or of the named level."""
     if category is not None and level is not None:
         raise InputError("Features are of some categories or of a whole level. Give --category or --level, not both.")
@@ -114,8 +114,7 @@ def chosen_categories(model: ModelData, category: Any, level: str | None) -> pd.
         return pd.Categorical(catalogue_of(model).level(level))
     if category is None:
         return pd.Categorical([None] * len(model.shared.products))
-    names, of_products = catalogue_of(model).find(as_ids(category).tolist())
-    return pd.Categorical(of_products.where(of_products.isin(names)), [*dict.fromkeys(names)])
+    return catalogue_of(model).find(as_ids(category).tolist())
 
 
 class FeatureMaker:

@@ -55,25 +55,35 @@ class Catalogue:
         known = f"Its levels are: {', '.join(self.levels)}" if self.levels.shape[1] else "Give it some with --products"
         raise InputError(f"The model's catalogue has no level {name!r}. {known}.")
 
-    def members(self, level: str, name: str) -> NDArray[np.bool_]:
+    def members(self, level: str, name: str | None) -> NDArray[np.bool_]:
         """Marks the products of the category with this full name, or of all the categories with this bare one."""
         return ((self.categories[level] == name) | (self.levels[level] == name)).to_numpy()
 
-    def find(self, names: Sequence[str]) -> tuple[list[str], pd.Series]:
-        """The full names of these categories, and the coarsest level that has them all.
+    def spelled(self, level: str, name: str) -> str | None:
+        """A bare or full name, given in any case, as the level writes it. None if the level has no such category."""
+        known = self._names[level]
+        return name if name in known else {each.casefold(): each for each in known}.get(name.casefold())
+
+    @cached_property
+    def _names(self) -> dict[str, pd.Index]:
+        """Each level's bare and full names."""
+        both = pd.concat([self.levels, self.categories])
+        return {str(level): pd.Index(names.dropna().unique(), object) for level, names in both.items()}
+
+    def find(self, names: Sequence[str]) -> pd.Categorical:
+        """Each product's category if it is one of these, by its full name at the coarsest level that has them all.
 
         Case does not matter, and a bare name stands for all the categories that have it.
         """
-        every: dict[str, str] = {}
-        for level, column in self.categories.items():
-            exact = dict.fromkeys(pd.concat([self.levels[level], column]).dropna().unique())
-            every |= (known := {name.casefold(): name for name in exact})
-            if all(name.casefold() in known for name in names):
-                spelled = [name if name in exact else known[name.casefold()] for name in names]
-                found = [full for name in spelled for full in column[self.members(str(level), name)].unique()]
+        for level in self.levels:
+            spelled = [known for name in names if (known := self.spelled(level, name)) is not None]
+            if len(spelled) == len(names):
+                column = self.categories[level]
+                found = [full for name in spelled for full in column[self.members(level, name)].unique()]
                 if len(found) > len(names):
                     logger.info(f"A name occurs under several parents, so these all count: {', '.join(found)}.")
-                return found, column
+                return pd.Categorical(column.where(column.isin(found)), [*dict.fromkeys(found)])
+        every = {name.casefold(): name for known in self._names.values() for name in known}
         if not (unknown := [name for name in names if name.casefold() not in every]):
             raise InputError("These categories are of different levels. Name categories of one level.")
         near = " or ".join(repr(every[name]) for name in difflib.get_close_matches(unknown[0].casefold(), every))

@@ -64,12 +64,10 @@ def _stores(part: Part, shared: Shared) -> list[str]:
 
 def _members(served: ServedModel, key: str, name: str) -> NDArray[np.bool_]:
     """Marks the products of a category, in any case. The key `category` takes any level, after its own."""
-    catalogue, wanted = served.catalogue, name.strip().casefold()
+    catalogue = served.catalogue
 
     def at(level: str) -> NDArray[np.bool_]:
-        known = [*catalogue.categories[level].dropna().unique(), *catalogue.levels[level].dropna().unique()]
-        spelled = name if name in known else next((each for each in known if each.casefold() == wanted), None)
-        return catalogue.members(level, spelled)
+        return catalogue.members(level, catalogue.spelled(level, name.strip()))
 
     members = at(key) if key in catalogue.levels else np.zeros(0, bool)
     if key == "category" and not members.any():

@@ -7,13 +7,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dfa_dask.answers.effect.lists import read_sides
-from dfa_dask.answers.features import feature_settings
+from dfa_dask.answers.features import chosen_categories, feature_settings
 from dfa_dask.core.calendar import DAY
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.window import Window
 from dfa_dask.errors import InputError
-from dfa_dask.ingest import as_ids
-from dfa_dask.store.side_tables import catalogue_of
 
 Span = tuple[float, float]  # from the first, and before the second, in the clock's numbers
 _WEEKS_AROUND = 8
@@ -62,10 +60,8 @@ class Campaign:
 
 def chosen_products(model: ModelData, category: object) -> tuple[NDArray[np.bool_] | None, list[str]]:
     """The products that count, if not all do, and the names of their categories."""
-    if category is None:
-        return None, []
-    names, level = catalogue_of(model).find(as_ids(category).tolist())
-    return level.isin(names).to_numpy(), names
+    chosen = chosen_categories(model, category)
+    return None if category is None else chosen.codes >= 0, chosen.categories.tolist()
 
 
 def _day_after(window: Window, moment: float) -> float:

@@ -42,10 +42,8 @@ class Scope:
         )
         if not categories and not products:
             return Scope(stores=tuple(stores), words=words)
-        catalogue, chosen = catalogue_of(model), np.zeros(len(model.shared.products), bool)
-        if categories:
-            names, level = catalogue.find(categories)
-            chosen |= level.isin(names).to_numpy()
+        catalogue = catalogue_of(model)
+        chosen = catalogue.find(categories).codes >= 0 if categories else np.zeros(len(model.shared.products), bool)
         chosen[positions(model.shared.products, np.array(products, object), "product")] = True
         return Scope(chosen, tuple(stores), None if stores else _related(catalogue, chosen), words)
 
