@@ -74,9 +74,8 @@ def _likeness(shared: Shared, product: int, alike: NDArray[np.intp], catalogue: 
         return rivals
     if "name" not in catalogue.labels or pd.isna(catalogue.labels["name"][product]):
         return None
-    if (known := shared.cache.get("words")) is None or known[0] is not catalogue:
-        known = shared.cache["words"] = catalogue, _words(catalogue.labels["name"])
-    cosine = (known[1] @ known[1][[product]].T).toarray().ravel() * is_other
+    words = shared.cached("words", lambda: _words(catalogue.labels["name"]), catalogue)
+    cosine = (words @ words[[product]].T).toarray().ravel() * is_other
     least = np.full(len(cosine), _LIKE_NAME)
     least[alike[: max(int(_LIKE_TASTE * len(alike)), _NEAREST)]] = _LOOSE_NAME
     return np.where(cosine >= least, cosine**4, 0)  # so that the same thing in another size leads its loose relatives

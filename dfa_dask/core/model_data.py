@@ -1,7 +1,7 @@
 """A model's data: what all customers share, their paths in lazy parts, and the runner that maps over those."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -112,9 +112,7 @@ class Shared:
     uncut: "tuple[Shared, NDArray[np.int32]] | None" = None  # as of an earlier day: whose, and their rows here or -1
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("product_index", "product_ids", "cache")
-        }
+        return {each.name: getattr(self, each.name) for each in fields(self)}  # without what is cached
 
     @cached_property
     def product_index(self) -> pd.Index:
@@ -125,9 +123,14 @@ class Shared:
         return pa.array(self.products, pa.string())
 
     @cached_property
-    def cache(self) -> dict[str, Any]:
-        """For what is dear to work out from the rest, and is not worth sending."""
+    def _cache(self) -> dict[str, tuple[object, Any]]:
         return {}
+
+    def cached(self, name: str, make: Callable[[], T], basis: object = None) -> T:
+        """What is dear to work out from the rest, and is not worth sending. It is made again for another `basis`."""
+        if (known := self._cache.get(name)) is None or known[0] != basis:
+            known = self._cache[name] = basis, make()
+        return known[1]
 
     @property
     def fitted_arrays(self) -> dict[str, NDArray[np.float64]]:

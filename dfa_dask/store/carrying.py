@@ -28,7 +28,8 @@ def carried(
     The others' tastes are read off their old paths, which stay level beyond the old window's end.
     """
     assert before.errors is not None
-    window, rotation, (solver, prepared) = shared.window, shared.arrays["rotation"], _solver(shared, seed)
+    window, rotation = shared.window, shared.arrays["rotation"]
+    solver, prepared = shared.cached("solver", lambda: _solver(shared, seed))
     regridding = shared.interpolation(old_window.scale(window.start + shared.grid * window.length)).astype(np.float32)
     customers = pd.Index(purchases.customers, dtype=object)
     place = pd.Index(before.customers, dtype=object).get_indexer(customers)
@@ -44,8 +45,6 @@ def carried(
 
 
 def _solver(shared: Shared, seed: int) -> tuple[Any, Any]:
-    if "solver" not in shared.cache:
-        method = method_named(shared.method)
-        solver = method.stored_solver(Options(seed=seed), shared, 0, None)
-        shared.cache["solver"] = solver, solver.prepare(method.parameters(shared.fitted_arrays))
-    return shared.cache["solver"]
+    method = method_named(shared.method)
+    solver = method.stored_solver(Options(seed=seed), shared, 0, None)
+    return solver, solver.prepare(method.parameters(shared.fitted_arrays))

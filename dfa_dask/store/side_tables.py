@@ -70,10 +70,8 @@ def product_details(model: ModelData) -> pd.DataFrame:
 
 
 def catalogue_of(model: ModelData) -> Catalogue:
-    cache, basis = model.shared.cache, (dict(model.tables), model.manifest.settings.get("levels"))
-    if (known := cache.get("catalogue")) is None or known[0] != basis:
-        known = cache["catalogue"] = basis, catalogue_from(basis[0], model.shared.products, basis[1])
-    return known[1]
+    shared, tables, levels = model.shared, dict(model.tables), model.manifest.settings.get("levels")
+    return shared.cached("catalogue", lambda: catalogue_from(tables, shared.products, levels), (tables, levels))
 
 
 def catalogue_from(tables: Mapping[str, Any], products: NDArray[np.object_], levels: Sequence[str] | None) -> Catalogue:

@@ -17,12 +17,10 @@ _OF_PRODUCTS = r"(?i)\W*(?:post|manual|tips?|(?:(?:plastic|paper|shopping)[\W_]+
 
 def fee_products(model: ModelData) -> NDArray[np.bool_]:
     """Those that `analyze` was given, or else those whose name or finest category says nothing but that."""
-    catalogue, given, cache = catalogue_of(model), model.manifest.analysis.get("fees"), model.shared.cache
-    if given is not None:
-        return model.shared.product_index.isin(given)
-    if (known := cache.get("fees")) is None or known[0] is not catalogue:
-        known = cache["fees"] = catalogue, _guessed(catalogue, model.shared)
-    return known[1]
+    catalogue, shared = catalogue_of(model), model.shared
+    if (given := model.manifest.analysis.get("fees")) is not None:
+        return shared.product_index.isin(given)
+    return shared.cached("fees", lambda: _guessed(catalogue, shared), catalogue)
 
 
 def without_fees(model: ModelData) -> Shared:

@@ -102,10 +102,8 @@ class Phrases:
     @staticmethod
     def of(model: ModelData) -> "Phrases":
         """Made once for a model with names."""
-        catalogue, cache = catalogue_of(model), model.shared.cache
-        if (known := cache.get("phrases")) is None or known[0] is not catalogue:
-            known = cache["phrases"] = catalogue, Phrases(catalogue.labels["name"], model.shared.counts)
-        return known[1]
+        catalogue, shared = catalogue_of(model), model.shared
+        return shared.cached("phrases", lambda: Phrases(catalogue.labels["name"], shared.counts), catalogue)
 
     def title(self, weights: NDArray[np.float64]) -> str | None:
         """Each part covers the most weight that is left, discounted if it is as common among other products."""

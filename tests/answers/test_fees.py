@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask.core.catalogue import Catalogue
+from dfa_dask.core.model_data import Shared
 from dfa_dask.views import fees
 
 FEES = ["POSTAGE", "Dotcom postage", "Bank Charges", "GASOLINE-REG UNLEADED", "Carrier bag 10p", "Frais de livraison"]
@@ -15,7 +16,7 @@ GOODS += ["Sun protection", "Protection", "Care package", "Insurance law handboo
 
 def spotted(names, counts, monkeypatch):
     monkeypatch.setattr(fees, "catalogue_of", lambda _: Catalogue(pd.DataFrame({"name": names}, dtype="str")))
-    shared = SimpleNamespace(cache={}, products=np.arange(len(names)).astype(str), counts=np.array(counts))
+    shared = Shared(np.arange(len(names)).astype(str), None, None, np.array(counts), None, None, None)
     return fees.fee_products(SimpleNamespace(shared=shared, manifest=SimpleNamespace(analysis={}))).tolist()
 
 

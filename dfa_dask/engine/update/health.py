@@ -90,10 +90,8 @@ def foresight(source: Any, held: Lines, old: Shared, new: Purchases, share: floa
         part = source.with_paths(before, old)
     else:
         return sums
-    if "rater" not in old.cache:
-        old.cache["rater"] = method_named(old.method).rater(old)
     place = pd.Index(part.customers, dtype=object).get_indexer(pd.Index(new.customers, dtype=object))
-    rater, popularity = old.cache["rater"], old.counts / old.counts.sum()
+    rater, popularity = old.cached("rater", lambda: method_named(old.method).rater(old)), old.counts / old.counts.sum()
     scored, step = np.flatnonzero(place >= 0), max(_RATES_AT_ONCE // len(old.products), 1)
     for some in (scored[first : first + step] for first in range(0, len(scored), step)):
         rates, bought = rater(part.take(place[some]), np.ones(1))[:, 0], new.take(some)
