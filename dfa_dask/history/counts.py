@@ -75,8 +75,13 @@ class History:
         """Sums over each pair's occasions of a value for each trip."""
         return np.bincount(self.pair, of_trips[self.trip], len(self.keys)).astype(np.float32)
 
+    def total(self, of_trips: NDArray) -> NDArray[np.float64]:
+        """Sums over each customer's trips."""
+        return np.bincount(self.trip_owner, of_trips, self.shape[0]).astype(float, copy=False)
+
     def by_customer(self, of_trips: NDArray) -> NDArray[np.float32]:
-        return np.bincount(self.trip_owner, of_trips, self.shape[0]).astype(np.float32)
+        """Their `total`, in the precision of a feature."""
+        return self.total(of_trips).astype(np.float32)
 
     def by_trip(self, of_events: NDArray | None = None) -> NDArray[np.float64]:
         """Sums over each trip of a value for each `known` event; by default its events."""

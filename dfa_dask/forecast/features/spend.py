@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dfa_dask.core.money import net_amounts
 from dfa_dask.core.purchases import Purchases
@@ -24,14 +23,11 @@ class Spending:
 
     @cached_property
     def past(self) -> Array:
-        return self.by_customer(self.history.by_trip(np.nan_to_num(self._net)))
-
-    def by_customer(self, of_trips: NDArray) -> Array:
-        return np.bincount(self.history.trip_owner, of_trips, self.history.shape[0]).astype(float)
+        return self.history.total(self.history.by_trip(np.nan_to_num(self._net)))
 
     def faded(self, half_life: float) -> Array:
         """The half-life is in steps."""
-        return self.by_customer(self.by_trip * fading(self.history.trip_age, half_life)).clip(0)
+        return self.history.total(self.by_trip * fading(self.history.trip_age, half_life)).clip(0)
 
     def lines(self, half_life: float) -> tuple[Index, Index, Array]:
         """Each purchase's customer, product and faded amount, which is above 0."""

@@ -57,7 +57,7 @@ def _clock(history: History, of_trips: Array) -> Array:
 
 
 class Usual:
-    """Someone who has come only once has no usual."""
+    """What is usual for each customer, and how unlikely their shortfall is. Someone who came once has no usual."""
 
     def __init__(self, history: History, value: Array, clock: TradeClock, horizon: float) -> None:
         self._history, self._value, self._clock, self._horizon = history, value, clock, horizon
@@ -70,7 +70,7 @@ class Usual:
 
     def over(self, steps: int) -> Array:
         history, count = self._history, self._count
-        spent = self._sum(self._value * (history.trip_age < steps)).clip(0)
+        spent = history.total(self._value * (history.trip_age < steps)).clip(0)
         # A first trip opens the time that it is counted in, and a very short time says little.
         spent *= np.where(self._first < steps, count / (count + 1), count > 0)
         traded = self._since(self._clock.value, np.minimum(self._first + 1, steps))
@@ -85,7 +85,7 @@ class Usual:
         """The chance of so long a gap, if it follows the gamma distribution of their others."""
         squares, degrees = self.spread_of_gaps
         unevenness = (squares + _PRIOR_GAPS * self._clock.unevenness) / (degrees + _PRIOR_GAPS)
-        shape, span = 1 / np.maximum(unevenness, _LEAST_UNEVENNESS), self._sum(self._gaps) + self._clock.gap
+        shape, span = 1 / np.maximum(unevenness, _LEAST_UNEVENNESS), self._history.total(self._gaps) + self._clock.gap
         chance = betainc((self._count + 1) * shape, shape, span / (span + self._absence))
         return np.where(self._count > 0, chance, 1.0)
 
@@ -93,13 +93,13 @@ class Usual:
         """The least chance that so little of their year falls in a recent stretch, given the sizes of their trips."""
         age, clock = self._history.trip_age, self._clock.value
         value = self._value.clip(0) * (age < _YEAR)
-        total, traded = self._sum(value), self._since(clock, np.minimum(self._first + 1, _YEAR))
-        trips = total**2 / np.maximum(self._sum(value**2), 1e-300)  # Kish's effective number
+        total, traded = self._history.total(value), self._since(clock, np.minimum(self._first + 1, _YEAR))
+        trips = total**2 / np.maximum(self._history.total(value**2), 1e-300)  # Kish's effective number
         least = np.ones(len(total))
         for steps in map(self._history.timeline.in_steps, _RECENT):
             due = self._since(clock, steps) / np.maximum(traded, 1e-300)
             rows = np.flatnonzero((due < 2 / 3) & (total > 0) & (self._count > 0))
-            came = (trips * self._sum(value * (age < steps)) / np.maximum(total, 1e-300))[rows]
+            came = (trips * self._history.total(value * (age < steps)) / np.maximum(total, 1e-300))[rows]
             binomial = betainc(trips[rows] - came + 0.5, came + 0.5, 1 - due[rows])  # about the mid-p value
             least[rows] = np.minimum(least[rows], binomial)
         return least
@@ -107,8 +107,8 @@ class Usual:
     @cached_property
     def spread_of_gaps(self) -> tuple[Array, Array]:
         """The squared deviations of their gaps over their mean, and how many that is for random gaps."""
-        count, span = self._count, np.maximum(self._sum(self._gaps), 1e-9)
-        squares = (self._sum(self._gaps**2) * (count / span) ** 2 - count).clip(0)
+        count, span = self._count, np.maximum(self._history.total(self._gaps), 1e-9)
+        squares = (self._history.total(self._gaps**2) * (count / span) ** 2 - count).clip(0)
         return squares * (count + 1) / np.maximum(count, 1), np.maximum(count - 1, 0)
 
     @cached_property
@@ -117,10 +117,8 @@ class Usual:
 
     @cached_property
     def _absence(self) -> Array:
-        return self._sum(self._since(self._clock.trips, self._history.trip_age) * (self._history.later_trips == 0))
-
-    def _sum(self, of_trips: Array) -> Array:
-        return np.bincount(self._history.trip_owner, of_trips, len(self._count)).astype(float)
+        history = self._history
+        return history.total(self._since(self._clock.trips, history.trip_age) * (history.later_trips == 0))
 
     @staticmethod
     def _since(clock: Array, age: Index | int) -> Array:

@@ -96,7 +96,7 @@ def _past_outcomes(
     for origin in origins if hurdle.names else ():
         history = History(sample, now.shape[1], now.timeline, origin)
         known, ahead = history.trips > 0, (now.trip_age < origin) & (now.trip_age >= origin - length)
-        trips, spent = later.by_customer(ahead) * known, later.by_customer(ahead * later.by_trip)
+        trips, spent = now.total(ahead) * known, now.total(ahead * later.by_trip)
         exposure = traffic_offset(trips.sum(), usual_trips(history, length)[1].sum())
         outlook = VisitForecaster(replace(hurdle, exposure=exposure)).outlook(customer_features(history, length))
         came, spending = trips > 0, Spending(history, sample, forecaster.mean_line)

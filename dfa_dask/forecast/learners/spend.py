@@ -46,9 +46,9 @@ class SpendForecaster:
     def _estimates(self, spending: Spending, outlook: Expectations) -> Array:
         history, (_, visits, purchases) = spending.history, outlook
         weight = fading(history.later_trips, _TRIP_HALF_LIFE)
-        spent = spending.by_customer(weight * spending.by_trip).clip(0) + _PRIOR_VISITS * self.mean_visit
-        past_visits = spending.by_customer(weight * spending.visits_by_trip) + _PRIOR_VISITS
-        past_lines = spending.by_customer(weight * history.by_trip()) + _PRIOR_VISITS * self.mean_visit / self.mean_line
+        spent = history.total(weight * spending.by_trip).clip(0) + _PRIOR_VISITS * self.mean_visit
+        past_visits = history.total(weight * spending.visits_by_trip) + _PRIOR_VISITS
+        past_lines = history.total(weight * history.by_trip()) + _PRIOR_VISITS * self.mean_visit / self.mean_line
         lately = spending.faded(_HALF_LIFE) + _LEAST_LATELY * self.mean_visit
         return np.array([visits * spent / past_visits, purchases * spent / past_lines, lately * (history.trips > 0)])
 

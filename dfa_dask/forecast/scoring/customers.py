@@ -69,9 +69,13 @@ class CustomerBatch:
         return Usual(self.history, value, forecaster.customers.clock, forecaster.steps)
 
     @cached_property
+    def gaps(self) -> Array:
+        return own_gaps(self.history, self._forecaster.customers.clock.gap)
+
+    @cached_property
     def states(self) -> NDArray[np.object_]:
-        forecaster, forecast = self._forecaster, (self.expected_value, self.outlook[0])
-        return lapse_states(self.history, self.usual, *forecast, forecaster.steps, forecaster.customers.clock.gap)
+        steps, shops_gap = self._forecaster.steps, self._forecaster.customers.clock.gap
+        return lapse_states(self.history, self.usual, self.expected_value, self.outlook[0], steps, self.gaps, shops_gap)
 
     @cached_property
     def money(self) -> dict[str, Array]:
@@ -86,14 +90,13 @@ class CustomerBatch:
     def standing(self, window: Window) -> dict[str, Any]:
         """`lapse_state`, and the facts that it can be checked by."""
         history, forecaster, purchases = self.history, self._forecaster, self._purchases
-        gap = own_gaps(history, forecaster.customers.clock.gap)
         return {
             "lapse_state": self.states,
-            "as_of": window.times(np.ones(len(gap))),
+            "as_of": window.times(np.ones(len(self.gaps))),
             "past_visits": history.baskets,
             "past_purchases": history.events,
             "last_visit": window.clock.to_times(window.rounded(purchases.t[purchases.starts[1:] - 1])),
-            "usual_gap": gap.astype(float) * forecaster.timeline.step * window.days,
+            "usual_gap": self.gaps.astype(float) * forecaster.timeline.step * window.days,
             "usual_spend" if self.money else "usual_purchases": self.usual.value,
             "lapse_p_value": self.usual.p_value,
         }

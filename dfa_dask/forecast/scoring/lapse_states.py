@@ -41,13 +41,12 @@ def _gaps(history: History, count: int, length: float) -> Array:
 
 
 def lapse_states(
-    history: History, usual: Usual, expected: Array, chance: Array, horizon: float, shops_gap: float
+    history: History, usual: Usual, expected: Array, chance: Array, horizon: float, gap: Array, shops_gap: float
 ) -> NDArray[np.object_]:
-    """`expected` is each customer's value in the `horizon`, which is in steps, and `chance` that of a visit."""
+    """Each customer's state, from their `expected` value and `chance` of a visit in the horizon. Times are in steps."""
     # Someone who has been away for all of the last year is set against the time before.
     share = expected / np.maximum(np.where(usual.value > 0, usual.value, usual.over(history.steps)), 1e-300)
     slipping = (share <= _MOST_SHARE) & (usual.p_value <= _MOST_P_VALUE)
-    gap = own_gaps(history, shops_gap)
     kept = np.maximum(share, chance / -np.expm1(-horizon / gap))
     lapsed = slipping & (kept <= _LAPSED_SHARE) & (history.absence >= _LAPSED_GAPS * gap)
     # Those who were there when the log began are not known to be new.
