@@ -35,14 +35,16 @@ class _Listed:
 
 
 class CustomerFacts(Answer[_Listed | None, FactsStudy]):
-    """Blocks are random sets of customers, so the first ones serve once enough customers match."""
+    """The match and the regression. Blocks are random sets of customers, so the first serve once enough match."""
 
     def __init__(self, model: ModelData) -> None:
-        self._manifest, (self._table, self._facts) = model.manifest, unpacked(model.tables, CUSTOMERS)
-        self._keys = pd.Index([] if self._table is None else unpadded(self._table.index), object).unique()
+        # Every worker gets this object, so it keeps only the table's ids, and `finish` reads the rest.
+        self._manifest, table = model.manifest, unpacked(model.tables, CUSTOMERS)[0]
+        self._packed = {kind: source for kind, source in model.tables.items() if kind == CUSTOMERS}
+        self._keys = pd.Index([] if table is None or table.empty else unpadded(table.index), object).unique()
 
     def reduce(self, block: OpenBlock) -> _Listed | None:
-        if self._table is None or self._table.empty:  # all may have been forgotten
+        if self._keys.empty:  # all may have been forgotten
             return None
         ids = (part := block.tastes).customers
         listed = self._keys.get_indexer(unpadded(pd.Index(ids, dtype="str")).astype(object)) >= 0
@@ -55,7 +57,8 @@ class CustomerFacts(Answer[_Listed | None, FactsStudy]):
         return _Listed(ids, scores, earlier.among + later.among, earlier.example or later.example)
 
     def finish(self, total: _Listed | None) -> FactsStudy:
-        if total is None or (table := self._table) is None:
+        table, facts = unpacked(self._packed, CUSTOMERS)
+        if total is None or table is None:
             return FactsStudy()
         rows = matching_rows(pd.Index(total.ids, dtype="str"), table.index)
         sampled = total.among < self._manifest.n_customers
@@ -64,7 +67,7 @@ class CustomerFacts(Answer[_Listed | None, FactsStudy]):
         if not (match.matched and self._manifest.rank):
             return FactsStudy(match)
         try:
-            formula = self._facts.get("formula")
+            formula = facts.get("formula")
             return FactsStudy(match, regress(total.scores[rows >= 0], table.iloc[rows[rows >= 0]], formula))
         except InputError as error:
             return FactsStudy(fault=with_flags(error))
