@@ -92,7 +92,7 @@ def sales_tables(
 
 def _sums(daily: DailySales, bins: Bins, spans: Spans) -> pd.DataFrame:
     """For each row. Periods are compared by spend, or in a log without money by purchases."""
-    main, within = "spend" if "spend" in daily.tables else "purchases", spans.within(daily.t)
+    main, within = daily.main_measure, spans.within(daily.t)
     sums = {f"till_{measure}": daily.total(measure) for measure in ("purchases", main)}
     sums[f"till_guest_{main}"] = daily.total(f"guest_{main}")
     sums |= {f"till_{name}_{main}": daily.total(main, within[name]) for name in spans.covered}
@@ -109,7 +109,7 @@ def sales_by_period(model: ModelData, daily: DailySales, timeline: Timeline) -> 
     `time` is a period's first day. One in which the shop was closed has a row without a product.
     """
     bins = Bins.back_from_end(model.shared.window, timeline, _MOST_PERIODS)
-    main = "spend" if "spend" in daily.tables else "purchases"
+    main = daily.main_measure
     whole, guests = (daily.binned(name, bins.width) for name in (main, f"guest_{main}"))
     cells = (whole + 1j * guests).tocoo()  # one table, so that the two have the same cells
     # In a log of monthly totals, a step is the shortest month, and so may hold no time at all.

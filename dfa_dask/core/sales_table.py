@@ -27,6 +27,11 @@ class DailySales:
     age: NDArray[np.intp]  # of each column's last day
     t: NDArray[np.float64]  # for each column, a time that lies in the same compared spans
 
+    @property
+    def main_measure(self) -> str:
+        """What periods are compared by."""
+        return "spend" if "spend" in self.tables else "purchases"
+
     def __add__(self, other: "DailySales") -> "DailySales":
         others = self.others.union(other.others).sort_values()
         ours, theirs = self._among(others), other._among(others)
