@@ -18,12 +18,12 @@ from dfa_dask.forecast.scoring.lapse_states import LAPSING
 from dfa_dask.report import wording
 from dfa_dask.report.canvas import colour
 from dfa_dask.report.charts import Chart, Line
-from dfa_dask.serve import list_pages, lookups
+from dfa_dask.serve import lookups, tables
 from dfa_dask.serve.api import Key, Live
 from dfa_dask.serve.downloads import download, file_name
 from dfa_dask.serve.listing import page_of
 from dfa_dask.serve.rendering import page as rendered
-from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.serve.served_model import ServedModel, once
 from dfa_dask.views.categories import leading_level
 
 router = APIRouter(include_in_schema=False)
@@ -38,7 +38,6 @@ def customer(live: Live, key: Key, page: str = "1", format: str | None = None) -
     def render(served: ServedModel) -> Response:
         part, facts = lookups.customer_part(served, key), served.facts
         lines = receipt_lines(served.recommender.reader.lines(key), served.shared.window.clock)
-        money = served.model.manifest.rows.get("money", {})
         if format is not None:
             return download(_with_labels(served, lines), file_name(served, ["receipts", key]), format)
         row, totals = lookups.standing(served, part), receipt_totals(lines)
@@ -46,7 +45,7 @@ def customer(live: Live, key: Key, page: str = "1", format: str | None = None) -
         shifts, listed = _shifts(served, key), lookups.recommendations(served, key, _LISTED, [])
         stopped = [shift for shift in shifts if shift["kind"] == "stopped"]
         expected = [item for item in listed if not any(_is_of(served, item["product"], shift) for shift in stopped)]
-        currency, is_lapsing = wording.label(money.get("currency", ""), 8), row["lapse_state"] in LAPSING
+        is_lapsing = row["lapse_state"] in LAPSING
         return rendered(
             "customer",
             served,
@@ -61,15 +60,15 @@ def customer(live: Live, key: Key, page: str = "1", format: str | None = None) -
             receipts_page=(number, last),
             has_quantities=lines["quantity"].notna().any(),
             has_foreign="currency" in lines,
-            itemised=not money.get("of_orders"),
+            itemised=not served.model.manifest.rows.get("money", {}).get("of_orders"),
             shifts=shifts,
             verbs=VERBS,
             because=BECAUSE,
             next=expected,
             given_up=[item for item in listed if item not in expected],
             paths=_taste_paths(served, part),
-            paid=partial(wording.exact_money, currency=currency),
-            unit_price=partial(wording.unit_price, currency=currency),
+            paid=partial(wording.exact_money, currency=served.currency),
+            unit_price=partial(wording.unit_price, currency=served.currency),
             quantity=wording.quantity,
         )
 
@@ -84,26 +83,26 @@ def _with_labels(served: ServedModel, lines: pd.DataFrame) -> pd.DataFrame:
 def _receipts(served: ServedModel, lines: pd.DataFrame, totals: pd.DataFrame) -> list[Row]:
     """Each of these with its `lines`, whose product is under `item` if the model has it."""
     lines = lines[lines["receipt"].isin(totals.index)]
-    rows = served.recommender.reader.positions(lines["product"].to_numpy(object))
+    rows = served.positions(lines["product"])
     lines = lines.assign(item=[None if row < 0 else served.product(row) for row in rows])
     own = {number: some.to_dict("records") for number, some in lines.groupby("receipt")}
     return [receipt | {"lines": own[receipt["receipt"]]} for receipt in totals.reset_index().to_dict("records")]
 
 
 def _product_name(served: ServedModel, product: str) -> str | None:
-    (row,) = served.recommender.reader.positions(np.array([product], object))
+    (row,) = served.positions([product])
     return None if row < 0 else served.product(row).get("name")
 
 
+@once
 def _subject_level(served: ServedModel) -> str:
     """The level at which a fall is told."""
-    return served.once("leading level", lambda: leading_level(served.catalogue.categories.nunique()) or OF_PRODUCTS)
+    return leading_level(served.catalogue.categories.nunique()) or OF_PRODUCTS
 
 
 def _subjects(served: ServedModel, products: ArrayLike, level: str) -> NDArray[np.object_]:
     """What each product counts as at a level: its category or itself. NaN if there is nothing."""
-    rows = served.recommender.reader.positions(np.asarray(products, object))
-    names = served.catalogue.categories.get(level)
+    rows, names = served.positions(products), served.catalogue.categories.get(level)
     return (pd.Series(served.shared.products, dtype=object) if names is None else names).reindex(rows).to_numpy(object)
 
 
@@ -118,7 +117,7 @@ def _shifts(served: ServedModel, customer: str) -> list[Row]:
     """The latest first."""
     if not served.of_shop:
         return []
-    table = list_pages.shifts(served)
+    table = tables.plain_shifts(served)
     return table[table["customer"] == customer].sort_values("time", ascending=False, kind="stable").to_dict("records")
 
 
@@ -134,8 +133,7 @@ def _taste_paths(served: ServedModel, part: Part) -> list[tuple[int, Chart]]:
     charts = []
     for at in np.lexsort((-np.abs(paths[-1]), unstable))[:_DRAWN_TASTES].tolist():
         path = np.resize(paths[:, at], len(grid))
-        band = (
-            None if part.errors is None else (path - 1.96 * part.errors[0, :, at], path + 1.96 * part.errors[0, :, at])
-        )
+        margin = None if part.errors is None else 1.96 * part.errors[0, :, at]
+        band = None if margin is None else (path - margin, path + margin)
         charts.append((at + 1, Chart([Line("", shared.window.times(grid), path, colour(at + 1), band)])))
     return charts

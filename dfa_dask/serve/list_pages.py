@@ -6,23 +6,22 @@ from typing import Annotated
 
 import numpy as np
 import pandas as pd
-from fastapi import APIRouter, HTTPException, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from numpy.typing import NDArray
 
-from dfa_dask.answers.tables import beside, for_people
-from dfa_dask.forecast.scoring.lapse_states import LAPSING
+from dfa_dask.answers.tables import for_people
 from dfa_dask.ingest.columns.product_table import DETAILS
-from dfa_dask.serve import rendering
+from dfa_dask.serve import rendering, tables
 from dfa_dask.serve.api import Live
 from dfa_dask.serve.downloads import download, file_name
 from dfa_dask.serve.listing import TESTS, Listing, View, asked_in
 from dfa_dask.serve.scopes import PurchaseFilter, stores
 from dfa_dask.serve.searching import SearchIndex
-from dfa_dask.serve.served_model import ServedModel
-from dfa_dask.views.titles import display_names
+from dfa_dask.serve.served_model import ServedModel, once
 
 router = APIRouter(include_in_schema=False)
 Narrowed = tuple[pd.DataFrame, NDArray[np.bool_]]  # a table with any sums for a scope, and which rows are within it
+TableOf = Callable[[ServedModel], pd.DataFrame]
 _FOUND, _LONGEST_QUERY, _SUGGESTED = 25, 200, 1000
 _OF_CUSTOMERS = {"customer": "Customer", "lapse_state": "State", "segment": "Segment", "last_visit": "Last visit"}
 _OF_CUSTOMERS |= {"past_visits": "Visits", "p_visit": "Will come", "past_spend": "Spent"}
@@ -30,86 +29,6 @@ _OF_SALES = {"purchases": "Purchases", "trend": "Trend", "past_spend": "Spent", 
 _OF_SCOPE = {"matching_purchases": "Matching purchases", "matching_spend": "Matching spend"}
 _BY_SCOPE = ("-matching_spend", "-matching_purchases")
 _PRODUCT_WORDS = ("product", "name", "category", *DETAILS)
-
-
-def customers(served: ServedModel) -> pd.DataFrame:
-    return served.once("listed customers", lambda: _with_details(served.table("customers"), served))
-
-
-def _with_details(table: pd.DataFrame | None, served: ServedModel) -> pd.DataFrame:
-    """With the user's own columns of each customer, and for pages their text in one: `known_as`."""
-    assert table is not None
-    texts = served.facts.select_dtypes(["string", "category", "object"]).astype("str")
-    if texts.shape[1]:
-        texts = texts[sorted(texts, key=lambda header: "name" not in header.casefold())].reindex(table["customer"])
-        parts = [(column + " · ").fillna("") for _, column in texts.items()]
-        table = table.assign(known_as=sum(parts[1:], parts[0]).str.removesuffix(" · ").array)
-    return beside(table, "customer", served.facts)
-
-
-def _own_columns(served: ServedModel, table: pd.DataFrame) -> list[str]:
-    """Those that `_with_details` has added. `beside` renames any whose name was taken."""
-    names = served.facts if "customer" in table else ()
-    return [f"{name} (yours)" if f"{name} (yours)" in table else name for name in names]
-
-
-def products(served: ServedModel) -> pd.DataFrame:
-    def made() -> pd.DataFrame:
-        table, plain = served.table("products"), _plain_products(served)
-        table = plain if table is None else table
-        labels = plain.filter(["product", *DETAILS]).join(served.catalogue.categories, rsuffix=" (level)")
-        labels = labels.set_index("product").drop(columns=table.columns, errors="ignore")
-        return beside(table.assign(shown=display_names(table)), "product", labels)
-
-    return served.once("listed products", made)
-
-
-def _plain_products(served: ServedModel) -> pd.DataFrame:
-    def made() -> pd.DataFrame:
-        table = pd.DataFrame(served.products).assign(purchases=served.shared.counts)
-        return table if served.shared.spend is None else table.assign(past_spend=served.shared.spend)
-
-    return served.once("plain products", made)
-
-
-def categories(served: ServedModel) -> pd.DataFrame:
-    table = served.table("categories")
-    return _plain_categories(served) if table is None else table
-
-
-def _plain_categories(served: ServedModel) -> pd.DataFrame:
-    return served.once(
-        "plain categories",
-        lambda: _by_category(served, _plain_products(served).filter(["purchases", "past_spend"])).reset_index(),
-    )
-
-
-def _by_category(served: ServedModel, of_products: pd.DataFrame) -> pd.DataFrame:
-    """Sums by `level` and `category`, of a table by product's row."""
-    sums = {level: of_products.groupby(names).sum() for level, names in served.catalogue.categories.items()}
-    return pd.concat(sums or {"": of_products[:0]}, names=["level", "category"])
-
-
-def shifts(served: ServedModel) -> pd.DataFrame:
-    if (table := served.table("shifts")) is None:
-        raise HTTPException(404, "Only a retail model has shifts. Fit one with `dfa-dask analyze`.")
-    return table
-
-
-def _listed_shifts(served: ServedModel) -> pd.DataFrame:
-    def made() -> pd.DataFrame:
-        table = shifts(served)
-        if not served.catalogue.levels.shape[1]:  # their categories are products
-            table = table.assign(shown=display_names(table.rename(columns={"category": "product"})))
-        if served.shared.spend is not None:
-            table = table.join(customers(served).set_index("customer")["past_spend"], on="customer")
-        return _with_details(table, served)
-
-    return served.once("listed shifts", made)
-
-
-def _lapsing(served: ServedModel) -> pd.DataFrame:
-    return served.once("lapsing", lambda: customers(served)[customers(served)["lapse_state"].isin(LAPSING)])
 
 
 def _with_sums(table: pd.DataFrame, sums: pd.DataFrame) -> Narrowed:
@@ -131,7 +50,7 @@ def _narrowed_shifts(served: ServedModel, table: pd.DataFrame, scope: PurchaseFi
 
 
 def _narrowed_products(served: ServedModel, table: pd.DataFrame, scope: PurchaseFilter) -> Narrowed:
-    rows = served.shared.product_index.get_indexer(pd.Index(table["product"], dtype=object))
+    rows = served.positions(table["product"])
     if scope.store is not None:
         return _with_sums(table, scope.sums(served)[1].reindex(rows))
     return table, np.isin(rows, np.flatnonzero(np.asarray(scope.products)))
@@ -141,14 +60,14 @@ def _narrowed_categories(served: ServedModel, table: pd.DataFrame, scope: Purcha
     keep = scope.holds(served, table)
     if scope.store is None:
         return table, keep
-    sums = _by_category(served, scope.sums(served)[1])
+    sums = tables.category_sums(served, scope.sums(served)[1])
     table, sold = _with_sums(table, sums.reindex(pd.MultiIndex.from_frame(table[["level", "category"]])))
     return table, keep & sold
 
 
 @dataclass(frozen=True)
 class _List:
-    table: Callable[[ServedModel], pd.DataFrame]
+    table: TableOf
     narrowed: Callable[[ServedModel, pd.DataFrame, PurchaseFilter], Narrowed]
     searched: tuple[str, ...]  # beside the user's own columns
     view: View
@@ -156,7 +75,7 @@ class _List:
 
 _LISTS = {
     "customers": _List(
-        customers,
+        tables.customers,
         _narrowed_customers,
         ("customer",),
         View(
@@ -167,7 +86,7 @@ _LISTS = {
         ),
     ),
     "lapsing": _List(
-        _lapsing,
+        tables.lapsing,
         _narrowed_customers,
         ("customer",),
         View(
@@ -179,7 +98,7 @@ _LISTS = {
         ),
     ),
     "shifts": _List(
-        _listed_shifts,
+        tables.shifts,
         _narrowed_shifts,
         ("customer", "category", "name"),
         View(
@@ -192,13 +111,13 @@ _LISTS = {
         ),
     ),
     "products": _List(
-        products,
+        tables.products,
         _narrowed_products,
         _PRODUCT_WORDS,
         View("Products", {"shown": "Product"} | _OF_SALES | _OF_SCOPE, ("trend", "fee"), (*_BY_SCOPE, "-purchases")),
     ),
     "categories": _List(
-        categories,
+        tables.categories,
         _narrowed_categories,
         ("category",),
         View(
@@ -211,13 +130,16 @@ _LISTS = {
 }
 
 
-def _matching(
-    served: ServedModel, name: str, table: pd.DataFrame, searched: tuple[str, ...], q: str
-) -> NDArray[np.bool_]:
-    """Marks the rows that a search finds. The index is kept under the table's `name`."""
-    columns = [*searched, *_own_columns(served, table)]
-    index = served.once(f"index of {name}", lambda: SearchIndex(table.filter(columns).select_dtypes(exclude="float")))
-    return index.matching(q) | (table[searched[0]] == q.strip()).to_numpy()
+@once
+def _search_index(served: ServedModel, table_of: TableOf, searched: tuple[str, ...]) -> SearchIndex:
+    table = table_of(served)
+    return SearchIndex(table.filter([*searched, *tables.own_columns(served, table)]).select_dtypes(exclude="float"))
+
+
+def _matching(served: ServedModel, table_of: TableOf, searched: tuple[str, ...], q: str) -> NDArray[np.bool_]:
+    """Marks the rows that a search finds."""
+    is_exact = (table_of(served)[searched[0]] == q.strip()).to_numpy()
+    return _search_index(served, table_of, searched).matching(q) | is_exact
 
 
 @router.get("/")
@@ -228,10 +150,10 @@ def home(live: Live) -> Response:
 @router.get("/search")
 def search(live: Live, q: Annotated[str, Query(max_length=_LONGEST_QUERY)] = "") -> Response:
     def results(served: ServedModel) -> Response:
-        def found(name: str, table: pd.DataFrame) -> tuple[int, list[dict[object, object]]]:
+        def found(name: str, table_of: TableOf) -> tuple[int, list[dict[object, object]]]:
             """An exact id comes first, and then the most bought."""
             searched = _LISTS[name].searched
-            rows = table[_matching(served, f"all {name}", table, searched, q)]
+            rows = table_of(served)[_matching(served, table_of, searched, q)]
             size = rows.filter(["past_purchases", "purchases"]).select_dtypes("integer").sum(axis="columns")
             return len(rows), rows.iloc[np.lexsort((-size, rows[searched[0]] != q.strip()))[:_FOUND]].to_dict("records")
 
@@ -239,24 +161,18 @@ def search(live: Live, q: Annotated[str, Query(max_length=_LONGEST_QUERY)] = "")
             "search",
             served,
             q=q,
-            customers=found("customers", served.once("people", lambda: _people(served))),
-            products=found("products", _plain_products(served)),
-            categories=found("categories", _plain_categories(served)),
+            customers=found("customers", tables.plain_customers),
+            products=found("products", tables.plain_products),
+            categories=found("categories", tables.plain_categories),
         )
 
     return live.answer(results)
 
 
-def _people(served: ServedModel) -> pd.DataFrame:
-    """Only their ids and details if the table of customers is not stored, since a search must not wait for it."""
-    is_stored = served.stored("customers") is not None
-    return customers(served) if is_stored else _with_details(served.ids.to_frame(False, "customer"), served)
-
-
 def _listing(served: ServedModel, name: str, asked: dict[str, str]) -> Listing:
     listed, scope = _LISTS[name], PurchaseFilter.of(served, asked)
     table = listed.table(served)
-    keep = _matching(served, name, table, listed.searched, asked["q"]) if "q" in asked else np.ones(len(table), bool)
+    keep = _matching(served, listed.table, listed.searched, asked["q"]) if "q" in asked else np.ones(len(table), bool)
     if scope.products is not None or scope.store is not None:
         table, within = listed.narrowed(served, table, scope)
         keep &= within
@@ -266,7 +182,7 @@ def _listing(served: ServedModel, name: str, asked: dict[str, str]) -> Listing:
 def _file(served: ServedModel, name: str, listing: Listing) -> Response:
     """It is named by its filters. The user's own columns are not rounded."""
     table, asked = listing.whole, listing.asked
-    table = table.assign(**dict(for_people(table.drop(columns=_own_columns(served, table))).items()))
+    table = table.assign(**dict(for_people(table.drop(columns=tables.own_columns(served, table))).items()))
     plain = ("q", "kind", "lapse_state", "trend", "category", *served.catalogue.levels)
     filters = {key: value for key, value in asked.items() if key not in ("format", "page", "sort")}
     words = [value if key in plain else f"{key} {value}" for key, value in filters.items()]
@@ -279,7 +195,7 @@ def _list_route(name: str) -> Callable[..., Response]:
             listing = _listing(served, name, asked_in(request.query_params))
             if "format" in listing.asked:
                 return _file(served, name, listing)
-            largest = _plain_categories(served).nlargest(_SUGGESTED, "purchases")["category"]
+            largest = tables.plain_categories(served).nlargest(_SUGGESTED, "purchases")["category"]
             suggested = {"category": sorted(set(largest)), "store": stores(served)[:_SUGGESTED]}
             return rendering.page(
                 "list",

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import pandas as pd
 from fastapi import HTTPException
 
 from dfa_dask.core.model_data import Part
 from dfa_dask.forecast.scoring.customer_tables import customers
 from dfa_dask.report.wording import quoted
-from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.serve.served_model import ServedModel, once
 
 
 def missing(kind: str, key: Any) -> HTTPException:
@@ -26,9 +27,15 @@ def standing(served: ServedModel, part: Part) -> dict[str, Any]:
         (values,) = customers(part, served.shared, served.recommender.forecaster, None).to_dict("records")
     values.pop("deal_proneness", None)
     if (stored := served.stored("customers")) is not None and "deal_proneness" in stored:
-        by_id = served.once("proneness", lambda: stored["deal_proneness"].set_axis(stored["customer"].astype(object)))
-        values["deal_proneness"] = by_id.get(values["customer"])
+        values["deal_proneness"] = _proneness(served).get(values["customer"])
     return values
+
+
+@once
+def _proneness(served: ServedModel) -> pd.Series:
+    stored = served.stored("customers")
+    assert stored is not None
+    return stored["deal_proneness"].set_axis(stored["customer"].astype(object))
 
 
 def recommendations(served: ServedModel, customer: str, top: int, basket: list[str]) -> list[dict[str, Any]]:
@@ -38,5 +45,5 @@ def recommendations(served: ServedModel, customer: str, top: int, basket: list[s
 
 
 def stored_list(served: ServedModel, customer: str, top: int, wait: bool) -> list[dict[str, Any]] | None:
-    lists = served.lists(wait)
+    lists = served.lists() if wait else served.open_lists
     return None if lists is None else lists.rows(customer, top, wait)

@@ -20,7 +20,7 @@ from dfa_dask.ledger.lines import Lines
 from dfa_dask.numerics.arrays import Array, Index
 from dfa_dask.serve.listing import first_row
 from dfa_dask.serve.lookups import missing
-from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.serve.served_model import ServedModel, once
 from dfa_dask.views.categories import row_categories
 from dfa_dask.views.fees import fee_products
 from dfa_dask.views.leaders import taste_weights
@@ -38,34 +38,31 @@ class ShopSales:
     by_period: dict[str, sparse.csr_array]  # the till's and then the guests', as rows x periods
     rows: pd.DataFrame  # the categories of the model's products, and then of those that it lacks
 
-    @staticmethod
-    def of(served: ServedModel) -> "ShopSales":
-        """From the stored answers. Without them, or with an earlier release's, it takes one pass."""
-
-        def made() -> ShopSales:
-            products, categories, sales = map(served.stored, ("products", "categories", "product_sales"))
-            if products is None or sales is None:
-                with served.heavy:
-                    review = review_sales(served.model, served.horizon)
-                products, categories, sales = review.products, review.categories, review.by_period
-            (period, times), (code, ids) = pd.factorize(sales["time"], sort=True), pd.factorize(sales["product"])
-            row, size = served.shared.product_index.get_indexer(pd.Index(ids, dtype=object)), len(products)
-            others, sold = pd.Index(ids[row < 0], dtype="str"), code >= 0
-            row[row < 0] = size + np.arange(len(others))
-            cells, shape = (row[code[sold]], period[sold]), (size + len(others), len(times))
-            measures = sales.drop(columns=["product", "time", "as_of"], errors="ignore")[sold]
-            tables = {str(name): sparse.csr_array((column, cells), shape) for name, column in measures.items()}
-            return ShopSales(products, categories, times, tables, row_categories(served.model, others))
-
-        return served.once("shop sales", made)
-
     def of_category(self, level: str, name: str) -> dict[str, Any]:
         table = self.categories
         return {} if table is None else first_row(table[(table["level"] == level) & (table["category"] == name)])
 
 
+@once
+def shop_sales(served: ServedModel) -> ShopSales:
+    """From the stored answers. Without them, or with an earlier release's, it takes one pass."""
+    products, categories, sales = map(served.stored, ("products", "categories", "product_sales"))
+    if products is None or sales is None:
+        with served.heavy:
+            review = review_sales(served.model, served.horizon)
+        products, categories, sales = review.products, review.categories, review.by_period
+    (period, times), (code, ids) = pd.factorize(sales["time"], sort=True), pd.factorize(sales["product"])
+    row, size = served.positions(ids), len(products)
+    others, sold = pd.Index(ids[row < 0], dtype="str"), code >= 0
+    row[row < 0] = size + np.arange(len(others))
+    cells, shape = (row[code[sold]], period[sold]), (size + len(others), len(times))
+    measures = sales.drop(columns=["product", "time", "as_of"], errors="ignore")[sold]
+    tables = {str(name): sparse.csr_array((column, cells), shape) for name, column in measures.items()}
+    return ShopSales(products, categories, times, tables, row_categories(served.model, others))
+
+
 def product_row(served: ServedModel, product: str) -> int:
-    if (row := int(served.recommender.reader.positions(np.array([product], object))[0])) < 0:
+    if (row := int(served.positions([product])[0])) < 0:
         raise missing("product", product)
     return row
 
@@ -74,7 +71,7 @@ def product_facts(served: ServedModel, row: int) -> dict[str, Any]:
     shared, levels = served.shared, served.catalogue.categories
     facts: dict[str, Any] = {"past_spend": None if shared.spend is None else float(shared.spend[row])}
     if served.of_shop:
-        facts |= first_row(ShopSales.of(served).products.iloc[[row]])
+        facts |= first_row(shop_sales(served).products.iloc[[row]])
     facts |= served.product(row) | {"purchases": int(shared.counts[row]), "loadings": shared.loadings[row].tolist()}
     facts["categories"] = levels.iloc[row].dropna().to_dict() if levels.shape[1] else {}
     together = complements(served.model, row, _RELATED, served.recommender.baskets)
@@ -85,7 +82,7 @@ def labelled_rows(served: ServedModel, table: pd.DataFrame) -> list[dict[Any, An
     """With the labels of any products. One that the model no longer has is left out."""
     if "product" not in table:
         return table.to_dict("records")
-    places = served.recommender.reader.positions(table["product"].to_numpy(object))
+    places = served.positions(table["product"])
     return [row | served.product(at) for at, row in zip(places, table.to_dict("records"), strict=True) if at >= 0]
 
 
@@ -128,7 +125,10 @@ def _spend_on(served: ServedModel, customers: list[str], products: Index) -> Arr
 
 def taste_lifts(served: ServedModel, products: Index) -> list[tuple[int, float]]:
     """The tastes that lift these products most, as their numbers and lifts."""
-    shared = served.shared
-    centred = served.once("centred loadings", lambda: taste_weights(shared)[0])
-    lifts = np.exp(np.average(centred[products], 0, shared.counts[products] + 1e-9))
+    lifts = np.exp(np.average(_centred_loadings(served)[products], 0, served.shared.counts[products] + 1e-9))
     return [(int(at) + 1, float(lifts[at])) for at in np.argsort(-lifts)[:3] if lifts[at] >= 1.1]
+
+
+@once
+def _centred_loadings(served: ServedModel) -> Array:
+    return taste_weights(served.shared)[0]

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from fastapi import APIRouter, Response
 
+from dfa_dask.core.model_data import Shared
 from dfa_dask.forecast.similar import by_likeness
 from dfa_dask.numerics.arrays import Index
 from dfa_dask.report import movers, shop_charts
 from dfa_dask.serve import lookups, product_lookups
 from dfa_dask.serve.api import Key, Live
-from dfa_dask.serve.product_lookups import ShopSales
 from dfa_dask.serve.rendering import page
-from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.serve.served_model import ServedModel, once
 from dfa_dask.views.categories import by_category
 
 router = APIRouter(include_in_schema=False)
@@ -54,26 +54,30 @@ def category(live: Live, key: Key, level: str | None = None) -> Response:
 
 def _category(served: ServedModel, facts: dict[str, Any]) -> Response:
     level, name, catalogue, counts = facts["level"], facts["category"], served.catalogue, served.shared.counts
-    names = catalogue.categories[level]
-    members = rows = np.flatnonzero(names == name)
+    members = rows = np.flatnonzero(catalogue.categories[level] == name)
     if served.of_shop:
-        sales = ShopSales.of(served)
+        sales = product_lookups.shop_sales(served)
         facts, rows = facts | sales.of_category(level, name), np.flatnonzero(sales.rows[level] == name)
-    lineage = served.once(f"lineage of {level}", lambda: catalogue.lineage(level))
-    view = served.once(f"view of {level}", lambda: by_category(served.model, names).shared)
+    view, coarser = _level(served, level)
     alike = view.products[by_likeness(view, view.product_index.get_loc(name))[0]]
     best = members[np.argsort(-counts[members], kind="stable")[:_LISTED]]
     return page(
         "category",
         served,
         item=facts | {"products": len(members)},
-        parents=catalogue.categories.loc[members[0], lineage[1:]].dropna().to_dict(),
+        parents=catalogue.categories.loc[members[0], coarser].dropna().to_dict(),
         members=[served.product(row) | {"purchases": counts[row]} for row in best],
         all_members=f"/products?{urlencode({level: name})}",
         alike=[other for other in alike[:_LISTED] if other],
         audience={"category": name, "level": level},
         **_sold(served, facts, members, rows),
     )
+
+
+@once
+def _level(served: ServedModel, level: str) -> tuple[Shared, list[str]]:
+    """The model with this level's categories for products, and the coarser levels that those nest in."""
+    return by_category(served.model, served.catalogue.categories[level]).shared, served.catalogue.lineage(level)[1:]
 
 
 def _sold(served: ServedModel, facts: dict[str, Any], products: Index, rows: Index) -> dict[str, Any]:
@@ -86,7 +90,7 @@ def _sold(served: ServedModel, facts: dict[str, Any], products: Index, rows: Ind
     }
     if not served.of_shop:
         return found
-    sales = ShopSales.of(served)
+    sales = product_lookups.shop_sales(served)
     till, guests = (table[rows].sum(axis=0) for table in sales.by_period.values())
     return found | {
         "measure": next(iter(sales.by_period)),

@@ -27,14 +27,13 @@ class _PrefixedPage(HTMLResponse):
 
 
 def page(template: str, served: ServedModel, **context: Any) -> HTMLResponse:
-    window, currency = served.shared.window, served.model.manifest.rows.get("money", {}).get("currency", "")
     shared = {
         "served": served,
         "menu": menu(served),
         "address": address,
         "choice_text": choice_text,
-        "moment": partial(wording.moment, length=window.length),
-        "cash": partial(wording.money, currency=wording.label(currency, 8)),
+        "moment": partial(wording.moment, length=served.shared.window.length),
+        "cash": partial(wording.money, currency=served.currency),
     }
     return _response(with_links(templates().get_template(f"serve/{template}.html").render(shared | context)))
 

@@ -1,6 +1,6 @@
 """The category and store that a list is narrowed to, and what was bought within them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.money import net_amounts, product_amounts
 from dfa_dask.serve import lookups
-from dfa_dask.serve.served_model import ServedModel
+from dfa_dask.serve.served_model import ServedModel, once
 
 _KEPT_SCOPES = 4  # each took a pass over all purchases, which paging and sorting must not repeat
 
@@ -37,8 +37,7 @@ class PurchaseFilter:
 
     def sums(self, served: ServedModel) -> tuple[pd.DataFrame, pd.DataFrame]:
         """`matching_purchases` and any `matching_spend`: by the id of each buyer, and by product's row."""
-        summed = served.once("sums of scopes", lambda: lru_cache(_KEPT_SCOPES)(partial(_summed, served)))
-        return summed(None if self.products is None else self.products.tobytes(), self.store)
+        return _recent_sums(served)(None if self.products is None else self.products.tobytes(), self.store)
 
     def holds(self, served: ServedModel, table: pd.DataFrame) -> NDArray[np.bool_]:
         """Marks the rows whose `category`, at their `level`, lies wholly within it."""
@@ -51,9 +50,10 @@ class PurchaseFilter:
         return inside
 
 
+@once
 def stores(served: ServedModel) -> list[str]:
     """Those that the model's first part has seen. Its customers are a random share of all."""
-    return served.once("stores", lambda: next(served.model.histories.map(_stores, history=True, only=[0])))
+    return next(served.model.histories.map(_stores, history=True, only=[0]))
 
 
 def _stores(part: Part, shared: Shared) -> list[str]:
@@ -75,6 +75,11 @@ def _members(served: ServedModel, key: str, name: str) -> NDArray[np.bool_]:
     if not members.any():
         raise lookups.missing("category", name)
     return members
+
+
+@once
+def _recent_sums(served: ServedModel) -> Callable[[bytes | None, str | None], tuple[pd.DataFrame, pd.DataFrame]]:
+    return lru_cache(_KEPT_SCOPES)(partial(_summed, served))
 
 
 def _summed(served: ServedModel, products: bytes | None, store: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:

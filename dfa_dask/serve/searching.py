@@ -9,9 +9,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 _UNTYPED = r"[\p{Mn}'’‘ʼ`]"  # accents and apostrophes
-_PLAIN_LETTERS = dict(
-    zip("ßæœþøłđðħıς", ["ss", "ae", "oe", "th", *"olddhiσ"], strict=True)
-)  # that have no accent to drop
+# These letters have no accent to drop.
+_PLAIN_LETTERS = dict(zip("ßæœþøłđðħıς", ["ss", "ae", "oe", "th", *"olddhiσ"], strict=True))
 _BETWEEN_WORDS = re.compile(r"[\s,]+|(?<=[^\W\d])-(?=[^\W\d])")
 _IN_PHONES = r"\(0\)|[ \x{a0}\-–./()+]"
 _PHONE = re.compile(r"[0-9 \xa0\-–./()+]+")
