@@ -1,5 +1,6 @@
 """The page of one customer."""
 
+from collections import defaultdict
 from functools import partial
 from typing import Any
 
@@ -83,9 +84,9 @@ def _with_labels(served: ServedModel, lines: pd.DataFrame) -> pd.DataFrame:
 def _receipts(served: ServedModel, lines: pd.DataFrame, totals: pd.DataFrame) -> list[Row]:
     """Each of these with its `lines`, whose product is under `item` if the model has it."""
     lines = lines[lines["receipt"].isin(totals.index)]
-    rows = served.positions(lines["product"])
-    lines = lines.assign(item=[None if row < 0 else served.product(row) for row in rows])
-    own = {number: some.to_dict("records") for number, some in lines.groupby("receipt")}
+    own = defaultdict(list)
+    for line, row in zip(lines.to_dict("records"), served.positions(lines["product"]), strict=True):
+        own[line["receipt"]].append(line | {"item": None if row < 0 else served.product(row)})
     return [receipt | {"lines": own[receipt["receipt"]]} for receipt in totals.reset_index().to_dict("records")]
 
 
