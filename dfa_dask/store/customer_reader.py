@@ -24,6 +24,7 @@ from dfa_dask.store.row_groups import RowIndex, stamp_of
 from dfa_dask.store.tables import SEGMENTS, purchases_from
 
 _WHOLE_PARTS = 4  # that are kept, of a model whose files have no index
+_RECENT_CUSTOMERS = 16  # whose lines are kept, since a page asks for their history, receipts and list in turn
 _APPENDED_FILES = 1024  # that are kept: together they hold a few days' lines
 
 
@@ -36,6 +37,7 @@ class CustomerReader:
         self._indexes: dict[str, RowIndex | None] = {}
         self._whole = lru_cache(_WHOLE_PARTS)(partial(_whole_part, model))
         self._appended = lru_cache(_APPENDED_FILES)(StoredLines.read)
+        self._ledger = lru_cache(_RECENT_CUSTOMERS)(self._read_ledger)
 
     def read(self, customer: str, paths: bool = True) -> Part | None:
         """A part of this customer alone, with their history. None if the model lacks them."""
@@ -89,7 +91,7 @@ class CustomerReader:
             return None
         return Part.pathless(purchases) if factors is None else source.joined(purchases, factors, ledger[1:], shared)
 
-    def _ledger(self, source: StoredPart, customer: str, key: np.uint64) -> list[Lines]:
+    def _read_ledger(self, source: StoredPart, customer: str, key: np.uint64) -> list[Lines]:
         """The customer's lines in each of a part's files."""
         first, *appended = source.ledger
         whole = [lines_from(self._rows(first.file, customer, key)[0]), *map(self._appended, appended)]
