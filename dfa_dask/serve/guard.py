@@ -70,11 +70,10 @@ class Guard:
         scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
         if scheme.lower() == b"basic":
             try:
-                return hmac.compare_digest(
-                    base64.b64decode(given.strip(), validate=True).partition(b":")[2], self._token
-                )
+                password = base64.b64decode(given.strip(), validate=True).partition(b":")[2]
             except binascii.Error:
                 return False
+            return hmac.compare_digest(password, self._token)
         return scheme.lower() == b"bearer" and hmac.compare_digest(given.strip(), self._token)
 
 

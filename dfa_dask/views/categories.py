@@ -90,10 +90,7 @@ def category_table(model: ModelData, trends: Mapping[str, pd.DataFrame] | None =
             table = table.join(trends[str(level)].drop(columns="past_spend", errors="ignore"))
         table = table.join(weighted.groupby(categories).sum().div(purchases.clip(lower=1), axis="index"))
         if shared.spend is not None:
-            table["past_spend"] = (
-                pd.Series(shared.spend).groupby(categories).sum()
-                if trends is None
-                else trends[str(level)]["past_spend"]
-            )
+            own = pd.Series(shared.spend).groupby(categories).sum()
+            table["past_spend"] = own if trends is None else trends[str(level)]["past_spend"]
         tables.append(table.sort_values("purchases", ascending=False, kind="stable"))
     return pd.concat(tables, ignore_index=True)

@@ -56,9 +56,8 @@ def rate_frame(model: ModelData, customers: Any, products: Any, times: Any) -> p
     if len(customers) * len(products) * len(t) > _MOST_RATES:
         raise InputError(f"That is over {_MOST_RATES:,} rates. Ask for fewer customers, products or times at once.")
     columns = positions(shared.products, products, "product")
-    rate = (
-        method_named(shared.method).rater(shared)(select(model, customers), t, columns).transpose(0, 2, 1) / window.days
-    )
+    rater = method_named(shared.method).rater(shared)
+    rate = rater(select(model, customers), t, columns).transpose(0, 2, 1) / window.days
     names = ["customer", "product", "time"]
     index = pd.MultiIndex.from_product([customers, products, window.clock.to_times(numbers)], names=names)
     return pd.DataFrame({"rate": rate.ravel()}, index=index).reset_index()

@@ -40,9 +40,9 @@ def leading_products(shared: Shared) -> pd.DataFrame:
 
 def leading_categories(shared: Shared, categories: pd.Series) -> pd.DataFrame:
     """For each factor and side, the categories with the most `weight`, as a share of all on that side."""
-    sums = pd.DataFrame(taste_weights(shared)[1]).groupby(categories.to_numpy()).sum()
-    purchases = pd.Series(shared.counts).groupby(categories.to_numpy()).sum()
-    lifts = pd.DataFrame(shared.counts[:, None] * taste_weights(shared)[0]).groupby(categories.to_numpy()).sum()
+    (loadings, of_products), names = taste_weights(shared), categories.to_numpy()
+    sums, purchases = pd.DataFrame(of_products).groupby(names).sum(), pd.Series(shared.counts).groupby(names).sum()
+    lifts = pd.DataFrame(shared.counts[:, None] * loadings).groupby(names).sum()
     lifts = np.exp(lifts.div(purchases.clip(lower=1), axis="index"))
     rows = [
         (factor + 1, side, category, weight / weights[weights > 0].sum(), purchases[category], lifts[factor][category])

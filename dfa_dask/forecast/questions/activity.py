@@ -46,9 +46,8 @@ class Activity:
             in_stores = known & names.isin(scope.stores)[store]
             counted |= {OWN: counted[OWN] & in_stores, RELATED: in_stores} if OWN in counted else {OWN: in_stores}
         trip = np.zeros(len(owner), int)
-        trip[known], trips = pd.factorize(
-            (owner.astype(np.int64) * timeline.steps + timeline.steps - 1 - age)[known], True
-        )
+        step = timeline.steps - 1 - age
+        trip[known], trips = pd.factorize((owner.astype(np.int64) * timeline.steps + step)[known], sort=True)
         measures = {"spend": sold} | till.measures | {"returns": till.lines.kind == RETURN}
 
         def by_trip(rows: NDArray[np.bool_]) -> Sums:

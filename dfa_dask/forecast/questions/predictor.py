@@ -64,8 +64,8 @@ class Predictor:
         predictor = Predictor(study.question, study.scales.of_target, {}, {})
         origins = [past for past in origins if past.outcome.any()]
         overlap = min(study.length / study.stride, len(origins))  # how many origins a step follows
+        plain = replace(predictor, of_means={})
         for is_new in (False, True) if origins else ():
-            plain = replace(predictor, of_means={})
             cases = Cases.join(
                 [plain._mean_cases(past, at).where(past.is_new == is_new) for at, past in enumerate(origins)]
             )
@@ -103,8 +103,7 @@ def _thinned(cases: Cases, overlap: float) -> Cases:
     """At most about _MOST_ROWS. Those with an outcome weigh what they tell, which is less where horizons overlap."""
     some = cases.outcome > 0
     counts = np.bincount(some, minlength=2)
-    chance = (np.maximum(_MOST_ROWS / 2, _MOST_ROWS - counts[::-1]) / np.maximum(counts, 1)).clip(max=1)[
-        some.astype(int)
-    ]
+    room = np.maximum(_MOST_ROWS / 2, _MOST_ROWS - counts[::-1])  # for the rows without an outcome, and with one
+    chance = (room / np.maximum(counts, 1)).clip(max=1)[some.astype(int)]
     cases = replace(cases, weight=cases.weight / chance).where(np.random.default_rng(0).random(len(some)) < chance)
     return replace(cases, weight=cases.weight / overlap / cases.weight[cases.outcome > 0].mean())
