@@ -179,7 +179,7 @@ def test_the_odds_are_at_the_optimum_of_their_penalised_likelihood():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(2000, 3))
     chosen = rng.random(2000) < expit(design @ [2, -1, 0] - 1)
-    found = _logistic_regression(design, chosen, np.zeros(4))
+    found = _logistic_regression(design, chosen)
     assert Logit(chosen, add_constant(design)).score(found) == pytest.approx([0, *found[1:] / 0.03], abs=0.01)
 
 

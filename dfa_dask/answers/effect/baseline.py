@@ -16,12 +16,12 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.optimize import minimize
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 from sklearn.linear_model import Ridge
 
 from dfa_dask.answers.effect.outcomes import CHOSEN
 from dfa_dask.answers.features import SPANS
+from dfa_dask.forecast.learners.regression import regress
 from dfa_dask.numerics.arrays import Array, Index
 
 Z95 = float(ndtri(0.975))
@@ -129,12 +129,11 @@ def estimate_baseline(table: pd.DataFrame, treated: NDArray[np.bool_], randomise
     design, propensity = basis.of(learned), np.full(len(table), treated.mean())
     measures = observed.columns.str.split().str[0]
     expected = np.empty(observed.shape, np.float32)
-    choice = np.zeros(1 + design.shape[1])
     for held in range(_FOLDS):
         rows = fold[learned] != held
         others = rows if randomised else rows & ~treated[learned]
         if not randomised:
-            choice = _logistic_regression(design[rows], treated[learned][rows], choice)
+            choice = _logistic_regression(design[rows], treated[learned][rows])
         fits = {}
         for measure in measures.unique():
             x, size = basis.for_outcome(measure, learned[others], design[others])
@@ -153,26 +152,10 @@ def estimate_baseline(table: pd.DataFrame, treated: NDArray[np.bool_], randomise
     return Baseline(treated, randomised, propensity, observed, pd.DataFrame(expected, table.index, observed.columns))
 
 
-def _logistic_regression(design: Array, chosen: NDArray[np.bool_], start: Array) -> Array:
-    """The intercept and then the coefficients, under a ridge.
-
-    scikit-learn's has no way to give that ridge which all the versions that we allow understand.
-    """
-    x = np.column_stack([np.ones(len(design)), design])
-    ridge = np.append(0.0, np.full(design.shape[1], _PROPENSITY_RIDGE))
-
-    def loss_and_gradient(beta: Array) -> tuple[float, Array]:
-        logit = x @ beta
-        loss = np.logaddexp(0, logit).sum() - logit @ chosen + ridge @ beta**2 / 2
-        return loss, (expit(logit) - chosen) @ x + ridge * beta
-
-    def hessian(beta: Array) -> Array:
-        chance = expit(x @ beta)
-        scaled = x * np.sqrt(chance * (1 - chance))[:, None]
-        return scaled.T @ scaled + np.diag(ridge)
-
-    options = {"gtol": 1e-6 * len(x)}
-    return minimize(loss_and_gradient, start, jac=True, hess=hessian, method="trust-exact", options=options).x
+def _logistic_regression(design: Array, chosen: NDArray[np.bool_]) -> Array:
+    """The intercept and then the coefficients, under a ridge."""
+    ones, ridge = np.ones(len(design)), np.append(0.0, np.full(design.shape[1], _PROPENSITY_RIDGE))
+    return regress("logistic", np.column_stack([ones, design]), ones * chosen, ones, np.zeros(len(design)), ridge)
 
 
 class _Basis:
