@@ -30,12 +30,12 @@ _Wanted = tuple[Options, pd.Categorical]
 
 
 def just_before(window: Window, numbers: NDArray[np.float64] | float) -> NDArray[np.float64]:
-    """In t. A purchase at that very moment is later than this, however its time was rounded."""
+    """The t just short of a time. A purchase at that very time is later, however its own was rounded."""
     return window.scale(numbers - 0.75 * window.resolution)
 
 
 def rows_before(purchases: Purchases, window: Window, moments: NDArray[np.float64]) -> Purchases:
-    """Each customer has a moment of their own. A return that came later is not known yet."""
+    """The purchases before each customer's own moment, without the returns that came later."""
     last = just_before(window, moments)
     past = purchases.where(purchases.t <= last[purchases.owner])
     return without_later_returns(past, last[past.owner], window.length)
@@ -81,7 +81,7 @@ def returns_before(past: Purchases, shared: Shared, moments: NDArray[np.float64]
 def categories_before(
     past: Purchases, shared: Shared, moments: NDArray[np.float64], categories: pd.Categorical
 ) -> dict[str, NDArray]:
-    """`categories` has each product's, if it is wanted. Who never bought in one has been away since the log began."""
+    """Recency, purchases and spend in each category. Who never bought in one has been away since the log began."""
     window, own = shared.window, past.where(categories.codes[past.product] >= 0)
     shape, now = (len(categories.categories), len(moments)), window.scale(moments)
     cell = categories.codes[own.product].astype(np.int64) * shape[1] + own.owner
@@ -118,7 +118,7 @@ def chosen_categories(model: ModelData, category: Any, level: str | None = None)
 
 
 class FeatureMaker:
-    """Without `categories`, the features leave out those and the returns."""
+    """Makes the table of features. Without `categories`, it leaves out those and the returns."""
 
     def __init__(self, shared: Shared, settings: Options, categories: pd.Categorical | None = None) -> None:
         self._shared, self._rank, self._categories = shared, shared.loadings.shape[1], categories
@@ -132,7 +132,7 @@ class FeatureMaker:
         return pd.concat(frames, ignore_index=True)
 
     def of(self, purchases: Purchases, moments: NDArray[np.float64]) -> pd.DataFrame:
-        """Someone with no earlier row has the prior's tastes, and has been away since the window began."""
+        """A row for each customer. One with no earlier row has the prior's tastes, and has been away all along."""
         shared, past = self._shared, rows_before(purchases, self._shared.window, moments)
         factors = np.zeros((past.n_customers, self._rank), np.float32)
         errors, known = np.ones_like(factors), np.flatnonzero(np.diff(past.starts))

@@ -19,7 +19,7 @@ _NESTED = 0.8  # of the products: so many must lie in the parent that is usual f
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Both frames have a row for each of a model's products, in its order. Their values are text, or missing."""
+    """Products' labels and levels. Both have a row for each of a model's products, in its order, of text or NaN."""
 
     labels: pd.DataFrame = field(default_factory=pd.DataFrame)  # `name` and `category`, if known: what pages show
     levels: pd.DataFrame = field(default_factory=pd.DataFrame)  # from coarse to fine, under the user's own headers

@@ -33,7 +33,7 @@ from dfa_dask.runtime.runner import Runner
 
 @dataclass(frozen=True)
 class Log:
-    """`read(piece)` yields a piece's batches. A piece may be a future: pass it to a task as an argument."""
+    """A log in pieces, whose batches `read(piece)` yields. A piece may be a future: pass it as a task's argument."""
 
     clock: Clock
     pieces: Sequence[Any]

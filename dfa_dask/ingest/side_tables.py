@@ -25,7 +25,7 @@ from dfa_dask.runtime.spreadsheet import without_shields
 
 @dataclass(frozen=True, eq=False)
 class SideTable:
-    """One that is already read. A second reading might take another of its columns for the ids."""
+    """A table that is already read. A second reading might take another of its columns for the ids."""
 
     frame: pd.DataFrame
 

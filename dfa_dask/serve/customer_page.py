@@ -115,7 +115,7 @@ def _decline(served: ServedModel, lines: pd.DataFrame, row: Row) -> Decline | No
 
 
 def _shifts(served: ServedModel, customer: str) -> list[Row]:
-    """The latest first."""
+    """The customer's shifts, the latest first."""
     if not served.of_shop:
         return []
     table = tables.plain_shifts(served)

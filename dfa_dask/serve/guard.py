@@ -28,7 +28,10 @@ def is_loopback(host: str) -> bool:
 
 
 class Guard:
-    """Without a token only names of this machine are answered, so that another site cannot rebind its own to it."""
+    """Refuses what the server must not answer.
+
+    Without a token only names of this machine are answered, so that another site cannot rebind its own to it.
+    """
 
     def __init__(self, app: ASGIApp, token: str | None, prefix: str) -> None:
         self._app, self._token, self._prefix = app, None if token is None else token.encode(), prefix

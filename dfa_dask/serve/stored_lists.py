@@ -42,7 +42,7 @@ class _ListIndex:
 
 
 class StoredLists:
-    """Safe for several threads."""
+    """Gives a customer's stored list. Safe for several threads."""
 
     def __init__(
         self, model: ModelData, recommender: Recommender, labels: dict[str, NDArray], of_strangers: list[Listed]
@@ -56,7 +56,7 @@ class StoredLists:
         weakref.finalize(self, self._file.close)
 
     def rows(self, customer: str, top: int, wait: bool) -> list[Listed] | None:
-        """None if the list must be scored, or without `wait`, if its part is still to be copied."""
+        """Their list. None if it must be scored, or without `wait`, if its part is still to be copied."""
         key = np.array([hash_one(customer)], np.uint64)
         number = bisect_right(self._first_buckets, int(bucket_of(key)[0])) - 1
         if wait and number not in self._indexes:

@@ -79,6 +79,6 @@ def _leaders(served: ServedModel) -> pd.DataFrame:
 
 
 def _sentences(served: ServedModel) -> dict[int, str]:
-    """By taste. Only a shop has them, and not in an earlier release's answers."""
+    """What is said of each taste. Only a shop has that, and not in an earlier release's answers."""
     table = served.table("tastes")
     return {} if table is None or "sentence" not in table else table.set_index("factor")["sentence"].to_dict()

@@ -17,7 +17,7 @@ _CURE = f"Put {_SHORTEST} or more random characters in {TOKEN_VARIABLE}, or in a
 
 
 def given_token(host: str, token_file: str | None) -> str | None:
-    """The user's own. Only on loopback may there be none."""
+    """The user's own token. Only on loopback may there be none."""
     token = os.environ.get(TOKEN_VARIABLE, "").strip()
     if token_file is not None:
         try:

@@ -25,7 +25,7 @@ def leading_level(sizes: pd.Series) -> str | None:
 
 
 def by_category(model: ModelData, categories: pd.Series) -> ModelData:
-    """A category's loadings are the mean over its purchases. The view has no rates."""
+    """The model with categories for products, and no rates. A category's loadings are its purchases' mean."""
     whole, (category, names) = model.shared, pd.factorize(categories.fillna(NO_CATEGORY), sort=True)
     category, calendar = category.astype(np.int32), whole.calendar
     weights = membership(category).T * whole.counts

@@ -16,7 +16,7 @@ _OF_PRODUCTS = r"(?i)\W*(?:post|manual|tips?|(?:(?:plastic|paper|shopping)[\W_]+
 
 
 def fee_products(model: ModelData) -> NDArray[np.bool_]:
-    """Those that `analyze` was given, or else those whose name or finest category says nothing but that."""
+    """Marks the fees: those that `analyze` was given, or else whose name or finest category says nothing but that."""
     catalogue, shared = catalogue_of(model), model.shared
     if (given := model.manifest.analysis.get("fees")) is not None:
         return shared.product_index.isin(given)

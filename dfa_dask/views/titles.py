@@ -45,7 +45,7 @@ def product_title(products: pd.DataFrame) -> str:
 
 
 def taste_titles(model: ModelData) -> dict[tuple[int, str], str]:
-    """By taste, from 1, and by side: "high" or "low"."""
+    """A title for each taste, from 1, and each side: "high" or "low"."""
     shared, labels, categories = without_fees(model), catalogue_of(model).labels, taste_categories(model)
     if not model.manifest.rank:
         return {}
@@ -64,7 +64,7 @@ def taste_titles(model: ModelData) -> dict[tuple[int, str], str]:
 
 
 def stable_titles(model: ModelData) -> dict[tuple[int, str], str]:
-    """Without the unstable tastes, for where there is no room to mark them."""
+    """The titles of the stable tastes alone, for where there is no room to mark the others."""
     return {key: title for key, title in taste_titles(model).items() if key[0] not in unstable_tastes(model.manifest)}
 
 
@@ -76,7 +76,7 @@ def short_names(model: ModelData, categories: pd.Series) -> pd.Series:
 
 
 def category_title(weights: pd.Series) -> str:
-    """`weights` are by category, the largest first."""
+    """A title from the leading categories. `weights` are by category, the largest first."""
     leading = weights.index[weights >= _MINOR * weights.max()][:_PARTS]
     if leading.str.isdigit().all():  # bare codes would read as figures
         return f"{'Categories' if len(leading) > 1 else 'Category'} {', '.join(leading)}"

@@ -35,7 +35,7 @@ class _PriceSums(Summable):
 
 @dataclass(frozen=True, eq=False)
 class WeeklyPrices:
-    """Of the products that sold often enough. The tables are those products x weeks."""
+    """The prices of the products that sold often enough. The tables are those products x weeks."""
 
     products: Index
     lines: Array
@@ -70,7 +70,7 @@ class WeeklyPrices:
 
 
 def weeks_of(shared: Shared) -> Periods:
-    """A numeric log has the calendar's periods instead."""
+    """The window's weeks, or in a numeric log the calendar's periods."""
     return Periods.aligned(shared.window, 7 * DAY) if shared.window.clock.dated else shared.require_calendar().periods
 
 

@@ -68,6 +68,7 @@ class Lift:
         return self.ratio, min(ends), max(ends)
 
     def doubting(self, gap: "Lift | None") -> "Lift":
+        """The same lift, with an interval that also covers a placebo's gap."""
         return replace(self, gap=gap) if gap is not None and gap.is_known else self
 
     def as_json(self) -> dict[str, float | None]:
@@ -115,7 +116,7 @@ def _left_out(values: Array) -> Array:
 
 
 def estimate_baseline(table: pd.DataFrame, treated: NDArray[np.bool_], randomised: bool) -> Baseline:
-    """`table` has the features, and outcomes in columns that are named "MEASURE SPAN"."""
+    """The cross-fitted m and w. `table` has the features, and outcomes in columns that are named "MEASURE SPAN"."""
     observed, rng = table.filter(like=" "), np.random.default_rng(0)
     most = (_FREAK * observed[observed > 0].quantile(_FREAK_QUANTILE)).fillna(np.inf).to_numpy()
     observed = observed.clip(upper=most, axis="columns")

@@ -37,7 +37,7 @@ def split_list(
     category: object,
     seed: int,
 ) -> pd.DataFrame:
-    """As `Model.holdout` returns it."""
+    """Each listed customer's group, with the test's power in `attrs`, as `Model.holdout` returns it."""
     _check_request(share, lift, seed)
     clock, main = model.shared.window.clock, main_measure(model.shared)
     span, (products, categories) = clock.duration(horizon), chosen_products(model, category)
@@ -118,7 +118,7 @@ def _tables(model: ModelData, describers: list[Describer], listed: pd.Index) -> 
 
 
 def _of_part(part: Part, shared: Shared, describers: list[Describer], listed: pd.Index) -> list[pd.DataFrame]:
-    """A part is a random sample of the shop, so its customers can find their stand-ins within it."""
+    """A part's rows of `_tables`. It is a random sample of the shop, so it holds its customers' stand-ins."""
     assert part.purchases is not None
     (now, *origins), is_listed = describers, pd.Index(part.customers, dtype=object).isin(listed)
     sampled = is_listed & HashRange(high=_MOST_STAND_INS / len(listed)).holds(part.customers)

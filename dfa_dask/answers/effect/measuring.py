@@ -27,7 +27,7 @@ _ASSUMES = {
 
 
 def measure_effect(model: ModelData, campaign: Campaign, costing: Costing | None) -> dict[str, Any]:
-    """In the shape of `Effect.info`."""
+    """The lifts, checks and payoff, in the shape of `Effect.info`."""
     table, randomised = campaign_table(model, campaign), campaign.control is not None
     treated, clock, main = table.index.isin(campaign.treated), model.shared.window.clock, main_measure(model.shared)
     _check_sides(table, treated, campaign)
@@ -149,7 +149,7 @@ def _failed_placebos(campaign: Campaign, baseline: Baseline, main: str, info: di
 
 
 def _unlike(table: pd.DataFrame, baseline: Baseline, main: str, info: dict[str, Any]) -> Iterator[str]:
-    """A holdout that was drawn at random had bought as the recipients had, and has about as many strangers."""
+    """Warnings of a holdout that is not random: it had bought otherwise, or has another share of strangers."""
     from scipy.stats import fisher_exact, mannwhitneyu
 
     unknown, compared = info["unknown"], np.ones(len(table), bool)

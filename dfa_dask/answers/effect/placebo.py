@@ -36,7 +36,7 @@ def fails(placebo: Lift) -> bool:
 
 
 def early_placebo(model: ModelData, campaign: Campaign) -> Placebo | None:
-    """In the first third of the past, or in the second if too few of these customers bought in the first."""
+    """The placebo in the first third of the past, or in the second if too few bought in the first."""
     placebo = None
     for span in campaign.thirds[:2]:
         placebo = _placebo(model, campaign, span) or placebo
@@ -46,7 +46,7 @@ def early_placebo(model: ModelData, campaign: Campaign) -> Placebo | None:
 
 
 def lasting_measure(model: ModelData, campaign: Campaign, early: Placebo) -> str | None:
-    """The first in which the groups differ for good. Visits vary less, and can show what large orders hide in spend."""
+    """The first measure in which the groups differ for good. Visits can show what large orders hide in spend."""
     hinted = [name for name, gap in early.lifts.items() if gap.is_known and abs(gap.z) > _HINT]
     if not hinted:
         return None

@@ -27,7 +27,7 @@ _FEWEST_STAND_INS = 10  # who bought, for an origin to say anything
 
 @dataclass(frozen=True)
 class Noise:
-    """Of the outcome of one listed customer over the horizon."""
+    """How much one listed customer's outcome over the horizon varies."""
 
     variance: float  # that the past does not explain, over the squared mean
     buying: float  # the chance that they buy at all

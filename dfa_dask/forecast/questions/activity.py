@@ -23,7 +23,7 @@ Sums = dict[str, Array]  # by TARGETS
 
 @dataclass(frozen=True, eq=False)
 class Activity:
-    """Trips are in order of customer and time. Ages are in steps before the window's end."""
+    """Some customers' trips, in order of customer and time. Ages are in steps before the window's end."""
 
     customers: NDArray[np.object_]
     owner: Index
@@ -68,11 +68,11 @@ class Activity:
         return self.sums.get(OWN, self.sums[SHOP])
 
     def total(self, of_trips: NDArray) -> Array:
-        """By customer."""
+        """The sum over each customer's trips."""
         return np.bincount(self.owner, of_trips, len(self.customers)).astype(float)
 
     def between(self, of_trips: NDArray, origin: float, length: float) -> Array:
-        """By customer, over the `length` steps after an origin."""
+        """Each customer's sum over the `length` steps after an origin."""
         return self.total(of_trips * ((self.age < origin) & (self.age >= origin - length)))
 
     def bought_by(self, origin: int) -> sparse.csr_array:

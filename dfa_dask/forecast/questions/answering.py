@@ -31,7 +31,7 @@ from dfa_dask.store.side_tables import catalogue_of
 def answer(
     model: ModelData, question: Question, till: TillOutlook, timeline: Timeline, horizon: float, top: int | None = None
 ) -> Prediction:
-    """`horizon` is in steps. With `top`, only so many of the first customers are wanted, and no backtest."""
+    """Learn a question and score the customers. `horizon` is in steps. With `top`: so many, and no backtest."""
     stores = till.sales.groups.others.difference([""])
     if unknown := [name for name in question.scope.stores if name not in stores]:
         cure = f"It has {listed([*stores])}" if len(stores) else "Fit it again, and name their column with --store"
@@ -56,7 +56,7 @@ def answer(
 
 
 def _leanings(model: ModelData, past: Past) -> Leanings | None:
-    """The model's loadings have seen the days after an earlier origin, so there they are found afresh."""
+    """The leanings, if the question needs any. At an earlier origin they find loadings that have not seen ahead."""
     question, shared = past.question, model.shared
     if question.scope.is_whole_shop and question.target != "returns":
         return None
@@ -96,7 +96,7 @@ class _Scores:
 
 
 class QuestionScorer(Answer[_Scores, pd.DataFrame]):
-    """The means are scaled so that those of all customers add up to the outlook's total."""
+    """Scores and ranks every customer. Their means are scaled to add up to the outlook's total."""
 
     def __init__(
         self,

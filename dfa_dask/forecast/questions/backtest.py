@@ -16,7 +16,7 @@ _LEAST_SCORED = 5  # customers with each outcome
 
 
 def question_backtest(study: Study, origins: Sequence[CustomersAtOrigin]) -> dict[str, Any] | None:
-    """Learned from the origins whose horizons end before the latest. None if too few customers could score it."""
+    """The score at the latest origin, learned from those whose horizons end before it. None with too few cases."""
     if not origins:
         return None
     question, earlier = study.question, origins[math.ceil(study.length / study.stride) :]

@@ -48,7 +48,7 @@ class Learner:
     trees: "HistGradientBoostingRegressor | None"
 
     def score(self, design: Array, offset: Array, boosted: bool = True) -> Array:
-        """The plain rule's, with the corrections."""
+        """The plain rule's log mean or log odds, `offset`, with the corrections."""
         low, high, mean, spread = self.scaling
         standardised = (design.clip(low, high) - mean) / spread
         score = offset + standardised @ self.coefficients + self.constant
@@ -84,5 +84,5 @@ def _trees(family: Family, cases: Cases, score: Array) -> "HistGradientBoostingR
 
 
 def _binned(standardised: Array, score: Array) -> Array:
-    """The library would find weighted quantiles, which takes ten times as long as growing the trees."""
+    """The trees' inputs in even bins. The library's weighted quantiles take ten times as long as the trees."""
     return np.rint(np.column_stack([8 * standardised, 4 * score])).clip(-31, 31)

@@ -18,9 +18,10 @@ _TWEEDIE_POWER = 1.3  # of the mean, in an amount's variance: the largest custom
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Those who have bought there and those who never have are two strata, with learners of their own.
+    """Gives customers' means and chances.
 
-    A stratum without a learner had too few cases, and follows the plain rule.
+    Those who have bought there and those who never have are two strata, with learners of their own. A stratum without a
+    learner had too few cases, and follows the plain rule.
     """
 
     question: Question
@@ -34,7 +35,7 @@ class Predictor:
         return True not in learners if self.question.new_only else not learners
 
     def means(self, past: CustomersAtOrigin, boosted: bool = True) -> Array:
-        """Up to a factor, which the outlook settles."""
+        """Each customer's expected target, up to a factor that the outlook settles."""
         offset = np.log(past.plain_rate / self.unit)
         return self.unit * np.exp(_by_stratum(self.of_means, past, past.design, offset, boosted))
 

@@ -32,7 +32,7 @@ class Draw:
 
 
 class QuestionSampler(Answer[Draw, Draw]):
-    """A block's customers are in order of hash, so its first are a random sample."""
+    """Draws each stratum's first customers in a block. They are in order of hash, so that is a random sample."""
 
     def __init__(self, model: ModelData, question: Question, timeline: Timeline) -> None:
         self._question, self._timeline, self._n_customers = question, timeline, model.manifest.n_customers

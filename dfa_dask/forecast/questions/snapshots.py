@@ -18,7 +18,7 @@ _MOST_ORIGINS = 12
 
 @dataclass(frozen=True, eq=False)
 class CustomersAtOrigin:
-    """It has the customers who were known at the origin."""
+    """A row for each customer who was known at the origin."""
 
     position: Index  # among all
     families: tuple[str, ...]  # of each feature

@@ -16,7 +16,7 @@ from dfa_dask.ledger.takings import Takings
 
 @dataclass(frozen=True)
 class Books:
-    """Sums of money."""
+    """What a log's amounts add up to."""
 
     purchases: float
     returns: float  # of known customers; negative

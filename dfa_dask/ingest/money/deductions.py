@@ -22,7 +22,7 @@ _MOST_DISCOUNTS = 25  # distinct fractions, beyond which they are small sums of 
 
 
 class Deductions:
-    """Adds them to a reading one by one. `net` is what the sampled lines come to so far."""
+    """Finds what comes off the amounts, and adds it to `reading`. `net` is what the sampled lines come to so far."""
 
     def __init__(self, till: Till, main: Figure, reading: MoneyReading, asked: Asked) -> None:
         self.till, self.figures, self.main, self.reading, self.asked = till, till.figures, main, reading, asked

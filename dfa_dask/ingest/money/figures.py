@@ -34,7 +34,7 @@ def mostly(holds: Mask, rows: Mask, least: int = 1) -> bool:
 
 
 class Figures:
-    """`values` has each numeric column without its signs, and NaN where it is blank. `top` is the log's first rows."""
+    """A sample's numeric columns. `values` has each without its signs, and NaN where it is blank."""
 
     def __init__(
         self,

@@ -36,7 +36,7 @@ def term(form: Form, stated: Array, base: Array, units: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Amounts:
-    """For each row of a chunk."""
+    """The money of each row of a chunk."""
 
     net: Array  # after discounts, and in the row's own currency; NaN where it is not known
     negative: Mask  # in its sum before discounts, or in its units

@@ -190,7 +190,7 @@ class Reader:
     def _optional_columns(
         self, rows: ParsedRows, table: Table, kind: NDArray, quantity: NDArray | None, amounts: Amounts | None
     ) -> dict[str, Any]:
-        """For all of a chunk's rows."""
+        """The columns that a log may lack, for all of a chunk's rows."""
 
         def signed(values: NDArray | None) -> NDArray | None:
             return None if values is None else np.where(kind == RETURN, -np.abs(values), values)

@@ -39,7 +39,7 @@ class RowFilter:
         return f"={self.column}"  # no role starts with =
 
     def rejects(self, labels: Ids) -> Mask:
-        """For each entry of `labels.text`."""
+        """Marks the entries of `labels.text` whose rows are left out."""
         raise NotImplementedError
 
     def cancels(self, labels: Ids) -> Mask:
@@ -251,7 +251,7 @@ def _is_sure(name: str) -> bool:
 
 
 def _is_foreign_status(name: str) -> bool:
-    """As in "Estado del pedido"."""
+    """Whether a name has a word for a status, as "Estado del pedido" does."""
     return says(name, "status") and not says(name, "customer", "product", "refunded")
 
 

@@ -20,7 +20,7 @@ def parse_quantities(text: pa.Array) -> NDArray[np.float64]:
 
 
 def without_units(text: pa.Array) -> pa.Array:
-    """As in "3 Nos"."""
+    """Quantities without a unit after them, as in "3 Nos"."""
     if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
         return text
     return pc.replace_substring_regex(narrow(text), r"([\d)-])(?: +\pL+|\pL{2,}|[gx個个개])\.?$", r"\1")

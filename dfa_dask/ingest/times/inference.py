@@ -40,7 +40,7 @@ _SPAN_RATIO = 5
 
 @dataclass
 class Votes:
-    """`rows` counts the rows by the set of readings that they fit."""
+    """Which readings a time column's values fit. `rows` counts them by each set of readings."""
 
     rows: Counter[frozenset[str]] = field(default_factory=Counter)
     spans: dict[str, tuple[float, float]] = field(default_factory=dict)

@@ -69,7 +69,7 @@ class Times:
 
 @dataclass(frozen=True)
 class TimeReading:
-    """`format` is a key of FORMATS or a pattern. `local` is the zone of the values that name none."""
+    """How times are read. `format` is a key of FORMATS or a pattern, and `local` the zone of those without one."""
 
     clock: Clock
     format: str
