@@ -1,6 +1,5 @@
 """One customer's rows of a model, read from the row group that holds them."""
 
-import io
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -18,6 +17,7 @@ from dfa_dask.core.model_data import ModelData, Part, Shared, bucket_of
 from dfa_dask.ledger.lines import Lines, open_lines
 from dfa_dask.ledger.migration import lines_of
 from dfa_dask.runtime import files
+from dfa_dask.runtime.ranges import RangeFile
 from dfa_dask.store.ledger_files import lines_from
 from dfa_dask.store.reading import StoredFile, StoredLines, StoredPart
 from dfa_dask.store.row_groups import RowIndex, stamp_of
@@ -135,28 +135,7 @@ def _itself(part: Part, shared: Shared) -> Part:
 
 
 def _opened(url: str, size: int) -> pa.NativeFile:
-    if "://" in url:
-        return pa.PythonFile(_Ranges(url, size), "r")
-    return pa.OSFile(url)
+    def fetch(start: int, stop: int) -> bytes:
+        return files.request(url, lambda fs, path: fs.cat_file(path, start=start, end=stop))
 
-
-class _Ranges(io.RawIOBase):
-    """A remote file of a known size, read by ranges, with the retries of any other request."""
-
-    def __init__(self, url: str, size: int) -> None:
-        self._url, self._size, self._at = url, size, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._at = offset + (0, self._at, self._size)[whence]
-        return self._at
-
-    def read(self, size: int = -1) -> bytes:
-        first, end = self._at, self._size if size < 0 else min(self._at + size, self._size)
-        self._at = end
-        return files.request(self._url, lambda fs, path: fs.cat_file(path, start=first, end=end))
+    return pa.PythonFile(RangeFile(size, fetch), "r") if "://" in url else pa.OSFile(url)

@@ -20,6 +20,7 @@ from dfa_dask.ingest import limits
 from dfa_dask.ingest.lakes.snapshot import Projection
 from dfa_dask.runtime import files
 from dfa_dask.runtime.failures import ChangedError
+from dfa_dask.runtime.ranges import RangeFile
 from dfa_dask.runtime.redaction import redact
 
 CODECS = {
@@ -118,25 +119,37 @@ class Blob:
     def _open_file(self) -> Iterator[IO[bytes]]:
         if "://" in self.url:
             if not files.is_s3(self.url) and files.size_of(self.url) not in (None, self.size):
-                raise self.changed()
-            with io.BufferedReader(_Remote(self), limits.HEAD_BYTES) as stream:
+                raise self._changed()
+            with io.BufferedReader(RangeFile(self.size, self._fetch), limits.HEAD_BYTES) as stream:
                 yield stream
             return
         try:
             file = files.retry(lambda: open(self.url, "rb"), self.url)  # noqa: SIM115
         except FileNotFoundError:
-            raise self.vanished() from None
+            raise self._vanished() from None
         with file:
             self._check_unchanged(file)
             yield file
             self._check_unchanged(file)
+
+    def _fetch(self, start: int, stop: int) -> bytes:
+        pin = {"etag": self.etag} if self.etag else {}
+        try:
+            data = files.request(self.url, lambda fs, path: fs.cat_file(path, start=start, end=stop, **pin))
+        except ChangedError:
+            raise self._changed() from None
+        except FileNotFoundError:
+            raise self._vanished() from None
+        if len(data) != stop - start:
+            raise self._changed()
+        return data
 
     def _check_unchanged(self, file: IO[bytes]) -> None:
         facts = os.stat(self.url) if file.closed else os.fstat(file.fileno())
         host, modified = self.modified or (None, None)
         # Another host may have a copy of its own, with another time.
         if facts.st_size != self.size or (host == socket.gethostname() and facts.st_mtime != modified):
-            raise self.changed()
+            raise self._changed()
 
     def _open_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
         try:
@@ -146,10 +159,10 @@ class Blob:
                 f"{self.label} has a password or an unusual compression method. Unpack it first."
             ) from None
 
-    def changed(self) -> InputError:
+    def _changed(self) -> InputError:
         return InputError(f"{self.label} changed while it was being read. Run again once it is complete.")
 
-    def vanished(self) -> InputError:
+    def _vanished(self) -> InputError:
         return InputError(
             f"{self.label} cannot be found by the process that reads it. If it still exists, put it where every "
             "worker can see it, such as on S3 or a shared disk."
@@ -167,40 +180,3 @@ class _Bounded:
         self.expanded += len(data)
         self.blob.check_expansion(self.expanded)
         return data
-
-
-class _Remote(io.RawIOBase):
-    """Reads by ranges, each retried alone, so that an outage never makes a reader start over."""
-
-    def __init__(self, blob: Blob) -> None:
-        self.blob, self.at = blob, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self.at = max(0, offset + (0, self.at, self.blob.size)[whence])
-        return self.at
-
-    def readall(self) -> bytes:
-        return self.read(max(0, self.blob.size - self.at)) or b""
-
-    def readinto(self, buffer: Any) -> int:
-        start, stop = self.at, min(self.at + len(buffer), self.blob.size)
-        if stop <= start:
-            return 0
-        pin = {"etag": self.blob.etag} if self.blob.etag else {}
-        try:
-            data = files.request(self.blob.url, lambda fs, path: fs.cat_file(path, start=start, end=stop, **pin))
-        except ChangedError:
-            raise self.blob.changed() from None
-        except FileNotFoundError:
-            raise self.blob.vanished() from None
-        if len(data) != stop - start:
-            raise self.blob.changed()
-        buffer[: len(data)] = data
-        self.at = stop
-        return len(data)
