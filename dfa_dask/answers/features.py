@@ -132,7 +132,7 @@ class FeatureMaker:
         return pd.concat(frames, ignore_index=True)
 
     def of(self, purchases: Purchases, moments: NDArray[np.float64]) -> pd.DataFrame:
-        """A row for each customer. One with no earlier row has the prior's tastes, and has been away all along."""
+        """A row for each customer. One with no earlier row has the prior's tastes, and is away since the log began."""
         shared, past = self._shared, rows_before(purchases, self._shared.window, moments)
         factors = np.zeros((past.n_customers, self._rank), np.float32)
         errors, known = np.ones_like(factors), np.flatnonzero(np.diff(past.starts))

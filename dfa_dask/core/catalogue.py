@@ -19,7 +19,7 @@ _NESTED = 0.8  # of the products: so many must lie in the parent that is usual f
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Products' labels and levels. Both have a row for each of a model's products, in its order, of text or NaN."""
+    """A model's products, a row for each in its order, with their labels and levels. A value is text, or missing."""
 
     labels: pd.DataFrame = field(default_factory=pd.DataFrame)  # `name` and `category`, if known: what pages show
     levels: pd.DataFrame = field(default_factory=pd.DataFrame)  # from coarse to fine, under the user's own headers

@@ -39,7 +39,7 @@ class Figures:
     def __init__(
         self,
         tables: Sequence[Table],
-        top: pd.DataFrame,
+        top: pd.DataFrame,  # the log's first rows
         columns: Mapping[str, str],
         rules: Sequence[RowFilter],
         named: Iterable[str],
@@ -51,9 +51,7 @@ class Figures:
         self.currency_columns = named_like("currency", header)
         unseen = [name for name in tables[0].names if name not in top and name not in own.values()]
         free = [name for name in top if name not in own.values()] + [n for n in unseen if meaning(n).rank[0] < WORD]
-        free = [
-            name for name in free if meaning(name).rank[0] < WORD or _is_numeric(read_sums(strings(top[name]), "."))
-        ]
+        free = [n for n in free if meaning(n).rank[0] < WORD or _is_numeric(read_sums(strings(top[n]), "."))]
         free = sorted(free, key=lambda name: (meaning(name).kind == "other", meaning(name).rank))[:_MOST_COLUMNS]
         numeric = list(dict.fromkeys([*named, *free, *([own["quantity"]] if "quantity" in own else [])]))
         text = sample_text(tables, list(dict.fromkeys([*own.values(), *numeric, *self.currency_columns, *self.rules])))

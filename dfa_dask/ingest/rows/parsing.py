@@ -42,11 +42,11 @@ class ParsedRows:
 def parse_rows(
     chunk: Chunk, names: Mapping[str, str], reading: TimeReading, labels: Iterable[str], guest_ids: Sequence[str] = ()
 ) -> ParsedRows:
-    customer, nobody = _without_placeholders(chunk.columns["customer"], "customer")
+    customer, nobody = _ids_and_placeholders(chunk.columns["customer"], "customer")
     if guest_ids:
         nobody = nobody | cells.among(customer.text, guest_ids)
         customer = replace(customer, blank=customer.blank | nobody)
-    ids = {"customer": customer, "product": _without_placeholders(chunk.columns["product"], "product")[0]}
+    ids = {"customer": customer, "product": _ids_and_placeholders(chunk.columns["product"], "product")[0]}
     ids |= {key: read_labels(chunk.columns[key]) for key in labels if key in chunk.columns}
     guests: Counter[str] = Counter()
     if nobody.any():
@@ -54,7 +54,7 @@ def parse_rows(
         guests.update(dict(zip(customer.text.filter(nobody).to_pylist(), counts, strict=True)))
     basket, order, rounded = None, None, np.zeros(chunk.rows, bool)
     if "basket" in names:
-        orders = _without_placeholders(chunk.columns["basket"], "basket")[0]
+        orders = _ids_and_placeholders(chunk.columns["basket"], "basket")[0]
         basket = np.where(orders.blank, np.uint64(0), hash_text(orders.text)).take(orders.codes)
         order, rounded = orders.column(), spread(orders.rounded, orders.codes)
     rows = ParsedRows(chunk, ids, reading.read(chunk.columns["time"]), basket, order, rounded, {}, +guests)
@@ -69,7 +69,7 @@ def parse_rows(
 
 def with_stand_ins(products: pa.Array, names: pa.Array) -> pa.Array:
     """The products, with the name in place of a blank one, unless that is postage or a fee."""
-    ids, labels = _without_placeholders(products, "product")[0], read_labels(names)
+    ids, labels = _ids_and_placeholders(products, "product")[0], read_labels(names)
     if not (blank := spread(ids.blank, ids.codes)).any() or ids.rounded.any():
         return products
     blank &= ~are_fees(labels.text.to_pandas())[labels.codes]
@@ -83,7 +83,7 @@ def read_labels(column: pa.Array) -> Ids:
     return parse_ids(column if plain else cells.as_text(column), "product")
 
 
-def _without_placeholders(column: pa.Array, role: str) -> tuple[Ids, Mask]:
+def _ids_and_placeholders(column: pa.Array, role: str) -> tuple[Ids, Mask]:
     """The ids with placeholders blank, and which entries those are."""
     ids = parse_ids(column, role)
     placeholder = _says(ids.text, PATTERNS[f"no_{role}"])

@@ -53,9 +53,8 @@ class Tally:
         doubtful = events_of(
             np.flatnonzero(cells.matches(customers, f"{NEIGHBOURS}|(?:{PATTERNS['doubtful_customer']})"))
         )
-        return Tally(
-            batch.rows_read, len(batch.time), float(batch.time.min()), batch.seen, heaviest, doubtful, sketches
-        )
+        first = float(batch.time.min())
+        return Tally(batch.rows_read, len(batch.time), first, batch.seen, heaviest, doubtful, sketches)
 
     def __add__(self, other: "Tally") -> "Tally":
         both = {key: _merged(self.sketches[key], other.sketches[key]) for key in self.sketches if key in other.sketches}

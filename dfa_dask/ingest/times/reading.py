@@ -69,7 +69,7 @@ class Times:
 
 @dataclass(frozen=True)
 class TimeReading:
-    """How times are read. `format` is a key of FORMATS or a pattern, and `local` the zone of those without one."""
+    """How times are read. `format` is a key of FORMATS or a pattern, and `local` the zone of values that name none."""
 
     clock: Clock
     format: str
