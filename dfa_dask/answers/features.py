@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dfa_dask.core.calendar import DAY
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.core.money import net_amounts, product_amounts, returns_in, without_later_returns
 from dfa_dask.core.options import Options
@@ -31,12 +30,12 @@ _Wanted = tuple[Options, pd.Categorical]
 
 
 def just_before(window: Window, numbers: NDArray[np.float64] | float) -> NDArray[np.float64]:
-    """In t. A purchase at that very moment is later than this, however its time was rounded."""
+    """The t just short of a time. A purchase at that very time is later, however its own was rounded."""
     return window.scale(numbers - 0.75 * window.resolution)
 
 
 def rows_before(purchases: Purchases, window: Window, moments: NDArray[np.float64]) -> Purchases:
-    """Each customer has a moment of their own. A return that came later is not known yet."""
+    """The purchases before each customer's own moment, without the returns that came later."""
     last = just_before(window, moments)
     past = purchases.where(purchases.t <= last[purchases.owner])
     return without_later_returns(past, last[past.owner], window.length)
@@ -55,20 +54,16 @@ def counts_before(past: Purchases, shared: Shared, moments: NDArray[np.float64])
     age, recency, tenure = (now[owner] - past.t) * window.days, now.clip(0) * window.days, np.zeros(len(now))
     recency[known], tenure[known] = age[past.starts[known + 1] - 1], age[past.starts[known]]
     columns, measures = {"recency": recency, "tenure": tenure}, measures_of(replace(past, returns=None), shared)
-    back, slack = returns_in(past), window.resolution * window.days / window.length
-    return_age = (now[owner[back.row]] - back.made(past, window.length)) * window.days
-    for suffix, span in {"": np.inf, **{f"_{span}": span for span in SPANS}}.items():
-        reach = np.full(len(now), span + slack)
-        if window.clock.timezone and suffix:  # where clocks change, so many days may be an hour more or less
-            reach = (moments - window.clock.shifted(moments, -span * DAY)) / DAY + slack
-        within = age <= reach[owner]
+    back = returns_in(past)
+    returner, returned_at = owner[back.row], back.made(past, window.length)
+    starts = {f"_{span}": _span_start(window, moments, span) for span in SPANS}
+    for suffix, start in {"": np.full(len(now), -np.inf), **starts}.items():
+        within = past.t >= start[owner]
         for name, values in measures.items():
             sums = np.bincount(owner, values * within, len(now))
             columns[name + suffix] = sums.astype(np.int64 if values.dtype == bool else np.float64)
         if "spend" in measures:
-            columns["spend" + suffix] -= np.bincount(
-                owner[back.row], back.paid * (return_age <= reach[owner[back.row]]), len(now)
-            )
+            columns["spend" + suffix] -= np.bincount(returner, back.paid * (returned_at >= start[returner]), len(now))
     return columns
 
 
@@ -76,7 +71,7 @@ def returns_before(past: Purchases, shared: Shared, moments: NDArray[np.float64]
     """The lines sent back and the money paid for them, in all and of late."""
     window, back, count = shared.window, returns_in(past), len(moments)
     owner, columns = past.owner[back.row], {}
-    is_recent = back.made(past, window.length) >= _recent_from(window, moments)[owner]
+    is_recent = back.made(past, window.length) >= _span_start(window, moments, _RECENT)[owner]
     for suffix, within in (("", slice(None)), (f"_{_RECENT}", is_recent)):
         columns["returns" + suffix] = np.bincount(owner[within], minlength=count)
         columns["returned" + suffix] = np.bincount(owner[within], back.paid[within], count).astype(float)
@@ -86,11 +81,11 @@ def returns_before(past: Purchases, shared: Shared, moments: NDArray[np.float64]
 def categories_before(
     past: Purchases, shared: Shared, moments: NDArray[np.float64], categories: pd.Categorical
 ) -> dict[str, NDArray]:
-    """`categories` has each product's, if it is wanted. Who never bought in one has been away since the log began."""
+    """Recency, purchases and spend in each category. Who never bought in one has been away since the log began."""
     window, own = shared.window, past.where(categories.codes[past.product] >= 0)
     shape, now = (len(categories.categories), len(moments)), window.scale(moments)
     cell = categories.codes[own.product].astype(np.int64) * shape[1] + own.owner
-    last, is_recent = np.zeros(shape[0] * shape[1]), own.t >= _recent_from(window, moments)[own.owner]
+    last, is_recent = np.zeros(shape[0] * shape[1]), own.t >= _span_start(window, moments, _RECENT)[own.owner]
     np.maximum.at(last, cell, own.t)
     tables = {
         "recency": (now.clip(0) - last.reshape(shape)) * window.days,
@@ -106,11 +101,12 @@ def categories_before(
     }
 
 
-def _recent_from(window: Window, moments: NDArray[np.float64]) -> NDArray[np.float64]:
-    return just_before(window, window.clock.shifted(moments, -_RECENT * window.length / window.days))
+def _span_start(window: Window, moments: NDArray[np.float64], days: int) -> NDArray[np.float64]:
+    """In t, so many days before each moment. Where clocks change, that may be an hour more or less."""
+    return just_before(window, window.clock.shifted(moments, -days * window.day))
 
 
-def chosen_categories(model: ModelData, category: Any, level: str | None) -> pd.Categorical:
+def chosen_categories(model: ModelData, category: Any, level: str | None = None) -> pd.Categorical:
     """Each product's category, if that is named or of the named level."""
     if category is not None and level is not None:
         raise InputError("Features are of some categories or of a whole level. Give --category or --level, not both.")
@@ -118,12 +114,11 @@ def chosen_categories(model: ModelData, category: Any, level: str | None) -> pd.
         return pd.Categorical(catalogue_of(model).level(level))
     if category is None:
         return pd.Categorical([None] * len(model.shared.products))
-    names, of_products = catalogue_of(model).find(as_ids(category).tolist())
-    return pd.Categorical(of_products.where(of_products.isin(names)), [*dict.fromkeys(names)])
+    return catalogue_of(model).find(as_ids(category).tolist())
 
 
 class FeatureMaker:
-    """Without `categories`, the features leave out those and the returns."""
+    """Makes the table of features. Without `categories`, it leaves out those and the returns."""
 
     def __init__(self, shared: Shared, settings: Options, categories: pd.Categorical | None = None) -> None:
         self._shared, self._rank, self._categories = shared, shared.loadings.shape[1], categories
@@ -137,7 +132,7 @@ class FeatureMaker:
         return pd.concat(frames, ignore_index=True)
 
     def of(self, purchases: Purchases, moments: NDArray[np.float64]) -> pd.DataFrame:
-        """Someone with no earlier row has the prior's tastes, and has been away since the window began."""
+        """A row for each customer. One with no earlier row has the prior's tastes, and is away since the log began."""
         shared, past = self._shared, rows_before(purchases, self._shared.window, moments)
         factors = np.zeros((past.n_customers, self._rank), np.float32)
         errors, known = np.ones_like(factors), np.flatnonzero(np.diff(past.starts))

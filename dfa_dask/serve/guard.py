@@ -28,7 +28,10 @@ def is_loopback(host: str) -> bool:
 
 
 class Guard:
-    """Without a token only names of this machine are answered, so that another site cannot rebind its own to it."""
+    """Refuses what the server must not answer.
+
+    Without a token only names of this machine are answered, so that another site cannot rebind its own to it.
+    """
 
     def __init__(self, app: ASGIApp, token: str | None, prefix: str) -> None:
         self._app, self._token, self._prefix = app, None if token is None else token.encode(), prefix
@@ -70,11 +73,10 @@ class Guard:
         scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
         if scheme.lower() == b"basic":
             try:
-                return hmac.compare_digest(
-                    base64.b64decode(given.strip(), validate=True).partition(b":")[2], self._token
-                )
+                password = base64.b64decode(given.strip(), validate=True).partition(b":")[2]
             except binascii.Error:
                 return False
+            return hmac.compare_digest(password, self._token)
         return scheme.lower() == b"bearer" and hmac.compare_digest(given.strip(), self._token)
 
 

@@ -18,9 +18,10 @@ _TWEEDIE_POWER = 1.3  # of the mean, in an amount's variance: the largest custom
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Those who have bought there and those who never have are two strata, with learners of their own.
+    """Gives customers' means and chances.
 
-    A stratum without a learner had too few cases, and follows the plain rule.
+    Those who have bought there and those who never have are two strata, with learners of their own. A stratum without a
+    learner had too few cases, and follows the plain rule.
     """
 
     question: Question
@@ -34,7 +35,7 @@ class Predictor:
         return True not in learners if self.question.new_only else not learners
 
     def means(self, past: CustomersAtOrigin, boosted: bool = True) -> Array:
-        """Up to a factor, which the outlook settles."""
+        """Each customer's expected target, up to a factor that the outlook settles."""
         offset = np.log(past.plain_rate / self.unit)
         return self.unit * np.exp(_by_stratum(self.of_means, past, past.design, offset, boosted))
 
@@ -64,8 +65,8 @@ class Predictor:
         predictor = Predictor(study.question, study.scales.of_target, {}, {})
         origins = [past for past in origins if past.outcome.any()]
         overlap = min(study.length / study.stride, len(origins))  # how many origins a step follows
+        plain = replace(predictor, of_means={})
         for is_new in (False, True) if origins else ():
-            plain = replace(predictor, of_means={})
             cases = Cases.join(
                 [plain._mean_cases(past, at).where(past.is_new == is_new) for at, past in enumerate(origins)]
             )
@@ -103,8 +104,7 @@ def _thinned(cases: Cases, overlap: float) -> Cases:
     """At most about _MOST_ROWS. Those with an outcome weigh what they tell, which is less where horizons overlap."""
     some = cases.outcome > 0
     counts = np.bincount(some, minlength=2)
-    chance = (np.maximum(_MOST_ROWS / 2, _MOST_ROWS - counts[::-1]) / np.maximum(counts, 1)).clip(max=1)[
-        some.astype(int)
-    ]
+    room = np.maximum(_MOST_ROWS / 2, _MOST_ROWS - counts[::-1])  # for the rows without an outcome, and with one
+    chance = (room / np.maximum(counts, 1)).clip(max=1)[some.astype(int)]
     cases = replace(cases, weight=cases.weight / chance).where(np.random.default_rng(0).random(len(some)) < chance)
     return replace(cases, weight=cases.weight / overlap / cases.weight[cases.outcome > 0].mean())

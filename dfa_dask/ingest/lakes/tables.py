@@ -1,6 +1,5 @@
 """Finds the versioned tables that listed files lie in, and puts each table's live files in their place."""
 
-import logging
 import re
 import warnings
 from collections import defaultdict
@@ -16,6 +15,7 @@ from dfa_dask.ingest.lakes.snapshot import Snapshot
 from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.runtime import access, files
 from dfa_dask.runtime.files import real_path
+from dfa_dask.runtime.progress import logger
 from dfa_dask.runtime.redaction import redact
 
 _LIBRARIES = {"Delta": "deltalake", "Iceberg": "pyiceberg"}
@@ -28,7 +28,6 @@ _SIGNS = {
 _BOOKKEEPING = re.compile(r"/_delta_log/|/metadata/[^/]+\.(json|json\.gz|avro|text|stats|puffin)$")
 _COLUMNAR = re.compile(r"\.(parquet|parq|pq|orc|avro|puffin)$|/[^./]+$", re.IGNORECASE)
 _ICEBERG_FILE = re.compile(r"/\d{5}-\d+-[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}[-\w]*\.parquet$")
-_ALL_READ = "also those of rows that were since changed or deleted"
 _THREADS = 32
 
 
@@ -75,7 +74,7 @@ class Lakes:
             table = f"{self._kinds[root]} table {redact(root)}"
             if blobs:
                 counts = f"{len(self._read[root]):,} of its {len(snapshot.files):,} live file(s)"
-                logging.getLogger("dfa_dask").info(f"Reading {snapshot.name} of the {table}: {counts}.")
+                logger.info(f"Reading {snapshot.name} of the {table}: {counts}.")
             elif self._left_out:
                 self._warn(
                     f"{self._left_out[0].label} is no live file of the {table}, and is read all the same. "
@@ -141,8 +140,9 @@ class Lakes:
                 doubt = "may be a partition of a versioned table, but the folder above it may not be listed"
             else:
                 continue
+            read = "All files are read, also those of rows that were since changed or deleted, if any"
             cure = "If it is part of one, name the table's own folder"
-            return self._warn(f"{redact(url)} {doubt}. All files are read, {_ALL_READ}, if any. {cure}.", doubt)
+            return self._warn(f"{redact(url)} {doubt}. {read}. {cure}.", doubt)
 
     def _is_below_closed_root(self, url: str) -> bool:
         folders = _folders_above(url)

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dfa_dask.ingest import cells
-from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.cells import Mask, strings
 from dfa_dask.ingest.columns.roles import positions
 from dfa_dask.ingest.columns.vocabulary import known, simplify
 from dfa_dask.ingest.money.names import WORD, meaning, named_like
@@ -16,7 +16,7 @@ from dfa_dask.ingest.money.reading import Array, currencies
 from dfa_dask.ingest.money.spelling import Sums, decimal_mark, read_sums
 from dfa_dask.ingest.rows.filters import RowFilter, Status, Where
 from dfa_dask.ingest.sources.sampling import sample_text
-from dfa_dask.ingest.table import Table, whole
+from dfa_dask.ingest.table import Table
 
 MOST = 0.9
 EVIDENCE = 8  # rows or orders, below which a pattern may be chance
@@ -34,12 +34,12 @@ def mostly(holds: Mask, rows: Mask, least: int = 1) -> bool:
 
 
 class Figures:
-    """`values` has each numeric column without its signs, and NaN where it is blank. `top` is the log's first rows."""
+    """A sample's numeric columns. `values` has each without its signs, and NaN where it is blank."""
 
     def __init__(
         self,
         tables: Sequence[Table],
-        top: pd.DataFrame,
+        top: pd.DataFrame,  # the log's first rows
         columns: Mapping[str, str],
         rules: Sequence[RowFilter],
         named: Iterable[str],
@@ -51,7 +51,7 @@ class Figures:
         self.currency_columns = named_like("currency", header)
         unseen = [name for name in tables[0].names if name not in top and name not in own.values()]
         free = [name for name in top if name not in own.values()] + [n for n in unseen if meaning(n).rank[0] < WORD]
-        free = [name for name in free if meaning(name).rank[0] < WORD or _is_numeric(read_sums(_text(top[name]), "."))]
+        free = [n for n in free if meaning(n).rank[0] < WORD or _is_numeric(read_sums(strings(top[n]), "."))]
         free = sorted(free, key=lambda name: (meaning(name).kind == "other", meaning(name).rank))[:_MOST_COLUMNS]
         numeric = list(dict.fromkeys([*named, *free, *([own["quantity"]] if "quantity" in own else [])]))
         text = sample_text(tables, list(dict.fromkeys([*own.values(), *numeric, *self.currency_columns, *self.rules])))
@@ -80,7 +80,7 @@ class Figures:
         self.subtotals = self.of_orders("amount", "")
 
     def cells(self, name: str) -> pa.Array:
-        return _text(self.text[name])
+        return strings(self.text[name])
 
     def _decimal_mark(self, name: str) -> str | None:
         return "." if name in self.typed else decimal_mark(self.cells(name).unique(), self.currency(name)[1])
@@ -136,11 +136,15 @@ class Figures:
         """For each row, the sum over its order."""
         return np.bincount(self.order, np.nan_to_num(values))[self.order]
 
+    def on_all_lines(self, values: Array) -> Array:
+        """For each row, the value that its order states on any of its lines."""
+        return pd.Series(values).groupby(self.order).transform("max").to_numpy()
+
     def of_orders(self, *kinds: str) -> dict[str, Array]:
         """The columns of these kinds that have whole orders' sums, with each order's on all its lines."""
         names = [name for name in self.values if meaning(name).kind in kinds]
         names = [name for name in names if self.is_on_first_lines(name) or self.is_repeated(name, 1)]
-        return {name: pd.Series(self.values[name]).groupby(self.order).transform("max").to_numpy() for name in names}
+        return {name: self.on_all_lines(self.values[name]) for name in names}
 
     def is_on_first_lines(self, name: str) -> bool:
         """Whether every order states it, if only as 0, and none on a later line."""
@@ -175,10 +179,6 @@ def first_rows(table: Table) -> pd.DataFrame:
 
 def is_converted(name: str) -> bool:
     return simplify(name).startswith("converted")
-
-
-def _text(column: pd.Series) -> pa.Array:
-    return whole(pa.array(column, pa.string()))
 
 
 def _is_numeric(sums: Sums) -> bool:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.event_columns import take
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
-from dfa_dask.ingest.cells import Mask
+from dfa_dask.ingest.cells import Mask, spread
 from dfa_dask.ingest.columns.vocabulary import OPTIONAL_ROLES
 from dfa_dask.ingest.money.reading import Amounts, MoneyReading, remarks
 from dfa_dask.ingest.rows.filters import RowFilter, Status
@@ -22,7 +22,7 @@ from dfa_dask.ingest.rows.orders import Orders
 from dfa_dask.ingest.rows.parsing import ParsedRows, parse_rows, read_labels, with_stand_ins
 from dfa_dask.ingest.rows.product_lists import ProductLists
 from dfa_dask.ingest.table import SKIP_HINT, Chunk, Piece, Table
-from dfa_dask.ingest.times.reading import TimeReading, spread
+from dfa_dask.ingest.times.reading import TimeReading
 from dfa_dask.ledger.erasures import Erasures
 from dfa_dask.ledger.lines import RETURN, SALE, VOID, Lines, combined, with_guest_ids
 
@@ -144,9 +144,7 @@ class Reader:
         if quantity is not None:
             drop("nonpositive_quantity", quantity <= 0)
         if amounts:
-            drop(
-                "negative_amount", amounts.negative if amounts.units is None else amounts.negative | (amounts.units < 0)
-            )
+            drop("negative_amount", amounts.negative)
         kind = np.where(keep, np.int8(SALE), self._kinds(rows, usable, quantity, amounts))
         if (clash := times.clash & (kind >= 0)).any():
             fault = "but only some of the log's times name their zone. Give that of the others with --timezone"
@@ -184,7 +182,7 @@ class Reader:
                 else:
                     unwanted |= rejected
         if amounts:
-            back |= amounts.negative if amounts.units is None else amounts.negative | (amounts.units < 0)
+            back |= amounts.negative
         wanted = ~unwanted
         kinds = {RETURN: wanted & back, VOID: usable & ~back & (cancelled | wanted & void), SALE: wanted & ~no_sale}
         return np.select(list(kinds.values()), list(kinds), -1).astype(np.int8)
@@ -192,7 +190,7 @@ class Reader:
     def _optional_columns(
         self, rows: ParsedRows, table: Table, kind: NDArray, quantity: NDArray | None, amounts: Amounts | None
     ) -> dict[str, Any]:
-        """For all of a chunk's rows."""
+        """The columns that a log may lack, for all of a chunk's rows."""
 
         def signed(values: NDArray | None) -> NDArray | None:
             return None if values is None else np.where(kind == RETURN, -np.abs(values), values)
@@ -260,8 +258,7 @@ def _read_quantities(column: pa.Array) -> tuple[NDArray[np.float64], Mask]:
     """The numbers, and where there is something else. A blank is NaN, but no fault."""
     if cells.is_number(column.type) or pa.types.is_boolean(column.type):
         return cells.as_floats(column), np.zeros(len(column), bool)
-    values, codes = cells.distinct(column)
-    text = cells.as_text(values)
+    text, codes = cells.distinct_text(column)
     numbers = parse_quantities(text)
     return numbers.take(codes), spread(np.isnan(numbers) & ~cells.among(text, cells.NULL_WORDS), codes)
 
