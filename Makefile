@@ -11,7 +11,7 @@ PIP_OPTIONS := --quiet --disable-pip-version-check --no-deps
 COMPILE := $(UV) pip compile --quiet --universal --python-version 3.11 --no-annotate --custom-compile-command "make pins"
 PIN := $(COMPILE) pyproject.toml
 QUICK := $(addprefix tests/, numerics history answers test_contract.py test_layout.py methods/retail/test_objective.py \
-    forecast/test_pieces.py forecast/test_lists.py update/test_merge.py \
+    forecast/test_pieces.py forecast/test_lists.py update/test_money.py test_analyze.py \
     $(addprefix ingest/test_, columns.py ids.py times.py money.py))
 QUICK_TOOLS := pytest pytest-xdist hypothesis openpyxl polars
 DEPRECATIONS := $(addprefix -W error::, DeprecationWarning PendingDeprecationWarning FutureWarning)
@@ -24,7 +24,7 @@ help:
 	@echo "make grocery          repeat the paper's study of that data"
 	@echo "make install          install the command as $(RUN)/bin/dfa-dask"
 	@echo "make test             run the tests"
-	@echo "make test-quick       run a minute's worth of them"
+	@echo "make test-quick       run those of the core and the answers"
 	@echo "make test-versions    run those on the lowest allowed packages, and on the newest under Python 3.13"
 	@echo "make test-network     cut the network under a fit (needs root, Linux and nftables)"
 	@echo "make test-kubernetes  run the manifests on a real control plane (needs root, Linux and micromamba)"

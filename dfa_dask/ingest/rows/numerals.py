@@ -23,7 +23,9 @@ def without_units(text: pa.Array) -> pa.Array:
     """Quantities without a unit after them, as in "3 Nos"."""
     if pc.all(pc.ascii_is_decimal(text), min_count=0).as_py():
         return text
-    return pc.replace_substring_regex(narrow(text), r"([\d)-])(?: +\pL+|\pL{2,}|[gx個个개])\.?$", r"\1")
+    if not cells.matches(text := narrow(text), r"(?s).*\D").any():  # the pattern below takes milliseconds to compile
+        return text
+    return pc.replace_substring_regex(text, r"([\d)-])(?: +\pL+|\pL{2,}|[gx個个개])\.?$", r"\1")
 
 
 def narrow(text: pa.Array) -> pa.Array:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dfa_dask.errors import InputError
 from dfa_dask.ingest import cells, limits
@@ -63,8 +65,11 @@ def sample_text(
     """Some columns of tables with one header, as text with "" for no value. `attrs["typed"]` names the numeric ones."""
     fields = {f"={name}": tables[0].all_names.index(name) for name in names}
     chunks = [chunk for _, chunk in sample([replace(table, fields=fields) for table in tables if names], rows, places)]
-    parts = [{key[1:]: cells.as_text(column).to_pandas() for key, column in chunk.columns.items()} for chunk in chunks]
-    text = pd.concat(map(pd.DataFrame, parts), ignore_index=True) if parts else pd.DataFrame(columns=names, dtype="str")
-    text = text.mask(text.isin(cells.NULL_WORDS), "")
+
+    def column(key: str) -> pa.Array:
+        values = cells.whole(pa.chunked_array([cells.as_text(chunk.columns[key]) for chunk in chunks], pa.string()))
+        return pc.if_else(cells.among(values, cells.NULL_WORDS), "", values)
+
+    text = pa.table({key[1:]: column(key) for key in fields}).to_pandas()
     text.attrs["typed"] = [key[1:] for key in fields if all(cells.is_number(one.columns[key].type) for one in chunks)]
     return text
