@@ -1,7 +1,7 @@
 """A large shop with categories and money, from its log to a served model: `python -m benchmarks.large_shop FOLDER`.
 
-It analyses all but the last day, adds that day, asks for an outlook and a prediction, and measures a campaign that never
-was. Then give the folder's `model` to `benchmarks.serving`.
+It analyses all but the last day, adds that day, asks for an outlook and a prediction, and measures a campaign that
+never was. Then give the folder's `model` to `benchmarks.serving`.
 """
 
 import json

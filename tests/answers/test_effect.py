@@ -260,7 +260,7 @@ def test_the_stated_lift_is_found_four_times_in_five():
     rows = part.purchases
     chance, found = 1 - np.exp(-pace[[int(name[1:]) for name in part.customers]]), {0: [], 0.2: []}
     for lift in [*found] * 20:
-        split = pd.DataFrame({"customer": part.customers, "group": rng.permutation(split["group"])})
+        split = pd.DataFrame({"customer": part.customers, "group": rng.permutation(list(split["group"]))})
         treated = (split["group"] == "treated").to_numpy()
         kept = (rows.t < start) | (rng.random(len(rows.t)) < (chance * (1 + lift * treated))[rows.owner])
         bought = replace(rows, amount=np.where(rows.t < start, rows.amount, rng.gamma(4, 5, len(rows.t)))).where(kept)

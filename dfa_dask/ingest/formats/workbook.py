@@ -33,7 +33,9 @@ def _workbook(blob: Blob) -> Iterator[Any]:
         with blob.open_seekable() as file:
             _check_extent(blob, file)
             file.seek(0)
-            with CalamineWorkbook.from_filelike(file) as book:
+            is_ods = zipfile.is_zipfile(file) and "content.xml" in zipfile.ZipFile(file).namelist()
+            file.seek(0)
+            with CalamineWorkbook.from_filelike(file, load_merged_cells=not is_ods) as book:  # it cannot for those
                 yield book
     except CalamineError as error:
         raise InputError(

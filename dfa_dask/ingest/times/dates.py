@@ -164,7 +164,7 @@ def _seconds(match: re.Match[str], raw: NDArray[np.uint8], starts: NDArray[np.in
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]").astype(np.int64) + day - 1
     valid = (year >= 1) & (month >= 1) & (month <= 12) & (day >= 1) & (minute < 60) & (second <= 60)
-    valid &= days < (months + 1).astype("datetime64[D]").astype(np.int64)
+    valid &= days < (months + np.timedelta64(1, "M")).astype("datetime64[D]").astype(np.int64)
     valid &= (hour < 24) | ((hour == 24) & (minute == 0) & (second == 0))
     if "packed" in parts:
         valid &= (year >= 1900) & (year < 2100)
