@@ -208,6 +208,19 @@ def test_totals_are_known_by_a_column_that_is_not_used(write, read):
         assert read(write(content)).attrs["dropped"] == {"totals_row": 1}
 
 
+def test_an_opendocument_sheet_is_read(write, rows):
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'.format
+    lines = (["customer", "product", "day"], ["ann", "tea", "3"])
+    table = "".join(f"<table:table-row>{''.join(map(cell, line))}</table:table-row>" for line in lines)
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest></manifest:manifest>")
+        archive.writestr(
+            "content.xml", f'<office:body><table:table table:name="Log">{table}</table:table></office:body>'
+        )
+    assert rows(write(content.getvalue())) == [("ann", "tea", 3)]
+
+
 def test_a_product_may_be_called_total(write, rows):
     assert rows(write("product,customer,day\nTotal,7,4\n")) == [("7", "Total", 4)]
 

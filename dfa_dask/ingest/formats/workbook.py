@@ -33,14 +33,21 @@ def _workbook(blob: Blob) -> Iterator[Any]:
         with blob.open_seekable() as file:
             _check_extent(blob, file)
             file.seek(0)
-            is_ods = zipfile.is_zipfile(file) and "content.xml" in zipfile.ZipFile(file).namelist()
-            file.seek(0)
-            with CalamineWorkbook.from_filelike(file, load_merged_cells=not is_ods) as book:  # it cannot for those
+            with CalamineWorkbook.from_filelike(file) as book:
                 yield book
     except CalamineError as error:
         raise InputError(
             f"{blob.label} cannot be opened as a workbook ({error}). Save it again without a password, or as CSV."
         ) from None
+
+
+def _sheet(book: Any, name: str) -> Any:
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:  # OpenDocument
+        return book.get_sheet_by_name(name, load_merged_cells=False)
 
 
 def _check_extent(blob: Blob, file: IO[bytes]) -> None:
@@ -115,7 +122,7 @@ class Sheet(Table):
         columns: list[list[Any]] = [[] for _ in positions]
         totals, tail = 0, list[list[Any]]()
         with _workbook(self.blob) as book:
-            sheet = book.get_sheet_by_name(self.name)
+            sheet = _sheet(book, self.name)
             rows = itertools.islice(_rows(sheet), self.head_rows, None)
             while some := list(itertools.islice(rows, 10_000)):
                 for at, column in zip(positions, columns, strict=True):
@@ -159,7 +166,7 @@ def sheet_tables(blob: Blob, wanted: Wanted) -> list[Sheet]:
         for sheet in book.sheets_metadata:
             if sheet.typ != SheetTypeEnum.WorkSheet:
                 continue
-            rows = list(itertools.islice(_rows(book.get_sheet_by_name(sheet.name)), limits.HEAD_ROWS))
+            rows = list(itertools.islice(_rows(_sheet(book, sheet.name)), limits.HEAD_ROWS))
             (_, filled), at = wanted.header(rows)
             if filled:
                 names = tuple((name or "").strip(PADDING) for name in text_of_cells(rows[at]).to_pylist())
