@@ -23,6 +23,7 @@ from dfa_dask.ingest.table import Chunk, Piece, Table, is_totals_row
 _EXACT = 1e15  # a spreadsheet keeps 15 digits of a number
 _FOOTER_ROWS = 5
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>\s*<(?!/)')
+CellRange = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first and last cell
 
 
 @contextlib.contextmanager
@@ -41,13 +42,15 @@ def _workbook(blob: Blob) -> Iterator[Any]:
         ) from None
 
 
-def _sheet(book: Any, name: str) -> Any:
+def _with_merged_cells(book: Any, name: str) -> tuple[Any, list[CellRange]]:
+    """A sheet, and the corners of its merged cells, which calamine cannot give for OpenDocument."""
     from python_calamine import MergedCellsNotSupported
 
     try:
-        return book.get_sheet_by_name(name, load_merged_cells=True)
-    except MergedCellsNotSupported:  # OpenDocument
-        return book.get_sheet_by_name(name, load_merged_cells=False)
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:
+        return book.get_sheet_by_name(name, load_merged_cells=False), []
+    return sheet, sheet.merged_cell_ranges or []
 
 
 def _check_extent(blob: Blob, file: IO[bytes]) -> None:
@@ -86,9 +89,9 @@ def _rows(sheet: Any) -> Iterator[list[Any]]:
     return sheet.iter_rows() if sheet.height else iter(())
 
 
-def _unmerge(sheet: Any, head_rows: int, columns: dict[int, list[Any]]) -> None:
+def _unmerge(sheet: Any, merged: list[CellRange], head_rows: int, columns: dict[int, list[Any]]) -> None:
     """A merged cell keeps its value in its first row, but means it for all."""
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, _) in merged:
         column, first = columns.get(left - sheet.start[1], []), top - head_rows
         if 0 <= first < len(column):
             stop = min(bottom - head_rows + 1, len(column))
@@ -122,13 +125,13 @@ class Sheet(Table):
         columns: list[list[Any]] = [[] for _ in positions]
         totals, tail = 0, list[list[Any]]()
         with _workbook(self.blob) as book:
-            sheet = _sheet(book, self.name)
+            sheet, merged = _with_merged_cells(book, self.name)
             rows = itertools.islice(_rows(sheet), self.head_rows, None)
             while some := list(itertools.islice(rows, 10_000)):
                 for at, column in zip(positions, columns, strict=True):
                     column += [row[at] for row in some]
                 tail = (tail + some)[-_FOOTER_ROWS:]
-            _unmerge(sheet, self.head_rows, dict(zip(positions, columns, strict=True)))
+            _unmerge(sheet, merged, self.head_rows, dict(zip(positions, columns, strict=True)))
         while tail and ((total := is_totals_row(tail[-1], self.fields)) or all(cell == "" for cell in tail[-1])):
             totals += total
             for column in (tail, *columns):
@@ -166,7 +169,8 @@ def sheet_tables(blob: Blob, wanted: Wanted) -> list[Sheet]:
         for sheet in book.sheets_metadata:
             if sheet.typ != SheetTypeEnum.WorkSheet:
                 continue
-            rows = list(itertools.islice(_rows(_sheet(book, sheet.name)), limits.HEAD_ROWS))
+            loaded = book.get_sheet_by_name(sheet.name, load_merged_cells=False)
+            rows = list(itertools.islice(_rows(loaded), limits.HEAD_ROWS))
             (_, filled), at = wanted.header(rows)
             if filled:
                 names = tuple((name or "").strip(PADDING) for name in text_of_cells(rows[at]).to_pylist())
