@@ -10,6 +10,7 @@ import lzma
 import os
 import threading
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import pandas as pd
@@ -20,6 +21,7 @@ from pyarrow import feather, orc
 
 from dfa_dask import DataWarning, InputError
 from dfa_dask.ingest import limits, read_events
+from dfa_dask.ingest.formats import list_blobs, read_head
 
 EVENTS = [
     ("0108775015", "Café crème", pd.Timestamp("2021-03-01 08:26:00")),
@@ -177,6 +179,13 @@ def test_the_first_accent_may_lie_at_the_edge_of_what_is_searched_at_once(encodi
     for letters in range(1, 11):
         text = "customer,product,day\n" + "1,milk,3\n" * 130 + f"1,{'c' * letters}é,3\n1,milk,4\n"
         assert set(read(write(text.encode(encoding)))["product"]) == {"milk", "c" * letters + "é"}
+
+
+def test_text_without_accents_is_taken_for_utf8():
+    exports = sorted((Path(__file__).parent / "books").glob("*.csv"))
+    plain = [path for path in exports if path.read_bytes().isascii()]
+    assert len(plain) > 10
+    assert {read_head(list_blobs([path])[0], None, 0).encoding for path in plain} == {"utf-8"}
 
 
 def test_an_accent_beyond_the_search_stops_the_read_and_names_the_cure(write, read, tiny_pieces, monkeypatch):

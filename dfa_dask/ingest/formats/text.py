@@ -18,7 +18,7 @@ from dfa_dask.ingest.sources.blob import Blob
 from dfa_dask.ingest.table import Table
 
 WESTERN = ("cp1252", "iso8859-1")  # what text is taken for if it is not Unicode
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *WESTERN)
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *WESTERN)
 _PEEKED_BYTES = 64 * 1024
 _ROW_BYTES = 64  # about
 _MARKUP = re.compile(
@@ -60,7 +60,7 @@ def _encoding_of(blob: Blob, head: bytes, searched: int) -> str:
         runs = itertools.islice(iter(partial(stream.read, limits.HEAD_BYTES), b""), searched // limits.HEAD_BYTES)
         data = head + next((run + stream.read(4) for run in runs if not run.isascii()), b"") if head.isascii() else head
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, compat_names=False)
-    return found["encoding"] or "utf-8"
+    return "utf-8" if found["encoding"] in (None, "ascii") else found["encoding"]
 
 
 def read_head(blob: Blob, encoding: str | None, searched: int) -> Head:
