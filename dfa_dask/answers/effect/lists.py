@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dfa_dask.core.model_data import ModelData, Part, Shared
 from dfa_dask.errors import InputError
@@ -20,14 +22,16 @@ def read_list(model: ModelData, source: object, flag: str) -> pd.DataFrame:
     listed = table.index.astype("str")
     ids = listed.to_numpy(object, copy=True)
     if listed.str.isdigit().any():  # a spreadsheet saves 007 as 7
-        known = pd.Index(np.concatenate(list(model.histories.map(_resembling, unpadded(listed).unique()))), dtype="str")
+        bare = pa.array(unpadded(listed).unique())
+        known = pd.Index(np.concatenate(list(model.histories.map(_resembling, bare))), dtype="str")
         rows = matching_rows(listed, known)
         ids[rows >= 0] = known[rows[rows >= 0]]
     return table.set_axis(pd.Index(ids, dtype=object))
 
 
-def _resembling(part: Part, shared: Shared, listed: pd.Index) -> np.ndarray:
-    return part.customers[unpadded(pd.Index(part.customers, dtype="str")).isin(listed)]
+def _resembling(part: Part, shared: Shared, listed: pa.Array) -> np.ndarray:
+    own = pa.array(unpadded(pd.Index(part.customers, dtype="str")))
+    return part.customers[np.asarray(pc.is_in(own, listed))]  # pandas would loop over the list for every part
 
 
 def read_sides(model: ModelData, treated: object, control: object) -> tuple[pd.Index, pd.Index | None]:
