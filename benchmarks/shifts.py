@@ -67,7 +67,10 @@ def main(path: Path, products: Path, level: str, rank: int | None) -> None:
     log, truth = planted(log, rng)
     model = fitted(log.iloc[:, :3], products, **options)
     shifts, changes = model.shifts().query("level == @level"), model.changes().compute(scheduler="sync")
-    ours = truth.merge(shifts, "left", ["customer", "category"])
+    bare = shifts["category"].str.split(" in ").str[0]  # a name that several parents share is given with its parent
+    ours = truth.merge(
+        shifts.assign(category=bare).drop_duplicates(["customer", "category"]), "left", ["customer", "category"]
+    )
     right = (ours["after"] > ours["before"]) == (ours["planted"] == "added")
     theirs = truth.merge(changes[changes["p_value"] < 0.01], "left", "customer")
     errors = {"shifts": ours["time"].where(right) - truth["date"], "changes": theirs["time"] - truth["date"]}
