@@ -56,9 +56,11 @@ class Head:
 
 def _encoding_of(blob: Blob, head: bytes, searched: int) -> str:
     """chardet sees the head and the first run of bytes that are not ASCII, as a file's first accent may come late."""
-    with blob.open() as stream:
-        runs = itertools.islice(iter(partial(stream.read, limits.HEAD_BYTES), b""), searched // limits.HEAD_BYTES)
-        data = head + next((run + stream.read(4) for run in runs if not run.isascii()), b"") if head.isascii() else head
+    data = head
+    if searched and head.isascii():
+        with blob.open() as stream:
+            runs = itertools.islice(iter(partial(stream.read, limits.HEAD_BYTES), b""), searched // limits.HEAD_BYTES)
+            data += next((run + stream.read(4) for run in runs if not run.isascii()), b"")  # 4 end a cut character
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, compat_names=False)
     return "utf-8" if found["encoding"] in (None, "ascii") else found["encoding"]
 
