@@ -50,6 +50,7 @@ def command(logs: tuple[str, ...], holdout: str, origins: int, out: str, **optio
     - `audience`: the share of 20 best sellers' buyers in the top tenth.
     - `calibration`: `probability` and `p_visit` against what came, by decile.
     - `held_out`, `training`, `rule`, `settings`: what was scored and fitted.
+      Counts are summed over the origins.
     """
     settings = flags.settings_from(options)
     events, (products, _) = flags.events_from(logs, options), flags.side_tables_from(options)

@@ -6,6 +6,7 @@ import os
 import sys
 import traceback
 import warnings
+from functools import partial
 from typing import Any, NoReturn
 
 import click
@@ -22,7 +23,7 @@ def run(command: click.Command, args: list[str] | None = None, name: str | None 
         os.environ.setdefault(variable, "1")
     gc.set_threshold(50_000)  # the default has the collector sweep hundreds of times while libraries load
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         code = _outcome(command, args, name)
     atexit.register(gc.freeze)  # or Python spends half a second collecting what is about to go anyway
     sys.exit(code)
@@ -62,5 +63,8 @@ def _say(message: str, code: int) -> int:
     return code
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(redact(f"Warning: {message}"), file=sys.stderr, flush=True)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Once: a command checks its request before it starts a cluster, and again there."""
+    if (text := redact(f"Warning: {message}")) not in shown:
+        shown.add(text)
+        print(text, file=sys.stderr, flush=True)

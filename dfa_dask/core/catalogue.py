@@ -56,13 +56,17 @@ class Catalogue:
         raise InputError(f"The model's catalogue has no level {name!r}. {known}.")
 
     def members(self, level: str, name: str | None) -> NDArray[np.bool_]:
-        """Marks the products of the category with this full name, or of all the categories with this bare one."""
-        return ((self.categories[level] == name) | (self.levels[level] == name)).to_numpy()
+        """Marks the products of the category with this full name, or of all the categories with this bare one.
+
+        Case does not matter.
+        """
+        spelled = None if name is None else self.spelled(level, name)
+        return ((self.categories[level] == spelled) | (self.levels[level] == spelled)).to_numpy()
 
     def spelled(self, level: str, name: str) -> str | None:
         """A bare or full name, given in any case, as the level writes it. None if the level has no such category."""
         known = self._names[level]
-        return name if name in known else {each.casefold(): each for each in known}.get(name.casefold())
+        return name if name in known else {each.casefold(): each for each in known}.get(name.strip().casefold())
 
     @cached_property
     def _names(self) -> dict[str, pd.Index]:

@@ -130,6 +130,8 @@ def _passing(values: pd.Series, asked: ColumnFilter) -> NDArray[np.bool_]:
     """Text is compared without case and accents, and times by their day."""
     wanted: Any = asked.value.strip()
     if asked.test != "contains" and values.dtype.kind in "iufM":
+        if asked.test in ("is", "not") and wanted.casefold() == choice_text(""):
+            return values.isna().to_numpy() == (asked.test == "is")
         try:
             if values.dtype.kind == "M":
                 values, wanted = values.dt.tz_localize(None).dt.floor("D"), pd.to_datetime(wanted, format="%Y-%m-%d")

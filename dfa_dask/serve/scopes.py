@@ -7,10 +7,12 @@ from functools import lru_cache, partial
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
+from fastapi import HTTPException
 from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import Part, Shared
 from dfa_dask.core.money import net_amounts, product_amounts
+from dfa_dask.report.wording import quoted
 from dfa_dask.serve import lookups
 from dfa_dask.serve.served_model import ServedModel, once
 
@@ -31,7 +33,7 @@ class PurchaseFilter:
     @staticmethod
     def of(served: ServedModel, asked: Mapping[str, str]) -> "PurchaseFilter":
         given = {key: asked[key] for key in PurchaseFilter.keys(served) if key in asked}
-        store = given.pop("store", None)
+        store = _spelled_store(served, given.pop("store")) if "store" in given else None
         masks = [_members(served, key, name) for key, name in given.items()]
         return PurchaseFilter(np.logical_and.reduce(masks) if masks else None, store)
 
@@ -56,6 +58,21 @@ def stores(served: ServedModel) -> list[str]:
     return next(served.model.histories.map(_stores, history=True, only=[0]))
 
 
+def _spelled_store(served: ServedModel, name: str) -> str:
+    """A name in any case, as the log writes it. A small store may be missing from the first part."""
+    for known in (stores, _all_stores):
+        by_case = {each.casefold(): each for each in known(served)}
+        if spelled := name if name in known(served) else by_case.get(name.strip().casefold()):
+            return spelled
+    raise HTTPException(404, f"No customer has bought at a store {quoted(name)}. Check how it is written.")
+
+
+@once
+def _all_stores(served: ServedModel) -> set[str]:
+    with served.heavy:
+        return set().union(*served.model.histories.map(_stores, history=True))
+
+
 def _stores(part: Part, shared: Shared) -> list[str]:
     assert part.purchases is not None
     seen = part.purchases.store
@@ -66,12 +83,9 @@ def _members(served: ServedModel, key: str, name: str) -> NDArray[np.bool_]:
     """Marks the products of a category, in any case. The key `category` takes any level, after its own."""
     catalogue = served.catalogue
 
-    def at(level: str) -> NDArray[np.bool_]:
-        return catalogue.members(level, catalogue.spelled(level, name.strip()))
-
-    members = at(key) if key in catalogue.levels else np.zeros(0, bool)
+    members = catalogue.members(key, name) if key in catalogue.levels else np.zeros(0, bool)
     if key == "category" and not members.any():
-        members = np.logical_or.reduce([at(level) for level in catalogue.levels])
+        members = np.logical_or.reduce([catalogue.members(level, name) for level in catalogue.levels])
     if not members.any():
         raise lookups.missing("category", name)
     return members

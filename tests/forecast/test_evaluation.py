@@ -89,7 +89,9 @@ def test_the_forecast_beats_its_baselines(result):
 
 
 def test_several_origins_pool_their_own_evaluations(log, result, tmp_path):
-    both, earlier = evaluate(log, origins=2, blocks=3, out=tmp_path / "scores.json").info, evaluate(log, end=80).info
+    pooled = evaluate(log, origins=2, blocks=3, out=tmp_path / "scores.json")
+    both, earlier = pooled.info, evaluate(log, end=80).info
+    assert ("events of" in repr(result), "events of" in repr(pooled)) == (True, False)
     for origin, alone in zip(both["origins"], (result.info, earlier), strict=True):
         assert origin["scores"]["forecast"] == pytest.approx(alone["scores"]["forecast"], rel=0.01)
     assert both["held_out"]["n_events"] == result.info["held_out"]["n_events"] + earlier["held_out"]["n_events"]

@@ -164,6 +164,14 @@ def test_the_command_writes_new_products(stored, pairs, tmp_path, capsys):
     np.testing.assert_allclose(rows["expected_x"], rows["expected_y"], rtol=1e-4)
 
 
+@pytest.mark.parametrize("command", ["forecast", "customers", "audience"])
+def test_a_command_gives_a_warning_once(stored, model, command, tmp_path, capsys):
+    more = ["--product", model.loadings.index[0]] * (command == "audience")
+    with pytest.raises(SystemExit, match="0"):
+        main([command, str(stored), *more, "--horizon", "400d", "--out", str(tmp_path / "out.csv")])
+    assert capsys.readouterr().err.count("Warning: The horizon is longer") == 1
+
+
 def test_the_commands_for_marketers(stored, model, tmp_path):
     def table(*words):
         with pytest.raises(SystemExit, match="0"):

@@ -226,9 +226,32 @@ def test_any_column_is_a_filter(page, till, log):
     assert len(csv_of(till, "/customers?phone__not=none")) == 3
     assert len(csv_of(till, "/products?brand__contains=D+3")) == (PRODUCTS["brand"] == "Brand 3").sum()
     refused = {"colour=red": "no column", "least_spend=1,000": "a number", "last_visit=May": "a date"}
-    for query, words in (refused | {"category=Cats": "no category", "format=pdf": "xlsx or csv"}).items():
+    refused |= {"category=Cats": "no category", "store=East": "a store", "format=pdf": "xlsx or csv"}
+    for query, words in refused.items():
         status, text = till.get(f"/customers?{query}")
         assert (status // 100, words in text) == (4, True)
+
+
+@pytest.mark.parametrize("column", ["phone", "latitude", "usual_gap", "last_visit"])
+def test_none_stands_for_a_blank_in_any_kind_of_column(till, column):
+    everyone = csv_of(till, "/customers?page=1")
+    for test, wanted in (("is", everyone[column].isna()), ("not", everyone[column].notna())):
+        assert set(csv_of(till, f"/customers?{column}__{test}=none")["customer"]) == set(everyone["customer"][wanted])
+
+
+@pytest.mark.parametrize(
+    "address",
+    [
+        "/customers?store={North}",
+        "/products?department={Baby}&category={Premium}",
+        "/audience?category={Premium}&level=category&department={Baking}&size=7",
+    ],
+)
+def test_a_store_or_category_is_found_in_any_case(till, address):
+    names = ("North", "Baby", "Baking", "Premium")
+    exact, shouted = (csv_of(till, address.format(**{name: case(name) for name in names})) for case in (str, str.upper))
+    assert len(exact) > 0
+    pd.testing.assert_frame_equal(exact, shouted)
 
 
 def test_every_shift_is_found_by_its_category_and_by_its_parent(till, folder, log):

@@ -40,6 +40,7 @@ class Evaluation:
         )
         dropped = ", ".join(f"{rows:,} {reason.replace('_', ' ')}" for reason, rows in held["dropped"].items() if rows)
         origins = f" in {count} stretches" if (count := len(self._facts["origins"])) > 1 else ""
+        buyers = "" if origins else f" of {held['n_customers']:,} customers"  # stretches would count some again
         return (
             f"{table.to_string(float_format='{:.3f}'.format, na_rep='-')}\n"
             f"Who returns: AUC {_text(visits['forecast']['auc'])}, {_lead(visits['differences']['auc'])} over recent "
@@ -48,8 +49,7 @@ class Evaluation:
             f"the buyers; by recent counts, {_text(audience[_BASELINE], '.0%')}.\n"
             f"{_spend(self._facts.get('spend'))}"
             f"{training['method'].capitalize()} method, rank {training['rank']}. Held out{origins}: after "
-            f"{held['after']}, {held['n_events']:,} events of {held['n_customers']:,} customers. "
-            f"Not scored: {dropped or 'none'}."
+            f"{held['after']}, {held['n_events']:,} events{buyers}. Not scored: {dropped or 'none'}."
         )
 
 
