@@ -133,6 +133,18 @@ def test_a_discount_that_may_be_a_percentage_is_asked_about():
     assert offers(log) == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("discounts", "asks"), [([0.25, 0.5, 0.75, 1], True), ([0.25, 0.5], True), ([0.05, 0.1, 0.2, 0.5], False)], ids=str
+)
+def test_discounts_under_1_are_asked_about_if_they_are_large_for_fractions(discounts, asks):
+    log, sums = till(5)
+    off = np.random.default_rng(0).choice([0, 0, *discounts], len(log))
+    log = log.assign(qty=sums["units"], price=sums["price"] + 20, discount=off)
+    gross = log["qty"] * log["price"]
+    as_fractions, as_money = (gross * (1 - off)).sum(), (gross - off).sum()
+    assert (offers(log) if asks else [spend(log)]) == pytest.approx([as_fractions, as_money][: 1 + asks], abs=0.01)
+
+
 def test_a_total_that_always_exceeds_its_price_is_asked_about():
     log, sums = till(5, discounts=False)
     log = log.assign(qty=sums["units"], price=sums["price"], line_total=sums["total"])

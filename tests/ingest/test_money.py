@@ -47,6 +47,11 @@ def test_spellings(text, number, mark):
     assert (sums.unreadable.tolist(), sums.marks[0]) == ([False, False, True], mark)
 
 
+@pytest.mark.parametrize("form", ["{}円", "{}원", "{}元", "¥{}", "{} JPY"])
+def test_a_currencys_own_sign_settles_its_thousands_as_its_code_does(form):
+    assert books(export("amount", f"a|x|1|{form.format('2,400')}", f"b|y|2|{form.format('1,300')}")) == (3700, 0)
+
+
 def test_one_sum_that_needs_a_decimal_comma_settles_the_others():
     assert books(export("amount", "a|x|1|1.250", "b|y|2|3,5")) == (1253.5, 0)
     assert books(export("amount", "a|x|1|1.250", "b|y|2|3.5")) == (4.75, 0)

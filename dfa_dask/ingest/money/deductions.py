@@ -19,6 +19,7 @@ Asked = dict[str, str | None]  # by flag: its value, or None to guess. A column 
 Doubt = tuple[str, list[dict[str, str]]]  # why there are several readings, and the flags of each
 _CHANCE = 1e-4
 _MOST_DISCOUNTS = 25  # distinct fractions, beyond which they are small sums of money
+_USUAL_FRACTION = 1 / 3  # few shops take more off on average, so larger numbers under 1 may well be coins
 
 
 class Deductions:
@@ -104,12 +105,13 @@ class Deductions:
         if not (shown[0].base == self.main if shown else stated or self._is_before(name)):
             return
         forms: list[str] = [stated] if stated else [shown[1]] if shown else self._forms(name)
-        if forms[0] == "money" and not (stated or shown) and self._is_repeated(name):
-            forms[0] = "order"
+        if "money" in forms and not (stated or shown) and self._is_repeated(name):
+            forms[forms.index("money")] = "order"
         if forms[0] == "order" and not (self.figures.is_on_first_lines(name) or self._can_share(name)):
             return
         if len(forms) > 1:
-            self.doubts.append((f"Column {name!r} may be money or a percentage", [{"discount_as": f} for f in forms]))
+            cause = f"Column {name!r} may be money or a {'fraction' if 'fraction' in forms else 'percentage'}"
+            self.doubts.append((cause, [{"discount_as": form} for form in forms]))
         form = cast(Form, "money" if forms[0] == "order" else forms[0])
         self._add("discount", name, forms[0] == "order")
         self.reading = replace(self.reading, discount=form)
@@ -177,7 +179,7 @@ class Deductions:
         if named_as_money or not 0 < given.max(initial=0) <= 100 or self._has_round_rates(name):
             return ["money"]
         if given.max() <= 1 and given.min() < 1 and len(set(given)) <= _MOST_DISCOUNTS:
-            return ["fraction"]
+            return ["fraction"] if given.mean() <= _USUAL_FRACTION else ["fraction", "money"]
         if np.mean(given > goods[self.figures.values[name] > 0]) > 1 - MOST:
             return ["percent"]
         return ["money"] if (given % 0.5).any() else ["money", "percent"]

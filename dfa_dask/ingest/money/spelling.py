@@ -71,13 +71,14 @@ def _symbols() -> dict[str, tuple[str, str]]:
         code = cldr.get_territory_currencies(locale[-2:])[0]
         for symbol in (code, cldr.get_currency_symbol(code, locale).upper()):
             found.setdefault(symbol, (code, cldr.get_decimal_symbol(locale)))
-    return found
+    signs = (entry.upper().split("=") for entry in entries("signs"))
+    return {sign: found.get(code, (code, "")) for sign, code in signs} | found
 
 
 def _without_marks(text: pa.Array) -> tuple[pa.Array, NDArray[np.object_] | None]:
     if not cells.matches(text, r".*[\pL\p{Sc}%].*").any():
         return text, None
-    symbols = sorted({*_symbols(), *CURRENCIES, *entries("signs")}, key=lambda symbol: (-len(symbol), symbol))
+    symbols = sorted({*_symbols(), *CURRENCIES}, key=lambda symbol: (-len(symbol), symbol))
     mark = rf"[A-Z]{{0,2}}\p{{Sc}}|(?i:{'|'.join(map(re.escape, symbols))})\.?|%"
     found = pc.struct_field(pc.extract_regex(text, f"(?P<mark>{mark})"), "mark")
     if found.null_count == len(found):
