@@ -224,7 +224,7 @@ def _local_cluster(workers: int | None, memory_limit: str | int | None, loop: "I
     except ValueError:
         raise InputError(f"--memory-limit cannot be {memory_limit!r}. Give a size such as 3GB.") from None
     if isinstance(limit, int) and limit < _LEAST_MEMORY:
-        raise InputError(f"--memory-limit {memory_limit} cannot hold even an idle worker. Give 1GB or more.")
+        raise InputError(f"--memory-limit {memory_limit} cannot hold even an idle worker. Give 2GB or more.")
     with dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in ENVIRONMENT.items()}):
         return LocalCluster(n_workers=workers or CPU_COUNT, threads_per_worker=1, memory_limit=limit, **common)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from dfa_dask.engine.fit import fit
+from dfa_dask.engine.transform import read_for_refit
 from dfa_dask.jobs import as_events, run_job
 from dfa_dask.model import Model
 from dfa_dask.runtime import access
@@ -117,7 +118,8 @@ class DynamicFactorAnalysis(Settings):
             report: Write `report.html` beside a stored model.
             start_loadings: A frame of loadings, indexed by product, to start from. If they are those of an earlier
                 retail model, a retail fit keeps its tastes, in their order and sign. Given that model itself, the fit
-                also leaves out the rows that it has forgotten.
+                also reads the log as that model's was read, leaves out the rows that it has forgotten, and takes over
+                its tables and any horizon of its answers.
             trust_dates: Keep a few rows that a long gap parts from the rest. Otherwise they are set aside.
             storage_options: fsspec's options for the paths among these, and for that of `missing`.
 
@@ -133,6 +135,7 @@ class DynamicFactorAnalysis(Settings):
         start: dict[str, Any] = {"start_loadings": start_loadings}
         if isinstance(start_loadings, Model):
             start = {"start_loadings": start_loadings.loadings, "start_from": start_loadings._held}
+            events = read_for_refit(events, start_loadings._held)
         fitted = run_job(
             partial(
                 fit, settings=self, overwrite=overwrite, reuse=reuse, trust_dates=trust_dates, given=given, **start

@@ -78,8 +78,8 @@ class Publisher:
         except Exception as error:
             cause = with_flags(error) if isinstance(error, InputError | ClusterError | OSError) else repr(error)
             raise ClusterError(
-                f"The page and the answers could not be written ({cause}). {redact(str(model.folder))} keeps the model "
-                "and the answers that it had. Mend the cause, and run the same command again."
+                f"The page and the answers could not be written ({cause}). {redact(str(model.folder))} keeps its "
+                "model, and any answers that it had. Mend the cause, and run the same command again."
             ) from error
         return analysis
 

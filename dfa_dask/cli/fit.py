@@ -26,10 +26,14 @@ def command(
     method is the paper's own estimator. The defaults below are that method's, and the retail method instead has
     `--top-products 0`, `--min-events 1`, `--tolerance 2e-4` and ranks from 0 to 32. Run the same command again to
     resume after an interruption.
+
+    A refit with `--start-from` reads the log as that model's was read, and takes over its tables. If that model has
+    answers, so has the refit.
     """
     start, method = (None, {}) if start_from is None else _stored_start(start_from)
     settings = flags.settings_from(options, **method)
-    events, (products, _) = flags.events_from(logs, options), flags.side_tables_from(options)
+    events = flags.events_from(logs, options) if start is None else _events_as_for(start, logs, options)
+    products, _ = flags.side_tables_from(options)
 
     from dfa_dask import DynamicFactorAnalysis
     from dfa_dask.cli.tables import describe, gain_table, rank_table
@@ -50,6 +54,12 @@ def command(
         )
     click.echo(rank_table(model) + gain_table(model))
     click.echo(describe(model, out))
+
+
+def _events_as_for(start: Any, logs: tuple[str, ...], options: flags.FlagValues) -> Any:
+    from dfa_dask.engine.transform import read_for_refit
+
+    return read_for_refit(list(logs), start._held, **flags.reading_from(options))
 
 
 def _stored_start(path: str) -> tuple[Any, dict[str, str]]:

@@ -17,7 +17,8 @@ from dfa_dask.runtime.progress import logger
 def command(logs: tuple[str, ...], **options: Any) -> None:
     """Show how logs would be read: the columns and why, the first events, the rows left out and the warnings.
 
-    Of a large log it reads about 250,000 rows from up to 32 places, and of a compressed file only the start.
+    Of a large log it reads about 250,000 rows from up to 32 places. Of a compressed file, or of a row group of
+    Parquet, it reads only the start.
     """
 
     def is_new(record: logging.LogRecord) -> bool:

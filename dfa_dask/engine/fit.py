@@ -73,10 +73,12 @@ def fit(
         ({ERASURES: old.tables[ERASURES]} for old in (start_from, stored) if old and ERASURES in old.tables), {}
     )
     erased = contents(erased)
-    log = job.open_log(events).with_prices(prices_in(with_given({}, given or {}))).without(erasures_in(erased))
+    tables, analysis = _handed_on(start_from if method.keeps_factors else None)
+    log = job.open_log(events).with_prices(prices_in(with_given(tables, given or {}))).without(erasures_in(erased))
     summary, window, fingerprint = read(log)
     listed = most_bought(summary, settings.top_products)
-    tables, analysis = _remembered(stored, fingerprint) if reuse else ({}, {})
+    if reuse and stored and Fingerprint.parse(stored.manifest.fingerprint).inputs == fingerprint.inputs:
+        tables, analysis = _handed_on(stored)
     tables = with_labels(job, log, listed, with_given(tables | erased, given or {}))
     if (priced := log.with_prices(prices_in(tables))) is not log:  # by a table that the folder remembers
         summary, window, fingerprint = read(log := priced)
@@ -201,11 +203,12 @@ def _stored_model(job: Job) -> ModelData | None:
     return None
 
 
-def _remembered(stored: ModelData | None, wanted: Fingerprint) -> tuple[dict[str, Any], Mapping[str, Any]]:
-    """The side tables and the horizon of a model that has the same events and settings."""
-    if stored is None or Fingerprint.parse(stored.manifest.fingerprint).inputs != wanted.inputs:
+def _handed_on(earlier: ModelData | None) -> tuple[dict[str, Any], Mapping[str, Any]]:
+    """The side tables and the horizon of a model that the fit starts from, or that has the same events and settings."""
+    if earlier is None:
         return {}, {}
-    return contents({kind: stored.tables[kind] for kind in stored.tables.keys() - {OF_LOG}}), stored.manifest.analysis
+    tables = {kind: table for kind, table in earlier.tables.items() if kind != OF_LOG}
+    return contents(tables), earlier.manifest.analysis
 
 
 def _check_rank(rank: int, n_customers: int, n_products: int) -> None:

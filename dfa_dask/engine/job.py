@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict, TypeVar
@@ -26,6 +26,7 @@ from dfa_dask.ingest import Events, Log
 from dfa_dask.methods import method_named
 from dfa_dask.runtime import files
 from dfa_dask.runtime.progress import logger, stage
+from dfa_dask.runtime.redaction import redact
 from dfa_dask.runtime.runner import Runner
 from dfa_dask.settings import Settings
 from dfa_dask.store import folder
@@ -66,13 +67,22 @@ class Job:
     checkpoints: Checkpoints = field(default_factory=lambda: Checkpoints(None))
     log: Log | None = None
     publish: Publish | None = None  # of the answers, if the model replaces another
+    log_paths: Sequence[str] = ()
 
     def warn(self, message: str, category: type[Warning]) -> None:
-        said = [*(self.log.notes.warnings if self.log else ()), *(each.message for each in self.warnings)]
+        said = [each.message for each in (*self._of_reading(), *self.warnings)]
         if message in said:  # a reused model repeats what reading has just said
             return
         self.warnings.append(FitWarning(category, message))
         warnings.warn(message, category, stacklevel=2)
+
+    def _of_reading(self) -> list[FitWarning]:
+        """As a model stores them. It is shared, so they name files without their folders."""
+        messages = self.log.notes.warnings if self.log else []
+        folders = {os.path.dirname(redact(path)) for path in self.log_paths} - {"", "/"} if messages else set()
+        for each in sorted(folders, key=len, reverse=True):
+            messages = [message.replace(f"{each}/", "") for message in messages]
+        return [FitWarning(DataWarning, message) for message in messages]
 
     def run(self, work: Callable[["Job", Any], T], events: Any) -> T:
         try:
@@ -87,7 +97,7 @@ class Job:
 
     def open_log(self, events: Events) -> Log:
         self.runner.check_visible(events.paths[:1] + events.paths[1:][-1:])
-        self.log = events.open(self.runner)
+        self.log, self.log_paths = events.open(self.runner), events.paths
         return self.log
 
     def partition(
@@ -153,7 +163,6 @@ class Job:
                 "nothing of money. Give amounts for at least half of them.",
                 DataWarning,
             )
-        of_reading = [FitWarning(DataWarning, message) for message in (self.log.notes.warnings if self.log else ())]
         return JobFacts(
             format_version=_format_version(shared),
             n_customers=counts.n_customers,
@@ -162,7 +171,7 @@ class Job:
             rows_read=counts.n_events + counts.dropped.total(),
             dropped=dict(counts.dropped),
             window=blocks.window,
-            warnings=(*of_reading, *self.warnings),
+            warnings=(*self._of_reading(), *self.warnings),
             seconds=self.seconds,
             parts=tuple(map(PartEntry, blocks.first_buckets, blocks.sizes)),
             ledger=counts.takings.as_json() if blocks.ledger else {},

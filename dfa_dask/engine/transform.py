@@ -37,21 +37,32 @@ from dfa_dask.store.side_tables import erasures_in, prices_in
 
 def read_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any], **options: Any) -> Events:
     """Read a log as a model's manifest says that its own was read, as far as the log has the same columns."""
+    return with_choice_of_rows(_opened_alike(source, columns, rows, **options), rows)
+
+
+def read_for_refit(source: Any, model: ModelData, **options: Any) -> Events:
+    """As `read_alike`, but a whole log may bring money to a model that has none."""
+    rows = model.manifest.rows
+    events = _opened_alike(source, model.manifest.columns, rows, **options)
+    return with_choice_of_rows(events, rows, own_money="money" not in rows)
+
+
+def _opened_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any], **options: Any) -> Events:
     if isinstance(source, Events):
-        return with_choice_of_rows(source, rows)
+        return source
     source = spooled(source)  # there may be several tries
     options |= {name: rows[name] for name in ("timezone", "encoding") if name in rows and options.get(name) is None}
     if "sql" in rows and options.get("sql") is None:
         query = {"sql": rows["sql"], "names": options.get("names") or rows.get("names")}
         try:
-            return with_choice_of_rows(_by_columns(source, columns, **options | query), rows)
+            return _by_columns(source, columns, **options | query)
         except InputError:
             if not rows.get("joined"):  # if nobody chose the query, other tables may join in a way of their own
                 raise
     if "names" in rows and options.get("names") is None:
         with suppress(InputError):  # a file that names its own columns
-            return with_choice_of_rows(_by_columns(source, columns, **options | {"names": rows["names"]}), rows)
-    return with_choice_of_rows(_by_columns(source, columns, **options), rows)
+            return _by_columns(source, columns, **options | {"names": rows["names"]})
+    return _by_columns(source, columns, **options)
 
 
 def _by_columns(source: Any, columns: Mapping[str, str], **options: Any) -> Events:

@@ -31,7 +31,7 @@ def choice_of_rows(events: Events, log: Log) -> dict[str, Any]:
     return {key: value for key, value in choice.items() if value}
 
 
-def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
+def with_choice_of_rows(events: Events, choice: Mapping[str, Any], *, own_money: bool = False) -> Events:
     """The log under a model's choice of rows, but for columns that it lacks or has conditions of its own on."""
     plan, notes = events._plan, events._plan.notes.copy()
     where = list(chosen_rules(plan.rules))
@@ -52,7 +52,8 @@ def with_choice_of_rows(events: Events, choice: Mapping[str, Any]) -> Events:
     # A few rows cannot show that a column describes customers or products, and not whether a sale took place.
     rules = [rule for rule in rules if isinstance(rule, Where) or rule.column not in choice.get("not_statuses", ())]
     source = replace(plan.source, tables=tables)
-    plan = replace(plan, money=_money_alike(events, choice.get("money"), notes), unread=())
+    if not own_money:
+        plan = replace(plan, money=_money_alike(events, choice.get("money"), notes), unread=())
     inference = replace(plan.inference, model_order=choice.get("date_order"), model_format=choice.get("time_format"))
     inference = replace(inference, timezone=inference.timezone or choice.get("timezone"))
     # A delivery is too small to tell a placeholder from a busy customer.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dfa_dask import DynamicFactorAnalysis, InputError, analyze, load_model, read_events
+from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, analyze, load_model, read_events
 from dfa_dask.answers.tables import read_answer
 from dfa_dask.cli import main
 from dfa_dask.runtime import copying, files, spreadsheet
@@ -185,6 +185,46 @@ def test_a_delivery_is_read_with_the_zone_pattern_encoding_names_and_guests_of_t
         assert (model.info["n_events"], model.info["ledger"]["lines"]) == ((rows["customer"] != "0").sum(), len(rows))
     own = rows[rows["customer"] == "Жанна"]
     assert model.receipts("Жанна")["time"].tolist() == sorted(own["time"].dt.tz_localize("Asia/Tokyo"))
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_refit_takes_over_the_reading_the_tables_and_the_horizon(log, tmp_path, in_place):
+    rows = log.assign(card=log["customer"] + "x", channel=np.where(log.index % 3, "web", "till"))
+    rows.to_csv(path := tmp_path / "log.csv", index=False)
+    events = read_events(days(rows, 0, 180), customer="card", where="channel=web")
+    first = analyze(events, products=shops.catalogue(12), out=tmp_path / "shop", rank=1, horizon="9d", client="serial")
+    out = tmp_path / ("shop" if in_place else "refit")
+    assert exit_code("fit", path, "--start-from", tmp_path / "shop", "--rank", 1, "--out", out, "--overwrite") == 0
+    web, refit = rows[rows["channel"] == "web"], load_model(out)
+    assert assert_whole(out) == len(web)
+    assert set(refit.customers) == set(web["card"])
+    assert refit.info["analysis"] == first.info["analysis"]
+    assert set(pd.read_csv(out / "answers/categories.csv")["category"]) == set(shops.AISLES)
+    assert pd.read_csv(out / "answers/track_record.csv")["as_of"].nunique() == 1
+
+
+def test_a_refit_brings_money_to_a_model_that_had_none(log):
+    start = RETAIL.fit(log.drop(columns="amount"), client="serial")
+    refit = RETAIL.fit(log, start_loadings=start, client="serial")
+    assert refit.info["ledger"]["total"] == pytest.approx(log["amount"].sum())
+
+
+def test_no_file_of_a_model_says_where_its_logs_lie(log, tmp_path):
+    """Each file writes its dates in two styles, and the warning of that names it."""
+    text = log.assign(
+        time=log["time"].dt.strftime("%d/%m/%Y").where(log.index % 2 == 0, log["time"].dt.strftime("%d.%m.%Y"))
+    )
+    (place := tmp_path / "Ada-Quill").mkdir()
+    text[shops.day_of(log) < 170].to_csv(place / "log.csv", index=False)
+    text[shops.day_of(log) >= 170].to_csv(place / "night.csv", index=False)
+    for _ in range(2):  # the second keeps the model, and says its warnings once
+        with pytest.warns(DataWarning, match="log.csv writes some dates") as said:
+            model = RETAIL.fit(place / "log.csv", out=tmp_path / "model", reuse=True, client="serial")
+        assert len(said) == 1
+    assert (mentions(tmp_path / "model", "Ada-Quill"), model.info["warnings"][0][:14]) == ([], "log.csv writes")
+    with pytest.warns(DataWarning, match="Ada-Quill/night.csv writes some dates"):
+        model.update(place / "night.csv", client="serial")
+    assert mentions(tmp_path / "model", "Ada-Quill") == []
 
 
 def mentions(folder, customer):
