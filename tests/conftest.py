@@ -14,9 +14,9 @@ from tests.servers import S3Server  # noqa: E402
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")  # .ci/run looks for the same
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def client():
-    """A real cluster of threads in this process, on loopback."""
+    """A real cluster of threads in this process, on loopback. Even idle, it would slow the other modules."""
     from dfa_dask.cluster import connect
 
     with connect() as running:

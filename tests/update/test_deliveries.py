@@ -1,5 +1,6 @@
 """Any way of delivering a log ends at the books of its final rows, to the cent and the visit."""
 
+import functools
 import json
 import shutil
 from dataclasses import replace
@@ -297,19 +298,35 @@ AMENDMENTS = {
 }
 
 
+@pytest.fixture(scope="module")
+def first_days(tmp_path_factory):
+    """The file of a shape's first fifty days, and the folder of its model."""
+
+    @functools.cache
+    def made(shape):
+        folder = tmp_path_factory.mktemp("first-days")
+        export(shape(till()), end=50).to_csv(folder / "a.csv", index=False)
+        RETAIL.fit(folder / "a.csv", out=folder / "model", **QUIET)
+        return folder / "a.csv", folder / "model"
+
+    return made
+
+
 @pytest.mark.parametrize("amendment", AMENDMENTS)
 @pytest.mark.parametrize("shape", [single_lines, pd.DataFrame.copy])
 @pytest.mark.parametrize("runs", [1, 2])
-def test_one_amended_order_in_the_next_days_file_takes_the_place_of_the_first(amendment, shape, runs, tmp_path):
-    rows = shape(till())
+def test_one_amended_order_in_the_next_days_file_takes_the_place_of_the_first(
+    amendment, shape, runs, first_days, tmp_path
+):
+    rows, (first, fitted) = shape(till()), first_days(shape)
     old = rows[(rows["at"] < 48) & (rows["quantity"] > 0) & (rows["customer"].fillna("c1") != "c1")]
     is_amended = rows["order_id"] == old["order_id"].iloc[-1]
-    amended, paths = AMENDMENTS[amendment](rows[is_amended]), [tmp_path / "a.csv", tmp_path / "b.csv"]
-    export(rows, end=50).to_csv(paths[0], index=False)
-    pd.concat([export(amended), export(rows, 50)]).to_csv(paths[1], index=False)
-    model = RETAIL.fit(paths if runs == 1 else paths[0], out=tmp_path / "model", **QUIET)
-    if runs == 2:
-        model.update(paths[1], quick=True, **QUIET)
+    amended, second = AMENDMENTS[amendment](rows[is_amended]), tmp_path / "b.csv"
+    pd.concat([export(amended), export(rows, 50)]).to_csv(second, index=False)
+    if runs == 1:
+        RETAIL.fit([first, second], out=tmp_path / "model", **QUIET)
+    else:
+        load_model(shutil.copytree(fitted, tmp_path / "model")).update(second, quick=True, **QUIET)
     assert_books(tmp_path / "model", standing(pd.concat([rows[~is_amended], amended])))
 
 

@@ -1,6 +1,7 @@
 """A night is whole or not at all, reads its delivery as the model's log was read, and keeps the forgotten out."""
 
 import errno
+import functools
 import io
 import json
 import shutil
@@ -138,9 +139,15 @@ def test_a_full_disk_exits_1_and_changes_nothing(log, shop, monkeypatch, capsys,
     assert {name: data for name, data in contents(str(shop)).items() if "_scratch" not in name} == before
 
 
+@pytest.fixture(scope="module")
+def half_year(log, tmp_path_factory):
+    RETAIL.fit(log[shops.day_of(log) < 180], out=(folder := tmp_path_factory.mktemp("half-year")), **QUIET)
+    return folder
+
+
 @pytest.fixture
-def fitted(log, tmp_path):
-    return RETAIL.fit(log[shops.day_of(log) < 180], out=tmp_path / "model", **QUIET)
+def fitted(half_year, tmp_path):
+    return load_model(shutil.copytree(half_year, tmp_path / "model"), client="serial")
 
 
 def days(log, first, end, factor=1):
@@ -234,12 +241,25 @@ def mentions(folder, customer):
     return [path.name for path in folder.rglob("*") if path.is_file() and customer.lower() in text(path).lower()]
 
 
+@pytest.fixture(scope="module")
+def after_erasure(log, tmp_path_factory):
+    """The rows, and a model that has forgotten one customer. If `late`, their earlier rows had not reached it."""
+    rows = log.replace({"customer": {"c5": "Ada-Quill"}})
+
+    @functools.cache
+    def made(late):
+        first, out = days(rows, 0, 150), tmp_path_factory.mktemp("erased")
+        model = RETAIL.fit(first.query("customer != 'Ada-Quill'") if late else first, out=out, **QUIET)
+        model.update(days(rows, 150, 180), forget=["Ada-Quill"], **QUIET)
+        return rows, out
+
+    return made
+
+
 @pytest.mark.parametrize("comeback", ["update", "late", "refit", "start from", "transform"])
-def test_no_later_export_brings_a_forgotten_customer_back(log, tmp_path, comeback):
-    rows, out = log.replace({"customer": {"c5": "Ada-Quill"}}), tmp_path / "model"
-    first = days(rows, 0, 150).query("customer != 'Ada-Quill'") if comeback == "late" else days(rows, 0, 150)
-    model = RETAIL.fit(first, out=out, **QUIET).update(days(rows, 150, 180), forget=["Ada-Quill"], **QUIET)
-    export = days(rows, 0, 180)
+def test_no_later_export_brings_a_forgotten_customer_back(after_erasure, tmp_path, comeback):
+    rows, erased = after_erasure(comeback == "late")
+    model, export = load_model(out := shutil.copytree(erased, tmp_path / "model"), client="serial"), days(rows, 0, 180)
     if comeback in ("update", "late"):
         model.update(export, products=shops.catalogue(12), quick=True, **QUIET)
     elif comeback == "refit":
