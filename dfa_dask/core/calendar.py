@@ -1,7 +1,8 @@
 """Calendar time cut into periods, and each product's sales in them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,15 @@ ROUNDING = 1e-6  # of a period: t is rounded, and an event at midnight must not 
 
 @dataclass(frozen=True)
 class Periods:
-    """Period p runs from `origin + p * length`, in the clock's numbers. Later days only add periods."""
+    """Period p runs from `origin + p * length`. Later days only add periods.
 
-    origin: float  # an hour early for days in a time zone, or a change of clocks would put midnight in the day before
+    That is in the clock's numbers, or with a `timezone` in that zone's wall time, where every day has 24 hours.
+    """
+
+    origin: float
     length: float
     count: int
+    timezone: str | None = None
 
     @staticmethod
     def aligned(window: Window, length: float) -> "Periods":
@@ -31,29 +36,35 @@ class Periods:
         day = first.normalize()
         if length % (7 * DAY) == 0:
             day -= np.timedelta64(day.day_of_week, "D")
-        origin = float(window.clock.to_numbers(day)[0])
-        if length % DAY == 0 and window.clock.timezone:
-            origin -= HOUR
-        return Periods(origin, length, 0).over(window)
+        zone = window.clock.timezone if length % DAY == 0 else None
+        origin = (Clock(dated=True) if zone else window.clock).to_numbers(day)[0]
+        return Periods(float(origin), length, 0, zone).over(window)
 
     def over(self, window: Window) -> "Periods":
         """The periods of this same rhythm that cover a window."""
-        first, last = (math.floor((end - self.origin) / self.length + ROUNDING) for end in (window.start, window.end))
-        return Periods(float(self.origin + first * self.length), self.length, last - first + 1)
+        ends = Clock(True, self.timezone).wall([window.start, window.end])
+        first, last = (math.floor((end - self.origin) / self.length + ROUNDING) for end in ends)
+        return replace(self, origin=float(self.origin + first * self.length), count=last - first + 1)
 
-    @property
+    @cached_property
     def starts(self) -> NDArray[np.float64]:
-        return self.origin + self.length * np.arange(self.count)
+        """In the clock's numbers."""
+        even = self.origin + self.length * np.arange(self.count)
+        return Clock(True, self.timezone).to_numbers(Clock(True).to_times(even)) if self.timezone else even
 
     def labels(self, clock: Clock) -> pd.Index:
         """When each period begins, by the shop's own clock."""
         if not (clock.timezone and self.length % DAY == 0):
             return clock.to_times(self.starts)
+        # The stored days of formats 2 and 3 begin up to two hours early.
         days = clock.to_times(self.starts + DAY / 2).tz_localize(None).normalize()
         return clock.to_times(clock.to_numbers(days))
 
     def at(self, numbers: ArrayLike) -> NDArray[np.int32]:
-        position = (np.asarray(numbers) - self.origin) / self.length + ROUNDING
+        if self.timezone:
+            position = np.searchsorted(self.starts, np.asarray(numbers) + ROUNDING * self.length, "right") - 1
+        else:
+            position = (np.asarray(numbers) - self.origin) / self.length + ROUNDING
         return np.clip(position, 0, self.count - 1).astype(np.int32)
 
     def of(self, t: ArrayLike, window: Window) -> NDArray[np.int32]:

@@ -78,12 +78,14 @@ class Clock:
             moved[days] = self._seconds(wall + by[days].astype("timedelta64[s]"))
         return moved
 
+    def wall(self, numbers: ArrayLike) -> NDArray[np.float64]:
+        """As the shop's own clock shows them, counted as in a log without a zone."""
+        flat = np.asarray(numbers, dtype=np.float64).ravel()
+        return Clock(True).to_numbers(self.to_times(flat)) if self.timezone else flat
+
     def elapsed(self, first: float, last: float) -> float:
         """The time between two moments by the shop's own clock, so that midnights are whole days apart."""
-        if not self.timezone:
-            return last - first
-        wall = self.to_times([first, last]).tz_localize(None)
-        return float((wall[1] - wall[0]).total_seconds())
+        return float(np.diff(self.wall([first, last]))[0])
 
     def label(self, number: float) -> str:
         return str(self.to_times(round(number))[0]) if self.dated else f"{number:.10g}"

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfa_dask.core.calendar import DAY, HOUR, ROUNDING, Periods
-from dfa_dask.core.window import Window
+from dfa_dask.core.window import Clock, Window
 from dfa_dask.numerics.arrays import Array
 
 WEEK = 7  # in daily steps
@@ -26,6 +26,9 @@ class Timeline:
     year: float = 0.0  # in steps; 0 for a log without dates
     coarse: bool = True  # whether a step has only one time, as in a log of whole days or weeks
     closed: tuple[int, ...] = ()  # the ages of the days in closures
+    # Where clocks change: the t of the midnights around such days, and how many steps to add to an age at each.
+    changes: tuple[float, ...] = ()
+    corrections: tuple[float, ...] = ()
 
     @staticmethod
     def of(window: Window, t: Array) -> "Timeline":
@@ -51,12 +54,21 @@ class Timeline:
         if coarse:
             return Timeline(length / window.length, _TICK_SLACK, year)
         periods = Periods.aligned(window, length)
-        slack = periods.count - (window.end - periods.origin) / length - ROUNDING
-        return Timeline(length / window.length, slack, year, coarse=False)
+        end = float(Clock(True, periods.timezone).wall(window.end)[0])
+        slack = periods.count - (end - periods.origin) / length - ROUNDING
+        even = Timeline(length / window.length, slack, year, coarse=False)
+        if not periods.timezone:
+            return even
+        edges = np.append(periods.starts, window.end)
+        offsets = np.round(np.append(periods.origin + length * np.arange(periods.count), end) - edges)
+        changing = np.flatnonzero(np.diff(offsets))
+        around = np.union1d(changing, changing + 1)
+        changes, corrections = window.scale(edges[around]), (offsets[-1] - offsets[around]) / length
+        return replace(even, changes=tuple(changes.tolist()), corrections=tuple(corrections.tolist()))
 
     @property
     def steps(self) -> int:
-        return int(1 / self.step + self.slack) + 1
+        return int(self._steps_since(0.0) + self.slack) + 1
 
     @property
     def daily(self) -> bool:
@@ -73,7 +85,12 @@ class Timeline:
 
     def age(self, t: Array) -> NDArray[np.int32]:
         """At the end of the window."""
-        return ((1 - t) / self.step + self.slack).astype(np.int32)
+        return np.asarray(self._steps_since(t) + self.slack).astype(np.int32)
+
+    def _steps_since(self, t: Array | float) -> Array | float:
+        """Up to the window's end, by the shop's own clock."""
+        steps = (1 - t) / self.step
+        return steps + np.interp(t, self.changes, self.corrections) if self.changes else steps
 
     def open_steps(self, age: NDArray, origin: int) -> NDArray:
         """Ages at an origin, without the days of closures, which are nobody's absence."""
@@ -86,7 +103,7 @@ class Timeline:
         whole, part = divmod(ahead / self.step + ROUNDING, 1)
         if self.coarse or not self.daily or part < 2 * ROUNDING:
             return ahead / self.step
-        return max(whole + float(np.mean(((t - 1) / self.step - ROUNDING) % 1 <= part)), _LEAST_TRADE)
+        return max(whole + float(np.mean((-self._steps_since(t) - ROUNDING) % 1 <= part)), _LEAST_TRADE)
 
     def rest_of_day(self, t: Array) -> float:
         """The share of a day's trade that comes after the hour at which the log ends, going by the events at `t`."""

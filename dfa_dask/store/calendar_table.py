@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dfa_dask.core.calendar import Calendar, Periods, Smoothness
 from dfa_dask.core.model_data import Shared
 from dfa_dask.core.sales_table import SalesTable
+from dfa_dask.core.window import Clock
 from dfa_dask.methods import method_named
 from dfa_dask.store.arrow_bytes import parquet_file
 from dfa_dask.store.tables import clock_numbers, codes
@@ -56,13 +57,15 @@ def calendar_arrays(calendar: Calendar) -> Arrays:
     periods, smoothness = calendar.periods, calendar.smoothness
     return {
         "calendar/periods": np.array([periods.origin, periods.length, periods.count, calendar.tick]),
+        "calendar/wall_time": np.array([float(bool(periods.timezone))]),
         "calendar/smoothness": np.array([smoothness.half_lives, smoothness.pseudo_counts]),
     }
 
 
-def calendar_from(data: bytes, arrays: Arrays, products: NDArray[np.object_]) -> Calendar:
+def calendar_from(data: bytes, arrays: Arrays, products: NDArray[np.object_], clock: Clock) -> Calendar:
     origin, length, count, tick = arrays["calendar/periods"].tolist()
-    periods, names = Periods(origin, length, int(count)), pa.array(products, pa.string())
+    zone = clock.timezone if any(arrays.get("calendar/wall_time", ())) else None
+    periods, names = Periods(origin, length, int(count), zone), pa.array(products, pa.string())
     file = parquet_file(data, read_dictionary=["product"])
     widths, filled = np.zeros(len(products), np.int64), 0
     period, purchases = (np.empty(file.metadata.num_rows, kind) for kind in (np.min_scalar_type(periods.count), "u4"))

@@ -218,7 +218,7 @@ def _open(folder: str, manifest: Manifest, runner: Runner, link: Link | None, ca
 
     products, layout = column("product"), method_named(manifest.method).layout
     if layout.calendar and calendar is None:
-        calendar = calendar_from(stored["calendar.parquet"].read(), arrays, products)
+        calendar = calendar_from(stored["calendar.parquet"].read(), arrays, products, manifest.window.clock)
     arrays = {name: array for name, array in arrays.items() if not name.startswith("calendar/")}
     factors = [column(name) for name in tables.numbered("factor", manifest.rank)]
     shared = Shared(

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -66,7 +66,6 @@ def read_delivery(job: Job, model: ModelData, events: Events | None, settings: S
     if summary is not None:
         dropped, summary = +summary.dropped, summary if summary.n_events or summary.n_others else None
     assert model.shared.calendar is not None
-    days = Periods(model.shared.calendar.periods.origin, _day_length(model.shared.calendar, old.clock.dated), 0)
     bounds = {"end": None} | ({"start": _as_given(window, window.start)} if window.start > old.start else {})
     kept = (
         window.start if window.start > held.start else -math.inf if request.start is None else request.start,
@@ -82,7 +81,7 @@ def read_delivery(job: Job, model: ModelData, events: Events | None, settings: S
         held,
         window,
         catalogue,
-        days.over(window),
+        _days(model.shared.calendar, window),
         bounds,
         kept,
         of_others,
@@ -96,6 +95,12 @@ def _tolerance(model: ModelData, window: Window) -> float:
     resolution = max(window.resolution, model.shared.window.resolution, *model.shared.arrays.get(_RESOLUTION, ()))
     step = math.ulp(max(abs(window.start), abs(window.end)))
     return max(1.5 * float(resolution) + 2 * step, model.manifest.ledger.get("tolerance", 0.0))
+
+
+def _days(calendar: Calendar, window: Window) -> Periods:
+    if (length := _day_length(calendar, window.clock.dated)) == _DAY:
+        return Periods.aligned(window, length)
+    return replace(calendar.periods, length=length).over(window)
 
 
 def _day_length(calendar: Calendar, dated: bool) -> float:

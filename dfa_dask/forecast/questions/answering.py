@@ -21,6 +21,7 @@ from dfa_dask.forecast.questions.sampling import Draw, QuestionSampler
 from dfa_dask.forecast.questions.snapshots import Study
 from dfa_dask.forecast.till.groups import LATELY
 from dfa_dask.forecast.till.outlook import TillOutlook
+from dfa_dask.forecast.till.weeks import step_labels
 from dfa_dask.history.counts import fading
 from dfa_dask.history.timeline import Timeline
 from dfa_dask.ingest.columns.roles import listed
@@ -50,9 +51,9 @@ def answer(
     with stage("Scoring the customers") as progress, threadpool_limits(1):
         table = answered(model, QuestionScorer, study, predictor, leanings, level, top, progress=progress)
     window = model.shared.window
-    held_out = window.clock.label(window.end - (study.length - timeline.slack) * timeline.step * window.length)
+    (since,) = window.clock.to_numbers(step_labels(window, timeline, np.array([1 - study.length])))
     facts = {"question": str(question), "method": "plain count" if predictor.is_plain else "learned"}
-    return Prediction(table, facts | {"backtest": backtest and backtest | {"since": held_out}})
+    return Prediction(table, facts | {"backtest": backtest and backtest | {"since": window.clock.label(since)}})
 
 
 def _leanings(model: ModelData, past: Past) -> Leanings | None:
