@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from dfa_dask.engine.fit import fit
-from dfa_dask.engine.transform import read_for_refit
+from dfa_dask.engine.reading_alike import read_for_refit
 from dfa_dask.jobs import as_events, run_job
 from dfa_dask.model import Model
 from dfa_dask.runtime import access
@@ -131,14 +131,17 @@ class DynamicFactorAnalysis(Settings):
             ClusterError: If the cluster or the storage fails.
         """
         access.grant(storage_options, events, products, self.missing, out)
-        given = read_given(products, levels=self.levels)
-        start: dict[str, Any] = {"start_loadings": start_loadings}
+        settings, start = self, dict[str, Any](start_loadings=start_loadings)
         if isinstance(start_loadings, Model):
-            start = {"start_loadings": start_loadings.loadings, "start_from": start_loadings._held}
-            events = read_for_refit(events, start_loadings._held)
+            earlier = start_loadings._held
+            events = read_for_refit(events, earlier)
+            start = {"start_loadings": start_loadings.loadings, "start_from": earlier}
+            if self.levels is None and products is None and self.method == earlier.manifest.method:
+                settings = replace(self, levels=earlier.manifest.settings.get("levels"))
+        given = read_given(products, levels=settings.levels)
         fitted = run_job(
             partial(
-                fit, settings=self, overwrite=overwrite, reuse=reuse, trust_dates=trust_dates, given=given, **start
+                fit, settings=settings, overwrite=overwrite, reuse=reuse, trust_dates=trust_dates, given=given, **start
             ),
             events,
             client=client,

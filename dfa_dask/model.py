@@ -15,7 +15,8 @@ from dfa_dask.cluster import checked_runner
 from dfa_dask.core.links import Link
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.core.segments import CENTRES, centres_of
-from dfa_dask.engine.transform import read_alike, transform
+from dfa_dask.engine.reading_alike import read_alike
+from dfa_dask.engine.transform import transform
 from dfa_dask.engine.update.job import update
 from dfa_dask.engine.update.request import Request, read_request
 from dfa_dask.errors import ClusterError, DataWarning, InputError, with_flags

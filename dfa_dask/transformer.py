@@ -26,6 +26,7 @@ class CustomerFeatures(TransformerMixin, BaseEstimator):
 
     `fit` learns nothing, but notes which model it saw. If that is later fitted anew, `transform` raises an
     `InputError`, as the tastes then mean something else. An update keeps their meaning, and gives a `DataWarning`.
+    So does a new table of products that moves some between the chosen categories, and the loss of one is an error.
 
     Args:
         model: A retail `Model`, or its folder. Give the folder if the pipeline is to be pickled.
@@ -67,6 +68,7 @@ class CustomerFeatures(TransformerMixin, BaseEstimator):
             )
         self.columns_ = table.columns.drop(["customer", "as_of", "known"]).to_numpy(object)
         self.fingerprint_, self.lineage_ = data.manifest.fingerprint, _lineage(data.manifest)
+        self.categories_ = self._categories(data)
         self.n_features_in_ = pd.DataFrame(X).shape[1]
         self.__dict__.pop("feature_names_in_", None)
         if isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns):
@@ -78,6 +80,7 @@ class CustomerFeatures(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         data = self._opened()
         self._check_unchanged(data.manifest)
+        self._check_categories(self._categories(data))
         return self._table(data, _in_pandas(X))[self.columns_]
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
@@ -103,6 +106,25 @@ class CustomerFeatures(TransformerMixin, BaseEstimator):
             DataWarning,
             stacklevel=4,  # past scikit-learn's wrapper of `transform`
         )
+
+    def _categories(self, data: ModelData) -> pd.Series:
+        """By product: its category, if that gets columns, or else ""."""
+        chosen = chosen_categories(data, self.category, self.level)
+        return pd.Series(chosen, data.shared.products, object).fillna("")
+
+    def _check_categories(self, now: pd.Series) -> None:
+        if gone := sorted(set(self.categories_) - set(now) - {""}):
+            raise InputError(
+                f"The model no longer has the category {gone[0]!r}, which this transformer was fitted with. "
+                "Fit the pipeline again."
+            )
+        if moved := np.not_equal(*self.categories_.align(now, join="inner")).sum():
+            warnings.warn(
+                f"{moved:,} product(s) have changed category since this transformer was fitted, and the categories' "
+                "features with them. Fit the pipeline again to take that in.",
+                DataWarning,
+                stacklevel=4,
+            )
 
     def _table(self, data: ModelData, X: Any) -> pd.DataFrame:
         if np.ndim(self.as_of):

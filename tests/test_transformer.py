@@ -46,6 +46,19 @@ def test_it_notices_an_update_and_refuses_a_refit(model, tmp_path):
     assert step.fit(ROWS).transform(ROWS).shape[0] == 3
 
 
+@pytest.mark.parametrize("chosen", [{"level": "category"}, {"category": ["Baby", "Wine"]}], ids=str)
+def test_it_notices_a_new_table_of_products(chosen, tmp_path):
+    table = shops.catalogue()
+    model = fitted(LOG[EARLY], products=table, out=tmp_path, report=False)
+    step = CustomerFeatures(tmp_path, **chosen).fit(ROWS)
+    model.report(products=table.assign(category=table["category"].mask(table.index == 0, "Wine")), remember=True)
+    with pytest.warns(DataWarning, match=r"1 product\(s\) have changed category"):
+        step.transform(ROWS)
+    model.report(products=table.replace("Wine", "Drinks"), remember=True)
+    with pytest.raises(InputError, match="'Wine'"):
+        step.transform(ROWS)
+
+
 def test_it_records_the_names_of_its_input(model):
     step = CustomerFeatures(model).fit(ROWS)
     assert (step.feature_names_in_.tolist(), step.n_features_in_) == (list(ROWS), 3)

@@ -25,6 +25,8 @@ _AFTER_DATE = (
     "share_of_others",
     "category_level",
     "unstable",
+    "usual_spend",
+    "lapse_p_value",
 )
 _TIMES = (
     "time",

@@ -43,6 +43,8 @@ def command(model_path: str, treated: str, more: tuple[str, ...], out: str, **op
     - `late_placebo`: the same for weeks 5 to 8 before, or in a short log weeks
       2 and 3. It finds a bump, such as an earlier campaign.
     - `weeks`: the weekly curves.
+    - `design`, `start`, `before`, `categories`: what was measured. `before` is
+      the first moment after the campaign.
     - `trusted`, `warnings`, `assumes`: the checks, and the assumption.
     - `recipients`, `others`, `left_out`, `capped`, `overlap`: who was compared.
     - `buyers`, `unknown`: on each side, those who bought in the campaign's

@@ -57,7 +57,7 @@ def command(
 
 
 def _events_as_for(start: Any, logs: tuple[str, ...], options: flags.FlagValues) -> Any:
-    from dfa_dask.engine.transform import read_for_refit
+    from dfa_dask.engine.reading_alike import read_for_refit
 
     return read_for_refit(list(logs), start._held, **flags.reading_from(options))
 

@@ -31,7 +31,7 @@ def command(model_path: str, horizon: str, top: int, new_only: bool, rule: str, 
     A file for `--only` or `--exclude` has a product column. If it also has a customer column, each row is a pair, and
     `--only` gives no list to a customer without a row. Unknown ids are passed over. Lists keep their length while
     enough products are allowed, and a pair's figures do not depend on these flags. The columns are `customer`,
-    `product` and:
+    `product` (with `--level`, `category`) and:
 
     \b
     - `probability`: the chance of a purchase in the horizon (retail models).

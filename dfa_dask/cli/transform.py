@@ -32,7 +32,7 @@ def command(
     """
     from dfa_dask import load_model
     from dfa_dask.cli.tables import describe
-    from dfa_dask.engine.transform import read_alike
+    from dfa_dask.engine.reading_alike import read_alike
     from dfa_dask.runtime import files
     from dfa_dask.store.claim import claimed_destination
 

@@ -38,7 +38,7 @@ from dfa_dask.settings import Settings
 from dfa_dask.store.folder import check_destination, read_manifest_json
 from dfa_dask.store.label_tables import ERASURES, OF_LOG, contents
 from dfa_dask.store.reading import read_model
-from dfa_dask.store.side_tables import Given, erasures_in, prices_in, with_given
+from dfa_dask.store.side_tables import Given, erasures_in, prices_in, with_erasures, with_given
 from dfa_dask.store.writing import amend
 from dfa_dask.version import __version__
 
@@ -69,17 +69,14 @@ def fit(
 
     stored = _stored_model(job)
     # Whoever was forgotten stays so in a model that follows theirs or takes its place.
-    erased = next(
-        ({ERASURES: old.tables[ERASURES]} for old in (start_from, stored) if old and ERASURES in old.tables), {}
-    )
-    erased = contents(erased)
+    erased = _erased_in(start_from, stored)
     tables, analysis = _handed_on(start_from if method.keeps_factors else None)
     log = job.open_log(events).with_prices(prices_in(with_given(tables, given or {}))).without(erasures_in(erased))
     summary, window, fingerprint = read(log)
     listed = most_bought(summary, settings.top_products)
     if reuse and stored and Fingerprint.parse(stored.manifest.fingerprint).inputs == fingerprint.inputs:
         tables, analysis = _handed_on(stored)
-    tables = with_labels(job, log, listed, with_given(tables | erased, given or {}))
+    tables = with_labels(job, log, listed, with_given(erased, tables | (given or {})))
     if (priced := log.with_prices(prices_in(tables))) is not log:  # by a table that the folder remembers
         summary, window, fingerprint = read(log := priced)
     catalogue = checked_catalogue(tables, listed, settings.levels) if method.uses_catalogue else Catalogue()
@@ -203,11 +200,25 @@ def _stored_model(job: Job) -> ModelData | None:
     return None
 
 
+def _erased_in(*models: ModelData | None) -> dict[str, Any]:
+    """The table of all who were forgotten in any of them."""
+    known = [erasures for old in models if old and (erasures := erasures_in(old.tables))]
+    if len({each.key for each in known}) > 1:
+        raise InputError(
+            "The model in --out and that of --start-from have each forgotten customers of their own. Refit into a "
+            "new folder, and run `update --forget` there with the ids of both."
+        )
+    if not known:
+        return {}
+    until = pd.concat([each.until for each in known]).groupby(level=0).max()
+    return with_erasures({}, replace(known[0], until=until))
+
+
 def _handed_on(earlier: ModelData | None) -> tuple[dict[str, Any], Mapping[str, Any]]:
     """The side tables and the horizon of a model that the fit starts from, or that has the same events and settings."""
     if earlier is None:
         return {}, {}
-    tables = {kind: table for kind, table in earlier.tables.items() if kind != OF_LOG}
+    tables = {kind: table for kind, table in earlier.tables.items() if kind not in (OF_LOG, ERASURES)}
     return contents(tables), earlier.manifest.analysis
 
 

@@ -1,7 +1,5 @@
 """Factors for other customers, with all that a model shares held fixed."""
 
-from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
 
@@ -21,10 +19,7 @@ from dfa_dask.errors import DataWarning, InputError
 from dfa_dask.ingest import (
     Events,
     choice_of_rows,
-    read_events,
     read_pairs,
-    spooled,
-    with_choice_of_rows,
     with_levels,
     without_money,
 )
@@ -33,48 +28,6 @@ from dfa_dask.runtime.progress import stage
 from dfa_dask.settings import Settings
 from dfa_dask.store.label_tables import CUSTOMERS
 from dfa_dask.store.side_tables import erasures_in, prices_in
-
-
-def read_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any], **options: Any) -> Events:
-    """Read a log as a model's manifest says that its own was read, as far as the log has the same columns."""
-    return with_choice_of_rows(_opened_alike(source, columns, rows, **options), rows)
-
-
-def read_for_refit(source: Any, model: ModelData, **options: Any) -> Events:
-    """As `read_alike`, but a whole log may bring money to a model that has none."""
-    rows = model.manifest.rows
-    events = _opened_alike(source, model.manifest.columns, rows, **options)
-    return with_choice_of_rows(events, rows, own_money="money" not in rows)
-
-
-def _opened_alike(source: Any, columns: Mapping[str, str], rows: Mapping[str, Any], **options: Any) -> Events:
-    if isinstance(source, Events):
-        return source
-    source = spooled(source)  # there may be several tries
-    options |= {name: rows[name] for name in ("timezone", "encoding") if name in rows and options.get(name) is None}
-    if "sql" in rows and options.get("sql") is None:
-        query = {"sql": rows["sql"], "names": options.get("names") or rows.get("names")}
-        try:
-            return _by_columns(source, columns, **options | query)
-        except InputError:
-            if not rows.get("joined"):  # if nobody chose the query, other tables may join in a way of their own
-                raise
-    if "names" in rows and options.get("names") is None:
-        with suppress(InputError):  # a file that names its own columns
-            return _by_columns(source, columns, **options | {"names": rows["names"]})
-    return _by_columns(source, columns, **options)
-
-
-def _by_columns(source: Any, columns: Mapping[str, str], **options: Any) -> Events:
-    required = {role: options.get(role) or columns[role] for role in ("customer", "product", "time")}
-    optional = {role: columns.get(role, False) for role in ("quantity", "basket")}
-    optional |= {role: options[role] for role in optional if options.get(role) is not None}
-    quantity = {"quantity": optional["quantity"]}
-    store = {"store": options.get("store") or columns.get("store")}
-    for alike in (required | optional | store, required | optional, required | quantity, required):
-        with suppress(InputError):
-            return read_events(source, **(options | alike))  # type: ignore[arg-type]
-    return read_events(source, **options)
 
 
 def stored_settings(model: ModelData, **changes: Any) -> Settings:

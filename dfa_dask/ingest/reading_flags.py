@@ -131,7 +131,8 @@ def read_events(
     for role, guess in wanted.guesses.items():
         if guess.losers:
             logger.info(f"The {role} is {guess.name!r}, as {' and '.join(guess.losers)}.")
-    remembered = {"encoding": encoding, "names": list(wanted.names), "sql": opened.query}
+    turned_off = sorted(named - {*roles, *asked, "product"}) + ["guests"] * (_guest_ids(guests) == ())
+    remembered = {"encoding": encoding, "names": list(wanted.names), "sql": opened.query, "turned_off": turned_off}
     plan = ReadingPlan(
         source=replace(opened, label=with_pipe_names(opened.label, source), tables=tables),
         inference=TimeInference(opened.columns["time"], time_format, timezone, skip_bad_rows),

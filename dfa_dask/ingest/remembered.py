@@ -31,8 +31,11 @@ def choice_of_rows(events: Events, log: Log) -> dict[str, Any]:
     return {key: value for key, value in choice.items() if value}
 
 
-def with_choice_of_rows(events: Events, choice: Mapping[str, Any], *, own_money: bool = False) -> Events:
-    """The log under a model's choice of rows, but for columns that it lacks or has conditions of its own on."""
+def with_choice_of_rows(events: Events, choice: Mapping[str, Any], *, whole_log: bool = False) -> Events:
+    """The log under a model's choice of rows, but for columns that it lacks or has conditions of its own on.
+
+    A `whole_log` can settle what the model's left open: its money, and its guests.
+    """
     plan, notes = events._plan, events._plan.notes.copy()
     where = list(chosen_rules(plan.rules))
     own = {simplify(rule.column) for rule in where}
@@ -52,14 +55,21 @@ def with_choice_of_rows(events: Events, choice: Mapping[str, Any], *, own_money:
     # A few rows cannot show that a column describes customers or products, and not whether a sale took place.
     rules = [rule for rule in rules if isinstance(rule, Where) or rule.column not in choice.get("not_statuses", ())]
     source = replace(plan.source, tables=tables)
-    if not own_money:
-        plan = replace(plan, money=_money_alike(events, choice.get("money"), notes), unread=())
+    if (money := choice.get("money")) and whole_log and plan.money:
+        picks_currency = simplify(plan.money.columns.get("currency", "")) in own
+        money = {**money, "currency": plan.money.currency} if picks_currency else money
+    if money or not whole_log:
+        plan = replace(plan, money=_money_alike(events, money, notes), unread=())
+    # Flags that were only taken over from the model are not new choices.
+    remembered = {**plan.remembered, **({} if whole_log else {"turned_off": choice.get("turned_off")})}
+    if choice.get("joined") and remembered["sql"] == choice["sql"]:
+        remembered["joined"] = True
     inference = replace(plan.inference, model_order=choice.get("date_order"), model_format=choice.get("time_format"))
     inference = replace(inference, timezone=inference.timezone or choice.get("timezone"))
     # A delivery is too small to tell a placeholder from a busy customer.
-    plan = replace(
-        plan, inference=inference, guests=tuple(choice.get("guests", ())) if plan.guests is None else plan.guests
-    )
+    guests = tuple(choice.get("guests", ())) or (None if whole_log else ())
+    guests = guests if plan.guests is None else plan.guests
+    plan = replace(plan, inference=inference, guests=guests, remembered=remembered)
     return Events(replace(plan, source=source, rules=tuple(rules), notes=notes, keep_non_purchases=keep))
 
 

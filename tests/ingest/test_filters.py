@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dfa_dask import DataWarning, DynamicFactorAnalysis, InputError, load_model, read_events
-from dfa_dask.engine.transform import read_alike
+from dfa_dask.engine.reading_alike import read_alike
 
 pytestmark = pytest.mark.usefixtures("no_warning")
 QUICK = DynamicFactorAnalysis(rank=1, method="static", min_events=1)

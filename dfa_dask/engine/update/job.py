@@ -162,7 +162,8 @@ def _reading(old: Manifest, events: Events | None, delivery: Delivery) -> dict[s
             choice["money"],
             {role: name for role, name in columns.items() if role not in NAMED_ROLES},
         )
-        columns |= {role: name for role, name in events.columns.items() if role in NAMED_ROLES}
+        taken = NAMED_ROLES if "money" in old.rows else (*NAMED_ROLES, "quantity")  # first prices bring their units
+        columns |= {role: name for role, name in events.columns.items() if role in taken}
     return {"rows": rows, "columns": columns}
 
 

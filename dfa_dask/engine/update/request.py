@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dfa_dask.core.model_data import ModelData
 from dfa_dask.engine.partition.log_summary import last_moment
-from dfa_dask.engine.transform import read_alike
+from dfa_dask.engine.reading_alike import read_alike
 from dfa_dask.errors import DataWarning, EmptyLog, InputError
 from dfa_dask.ingest import Events, read_ids
 from dfa_dask.methods import method_named
