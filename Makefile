@@ -43,7 +43,7 @@ grocery: $(RUN)/ready
 	$(RUN)/bin/python -m pipelines.grocery $(ARGS)
 
 test: $(DEV)/ready
-	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(DEV)/bin/python -m pytest -n logical --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-quick: $(DEV)/ready
 	$(DEV)/bin/python -m pytest -n 2 --dist loadfile $(QUICK) $(ARGS)

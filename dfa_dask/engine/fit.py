@@ -205,8 +205,8 @@ def _erased_in(*models: ModelData | None) -> dict[str, Any]:
     known = [erasures for old in models if old and (erasures := erasures_in(old.tables))]
     if len({each.key for each in known}) > 1:
         raise InputError(
-            "The model in --out and that of --start-from have each forgotten customers of their own. Refit into a "
-            "new folder, and run `update --forget` there with the ids of both."
+            "The model that would be replaced and the one that the fit starts from have each forgotten customers of "
+            "their own. Refit into a new folder, and have the new model forget the ids of both."
         )
     if not known:
         return {}

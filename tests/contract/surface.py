@@ -52,10 +52,10 @@ PIPELINES = {"pipelines.grocery": "pipelines.grocery", "pipelines.simulation": "
 
 
 def is_compatible(fact, released, now):
-    """Sets may grow, and so may lists if they keep their order. Anything else must be equal."""
+    """Sets may grow, and so may lists if they keep their order: a CSV file only at its end. All else is equal."""
     if fact.endswith(" required"):
         return now <= released
-    if fact.endswith(" positional"):
+    if fact.endswith((" positional", ".csv columns")) and isinstance(released, list):
         return now[: len(released)] == released
     if isinstance(released, set):
         return released <= now

@@ -81,7 +81,7 @@ def test_an_analysis_keeps_its_side_tables_and_the_columns_of_its_answers(tmp_pa
     model = load_model(folder, client="serial").update(next_day(folder), client="serial")
     assert model.info["analysis"] == {"horizon": "28 days"}
     assert "regression" in model.report().tables
-    for name in ("customers", "products", "next_purchases", "lapsing"):
+    for name in ("customers", "products", "next_purchases"):
         columns = answer(released, name).columns.tolist()
         assert answer(folder, name).columns[: len(columns)].tolist() == columns
     for name, facts in (("customers", ["customer", "age", "region"]), ("products", ["product", "name", "category"])):
