@@ -42,7 +42,8 @@ MEMBERS = {
     "Folder": "url names read write",
     "Model": "rank info selection loadings factors factor_array activity_array customers grid times "
     "rate calendar report forecast similar_products changes transform update save "
-    "segments categories substitutes shifts features effect price_response recommend",
+    "segments categories substitutes shifts features effect price_response recommend "
+    "complements holdout outlook predict receipts",
     "Forecast": "top_products save product_totals top_customers audience customers save_customers info totals spend_by",
     "Evaluation": "scores info",
     "Report": "sentences tables figures html save",
@@ -207,6 +208,7 @@ def shop_facts(folder):
     log = simulate(design)[0].assign(amount=lambda rows: 1.0 + rows["product"] % 5)
     model = dfa_dask.analyze(log, out=folder, rank=2, segments=2, client="serial")
     effect = model.effect(model.customers[::2], start="2025-06-02", end="2025-06-29")
+    prediction = model.predict("spend", "28d", at_least=10)
     frames = {
         "segments": model.segments,
         "categories": model.categories,
@@ -217,12 +219,18 @@ def shop_facts(folder):
         "recommend()": model.recommend(1),
         "totals()": model.forecast("28d").totals(),
         "Effect.lifts": effect.lifts,
+        "complements()": model.complements(1),
+        "holdout()": model.holdout(model.customers, "28d", share=0.5),
+        "outlook()": model.outlook("28d"),
+        "receipts()": model.receipts(1),
+        "Prediction.table": prediction.table,
         **{f"answers/{path.name}": pd.read_csv(path) for path in sorted(folder.glob("answers/*.csv"))},
         **{f"answers/parquet/{path.name}": pd.read_parquet(path) for path in sorted(folder.glob("answers/parquet/*"))},
-        "history": pd.read_parquet(folder / "history"),
+        **{name: pd.read_parquet(folder / name) for name in ("history", "ledger")},
     }
     yield from ((f"{name} columns", _columns(frame)) for name, frame in frames.items())
     yield "Effect.info keys", set(effect.info)
+    yield "Prediction.info keys", set(prediction.info)
     for route in router.routes:
         answer = next(iter(get_args(route.response_model)), route.response_model)
         yield f"{route.path} keys", set(answer.model_fields)

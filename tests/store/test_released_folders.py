@@ -16,7 +16,9 @@ from tests import shops
 
 FIXTURES = Path(__file__).parent / "models"
 pytestmark = pytest.mark.filterwarnings("ignore::dfa_dask.DataWarning")
-retail_folders = pytest.mark.parametrize("name", ["v2-tastes", "v2-analyze", "v2-money", "v3-categories", "v4-ledger"])
+retail_folders = pytest.mark.parametrize(
+    "name", ["v2-tastes", "v2-analyze", "v2-money", "v3-categories", "v4-ledger", "v4-zoned"]
+)
 
 
 def next_day(folder):
